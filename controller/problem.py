@@ -1,0 +1,45 @@
+"""The optimal control problem as a user states it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from lossyloop.channel.laws import MarkovLoss
+from lossyloop.controller.modes import Modes
+from lossyloop.plant.model import Array, LinearPlant
+from lossyloop.plant.noise import Noise
+
+# Each is odd and bounded by 1, which is the paper's phi_max.
+SATURATIONS: dict[str, Callable[[Array], Array]] = {
+    "sigmoid": lambda w: np.tanh(w / 2),
+    "clip": lambda w: np.clip(w, -1.0, 1.0),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    plant: LinearPlant
+    modes: Modes
+    noise: Noise
+    losses: MarkovLoss  # the law designed for, which need not be the real link's
+    protocol: str
+    horizon: int
+    interval: int
+    Q: Array
+    Qf: Array
+    R: Array
+    mu: float
+    drift: str
+    zeta: float
+    radius: float
+    epsilon: float
+    saturation: str
+    memory: int
+    solver: str
+    guard_radius: float
+    dropout_feedback: bool = True  # whether Lambda is free
+
+    @property
+    def has_drift(self) -> bool:
+        return self.drift != "off" and self.modes.admits_drift and self.losses.mean_delivery > 0

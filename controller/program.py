@@ -1,0 +1,62 @@
+"""The paper's program for one problem, assembled once: cost, input bound, regulariser, drift."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from lossyloop.controller.cost import expected_cost
+from lossyloop.controller.drift import Drift, drift_constraint
+from lossyloop.controller.policy import DROPOUT, OFFSET, Layout, Policy
+from lossyloop.controller.problem import Problem
+from lossyloop.plant.model import Array
+
+
+class Program:
+    def __init__(
+        self,
+        problem: Problem,
+        constrain: Callable[[Problem, Layout], Drift] = drift_constraint,
+    ) -> None:
+        self.problem = problem
+        self.layout = Layout(problem)
+        self.cost = expected_cost(problem, self.layout)
+        self.drift = constrain(problem, self.layout)
+        self.row, self.signal, _ = self.layout.entries()
+        # A row's command lies within spread @ |z| of centre @ z, and can reach both ends.
+        self.centre = np.select([self.signal == OFFSET, self.signal == DROPOUT], [1.0, 0.5], 0.0)
+        self.spread = 1 - self.centre
+
+    def peaks(self, z: Array) -> Array:
+        """The largest command that each row can give, as a share of its bound."""
+        starts = self.layout.offsets
+        centre = np.add.reduceat(z * self.centre, starts, axis=-1)
+        return np.asarray(abs(centre) + np.add.reduceat(abs(z) * self.spread, starts, axis=-1))
+
+    def policy(self, z: Array, state: Array) -> Policy:
+        u_max = self.layout.u_max
+        bounds = np.tile(u_max, self.layout.horizon)
+        eta, theta, lambda_ = self.layout.unpack(z)
+        cost = self.cost(z, state)
+        largest = np.maximum.reduceat(abs(z), self.layout.step_starts[:-1])
+        regulariser = float(u_max.max() * largest.sum())
+        return Policy(
+            eta=eta * bounds,
+            theta=theta * bounds[:, None],
+            lambda_=lambda_ * bounds[:, None],
+            expected_cost=cost,
+            regulariser=regulariser,
+            objective=cost + self.problem.mu * regulariser,
+        )
+
+
+class Formulation(Protocol):
+    """One way to solve a program."""
+
+    accuracy: float  # entries of z below this are the solver's rendering of zero
+
+    def solve(self, states: Array, directions: Array, required: Array | float) -> Array:
+        """A z for each state, or a row of NaN where the solver failed.
+
+        Wherever `directions` is not zero, directions * (drift.rows @ z) >= required.
+        """
