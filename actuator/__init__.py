@@ -1,0 +1,3 @@
+"""The offset buffer and the actuator role."""
+
+__all__: list[str] = []

@@ -1,11 +1,11 @@
 """The optimal control problem as a user states it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lossyloop.channel.laws import MarkovLoss
+from lossyloop.channel.laws import MarkovLoss, bernoulli
 from lossyloop.controller.modes import Modes
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.noise import Noise
@@ -43,3 +43,15 @@ class Problem:
     @property
     def has_drift(self) -> bool:
         return self.drift != "off" and self.modes.admits_drift and self.losses.mean_delivery > 0
+
+
+def nominal(problem: Problem) -> Problem:
+    """The certainty-equivalent problem: no noise, no loss, no feedback, no drift constraint."""
+    return replace(
+        problem,
+        noise=Noise("gaussian", np.zeros_like(problem.Q)),
+        losses=bernoulli(1.0),
+        mu=0.0,
+        drift="off",
+        memory=0,
+    )

@@ -31,7 +31,7 @@ class LinearPlant:
         return state @ self.A.T + applied @ self.B.T
 
     def divergence_threshold(self, covariance: Array) -> float:
-        """A state entry beyond this is far past anything x0, an input or the noise explains."""
+        """A sum of |x_i| beyond this is far past what x0, an input or the noise explains."""
         push = np.abs(self.B) @ self.u_max
         scale = max(np.abs(self.x0).max(), push.max(), np.sqrt(covariance.max()))
         return DIVERGENCE_FACTOR * float(scale)

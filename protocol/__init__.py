@@ -1,0 +1,5 @@
+"""Message types, their msgpack codec and the ZeroMQ transport. See docs/protocol.md."""
+
+from lossyloop.protocol.messages import VERSION
+
+__all__ = ["VERSION"]

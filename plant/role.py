@@ -1,0 +1,102 @@
+"""The plant: it moves on each input, announces each state, and keeps the account of each step."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lossyloop.plant.model import Array, LinearPlant
+from lossyloop.protocol.codec import Rejected
+from lossyloop.protocol.messages import Input, Message, Report, State
+from lossyloop.protocol.role import DOWN, UP, Outgoing, require_length, require_step
+
+# Takes x(t) and the input of step t; gives x(t+1) and w(t).
+Dynamics = Callable[[Array, Input], tuple[Array, Array]]
+
+_REPORT_PATIENCE = 50  # steps for which a real-time record waits for the controller's report
+
+
+class Step(NamedTuple):
+    x: list[float]
+    w: list[float]
+    input: Input
+    report: Report | None  # None if the controller missed this step
+
+
+def linear_dynamics(model: LinearPlant, noise: Iterator[Array]) -> Dynamics:
+    def evolve(state: Array, applied: Input) -> tuple[Array, Array]:
+        w = next(noise)
+        return model.predict(state, np.array(applied.u)) + w, w
+
+    return evolve
+
+
+class Plant:
+    """In lock step it moves by itself once a step's input and report are in.
+
+    In real time its driver calls `advance` and `announce` by the clock.
+    """
+
+    def __init__(
+        self,
+        x0: Array,
+        inputs: int,
+        dynamics: Dynamics,
+        *,
+        steps: int,
+        divergence: float,
+        realtime: bool = False,
+    ) -> None:
+        self.step, self.diverged = 0, False
+        self.input: Input | None = None
+        self._state, self._x = x0, list[float](x0.tolist())
+        self._inputs, self._dynamics = inputs, dynamics
+        self._steps, self._divergence, self._realtime = steps, divergence, realtime
+        self._reports: dict[int, Report] = {}
+        self._next_report = 0
+        self._unrecorded: deque[tuple[list[float], list[float], Input]] = deque()
+
+    @property
+    def finished(self) -> bool:
+        return self.diverged or self.step == self._steps
+
+    def announce(self) -> State:
+        return State(step=self.step, x=self._x)
+
+    def handle(self, side: int, message: Message) -> list[Outgoing]:
+        if side == UP and type(message) is Input and self.input is None:
+            require_step(message.step, self.step)
+            require_length(message.u, self._inputs)
+            self.input = message
+        elif side == DOWN and type(message) is Report and message.step <= self.step:
+            require_step(message.step, self._next_report, or_later=self._realtime)
+            require_length(message.u, self._inputs)
+            self._reports[message.step], self._next_report = message, message.step + 1
+        else:
+            raise Rejected(f"the plant takes no {message.type} from that side now")
+        if self._realtime or self.input is None or self._next_report <= self.step:
+            return []
+        self.advance()
+        return [] if self.finished else [Outgoing(DOWN, self.announce())]
+
+    def advance(self) -> None:
+        """Move by one step, with no input if the actuator has given none."""
+        applied = self.input or Input(
+            step=self.step, u=[0.0] * self._inputs, source="zero", delivered=False
+        )
+        self._state, w = self._dynamics(self._state, applied)
+        self._unrecorded.append((self._x, w.tolist(), applied))
+        self._x, self.input, self.step = self._state.tolist(), None, self.step + 1
+        self.diverged = not sum(map(abs, self._x)) <= self._divergence
+
+    def settled_steps(self, *, flush: bool = False) -> Iterator[Step]:
+        """Hand over the steps about which nothing more will be heard."""
+        while self._unrecorded:
+            x, w, applied = self._unrecorded[0]
+            overdue = flush or len(self._unrecorded) > _REPORT_PATIENCE
+            if applied.step >= self._next_report and not overdue:
+                return
+            self._unrecorded.popleft()
+            self._next_report = max(self._next_report, applied.step + 1)
+            yield Step(x, w, applied, self._reports.pop(applied.step, None))

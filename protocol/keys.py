@@ -1,0 +1,63 @@
+"""CURVE keys on disk: ROLE.key is public, ROLE.key_secret is private."""
+
+import os
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import zmq
+
+_KEY = re.compile(rb'(public|secret)-key\s*=\s*"([0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40})"')
+
+
+class BadKey(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class Keys:
+    secret: bytes
+    peers: tuple[bytes, bytes]  # the public keys of the upstream and the downstream peer
+
+
+def public_path(folder: Path, role: str) -> Path:
+    return folder / f"{role}.key"
+
+
+def secret_path(folder: Path, role: str) -> Path:
+    return folder / f"{role}.key_secret"
+
+
+def ensure_pair(public: Path, secret: Path) -> None:
+    """Make a private key unless there is one, and publish its public half."""
+    if not secret.exists():
+        _write(secret, 0o600, zip(("public", "secret"), zmq.curve_keypair(), strict=True))
+    key = zmq.curve_public(read_key(secret, "secret"))
+    if not public.exists() or read_key(public, "public") != key:
+        _write(public, 0o644, [("public", key)])
+
+
+def read_key(path: Path, half: str) -> bytes:
+    try:
+        with path.open("rb") as file:
+            found: dict[bytes, bytes] = dict(_KEY.findall(file.read(10_000)))
+        mode = path.stat().st_mode
+    except OSError as error:
+        raise BadKey(f"{path}: {error.strerror}. Make keys with `lossyloop keys DIR`.") from None
+    if half.encode() not in found:
+        raise BadKey(f"{path} holds no {half} key. Make keys with `lossyloop keys DIR`.")
+    if half == "secret" and os.name == "posix" and mode & 0o077:
+        raise BadKey(f"{path} is open to other users. Run `chmod 600` on it.")
+    return found[half.encode()]
+
+
+def _write(path: Path, mode: int, keys: Iterable[tuple[str, bytes]]) -> None:
+    """In the format of zmq.auth, whose own writer leaves a private key world-readable at first."""
+    lines = "".join(f'    {half}-key = "{key.decode()}"\n' for half, key in keys)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(path.name + ".new")
+    draft.unlink(missing_ok=True)
+    with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "w") as file:
+        file.write(f"metadata\ncurve\n{lines}")
+    draft.replace(path)  # a peer may be watching for it

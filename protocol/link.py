@@ -1,0 +1,123 @@
+"""One end of a ZeroMQ link between two nodes.
+
+The end that binds is a ROUTER, so it knows who sent each frame and answers its peer alone. The
+end that connects is a DEALER. No send ever blocks or drops in silence: it says when it fails.
+"""
+
+import ipaddress
+import os
+import re
+from dataclasses import dataclass
+
+import zmq
+
+from lossyloop.protocol.codec import MAX_FRAME_BYTES, Rejected
+
+ANY_LOOPBACK_PORT = "tcp://127.0.0.1:*"
+
+_ADDRESS = re.compile(r"(?:tcp://)?(\[[0-9a-fA-F:.]+\]|[\w.*-]+):(\d{1,5}|\*)", re.ASCII)
+_NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
+
+
+class AddressError(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    address: str
+    bind: bool
+
+    @classmethod
+    def parse(cls, text: str, *, bind: bool) -> "Endpoint":
+        match = _ADDRESS.fullmatch(text.strip())
+        if not match or int(match[2].replace("*", "0")) > 65535 or ("*" in text and not bind):
+            raise AddressError(f"{text!r} is not an address. Write it as tcp://HOST:PORT.")
+        host = "127.0.0.1" if match[1] == "localhost" else match[1]
+        return cls(f"tcp://{host}:{match[2]}", bind)
+
+    @property
+    def loopback(self) -> bool:
+        host = self.address.removeprefix("tcp://").rpartition(":")[0].strip("[]")
+        try:
+            return ipaddress.ip_address(host).is_loopback
+        except ValueError:
+            return False
+
+
+class Link:
+    def __init__(
+        self,
+        context: "zmq.Context[zmq.Socket[bytes]]",
+        endpoint: Endpoint,
+        peer_role: str,
+        *,
+        realtime: bool,
+        secret: bytes | None = None,
+        peer_key: bytes | None = None,
+    ) -> None:
+        self.peer_role, self.bound = peer_role, endpoint.bind
+        self.peer: bytes | None = None  # the peer's routing id (empty on a DEALER) once greeted
+        self.socket = socket = context.socket(zmq.ROUTER if self.bound else zmq.DEALER)
+        socket.linger = 300
+        socket.ipv6 = "[" in endpoint.address
+        # libzmq hangs up on a larger frame without a word, so smaller excesses are ours to count.
+        socket.maxmsgsize = 8 * MAX_FRAME_BYTES
+        socket.rcvhwm = 100
+        # The kernel answers keepalives for a busy or stopped process, unlike ZeroMQ's heartbeats.
+        socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 5, 1
+        if realtime:
+            # After a cut, a new connection is quicker than TCP's back-off and has no backlog.
+            socket.tcp_maxrt, socket.connect_timeout = 1000, 1000
+        if secret and peer_key:
+            socket.curve_secretkey, socket.curve_publickey = secret, zmq.curve_public(secret)
+            if self.bound:
+                socket.curve_server, socket.zap_domain = True, peer_role.encode()
+            else:
+                socket.curve_serverkey = peer_key
+        try:
+            if self.bound:
+                socket.router_mandatory = socket.router_handover = 1
+                socket.bind(endpoint.address)
+            else:
+                socket.immediate, socket.reconnect_ivl = 1, 10
+                socket.routing_id = os.urandom(8).hex().encode()  # outlasts a reconnection
+                socket.connect(endpoint.address)
+        except zmq.ZMQError as error:
+            socket.close(0)
+            raise AddressError(_explain(endpoint, error.errno)) from None
+        self.address = socket.getsockopt_string(zmq.LAST_ENDPOINT) if self.bound else endpoint.address
+
+    def send(self, frame: bytes, to: bytes | None) -> bool:
+        try:
+            if self.bound:
+                if to is None:
+                    return False
+                self.socket.send(to, _MORE)
+            self.socket.send(frame, _NOBLOCK)
+        except zmq.ZMQError as error:
+            if error.errno not in (zmq.EAGAIN, zmq.EHOSTUNREACH):
+                raise
+            return False
+        return True
+
+    def receive(self) -> tuple[bytes, bytes]:
+        """The sender and the frame of a waiting message."""
+        sender = self.socket.recv() if self.bound else b""
+        frame = self.socket.recv(copy=False)
+        if not frame.more:
+            return sender, frame.bytes
+        while self.socket.recv(copy=False).more:
+            pass
+        raise Rejected("a message of several frames")
+
+
+def _explain(endpoint: Endpoint, errno: int | None) -> str:
+    if errno == zmq.EADDRINUSE:
+        return f"{endpoint.address} is already in use. Stop what holds that port, or bind another."
+    if endpoint.bind:
+        return (
+            f"Cannot bind {endpoint.address}: {zmq.strerror(errno or 0)}. "
+            "Give an IP address of this host, or 0.0.0.0 for all of them."
+        )
+    return f"Cannot connect to {endpoint.address}: {zmq.strerror(errno or 0)}."

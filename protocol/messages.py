@@ -1,0 +1,109 @@
+"""The messages of docs/protocol.md."""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+VERSION = 1
+ACK_WINDOW = 32  # steps that one ACK reports on
+
+# The ring, in the direction of the commands. Each role's downstream peer is the next one.
+ROLES = ("plant", "controller", "channel", "actuator")
+
+Count = Annotated[int, Field(ge=0, lt=2**53)]
+Text = Annotated[str, Field(max_length=1000)]
+Source = Literal["packet", "buffer", "zero"]
+Status = Literal["completed", "failed", "interrupted"]
+
+
+class _Message(BaseModel):
+    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+class Hello(_Message):
+    """Introduces a node. A `hello` asks for a `welcome`, which has the same fields."""
+
+    type: Literal["hello", "welcome"] = "hello"
+    role: Text
+    scenario: Text | None = None
+    run: Text | None = None
+    realtime: bool | None = None
+    steps: Count | None = None
+    dt: float | None = None
+    x0: list[float] | None = None
+    u_max: list[float] | None = None
+
+
+class Refuse(_Message):
+    type: Literal["refuse"] = "refuse"
+    reason: Text
+
+
+class State(_Message):
+    type: Literal["state"] = "state"
+    step: Count
+    x: list[float]
+
+
+class Command(_Message):
+    """The input for `step`. `offsets`, if present, replace the buffer from the next step on."""
+
+    type: Literal["command"] = "command"
+    step: Count
+    u: list[float]
+    offsets: list[list[float]] | None = None
+
+
+class Empty(_Message):
+    """A slot with no packet in it. `open` says that the link would have carried one."""
+
+    type: Literal["empty"] = "empty"
+    step: Count
+    open: bool = False
+
+
+class Ack(_Message):
+    """Bit i of `history` says whether the command of step - i was applied; 0 is a NACK."""
+
+    type: Literal["ack"] = "ack"
+    step: Count
+    history: Annotated[int, Field(ge=0, lt=2**ACK_WINDOW)]
+
+
+class Input(_Message):
+    type: Literal["input"] = "input"
+    step: Count
+    u: list[float]
+    source: Source
+    delivered: bool
+
+
+class Deadline(_Message):
+    """In real time, the plant's call for the input of a step whose time is up."""
+
+    type: Literal["deadline"] = "deadline"
+    step: Count
+
+
+class Report(_Message):
+    """What the controller did in a step, for the record. `bytes` is 0 if it sent nothing."""
+
+    type: Literal["report"] = "report"
+    step: Count
+    u: list[float]
+    bytes: Count
+    solve_seconds: Annotated[float, Field(ge=0)] | None = None
+    fell_back: bool = False
+
+
+class Stop(_Message):
+    """Ends the run. On its way round the ring it gathers each role's count of dropped messages."""
+
+    type: Literal["stop"] = "stop"
+    status: Status = "completed"
+    reason: Text = ""
+    dropped: dict[Text, Count] = Field(default_factory=dict)
+    late: Count = 0
+
+
+Message = Hello | Refuse | State | Command | Empty | Ack | Input | Deadline | Report | Stop

@@ -1,0 +1,34 @@
+"""What a role is: messages in, messages out, with no socket, clock or file."""
+
+from collections.abc import Sized
+from typing import NamedTuple, Protocol
+
+from lossyloop.protocol.codec import Rejected
+from lossyloop.protocol.messages import ROLES, Message
+
+UP, DOWN = 0, 1  # a role's two sides: where its commands come from, and where they go
+
+
+class Outgoing(NamedTuple):
+    side: int
+    message: Message
+    delay: float = 0.0  # seconds to hold it back, in real time
+
+
+class Role(Protocol):
+    def handle(self, side: int, message: Message) -> list[Outgoing]:
+        """React to a message, or raise Rejected and stay unchanged."""
+
+
+def neighbour(role: str, side: int) -> str:
+    return ROLES[(ROLES.index(role) + (1 if side == DOWN else -1)) % len(ROLES)]
+
+
+def require_length(vector: Sized, length: int) -> None:
+    if len(vector) != length:
+        raise Rejected(f"a vector has {len(vector)} entries, not {length}")
+
+
+def require_step(step: int, expected: int, *, or_later: bool = False) -> None:
+    if step != expected and not (or_later and step > expected):
+        raise Rejected(f"step {step} is out of turn")

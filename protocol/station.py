@@ -1,0 +1,213 @@
+"""A node's links: the handshake, and the sifting of frames into messages from its peers.
+
+The end that connects says hello until it is welcomed. A node welcomes its upstream peer only once
+it is linked downstream, so the plant's welcome means that the whole ring is up. A node that gets
+data from someone it does not know, as after its own restart, asks for an introduction.
+"""
+
+import logging
+import time
+from collections import deque
+from collections.abc import Sequence
+from typing import Self
+
+import zmq
+from zmq.backend import zmq_poll
+
+from lossyloop.protocol.codec import OtherVersion, Rejected, decode, encode
+from lossyloop.protocol.keys import Keys
+from lossyloop.protocol.link import Endpoint, Link
+from lossyloop.protocol.messages import Hello, Message, Refuse
+from lossyloop.protocol.role import DOWN, UP, neighbour
+
+log = logging.getLogger("lossyloop")
+
+
+class PeerLost(Exception):
+    """A peer never came, or went away."""
+
+
+class Refused(Exception):
+    """A peer belongs to another version, scenario or run."""
+
+
+class Station:
+    def __init__(
+        self,
+        hello: Hello,
+        endpoints: Sequence[Endpoint],
+        keys: Keys | None = None,
+        *,
+        peer_roles: Sequence[str] | None = None,
+    ) -> None:
+        """`endpoints` are the upstream and the downstream one."""
+        self.hello, self.dropped = hello, 0
+        self.links: list[Link] = []
+        self._welcome = encode(hello.model_copy(update={"type": "welcome"}))
+        self._inbox: deque[tuple[int, Message]] = deque()
+        self._joined = False
+        self._said: set[str] = set()
+        self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+        self._authenticator = None
+        peer_roles = peer_roles or [neighbour(hello.role, side) for side in (UP, DOWN)]
+        try:
+            if keys:
+                from zmq.auth.thread import ThreadAuthenticator
+
+                # Without it, CURVE admits anyone who knows this node's public key.
+                self._authenticator = ThreadAuthenticator(self._context)
+                self._authenticator.start()
+                for role, key in zip(peer_roles, keys.peers, strict=False):
+                    self._authenticator.configure_curve_callback(role, _OnlyKey(key))
+            for side, endpoint in enumerate(endpoints):
+                self.links.append(
+                    Link(
+                        self._context,
+                        endpoint,
+                        peer_roles[side],
+                        realtime=bool(hello.realtime),
+                        secret=keys.secret if keys else None,
+                        peer_key=keys.peers[side] if keys else None,
+                    )
+                )
+        except BaseException:
+            self.close()
+            raise
+        self._sides = {link.socket: side for side, link in enumerate(self.links)}
+        # Downstream first: a deadline or an ACK must not wait behind what it settles.
+        self._watched = [(link.socket, int(zmq.POLLIN)) for link in reversed(self.links)]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        for link in self.links:
+            link.socket.close()
+        if self._authenticator:
+            self._authenticator.stop()
+        self._context.term()
+
+    def join(self, patience: float) -> None:
+        """Wait until both peers have been introduced."""
+        start = time.monotonic()
+        next_hello = start
+        while missing := [link for link in self.links if link.peer is None]:
+            now = time.monotonic()
+            whom = " and ".join(
+                f"the {link.peer_role} {'to connect to' if link.bound else 'at'} {link.address}"
+                for link in missing
+            )
+            if now > start + patience:
+                raise PeerLost(
+                    f"The {self.hello.role} gave up after {patience:g} s of waiting for {whom}. "
+                    "Check that all four nodes run, with matching addresses and keys."
+                )
+            if now > start + 1 and patience < float("inf"):
+                self._say_once(f"The {self.hello.role} waits up to {patience:g} s for {whom}.")
+            if now >= next_hello:
+                sent = [link.send(encode(self.hello), None) for link in missing]
+                next_hello = now + (0.25 if any(sent) else 0)
+            self._poll(0.005)
+            if self.hello.realtime and any(link.peer is None for link in self.links):
+                self._inbox.clear()
+        self._joined = True
+        self.links[UP].send(self._welcome, self.links[UP].peer)
+
+    def send(self, side: int, message: Message) -> bool:
+        link = self.links[side]
+        return link.send(encode(message), link.peer)
+
+    def receive(self, timeout: float) -> tuple[int, Message] | None:
+        """The next message from a peer, with its side, or None after `timeout` seconds."""
+        if not self._inbox:
+            deadline = time.monotonic() + timeout
+            self._poll(timeout)
+            while not self._inbox:
+                timeout = deadline - time.monotonic()
+                if timeout <= 0:
+                    return None
+                self._poll(timeout)
+        return self._inbox.popleft()
+
+    def unreachable(self) -> list[str]:
+        """The peers whose connection has closed. One that is only busy is still connected."""
+        return [link.peer_role for link in self.links if not link.send(self._welcome, link.peer)]
+
+    def _poll(self, timeout: float) -> None:
+        ready = zmq_poll(self._watched, int(max(timeout, 0) * 1000))
+        if not ready and 0 < timeout < 1e-3:
+            time.sleep(min(timeout, 1e-4))  # a poll counts whole milliseconds
+        for socket, _ in ready:
+            side = self._sides[socket]
+            link = self.links[side]
+            try:
+                sender, frame = link.receive()
+                message = decode(frame)
+                if type(message) is Hello:
+                    self._meet(side, sender, message)
+                elif type(message) is Refuse and not link.bound and link.peer is None:
+                    raise Refused(f"The {link.peer_role} refused this node: {message.reason}")
+                elif sender == link.peer:
+                    self._inbox.append((side, message))
+                else:
+                    link.send(encode(self.hello), sender)
+                    raise Rejected("unknown sender")
+            except OtherVersion as error:
+                self._refuse(link, sender, f"{error}. Install the same release on every host.")
+            except Rejected:
+                self.dropped += 1
+
+    def _meet(self, side: int, sender: bytes, theirs: Hello) -> None:
+        link = self.links[side]
+        if mismatch := self._mismatch(link, sender, theirs):
+            self._refuse(link, sender, mismatch)
+            return
+        link.peer = sender
+        withheld = side == UP and self.hello.role != "plant" and self.links[DOWN].peer is None
+        if theirs.type == "hello" and not withheld:
+            link.send(self._welcome, sender)
+
+    def _mismatch(self, link: Link, sender: bytes, theirs: Hello) -> str | None:
+        ours = self.hello
+        if theirs.role != link.peer_role:
+            return f"{link.address} is for the {link.peer_role}, not for {theirs.role!r}."
+        if theirs.scenario not in (None, ours.scenario):
+            return (
+                f"scenario {theirs.scenario!r} is not the {ours.role}'s scenario "
+                f"{ours.scenario!r}. Give every node the same file and the same --set."
+            )
+        if theirs.run not in (None, ours.run):
+            return (
+                f"run {theirs.run!r} is not the {ours.role}'s run {ours.run!r}. "
+                "Give every node the same --run-id."
+            )
+        if theirs.realtime not in (None, ours.realtime):
+            return "one node runs in real time and one does not. Give --realtime to all or none."
+        # Only a real-time run can carry on with a peer that has lost its memory.
+        replaceable = ours.realtime or not self._joined
+        if link.peer not in (None, sender) and (
+            not replaceable or link.send(self._welcome, link.peer)
+        ):
+            return f"this run already has a {link.peer_role}."
+        return None
+
+    def _refuse(self, link: Link, sender: bytes, reason: str) -> None:
+        self.dropped += 1
+        link.send(encode(Refuse(reason=reason[:1000])), sender)
+        self._say_once(f"The {self.hello.role} refused a node: {reason}")
+
+    def _say_once(self, text: str) -> None:
+        if text not in self._said and len(self._said) < 20:
+            self._said.add(text)
+            log.warning(text)
+
+
+class _OnlyKey:
+    def __init__(self, key: bytes) -> None:
+        self._key = key
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        return key == self._key
