@@ -54,7 +54,9 @@ class LinkModel:
         """One slot a step, drawn whether or not anything is sent."""
         for carried in self.losses.blocks(loss):
             forward, back, twice, held = timing.random((4, BLOCK))
-            there, home = np.maximum(self.delay + self.jitter * (2 * np.stack([forward, back]) - 1), 0)
+            there, home = np.maximum(
+                self.delay + self.jitter * (2 * np.stack([forward, back]) - 1), 0
+            )
             columns = (
                 carried,
                 there + (held < self.reorder),

@@ -34,7 +34,9 @@ class Gates:
         both = np.vstack([self.losses.probability(part[:, None] | self.events) for part in chunks])
         constant, sign = self.negated * 1.0, 1 - 2.0 * self.negated
         mixed = np.outer(constant, sign * np.diag(both))
-        return np.outer(constant, constant) + mixed + mixed.T + np.outer(sign, sign) * both
+        return np.asarray(
+            np.outer(constant, constant) + mixed + mixed.T + np.outer(sign, sign) * both
+        )
 
 
 def gates(problem: Problem, steps: Index, dropouts: Index, *, buffered: bool = True) -> Gates:

@@ -13,7 +13,9 @@ def reasons_against(kind: str, problem: Problem, link: LinkModel) -> list[str]:
     """Empty if the guarantee holds. Every noise law has the finite fourth moment that it needs."""
     if not len(problem.modes.A_o):
         return []  # a Schur stable plant stays bounded under any bounded input
-    return _plant_reasons(problem.modes) + _link_reasons(link) + _design_reasons(kind, problem, link)
+    return (
+        _plant_reasons(problem.modes) + _link_reasons(link) + _design_reasons(kind, problem, link)
+    )
 
 
 def _plant_reasons(modes: Modes) -> list[str]:

@@ -61,7 +61,10 @@ class GuardedControl(PacketisedControl):
         free = self._lengths == 0
         if free.all():
             return super()._plan(step, states, held)
-        plans, lengths = shifted(self._plans, step - self._start), self._lengths - step + self._start
+        plans, lengths = (
+            shifted(self._plans, step - self._start),
+            self._lengths - step + self._start,
+        )
         if free.any():
             plans[free], lengths[free], failed = super()._plan(step, states[free], held[free])
             fell_back = np.zeros(len(states), bool) if fell_back is None else fell_back

@@ -31,6 +31,7 @@ class Kind:
     restrict: Callable[[Problem], Problem]  # from the user's problem to the one that is solved
     drive: Callable[[Problem, Planner], Control]
     uses_drift: bool
+    feedback: bool = False  # its policy has gains as well as offsets
     packetised: bool = False  # it sends whole plans, whatever the protocol
     riccati_terminal: bool = False  # it takes the Riccati cost, whatever Qf is
 
@@ -51,11 +52,12 @@ class Kind:
 
 
 KINDS = {
-    "sparse": Kind(lambda problem: problem, _streaming, uses_drift=True),
+    "sparse": Kind(lambda problem: problem, _streaming, uses_drift=True, feedback=True),
     "spc": Kind(
         lambda problem: replace(problem, mu=0.0, dropout_feedback=False),
         _streaming,
         uses_drift=True,
+        feedback=True,
     ),
     "mpc": Kind(nominal, _streaming, uses_drift=False),
     "ppc": Kind(nominal, _packetised, uses_drift=False, packetised=True),

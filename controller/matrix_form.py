@@ -61,5 +61,7 @@ class MatrixForm:
             self._signs[form.held[regretted.any(axis=0)]] = 0
             self._assemble()
             again = regretted.any(axis=1)
-            z[again] = self._solve_constrained(states[again], drift_lower[again], drift_upper[again])
+            z[again] = self._solve_constrained(
+                states[again], drift_lower[again], drift_upper[again]
+            )
         return z

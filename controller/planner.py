@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lossyloop.controller.matrix_form import MatrixForm
+from lossyloop.controller.problem import Problem
 from lossyloop.controller.program import Formulation, Program
 from lossyloop.plant.model import Array
 
@@ -21,6 +22,10 @@ class Solution:
     fell_back: NDArray[np.bool_]  # for each path, whether the first solver failed
 
 
+def first_solver(problem: Problem, variables: int) -> str:
+    return faster_solver(variables, problem.mu) if problem.solver == "auto" else problem.solver
+
+
 def faster_solver(variables: int, mu: float) -> str:
     """The crossover points are those that benchmarks/ measures."""
     return "daqp" if variables <= (70 if mu else 300) else "piqp"
@@ -29,11 +34,14 @@ def faster_solver(variables: int, mu: float) -> str:
 class Planner:
     def __init__(self, program: Program) -> None:
         self.program = program
-        size, chosen = program.layout.size, program.problem.solver
-        faster = faster_solver(size, program.problem.mu)
-        first = faster if chosen == "auto" else chosen
-        second = {"daqp": "piqp", "piqp": "daqp"}.get(first, faster)
-        self._names = [first] if second == "daqp" and size > DAQP_MOST_VARIABLES else [first, second]
+        size = program.layout.size
+        first = first_solver(program.problem, size)
+        second = {"daqp": "piqp", "piqp": "daqp"}.get(
+            first, faster_solver(size, program.problem.mu)
+        )
+        self._names = (
+            [first] if second == "daqp" and size > DAQP_MOST_VARIABLES else [first, second]
+        )
         self._formulations = {first: formulate(program, first)}
 
     def solve(
@@ -73,7 +81,7 @@ class Planner:
         allowed = _TOLERANCE * drift.margin + 2 * formulation.accuracy
         # NaN and infinity fail these comparisons too.
         passed = (peaks <= 1 + _TOLERANCE).all(axis=1) & (shortfall <= allowed).all(axis=1)
-        return z / np.maximum(peaks, 1)[:, program.row], ~passed
+        return z / np.maximum(peaks, 1)[:, program.row], np.asarray(~passed)
 
 
 def formulate(program: Program, solver: str) -> Formulation:

@@ -65,7 +65,9 @@ class Controller:
                 return
             self._unacknowledged.popleft()
             age = through - step
-            self._control.acknowledge(step, _FATES[sent and age < ACK_WINDOW and history >> age & 1])
+            self._control.acknowledge(
+                step, _FATES[sent and age < ACK_WINDOW and history >> age & 1]
+            )
 
     def _act(self, state: State) -> list[Outgoing]:
         step = state.step

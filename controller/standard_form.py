@@ -170,5 +170,13 @@ def standard_form(program: Program, objective: Objective, signs: Array) -> Stand
     coupling[:, : layout.size], linear[: layout.size] = objective.coupling.T, objective.linear
     linear[largest] = objective.price
     return StandardForm(
-        hessian, convexifier, constraints, coupling, linear, lower, upper, held, np.stack(witnesses, 1)
+        hessian,
+        convexifier,
+        constraints,
+        coupling,
+        linear,
+        lower,
+        upper,
+        held,
+        np.stack(witnesses, 1),
     )

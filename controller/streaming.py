@@ -25,8 +25,12 @@ class StreamingControl:
         row, signal, source = self._layout.entries()
         played = row < self._problem.interval * self._layout.inputs
         self._dropout_gains = np.flatnonzero((signal == DROPOUT) & played)
-        self._dropout_sources = source[self._dropout_gains, None] == np.arange(self._problem.interval)
+        self._dropout_sources = source[self._dropout_gains, None] == np.arange(
+            self._problem.interval
+        )
         self._start = self._end = 0
+        self._loaded: Mask  # whether a packet of this interval is known to have arrived
+        self._signals: Array  # (path, step of the interval, signal)
 
     def decide(self, step: int, states: Array) -> Decision:
         fell_back = self._begin_interval(step, states) if step >= self._end else None
@@ -65,10 +69,10 @@ class StreamingControl:
         self._z = solution.z
         # What a loaded buffer would play; under TP1 there is nothing to play.
         self._offsets = self._layout.offset_plan(self._z, self._end - step) * self._buffered
-        nonzero_from_end = self._offsets.any(axis=2)[:, ::-1]
+        nonzero_from_end = self._offsets[:, ::-1].any(axis=2)
         self._offsets_due = np.logical_or.accumulate(nonzero_from_end, axis=1)[:, ::-1]
         self._watched = (self._z[:, self._dropout_gains] != 0) @ self._dropout_sources
-        self._loaded: Mask = np.zeros(paths, bool)
+        self._loaded = np.zeros(paths, bool)
         self._signals = np.zeros((paths, interval, 1 + self._layout.states))
         self._states: dict[int, Array] = {}
         self._commands: dict[int, Array] = {}
@@ -77,5 +81,7 @@ class StreamingControl:
 
     def _recover_noise(self, then: int, applied: Array) -> None:
         if then + 1 in self._states:
-            noise = self._states[then + 1] - self._problem.plant.predict(self._states[then], applied)
+            noise = self._states[then + 1] - self._problem.plant.predict(
+                self._states[then], applied
+            )
             self._signals[:, then, 1:] = self._saturate(noise)

@@ -23,7 +23,9 @@ class TheoremForm:
 
     def __init__(self, program: Program, solver: str) -> None:
         problem, self._layout = program.problem, program.layout
-        self._solver = "ECOS" if solver == "ecos" and "ECOS" in cp.installed_solvers() else "CLARABEL"
+        self._solver = (
+            "ECOS" if solver == "ecos" and "ECOS" in cp.installed_solvers() else "CLARABEL"
+        )
         N, d, m = problem.horizon, problem.plant.states, problem.plant.inputs
         cal_A, cal_B, cal_D, cal_Q, cal_R = _stacked(problem)
         alpha = cal_B.T @ cal_Q @ cal_B + cal_R
@@ -58,7 +60,9 @@ class TheoremForm:
         for i, rows in enumerate(fed if problem.memory and Sigma_e.any() else []):
             theta = cp.Variable((len(rows), d))
             self._Theta[i] = rows, theta
-            pull = (mu_S[:, None] * cal_B.T @ cal_Q @ cal_D[:, d * i : d * (i + 1)] @ Sigma_we)[rows]
+            pull = (mu_S[:, None] * cal_B.T @ cal_Q @ cal_D[:, d * i : d * (i + 1)] @ Sigma_we)[
+                rows
+            ]
             cost += 2 * cp.sum(cp.multiply(pull / unit, theta))
             root_S = _root(Sigma_S[np.ix_(rows, rows)] / unit)
             cost += cp.sum_squares(root_S @ theta @ _root(Sigma_e))
@@ -79,7 +83,9 @@ class TheoremForm:
 
     def solve(self, states: Array, directions: Array, required: Array | float) -> Array:
         required = np.where(directions != 0, required, -1.0)
-        return np.array([self._solve(*path) for path in zip(states, directions, required, strict=True)])
+        return np.array(
+            [self._solve(*path) for path in zip(states, directions, required, strict=True)]
+        )
 
     def _solve(self, state: Array, direction: Array, required: Array) -> Array:
         self._x.value = state
@@ -101,7 +107,7 @@ class TheoremForm:
 
     def _as_Xi(self, z: Array) -> Array:
         eta, _, Lambda = self._layout.unpack(z)
-        return np.column_stack([eta, Lambda])[self._rows, 1 + self._columns]
+        return np.asarray(np.column_stack([eta, Lambda])[self._rows, 1 + self._columns])
 
 
 def _stacked(problem: Problem) -> tuple[Array, Array, Array, Array, Array]:
@@ -112,7 +118,7 @@ def _stacked(problem: Problem) -> tuple[Array, Array, Array, Array, Array]:
         [[powers[k - i - 1] if i < k else 0 * plant.A for i in range(N)] for k in range(N + 1)]
     )
     cal_B = cal_D @ np.kron(np.eye(N), plant.B * plant.u_max)
-    cal_R = np.kron(np.eye(N), problem.R * np.outer(plant.u_max, plant.u_max))
+    cal_R = block_diag(*[problem.R * np.outer(plant.u_max, plant.u_max)] * N)
     return np.vstack(powers), cal_B, cal_D, block_diag(*[problem.Q] * N, problem.Qf), cal_R
 
 

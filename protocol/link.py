@@ -86,7 +86,9 @@ class Link:
         except zmq.ZMQError as error:
             socket.close(0)
             raise AddressError(_explain(endpoint, error.errno)) from None
-        self.address = socket.getsockopt_string(zmq.LAST_ENDPOINT) if self.bound else endpoint.address
+        self.address = (
+            socket.getsockopt_string(zmq.LAST_ENDPOINT) if self.bound else endpoint.address
+        )
 
     def send(self, frame: bytes, to: bytes | None) -> bool:
         try:

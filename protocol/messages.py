@@ -17,7 +17,7 @@ Status = Literal["completed", "failed", "interrupted"]
 
 
 class _Message(BaseModel):
-    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False)
 
 
 class Hello(_Message):

@@ -8,7 +8,6 @@ data from someone it does not know, as after its own restart, asks for an introd
 import logging
 import time
 from collections import deque
-from collections.abc import Sequence
 from typing import Self
 
 import zmq
@@ -32,50 +31,44 @@ class Refused(Exception):
 
 
 class Station:
-    def __init__(
-        self,
-        hello: Hello,
-        endpoints: Sequence[Endpoint],
-        keys: Keys | None = None,
-        *,
-        peer_roles: Sequence[str] | None = None,
-    ) -> None:
-        """`endpoints` are the upstream and the downstream one."""
+    def __init__(self, hello: Hello, keys: Keys | None = None) -> None:
         self.hello, self.dropped = hello, 0
         self.links: list[Link] = []
+        self._keys = keys
         self._welcome = encode(hello.model_copy(update={"type": "welcome"}))
         self._inbox: deque[tuple[int, Message]] = deque()
         self._joined = False
         self._said: set[str] = set()
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+        self._sides: dict[object, int] = {}
+        self._watched: list[tuple[zmq.Socket[bytes], int]] = []
         self._authenticator = None
-        peer_roles = peer_roles or [neighbour(hello.role, side) for side in (UP, DOWN)]
-        try:
-            if keys:
-                from zmq.auth.thread import ThreadAuthenticator
+        if keys:
+            from zmq.auth.thread import ThreadAuthenticator
 
-                # Without it, CURVE admits anyone who knows this node's public key.
-                self._authenticator = ThreadAuthenticator(self._context)
-                self._authenticator.start()
-                for role, key in zip(peer_roles, keys.peers, strict=False):
-                    self._authenticator.configure_curve_callback(role, _OnlyKey(key))
-            for side, endpoint in enumerate(endpoints):
-                self.links.append(
-                    Link(
-                        self._context,
-                        endpoint,
-                        peer_roles[side],
-                        realtime=bool(hello.realtime),
-                        secret=keys.secret if keys else None,
-                        peer_key=keys.peers[side] if keys else None,
-                    )
-                )
-        except BaseException:
-            self.close()
-            raise
-        self._sides = {link.socket: side for side, link in enumerate(self.links)}
-        # Downstream first: a deadline or an ACK must not wait behind what it settles.
-        self._watched = [(link.socket, int(zmq.POLLIN)) for link in reversed(self.links)]
+            # Without it, CURVE admits anyone who knows this node's public key.
+            self._authenticator = ThreadAuthenticator(self._context)
+            self._authenticator.start()
+
+    def open(self, endpoint: Endpoint, peer_role: str | None = None) -> str:
+        """Open the next link, upstream first, and give its address."""
+        side, keys = len(self.links), self._keys
+        peer_role = peer_role or neighbour(self.hello.role, side)
+        if keys and self._authenticator:
+            self._authenticator.configure_curve_callback(peer_role, _OnlyKey(keys.peers[side]))
+        link = Link(
+            self._context,
+            endpoint,
+            peer_role,
+            realtime=bool(self.hello.realtime),
+            secret=keys.secret if keys else None,
+            peer_key=keys.peers[side] if keys else None,
+        )
+        self.links.append(link)
+        self._sides[link.socket] = side
+        # Downstream is read first: a deadline or an ACK must not wait behind what it settles.
+        self._watched.insert(0, (link.socket, int(zmq.POLLIN)))
+        return link.address
 
     def __enter__(self) -> Self:
         return self
@@ -106,7 +99,9 @@ class Station:
                     "Check that all four nodes run, with matching addresses and keys."
                 )
             if now > start + 1 and patience < float("inf"):
-                self._say_once(f"The {self.hello.role} waits up to {patience:g} s for {whom}.")
+                self._say_once(
+                    f"The {self.hello.role} waits up to {patience:g} s for {whom}.", logging.INFO
+                )
             if now >= next_hello:
                 sent = [link.send(encode(self.hello), None) for link in missing]
                 next_hello = now + (0.25 if any(sent) else 0)
@@ -131,6 +126,10 @@ class Station:
                     return None
                 self._poll(timeout)
         return self._inbox.popleft()
+
+    def pending(self) -> bool:
+        self._poll(0.05)
+        return bool(self._inbox)
 
     def unreachable(self) -> list[str]:
         """The peers whose connection has closed. One that is only busy is still connected."""
@@ -199,10 +198,10 @@ class Station:
         link.send(encode(Refuse(reason=reason[:1000])), sender)
         self._say_once(f"The {self.hello.role} refused a node: {reason}")
 
-    def _say_once(self, text: str) -> None:
+    def _say_once(self, text: str, level: int = logging.WARNING) -> None:
         if text not in self._said and len(self._said) < 20:
             self._said.add(text)
-            log.warning(text)
+            log.log(level, text)
 
 
 class _OnlyKey:

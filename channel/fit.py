@@ -1,0 +1,116 @@
+"""Maximum-likelihood loss laws for a measured trace."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from lossyloop.channel.laws import Array, Mask, gilbert_elliott
+
+GILBERT_ELLIOTT_KEYS = ("delivery_good", "delivery_bad", "good_to_bad", "bad_to_good")
+
+_SEARCHED_PACKETS = 200_000  # starting points are compared on this many; the best is refined on all
+_EDGE = 1e-9
+
+
+@dataclass(frozen=True)
+class Fit:
+    sent: int
+    delivered: int
+    gilbert_elliott: dict[str, float]
+    bernoulli_log_likelihood: float
+    gilbert_elliott_log_likelihood: float
+
+    @property
+    def bursty(self) -> bool:
+        """Whether the three extra parameters pay for themselves, by Schwarz's criterion (BIC)."""
+        gain = self.gilbert_elliott_log_likelihood - self.bernoulli_log_likelihood
+        return 2 * gain > 3 * math.log(self.sent)
+
+    def table(self, *, bursty: bool) -> dict[str, str | float]:
+        if bursty:
+            return {"kind": "gilbert-elliott", **self.gilbert_elliott}
+        return {"kind": "bernoulli", "delivery": self.delivered / self.sent}
+
+    def netem(self, *, bursty: bool) -> str:
+        if not bursty:
+            return f"loss random {_percent(1 - self.delivered / self.sent)}"
+        good, bad, to_bad, to_good = (self.gilbert_elliott[key] for key in GILBERT_ELLIOTT_KEYS)
+        return "loss gemodel " + " ".join(map(_percent, (to_bad, to_good, 1 - bad, 1 - good)))
+
+
+def fit(pattern: Mask) -> Fit:
+    sent, delivered = len(pattern), int(pattern.sum())
+    independent = sum(n * math.log(n / sent) for n in (delivered, sent - delivered) if n)
+    parameters, best = np.array([delivered / sent] * 2 + [0.5] * 2), independent
+    if 0 < delivered < sent:
+        found, likelihood = _search(pattern)
+        if likelihood > independent:
+            parameters, best = found, likelihood
+    if parameters[0] < parameters[1]:
+        parameters = parameters[[1, 0, 3, 2]]
+    rounded = [round(value, 8) for value in parameters[:2].tolist()] + parameters[2:].tolist()
+    return Fit(
+        sent, delivered, dict(zip(GILBERT_ELLIOTT_KEYS, rounded, strict=True)), independent, best
+    )
+
+
+class LogLikelihood:
+    """A product of one 2 by 2 matrix a packet, taken pairwise, with equal pairs done once."""
+
+    def __init__(self, pattern: Mask) -> None:
+        self._levels = []
+        symbols, identity = pattern.astype(np.int64), 2
+        while len(symbols) > 1:
+            padded = np.append(symbols, np.full(len(symbols) % 2, identity))
+            pairs, symbols = np.unique(
+                padded[::2] * (identity + 1) + padded[1::2], return_inverse=True
+            )
+            self._levels.append([np.append(half, identity) for half in divmod(pairs, identity + 1)])
+            identity = len(pairs)
+        self._root = int(symbols[0])
+
+    def __call__(self, parameters: Array) -> float:
+        law = gilbert_elliott(*parameters)
+        chances = np.stack([1 - law.delivery, law.delivery])
+        products = np.concatenate([chances[:, :, None] * law.transition, np.eye(2)[None]])
+        logs = np.zeros(3)
+        for left, right in self._levels:
+            products = products[left] @ products[right]
+            scale = products[:, 0, 0] + products[:, 0, 1] + products[:, 1, 0] + products[:, 1, 1]
+            products /= scale[:, None, None]
+            logs = logs[left] + logs[right] + np.log(scale)
+        return float(logs[self._root] + np.log((law.stationary @ products[self._root]).sum()))
+
+
+def _search(pattern: Mask) -> tuple[Array, float]:
+    from scipy.optimize import minimize
+
+    def probabilities(angles: Array) -> Array:
+        # Angles reach 0 and 1 smoothly, and even out the curvature between them.
+        return np.asarray(_EDGE + (1 - 2 * _EDGE) * np.sin(angles) ** 2)
+
+    def climb(likelihood: LogLikelihood, start: Array) -> tuple[float, Array]:
+        found = minimize(
+            lambda angles: -likelihood(probabilities(angles)),
+            start,
+            method="L-BFGS-B",
+            options={"ftol": 1e-13, "eps": 1e-7, "maxiter": 200},
+        )
+        return -float(found.fun), found.x
+
+    mean = float(pattern.mean())
+    starts = [
+        np.arcsin(np.sqrt([mean + (1 - mean) * 0.8, mean * share, rate * (1 - mean), rate * mean]))
+        for rate in (0.9, 0.3, 0.03, 0.001)
+        for share in (0.1, 0.8)
+    ]
+    sample = LogLikelihood(pattern[:_SEARCHED_PACKETS])
+    best, angles = max((climb(sample, start) for start in starts), key=lambda found: found[0])
+    if len(pattern) > _SEARCHED_PACKETS:
+        best, angles = climb(LogLikelihood(pattern), angles)
+    return probabilities(angles), best
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.6f}".rstrip("0").rstrip(".") + "%"

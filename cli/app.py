@@ -1,0 +1,51 @@
+"""The command group, and how errors become messages and exit statuses."""
+
+import click
+
+from lossyloop.cli import inspecting, networking, running, studying
+from lossyloop.cli.output import show_log
+from lossyloop.launch import ScenarioError
+from lossyloop.protocol.keys import BadKey
+from lossyloop.protocol.link import AddressError
+from lossyloop.protocol.station import PeerLost, Refused
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+@click.group(
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
+    commands=[
+        running.run,
+        inspecting.plan,
+        inspecting.check,
+        inspecting.init,
+        inspecting.fit,
+        networking.node,
+        networking.keys,
+        studying.sweep,
+        studying.reproduce,
+        studying.budget,
+        studying.report,
+    ],
+)
+@click.version_option(package_name="lossyloop")
+def lossyloop() -> None:
+    """Co-simulate predictive control over a lossy network. Start with `lossyloop run`."""
+
+
+def dispatch() -> int:
+    show_log()
+    try:
+        return int(lossyloop.main(prog_name="lossyloop", standalone_mode=False) or 0)
+    except click.ClickException as error:
+        error.show()
+        return error.exit_code
+    except click.Abort:
+        click.echo("Interrupted.", err=True)
+        return INTERRUPTED
+    except (ScenarioError, AddressError, BadKey, Refused) as error:
+        click.echo(f"Error: {error}", err=True)
+        return BAD_INPUT
+    except (PeerLost, OSError, MemoryError) as error:
+        click.echo(f"Error: {str(error) or 'Out of memory.'}", err=True)
+        return FAILED

@@ -1,0 +1,133 @@
+"""The commands that run no loop: `plan`, `check`, `init` and `fit`."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+import click
+import numpy as np
+
+from lossyloop import launch
+from lossyloop.channel.fit import fit as fit_laws
+from lossyloop.cli import options
+from lossyloop.cli.output import print_facts, print_json, print_table
+from lossyloop.launch import Scenario, ScenarioError
+from lossyloop.launch.files import BadFile
+from lossyloop.launch.folders import writing_to
+from lossyloop.launch.load import EXAMPLES, example_text
+from lossyloop.launch.runner import log
+from lossyloop.launch.scenario import toml_lines
+from lossyloop.launch.traces import read_trace
+from lossyloop.study import checking
+from lossyloop.study.wording import check_facts, number
+
+_FEW_PACKETS = 1000
+
+
+@click.command()
+@options.with_scenario
+@options.as_json
+def plan(scenario: Scenario, as_json: bool) -> None:
+    """Show the policy at x0: u = eta + Theta e(w) + Lambda nu."""
+    if scenario.warning:
+        log.warning(scenario.warning)
+    policy = launch.plan(scenario)
+    if as_json:
+        print_json({name.rstrip("_"): value for name, value in asdict(policy).items()})
+        return
+    inputs = scenario.plant.inputs
+    shown = 12  # gains a row; more would not fit a terminal
+    rows = [
+        [str(row // inputs), str(row % inputs + 1), number(offset)]
+        + [
+            " ".join(f"{gain:8.3g}" for gain in gains[row, :shown])
+            + " ..." * (gains.shape[1] > shown)
+            for gains in (policy.theta + 0.0, policy.lambda_ + 0.0)
+        ]
+        for row, offset in enumerate(np.asarray(policy.eta))
+    ]
+    print_table(["step", "input", "eta", "Theta", "Lambda"], rows)
+    click.echo()
+    costs = {
+        "Expected cost": policy.expected_cost,
+        "Regulariser": policy.regulariser,
+        "Objective": policy.objective,
+    }
+    print_facts((label, f"{value:.8g}") for label, value in costs.items())
+
+
+@click.command()
+@options.with_scenario
+@options.as_json
+def check(scenario: Scenario, as_json: bool) -> None:
+    """Say what the plant is, and whether stability is guaranteed."""
+    findings = checking.check(scenario)
+    if as_json:
+        print_json(findings)
+    else:
+        click.echo(scenario.name)
+        print_facts(check_facts(findings))
+
+
+@click.command()
+@click.argument("name", type=click.Choice(EXAMPLES, case_sensitive=False))
+@click.option(
+    "--out", type=options.PATH, metavar="FILE", help="Where to write it.  [default: NAME.toml]"
+)
+def init(name: str, out: Path | None) -> None:
+    """Write a commented example scenario."""
+    path = out or Path(f"{name}.toml")
+    if path.exists():
+        raise ScenarioError(f"{path} exists already. Move it, or choose another file with --out.")
+    with writing_to(path), path.open("x", encoding="utf-8") as file:
+        file.write(example_text(name))
+    click.echo(f"Wrote {path}. Edit it, then give it to `lossyloop check` or `lossyloop run`.")
+
+
+@click.command()
+@click.argument("trace", metavar="LOG", type=options.PATH)
+@click.option("--column", help="The name or number of the column of deliveries, in a table.")
+@options.as_json
+def fit(trace: Path, column: str | None, as_json: bool) -> None:
+    """Fit a [channel] table to ping output, or to a column of 0 and 1."""
+    try:
+        found = fit_laws(read_trace(trace, column))
+    except BadFile as error:
+        raise ScenarioError(f"{trace} {error}") from None
+    if found.sent < _FEW_PACKETS:
+        log.warning(f"{found.sent} packets give only a rough fit. Record {_FEW_PACKETS:,} or more.")
+    laws = {
+        name: {
+            "channel": found.table(bursty=bursty),
+            "netem": found.netem(bursty=bursty),
+            "log_likelihood": likelihood,
+        }
+        for name, bursty, likelihood in (
+            ("bernoulli", False, found.bernoulli_log_likelihood),
+            ("gilbert_elliott", True, found.gilbert_elliott_log_likelihood),
+        )
+    }
+    if as_json:
+        chosen = {
+            "channel": found.table(bursty=found.bursty),
+            "netem": found.netem(bursty=found.bursty),
+        }
+        print_json({"sent": found.sent, "delivered": found.delivered, **chosen, **laws})
+        return
+    # All but the chosen table is a comment, so the whole output can be pasted.
+    click.echo(f"# {found.sent:,} packets sent, {found.delivered:,} delivered.")
+    supported = (
+        "bursty losses (Gilbert-Elliott)" if found.bursty else "independent losses (Bernoulli)"
+    )
+    gain = found.gilbert_elliott_log_likelihood - found.bernoulli_log_likelihood
+    click.echo(
+        f"# The data supports {supported}, by BIC: bursts add {gain:.1f} to the log-likelihood."
+    )
+    for bursty, prefix in ((found.bursty, ""), (not found.bursty, "# ")):
+        table = {
+            key: float(f"{value:.6g}") if isinstance(value, float) else value
+            for key, value in found.table(bursty=bursty).items()
+        }
+        click.echo("\n# The other law:" if prefix else "")
+        for line in toml_lines(table, "channel"):
+            click.echo(prefix + line)
+        click.echo(f"# netem: {found.netem(bursty=bursty)}")

@@ -1,0 +1,132 @@
+"""The `node` and `keys` commands."""
+
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import click
+
+from lossyloop.cli import options
+from lossyloop.cli.output import print_json, progress_bar
+from lossyloop.cli.running import conclude, deserves_report
+from lossyloop.launch import Scenario
+from lossyloop.launch.folders import claim_run_folder, fresh_folder, require_vacant
+from lossyloop.launch.node import Node, NodeSettings
+from lossyloop.launch.results import read_summary
+from lossyloop.launch.runner import log, require_mode, warn_of_fallbacks
+from lossyloop.launch.standalone import endpoints, load_keys, make_keys
+from lossyloop.protocol.messages import ROLES
+
+
+@click.command(context_settings={"auto_envvar_prefix": "LOSSYLOOP"})
+@click.argument("role", type=click.Choice(ROLES, case_sensitive=False))
+@options.with_scenario
+@click.option(
+    "--bind",
+    metavar="ADDRESS",
+    help="Where the upstream peer reaches this node.  [default: loopback]",
+)
+@click.option(
+    "--connect", metavar="ADDRESS", help="Where the downstream peer listens.  [default: loopback]"
+)
+@click.option(
+    "--keys",
+    type=options.PATH,
+    metavar="DIR",
+    help="The peers' public keys, and this node's private one.",
+)
+@click.option(
+    "--own-key",
+    type=options.PATH,
+    metavar="DIR",
+    help="Keep the private key here, and make it if need be.",
+)
+@click.option("--insecure", is_flag=True, help="Allow a bind beyond loopback without keys.")
+@click.option("--run-id", help="Refuse peers that were not given this name too.")
+@click.option(
+    "--timeout",
+    type=float,
+    default=60,
+    callback=options.positive,
+    help="Seconds to wait for a peer.",
+)
+@click.option("--realtime", is_flag=True, help="Follow the wall clock at plant.dt.")
+@click.option(
+    "--out",
+    type=options.PATH,
+    metavar="DIR",
+    help="The plant's run folder.  [default: a new one in runs/]",
+)
+@options.overwrite
+@options.no_report
+@options.as_json
+def node(
+    role: str,
+    scenario: Scenario,
+    bind: str | None,
+    connect: str | None,
+    keys: Path | None,
+    own_key: Path | None,
+    insecure: bool,
+    run_id: str | None,
+    timeout: float,
+    realtime: bool,
+    out: Path | None,
+    overwrite: bool,
+    no_report: bool,
+    as_json: bool,
+) -> int:
+    """Play one role, for another host or container.
+
+    The ring is plant, controller, channel, actuator. Each node binds for the one before it and
+    connects to the one after it. The plant keeps the run's folder. Each option can also come from
+    the environment, as LOSSYLOOP_BIND, LOSSYLOOP_RUN_ID and so on.
+    """
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    require_mode(scenario, realtime=realtime)
+    if own_key and not keys:
+        raise click.UsageError("--own-key needs --keys DIR, where the public keys are shared.")
+    if len(run_id or "") > 100:
+        raise click.UsageError("--run-id is too long. Use at most 100 characters.")
+    addresses = endpoints(role, bind, connect, protected=bool(keys) or insecure)
+    if role == "plant":
+        require_vacant(out, overwrite=overwrite)
+        if scenario.warning:
+            log.warning(scenario.warning)
+    loaded = load_keys(role, keys, own_key, timeout) if keys else None
+    folders = []
+
+    def claim() -> Path:
+        folders.append(out or fresh_folder("run"))
+        claim_run_folder(folders[0], scenario.to_toml(), overwrite=overwrite)
+        return folders[0]
+
+    with Node(scenario, NodeSettings(role, realtime, timeout, run_id, loaded)) as running:
+        for address in addresses:
+            running.station.open(address)
+        if role != "plant":
+            stop = running.serve()
+            if as_json:
+                print_json({"status": stop.status, "reason": stop.reason})
+            click.echo(f"The {role} has stopped: {stop.reason or 'the run is complete.'}", err=True)
+            return int(stop.status != "completed")
+        with progress_bar("Steps") as show:
+            running.serve_plant(claim, lambda steps: show(steps, scenario.steps))
+    summary = read_summary(folders[0])
+    warn_of_fallbacks(summary["solver_fallbacks"], summary["solves"])
+    if not no_report and deserves_report(summary):
+        # In a process of its own, since a node imports no plotting library.
+        command = [sys.executable, "-P", "-m", "lossyloop.cli", "report", "--", str(folders[0])]
+        subprocess.run(command, stdout=subprocess.DEVNULL, check=False)
+    return conclude(summary, scenario, folders[0], as_json)
+
+
+@click.command()
+@click.argument("folder", metavar="DIR", type=options.PATH)
+def keys(folder: Path) -> None:
+    """Make CURVE keys for nodes on other hosts."""
+    make_keys(folder)
+    click.echo(
+        f"Keys are in {folder}. Give each host every ROLE.key, but only its own ROLE.key_secret."
+    )

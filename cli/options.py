@@ -1,0 +1,67 @@
+"""Options that several commands share."""
+
+import math
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import Any
+
+import click
+
+from lossyloop.launch import load_scenario
+from lossyloop.launch.load import parse_value
+
+PATH = click.Path(path_type=Path)
+COUNT = click.IntRange(min=1)
+
+as_json = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON object, and nothing else."
+)
+no_report = click.option("--no-report", is_flag=True, help="Do not write report.html.")
+overwrite = click.option("--overwrite", is_flag=True, help="Replace an earlier run in --out.")
+jobs = click.option("--jobs", type=COUNT, help="Worker processes.  [default: all cores]")
+scheduler = click.option(
+    "--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."
+)
+warmup = click.option(
+    "--warmup",
+    type=click.IntRange(min=0),
+    default=0,
+    metavar="STEPS",
+    help="Leave so many first steps out of the metrics.",
+)
+
+
+def positive(_: click.Context, __: click.Parameter, value: float) -> float:
+    if not 0 < value < math.inf:
+        raise click.BadParameter(f"{value} is not a finite number above 0.")
+    return value
+
+
+def split_assignment(text: str, option: str, example: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip() or not value.strip():
+        raise click.UsageError(
+            f"{option} {text!r} is not KEY=VALUE. Write it like {option} {example}."
+        )
+    return key.strip(), value
+
+
+def with_scenario(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Adds [SCENARIO] and --set, and passes the command the loaded `scenario`."""
+
+    @click.argument("scenario", type=PATH, required=False)
+    @click.option(
+        "--set",
+        "settings",
+        metavar="KEY=VALUE",
+        multiple=True,
+        help="Override a scenario key. Repeatable.",
+    )
+    @wraps(command)
+    def loading(scenario: Path | None, settings: tuple[str, ...], **options: Any) -> Any:
+        pairs = (split_assignment(text, "--set", "channel.delivery=0.2") for text in settings)
+        overrides = {key: parse_value(value) for key, value in pairs}
+        return command(scenario=load_scenario(scenario, overrides), **options)
+
+    return loading

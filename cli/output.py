@@ -1,0 +1,75 @@
+"""Results go to standard output; progress and warnings go to standard error."""
+
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import click
+
+from lossyloop.launch.folders import to_json
+
+_PATIENCE_SECONDS = 1.0  # shorter work shows no bar
+
+
+class _Echo(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "Warning: " * (record.levelno >= logging.WARNING)
+        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+
+
+def show_log() -> None:
+    log = logging.getLogger("lossyloop")
+    log.handlers, log.propagate = [_Echo()], False
+    log.setLevel(logging.INFO)
+
+
+def print_json(content: Any) -> None:
+    click.echo(to_json(content), nl=False)
+
+
+def print_facts(facts: Iterable[tuple[str, str]]) -> None:
+    facts = list(facts)
+    width = max(len(label) for label, _ in facts)
+    for label, value in facts:
+        click.echo(f"  {label:<{width}}  {value}".rstrip())
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Never narrower than its cells, since a number cut short would mislead."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    table = Table(
+        *header, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1)
+    )
+    for row in rows:
+        table.add_row(*row)
+    Console(markup=False, highlight=False, emoji=False, width=1000).print(table)
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
+    """Yields a function of the work done and the work in all."""
+    started, bar = time.monotonic(), list[Any]()
+    with ExitStack() as stack:
+
+        def update(done: int, total: int) -> None:
+            if not bar and sys.stderr.isatty() and time.monotonic() > started + _PATIENCE_SECONDS:
+                from rich.console import Console
+                from rich.progress import MofNCompleteColumn, Progress
+
+                columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+                progress = Progress(
+                    *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+                )
+                bar.extend(
+                    [stack.enter_context(progress), progress.add_task(label, completed=done)]
+                )
+            if bar:
+                bar[0].update(bar[1], completed=done, total=total)
+
+        yield update

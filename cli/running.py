@@ -1,0 +1,87 @@
+"""The `run` command."""
+
+from importlib import import_module
+from pathlib import Path
+from threading import Thread
+from typing import Any
+
+import click
+
+from lossyloop.cli import options
+from lossyloop.cli.output import print_facts, print_json, progress_bar
+from lossyloop.launch import Scenario
+from lossyloop.launch.folders import claim_run_folder, fresh_folder
+from lossyloop.launch.runner import execute, require_mode
+from lossyloop.protocol.messages import ROLES
+from lossyloop.study.wording import run_facts
+
+_EXIT_STATUS = {"completed": 0, "failed": 1, "interrupted": 130}
+
+
+@click.command()
+@options.with_scenario
+@click.option(
+    "--out",
+    type=options.PATH,
+    metavar="DIR",
+    help="The run's folder.  [default: a new one in runs/]",
+)
+@options.overwrite
+@click.option(
+    "--in-process", is_flag=True, help="Use one process and no sockets. The result is the same."
+)
+@click.option("--realtime", is_flag=True, help="Follow the wall clock at plant.dt.")
+@click.option(
+    "--external",
+    type=click.Choice(ROLES, case_sensitive=False),
+    help="Leave this role to your own program.",
+)
+@options.no_report
+@options.as_json
+def run(
+    scenario: Scenario,
+    out: Path | None,
+    overwrite: bool,
+    in_process: bool,
+    realtime: bool,
+    external: str | None,
+    no_report: bool,
+    as_json: bool,
+) -> int:
+    """Run the closed loop once, as four processes."""
+    require_mode(scenario, in_process=in_process, realtime=realtime, external=external)
+    folder = out or fresh_folder("run")
+    claim_run_folder(folder, scenario.to_toml(), overwrite=overwrite)
+    if not (no_report or realtime or in_process):
+        # matplotlib is slow to load, and this process has nothing else to do while nodes run.
+        Thread(target=import_module, args=["lossyloop.study.run_report"]).start()
+    with progress_bar("Steps") as show:
+        result = execute(
+            scenario,
+            folder,
+            in_process=in_process,
+            realtime=realtime,
+            external=external,
+            progress=lambda steps: show(steps, scenario.steps),
+        )
+    # Someone who pressed Ctrl-C, or whose node died, should not wait for pictures.
+    if not no_report and deserves_report(result.summary):
+        from lossyloop.study.run_report import write_run_report
+
+        write_run_report(result, folder)
+    return conclude(result.summary, scenario, folder, as_json)
+
+
+def deserves_report(summary: dict[str, Any]) -> bool:
+    return bool(summary["status"] == "completed" or summary["diverged"])
+
+
+def conclude(summary: dict[str, Any], scenario: Scenario, folder: Path, as_json: bool) -> int:
+    if as_json:
+        print_json(summary)
+    else:
+        click.echo(f"{scenario.name}: {summary['status']} after {summary['steps']:,} steps")
+        print_facts([*run_facts(summary, scenario), ("Results", str(folder))])
+    if summary["status"] != "completed":
+        click.echo(f"{summary['reason']} The steps so far are in {folder}.", err=True)
+    return _EXIT_STATUS[summary["status"]]

@@ -1,0 +1,81 @@
+"""The program of each process that the supervisor starts.
+
+It reads two lines of JSON: its orders and then, once it has said where it listens, where to
+connect. It writes events as lines of JSON, and ends when its input closes.
+"""
+
+import gc
+import json
+import logging
+import math
+import os
+import signal
+import sys
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+from lossyloop.launch.lifetime import signal_on_parent_death
+from lossyloop.launch.node import Node, NodeSettings
+from lossyloop.launch.scenario import Scenario
+from lossyloop.launch.supervisor import CRASHED, PEER_LOST, TERMINATED
+from lossyloop.protocol.link import ANY_LOOPBACK_PORT, Endpoint
+from lossyloop.protocol.station import PeerLost
+
+
+def main() -> None:
+    gc.freeze()
+    gc.enable()
+    os._exit(_play(sys.argv[1]))  # there is nothing left to flush, and tearing down is slow
+
+
+def _play(role: str) -> int:
+    # The plant gets the time to write its summary.
+    signal_on_parent_death(signal.SIGTERM if role == "plant" else getattr(signal, "SIGKILL", 9))
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    events = os.fdopen(os.dup(1), "w", buffering=1)
+    os.dup2(2, 1)  # whatever a solver prints is no event
+
+    def tell(**event: Any) -> None:
+        try:
+            events.write(json.dumps(event) + "\n")
+        except OSError:
+            signal.raise_signal(signal.SIGTERM)
+
+    logging.basicConfig(format="%(message)s")
+    try:
+        orders = json.loads(sys.stdin.readline())
+        scenario = Scenario(orders["name"], orders["table"])
+        with Node(scenario, NodeSettings(role, orders["realtime"], math.inf)) as node:
+            listening = {"up": node.station.open(Endpoint(orders["bind"], bind=True))}
+            anywhere = Endpoint(ANY_LOOPBACK_PORT, bind=True)
+            if orders["binds_down"]:
+                listening["down"] = node.station.open(anywhere)
+            if orders["external_plant"]:
+                listening["plant"] = node.admit_external_plant(anywhere)
+            tell(listening=listening)
+            if address := json.loads(sys.stdin.readline()):
+                node.station.open(Endpoint(address, bind=False))
+            threading.Thread(target=_end_with_input, daemon=True).start()
+            if role != "plant":
+                node.serve()
+            elif (
+                node.serve_plant(lambda: Path(orders["folder"]), lambda n: tell(steps=n)).status
+                == "interrupted"
+            ):
+                return TERMINATED
+        return 0
+    except KeyboardInterrupt:
+        return TERMINATED
+    except Exception as error:
+        lost = isinstance(error, PeerLost)
+        tell(error=str(error) if lost else f"{type(error).__name__}: {error}")
+        return PEER_LOST if lost else CRASHED
+
+
+def _end_with_input() -> None:
+    os.read(0, 1)
+    os.kill(os.getpid(), signal.SIGTERM)
+    time.sleep(2)
+    os._exit(TERMINATED)

@@ -1,0 +1,37 @@
+"""A user's own plant, which stands behind the plant node and is asked for each next state."""
+
+import numpy as np
+
+from lossyloop.launch.serve import QUIET_SECONDS, require_peers
+from lossyloop.plant.model import Array, LinearPlant
+from lossyloop.protocol.messages import Input, State, Stop
+from lossyloop.protocol.role import UP
+from lossyloop.protocol.station import PeerLost, Station
+
+
+class ExternalPlant:
+    def __init__(self, station: Station, model: LinearPlant) -> None:
+        self._station, self._model = station, model
+
+    def state(self, step: int) -> Array:
+        while True:
+            _, message = self._station.receive(QUIET_SECONDS) or (UP, None)
+            if message is None:
+                require_peers(self._station)
+            elif type(message) is Stop:
+                raise PeerLost(
+                    f"The external plant stopped the run. {message.reason}"[:1000].strip()
+                )
+            elif type(message) is State and (message.step, len(message.x)) == (
+                step,
+                self._model.states,
+            ):
+                return np.array(message.x)
+            else:
+                self._station.dropped += 1
+
+    def evolve(self, state: Array, applied: Input) -> tuple[Array, Array]:
+        """Its noise is whatever the linear model does not explain."""
+        self._station.send(UP, applied)
+        following = self.state(applied.step + 1)
+        return following, following - self._model.predict(state, np.array(applied.u))

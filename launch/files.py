@@ -1,0 +1,48 @@
+"""The one place where users' files are read and decoded."""
+
+import codecs
+import re
+from pathlib import Path
+
+from lossyloop.plant.files import MOST_BYTES, TOO_LARGE
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class BadFile(Exception):
+    """Its text continues a sentence that starts with the file's name."""
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            # A pipe has no size to ask for, so the read is bounded as well.
+            data = None if path.stat().st_size > MOST_BYTES else file.read(MOST_BYTES + 1)
+    except (OSError, ValueError) as error:
+        cause = error.strerror if isinstance(error, OSError) else error
+        raise BadFile(f"cannot be read: {cause}. Check the path.") from None
+    if data is None or len(data) > MOST_BYTES:
+        raise BadFile(f"{TOO_LARGE}. Use a part of it.")
+    return data
+
+
+def read_text(path: Path) -> str:
+    """Text with plain newlines and spaces. A wrong guess of a code page can only hit a label."""
+    data = read_bytes(path)
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) // 3:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    text = data.decode(encoding, errors="replace").rstrip("\0\x1a")
+    if encoding == "utf-8" and "\N{REPLACEMENT CHARACTER}" in text:
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise BadFile("is not text, or mixes encodings. Save it as UTF-8 text.")
+    if not text.isascii():
+        text = re.sub("[\ufeff\u200b]", "", re.sub("[\xa0\u202f]", " ", text))
+        text = text.replace("\N{MINUS SIGN}", "-")
+    return re.sub(r"\r+\n?", "\n", text) if "\r" in text else text

@@ -1,0 +1,44 @@
+"""When a process of ours ends: on a signal at a safe point, and always with its parent."""
+
+import ctypes
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+# For a child's environment. Threads would only contend, and could change the last bits.
+ONE_BLAS_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+
+_PR_SET_PDEATHSIG = 1
+
+
+class Interruption:
+    requested = False
+
+
+@contextmanager
+def deferred_interruption() -> Iterator[Interruption]:
+    """Turn Ctrl-C and SIGTERM into a flag, so that no record is left half made."""
+    interruption = Interruption()
+
+    def note(*_: object) -> None:
+        interruption.requested = True
+
+    main = threading.current_thread() is threading.main_thread()
+    previous = {
+        number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM) if main
+    }
+    try:
+        yield interruption
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+def signal_on_parent_death(number: int) -> None:
+    """On Linux this reaches even a process that is deep in a solver."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(number))

@@ -1,0 +1,97 @@
+"""The [channel] and [controller.assumes] tables: checked, resolved, and turned into models."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from lossyloop.channel.fit import GILBERT_ELLIOTT_KEYS
+from lossyloop.channel.laws import LossLaw, Mask, TraceLoss, bernoulli, gilbert_elliott
+from lossyloop.channel.link import LinkModel
+from lossyloop.launch.section import Section
+from lossyloop.launch.traces import plain_pattern, read_trace
+
+# The keys that belong to each kind of law. Those of other kinds are ignored, so kind can be swept.
+LAW_KEYS = {
+    "bernoulli": ("delivery",),
+    "gilbert-elliott": GILBERT_ELLIOTT_KEYS,
+    "trace": ("pattern", "file"),
+}
+
+
+def resolve_channel(section: Section, dt: float | None) -> dict[str, Any]:
+    table = _resolve_law(section) | {"ack_delivery": section.probability("ack_delivery", 1.0)}
+    for key in ("delay", "jitter"):
+        table[key] = section.number(key, 0.0)
+        if table[key] and dt is None:
+            raise section.error(key, "is in seconds, so it needs plant.dt, the seconds per step.")
+    return table | {key: section.probability(key, 0.0) for key in ("duplicate", "reorder")}
+
+
+def link_model(table: Mapping[str, Any], dt: float | None) -> LinkModel:
+    return LinkModel(
+        _loss_law(table),
+        table["ack_delivery"],
+        table["delay"] / (dt or 1),
+        table["jitter"] / (dt or 1),
+        table["duplicate"],
+        table["reorder"],
+    )
+
+
+def _loss_law(table: Mapping[str, Any]) -> LossLaw:
+    if table["kind"] == "trace":
+        return TraceLoss(np.frombuffer(table["pattern"].encode(), np.uint8) == ord("1"))
+    if table["kind"] == "bernoulli":
+        return bernoulli(table["delivery"])
+    return gilbert_elliott(*(table[key] for key in GILBERT_ELLIOTT_KEYS))
+
+
+def _resolve_law(section: Section) -> dict[str, Any]:
+    def kinds_of(keys: Any) -> list[str]:
+        return [kind for kind, own in LAW_KEYS.items() if any(key in keys for key in own)]
+
+    implied = kinds_of(section)
+    if len(implied) > 1:
+        section.require("kind", f'"{implied[0]}"')
+    kind = section.choice("kind", LAW_KEYS, implied[0] if implied else "bernoulli")
+    # An override that would change nothing is a mistake, unless kind is overridden with it.
+    overridden = [
+        key for key in section.values if f"{section.name}.{key}" in section.origin.overridden
+    ]
+    for key in overridden if "kind" not in overridden else ():
+        if (owners := kinds_of([key])) and kind not in owners:
+            raise section.error(
+                key, f"has no effect on a {kind} link. Set {section.name}.kind={owners[0]} with it."
+            )
+    if kind == "trace":
+        digits = _pattern(section).astype(np.uint8) + ord("0")
+        return {"kind": kind, "pattern": digits.tobytes().decode()}
+    law = {key: section.probability(key) for key in LAW_KEYS[kind]}
+    if kind == "gilbert-elliott" and not law["good_to_bad"] + law["bad_to_good"]:
+        raise section.error(
+            "bad_to_good", "is 0, and so is good_to_bad. Make one of them positive."
+        )
+    return {"kind": kind, **law}
+
+
+def _pattern(section: Section) -> Mask:
+    if "file" in section:
+        if "pattern" in section:
+            raise section.error(
+                "pattern", f"is given beside {section.name}.file. Remove one of them."
+            )
+        column = section.values.get("column")
+        with section.file("file") as path:
+            return read_trace(path, None if column is None else str(column))
+    section.require("pattern", '[1, 0, 0, 1], or file = "ping.log"')
+    value = section.values["pattern"]
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    if isinstance(value, str) and (digits := plain_pattern(value.strip("[] "))) is not None:
+        return digits
+    if isinstance(value, list | tuple) and value and all(entry in (0, 1) for entry in value):
+        return np.array(value, bool)
+    raise section.error(
+        "pattern",
+        f"is {repr(value)[:40]}, but must list 1 for delivered and 0 for lost, like [1, 0, 1].",
+    )

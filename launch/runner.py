@@ -1,0 +1,133 @@
+"""One closed-loop run, or one plan, from a scenario."""
+
+import logging
+import tempfile
+from os import PathLike
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from lossyloop.actuator.role import Actuator
+from lossyloop.controller.policy import Policy
+from lossyloop.launch.errors import ScenarioError
+from lossyloop.launch.folders import (
+    CONNECT_FILE,
+    SUMMARY_FILE,
+    claim_run_folder,
+    to_json,
+    write_whole,
+)
+from lossyloop.launch.lifetime import deferred_interruption
+from lossyloop.launch.load import Source, load_scenario
+from lossyloop.launch.loop import Ring
+from lossyloop.launch.record import Recorder, ending
+from lossyloop.launch.results import Run, detached, read_summary, summary_from_steps
+from lossyloop.launch.scenario import Scenario
+from lossyloop.launch.serve_plant import INTERRUPTED, Progress, throttled
+from lossyloop.launch.supervisor import Launch, Supervisor
+
+log = logging.getLogger("lossyloop")
+
+
+def run(
+    scenario: Source = None,
+    *,
+    out: str | PathLike[str] | None = None,
+    in_process: bool = False,
+    realtime: bool = False,
+    overwrite: bool = False,
+) -> Run:
+    """Run the closed loop as four processes, and keep its folder if `out` is given.
+
+    A run that fails or diverges is returned too: see summary["status"]. Warnings go to the
+    "lossyloop" logger. After Ctrl-C the folder is completed and KeyboardInterrupt is raised.
+    """
+    scenario = load_scenario(scenario)
+    require_mode(scenario, in_process=in_process, realtime=realtime)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch if out is None else out)
+        claim_run_folder(folder, scenario.to_toml(), overwrite=overwrite)
+        result = execute(scenario, folder, in_process=in_process, realtime=realtime)
+        if result.summary["status"] == "interrupted":
+            raise KeyboardInterrupt
+        if result.summary["status"] == "failed":
+            log.warning(result.summary["reason"])
+        return detached(result) if out is None else result
+
+
+def plan(scenario: Source = None) -> Policy:
+    """The policy that the scenario's controller chooses at x0."""
+    scenario = load_scenario(scenario)
+    with threadpool_limits(1):
+        policy, fell_back = scenario.kind.plan(scenario.problem, scenario.plant.x0)
+    warn_of_fallbacks(fell_back, 1)
+    return policy
+
+
+def require_mode(
+    scenario: Scenario, *, realtime: bool, in_process: bool = False, external: str | None = None
+) -> None:
+    if in_process and (realtime or external):
+        other = "--realtime" if realtime else "--external"
+        raise ScenarioError(f"{other} needs separate processes. Leave out --in-process.")
+    if realtime and not scenario.plant.dt:
+        raise ScenarioError(
+            f"{scenario.name}: plant.dt is missing, and real time needs the seconds per step. "
+            "Add it, such as --set plant.dt=0.01."
+        )
+
+
+def warn_of_fallbacks(count: int | None, solves: int | None) -> None:
+    if count:
+        log.warning(
+            f"The solver failed in {count:,} of {solves:,} solves. Another solver, or else the "
+            "always-feasible policy, took its place."
+        )
+
+
+def execute(
+    scenario: Scenario,
+    folder: Path,
+    *,
+    in_process: bool = False,
+    realtime: bool = False,
+    external: str | None = None,
+    progress: Progress = lambda _: None,
+) -> Run:
+    """Run into a folder that is already claimed."""
+    if scenario.warning:
+        log.warning(scenario.warning)
+
+    def invite(addresses: dict[str, str]) -> None:
+        write_whole(folder / CONNECT_FILE, to_json({"format": 1, **addresses}))
+        places = " and ".join(f"to the {peer} node at {where}" for peer, where in addresses.items())
+        log.info(f"Waiting for your {external}. Connect it {places}.")
+
+    verdict = None
+    if in_process:
+        _run_in_process(scenario, folder, throttled(progress))
+    else:
+        verdict = Supervisor(Launch(scenario, folder, realtime, external, progress, invite)).run()
+    if (folder / SUMMARY_FILE).exists():
+        summary = read_summary(folder)
+    else:
+        summary = summary_from_steps(scenario, folder, verdict or INTERRUPTED)
+    if verdict and summary["status"] != "completed" and not summary["diverged"]:
+        summary |= {"status": verdict.status, "reason": verdict.reason}
+        write_whole(folder / SUMMARY_FILE, to_json(summary))
+    warn_of_fallbacks(summary["solver_fallbacks"], summary["solves"])
+    return Run(scenario, summary, folder)
+
+
+def _run_in_process(scenario: Scenario, folder: Path, progress: Progress) -> None:
+    with threadpool_limits(1), deferred_interruption() as interruption:
+        ring, recorder = Ring.of(scenario), Recorder(scenario, folder)
+        for step in ring.steps():
+            recorder.add(step)
+            progress(recorder.steps)
+            if interruption.requested:
+                break
+        late = sum(role.late for role in ring.roles if isinstance(role, Actuator))
+        stop = ending(ring.plant) if ring.plant.finished else INTERRUPTED
+        stop = stop.model_copy(update={"dropped": ring.dropped, "late": late})
+        recorder.finish(stop, diverged=ring.plant.diverged)

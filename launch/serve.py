@@ -1,0 +1,87 @@
+"""Drives the controller, the channel or the actuator on its station."""
+
+import heapq
+import itertools
+import time
+
+from lossyloop.actuator.role import Actuator
+from lossyloop.protocol.codec import Rejected
+from lossyloop.protocol.messages import Message, State, Stop
+from lossyloop.protocol.role import DOWN, UP, Outgoing, Role
+from lossyloop.protocol.station import PeerLost, Station
+
+QUIET_SECONDS = 0.25  # of silence, after which a node checks that its peers are still connected
+
+
+def react(station: Station, role: Role, side: int, message: Message) -> list[Outgoing]:
+    try:
+        return role.handle(side, message)
+    except Rejected:
+        station.dropped += 1
+        return []
+
+
+def require_peers(station: Station) -> None:
+    # A peer that has left may have said why, and that message is still to be read.
+    if (lost := station.unreachable()) and not station.pending():
+        raise PeerLost(
+            f"The {station.hello.role} lost its connection to the {' and the '.join(lost)}."
+        )
+
+
+def pass_on(station: Station, role: Role, stop: Stop) -> Stop:
+    """Tell both peers, since the ring may be broken on one side."""
+    counts = {"dropped": stop.dropped | {station.hello.role: station.dropped}}
+    stop = stop.model_copy(
+        update=counts | ({"late": role.late} if isinstance(role, Actuator) else {})
+    )
+    for side in (DOWN, UP):
+        station.send(side, stop)
+    return stop
+
+
+def serve_lock_step(station: Station, role: Role) -> Stop:
+    """A failed send needs no handling: silence follows, and then the check for peers."""
+    while True:
+        received = station.receive(QUIET_SECONDS)
+        if received is None:
+            require_peers(station)
+        elif type(received[1]) is Stop:
+            return received[1]
+        else:
+            for side, message, _ in react(station, role, *received):
+                station.send(side, message)
+
+
+def serve_real_time(station: Station, role: Role, patience: float) -> Stop:
+    held: list[tuple[float, int, Outgoing]] = []
+    order, heard = itertools.count(), time.monotonic()
+    while True:
+        inbox = _freshest(station, held[0][0] - time.monotonic() if held else QUIET_SECONDS)
+        now = time.monotonic()
+        if inbox:
+            heard = now
+        elif now > heard + patience:
+            require_peers(station)
+            heard = now
+        for side, message in inbox:
+            if type(message) is Stop:
+                return message
+            for reply in react(station, role, side, message):
+                heapq.heappush(held, (now + reply.delay, next(order), reply))
+        while held and held[0][0] <= time.monotonic():
+            reply = heapq.heappop(held)[2]
+            station.send(reply.side, reply.message)
+
+
+def _freshest(station: Station, timeout: float) -> list[tuple[int, Message]]:
+    """All that is waiting, but of the states only the newest, and that after the ACKs."""
+    inbox, newest = [], []
+    received = station.receive(timeout)
+    while received:
+        if type(received[1]) is State and received[0] == UP and station.hello.role == "controller":
+            newest = [received]
+        else:
+            inbox.append(received)
+        received = station.receive(0)
+    return inbox + newest

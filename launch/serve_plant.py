@@ -1,0 +1,161 @@
+"""Drives the plant on its station. It starts the run, keeps its clock, records it and ends it."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from lossyloop.launch.lifetime import deferred_interruption
+from lossyloop.launch.metrics import Durations
+from lossyloop.launch.record import Recorder, ending
+from lossyloop.launch.scenario import Scenario
+from lossyloop.launch.serve import QUIET_SECONDS, react, require_peers
+from lossyloop.plant.role import Plant
+from lossyloop.protocol.messages import Deadline, Stop
+from lossyloop.protocol.role import DOWN, UP
+from lossyloop.protocol.station import PeerLost, Station
+
+Progress = Callable[[int], None]
+
+INTERRUPTED = Stop(status="interrupted", reason="The run was interrupted.")
+
+_PROGRESS_SECONDS = 0.2
+_FAREWELL_SECONDS = 1.0
+
+
+def throttled(progress: Progress) -> Progress:
+    due = 0.0
+
+    def report(steps: int) -> None:
+        nonlocal due
+        if (now := time.monotonic()) >= due:
+            due = now + _PROGRESS_SECONDS
+            progress(steps)
+
+    return report
+
+
+class _Stopped(Exception):
+    def __init__(self, stop: Stop) -> None:
+        self.stop = stop
+
+
+class PlantServer:
+    def __init__(
+        self, station: Station, plant: Plant, scenario: Scenario, folder: Path, progress: Progress
+    ) -> None:
+        self._station, self._plant = station, plant
+        self._recorder, self._progress = Recorder(scenario, folder), throttled(progress)
+        self._latency, self._overruns, self._missed_inputs = Durations(), 0, 0
+
+    def serve(self, patience: float) -> Stop:
+        hello = self._station.hello
+        with deferred_interruption() as self._interruption:
+            try:
+                if hello.realtime and hello.dt:
+                    self._real_time(hello.dt, patience)
+                else:
+                    self._lock_step()
+                stop = ending(self._plant)
+            except _Stopped as stopped:
+                stop = stopped.stop
+            except PeerLost as error:
+                stop = Stop(status="failed", reason=str(error))
+            stop = self._farewell(stop)
+            for step in self._plant.settled_steps(flush=True):
+                self._recorder.add(step)
+            self._recorder.finish(stop, diverged=self._plant.diverged, realtime=self._timing())
+        return stop
+
+    def _lock_step(self) -> None:
+        self._station.send(DOWN, self._plant.announce())
+        while not self._plant.finished:
+            if not self._listen(QUIET_SECONDS):
+                require_peers(self._station)
+            self._record()
+
+    def _real_time(self, dt: float, patience: float) -> None:
+        """Deadlines are multiples of dt from the start, so lateness never adds up."""
+        plant, station = self._plant, self._station
+        start = heard = time.monotonic()
+        while not plant.finished:
+            announced, deadline = time.monotonic(), start + (plant.step + 1) * dt
+            station.send(DOWN, plant.announce())
+            self._record()
+            self._listen_until(deadline, or_input=True)
+            if plant.input is None:
+                self._overruns += 1
+                station.send(UP, Deadline(step=plant.step))
+                # A plant that is behind must not wait the whole grace for an actuator that is gone.
+                grace = (
+                    dt / 2 if time.monotonic() < deadline + dt / 2 or heard > announced - dt else 0
+                )
+                self._listen_until(time.monotonic() + grace, or_input=True)
+            now = time.monotonic()
+            if plant.input is None:
+                self._missed_inputs += 1
+                if now > heard + patience + dt:
+                    raise PeerLost(f"The plant heard nothing from the actuator for {patience:g} s.")
+            else:
+                heard = now
+                if plant.input.source == "packet":
+                    self._latency.add(now - announced)
+            self._listen_until(deadline, or_input=False)
+            plant.advance()
+
+    def _listen_until(self, deadline: float, *, or_input: bool) -> None:
+        while not (or_input and self._plant.input):
+            left = deadline - time.monotonic()
+            if not self._listen(min(left, QUIET_SECONDS)) and left <= QUIET_SECONDS:
+                return
+
+    def _listen(self, timeout: float) -> bool:
+        """Handle one message, if one comes."""
+        if self._interruption.requested:
+            raise _Stopped(INTERRUPTED)
+        received = self._station.receive(timeout)
+        if received is None:
+            return False
+        if type(stop := received[1]) is Stop:
+            # Only the plant can complete a run.
+            status = "failed" if stop.status == "completed" else stop.status
+            reason = (
+                stop.reason or f"The {self._station.links[received[0]].peer_role} stopped the run."
+            )
+            raise _Stopped(stop.model_copy(update={"status": status, "reason": reason}))
+        for side, message, _ in react(self._station, self._plant, *received):
+            self._station.send(side, message)
+        return True
+
+    def _record(self) -> None:
+        for step in self._plant.settled_steps():
+            self._recorder.add(step)
+            self._progress(self._recorder.steps)
+
+    def _farewell(self, stop: Stop) -> Stop:
+        """Send the stop round the ring or, if that is broken, both ways, and gather the counts."""
+        station, dropped, late = self._station, dict(stop.dropped), stop.late
+        for side in (DOWN, UP):
+            deadline = time.monotonic() + _FAREWELL_SECONDS / (
+                1 if stop.status == "completed" else 4
+            )
+            waiting = "actuator" not in dropped and station.send(side, stop)
+            while waiting and (received := station.receive(deadline - time.monotonic())):
+                if type(echo := received[1]) is Stop:
+                    dropped, late = dropped | echo.dropped, max(late, echo.late)
+                    waiting = received[0] != UP
+            if not waiting and "actuator" in dropped:
+                break
+        return stop.model_copy(
+            update={"dropped": {"plant": station.dropped} | dropped, "late": late}
+        )
+
+    def _timing(self) -> dict[str, Any] | None:
+        if not self._station.hello.realtime:
+            return None
+        return {
+            "overruns": self._overruns,
+            "missed_inputs": self._missed_inputs,
+            "skipped_states": self._recorder.unreported,
+            "latency_seconds": self._latency.summary(),
+        }

@@ -1,0 +1,113 @@
+"""The poorest link on which a controller still meets an average cost."""
+
+import logging
+import math
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from lossyloop.launch.errors import ScenarioError
+from lossyloop.launch.load import Source, load_scenario
+from lossyloop.launch.resolve_channel import link_model
+from lossyloop.launch.scenario import Scenario
+from lossyloop.study.limits import Regulator
+from lossyloop.study.sweeping import Grid, Progress
+from lossyloop.study.workers import Workers
+
+Z_95 = 1.96
+
+_VARIED = {"bernoulli": "delivery", "gilbert-elliott": "delivery_good"}
+_COARSE_STEPS, _FINE_STEPS = 8, 1024  # the answer is a multiple of 1 / _FINE_STEPS
+_USUAL_TRIALS = 20
+
+log = logging.getLogger("lossyloop")
+
+
+def budget(
+    scenario: Source = None,
+    *,
+    max_cost: float,
+    paths: int = 400,
+    warmup: int = 0,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+) -> dict[str, Any]:
+    """What `lossyloop budget --json` prints. `delivery` is None if no link is good enough."""
+    with Workers(jobs, scheduler) as workers:
+        return search(load_scenario(scenario), max_cost, paths, warmup, workers)
+
+
+def search(
+    scenario: Scenario,
+    max_cost: float,
+    paths: int,
+    warmup: int,
+    workers: Workers,
+    progress: Progress = lambda done, total: None,
+) -> dict[str, Any]:
+    """All trials share their random numbers, so the cost is a nearly smooth curve."""
+    channel = scenario.table["channel"]
+    if channel["kind"] not in _VARIED:
+        raise ScenarioError(
+            f"{scenario.name}: channel.kind is a trace, which has no probability to vary. "
+            "Use the [channel] table that `lossyloop fit` gives for it."
+        )
+    if not 0 < max_cost < math.inf or paths < 2:
+        raise ScenarioError("A budget needs a finite --max-cost above 0, and at least 2 --paths.")
+    if scenario.warning:
+        log.warning(scenario.warning)
+    key, regulator = _VARIED[channel["kind"]], Regulator(scenario)
+
+    @cache
+    def trial(delivery: float) -> dict[str, Any]:
+        with tempfile.TemporaryDirectory() as scratch:
+            grid = Grid(scenario, {f"channel.{key}": [delivery]}, paths, warmup)
+            cell = grid.run(Path(scratch), workers).cells[0]
+        done = trial.cache_info().currsize + 1
+        progress(done, max(done + 1, _USUAL_TRIALS))
+        return cell
+
+    def meets(errors: float) -> Callable[[float], bool]:
+        def test(delivery: float) -> bool:
+            cell = trial(delivery)
+            cost, error = cell["average_cost"], cell["average_cost_stderr"]
+            return not cell["diverged"] and bool(cost + errors * error <= max_cost)
+
+        return test
+
+    def within_limit(delivery: float) -> bool:
+        law = link_model(channel | {key: delivery}, scenario.plant.dt).effective_losses
+        return regulator.limit(law) <= max_cost
+
+    delivery = _lowest(meets(0))
+    chosen = trial(1.0 if delivery is None else delivery)
+    hopeful = _lowest(meets(-Z_95))
+    return {
+        "key": f"channel.{key}",
+        "max_cost": max_cost,
+        "delivery": delivery,
+        "delivery_low": hopeful and hopeful - 1 / _FINE_STEPS,
+        "delivery_high": _lowest(meets(Z_95)),
+        "average_cost": chosen["average_cost"],
+        "average_cost_stderr": chosen["average_cost_stderr"],
+        "perfect_link_meets": meets(0)(1.0),
+        "limit_delivery": _lowest(within_limit, 2**20),
+        "paths": paths,
+        "warmup": warmup,
+    }
+
+
+def _lowest(good: Callable[[float], bool], resolution: int = _FINE_STEPS) -> float | None:
+    """A coarse scan comes first, since a better link does not always mean a lower cost."""
+    high = next(
+        (n / _COARSE_STEPS for n in range(_COARSE_STEPS + 1) if good(n / _COARSE_STEPS)), None
+    )
+    if not high:
+        return high
+    low = high - 1 / _COARSE_STEPS
+    while high - low > 1 / resolution:
+        middle = (low + high) / 2
+        low, high = (low, middle) if good(middle) else (middle, high)
+    return high

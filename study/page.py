@@ -1,0 +1,102 @@
+"""A self-contained HTML page with figures. Every piece of text is escaped on its way in."""
+
+import base64
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from html import escape
+from io import BytesIO
+from pathlib import Path
+from warnings import catch_warnings
+
+import matplotlib
+from cycler import cycler
+from matplotlib.figure import Figure
+
+from lossyloop.launch.folders import FIGURES_FOLDER, REPORT_FILE, write_whole, writing_to
+
+# Okabe and Ito's colours, which stay distinct under each kind of colour blindness.
+BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, BLACK, GREY = COLOURS = (
+    "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "#999999",
+)  # fmt: skip
+MARKERS = "osD^vPX*"
+
+_CSS = """
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em;
+       color: #1a1a1a; background: #fff; }
+h1, p { overflow-wrap: anywhere; }
+img { max-width: 100%; }
+div, pre { overflow-x: auto; }
+table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums; }
+th, td { text-align: left; vertical-align: top; padding: .25em 1em .25em 0;
+         border-bottom: 1px solid #ddd; }
+td.short { white-space: nowrap; }
+.good, .bad { padding: .5em 1em; border-left: 5px solid #0072B2; background: #eef6fb; }
+.bad { border-color: #D55E00; background: #fdf1e9; }
+"""
+
+
+class Page:
+    def __init__(self, folder: Path, title: str) -> None:
+        self._folder, self._title, self._parts = folder, escape(title), list[str]()
+
+    def heading(self, text: str) -> None:
+        self._parts.append(f"<h2>{escape(text)}</h2>")
+
+    def text(self, text: str, *, good: bool | None = None) -> None:
+        style = "" if good is None else f' class="{"good" if good else "bad"}"'
+        self._parts.append(f"<p{style}>{escape(text)}</p>")
+
+    def listing(self, label: str, text: str) -> None:
+        self._parts.append(
+            f"<details><summary>{escape(label)}</summary><pre>{escape(text)}</pre></details>"
+        )
+
+    def table(self, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+        def cell(text: str) -> str:
+            return ('<td class="short">' if len(text) < 24 else "<td>") + f"{escape(text)}</td>"
+
+        lines = [
+            "".join(f"<th>{escape(name)}</th>" for name in header),
+            *("".join(map(cell, row)) for row in rows),
+        ]
+        self._parts.append(
+            f"<div><table>{''.join(f'<tr>{line}</tr>' for line in lines if line)}</table></div>"
+        )
+
+    def figure(self, name: str, figure: Figure, description: str) -> None:
+        """Also saves it in the figures folder, as PNG and SVG."""
+        folder = self._folder / FIGURES_FOLDER
+        folder.mkdir(exist_ok=True)
+        png = BytesIO()
+        figure.savefig(png, format="png", dpi=110, pil_kwargs={"compress_level": 3})
+        write_whole(folder / f"{name}.png", png.getvalue())
+        figure.set_layout_engine("none")  # it is laid out already
+        figure.savefig(folder / f"{name}.svg", metadata={"Date": None})
+        data = base64.b64encode(png.getvalue()).decode()
+        self._parts.append(f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">')
+
+    def html(self) -> str:
+        policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+        return (
+            '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+            '<meta name="viewport" content="width=device-width, initial-scale=1">'
+            f'<meta http-equiv="Content-Security-Policy" content="{policy}">'
+            f"<title>{self._title}</title><style>{_CSS}</style></head><body>\n<h1>{self._title}</h1>\n"
+            + "\n".join(self._parts)
+            + "\n</body></html>\n"
+        )
+
+
+@contextmanager
+def report_page(folder: Path, title: str) -> Iterator[Page]:
+    """Figures made inside get our style, whatever the user's own matplotlib settings are."""
+    with matplotlib.rc_context(), catch_warnings(action="ignore"), writing_to(folder):
+        matplotlib.rcdefaults()
+        matplotlib.rc("axes", prop_cycle=cycler(color=COLOURS), titlesize=10)
+        matplotlib.rc("axes.spines", top=False, right=False)
+        matplotlib.rc("font", size=9)
+        matplotlib.rc("legend", frameon=False)
+        matplotlib.rc("svg", fonttype="none", hashsalt="lossyloop")
+        page = Page(folder, title)
+        yield page
+        write_whole(folder / REPORT_FILE, page.html())

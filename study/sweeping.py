@@ -1,0 +1,199 @@
+"""Monte Carlo over a grid of scenarios, on common random numbers."""
+
+import hashlib
+import itertools
+import json
+import logging
+import math
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from importlib.metadata import version
+from numbers import Integral
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lossyloop.launch.errors import ScenarioError
+from lossyloop.launch.folders import to_json
+from lossyloop.launch.load import Source, load_scenario
+from lossyloop.launch.scenario import Scenario
+from lossyloop.study.limits import limits
+from lossyloop.study.paths import Batch, batch_size
+from lossyloop.study.statistics import Mean, describe_cell, metric_matrix, named
+from lossyloop.study.store import SWEEP_FORMAT, Store, Sweep
+from lossyloop.study.workers import Workers
+
+Progress = Callable[[int, int], None]  # takes the work done and the work in all
+
+MOST_CELLS = 10_000
+
+log = logging.getLogger("lossyloop")
+
+
+def sweep(
+    scenario: Source = None,
+    vary: Mapping[str, Iterable[Any]] | None = None,
+    *,
+    paths: int = 100,
+    warmup: int = 0,
+    out: str | PathLike[str] | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+) -> Sweep:
+    """Run `paths` paths for every combination of the values in `vary`, keyed by dotted names.
+
+    With `out`, finished work is stored there, and the same call resumes.
+    """
+    grid = Grid(load_scenario(scenario), vary or {}, paths, warmup)
+    grid.warn()
+    with Workers(jobs, scheduler) as workers, tempfile.TemporaryDirectory() as scratch:
+        result = grid.run(Path(scratch if out is None else out), workers)
+    return replace(result, folder=None) if out is None else result
+
+
+class Grid:
+    """Every cell is checked before any work starts."""
+
+    def __init__(
+        self, base: Scenario, vary: Mapping[str, Iterable[Any]], paths: int, warmup: int
+    ) -> None:
+        for name, value, least in (("paths", paths, 1), ("warmup", warmup, 0)):
+            if not isinstance(value, Integral) or value < least:
+                raise ScenarioError(
+                    f"{name} is {value!r}, but must be a whole number of {least} or more."
+                )
+        values = {key: _values(key, given) for key, given in vary.items()}
+        if (cells := math.prod(map(len, values.values()))) > MOST_CELLS:
+            raise ScenarioError(
+                f"The grid has {cells:,} cells; the limit is {MOST_CELLS:,}. Vary fewer values."
+            )
+        self._name, self._paths, self._warmup = base.name, int(paths), int(warmup)
+        chosen = [
+            dict(zip(values, each, strict=True)) for each in itertools.product(*values.values())
+        ]
+        self._scenarios = [load_scenario(base, settings) for settings in chosen]
+        self._vary, self._settings = json.loads(to_json([values, chosen]))
+        if warmup >= (shortest := min(scenario.steps for scenario in self._scenarios)):
+            raise ScenarioError(
+                f"--warmup {warmup} leaves none of {shortest} steps. Lower it, or raise run.steps."
+            )
+        self.work = self._paths * cells
+
+    @property
+    def fingerprint(self) -> str:
+        identity = [
+            [*self._vary],
+            self._warmup,
+            self._paths,
+            [each.fingerprint for each in self._scenarios],
+        ]
+        return hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:10]
+
+    def warn(self) -> None:
+        warnings = [scenario.warning for scenario in self._scenarios]
+        for text in filter(None, dict.fromkeys(warnings)):
+            share = f"In {warnings.count(text)} of {len(warnings)} cells: " * (
+                len(set(warnings)) > 1
+            )
+            log.warning(share + text)
+
+    def run(
+        self, folder: Path, workers: Workers, progress: Progress = lambda done, total: None
+    ) -> Sweep:
+        store = Store(folder, self._scenarios, self._vary, self._warmup)
+        cells = range(len(self._scenarios))
+        done = sum(
+            batch.paths for cell in cells for batch in self._batches(cell) if store.has(batch)
+        )
+        if 0 < done < self.work:
+            log.info(f"Resuming: {done:,} of {self.work:,} paths are done.")
+        missing = (batch for cell in cells for batch in self._batches(cell) if not store.has(batch))
+        for batch, result in workers.compute(missing):
+            store.save(batch, result)
+            progress(done := done + batch.paths, self.work)
+        with np.errstate(over="ignore", invalid="ignore"):
+            result_of_all = self._gather(store)
+        store.finish(result_of_all)
+        if fallbacks := sum(cell["solver_fallbacks"] for cell in result_of_all.cells):
+            log.warning(
+                f"The solver failed in {fallbacks:,} solves, and a fallback took its place."
+            )
+        return result_of_all
+
+    def _batches(self, cell: int) -> Iterator[Batch]:
+        scenario = self._scenarios[cell]
+        size = batch_size(scenario)
+        for first in range(0, self._paths, size):
+            yield Batch(cell, scenario.table, first, min(size, self._paths - first), self._warmup)
+
+    def _gather(self, store: Store) -> Sweep:
+        """In the order of the paths, whatever order they finished in."""
+        longest = max(scenario.steps for scenario in self._scenarios)
+        squares, cells = np.full((2, len(self._scenarios), longest), np.nan), []
+        for index, scenario in enumerate(self._scenarios):
+            metrics, by_step = describe_cell(map(store.load, self._batches(index)), self._warmup)
+            squares[:, index, : scenario.steps] = by_step.value, by_step.stderr
+            known = {
+                "guaranteed": not scenario.reasons,
+                "reasons": scenario.reasons,
+                **limits(scenario),
+            }
+            cells.append(
+                {"settings": self._settings[index], "steps": scenario.steps, **metrics, **known}
+            )
+        summary = {
+            "format": SWEEP_FORMAT,
+            "scenario": self._name,
+            "vary": self._vary,
+            "paths": self._paths,
+            "warmup": self._warmup,
+            "cells": cells,
+            "differences": [self._difference(store, *pair) for pair in self._pairs()],
+            "versions": {"lossyloop": version("lossyloop")},
+        }
+        return Sweep(json.loads(to_json(summary)), squares[0], squares[1], store.folder)
+
+    def _pairs(self) -> Iterator[tuple[int, int]]:
+        """Cells that differ in the controller's kind, or else in its first varied key, alone."""
+        keys = [
+            key
+            for key in ("controller.kind", *self._vary)
+            if key in self._vary and key.startswith("controller.") and len(self._vary[key]) > 1
+        ]
+        baselines: dict[str, int] = {}
+        for cell, settings in enumerate(self._settings if keys else ()):
+            baseline = baselines.setdefault(json.dumps(settings | {keys[0]: None}), cell)
+            if baseline != cell:
+                yield cell, baseline
+
+    def _difference(self, store: Store, cell: int, baseline: int) -> dict[str, Any]:
+        def each_path(index: int) -> Iterator[Any]:
+            return (
+                row for batch in self._batches(index) for row in metric_matrix(store.load(batch))
+            )
+
+        mean = Mean()
+        gaps = (
+            ours - theirs for ours, theirs in zip(each_path(cell), each_path(baseline), strict=True)
+        )
+        while chunk := list(itertools.islice(gaps, 1000)):
+            mean.add(np.array(chunk))
+        who = {
+            "cell": cell,
+            "baseline_cell": baseline,
+            "settings": self._settings[cell],
+            "baseline": self._settings[baseline],
+        }
+        return who | named(mean)
+
+
+def _values(key: str, given: Iterable[Any]) -> list[Any]:
+    values = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else []
+    if not values:
+        raise ScenarioError(
+            f"The values to vary for {key} are {given!r}. Give a list, such as [0.2, 0.8]."
+        )
+    return values

@@ -1,0 +1,136 @@
+"""Where batches are computed: here, on local worker processes, or on a Dask cluster."""
+
+import logging
+import os
+import signal
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from contextlib import ExitStack, contextmanager
+from itertools import chain, islice
+from typing import Self
+
+from lossyloop.launch.errors import ScenarioError
+from lossyloop.launch.lifetime import ONE_BLAS_THREAD, signal_on_parent_death
+from lossyloop.study.paths import Arrays, Batch, simulate
+
+_MOST_RESTARTS = 3  # in a row, without a result between them
+_RESUME = "Finished work is kept: the same command resumes."
+
+log = logging.getLogger("lossyloop")
+
+
+class Workers:
+    def __init__(self, jobs: int | None, scheduler: str | None) -> None:
+        if jobs is not None and (jobs < 1 or scheduler):
+            raise ScenarioError("Give either --jobs, of 1 or more, or --scheduler.")
+        self._jobs, self._scheduler = jobs, scheduler
+        self._executor: Executor | None = None
+        self._capacity: Callable[[], int] = lambda: 1
+        self._cleanup = ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._executor = None
+        self._cleanup.close()
+
+    def compute(self, batches: Iterable[Batch]) -> Iterator[tuple[Batch, Arrays]]:
+        """In any order. Only a few are in flight, so memory does not grow with their number."""
+        waiting = iter(batches)
+        head = list(islice(waiting, 2))
+        waiting = chain(head, waiting)
+        if not self._scheduler and (self._jobs == 1 or len(head) < 2):
+            yield from ((batch, simulate(batch)) for batch in waiting)
+            return
+        flying: dict[Future[Arrays], Batch] = {}
+        again: deque[Batch] = deque()
+        restarts = 0
+        while True:
+            try:
+                executor = self._started()
+                for _ in range(2 * self._capacity() - len(flying)):
+                    again.extend(() if again else islice(waiting, 1))
+                    if again:
+                        with _sigint_blocked():
+                            flying[executor.submit(simulate, again[0])] = again[0]
+                        again.popleft()
+                if not flying:
+                    return
+                for future in wait(flying, 5, FIRST_COMPLETED).done:
+                    result, restarts = future.result(), 0
+                    yield flying.pop(future), result
+            except BrokenExecutor:
+                if (restarts := restarts + 1) > _MOST_RESTARTS:
+                    raise ChildProcessError(
+                        f"Workers keep dying; try fewer --jobs. {_RESUME}"
+                    ) from None
+                log.warning("A worker died. Its paths are computed again.")
+                again.extend(flying.values())
+                flying.clear()
+                self.__exit__()
+            except Exception as error:
+                if not self._scheduler or isinstance(error, ScenarioError):
+                    raise
+                raise ConnectionError(
+                    f"The cluster at {self._scheduler} failed ({type(error).__name__}: {error}). "
+                    f"Its scheduler and workers need this release of lossyloop. {_RESUME}"
+                ) from None
+
+    def _started(self) -> Executor:
+        if self._executor is None:
+            self._executor = self._cluster(self._scheduler) if self._scheduler else self._pool()
+        return self._executor
+
+    def _pool(self) -> Executor:
+        import loky  # unlike multiprocessing, it does not run the user's script again
+
+        jobs = self._jobs or int(loky.cpu_count())
+        pool = loky.ProcessPoolExecutor(
+            jobs, initializer=_serve_only, initargs=(os.getpid(),), env=ONE_BLAS_THREAD
+        )
+        self._cleanup.callback(pool.shutdown, kill_workers=True)
+        self._capacity = lambda: jobs
+        executor: Executor = pool
+        return executor
+
+    def _cluster(self, address: str) -> Executor:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise ScenarioError(
+                '--scheduler needs Dask. In the checkout, run `pip install ".[cluster]"`.'
+            ) from None
+        try:
+            client = self._cleanup.enter_context(Client(address, timeout=10, set_as_default=False))
+        except (OSError, ValueError) as error:
+            raise ScenarioError(
+                f"--scheduler {address} cannot be reached ({error}). "
+                "Start one with `dask scheduler`."
+            ) from None
+        if not client.nthreads():
+            log.info(f"Waiting for workers. Start some with `dask worker {address}`.")
+        self._capacity = lambda: max(sum(client.nthreads().values()), 2)
+        executor: Executor = client.get_executor(pure=False)
+        return executor
+
+
+def _serve_only(parent: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal_on_parent_death(getattr(signal, "SIGKILL", 9))
+    if os.name == "posix" and os.getppid() != parent:
+        os._exit(1)
+
+
+@contextmanager
+def _sigint_blocked() -> Iterator[None]:
+    """A worker started meanwhile inherits this, so Ctrl-C during its imports prints nothing."""
+    if os.name != "posix":
+        yield
+        return
+    previous = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, previous)
