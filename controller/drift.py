@@ -34,10 +34,10 @@ class Drift:
 
     def directions(self, states: Array) -> Array:
         """The way that each component must move: -1 or 1, or 0 where it is free."""
-        return self.inward(states @ self.projection.T)
+        return self.inward(states.dot(self.projection.T))
 
     def inward(self, orthogonal: Array) -> Array:
-        return (orthogonal <= -self.threshold) * 1.0 - (orthogonal >= self.threshold)
+        return np.sign(np.trunc(orthogonal / -self.threshold))
 
 
 def drift_constraint(problem: Problem, layout: Layout) -> Drift:

@@ -1,9 +1,17 @@
-"""The fast formulation: matrices assembled once, and only vectors updated for each solve."""
+"""The fast formulation: matrices assembled once, and only vectors updated for each solve.
+
+A solve is a few microseconds of solver and as many of NumPy, so this file and the planner prefer
+`dot` and `count_nonzero` to their slower equivalents `@` and `any`.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lossyloop.controller.policy import DROPOUT
 from lossyloop.controller.program import Program
+from lossyloop.controller.regions import RegionCache, Solved
 from lossyloop.controller.solvers import SOLVERS
 from lossyloop.controller.standard_form import SLACK, Objective, standard_form
 from lossyloop.plant.model import Array
@@ -12,56 +20,87 @@ from lossyloop.plant.model import Array
 _STEEPEST = 1e5
 
 
+class _Request(NamedTuple):
+    states: Array
+    directions: Array
+    lower: Array  # of the drift
+    upper: Array
+
+    def part(self, paths: NDArray[np.bool_]) -> "_Request":
+        return _Request(*(array[paths] for array in self))
+
+
 class MatrixForm:
     def __init__(self, program: Program, solver: str, *, shortcuts: bool = True) -> None:
-        """Without `shortcuts` every gain is lifted and every state goes to the solver."""
+        """Without `shortcuts` no gain is held or uncapped, and every state goes to the solver."""
         self._program, self._make_solver = program, SOLVERS[solver]
         self._objective = objective = Objective(program)
-        guess = np.where(objective.free_rest < 0, -1.0, 1.0)
-        self._signs = guess * (program.signal > DROPOUT) * shortcuts
+        noise_gains = (program.signal > DROPOUT) & shortcuts
+        self._signs = np.where(objective.free_rest < 0, -1.0, 1.0) * noise_gains
+        self._uncapped = noise_gains & bool(objective.price)
         slack_at_rest = program.peaks(objective.free_rest).max() < 1
         self._try_unconstrained = shortcuts and slack_at_rest and not objective.price
+        exact_active_sets = solver == "daqp"
+        self._regions = (
+            RegionCache(program.layout.size) if shortcuts and exact_active_sets else None
+        )
         self._assemble()
         self.accuracy = self._solver.accuracy
 
     def _assemble(self) -> None:
-        self._form = standard_form(self._program, self._objective, self._signs)
-        self._solver = self._make_solver(self._form)
-        curvature = self._objective.curvature[self._form.held]
+        form = standard_form(self._program, self._objective, self._signs, self._uncapped)
+        self._form, self._solver = form, self._make_solver(form)
+        curvature = self._objective.curvature[form.held]
         self._tolerable_regret = self._solver.accuracy**2 * 1e8 * np.sqrt(curvature)
 
     def solve(self, states: Array, directions: Array, required: Array | float) -> Array:
-        lower = np.where(directions > 0, required, -SLACK)
-        upper = np.where(directions < 0, -required, SLACK)
-        if not self._try_unconstrained:
-            return self._solve_constrained(states, lower, upper)
-        z = states @ self._objective.free_gain.T + self._objective.free_rest
-        drift = z @ self._program.drift.rows.T
-        blocked = ((drift < lower) | (drift > upper)).any(1) | (self._program.peaks(z) > 1).any(1)
-        if blocked.any():
-            z[blocked] = self._solve_constrained(states[blocked], lower[blocked], upper[blocked])
+        regions = self._regions if isinstance(required, float) else None  # they fix the margin
+        known = regions.one(states[0], directions[0]) if regions and len(states) == 1 else None
+        if known is not None:
+            return known[None]
+        push = directions * (required + SLACK)
+        forward = np.maximum(push, 0.0)
+        request = _Request(states, directions, forward - SLACK, push - forward + SLACK)
+        z = self._unconstrained(request) if self._try_unconstrained else None
+        if regions and len(states) > 1:
+            if z is None:
+                z = regions.many(states, directions)
+            elif (left := np.isnan(z[:, 0])).any():
+                z[left] = regions.many(states[left], directions[left])
+        if z is None:
+            return self._call_solver(request, regions)
+        if np.count_nonzero(left := np.isnan(z[:, 0])):
+            z[left] = self._call_solver(request.part(left), regions)
         return z
 
-    def _solve_constrained(self, states: Array, drift_lower: Array, drift_upper: Array) -> Array:
-        form, paths = self._form, len(states)
-        linear = states @ form.coupling + form.linear
-        if abs(linear).max() > _STEEPEST:
+    def _unconstrained(self, request: _Request) -> Array:
+        """A row of NaN where a constraint is in the way."""
+        z: Array = request.states.dot(self._objective.free_gain.T) + self._objective.free_rest
+        drift = z.dot(self._program.drift.rows.T)
+        too_large = self._program.peaks(z) > 1
+        outward = (drift < request.lower) | (drift > request.upper)
+        if np.count_nonzero(too_large) or np.count_nonzero(outward):
+            z[too_large.any(axis=1) | outward.any(axis=1)] = np.nan
+        return z
+
+    def _call_solver(self, request: _Request, regions: RegionCache | None) -> Array:
+        form, (states, directions, lower, upper) = self._form, request
+        linear = states.dot(form.coupling) + form.linear
+        if np.count_nonzero(abs(linear) > _STEEPEST):
             linear /= np.maximum(abs(linear).max(axis=1, keepdims=True) / _STEEPEST, 1)
-        lower, upper, multipliers = np.empty((3, paths, len(form.upper)))
-        lower[:], upper[:] = form.lower, form.upper
-        first_drift = len(form.upper) - drift_lower.shape[1]
-        lower[:, first_drift:], upper[:, first_drift:] = drift_lower, drift_upper
-        optima = np.empty_like(linear)
-        for path in range(paths):
-            solution = self._solver.solve(linear[path], lower[path], upper[path])
-            optima[path], multipliers[path] = solution or (np.nan, 0.0)
+        optima, multipliers = self._solver.solve(linear, lower, upper)
         z = optima[:, : len(self._signs)]
-        regretted = form.regret(multipliers) > self._tolerable_regret
-        if regretted.any():
+        regretted = form.regret(abs(multipliers)) > self._tolerable_regret
+        gains, caps = abs(z.take(form.uncapped, axis=1)), optima.take(form.their_caps, axis=1)
+        overshot = gains > caps + self.accuracy
+        if np.count_nonzero(regretted) or np.count_nonzero(overshot):
             self._signs[form.held[regretted.any(axis=0)]] = 0
+            # Those near their caps would be next, and assembling is dear.
+            self._uncapped[form.uncapped[(gains > caps / 2).any(axis=0)]] = False
             self._assemble()
-            again = regretted.any(axis=1)
-            z[again] = self._solve_constrained(
-                states[again], drift_lower[again], drift_upper[again]
-            )
+            again = np.asarray(regretted.any(axis=1) | overshot.any(axis=1))
+            z[again] = self._call_solver(request.part(again), regions)
+        elif regions:
+            for path, solved in enumerate(map(Solved, z, multipliers, lower, upper)):
+                regions.learn(form, directions[path], states[path], solved)
         return z

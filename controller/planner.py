@@ -1,10 +1,11 @@
 """Solves the program, and lets no unchecked solution through."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from lossyloop.controller.idle_tail import IdleTail
 from lossyloop.controller.matrix_form import MatrixForm
 from lossyloop.controller.problem import Problem
 from lossyloop.controller.program import Formulation, Program
@@ -16,8 +17,7 @@ DAQP_MOST_VARIABLES = 3000  # its matrices are dense
 _TOLERANCE = 1e-6  # the share by which a solver may miss the bound or the drift
 
 
-@dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(NamedTuple):
     z: Array
     fell_back: NDArray[np.bool_]  # for each path, whether the first solver failed
 
@@ -55,10 +55,12 @@ class Planner:
         drift = self.program.drift
         if directions is None:
             directions = drift.directions(states)
-        required = drift.margin + (0.0 if base is None else directions * (base @ drift.rows.T))
+        required = (
+            drift.margin if base is None else drift.margin + directions * (base @ drift.rows.T)
+        )
         z, failed = self._attempt(self._names[0], states, directions, required)
         fell_back = failed.copy()
-        if failed.any():
+        if np.count_nonzero(failed):
             required = np.broadcast_to(required, directions.shape)
             for name in self._names[1:]:
                 retry = states[failed], directions[failed], required[failed]
@@ -75,13 +77,16 @@ class Planner:
             self._formulations[name] = formulate(program, name)
         formulation = self._formulations[name]
         z = formulation.solve(states, directions, required)
-        z = np.where(abs(z) < formulation.accuracy, 0.0, z)
+        np.putmask(z, abs(z) < formulation.accuracy, 0.0)
         peaks = program.peaks(z)
-        shortfall = abs(directions) * required - directions * (z @ drift.rows.T)
-        allowed = _TOLERANCE * drift.margin + 2 * formulation.accuracy
+        needed = required - _TOLERANCE * drift.margin - 2 * formulation.accuracy
         # NaN and infinity fail these comparisons too.
-        passed = (peaks <= 1 + _TOLERANCE).all(axis=1) & (shortfall <= allowed).all(axis=1)
-        return z / np.maximum(peaks, 1)[:, program.row], np.asarray(~passed)
+        bounded = peaks <= 1 + _TOLERANCE
+        inward = directions * z.dot(drift.rows.T) >= abs(directions) * needed
+        failed = np.zeros(len(z), bool)
+        if np.count_nonzero(bounded) + np.count_nonzero(inward) < bounded.size + inward.size:
+            failed[:] = ~(bounded.all(axis=1) & inward.all(axis=1))
+        return z / np.maximum(peaks, 1.0).take(program.row, axis=1), failed
 
 
 def formulate(program: Program, solver: str) -> Formulation:
@@ -89,4 +94,7 @@ def formulate(program: Program, solver: str) -> Formulation:
         from lossyloop.controller.theorem import TheoremForm  # cvxpy is slow to import
 
         return TheoremForm(program, solver)
+    problem = program.problem
+    if solver == "daqp" and problem.mu and problem.interval < problem.horizon:
+        return IdleTail(program, lambda part: MatrixForm(part, solver))
     return MatrixForm(program, solver)

@@ -1,6 +1,8 @@
 """The paper's program for one problem, assembled once: cost, input bound, regulariser, drift."""
 
 from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -27,11 +29,31 @@ class Program:
         self.centre = np.select([self.signal == OFFSET, self.signal == DROPOUT], [1.0, 0.5], 0.0)
         self.spread = 1 - self.centre
 
+    def head(self, steps: int) -> "Program":
+        """The same program with every variable after the first steps held at zero."""
+        head, cost = copy(self), self.cost
+        head.layout = Layout(replace(self.problem, horizon=steps))
+        size = head.layout.size  # z runs step by step, so these come first
+        kept = [(index, block, index < size) for index, block in cost.blocks]
+        blocks = [
+            (index[keep], block[np.ix_(keep, keep)]) for index, block, keep in kept if keep.any()
+        ]
+        head.cost = replace(
+            cost, blocks=blocks, coupling=cost.coupling[:size], linear=cost.linear[:size]
+        )
+        head.drift = replace(
+            self.drift, rows=self.drift.rows[:, :size], escape=self.drift.escape[:size]
+        )
+        head.row, head.signal = self.row[:size], self.signal[:size]
+        head.centre, head.spread = self.centre[:size], self.spread[:size]
+        return head
+
     def peaks(self, z: Array) -> Array:
         """The largest command that each row can give, as a share of its bound."""
         starts = self.layout.offsets
-        centre = np.add.reduceat(z * self.centre, starts, axis=-1)
-        return np.asarray(abs(centre) + np.add.reduceat(abs(z) * self.spread, starts, axis=-1))
+        peaks: Array = abs(np.add.reduceat(z * self.centre, starts, -1))
+        peaks += np.add.reduceat(abs(z) * self.spread, starts, -1)
+        return peaks
 
     def policy(self, z: Array, state: Array) -> Policy:
         u_max = self.layout.u_max

@@ -12,8 +12,11 @@ from lossyloop.plant.model import Array
 class Solver(Protocol):
     accuracy: float
 
-    def solve(self, linear: Array, lower: Array, upper: Array) -> tuple[Array, Array] | None:
-        """The optimum and a multiplier for each bound, or None if the solver gave up."""
+    def solve(self, linear: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """For each path's linear term and drift bounds: the optimum, and each bound's multiplier.
+
+        The optimum is NaN where the solver gave up.
+        """
 
 
 class Daqp:
@@ -24,27 +27,37 @@ class Daqp:
     def __init__(self, form: StandardForm) -> None:
         import daqp
 
-        square = (form.size, form.size)
         # DAQP keeps pointers into these.
-        self._hessian = form.hessian.dense(square) + form.convexifier.dense(square)
-        self._constraints = form.constraints.dense((len(form.upper) - form.size, form.size))
-        self._cold = np.zeros(len(form.upper), np.intc)
+        self._hessian, self._constraints = form.dense[0].copy(), form.dense[1][form.size :].copy()
+        self._lower, self._upper = form.lower.copy(), form.upper.copy()
+        self._drift_lower, self._drift_upper = self._lower[form.drift], self._upper[form.drift]
         self._model = daqp.Model()
-        self._model.settings = {"primal_tol": 1e-10, "eps_prox": 0, "iter_limit": 50 * form.size}
+        self._model.settings = {
+            "primal_tol": 1e-10,
+            "eps_prox": 0,
+            "iter_limit": 50 * form.size,
+        }
         status, _ = self._model.setup(
-            self._hessian, form.linear, self._constraints, form.upper, form.lower
+            self._hessian, form.linear, self._constraints, self._upper, self._lower
         )
         self._ready = status >= 0
 
-    def solve(self, linear: Array, lower: Array, upper: Array) -> tuple[Array, Array] | None:
-        if not self._ready:
-            return None
-        self._model.update(None, linear, None, upper, lower)
-        optimum, _, status, details = self._model.solve()
-        if status <= 0:
-            self._model.update(None, linear, None, upper, lower, self._cold.copy())
+    def solve(self, linear: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        optima, multipliers = (
+            np.full(linear.shape, np.nan),
+            np.zeros((len(linear), len(self._upper))),
+        )
+        for path in range(len(linear) * self._ready):
+            self._drift_lower[:], self._drift_upper[:] = lower[path], upper[path]
+            vectors = (None, linear[path], None, self._upper, self._lower)
+            self._model.update(*vectors)
             optimum, _, status, details = self._model.solve()
-        return (optimum, details["lam"]) if status > 0 else None
+            if status <= 0:
+                self._model.update(*vectors, np.zeros(len(self._upper), np.intc))  # a cold start
+                optimum, _, status, details = self._model.solve()
+            if status > 0:
+                optima[path], multipliers[path] = optimum, details["lam"]
+        return optima, multipliers
 
 
 class Piqp:
@@ -55,29 +68,52 @@ class Piqp:
     def __init__(self, form: StandardForm) -> None:
         import piqp
 
-        size = self._size = form.size
+        size, self._form = form.size, form
         rows = len(form.upper) - size
         self._solved = piqp.PIQP_SOLVED
         self._solver = piqp.SparseSolver()
         settings = self._solver.settings
         settings.eps_abs, settings.eps_rel = 1e-9, 1e-10
         settings.eps_duality_gap_abs, settings.eps_duality_gap_rel = 1e-10, 1e-10
-        self._solver.setup(
-            P=form.hessian.sparse((size, size)),
-            c=form.linear,
-            G=form.constraints.sparse((rows, size)),
-            h_l=form.lower[size:],
-            h_u=form.upper[size:],
-            x_l=form.lower[:size],
-            x_u=form.upper[:size],
-        )
+        self._equilibrations = settings.preconditioner_iter
+        self._matrices = {
+            "P": form.hessian.sparse((size, size)),
+            "G": form.constraints.sparse((rows, size)),
+        }
+        self._set_up(equilibrations=0)
 
-    def solve(self, linear: Array, lower: Array, upper: Array) -> tuple[Array, Array] | None:
-        self._solver.update(c=linear, h_l=lower[self._size :], h_u=upper[self._size :])
-        if self._solver.solve() != self._solved:
-            return None
-        result = self._solver.result
-        return result.x, np.concatenate([result.z_bu - result.z_bl, result.z_u - result.z_l])
+    def solve(self, linear: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        form, solver = self._form, self._solver
+        optima, multipliers = (
+            np.full(linear.shape, np.nan),
+            np.zeros((len(linear), len(form.upper))),
+        )
+        low, high = form.lower.copy(), form.upper.copy()
+        for path in range(len(linear)):
+            low[form.drift], high[form.drift] = lower[path], upper[path]
+            solver.update(c=linear[path], h_l=low[form.size :], h_u=high[form.size :])
+            if solver.solve() == self._solved:
+                result = solver.result
+                optima[path] = result.x
+                multipliers[path] = np.concatenate(
+                    [result.z_bu - result.z_bl, result.z_u - result.z_l]
+                )
+            elif not solver.settings.preconditioner_iter:
+                self._set_up(self._equilibrations)
+                return self.solve(linear, lower, upper)
+        return optima, multipliers
+
+    def _set_up(self, equilibrations: int) -> None:
+        """Our own scaling saves a fifth of the iterations, so PIQP's is kept for when it fails."""
+        form, size = self._form, self._form.size
+        self._solver.settings.preconditioner_iter = equilibrations
+        bounds = {
+            "h_l": form.lower[size:],
+            "h_u": form.upper[size:],
+            "x_l": form.lower[:size],
+            "x_u": form.upper[:size],
+        }
+        self._solver.setup(c=form.linear, **self._matrices, **bounds)
 
 
 SOLVERS: dict[str, Callable[[StandardForm], Solver]] = {"daqp": Daqp, "piqp": Piqp}

@@ -3,9 +3,11 @@
 v holds z, then a magnitude a >= |z_j| for each *lifted* gain, then, if mu > 0, each step's largest
 entry t. A noise gain seldom changes sign with the state, so it can do without its a: it is held
 to one sign, where |z_j| is linear. The multipliers tell whether that cost anything.
+A noise gain is also seldom its step's largest entry, so it gets its row |z_j| <= t only at need.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -85,7 +87,7 @@ def _least_eigenvalue(block: Array) -> float:
 
 @dataclass(frozen=True, eq=False)
 class StandardForm:
-    """The drift rows come last, and only their bounds and f change with the state."""
+    """Only f and the bounds of the drift rows change with the state."""
 
     hessian: Triplets
     convexifier: Triplets  # added to the Hessian by a solver that needs it definite
@@ -94,23 +96,39 @@ class StandardForm:
     linear: Array
     lower: Array
     upper: Array
+    drift: slice  # of the bounds
     held: Index  # the gains held to one sign
     witnesses: Index  # for each: its own multiplier, then those of the rows that it loads
+    uncapped: Index  # the gains that no row keeps below their step's t
+    their_caps: Index  # for each, that t
 
     @property
     def size(self) -> int:
         return len(self.linear)
 
-    def regret(self, multipliers: Array) -> Array:
-        """The rate at which the objective would fall if each held gain took the other sign."""
+    @cached_property
+    def dense(self) -> tuple[Array, Array]:
+        """The definite Hessian, and a row for each bound."""
+        square, rows = (self.size, self.size), (len(self.upper) - self.size, self.size)
+        hessian = self.hessian.dense(square) + self.convexifier.dense(square)
+        return hessian, np.vstack([np.eye(self.size), self.constraints.dense(rows)])
+
+    def regret(self, pressures: Array) -> Array:
+        """The rate at which the objective would fall if each held gain took the other sign.
+
+        `pressures` are the magnitudes of the multipliers.
+        """
         weights = _WITNESS_WEIGHTS[: self.witnesses.shape[1]]
-        return np.asarray(abs(multipliers[:, self.witnesses]) @ weights)
+        rate: Array = pressures.take(self.witnesses, axis=1) @ weights
+        return rate
 
 
 _WITNESS_WEIGHTS = np.array([1.0, -2.0, -2.0, -2.0])
 
 
-def standard_form(program: Program, objective: Objective, signs: Array) -> StandardForm:
+def standard_form(
+    program: Program, objective: Objective, signs: Array, uncapped: NDArray[np.bool_]
+) -> StandardForm:
     """`signs` is -1 or 1 for each gain that is held to that sign, and 0 elsewhere."""
     layout, row = program.layout, program.row
     gains = np.flatnonzero(program.signal != OFFSET)
@@ -141,10 +159,13 @@ def standard_form(program: Program, objective: Objective, signs: Array) -> Stand
         constraints.add(lift, lifted, side)
         constraints.add(lift, magnitudes, -1.0)
     if objective.price:
-        cap = new_rows(layout.size, 0.0)
-        constraints.add(cap, column, factor)
-        constraints.add(cap, largest[row // layout.inputs], -1.0)
-        witnesses.append(size + cap[held])
+        capped = np.flatnonzero(~uncapped)
+        cap = new_rows(len(capped), 0.0)
+        constraints.add(cap, column[capped], factor[capped])
+        constraints.add(cap, largest[row[capped] // layout.inputs], -1.0)
+        own_cap = np.full(layout.size, largest[0])  # t has no bound, so no multiplier
+        own_cap[capped] = size + cap
+        witnesses.append(own_cap[held])
         cap = new_rows(len(layout.offsets), 0.0)
         constraints.add(cap, layout.offsets, -1.0)
         constraints.add(cap, largest[row[layout.offsets] // layout.inputs], -1.0)
@@ -177,6 +198,9 @@ def standard_form(program: Program, objective: Objective, signs: Array) -> Stand
         linear,
         lower,
         upper,
-        held,
-        np.stack(witnesses, 1),
+        drift=slice(len(upper) - len(drift), None),
+        held=held,
+        witnesses=np.stack(witnesses, axis=1),
+        uncapped=np.flatnonzero(uncapped),
+        their_caps=largest[row[uncapped] // layout.inputs],
     )
