@@ -59,8 +59,7 @@ class MatrixForm:
         if known is not None:
             return known[None]
         push = directions * (required + SLACK)
-        forward = np.maximum(push, 0.0)
-        request = _Request(states, directions, forward - SLACK, push - forward + SLACK)
+        request = _Request(states, directions, push - SLACK, push + SLACK)
         z = self._unconstrained(request) if self._try_unconstrained else None
         if regions and len(states) > 1:
             if z is None:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lossyloop.controller.idle_tail import IdleTail
+from lossyloop.controller.inspection import Inspection
 from lossyloop.controller.matrix_form import MatrixForm
 from lossyloop.controller.problem import Problem
 from lossyloop.controller.program import Formulation, Program
@@ -13,8 +14,6 @@ from lossyloop.plant.model import Array
 
 SOLVER_NAMES = ("auto", "daqp", "piqp", "ecos", "clarabel")
 DAQP_MOST_VARIABLES = 3000  # its matrices are dense
-
-_TOLERANCE = 1e-6  # the share by which a solver may miss the bound or the drift
 
 
 class Solution(NamedTuple):
@@ -33,7 +32,7 @@ def faster_solver(variables: int, mu: float) -> str:
 
 class Planner:
     def __init__(self, program: Program) -> None:
-        self.program = program
+        self.program, self._inspect = program, Inspection(program)
         size = program.layout.size
         first = first_solver(program.problem, size)
         second = {"daqp": "piqp", "piqp": "daqp"}.get(
@@ -59,8 +58,9 @@ class Planner:
             drift.margin if base is None else drift.margin + directions * (base @ drift.rows.T)
         )
         z, failed = self._attempt(self._names[0], states, directions, required)
-        fell_back = failed.copy()
+        fell_back = failed
         if np.count_nonzero(failed):
+            failed = failed.copy()
             required = np.broadcast_to(required, directions.shape)
             for name in self._names[1:]:
                 retry = states[failed], directions[failed], required[failed]
@@ -71,22 +71,12 @@ class Planner:
     def _attempt(
         self, name: str, states: Array, directions: Array, required: Array | float
     ) -> tuple[Array, NDArray[np.bool_]]:
-        """A solver's answers, cleaned of rounding, and which of them fail the checks."""
-        program, drift = self.program, self.program.drift
+        """A solver's answers, and which of them fail the checks."""
         if name not in self._formulations:
-            self._formulations[name] = formulate(program, name)
+            self._formulations[name] = formulate(self.program, name)
         formulation = self._formulations[name]
         z = formulation.solve(states, directions, required)
-        np.putmask(z, abs(z) < formulation.accuracy, 0.0)
-        peaks = program.peaks(z)
-        needed = required - _TOLERANCE * drift.margin - 2 * formulation.accuracy
-        # NaN and infinity fail these comparisons too.
-        bounded = peaks <= 1 + _TOLERANCE
-        inward = directions * z.dot(drift.rows.T) >= abs(directions) * needed
-        failed = np.zeros(len(z), bool)
-        if np.count_nonzero(bounded) + np.count_nonzero(inward) < bounded.size + inward.size:
-            failed[:] = ~(bounded.all(axis=1) & inward.all(axis=1))
-        return z / np.maximum(peaks, 1.0).take(program.row, axis=1), failed
+        return z, self._inspect(z, directions, required, formulation.accuracy)
 
 
 def formulate(program: Program, solver: str) -> Formulation:

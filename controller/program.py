@@ -56,6 +56,7 @@ class Program:
         return peaks
 
     def policy(self, z: Array, state: Array) -> Policy:
+        z = z / np.maximum(self.peaks(z), 1.0)[self.row]  # rounding, which a run clips
         u_max = self.layout.u_max
         bounds = np.tile(u_max, self.layout.horizon)
         eta, theta, lambda_ = self.layout.unpack(z)

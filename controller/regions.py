@@ -16,7 +16,6 @@ _TOLERANCE = 1e-12
 _MOST_REGIONS, _MOST_SIGHTINGS = 1500, 20_000
 _MOST_TESTS = 50_000  # matrix entries for one direction of drift; more is slower than solving
 _LARGEST_FORM = 150
-_ON_TRUST = 30  # regions built before any has been of use
 
 
 class Region(NamedTuple):
@@ -55,15 +54,13 @@ class _Atlas:
 
 class RegionCache:
     def __init__(self, variables: int) -> None:
-        self._variables, self._count, self._hits = variables, 0, 0
+        self._variables, self._count = variables, 0
         self._atlases: dict[bytes, _Atlas] = {}
         self._sightings: dict[bytes, int] = {}
 
     def one(self, state: Array, direction: Array) -> Array | None:
         atlas = self._atlases.get(direction.tobytes())
-        z = atlas.one(state) if atlas else None
-        self._hits += z is not None
-        return z
+        return atlas.one(state) if atlas else None
 
     def many(self, states: Array, directions: Array) -> Array:
         """A row of NaN for each state that lies in no known region."""
@@ -74,11 +71,10 @@ class RegionCache:
         for key, paths in groups.items():
             if atlas := self._atlases.get(key):
                 z[paths] = atlas.many(states[paths])
-        self._hits += np.count_nonzero(~np.isnan(z[:, 0]))
         return z
 
     def learn(self, form: StandardForm, direction: Array, state: Array, solved: "Solved") -> None:
-        """A region costs several solves to build, so where few pay off it must be seen twice."""
+        """A region costs several solves to build, so it must first be seen twice."""
         key = direction.tobytes()
         atlas = self._atlases.get(key)
         if (
@@ -90,10 +86,8 @@ class RegionCache:
         if len(self._sightings) > _MOST_SIGHTINGS:
             self._sightings.clear()
         sighting = key + np.sign(solved.multipliers).astype(np.int8).tobytes()
-        seen = self._sightings.get(sighting, 0) + 1
-        due = seen == 2 or (seen == 1 and self._count < _ON_TRUST + self._hits)
-        self._sightings[sighting] = 3 if due else seen
-        if due and (region := _region(form, state, solved)):
+        self._sightings[sighting] = seen = self._sightings.get(sighting, 0) + 1
+        if seen == 2 and (region := _region(form, state, solved)):
             self._atlases[key] = _Atlas([*(atlas.regions if atlas else ()), region])
             self._count += 1
 

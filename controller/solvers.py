@@ -75,6 +75,8 @@ class Piqp:
         settings = self._solver.settings
         settings.eps_abs, settings.eps_rel = 1e-9, 1e-10
         settings.eps_duality_gap_abs, settings.eps_duality_gap_rel = 1e-10, 1e-10
+        # The program always has an optimum, but a very steep one can look unbounded.
+        settings.eps_primal_inf = settings.eps_dual_inf = 1e-14
         self._equilibrations = settings.preconditioner_iter
         self._matrices = {
             "P": form.hessian.sparse((size, size)),

@@ -1,0 +1,42 @@
+import os
+import signal
+import subprocess
+from contextlib import suppress
+
+import psutil
+import pytest
+from hypothesis import settings
+from support import LOSSYLOOP
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def spawn():
+    """Starts processes, by default `lossyloop`, and kills whatever is left of them afterwards."""
+    started = []
+
+    def start(*arguments, program=LOSSYLOOP, **options):
+        process = subprocess.Popen(
+            [*program, *map(str, arguments)],
+            **{"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True} | options,
+            start_new_session=True,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        )
+        started.append(process)
+        return process
+
+    yield start
+    for process in started:
+        if process.poll() is None:
+            with suppress(psutil.Error):
+                for child in psutil.Process(process.pid).children(recursive=True):
+                    child.kill()
+            os.killpg(process.pid, signal.SIGKILL)
+        process.communicate()
