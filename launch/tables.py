@@ -4,11 +4,14 @@ import csv
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import NamedTuple
 
 from lossyloop.launch.files import BadFile
-from lossyloop.plant.matrices import NUMBER, require_small
+from lossyloop.plant.matrices import MOST_STATES, NUMBER
 
+_ROOM_FOR_TITLES = 50
+_NUMERIC_LINE = re.compile(r"^[^#%\n\d]*\d.*", re.MULTILINE)
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _MAY_BE_ONE_NUMBER = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?")
 
@@ -34,8 +37,13 @@ def parse_table(text: str, delimiter: str | None = None) -> Table:
     rows = list(_split(text, delimiter))
     if not rows:
         raise BadFile("is empty. Give it rows of numbers.")
-    start = next((i for i, row in enumerate(rows) if not _is_heading(row, rows[-1])), None)
-    if start is None:
+    start = 0
+    for index, row in enumerate(rows):
+        if _is_heading(row, rows[-1]):
+            start = index + 1
+        elif _kinds(row) == _kinds(rows[-1]) or all(_kinds(row)):
+            break
+    if start == len(rows):
         raise BadFile(
             f"holds no row of numbers; line {rows[0].line} starts {rows[0].cells[0][:40]!r}."
         )
@@ -55,10 +63,7 @@ def parse_table(text: str, delimiter: str | None = None) -> Table:
 
 def matrix_readings(text: str) -> list[list[list[float]]]:
     """One reading, or two if "1,5" could be two columns as well as one and a half."""
-    if len(text) > 10**7:  # too slow to parse just to refuse it
-        require_small(
-            (text.count("\n"), len(re.findall(r"[^,;\s]+", text[-(10**5) :].split("\n")[-2:][0])))
-        )
+    _require_small(text)
     if _delimiter(text) != ",":
         return [_matrix(parse_table(text))]
     lines = [row.cells[0] for row in _split(text, ";")]
@@ -69,6 +74,14 @@ def matrix_readings(text: str) -> list[list[list[float]]]:
     if any("," not in line or re.search(r",0\d", line) for line in numeric):
         return [one_column]
     return [_matrix(parse_table(text)), one_column]
+
+
+def _require_small(text: str) -> None:
+    """A rough count, since a huge file takes too long to parse just to be refused."""
+    room = MOST_STATES + _ROOM_FOR_TITLES
+    rows = list(islice(_NUMERIC_LINE.finditer(text), room + 1))
+    if len(rows) > room or any(row.end() - row.start() > 100 * room for row in rows):
+        raise BadFile(f"is beyond the limit of {MOST_STATES} states. Reduce the model first.")
 
 
 def _matrix(table: Table) -> list[list[float]]:
@@ -85,6 +98,11 @@ def _matrix(table: Table) -> list[list[float]]:
             f"has both {marks['.']} and {marks[',']}. Use one decimal mark, and none for thousands."
         )
     return [[to_number(cell) or 0.0 for cell in row.cells] for row in cells]
+
+
+def _kinds(row: Row) -> list[bool]:
+    """Which cells hold no word."""
+    return [not cell or to_number(cell) is not None for cell in row.cells]
 
 
 def _is_heading(row: Row, last: Row) -> bool:

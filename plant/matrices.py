@@ -11,7 +11,7 @@ from lossyloop.plant.model import Array
 MOST_STATES = 500
 LARGEST_NUMBER = 1e50  # products of a few such numbers stay finite
 
-NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf)", re.I | re.A)
+NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|nan|inf)", re.I | re.A)
 
 
 class BadMatrix(Exception):
@@ -84,6 +84,7 @@ def _parse_matlab(text: str) -> float | list[Any]:
     if re.search(r"\d,\d", body) and re.search(r"\d[ \t]+[-+\d]", body):
         raise BadMatrix("separates numbers by both commas and spaces. Use decimal points.")
     cells = [row.replace(",", " ").split() for row in re.split(r"[;\n]", body)]
+    require_small((sum(map(bool, cells)), max(map(len, cells))))
     for cell in (cell for row in cells for cell in row):
         if not NUMBER.fullmatch(cell):
             raise BadMatrix(

@@ -108,7 +108,7 @@ def test_memory_limits_the_feedback():
 
 
 def outward_drift(drift, degrees):
-    """The expected drift along x and in the worst component, by enumerating the four loss patterns."""
+    """The expected drift along x and in the worst component, over the four loss patterns."""
     A, B, p = rotation(0.15), np.array([1.0, 0.0]), 0.3
     x = 100 * np.array([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))])
     controller = {"horizon": 2, "interval": 2, "Qf": 1, "mu": 1e4, "drift": drift}
