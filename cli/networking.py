@@ -80,7 +80,7 @@ def node(
     """Play one role, for another host or container.
 
     The ring is plant, controller, channel, actuator. Each node binds for the one before it and
-    connects to the one after it. The plant keeps the run's folder. Each option can also come from
+    connects to the one after it. The plant keeps the run's folder. Options can also come from
     the environment, as LOSSYLOOP_BIND, LOSSYLOOP_RUN_ID and so on.
     """
     signal.signal(signal.SIGTERM, signal.default_int_handler)

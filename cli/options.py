@@ -50,18 +50,29 @@ def split_assignment(text: str, option: str, example: str) -> tuple[str, str]:
 def with_scenario(command: Callable[..., Any]) -> Callable[..., Any]:
     """Adds [SCENARIO] and --set, and passes the command the loaded `scenario`."""
 
+    @with_source
+    @wraps(command)
+    def loading(source: Path | None, overrides: dict[str, Any], **options: Any) -> Any:
+        return command(scenario=load_scenario(source, overrides), **options)
+
+    return loading
+
+
+def with_source(command: Callable[..., Any]) -> Callable[..., Any]:
+    """The same, for a command that loads `source` with `overrides` by itself."""
+
     @click.argument("scenario", type=PATH, required=False)
     @click.option(
         "--set",
-        "settings",
         metavar="KEY=VALUE",
         multiple=True,
         help="Override a scenario key. Repeatable.",
     )
     @wraps(command)
-    def loading(scenario: Path | None, settings: tuple[str, ...], **options: Any) -> Any:
-        pairs = (split_assignment(text, "--set", "channel.delivery=0.2") for text in settings)
+    def parsing(scenario: Path | None, **options: Any) -> Any:
+        example = "channel.delivery=0.2"
+        pairs = [split_assignment(text, "--set", example) for text in options.pop("set")]
         overrides = {key: parse_value(value) for key, value in pairs}
-        return command(scenario=load_scenario(scenario, overrides), **options)
+        return command(source=scenario, overrides=overrides, **options)
 
-    return loading
+    return parsing

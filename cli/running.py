@@ -83,5 +83,6 @@ def conclude(summary: dict[str, Any], scenario: Scenario, folder: Path, as_json:
         click.echo(f"{scenario.name}: {summary['status']} after {summary['steps']:,} steps")
         print_facts([*run_facts(summary, scenario), ("Results", str(folder))])
     if summary["status"] != "completed":
-        click.echo(f"{summary['reason']} The steps so far are in {folder}.", err=True)
+        kept = f" The steps so far are in {folder}." if summary["steps"] else ""
+        click.echo(summary["reason"] + kept, err=True)
     return _EXIT_STATUS[summary["status"]]

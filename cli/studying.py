@@ -22,7 +22,7 @@ _SHOWN = ("average_cost", "mean_square_bound", "packets_sent")
 
 
 @click.command()
-@options.with_scenario
+@options.with_source
 @click.option(
     "--vary",
     metavar="KEY=A,B,...",
@@ -42,7 +42,8 @@ _SHOWN = ("average_cost", "mean_square_bound", "packets_sent")
 @options.no_report
 @options.as_json
 def sweep(
-    scenario: Scenario,
+    source: Path | None,
+    overrides: dict[str, Any],
     vary: tuple[str, ...],
     paths: int,
     warmup: int,
@@ -56,7 +57,7 @@ def sweep(
     pairs = [options.split_assignment(text, "--vary", "channel.delivery=0.2,0.8") for text in vary]
     if len(dict(pairs)) < len(pairs):
         raise click.UsageError("--vary names a key twice. List all its values in one --vary.")
-    grid = Grid(scenario, {key: _split_values(text) for key, text in pairs}, paths, warmup)
+    grid = Grid(source, {key: _split_values(text) for key, text in pairs}, paths, warmup, overrides)
     grid.warn()
     folder = out or Path("runs") / f"sweep-{grid.fingerprint}"
     with _resumable(folder), Workers(jobs, scheduler) as workers, progress_bar("Paths") as show:

@@ -23,6 +23,7 @@ class Decision:
     offset_counts: NDArray[np.intp]  # NO_OFFSETS where the packet leaves the buffer as it is
     matters: Mask  # whether the packet's fate can change an input; if not, it is withheld
     fell_back: Mask | None  # None in a step without a solve
+    solved: Mask | bool = True  # in a step with one, for which paths
 
 
 class Control(Protocol):

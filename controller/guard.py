@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lossyloop.channel.laws import MarkovLoss
-from lossyloop.controller.control import Mask
+from lossyloop.controller.control import Decision, Mask
 from lossyloop.controller.drift import Drift, scaled_drift
 from lossyloop.controller.gates import step_gates
 from lossyloop.controller.modes import Modes
@@ -53,6 +53,11 @@ class GuardedControl(PacketisedControl):
         """The planner that acts on a state when the actuator holds nothing."""
         outside = self._outside(state[None] @ self._problem.modes.projection.T)
         return self._guard(0) if outside[0] else self._planner
+
+    def decide(self, step: int, states: Array) -> Decision:
+        decision = super().decide(step, states)
+        decision.solved = (self._lengths == 0) | (step == self._start)
+        return decision
 
     def _plan(
         self, step: int, states: Array, held: Array

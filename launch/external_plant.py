@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from lossyloop.launch.serve import QUIET_SECONDS, require_peers
+from lossyloop.launch.serve import QUIET_SECONDS
+from lossyloop.launch.serve_plant import given_up
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.protocol.messages import Input, State, Stop
 from lossyloop.protocol.role import UP
@@ -17,11 +18,10 @@ class ExternalPlant:
         while True:
             _, message = self._station.receive(QUIET_SECONDS) or (UP, None)
             if message is None:
-                require_peers(self._station)
+                if self._station.unreachable() and not self._station.pending():
+                    raise PeerLost("The external plant has closed its connection.")
             elif type(message) is Stop:
-                raise PeerLost(
-                    f"The external plant stopped the run. {message.reason}"[:1000].strip()
-                )
+                raise PeerLost(given_up(message, "external plant").reason)
             elif type(message) is State and (message.step, len(message.x)) == (
                 step,
                 self._model.states,

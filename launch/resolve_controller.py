@@ -61,7 +61,8 @@ def resolve_controller(section: Section, setting: Setting, notes: list[str]) -> 
 
 
 def _horizon_and_interval(section: Section, modes: Modes, drifting: bool) -> tuple[int, int]:
-    index = modes.reachability_index or 1
+    # An unstable plant cannot afford to go several steps without a new solve.
+    index = (modes.reachability_index or 1) if modes.lyapunov_stable else 1
     interval = section.integer("interval", 1, 1, LONGEST_HORIZON) if "interval" in section else None
     usual = min(max((interval or index) + 1, 4), LONGEST_HORIZON)
     horizon = section.integer("horizon", usual, 1, LONGEST_HORIZON)
@@ -73,8 +74,7 @@ def _horizon_and_interval(section: Section, modes: Modes, drifting: bool) -> tup
                 f'Make it at least {index}, or give up the guarantee with drift = "off".',
             )
     if interval is None:
-        # An unstable plant cannot afford to go a whole interval without a new solve.
-        interval = min(index, horizon) if modes.lyapunov_stable else 1
+        interval = min(index, horizon)
     if interval > horizon:
         raise section.error(
             "interval", f"is {interval}, but must be at most the horizon, {horizon}."

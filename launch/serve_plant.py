@@ -1,5 +1,6 @@
 """Drives the plant on its station. It starts the run, keeps its clock, records it and ends it."""
 
+import math
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -33,6 +34,12 @@ def throttled(progress: Progress) -> Progress:
             progress(steps)
 
     return report
+
+
+def given_up(stop: Stop, peer: str) -> Stop:
+    """Only the plant node can complete a run, so a stop from anyone else is a failure."""
+    reason = stop.reason.strip()[:999].rstrip(".") or f"The {peer} stopped the run"
+    return stop.model_copy(update={"status": "failed", "reason": f"{reason}."})
 
 
 class _Stopped(Exception):
@@ -94,14 +101,20 @@ class PlantServer:
             now = time.monotonic()
             if plant.input is None:
                 self._missed_inputs += 1
-                if now > heard + patience + dt:
-                    raise PeerLost(f"The plant heard nothing from the actuator for {patience:g} s.")
+                self._require_actuator(now - heard - dt, patience)
             else:
                 heard = now
                 if plant.input.source == "packet":
                     self._latency.add(now - announced)
             self._listen_until(deadline, or_input=False)
             plant.advance()
+
+    def _require_actuator(self, silence: float, patience: float) -> None:
+        """With endless patience all runs on one host, where a closed connection is final."""
+        if silence > patience:
+            raise PeerLost(f"The plant heard nothing from the actuator for {patience:g} s.")
+        if math.isinf(patience) and "actuator" in self._station.unreachable():
+            raise PeerLost("The plant lost its connection to the actuator.")
 
     def _listen_until(self, deadline: float, *, or_input: bool) -> None:
         while not (or_input and self._plant.input):
@@ -117,12 +130,7 @@ class PlantServer:
         if received is None:
             return False
         if type(stop := received[1]) is Stop:
-            # Only the plant can complete a run.
-            status = "failed" if stop.status == "completed" else stop.status
-            reason = (
-                stop.reason or f"The {self._station.links[received[0]].peer_role} stopped the run."
-            )
-            raise _Stopped(stop.model_copy(update={"status": status, "reason": reason}))
+            raise _Stopped(given_up(stop, self._station.links[received[0]].peer_role))
         for side, message, _ in react(self._station, self._plant, *received):
             self._station.send(side, message)
         return True

@@ -12,6 +12,8 @@ from lossyloop.plant.matrices import MOST_STATES, NUMBER
 
 _ROOM_FOR_TITLES = 50
 _NUMERIC_LINE = re.compile(r"^[^#%\n\d]*\d.*", re.MULTILINE)
+# A spreadsheet's #N/A or #DIV/0! is a faulty cell, not a comment.
+_COMMENT = re.compile(r'[ \t"]*(%|sep=|#(?!N/A|[A-Z/0]+[!?]))')
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _MAY_BE_ONE_NUMBER = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?")
 
@@ -115,7 +117,7 @@ def _is_heading(row: Row, last: Row) -> bool:
 
 def _lines(text: str) -> Iterator[tuple[int, str]]:
     for number, line in enumerate(text.split("\n"), 1):
-        if line.strip() and not line.lstrip(' \t"').startswith(("#", "%", "sep=")):
+        if line.strip() and not _COMMENT.match(line):
             yield number, line
 
 

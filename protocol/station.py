@@ -16,7 +16,7 @@ from zmq.backend import zmq_poll
 from lossyloop.protocol.codec import OtherVersion, Rejected, decode, encode
 from lossyloop.protocol.keys import Keys
 from lossyloop.protocol.link import Endpoint, Link
-from lossyloop.protocol.messages import Hello, Message, Refuse
+from lossyloop.protocol.messages import Hello, Message, Refuse, Stop
 from lossyloop.protocol.role import DOWN, UP, neighbour
 
 log = logging.getLogger("lossyloop")
@@ -106,8 +106,8 @@ class Station:
                 sent = [link.send(encode(self.hello), None) for link in missing]
                 next_hello = now + (0.25 if any(sent) else 0)
             self._poll(0.005)
-            if self.hello.realtime and any(link.peer is None for link in self.links):
-                self._inbox.clear()
+            if any(link.peer is None for link in self.links):
+                self._sift_early_messages()
         self._joined = True
         self.links[UP].send(self._welcome, self.links[UP].peer)
 
@@ -134,6 +134,13 @@ class Station:
     def unreachable(self) -> list[str]:
         """The peers whose connection has closed. One that is only busy is still connected."""
         return [link.peer_role for link in self.links if not link.send(self._welcome, link.peer)]
+
+    def _sift_early_messages(self) -> None:
+        for side, message in self._inbox:
+            if type(message) is Stop:
+                raise PeerLost(f"The {self.links[side].peer_role} has left. {message.reason}")
+        if self.hello.realtime:
+            self._inbox.clear()  # it will be stale
 
     def _poll(self, timeout: float) -> None:
         ready = zmq_poll(self._watched, int(max(timeout, 0) * 1000))

@@ -157,7 +157,7 @@ def batched_blocks(scenario: Scenario, paths: list[int], diverged: Mask) -> Iter
             by_count = np.array([command_size(step, model.inputs, offsets) for offsets in possible])
             sizes[at] = by_count[decision.offset_counts - NO_OFFSETS] * decision.matters
             if decision.fell_back is not None:
-                solves[at] = 1 + decision.fell_back
+                solves[at] = (1 + decision.fell_back) * decision.solved
             state = model.predict(state, applied[at]) + noise[at]
             diverged |= ~(abs(state).sum(axis=1) <= threshold)
             state[diverged] = 0.0

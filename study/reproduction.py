@@ -72,10 +72,7 @@ def reproduce_into(
             raise ScenarioError(
                 f"{folder} is not empty, and holds no reproduction. Choose another --out."
             )
-    grids = {
-        name: Grid(load_scenario(None, changes), vary, paths, 0)
-        for name, (changes, vary) in _SWEEPS.items()
-    }
+    grids = {name: Grid(None, vary, paths, 0, changes) for name, (changes, vary) in _SWEEPS.items()}
     sweeps: dict[str, Sweep] = {}
 
     def overall(done: int, _: int) -> None:

@@ -19,7 +19,6 @@ import numpy as np
 from lossyloop.launch.errors import ScenarioError
 from lossyloop.launch.folders import to_json
 from lossyloop.launch.load import Source, load_scenario
-from lossyloop.launch.scenario import Scenario
 from lossyloop.study.limits import limits
 from lossyloop.study.paths import Batch, batch_size
 from lossyloop.study.statistics import Mean, describe_cell, metric_matrix, named
@@ -47,7 +46,7 @@ def sweep(
 
     With `out`, finished work is stored there, and the same call resumes.
     """
-    grid = Grid(load_scenario(scenario), vary or {}, paths, warmup)
+    grid = Grid(scenario, vary or {}, paths, warmup)
     grid.warn()
     with Workers(jobs, scheduler) as workers, tempfile.TemporaryDirectory() as scratch:
         result = grid.run(Path(scratch if out is None else out), workers)
@@ -55,10 +54,15 @@ def sweep(
 
 
 class Grid:
-    """Every cell is checked before any work starts."""
+    """Every cell is checked before any work starts. The base need not be complete by itself."""
 
     def __init__(
-        self, base: Scenario, vary: Mapping[str, Iterable[Any]], paths: int, warmup: int
+        self,
+        base: Source,
+        vary: Mapping[str, Iterable[Any]],
+        paths: int,
+        warmup: int,
+        fixed: Mapping[str, Any] | None = None,
     ) -> None:
         for name, value, least in (("paths", paths, 1), ("warmup", warmup, 0)):
             if not isinstance(value, Integral) or value < least:
@@ -70,11 +74,13 @@ class Grid:
             raise ScenarioError(
                 f"The grid has {cells:,} cells; the limit is {MOST_CELLS:,}. Vary fewer values."
             )
-        self._name, self._paths, self._warmup = base.name, int(paths), int(warmup)
+        self._paths, self._warmup = int(paths), int(warmup)
         chosen = [
             dict(zip(values, each, strict=True)) for each in itertools.product(*values.values())
         ]
-        self._scenarios = [load_scenario(base, settings) for settings in chosen]
+        self._scenarios = [
+            load_scenario(base, {**(fixed or {}), **settings}) for settings in chosen
+        ]
         self._vary, self._settings = json.loads(to_json([values, chosen]))
         if warmup >= (shortest := min(scenario.steps for scenario in self._scenarios)):
             raise ScenarioError(
@@ -146,7 +152,7 @@ class Grid:
             )
         summary = {
             "format": SWEEP_FORMAT,
-            "scenario": self._name,
+            "scenario": self._scenarios[0].name,
             "vary": self._vary,
             "paths": self._paths,
             "warmup": self._warmup,

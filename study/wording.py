@@ -71,7 +71,16 @@ def run_facts(summary: Mapping[str, Any], scenario: Scenario) -> Facts:
     if dropped := sum(summary.get("dropped_messages", {}).values()):
         facts.append(("Dropped messages", number(dropped)))
     if timing := summary.get("realtime"):
-        facts.append(("Overruns", number(timing["overruns"])))
+        facts.append(
+            ("Overruns", f"{counted(timing['overruns'], 'step')} had no input by the deadline")
+        )
+        if timing["missed_inputs"]:
+            facts.append(
+                (
+                    "Missed inputs",
+                    f"{timing['missed_inputs']:,} of those got no answer from the actuator",
+                )
+            )
         if latency := timing["latency_seconds"]:
             parts = (
                 f"{name} {number(1e3 * latency[name])}" for name in ("median", "p90", "p99", "max")

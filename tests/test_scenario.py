@@ -11,6 +11,7 @@ from lossyloop.launch import ScenarioError, load_run, load_scenario, run
 from lossyloop.launch.load import EXAMPLES, example_text
 from lossyloop.study import check
 
+ROD = 900 * (np.eye(80, k=1) + np.eye(80, k=-1) - 2 * np.eye(80))
 CART_POLE = [[0, 1, 0, 0], [0, 0, -1, 0], [0, 0, 0, 1], [0, 0, 21, 0]], [0, 1, 0, -2]
 
 
@@ -150,7 +151,9 @@ def test_check():
     assert "3 on the unit circle" in cli("check").stdout
 
 
-@pytest.mark.parametrize("A", [[[0, 1], [-4, -0.2]], [[-0.02, 0.04], [0, -0.04]], CART_POLE[0]])
+@pytest.mark.parametrize(
+    "A", [[[0, 1], [-4, -0.2]], [[-0.02, 0.04], [0, -0.04]], CART_POLE[0], ROD]
+)
 def test_a_continuous_matrix_given_as_discrete_gets_a_hint(A):
     assert "plant.continuous = true" in scenario_of(A, np.ones(len(A))).warning
     assert "continuous" not in scenario_of(A, np.ones(len(A)), plant__continuous=False).warning

@@ -76,6 +76,7 @@ def test_matrix_layouts(text):
         ("0.5,1\n0.1", "2 cells on line 1 but 1 on line 2"),
         ("0.5,\n0.1,1", "'' on line 1"),
         ("1.234;0,5\n0;1", "one decimal mark"),
+        ("0.5,1\n#DIV/0!,1\n", "'#DIV/0!' on line 2"),
         ("a,b\n", "no row of numbers"),
         ("", "is empty"),
     ],

@@ -1,0 +1,93 @@
+"""compose.yaml and the Dockerfile, across four network namespaces of the test's own."""
+
+import os
+import stat
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from containers import Composition, build_image, compose_config, dockerfile
+from support import finish, recorded, require, wait_for
+
+from lossyloop.launch import load_run, run
+from lossyloop.protocol.messages import ROLES
+
+pytestmark = pytest.mark.xdist_group("compose")  # so that the image is built once
+
+
+@pytest.fixture(scope="module")
+def image():
+    require(os.geteuid() == 0, "root, for network namespaces")
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder).chmod(0o755)
+        build_image(Path(folder))
+        yield Path(folder)
+
+
+@pytest.fixture
+def volumes(image):
+    return Path(tempfile.mkdtemp(dir=image))
+
+
+def run_folder(volumes):
+    return wait_for(lambda: next((volumes / "runs").glob("run-*"), None))
+
+
+def test_each_service_is_unprivileged_and_reaches_only_its_neighbours():
+    services = compose_config({})["services"]
+    assert sorted(services) == sorted(ROLES)
+    assert dockerfile("USER") == ["1000:1000"]
+    for index, role in enumerate(ROLES):
+        service = services[role]
+        reached = {
+            name
+            for name, other in services.items()
+            if other["networks"].keys() & service["networks"].keys()
+        }
+        assert reached == set(ROLES) - {ROLES[index - 2]}
+        assert service["user"] == "1000:1000"
+        assert "ports" not in service
+
+
+def test_the_services_complete_a_run_with_keys_of_their_own(image, volumes, spawn):
+    volumes.chmod(0o755)
+    with Composition(image, volumes, {}) as composition:
+        for node in [spawn(program=composition.command(role)) for role in ROLES]:
+            finish(node)
+    folder = run_folder(volumes)
+    assert load_run(folder).states == pytest.approx(run(in_process=True).states, abs=1e-8)
+    assert (folder / "report.html").stat().st_uid == 1000
+    for role in ROLES:
+        (secret,) = (volumes / f"{role}-key").iterdir()
+        assert stat.S_IMODE(secret.stat().st_mode) == 0o600
+    assert not list((volumes / "public-keys").glob("*secret"))
+
+
+def test_a_real_time_run_survives_packet_loss_and_a_cut(image, volumes, spawn):
+    volumes.chmod(0o755)
+    settings = "plant.dt=0.02 run.steps=700 channel.delivery=1 controller.mu=0"
+    variables = {"LOSSYLOOP_REALTIME": "true", "LOSSYLOOP_SET": settings}
+    rule = "table inet test {{ chain in {{ type filter hook input priority 0; "
+    rule += "tcp dport 5700 {} drop; }}; }}"
+    with Composition(image, volumes, variables) as composition:
+        nodes = [spawn(program=composition.command(role)) for role in ROLES]
+        folder, marks = run_folder(volumes), [0]
+        # 100 steps are 2 s. The actuator's port is the link from the channel.
+        for rules in (rule.format("numgen random mod 10 == 0"), rule.format(""), ""):
+            wait_for(lambda: recorded(folder) >= marks[-1] + 100)
+            composition.nft("actuator", rules)
+            marks.append(recorded(folder))
+        for node in nodes:
+            finish(node)
+    result = load_run(folder)
+    assert np.loadtxt(folder / "steps.csv", delimiter=",", skiprows=1, usecols=0).tolist() == list(
+        range(700)
+    )
+    arrived = result.source == "packet"
+    _, lossy, cut, mended = marks
+    assert 0 < arrived[lossy:cut].mean() < 1
+    assert result.summary["late_packets"] > 0
+    assert not result.applied[cut + 10 : mended - 5].any()
+    assert arrived[-100:].mean() > 0.5
+    assert abs(result.applied).max() <= 15
