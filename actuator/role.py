@@ -9,6 +9,8 @@ from lossyloop.protocol.role import DOWN, UP, Outgoing, require_length, require_
 
 
 class Actuator:
+    awaited = UP
+
     def __init__(self, u_max: Sequence[float]) -> None:
         self.late = 0
         self._buffer, self._inputs = OffsetBuffer(u_max), len(u_max)

@@ -26,6 +26,10 @@ class Channel:
         self._next_command = self._next_ack = 0
         self._delayed: defaultdict[tuple[int, int], list[Outgoing]] = defaultdict(list)
 
+    @property
+    def awaited(self) -> int:
+        return DOWN if self._next_ack < self._next_command else UP
+
     def handle(self, side: int, message: Message) -> list[Outgoing]:
         if side == UP and (type(message) is Command or type(message) is Empty):
             return self._forward(message)

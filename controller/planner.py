@@ -27,7 +27,7 @@ def first_solver(problem: Problem, variables: int) -> str:
 
 def faster_solver(variables: int, mu: float) -> str:
     """The crossover points are those that benchmarks/ measures."""
-    return "daqp" if variables <= (70 if mu else 300) else "piqp"
+    return "daqp" if variables <= (60 if mu else 180) else "piqp"
 
 
 class Planner:

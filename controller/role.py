@@ -35,6 +35,10 @@ class Controller:
         self._waiting: State | None = None
         self._unacknowledged: deque[tuple[int, bool]] = deque()  # each step, and if it was sent
 
+    @property
+    def awaited(self) -> int:
+        return UP if self._waiting is None else DOWN
+
     def handle(self, side: int, message: Message) -> list[Outgoing]:
         if side == UP and type(message) is State and self._waiting is None:
             require_step(message.step, self._next_state, or_later=self._realtime)

@@ -33,7 +33,7 @@ class Daqp:
         self._drift_lower, self._drift_upper = self._lower[form.drift], self._upper[form.drift]
         self._model = daqp.Model()
         self._model.settings = {
-            "primal_tol": 1e-10,
+            "primal_tol": self.accuracy / 10,
             "eps_prox": 0,
             "iter_limit": 50 * form.size,
         }
@@ -53,8 +53,11 @@ class Daqp:
             self._model.update(*vectors)
             optimum, _, status, details = self._model.solve()
             if status <= 0:
-                self._model.update(*vectors, np.zeros(len(self._upper), np.intc))  # a cold start
+                # It can cycle where many constraints meet. A cold, less exacting start gets out.
+                self._model.settings = {"primal_tol": self.accuracy}
+                self._model.update(*vectors, np.zeros(len(self._upper), np.intc))
                 optimum, _, status, details = self._model.solve()
+                self._model.settings = {"primal_tol": self.accuracy / 10}
             if status > 0:
                 optima[path], multipliers[path] = optimum, details["lam"]
         return optima, multipliers

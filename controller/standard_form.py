@@ -17,10 +17,10 @@ from lossyloop.controller.policy import OFFSET, Index
 from lossyloop.controller.program import Program
 from lossyloop.plant.model import Array
 
-SLACK = 4.0  # no scaled drift row reaches this
+SLACK = 4.0  # no variable and no scaled drift row reaches this
 
 _RIDGE = 1e-7
-_LARGEST_CURVATURE = 1e-6
+_CAP_CURVATURE, _LEAST_CAP_CURVATURE = 1e-6, 1e-8
 
 
 class Triplets:
@@ -163,7 +163,7 @@ def standard_form(
         cap = new_rows(len(capped), 0.0)
         constraints.add(cap, column[capped], factor[capped])
         constraints.add(cap, largest[row[capped] // layout.inputs], -1.0)
-        own_cap = np.full(layout.size, largest[0])  # t has no bound, so no multiplier
+        own_cap = np.full(layout.size, largest[0])  # t is never at its bound: no multiplier
         own_cap[capped] = size + cap
         witnesses.append(own_cap[held])
         cap = new_rows(len(layout.offsets), 0.0)
@@ -177,6 +177,7 @@ def standard_form(
     lower[layout.offsets], upper[layout.offsets] = -1.0, 1.0
     lower[held[signs[held] > 0]], upper[held[signs[held] < 0]] = 0.0, 0.0
     lower[size + drift] = -SLACK
+    upper[largest] = SLACK  # never reached, but it keeps an interior point from running off
 
     hessian, convexifier = Triplets(), Triplets()
     for index, block in objective.blocks:
@@ -184,8 +185,8 @@ def standard_form(
     # c (a^2 - z^2) is never negative and vanishes at a = |z|, so it moves no optimum.
     convexifier.add(magnitudes, magnitudes, objective.spare[lifted])
     convexifier.add(lifted, lifted, -objective.spare[lifted])
-    # This one raises mu by at most a millionth, and so the objective by about its square.
-    convexifier.add(largest, largest, _LARGEST_CURVATURE * objective.price)
+    # This one raises the price by about a millionth, and so the objective by about its square.
+    convexifier.add(largest, largest, max(_CAP_CURVATURE * objective.price, _LEAST_CAP_CURVATURE))
 
     coupling, linear = np.zeros((layout.states, size)), np.zeros(size)
     coupling[:, : layout.size], linear[: layout.size] = objective.coupling.T, objective.linear

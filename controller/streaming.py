@@ -1,5 +1,7 @@
 """Solve once an interval and stream the policy's values, under TP1 or TP2."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from lossyloop.controller.control import NO_OFFSETS, Decision, Mask
@@ -29,11 +31,15 @@ class StreamingControl:
             self._problem.interval
         )
         self._start = self._end = 0
+        self._idle: Decision | None = None  # each step's decision, while the whole policy is zero
+        self._silence: Decision | None = None
         self._loaded: Mask  # whether a packet of this interval is known to have arrived
         self._signals: Array  # (path, step of the interval, signal)
 
     def decide(self, step: int, states: Array) -> Decision:
         fell_back = self._begin_interval(step, states) if step >= self._end else None
+        if self._idle:
+            return replace(self._idle, fell_back=fell_back)
         now = step - self._start
         self._states[now] = states
         while self._unrecovered and self._unrecovered[0][0] < now:
@@ -53,7 +59,7 @@ class StreamingControl:
 
     def acknowledge(self, step: int, arrived: Mask) -> None:
         then = step - self._start
-        if not 0 <= then < self._end - self._start - 1:
+        if self._idle or not 0 <= then < self._end - self._start - 1:
             return  # no input is left that could use it
         played = self._offsets[:, then] * self._loaded[:, None]
         self._unrecovered.append((then, np.where(arrived[:, None], self._commands[then], played)))
@@ -66,7 +72,10 @@ class StreamingControl:
         interval, paths = self._problem.interval, len(states)
         self._start, self._end = step, (step // interval + 1) * interval
         solution = self._planner.solve(states)
-        self._z = solution.z
+        self._z, self._idle = solution.z, None
+        if not np.count_nonzero(solution.z):
+            self._idle = self._silence = self._silence or _silence(paths, self._layout.inputs)
+            return solution.fell_back
         # What a loaded buffer would play; under TP1 there is nothing to play.
         self._offsets = self._layout.offset_plan(self._z, self._end - step) * self._buffered
         nonzero_from_end = self._offsets[:, ::-1].any(axis=2)
@@ -85,3 +94,10 @@ class StreamingControl:
                 self._states[then], applied
             )
             self._signals[:, then, 1:] = self._saturate(noise)
+
+
+def _silence(paths: int, inputs: int) -> Decision:
+    nothing = np.zeros((paths, 0, inputs))
+    return Decision(
+        np.zeros((paths, inputs)), nothing, np.full(paths, NO_OFFSETS), np.zeros(paths, bool), None
+    )

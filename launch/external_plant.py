@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from lossyloop.launch.serve import QUIET_SECONDS
 from lossyloop.launch.serve_plant import given_up
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.protocol.messages import Input, State, Stop
@@ -16,7 +15,7 @@ class ExternalPlant:
 
     def state(self, step: int) -> Array:
         while True:
-            _, message = self._station.receive(QUIET_SECONDS) or (UP, None)
+            _, message = self._station.expect(UP) or (UP, None)
             if message is None:
                 if self._station.unreachable() and not self._station.pending():
                     raise PeerLost("The external plant has closed its connection.")

@@ -6,11 +6,10 @@ import time
 
 from lossyloop.actuator.role import Actuator
 from lossyloop.protocol.codec import Rejected
+from lossyloop.protocol.link import QUIET_SECONDS
 from lossyloop.protocol.messages import Message, State, Stop
 from lossyloop.protocol.role import DOWN, UP, Outgoing, Role
 from lossyloop.protocol.station import PeerLost, Station
-
-QUIET_SECONDS = 0.25  # of silence, after which a node checks that its peers are still connected
 
 
 def react(station: Station, role: Role, side: int, message: Message) -> list[Outgoing]:
@@ -43,7 +42,7 @@ def pass_on(station: Station, role: Role, stop: Stop) -> Stop:
 def serve_lock_step(station: Station, role: Role) -> Stop:
     """A failed send needs no handling: silence follows, and then the check for peers."""
     while True:
-        received = station.receive(QUIET_SECONDS)
+        received = station.expect(role.awaited)
         if received is None:
             require_peers(station)
         elif type(received[1]) is Stop:

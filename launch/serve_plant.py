@@ -10,9 +10,10 @@ from lossyloop.launch.lifetime import deferred_interruption
 from lossyloop.launch.metrics import Durations
 from lossyloop.launch.record import Recorder, ending
 from lossyloop.launch.scenario import Scenario
-from lossyloop.launch.serve import QUIET_SECONDS, react, require_peers
+from lossyloop.launch.serve import react, require_peers
 from lossyloop.plant.role import Plant
-from lossyloop.protocol.messages import Deadline, Stop
+from lossyloop.protocol.link import QUIET_SECONDS
+from lossyloop.protocol.messages import Deadline, Message, Stop
 from lossyloop.protocol.role import DOWN, UP
 from lossyloop.protocol.station import PeerLost, Station
 
@@ -77,7 +78,7 @@ class PlantServer:
     def _lock_step(self) -> None:
         self._station.send(DOWN, self._plant.announce())
         while not self._plant.finished:
-            if not self._listen(QUIET_SECONDS):
+            if not self._handle(self._station.expect(self._plant.awaited)):
                 require_peers(self._station)
             self._record()
 
@@ -119,14 +120,14 @@ class PlantServer:
     def _listen_until(self, deadline: float, *, or_input: bool) -> None:
         while not (or_input and self._plant.input):
             left = deadline - time.monotonic()
-            if not self._listen(min(left, QUIET_SECONDS)) and left <= QUIET_SECONDS:
+            received = self._station.receive(min(left, QUIET_SECONDS))
+            if not self._handle(received) and left <= QUIET_SECONDS:
                 return
 
-    def _listen(self, timeout: float) -> bool:
-        """Handle one message, if one comes."""
+    def _handle(self, received: tuple[int, Message] | None) -> bool:
+        """Whether there was a message."""
         if self._interruption.requested:
             raise _Stopped(INTERRUPTED)
-        received = self._station.receive(timeout)
         if received is None:
             return False
         if type(stop := received[1]) is Stop:

@@ -64,6 +64,10 @@ class Plant:
     def announce(self) -> State:
         return State(step=self.step, x=self._x)
 
+    @property
+    def awaited(self) -> int:
+        return UP if self.input is None else DOWN
+
     def handle(self, side: int, message: Message) -> list[Outgoing]:
         if side == UP and type(message) is Input and self.input is None:
             require_step(message.step, self.step)

@@ -14,6 +14,7 @@ import zmq
 from lossyloop.protocol.codec import MAX_FRAME_BYTES, Rejected
 
 ANY_LOOPBACK_PORT = "tcp://127.0.0.1:*"
+QUIET_SECONDS = 0.25  # of silence, after which a node checks that its peers are still connected
 
 _ADDRESS = re.compile(r"(?:tcp://)?(\[[0-9a-fA-F:.]+\]|[\w.*-]+):(\d{1,5}|\*)", re.ASCII)
 _NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
@@ -63,7 +64,7 @@ class Link:
         socket.ipv6 = "[" in endpoint.address
         # libzmq hangs up on a larger frame without a word, so smaller excesses are ours to count.
         socket.maxmsgsize = 8 * MAX_FRAME_BYTES
-        socket.rcvhwm = 100
+        socket.rcvhwm, socket.rcvtimeo = 100, int(1000 * QUIET_SECONDS)
         # The kernel answers keepalives for a busy or stopped process, unlike ZeroMQ's heartbeats.
         socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 5, 1
         if realtime:
@@ -104,7 +105,7 @@ class Link:
         return True
 
     def receive(self) -> tuple[bytes, bytes]:
-        """The sender and the frame of a waiting message."""
+        """The sender and the frame of the next message. Raises zmq.Again after a silence."""
         sender = self.socket.recv() if self.bound else b""
         frame = self.socket.recv(copy=False)
         if not frame.more:

@@ -16,6 +16,10 @@ class Outgoing(NamedTuple):
 
 
 class Role(Protocol):
+    @property
+    def awaited(self) -> int:
+        """In lock step, the side without whose next message it cannot go on."""
+
     def handle(self, side: int, message: Message) -> list[Outgoing]:
         """React to a message, or raise Rejected and stay unchanged."""
 

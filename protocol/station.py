@@ -127,6 +127,18 @@ class Station:
                 self._poll(timeout)
         return self._inbox.popleft()
 
+    def expect(self, side: int) -> tuple[int, Message] | None:
+        """Like `receive`, but deaf to the other side until this one has been silent for a while.
+
+        In lock step a role knows whose turn it is, and this spares it a poll and a waking.
+        """
+        try:
+            while not self._inbox:
+                self._read(side)
+        except zmq.Again:
+            return self.receive(0)
+        return self._inbox.popleft()
+
     def pending(self) -> bool:
         self._poll(0.05)
         return bool(self._inbox)
@@ -147,24 +159,26 @@ class Station:
         if not ready and 0 < timeout < 1e-3:
             time.sleep(min(timeout, 1e-4))  # a poll counts whole milliseconds
         for socket, _ in ready:
-            side = self._sides[socket]
-            link = self.links[side]
-            try:
-                sender, frame = link.receive()
-                message = decode(frame)
-                if type(message) is Hello:
-                    self._meet(side, sender, message)
-                elif type(message) is Refuse and not link.bound and link.peer is None:
-                    raise Refused(f"The {link.peer_role} refused this node: {message.reason}")
-                elif sender == link.peer:
-                    self._inbox.append((side, message))
-                else:
-                    link.send(encode(self.hello), sender)
-                    raise Rejected("unknown sender")
-            except OtherVersion as error:
-                self._refuse(link, sender, f"{error}. Install the same release on every host.")
-            except Rejected:
-                self.dropped += 1
+            self._read(self._sides[socket])
+
+    def _read(self, side: int) -> None:
+        link = self.links[side]
+        try:
+            sender, frame = link.receive()
+            message = decode(frame)
+            if type(message) is Hello:
+                self._meet(side, sender, message)
+            elif type(message) is Refuse and not link.bound and link.peer is None:
+                raise Refused(f"The {link.peer_role} refused this node: {message.reason}")
+            elif sender == link.peer:
+                self._inbox.append((side, message))
+            else:
+                link.send(encode(self.hello), sender)
+                raise Rejected("unknown sender")
+        except OtherVersion as error:
+            self._refuse(link, sender, f"{error}. Install the same release on every host.")
+        except Rejected:
+            self.dropped += 1
 
     def _meet(self, side: int, sender: bytes, theirs: Hello) -> None:
         link = self.links[side]

@@ -26,7 +26,7 @@ body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto
 h1, p { overflow-wrap: anywhere; }
 img { max-width: 100%; }
 div, pre { overflow-x: auto; }
-table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums; }
+table { margin-bottom: 1.5em; border-collapse: collapse; font-size: 14px; }
 th, td { text-align: left; vertical-align: top; padding: .25em 1em .25em 0;
          border-bottom: 1px solid #ddd; }
 td.short { white-space: nowrap; }

@@ -12,8 +12,9 @@ from lossyloop.plant.model import Array
 from lossyloop.study.page import BLACK, BLUE, COLOURS, ORANGE, SKY, VERMILION, report_page
 from lossyloop.study.wording import run_facts, verdict
 
-_MOST_BINS, _MOST_STATES, _MOST_INPUTS = 1000, 8, 6
-_FATES = {"delivered": BLUE, "played from the buffer": SKY, "lost": VERMILION, "silent": "#DDDDDD"}
+_MOST_SINGLE_STEPS, _BINS = 1000, 250
+_MOST_STATES, _MOST_INPUTS = 8, 6
+_FATES = {"delivered": BLUE, "from the buffer": SKY, "lost": VERMILION, "silent": "#DDDDDD"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ def write_run_report(run: Run, folder: Path) -> None:
 
 def _gather(run: Run, folder: Path) -> _Bins:
     steps, model = run.summary["steps"], run.scenario.plant
-    width = -(-steps // _MOST_BINS)
+    width = 1 if steps <= _MOST_SINGLE_STEPS else -(-steps // _BINS)
     edges = np.append(np.arange(0, steps, width), steps)
     low, high = np.full((2, len(edges) - 1, model.states + 2 * model.inputs), np.nan)
     fates = np.zeros((len(edges) - 1, len(_FATES)))
@@ -115,7 +116,10 @@ def _draw(run: Run, bins: _Bins) -> Figure:
             label=fate,
         )
     strip.set(
-        xlabel="Step", xlim=(0, bins.edges[-1]), ylim=(0, 1), yticks=[0, 1] * (bins.width > 1)
+        xlabel="Step",
+        xlim=(-0.005 * bins.edges[-1], bins.edges[-1]),
+        ylim=(0, 1),
+        yticks=[0, 1] * (bins.width > 1),
     )
     strip.set_ylabel("Share" if bins.width > 1 else "Packet")
     strip.ticklabel_format(axis="x", style="plain")
@@ -129,7 +133,7 @@ def _trace(
 ) -> None:
     low, high = bins.low[:, column], bins.high[:, column]
     if bins.width > 1:
-        _band(axes, bins, low, high, color=colour, label=label, alpha=0.55)
+        _band(axes, bins, low, high, color=colour, label=label, alpha=1 if held else 0.5)
     elif held:
         axes.plot(
             bins.edges,

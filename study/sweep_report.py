@@ -60,12 +60,20 @@ def write_sweep_report(sweep: Sweep, folder: Path) -> None:
             tables.caption(sweep)
             + f" The first {_MOST_ROWS:,} are here; see sweep.csv." * (len(cells) > _MOST_ROWS)
         )
-        header, rows = tables.cells_table(sweep, LABELS)
-        page.table(header, rows[:_MOST_ROWS])
+        costs, traffic = [*LABELS][:4], [*LABELS][4:]  # one table would be wider than the page
+        for header, rows in (tables.cells_table(sweep, costs), tables.cells_table(sweep, traffic)):
+            page.table(header, rows[:_MOST_ROWS])
         if sweep.differences:
             page.heading("Paired differences")
             header, rows = tables.differences_table(
-                sweep, (name for name in LABELS if name != "mean_square_bound")
+                sweep,
+                (
+                    "average_cost",
+                    "mean_square_state",
+                    "actuator_energy",
+                    "packets_sent",
+                    "bytes_sent",
+                ),
             )
             page.table(header, rows[:_MOST_ROWS])
 

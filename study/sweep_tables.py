@@ -26,6 +26,7 @@ def cells_table(sweep: Sweep, metrics: Iterable[str]) -> TextTable:
     limits = {"cost_limit": "Limit"} | (
         {"tp1_cost_limit": "TP1 limit"} if any("tp1_cost_limit" in cell for cell in cells) else {}
     )
+    limits = limits if "average_cost" in names else {}
     header = [
         *short_keys(sweep.summary["vary"]).values(),
         *(LABELS[name] for name in names),

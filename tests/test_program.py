@@ -93,6 +93,16 @@ def test_shortcuts_equal_the_plain_solve(scenario, together):
     assert ours == pytest.approx(expected, abs=2e-3)
 
 
+@pytest.mark.parametrize("mu", [1e-9, 1e-3, 1, 1e3, 1e6, 1e12])
+@pytest.mark.parametrize("horizon", [3, 5])
+def test_any_mu_solves_without_fallback(mu, horizon):
+    scenario = paper(controller__mu=mu, controller__horizon=horizon)
+    assert run(scenario, in_process=True).summary["solver_fallbacks"] == 0
+    assert solved(scenario, "daqp").objective == pytest.approx(
+        solved(scenario, "piqp").objective, rel=1e-6
+    )
+
+
 def test_regions_spare_most_solves(monkeypatch):
     calls, real = [], MatrixForm._call_solver
     monkeypatch.setattr(MatrixForm, "_call_solver", lambda *a: calls.append(1) or real(*a))

@@ -1,0 +1,88 @@
+"""Peers for a lock step: four processes that pass messages round a ring and do nothing else.
+
+Run as `peer_rings.py KIND ROLE STEPS ADDRESSES...`. The plant prints its seconds per step.
+"""
+
+import sys
+import time
+from collections.abc import Callable
+
+import msgpack
+import zmq
+
+ROLES = ("plant", "controller", "channel", "actuator")
+
+_WARM_UP = 200
+
+
+def _repeat(step: Callable[[int], None], steps: int) -> float:
+    for number in range(_WARM_UP):
+        step(number)
+    started = time.perf_counter()
+    for number in range(_WARM_UP, _WARM_UP + steps):
+        step(number)
+    return (time.perf_counter() - started) / steps
+
+
+def bare(role: str, steps: int, bind: str, connect: str) -> float:
+    """The seven messages of a lock step, each read by a blocking call in a known order."""
+    context = zmq.Context()
+    up, down = context.socket(zmq.DEALER), context.socket(zmq.DEALER)
+    up.bind(bind)
+    down.connect(connect)
+    script = {
+        "plant": [(down, "state"), (down, None), (up, None)],
+        "controller": [(up, None), (down, "command"), (up, "report"), (down, None)],
+        "channel": [(up, None), (down, "command"), (down, None), (up, "ack")],
+        "actuator": [(up, None), (up, "ack"), (down, "input")],
+    }[role]
+
+    def step(number: int) -> None:
+        for link, kind in script:
+            if kind:
+                link.send(msgpack.packb({"v": 1, "type": kind, "step": number, "u": [0.5] * 3}))
+            else:
+                msgpack.unpackb(link.recv())
+
+    seconds = _repeat(step, steps)
+    context.destroy(1000)
+    return seconds
+
+
+def federate(role: str, steps: int, broker_port: str, own_port: str) -> float:
+    """Time is a count of hops, and each federate asks only for the times at which it acts."""
+    import helics
+
+    place = ROLES.index(role)
+    local = "--local_interface=tcp://127.0.0.1"
+    broker = None
+    if role == "plant":
+        broker = helics.helicsCreateBroker("zmq", "", f"-f 4 {local} --port={broker_port}")
+    info = helics.helicsCreateFederateInfo()
+    helics.helicsFederateInfoSetCoreTypeFromString(info, "zmq")
+    helics.helicsFederateInfoSetCoreInitString(
+        info,
+        f"-f 1 {local} --port={own_port} --broker_address=tcp://127.0.0.1 --brokerport={broker_port}",
+    )
+    helics.helicsFederateInfoSetFlagOption(info, helics.HELICS_FLAG_UNINTERRUPTIBLE, True)
+    member = helics.helicsCreateMessageFederate(role, info)
+    endpoint = member.register_global_endpoint(role)
+    member.enter_executing_mode()
+
+    def step(number: int) -> None:
+        member.request_time(4 * number + place + 1)
+        if number or place:
+            assert msgpack.unpackb(endpoint.get_message().raw_data)["step"] == number - (not place)
+        endpoint.send_data(msgpack.packb({"step": number, "u": [0.5] * 3}), ROLES[(place + 1) % 4])
+
+    seconds = _repeat(step, steps)
+    member.disconnect()
+    if broker:
+        broker.wait_for_disconnect()
+    return seconds
+
+
+if __name__ == "__main__":
+    kind, role, steps, first, second = sys.argv[1:]
+    seconds = {"bare": bare, "helics": federate}[kind](role, int(steps), first, second)
+    print(seconds)

@@ -1,0 +1,49 @@
+"""Runs the benchmarks, and prints the tables of docs/performance.md.
+
+    uv run --group bench python benchmarks/run.py [NAME ...]
+
+It exits with status 1 if a target is missed.
+"""
+
+import argparse
+import os
+import platform
+import sys
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads
+
+import lock_step
+import real_time
+import scaling
+import solves
+from tables import Result, print_table
+
+BENCHMARKS = {
+    "solves": solves.against_cvxpy,
+    "auto": solves.auto_against_each_solver,
+    "sweep": solves.sweep_against_a_plain_loop,
+    "lock-step": lock_step.against_other_rings,
+    "scaling": scaling.ten_times_the_work,
+    "million": scaling.a_million_steps,
+    "sizes": solves.set_up_and_solve_times,
+    "real-time": real_time.rates,
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description="Run the benchmarks; by default, all of them.")
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+    names = parser.parse_args().names or list(BENCHMARKS)
+    if unknown := set(names) - set(BENCHMARKS):
+        parser.error(f"no benchmark is named {', '.join(unknown)}")
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    results: list[Result] = []
+    for name in names:
+        print(f"\n## {name}\n", flush=True)
+        results += (rows := list(BENCHMARKS[name]()))
+        print_table(rows)
+    return int(any(result.met is False for result in results))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
