@@ -1,4 +1,4 @@
-"""One lock step of the four processes, against two other rings."""
+"""One lock step of the four processes, against other rings."""
 
 import socket
 import statistics
@@ -13,7 +13,13 @@ from tables import Result, speed_up
 
 from lossyloop.launch import load_scenario, run
 
-_ROUNDS, _STEPS = 5, 6000
+_ROUNDS, _STEPS = 7, 6000
+_PEERS = {
+    "bare": ("Bare ZeroMQ and msgpack, the same seven messages", 0.5),
+    "woken": ("HELICS, each federate woken by its message", 4),
+    "stepped": ("HELICS, each federate asking for every time", None),
+    "scheduled": ("HELICS, each federate knowing its own times", None),
+}
 
 
 def _free_ports(count: int) -> list[int]:
@@ -55,13 +61,10 @@ def against_other_rings() -> Iterator[Result]:
     """Ours is the built-in scenario, with its solves, validation and record."""
     scenario = load_scenario(None, {"run.steps": _STEPS})
     rounds = [
-        (
-            run(scenario).summary["wall_seconds"] / _STEPS,
-            _peer("bare", _STEPS),
-            _peer("helics", _STEPS // 5),
-        )
+        [run(scenario).summary["wall_seconds"] / _STEPS]
+        + [_peer(kind, _STEPS if kind == "bare" else _STEPS // 10) for kind in _PEERS]
         for _ in range(_ROUNDS)
     ]
-    ours, bare, helics = map(statistics.median, zip(*rounds, strict=True))
-    yield speed_up("A lock step, against bare ZeroMQ and msgpack", ours, bare, 0.5)
-    yield speed_up("A lock step, against HELICS", ours, helics, 4)
+    ours, *peers = map(statistics.median, zip(*rounds, strict=True))
+    for (name, must), peer in zip(_PEERS.values(), peers, strict=True):
+        yield speed_up(name, ours, peer, must)

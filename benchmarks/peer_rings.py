@@ -6,6 +6,7 @@ Run as `peer_rings.py KIND ROLE STEPS ADDRESSES...`. The plant prints its second
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 
 import msgpack
 import zmq
@@ -49,8 +50,12 @@ def bare(role: str, steps: int, bind: str, connect: str) -> float:
     return seconds
 
 
-def federate(role: str, steps: int, broker_port: str, own_port: str) -> float:
-    """Time is a count of hops, and each federate asks only for the times at which it acts."""
+def federate(style: str, role: str, steps: int, broker_port: str, own_port: str) -> float:
+    """Time is a count of hops. The `style` is how a federate waits for its turn.
+
+    "stepped" asks for every time, "woken" sleeps until a message comes, and "scheduled" asks only
+    for the times at which it acts.
+    """
     import helics
 
     place = ROLES.index(role)
@@ -62,15 +67,25 @@ def federate(role: str, steps: int, broker_port: str, own_port: str) -> float:
     helics.helicsFederateInfoSetCoreTypeFromString(info, "zmq")
     helics.helicsFederateInfoSetCoreInitString(
         info,
-        f"-f 1 {local} --port={own_port} --broker_address=tcp://127.0.0.1 --brokerport={broker_port}",
+        f"-f 1 {local} --port={own_port} "
+        f"--broker_address=tcp://127.0.0.1 --brokerport={broker_port}",
     )
-    helics.helicsFederateInfoSetFlagOption(info, helics.HELICS_FLAG_UNINTERRUPTIBLE, True)
+    helics.helicsFederateInfoSetFlagOption(
+        info, helics.HELICS_FLAG_UNINTERRUPTIBLE, style != "woken"
+    )
+    helics.helicsFederateInfoSetTimeProperty(info, helics.HELICS_PROPERTY_TIME_PERIOD, 1.0)
     member = helics.helicsCreateMessageFederate(role, info)
     endpoint = member.register_global_endpoint(role)
     member.enter_executing_mode()
 
     def step(number: int) -> None:
-        member.request_time(4 * number + place + 1)
+        turn = 4 * number + place + 1
+        if style == "woken" and (number or place):
+            while not endpoint.has_message():
+                member.request_time(10**8)
+        else:
+            for hop in range(max(turn - 3, 1) if style == "stepped" else turn, turn + 1):
+                member.request_time(hop)
         if number or place:
             assert msgpack.unpackb(endpoint.get_message().raw_data)["step"] == number - (not place)
         endpoint.send_data(msgpack.packb({"step": number, "u": [0.5] * 3}), ROLES[(place + 1) % 4])
@@ -84,5 +99,5 @@ def federate(role: str, steps: int, broker_port: str, own_port: str) -> float:
 
 if __name__ == "__main__":
     kind, role, steps, first, second = sys.argv[1:]
-    seconds = {"bare": bare, "helics": federate}[kind](role, int(steps), first, second)
-    print(seconds)
+    play = bare if kind == "bare" else partial(federate, kind)
+    print(play(role, int(steps), first, second))

@@ -13,11 +13,10 @@ def duration(seconds: float) -> str:
     return f"{seconds * scale:.3g} {unit}"
 
 
-def speed_up(work: str, ours: float, peer: float, must: float) -> Result:
+def speed_up(work: str, ours: float, peer: float, must: float | None) -> Result:
     cells = {"Work": work, "Ours": duration(ours), "Peer": duration(peer)}
-    return Result(
-        cells | {"Peer / ours": f"{peer / ours:.3g}", "Target": f"{must:g}"}, peer / ours >= must
-    )
+    cells |= {"Peer / ours": f"{peer / ours:.3g}", "Target": str(must or "")}
+    return Result(cells, None if must is None else bool(peer / ours >= must))
 
 
 def print_table(results: list[Result]) -> None:

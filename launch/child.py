@@ -16,7 +16,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from lossyloop.launch.lifetime import signal_on_parent_death
+from lossyloop.launch.lifetime import signal_on_parent_death, yield_only_when_idle
 from lossyloop.launch.node import Node, NodeSettings
 from lossyloop.launch.scenario import Scenario
 from lossyloop.launch.supervisor import CRASHED, PEER_LOST, TERMINATED
@@ -46,6 +46,8 @@ def _play(role: str) -> int:
     logging.basicConfig(format="%(message)s")
     try:
         orders = json.loads(sys.stdin.readline())
+        if not orders["realtime"]:
+            yield_only_when_idle()
         scenario = Scenario(orders["name"], orders["table"])
         with Node(scenario, NodeSettings(role, orders["realtime"], math.inf)) as node:
             listening = {"up": node.station.open(Endpoint(orders["bind"], bind=True))}

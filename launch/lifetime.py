@@ -1,11 +1,12 @@
 """When a process of ours ends: on a signal at a safe point, and always with its parent."""
 
 import ctypes
+import os
 import signal
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 # For a child's environment. Threads would only contend, and could change the last bits.
 ONE_BLAS_THREAD = dict.fromkeys(
@@ -42,3 +43,10 @@ def signal_on_parent_death(number: int) -> None:
     """On Linux this reaches even a process that is deep in a solver."""
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(number))
+
+
+def yield_only_when_idle() -> None:
+    """For lock step on Linux: a woken thread no longer preempts one that is about to sleep."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))

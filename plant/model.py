@@ -28,7 +28,7 @@ class LinearPlant:
 
     def predict(self, state: Array, applied: Array) -> Array:
         """The next state without noise. Leading axes are independent paths."""
-        return state @ self.A.T + applied @ self.B.T
+        return np.asarray(state.dot(self.A.T) + applied.dot(self.B.T))
 
     def divergence_threshold(self, covariance: Array) -> float:
         """A sum of |x_i| beyond this is far past what x0, an input or the noise explains."""

@@ -10,6 +10,9 @@ from lossyloop.protocol.messages import VERSION, Command, Message
 
 MAX_FRAME_BYTES = 2**20
 
+_pack = msgpack.Packer().pack
+_validate = TypeAdapter(Annotated[Message, Field(discriminator="type")]).validator.validate_python
+
 
 class Rejected(Exception):
     """A peer's message that is dropped and counted. It never stops a node."""
@@ -23,7 +26,7 @@ def encode(message: Message) -> bytes:
     fields = {"v": VERSION, **message.__dict__}
     if None in fields.values():
         fields = {name: value for name, value in fields.items() if value is not None}
-    frame: bytes = msgpack.packb(fields)
+    frame: bytes = _pack(fields)
     return frame
 
 
@@ -40,9 +43,10 @@ def decode(frame: bytes) -> Message:
         kind = OtherVersion if fields.get("type") == "hello" else Rejected
         raise kind(f"protocol version {fields['v']} is not version {VERSION}")
     try:
-        return _schema().validate_python(fields)
+        message: Message = _validate(fields)
     except ValidationError as error:
         raise Rejected("malformed message") from error
+    return message
 
 
 def command_size(step: int, inputs: int, offsets: int) -> int:
@@ -55,8 +59,3 @@ def _command_size(step_bits: int, inputs: int, offsets: int) -> int:
     u = [0.0] * inputs
     plan = None if offsets < 0 else [u] * offsets
     return len(encode(Command(step=2**step_bits - 1, u=u, offsets=plan)))
-
-
-@cache
-def _schema() -> TypeAdapter[Message]:
-    return TypeAdapter(Annotated[Message, Field(discriminator="type")])

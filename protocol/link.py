@@ -18,6 +18,7 @@ QUIET_SECONDS = 0.25  # of silence, after which a node checks that its peers are
 
 _ADDRESS = re.compile(r"(?:tcp://)?(\[[0-9a-fA-F:.]+\]|[\w.*-]+):(\d{1,5}|\*)", re.ASCII)
 _NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
+_send = zmq.backend.Socket.send  # without the wrapper, which doubles its cost
 
 
 class AddressError(Exception):
@@ -96,8 +97,8 @@ class Link:
             if self.bound:
                 if to is None:
                     return False
-                self.socket.send(to, _MORE)
-            self.socket.send(frame, _NOBLOCK)
+                _send(self.socket, to, _MORE)
+            _send(self.socket, frame, _NOBLOCK)
         except zmq.ZMQError as error:
             if error.errno not in (zmq.EAGAIN, zmq.EHOSTUNREACH):
                 raise
