@@ -5,18 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from lossyloop.channel.fit import GILBERT_ELLIOTT_KEYS
-from lossyloop.channel.laws import LossLaw, Mask, TraceLoss, bernoulli, gilbert_elliott
+from lossyloop.channel.laws import LAW_KEYS, LAWS, LossLaw, Mask, TraceLoss
 from lossyloop.channel.link import LinkModel
 from lossyloop.launch.section import Section
 from lossyloop.launch.traces import plain_pattern, read_trace
 
 # The keys that belong to each kind of law. Those of other kinds are ignored, so kind can be swept.
-LAW_KEYS = {
-    "bernoulli": ("delivery",),
-    "gilbert-elliott": GILBERT_ELLIOTT_KEYS,
-    "trace": ("pattern", "file"),
-}
+_KIND_KEYS = LAW_KEYS | {"trace": ("pattern", "file")}
 
 
 def resolve_channel(section: Section, dt: float | None) -> dict[str, Any]:
@@ -42,19 +37,17 @@ def link_model(table: Mapping[str, Any], dt: float | None) -> LinkModel:
 def _loss_law(table: Mapping[str, Any]) -> LossLaw:
     if table["kind"] == "trace":
         return TraceLoss(np.frombuffer(table["pattern"].encode(), np.uint8) == ord("1"))
-    if table["kind"] == "bernoulli":
-        return bernoulli(table["delivery"])
-    return gilbert_elliott(*(table[key] for key in GILBERT_ELLIOTT_KEYS))
+    return LAWS[table["kind"]](*(table[key] for key in LAW_KEYS[table["kind"]]))
 
 
 def _resolve_law(section: Section) -> dict[str, Any]:
     def kinds_of(keys: Any) -> list[str]:
-        return [kind for kind, own in LAW_KEYS.items() if any(key in keys for key in own)]
+        return [kind for kind, own in _KIND_KEYS.items() if any(key in keys for key in own)]
 
     implied = kinds_of(section)
     if len(implied) > 1:
         section.require("kind", f'"{implied[0]}"')
-    kind = section.choice("kind", LAW_KEYS, implied[0] if implied else "bernoulli")
+    kind = section.choice("kind", _KIND_KEYS, implied[0] if implied else "bernoulli")
     # An override that would change nothing is a mistake, unless kind is overridden with it.
     overridden = [
         key for key in section.values if f"{section.name}.{key}" in section.origin.overridden

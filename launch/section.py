@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from lossyloop.channel.laws import LAW_KEYS
 from lossyloop.launch.errors import ScenarioError
 from lossyloop.launch.files import BadFile, read_text
 from lossyloop.launch.tables import matrix_readings
@@ -23,7 +24,7 @@ TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 
 _ROUNDING = 1e-6
 _CHANNEL_KEYS = (
-    *("kind", "delivery", "delivery_good", "delivery_bad", "good_to_bad", "bad_to_good"),
+    *("kind", *(key for keys in LAW_KEYS.values() for key in keys)),
     *("pattern", "file", "column", "ack_delivery", "delay", "jitter", "duplicate", "reorder"),
 )
 KEYS: dict[str, tuple[str, ...]] = {
