@@ -19,7 +19,7 @@ from lossyloop.plant.model import Array
 
 SLACK = 4.0  # no variable and no scaled drift row reaches this
 
-_RIDGE = 1e-7
+_RIDGE, _LEAST_CURVATURE = 1e-7, 1e-9
 _CAP_CURVATURE, _LEAST_CAP_CURVATURE = 1e-6, 1e-8
 
 
@@ -187,6 +187,9 @@ def standard_form(
     convexifier.add(lifted, lifted, -objective.spare[lifted])
     # This one raises the price by about a millionth, and so the objective by about its square.
     convexifier.add(largest, largest, max(_CAP_CURVATURE * objective.price, _LEAST_CAP_CURVATURE))
+
+    # Gains on minute noise are too flat for DAQP. This adds a billionth of the cost's scale.
+    convexifier.add(gains, gains, np.maximum(_LEAST_CURVATURE - objective.curvature[gains], 0))
 
     coupling, linear = np.zeros((layout.states, size)), np.zeros(size)
     coupling[:, : layout.size], linear[: layout.size] = objective.coupling.T, objective.linear

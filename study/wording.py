@@ -61,9 +61,10 @@ def counted(count: int, noun: str) -> str:
 def run_facts(summary: Mapping[str, Any], scenario: Scenario) -> Facts:
     facts = [(label, number(summary[name])) for name, label in LABELS.items() if name in summary]
     if times := summary.get("solve_seconds"):
+        median = 1e3 * times["median"]
         facts[-1] = (
             "Solves",
-            f"{summary['solves']:,}, median {1e3 * times['median']:.2g} ms, "
+            f"{summary['solves']:,}, median {number(float(f'{median:.2g}'))} ms, "
             f"{counted(summary['solver_fallbacks'], 'fallback')}",
         )
     if summary.get("late_packets") or summary.get("realtime"):

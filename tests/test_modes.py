@@ -66,6 +66,23 @@ def test_units_do_not_change_the_trajectory(what, factor, solver, tolerance):
     assert after.states == pytest.approx(before.states, abs=tolerance)
 
 
+@pytest.mark.parametrize("mu", [0, 1e-5])
+def test_a_plant_that_moves_by_micrometres(mu):
+    small = paper(
+        noise__covariance=1e-12,
+        plant__u_max=15e-6,
+        plant__x0=1e-5,
+        controller__mu=mu,
+        controller__epsilon=0,
+    )
+    ours, theirs = (
+        run(load_scenario(small, {"controller.solver": name}), in_process=True).summary
+        for name in ("auto", "piqp")
+    )
+    assert ours["solver_fallbacks"] == 0
+    assert ours["average_cost"] == pytest.approx(theirs["average_cost"], rel=1e-3, abs=0)
+
+
 def test_a_plant_that_is_already_split_keeps_its_coordinates():
     modes = paper().problem.modes
     assert (modes.projection == np.eye(3)).all()
