@@ -12,7 +12,7 @@ Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
 BLOCK = 128  # slots drawn at a time
-ANY, DELIVERED, LOST = 0, 1, 2  # what an event asks of a slot; two demands combine by bitwise or
+DELIVERED, LOST = 1, 2  # what an event asks of a slot, or 0; two demands combine by bitwise or
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class MarkovLoss:
             yield luck < self.delivery[states]
 
     def probability(self, events: NDArray[np.int8]) -> Array:
-        """The chance of each event: a demand (ANY, DELIVERED, LOST) per slot on the last axis."""
+        """The chance of each event: a demand (0, DELIVERED, LOST) per slot on the last axis."""
         chance = np.stack([self.delivery**0, self.delivery, 1 - self.delivery, 0 * self.delivery])
         belief = self.stationary
         for demands in np.moveaxis(events, -1, 0):

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from lossyloop.channel.laws import Mask
+from lossyloop.channel.laws import Array, Mask
 
 MOST_PACKETS = 10**8
 
@@ -36,6 +36,12 @@ class BadTrace(Exception):
 def is_ping_output(text: str) -> bool:
     sign = r"icmp_[sr]eq[= ]\d|: seq=\d|packets transmitted|Reply from |Request timed out|ttl=\d"
     return bool(re.search(sign, text[:100_000], _FLAGS) or _HEADER.search(text[:10_000]))
+
+
+def round_trips(text: str) -> Array:
+    """Of the replies, in seconds."""
+    found = re.findall(r"\btime[=<](\d{1,9}(?:\.\d{1,9})?) ?ms", text, _FLAGS)
+    return np.array([float(milliseconds) / 1000 for milliseconds in found])
 
 
 def parse_ping(text: str) -> Mask:

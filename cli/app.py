@@ -1,5 +1,7 @@
 """The command group, and how errors become messages and exit statuses."""
 
+import signal
+
 import click
 
 from lossyloop.cli import inspecting, networking, running, studying
@@ -35,6 +37,7 @@ def lossyloop() -> None:
 
 def dispatch() -> int:
     show_log()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # end as tidily as after Ctrl-C
     try:
         return int(lossyloop.main(prog_name="lossyloop", standalone_mode=False) or 0)
     except click.ClickException as error:

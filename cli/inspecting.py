@@ -90,9 +90,10 @@ def init(name: str, out: Path | None) -> None:
 def fit(trace: Path, column: str | None, as_json: bool) -> None:
     """Fit a [channel] table to ping output, or to a column of 0 and 1."""
     try:
-        found = fit_laws(read_trace(trace, column))
+        measured = read_trace(trace, column)
     except BadFile as error:
         raise ScenarioError(f"{trace} {error}") from None
+    found = fit_laws(measured.pattern)
     if found.sent < _FEW_PACKETS:
         log.warning(f"{found.sent} packets give only a rough fit. Record {_FEW_PACKETS:,} or more.")
     laws = {
@@ -114,7 +115,14 @@ def fit(trace: Path, column: str | None, as_json: bool) -> None:
         print_json({"sent": found.sent, "delivered": found.delivered, **chosen, **laws})
         return
     # All but the chosen table is a comment, so the whole output can be pasted.
-    click.echo(f"# {found.sent:,} packets sent, {found.delivered:,} delivered.")
+    click.echo(
+        f"# {found.sent:,} packets sent, {found.delivered:,} delivered, taking {measured.reading}."
+    )
+    if len(measured.round_trips):
+        median, tail = (
+            number(1e3 * time) for time in np.quantile(measured.round_trips, [0.5, 0.99])
+        )
+        click.echo(f"# Round trips: median {median} ms, 99% within {tail} ms. See channel.delay.")
     supported = (
         "bursty losses (Gilbert-Elliott)" if found.bursty else "independent losses (Bernoulli)"
     )

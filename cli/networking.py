@@ -1,6 +1,5 @@
 """The `node` and `keys` commands."""
 
-import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -83,7 +82,6 @@ def node(
     connects to the one after it. The plant keeps the run's folder. Options can also come from
     the environment, as LOSSYLOOP_BIND, LOSSYLOOP_RUN_ID and so on.
     """
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     require_mode(scenario, realtime=realtime)
     if own_key and not keys:
         raise click.UsageError("--own-key needs --keys DIR, where the public keys are shared.")

@@ -5,11 +5,12 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 
 import click
 
-from lossyloop.launch.folders import to_json
+from lossyloop.launch.folders import REPORT_FILE, to_json
 
 _PATIENCE_SECONDS = 1.0  # shorter work shows no bar
 
@@ -24,6 +25,10 @@ def show_log() -> None:
     log = logging.getLogger("lossyloop")
     log.handlers, log.propagate = [_Echo()], False
     log.setLevel(logging.INFO)
+
+
+def results_text(folder: Path) -> str:
+    return f"{folder}{f' (open {REPORT_FILE} there)' * (folder / REPORT_FILE).exists()}"
 
 
 def print_json(content: Any) -> None:

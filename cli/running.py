@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from lossyloop.cli import options
-from lossyloop.cli.output import print_facts, print_json, progress_bar
+from lossyloop.cli.output import print_facts, print_json, progress_bar, results_text
 from lossyloop.launch import Scenario
 from lossyloop.launch.folders import claim_run_folder, fresh_folder
 from lossyloop.launch.runner import execute, require_mode
@@ -81,7 +81,7 @@ def conclude(summary: dict[str, Any], scenario: Scenario, folder: Path, as_json:
         print_json(summary)
     else:
         click.echo(f"{scenario.name}: {summary['status']} after {summary['steps']:,} steps")
-        print_facts([*run_facts(summary, scenario), ("Results", str(folder))])
+        print_facts([*run_facts(summary, scenario), ("Results", results_text(folder))])
     if summary["status"] != "completed":
         kept = f" The steps so far are in {folder}." if summary["steps"] else ""
         click.echo(summary["reason"] + kept, err=True)

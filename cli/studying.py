@@ -9,7 +9,7 @@ import click
 
 from lossyloop import study
 from lossyloop.cli import options
-from lossyloop.cli.output import print_facts, print_json, print_table, progress_bar
+from lossyloop.cli.output import print_facts, print_json, print_table, progress_bar, results_text
 from lossyloop.launch import Scenario
 from lossyloop.launch.load import parse_value
 from lossyloop.study import sweep_tables, wording
@@ -67,6 +67,7 @@ def sweep(
     if as_json:
         print_json(result.summary)
         return
+    click.echo(result.summary["scenario"])
     print_table(*sweep_tables.cells_table(result, _SHOWN))
     if result.differences:
         click.echo("\nPaired differences:")
@@ -75,7 +76,7 @@ def sweep(
         "",
         sweep_tables.caption(result),
         *sweep_tables.remarks(result),
-        f"All metrics are in {folder}.",
+        f"All metrics are in {results_text(folder)}.",
     ):
         click.echo(line)
 
@@ -120,7 +121,10 @@ def reproduce(
     click.echo("\nThe paper's observations:")
     for number, claim, held, evidence in wording.observation_rows(summary):
         click.echo(f"  {number}. {held:8}  {claim}\n{'':15}({evidence})")
-    click.echo(f"\n{wording.reproduction_settings(summary['settings'])}\nResults are in {folder}.")
+    click.echo(
+        f"\n{wording.reproduction_settings(summary['settings'])}\n"
+        f"Results are in {results_text(folder)}."
+    )
 
 
 @click.command()

@@ -85,7 +85,7 @@ class RegionCache:
             return
         if len(self._sightings) > _MOST_SIGHTINGS:
             self._sightings.clear()
-        sighting = key + np.sign(solved.multipliers).astype(np.int8).tobytes()
+        sighting = key + (solved.multipliers > 0).tobytes() + (solved.multipliers < 0).tobytes()
         self._sightings[sighting] = seen = self._sightings.get(sighting, 0) + 1
         if seen == 2 and (region := _region(form, state, solved)):
             self._atlases[key] = _Atlas([*(atlas.regions if atlas else ()), region])

@@ -182,14 +182,15 @@ def standard_form(
     hessian, convexifier = Triplets(), Triplets()
     for index, block in objective.blocks:
         hessian.add(index[:, None], index, block)
+    # Gains on minute noise are too flat for DAQP. This adds a billionth of the cost's scale.
+    boost = np.maximum(_LEAST_CURVATURE - objective.curvature, 0)
+    convexifier.add(gains, gains, boost[gains])
+    spare = (objective.spare + boost / 2)[lifted]
     # c (a^2 - z^2) is never negative and vanishes at a = |z|, so it moves no optimum.
-    convexifier.add(magnitudes, magnitudes, objective.spare[lifted])
-    convexifier.add(lifted, lifted, -objective.spare[lifted])
+    convexifier.add(magnitudes, magnitudes, spare)
+    convexifier.add(lifted, lifted, -spare)
     # This one raises the price by about a millionth, and so the objective by about its square.
     convexifier.add(largest, largest, max(_CAP_CURVATURE * objective.price, _LEAST_CAP_CURVATURE))
-
-    # Gains on minute noise are too flat for DAQP. This adds a billionth of the cost's scale.
-    convexifier.add(gains, gains, np.maximum(_LEAST_CURVATURE - objective.curvature[gains], 0))
 
     coupling, linear = np.zeros((layout.states, size)), np.zeros(size)
     coupling[:, : layout.size], linear[: layout.size] = objective.coupling.T, objective.linear

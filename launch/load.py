@@ -44,6 +44,8 @@ def load_scenario(source: Source = None, overrides: Mapping[str, Any] | None = N
     """
     if isinstance(source, Scenario) and not overrides:
         return source
+    if not isinstance(overrides or {}, Mapping):
+        raise ScenarioError('overrides must be a mapping, such as {"channel.delivery": 0.3}.')
     table, origin = _stated(source)
     for key, value in (overrides or {}).items():
         table = _override(table, key.split("."), value)
@@ -54,6 +56,8 @@ def load_scenario(source: Source = None, overrides: Mapping[str, Any] | None = N
 
 def parse_value(text: str) -> Any:
     """A value from the command line: TOML where it is valid, and otherwise plain text."""
+    if text.strip().lower() in ("true", "false"):
+        text = text.lower()
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
@@ -69,7 +73,16 @@ def _stated(source: Source) -> tuple[Mapping[str, Any], Origin]:
         return source, Origin("scenario", Path.cwd())
     if source is None:
         return tomllib.loads(example_text("paper")), Origin("built-in scenario", Path.cwd())
+    if not isinstance(source, str | PathLike):
+        raise ScenarioError(
+            f"A {type(source).__name__} is no scenario. Give a path, or a mapping of tables; "
+            'a state-space object goes in {"plant": {"model": ...}}.'
+        )
     path = Path(source)
+    if path.suffix.lower() in (".mat", ".npz", ".json"):
+        raise ScenarioError(
+            f"{path} is no TOML scenario. If it is a model, name it in one as plant.file."
+        )
     try:
         return _parse_toml(read_text(path)), Origin(str(path), path.absolute().parent)
     except BadFile as error:
@@ -119,12 +132,13 @@ def _resolve(stated: Mapping[str, Any], origin: Origin) -> Scenario:
     notes: list[str] = []
     plant = resolve_plant(plant_keys, notes)
     noise = resolve_noise(noise_keys, plant.states, notes)
-    channel = assumed = resolve_channel(channel_keys, plant.dt)
+    channel = assumed = resolve_channel(channel_keys, plant.dt, notes)
     if "assumes" in controller_keys:
-        assumed = resolve_channel(controller_keys.section("assumes"), plant.dt)
+        assumed = resolve_channel(controller_keys.section("assumes"), plant.dt, notes)
     setting = Setting(plant, noise, link_model(assumed, plant.dt).effective_losses)
     controller = resolve_controller(controller_keys, setting, notes)
     controller |= {key: compact(controller[key]) for key in ("Q", "Qf", "R")}
+    steps = run_keys.integer("steps", 300, 1, MOST_STEPS)
     table = {
         "format": SCENARIO_FORMAT,
         "plant": {key: getattr(plant, key).tolist() for key in ("A", "B", "x0", "u_max")}
@@ -134,8 +148,13 @@ def _resolve(stated: Mapping[str, Any], origin: Origin) -> Scenario:
         "channel": channel,
         "controller": controller | ({} if assumed is channel else {"assumes": assumed}),
         "run": {
-            "steps": run_keys.integer("steps", 300, 1, MOST_STEPS),
+            "steps": steps,
             "seed": run_keys.integer("seed", 0, 0, 2**63 - 1),
         },
     }
+    if len(channel.get("pattern", "")) > steps:
+        notes.append(
+            f"Only the first {steps:,} of the trace's {len(channel['pattern']):,} packets are "
+            "replayed: raise run.steps to meet them all."
+        )
     return Scenario(origin.name, table, tuple(notes), (stated, origin))

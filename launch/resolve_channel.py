@@ -14,12 +14,16 @@ from lossyloop.launch.traces import plain_pattern, read_trace
 _KIND_KEYS = LAW_KEYS | {"trace": ("pattern", "file")}
 
 
-def resolve_channel(section: Section, dt: float | None) -> dict[str, Any]:
-    table = _resolve_law(section) | {"ack_delivery": section.probability("ack_delivery", 1.0)}
+def resolve_channel(section: Section, dt: float | None, notes: list[str]) -> dict[str, Any]:
+    table = _resolve_law(section, dt, notes) | {
+        "ack_delivery": section.probability("ack_delivery", 1.0)
+    }
     for key in ("delay", "jitter"):
         table[key] = section.number(key, 0.0)
         if table[key] and dt is None:
             raise section.error(key, "is in seconds, so it needs plant.dt, the seconds per step.")
+    if dt and table["delay"] >= dt:
+        notes.append(f"{section.name}.delay is {table['delay']:g} seconds, and a step only {dt:g}.")
     return table | {key: section.probability(key, 0.0) for key in ("duplicate", "reorder")}
 
 
@@ -40,25 +44,29 @@ def _loss_law(table: Mapping[str, Any]) -> LossLaw:
     return LAWS[table["kind"]](*(table[key] for key in LAW_KEYS[table["kind"]]))
 
 
-def _resolve_law(section: Section) -> dict[str, Any]:
+def _resolve_law(section: Section, dt: float | None, notes: list[str]) -> dict[str, Any]:
     def kinds_of(keys: Any) -> list[str]:
         return [kind for kind, own in _KIND_KEYS.items() if any(key in keys for key in own)]
 
-    implied = kinds_of(section)
-    if len(implied) > 1:
-        section.require("kind", f'"{implied[0]}"')
-    kind = section.choice("kind", _KIND_KEYS, implied[0] if implied else "bernoulli")
-    # An override that would change nothing is a mistake, unless kind is overridden with it.
     overridden = [
         key for key in section.values if f"{section.name}.{key}" in section.origin.overridden
     ]
+    implied = kinds_of(overridden) or kinds_of(section)
+    if len(implied) > 1 and "kind" not in section:
+        raise section.error(
+            "kind",
+            f"is missing, and there are keys for both {implied[0]} and {implied[1]}. "
+            "Add it, or remove those of one.",
+        )
+    kind = section.choice("kind", _KIND_KEYS, implied[0] if implied else "bernoulli")
+    # An override that would change nothing is a mistake, unless kind is overridden with it.
     for key in overridden if "kind" not in overridden else ():
         if (owners := kinds_of([key])) and kind not in owners:
             raise section.error(
                 key, f"has no effect on a {kind} link. Set {section.name}.kind={owners[0]} with it."
             )
     if kind == "trace":
-        digits = _pattern(section).astype(np.uint8) + ord("0")
+        digits = _pattern(section, dt, notes).astype(np.uint8) + ord("0")
         return {"kind": kind, "pattern": digits.tobytes().decode()}
     law = {key: section.probability(key) for key in LAW_KEYS[kind]}
     if kind == "gilbert-elliott" and not law["good_to_bad"] + law["bad_to_good"]:
@@ -68,7 +76,7 @@ def _resolve_law(section: Section) -> dict[str, Any]:
     return {"kind": kind, **law}
 
 
-def _pattern(section: Section) -> Mask:
+def _pattern(section: Section, dt: float | None, notes: list[str]) -> Mask:
     if "file" in section:
         if "pattern" in section:
             raise section.error(
@@ -76,7 +84,13 @@ def _pattern(section: Section) -> Mask:
             )
         column = section.values.get("column")
         with section.file("file") as path:
-            return read_trace(path, None if column is None else str(column))
+            trace = read_trace(path, None if column is None else str(column))
+        if dt and (slow := np.count_nonzero(trace.round_trips > 2 * dt)):
+            notes.append(
+                f"{slow:,} replies in {path.name} took over a step each way, yet count as "
+                f"delivered: set {section.name}.delay and jitter to model lateness."
+            )
+        return trace.pattern
     section.require("pattern", '[1, 0, 0, 1], or file = "ping.log"')
     value = section.values["pattern"]
     value = value.tolist() if isinstance(value, np.ndarray) else value

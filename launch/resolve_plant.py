@@ -27,6 +27,11 @@ def resolve_plant(section: Section, notes: list[str]) -> LinearPlant:
             raise section.error(
                 "dt", "is missing. A continuous-time model needs the seconds per step."
             )
+        if model.dt:
+            notes.append(
+                f"The model file has a sampling period, {model.dt:g}, but is taken as continuous "
+                "and sampled again: if it is discrete, remove plant.continuous."
+            )
         A, B = discretise(A, B, dt)
         if not abs(np.hstack([A, B])).max() <= LARGEST_NUMBER:
             raise section.error("dt", f"is {dt:g}, over which the model overflows. Shorten it.")
@@ -39,7 +44,7 @@ def resolve_plant(section: Section, notes: list[str]) -> LinearPlant:
             "A looks like a continuous-time matrix: if it is, set plant.continuous = true and "
             "plant.dt; if not, set plant.continuous = false."
         )
-    u_max = section.vector("u_max", B.shape[1], "input")
+    u_max = section.vector("u_max", B.shape[1], "input, which it bounds on both sides")
     if u_max.min() < 1 / LARGEST_NUMBER:
         raise section.error("u_max", f"holds {u_max.min():g}, but every bound must be above 0.")
     x0 = section.vector("x0", len(A), "state") if "x0" in section else np.zeros(len(A))

@@ -196,7 +196,7 @@ class Section:
     def _real(self, key: str) -> Any:
         value = self.values[key]
         if isinstance(value, bool) or not isinstance(value, Real):
-            raise self._wrong(key, "a number, without quotes and with a decimal point.")
+            raise self._wrong(key, "a plain number such as 0.5, with no quotes or unit.")
         return value
 
     def _wrong(self, key: str, need: str) -> ScenarioError:
@@ -204,6 +204,8 @@ class Section:
 
     def _suggest_key(self, key: str) -> str:
         here = {known.lower(): known for known in KEYS[self.name]}
+        if key.lower() in ("loss", "p", "drop") and "delivery" in here:
+            return "Give delivery, the probability that a packet arrives."
         homes = [name for name, keys in KEYS.items() if name and key in keys]
         if homes and key.lower() not in here:
             return f"It belongs under [{homes[0]}]."

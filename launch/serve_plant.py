@@ -94,11 +94,10 @@ class PlantServer:
             if plant.input is None:
                 self._overruns += 1
                 station.send(UP, Deadline(step=plant.step))
-                # A plant that is behind must not wait the whole grace for an actuator that is gone.
-                grace = (
-                    dt / 2 if time.monotonic() < deadline + dt / 2 or heard > announced - dt else 0
-                )
-                self._listen_until(time.monotonic() + grace, or_input=True)
+                # A plant that is behind must catch up, even if the actuator is gone.
+                answering = heard > announced - dt
+                grace_from = time.monotonic() if answering else deadline
+                self._listen_until(grace_from + dt / 2, or_input=True)
             now = time.monotonic()
             if plant.input is None:
                 self._missed_inputs += 1
@@ -144,10 +143,9 @@ class PlantServer:
     def _farewell(self, stop: Stop) -> Stop:
         """Send the stop round the ring or, if that is broken, both ways, and gather the counts."""
         station, dropped, late = self._station, dict(stop.dropped), stop.late
+        seconds = _FAREWELL_SECONDS if stop.status == "completed" else _FAREWELL_SECONDS / 4
         for side in (DOWN, UP):
-            deadline = time.monotonic() + _FAREWELL_SECONDS / (
-                1 if stop.status == "completed" else 4
-            )
+            deadline = time.monotonic() + seconds
             waiting = "actuator" not in dropped and station.send(side, stop)
             while waiting and (received := station.receive(deadline - time.monotonic())):
                 if type(echo := received[1]) is Stop:

@@ -2,32 +2,42 @@
 
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from lossyloop.channel.laws import Mask
-from lossyloop.channel.ping import BadTrace, is_ping_output, parse_ping
+from lossyloop.channel.laws import Array, Mask
+from lossyloop.channel.ping import BadTrace, is_ping_output, parse_ping, round_trips
 from lossyloop.launch.files import BadFile, read_text
 from lossyloop.launch.tables import Table, parse_table, to_number
 
 _MEANS_DELIVERED = {"delivered", "delivery", "received", "arrived", "success", "ok", "ack", "acked"}
 _MEANS_LOST = {"lost", "loss", "dropped", "drop", "timeout", "missed", "failed"}
+_MEANS_LOST |= {"losses", "drops", "missing", "fail", "failure", "error", "err", "nack"}
 
 
-def read_trace(path: Path, column: str | None = None) -> Mask:
+class Trace(NamedTuple):
+    pattern: Mask
+    reading: str = "1 as delivered"  # how the file was understood
+    round_trips: Array = np.empty(0)  # seconds
+
+
+def read_trace(path: Path, column: str | None = None) -> Trace:
     text = read_text(path)
     if is_ping_output(text):
         try:
-            return parse_ping(text)
+            return Trace(
+                parse_ping(text), "any reply as delivered, however late", round_trips(text)
+            )
         except BadTrace as error:
             raise BadFile(str(error)) from None
     if column is None and (digits := plain_pattern(text)) is not None:
-        return digits
+        return Trace(digits)
     table = parse_table(text)
     if len(table.rows) == 1 and column is None and not table.header:
         digits = plain_pattern(" ".join(table.rows[0].cells))
         if digits is not None:
-            return digits
+            return Trace(digits)
     index = _choose_column(table, column)
     values = [to_number(row.cells[index]) for row in table.rows]
     for row, value in zip(table.rows, values, strict=True):
@@ -36,8 +46,10 @@ def read_trace(path: Path, column: str | None = None) -> Mask:
                 f"has {row.cells[index][:40]!r} on line {row.line}. "
                 "Write 1 for a delivered packet and 0 for a lost one."
             )
-    counts_losses = bool(table.header and _words(table.header[index]) & _MEANS_LOST)
-    return np.asarray(np.array(values, bool) ^ counts_losses)
+    name = table.header[index] if table.header else str(index + 1)
+    counts_losses = bool(_words(name) & _MEANS_LOST) != bool(_words(name) & {"not", "no", "non"})
+    reading = f"1 in column {name!r} as {'lost' if counts_losses else 'delivered'}"
+    return Trace(np.array(values, bool) ^ counts_losses, reading)
 
 
 def plain_pattern(text: str) -> Mask | None:
@@ -53,7 +65,11 @@ def plain_pattern(text: str) -> Mask | None:
 
 def _words(name: str) -> set[str]:
     """Of a column's name, without any remark in brackets."""
-    return set(re.findall("[a-z]+", re.split(r"[(\[]", name.lower())[0]))
+    return set(
+        re.findall(
+            "[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", re.split(r"[(\[]", name)[0]).lower()
+        )
+    )
 
 
 def _choose_column(table: Table, column: str | None) -> int:

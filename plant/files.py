@@ -115,12 +115,12 @@ def _from_variables(variables: Mapping[str, Any]) -> Model:
             raise BadModel(f"has no variable {name}; it holds {found}. Save the model as A and B.")
         with _naming(key):
             matrices.append(to_array(variables[key]))
-    period = None
+    period = float("nan")  # MATLAB writes 0 for continuous time, and -1 for an unstated period
     for key in ("Ts", "dt"):
         with suppress(BadMatrix, ValueError):  # a variable of that name may be something else
             period = to_array(variables.get(key)).item()
-    dt = period if period and period > 0 else None
-    return Model(matrices[0], matrices[1], dt, True if period == 0 else None)
+    dt = period if period > 0 else None
+    return Model(matrices[0], matrices[1], dt, {0.0: True, -1.0: False}.get(period))
 
 
 def _read_npy(archive: zipfile.ZipFile, member: str, name: str) -> Any:

@@ -54,7 +54,7 @@ def search(
             f"{scenario.name}: channel.kind is a trace, which has no probability to vary. "
             "Use the [channel] table that `lossyloop fit` gives for it."
         )
-    if not 0 < max_cost < math.inf or paths < 2:
+    if not (isinstance(max_cost, int | float) and 0 < max_cost < math.inf) or paths == 1:
         raise ScenarioError("A budget needs a finite --max-cost above 0, and at least 2 --paths.")
     if scenario.warning:
         log.warning(scenario.warning)

@@ -22,7 +22,11 @@ def limits(scenario: Scenario) -> dict[str, float]:
     """`cost_limit` and, under TP1 with independent losses, `tp1_cost_limit`."""
     link, regulator = scenario.link, Regulator(scenario)
     if isinstance(link.losses, TraceLoss):
-        found = {"cost_limit": regulator.trace_limit(link.losses.pattern & (link.punctuality > 0))}
+        found = {
+            "cost_limit": regulator.trace_limit(
+                link.losses.pattern[: scenario.steps] & (link.punctuality > 0)
+            )
+        }
     else:
         found = {"cost_limit": regulator.limit(link.effective_losses)}
     unbuffered = scenario.table["controller"]["protocol"] == "tp1" and not scenario.kind.packetised
@@ -52,7 +56,7 @@ class Regulator:
         spread = lose.sum(axis=1)[:, None, None] * self._W
         flow, extra = self._A, 0.0
         with np.errstate(all="ignore"):
-            for _ in range(_DOUBLINGS):
+            for doubling in range(_DOUBLINGS):
                 # Their product matters, so neither factor may overflow or vanish alone.
                 if scale := float(lose.max()):
                     lose, flow = lose / scale, flow * math.sqrt(scale)
@@ -64,11 +68,11 @@ class Regulator:
                 )
                 if not math.isfinite(extra):
                     break
-                if (
-                    (extra - previous <= 1e-13 * (extra + self._floor) and _ > 8)
-                    or not lose.any()
-                    or not flow.any()
-                ):
+                # Noise can take as many steps as there are states to reach the cost.
+                settled = 2**doubling >= len(flow) and extra - previous <= 1e-13 * (
+                    extra + self._floor
+                )
+                if settled or not lose.any() or not flow.any():
                     return self._floor + extra
         return math.inf
 

@@ -15,9 +15,8 @@ from matplotlib.figure import Figure
 from lossyloop.launch.folders import FIGURES_FOLDER, REPORT_FILE, write_whole, writing_to
 
 # Okabe and Ito's colours, which stay distinct under each kind of colour blindness.
-BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, BLACK, GREY = COLOURS = (
-    "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "#999999",
-)  # fmt: skip
+BLUE, ORANGE, VERMILION, SKY, BLACK = "#0072B2", "#E69F00", "#D55E00", "#56B4E9", "#000000"
+COLOURS = (BLUE, ORANGE, "#009E73", VERMILION, "#CC79A7", SKY, BLACK, "#999999")
 MARKERS = "osD^vPX*"
 
 _CSS = """

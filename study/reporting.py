@@ -12,6 +12,8 @@ from lossyloop.study.store import MANIFEST_FILE, load_sweep
 
 def report(folder: str | PathLike[str]) -> Path:
     """Write report.html and figures/ for a run, a sweep or a reproduction. Gives its path."""
+    if not isinstance(folder, str | PathLike):
+        raise ScenarioError("report needs a folder's path. Give out= to run or sweep to keep one.")
     folder = Path(folder)
     if (folder / MANIFEST_FILE).exists():
         from lossyloop.study.sweep_report import write_sweep_report

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from lossyloop.launch.results import Run, step_chunks
 from lossyloop.plant.model import Array
 from lossyloop.study.page import BLACK, BLUE, COLOURS, ORANGE, SKY, VERMILION, report_page
-from lossyloop.study.wording import run_facts, verdict
+from lossyloop.study.wording import overrun_reasons, run_facts, verdict
 
 _MOST_SINGLE_STEPS, _BINS = 1000, 250
 _MOST_STATES, _MOST_INPUTS = 8, 6
@@ -32,7 +32,8 @@ class _Bins:
 def write_run_report(run: Run, folder: Path) -> None:
     scenario, summary = run.scenario, run.summary
     with report_page(folder, f"Run of {scenario.name}") as page:
-        page.text(f"Stability is {verdict(scenario.reasons)}.", good=not scenario.reasons)
+        reasons = scenario.reasons + overrun_reasons(summary)
+        page.text(f"Stability is {verdict(reasons)}.", good=not reasons)
         if summary["status"] != "completed":
             page.text(f"Status: {summary['status']}. {summary['reason']}", good=False)
         if summary["steps"]:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from lossyloop.study.store import Sweep
-from lossyloop.study.wording import LABELS, NO_CONTROLLER, number, with_error
+from lossyloop.study.wording import LABELS, NO_CONTROLLER, counted, number, with_error
 
 TextTable = tuple[list[str], list[list[str]]]
 
@@ -80,7 +80,7 @@ def remarks(sweep: Sweep) -> list[str]:
 def caption(sweep: Sweep) -> str:
     warmup = sweep.summary["warmup"]
     return (
-        f"Means ± standard errors over {sweep.summary['paths']:,} paths a cell"
+        f"Means ± standard errors over {counted(sweep.summary['paths'], 'path')} a cell"
         f"{f', without the first {warmup:,} steps' * bool(warmup)}. "
         "Limit: the least long-run cost of any controller."
     )

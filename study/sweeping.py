@@ -19,6 +19,7 @@ import numpy as np
 from lossyloop.launch.errors import ScenarioError
 from lossyloop.launch.folders import to_json
 from lossyloop.launch.load import Source, load_scenario
+from lossyloop.launch.scenario import Scenario
 from lossyloop.study.limits import limits
 from lossyloop.study.paths import Batch, batch_size
 from lossyloop.study.statistics import Mean, describe_cell, metric_matrix, named
@@ -99,6 +100,8 @@ class Grid:
         return hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:10]
 
     def warn(self) -> None:
+        if remark := self._idle_keys():
+            log.warning(remark)
         warnings = [scenario.warning for scenario in self._scenarios]
         for text in filter(None, dict.fromkeys(warnings)):
             share = f"In {warnings.count(text)} of {len(warnings)} cells: " * (
@@ -128,6 +131,24 @@ class Grid:
                 f"The solver failed in {fallbacks:,} solves, and a fallback took its place."
             )
         return result_of_all
+
+    def _idle_keys(self) -> str:
+        def changes(key: str, what: Callable[[Scenario], object]) -> bool:
+            seen: dict[str, object] = {}
+            others = (json.dumps(settings | {key: None}) for settings in self._settings)
+            return any(
+                seen.setdefault(rest, what(each)) != what(each)
+                for rest, each in zip(others, self._scenarios, strict=True)
+            )
+
+        for key in (key for key, values in self._vary.items() if len(values) > 1):
+            if not changes(key, lambda scenario: scenario.fingerprint):
+                return f"Varying {key} changes nothing in this scenario."
+            if key == "plant.dt" and not changes(
+                key, lambda scenario: scenario.table["plant"]["A"]
+            ):
+                return "A and B are discrete, so varying plant.dt does not sample them again."
+        return ""
 
     def _batches(self, cell: int) -> Iterator[Batch]:
         scenario = self._scenarios[cell]

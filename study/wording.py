@@ -87,7 +87,16 @@ def run_facts(summary: Mapping[str, Any], scenario: Scenario) -> Facts:
                 f"{name} {number(1e3 * latency[name])}" for name in ("median", "p90", "p99", "max")
             )
             facts.append(("Latency (ms)", ", ".join(parts)))
-    return [*facts, ("Stability", "not guaranteed" if scenario.reasons else verdict([]))]
+    overran = overrun_reasons(summary)
+    return [*facts, ("Stability", "not guaranteed" if scenario.reasons else verdict(overran))]
+
+
+def overrun_reasons(summary: Mapping[str, Any]) -> list[str]:
+    """The guarantee is about the scenario's link, which real lateness makes worse."""
+    overruns = (summary.get("realtime") or {}).get("overruns")
+    return (
+        [f"overruns in {counted(overruns, 'step')} add to the modelled losses"] if overruns else []
+    )
 
 
 def check_facts(found: Mapping[str, Any]) -> Facts:
@@ -126,6 +135,8 @@ def budget_text(found: Mapping[str, Any]) -> list[str]:
     cost = with_error(found["average_cost"], found["average_cost_stderr"])
     if found["delivery"] is None:
         lines = [f"A perfect link is not enough: at {key} = 1 the cost is {cost}, above {target}."]
+        if limit is not None and not found["warmup"]:
+            lines.append("That includes the transient from x0, which --warmup leaves out.")
     else:
         high = "1 or beyond" if found["delivery_high"] is None else f"{found['delivery_high']:.3f}"
         lines = [

@@ -10,6 +10,8 @@ from support import cli, cli_json, paper
 
 from lossyloop.channel.fit import GILBERT_ELLIOTT_KEYS, LogLikelihood, fit
 from lossyloop.channel.ping import BadTrace, parse_ping
+from lossyloop.launch import load_scenario
+from lossyloop.study import check
 
 LINUX = "PING gw (192.0.2.1) 56(84) bytes of data.\n"
 BSD = "PING 192.0.2.1 (192.0.2.1): 56 data bytes\n"
@@ -145,3 +147,19 @@ def test_the_fit_command_prints_a_table_to_paste():
     ]
     assert shares == pytest.approx([to_bad, to_good, 1 - bad, 1 - good], abs=1e-5)
     assert "absent.log cannot be read" in cli("fit", "absent.log", status=2).stderr
+
+
+def test_a_replayed_log_says_what_it_leaves_out():
+    Path("ping.log").write_text(LINUX + replies(*range(1, 11)) + totals(400, 10))
+    brief = paper(channel={"file": "ping.log"}, plant__dt=0.001, run__steps=10)
+    assert "first 10 of the trace's 400 packets" in brief.warning
+    assert "10 replies in ping.log took over a step each way" in brief.warning
+    assert check(brief)["cost_limit"] == pytest.approx(
+        check(paper(channel__delivery=1))["cost_limit"]
+    )
+    assert not paper(channel={"file": "ping.log"}, plant__dt=0.01, run__steps=400).notes
+
+
+def test_an_override_chooses_the_kind_of_link_that_the_file_leaves_open():
+    replayed = paper(channel={"pattern": [1, 0]})
+    assert load_scenario(replayed, {"channel.delivery": 0.3}).table["channel"]["delivery"] == 0.3

@@ -151,3 +151,23 @@ def test_what_cannot_be_read_says_how_to_save_it(name, save, message):
     with pytest.raises(ScenarioError, match=f"plant.file .*{message}"):
         paper(plant__file=name)
     assert not Path("unpickled").exists()
+
+
+def test_a_sampling_period_in_the_file():
+    savemat("m.mat", {"A": SAMPLED[0], "B": SAMPLED[1], "Ts": 0.1})
+    assert_sampled(plant_from(file="m.mat"))
+    assert (
+        "sampled again"
+        in scenario_of(None, None, plant__file="m.mat", plant__continuous=True).warning
+    )
+    savemat("m.mat", {"A": A, "B": B, "Ts": 0})
+    assert_sampled(plant_from(file="m.mat", dt=0.1))
+    savemat("m.mat", {"A": A, "B": B, "Ts": -1})
+    with pytest.raises(ScenarioError, match="contradicts the model"):
+        plant_from(file="m.mat", continuous=True, dt=0.1)
+
+
+def test_a_model_is_not_taken_for_a_scenario():
+    for source in ("model.mat", control.ss(A, B, np.eye(2), 0 * B)):
+        with pytest.raises(ScenarioError, match=r"is no .*scenario"):
+            load_scenario(source)

@@ -9,6 +9,7 @@ from lossyloop.launch import load_run, load_scenario, plan
 from lossyloop.protocol.codec import Rejected
 from lossyloop.protocol.messages import Command, Deadline
 from lossyloop.protocol.role import DOWN, UP
+from lossyloop.study.wording import run_facts
 
 
 def rows():
@@ -73,6 +74,9 @@ def test_the_loop_outlives_its_controller_and_its_channel(spawn, kind):
     assert np.array_equal(result.applied[arrived], result.commands[arrived])
     timing = result.summary["realtime"]
     assert timing["overruns"] >= 45
+    assert dict(run_facts(result.summary, result.scenario))["Stability"].startswith(
+        "not guaranteed"
+    )
     assert timing["skipped_states"] == np.isnan(result.commands).sum() >= 30
     if kind == "sparse":
         assert_no_stale_offset(result)

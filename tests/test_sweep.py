@@ -140,6 +140,18 @@ def test_the_command_and_its_files():
     assert list(Path("runs").iterdir()) == [folder]
 
 
+@pytest.mark.parametrize(
+    ("vary", "says"),
+    [
+        ({"plant.dt": [1, 2]}, "does not sample them again"),
+        ({"channel.kind": ["bernoulli"], "channel.delivery_good": [0, 1]}, "changes nothing"),
+    ],
+)
+def test_a_key_that_changes_nothing_is_pointed_out(vary, says, caplog):
+    sweep(paper(run__steps=3), vary, paths=1, jobs=1)
+    assert says in caplog.text
+
+
 def test_text_stays_text_in_the_csv():
     Path("=cmd.txt").write_text("1 0")
     sweep(paper(channel={"pattern": [1]}), {"channel.file": ["=cmd.txt"]}, paths=1, out="here")
