@@ -1,10 +1,10 @@
 /* An actuator for lossyloop, in lock step or real time. It follows docs/protocol.md.
  *
  * Build (on Debian, with libzmq3-dev and libmsgpack-dev):
- *   gcc -std=c11 -Wall -Wextra -Werror -O2 examples/actuator.c -o actuator -lzmq -lmsgpackc -lm
+ *   gcc -O2 examples/actuator.c -o c-actuator -lzmq -lmsgpackc -lm
  * Run, with the two addresses that the first command prints:
  *   lossyloop run --external actuator
- *   ./actuator CHANNEL_ADDRESS PLANT_ADDRESS
+ *   ./c-actuator CHANNEL_ADDRESS PLANT_ADDRESS
  */
 #define _POSIX_C_SOURCE 200809L
 

@@ -38,11 +38,8 @@ def limits(scenario: Scenario) -> dict[str, float]:
 class Regulator:
     def __init__(self, scenario: Scenario) -> None:
         self._A, self._B = A, B = scenario.plant.A, scenario.plant.B
-        self._Q, self._R, self._W = (
-            scenario.weight("Q"),
-            scenario.weight("R"),
-            scenario.noise.covariance,
-        )
+        self._Q, self._R = scenario.weight("Q"), scenario.weight("R")
+        self._W = scenario.noise.covariance
         self._P = P = riccati(A, B, self._Q, self._R)
         if P is None:
             self._floor, self._M = _discounted_cost(A, B, self._Q, self._R, self._W)
@@ -62,16 +59,12 @@ class Regulator:
                     lose, flow = lose / scale, flow * math.sqrt(scale)
                 spread = spread + flow @ np.tensordot(lose, spread, 1) @ flow.T
                 lose, flow = lose @ lose, flow @ flow
-                previous, extra = (
-                    extra,
-                    float(np.sum(np.tensordot(losses.stationary, spread, 1) * self._M)),
-                )
+                mean_spread = np.tensordot(losses.stationary, spread, 1)
+                previous, extra = extra, float(np.sum(mean_spread * self._M))
                 if not math.isfinite(extra):
                     break
-                # Noise can take as many steps as there are states to reach the cost.
-                settled = 2**doubling >= len(flow) and extra - previous <= 1e-13 * (
-                    extra + self._floor
-                )
+                # Noise may need a step for each of 500 states before it reaches the cost.
+                settled = doubling > 8 and extra - previous <= 1e-13 * (extra + self._floor)
                 if settled or not lose.any() or not flow.any():
                     return self._floor + extra
         return math.inf
