@@ -118,21 +118,19 @@ def _plain_path(
 
 
 def sweep_against_a_plain_loop() -> Iterator[Result]:
-    scenario, paths, peer_paths = paper(0), 1000, 10
+    scenario, paths, rounds = paper(0), 1000, []
     program = Program(scenario.problem)
-    peer, peer_seconds = CvxpyPeer(program), 0.0
-    for seed in range(peer_paths):
+    peer = CvxpyPeer(program)
+    for seed in range(9):
         ours = run(paper(0, **{"run.seed": seed}), in_process=True)
         started = time.perf_counter()
         cost = _plain_path(scenario, peer, program, ours.noise, ours.delivered.astype(float))
-        peer_seconds += time.perf_counter() - started
+        between = time.perf_counter()
+        sweep(scenario, paths=paths, jobs=1)
+        rounds.append(((time.perf_counter() - between) / paths, between - started))
         np.testing.assert_allclose(cost, ours.summary["average_cost"], rtol=1e-3)
-    started = time.perf_counter()
-    sweep(scenario, paths=paths, jobs=1)
-    seconds = time.perf_counter() - started
-    yield speed_up(
-        "One path of 300 steps, in a sweep of 1,000", seconds / paths, peer_seconds / peer_paths, 30
-    )
+    own_seconds, peer_seconds = np.median(rounds, axis=0)
+    yield speed_up("One path of 300 steps, in a sweep of 1,000", own_seconds, peer_seconds, 30)
 
 
 def set_up_and_solve_times() -> Iterator[Result]:

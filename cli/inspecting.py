@@ -18,7 +18,7 @@ from lossyloop.launch.runner import log
 from lossyloop.launch.scenario import toml_lines
 from lossyloop.launch.traces import read_trace
 from lossyloop.study import checking
-from lossyloop.study.wording import check_facts, number
+from lossyloop.study.wording import check_facts, counted, number
 
 _FEW_PACKETS = 1000
 
@@ -116,7 +116,7 @@ def fit(trace: Path, column: str | None, as_json: bool) -> None:
         return
     # All but the chosen table is a comment, so the whole output can be pasted.
     click.echo(
-        f"# {found.sent:,} packets sent, {found.delivered:,} delivered, taking {measured.reading}."
+        f"# {counted(found.sent, 'packet')} sent, {found.delivered:,} delivered, taking {measured.reading}."
     )
     if len(measured.round_trips):
         median, tail = (
