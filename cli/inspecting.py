@@ -116,7 +116,8 @@ def fit(trace: Path, column: str | None, as_json: bool) -> None:
         return
     # All but the chosen table is a comment, so the whole output can be pasted.
     click.echo(
-        f"# {counted(found.sent, 'packet')} sent, {found.delivered:,} delivered, taking {measured.reading}."
+        f"# {counted(found.sent, 'packet')} sent, {found.delivered:,} delivered, "
+        f"taking {measured.reading}."
     )
     if len(measured.round_trips):
         median, tail = (
