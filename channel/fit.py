@@ -22,10 +22,14 @@ class Fit:
     gilbert_elliott_log_likelihood: float
 
     @property
+    def gain(self) -> float:
+        """What bursts add to the log-likelihood."""
+        return self.gilbert_elliott_log_likelihood - self.bernoulli_log_likelihood
+
+    @property
     def bursty(self) -> bool:
         """Whether the three extra parameters pay for themselves, by Schwarz's criterion (BIC)."""
-        gain = self.gilbert_elliott_log_likelihood - self.bernoulli_log_likelihood
-        return 2 * gain > 3 * math.log(self.sent)
+        return 2 * self.gain > 3 * math.log(self.sent)
 
     def table(self, *, bursty: bool) -> dict[str, str | float]:
         if bursty:

@@ -14,7 +14,7 @@ from lossyloop.launch import Scenario, ScenarioError
 from lossyloop.launch.files import BadFile
 from lossyloop.launch.folders import writing_to
 from lossyloop.launch.load import EXAMPLES, example_text
-from lossyloop.launch.runner import log
+from lossyloop.launch.runner import log, warn_about
 from lossyloop.launch.scenario import toml_lines
 from lossyloop.launch.traces import read_trace
 from lossyloop.study import checking
@@ -28,8 +28,7 @@ _FEW_PACKETS = 1000
 @options.as_json
 def plan(scenario: Scenario, as_json: bool) -> None:
     """Show the policy at x0: u = eta + Theta e(w) + Lambda nu."""
-    if scenario.warning:
-        log.warning(scenario.warning)
+    warn_about(scenario)
     policy = launch.plan(scenario)
     if as_json:
         print_json({name.rstrip("_"): value for name, value in asdict(policy).items()})
@@ -127,9 +126,9 @@ def fit(trace: Path, column: str | None, as_json: bool) -> None:
     supported = (
         "bursty losses (Gilbert-Elliott)" if found.bursty else "independent losses (Bernoulli)"
     )
-    gain = found.gilbert_elliott_log_likelihood - found.bernoulli_log_likelihood
     click.echo(
-        f"# The data supports {supported}, by BIC: bursts add {gain:.1f} to the log-likelihood."
+        f"# The data supports {supported}, by BIC: "
+        f"bursts add {found.gain:.1f} to the log-likelihood."
     )
     for bursty, prefix in ((found.bursty, ""), (not found.bursty, "# ")):
         table = {

@@ -10,10 +10,10 @@ from lossyloop.cli import options
 from lossyloop.cli.output import print_json, progress_bar
 from lossyloop.cli.running import conclude, deserves_report
 from lossyloop.launch import Scenario
-from lossyloop.launch.folders import claim_run_folder, fresh_folder, require_vacant
+from lossyloop.launch.folders import claim_run_folder, require_vacant
 from lossyloop.launch.node import Node, NodeSettings
 from lossyloop.launch.results import read_summary
-from lossyloop.launch.runner import log, require_mode, warn_of_fallbacks
+from lossyloop.launch.runner import require_mode, warn_about, warn_of_fallbacks
 from lossyloop.launch.standalone import endpoints, load_keys, make_keys
 from lossyloop.protocol.messages import ROLES
 
@@ -50,7 +50,7 @@ from lossyloop.protocol.messages import ROLES
     callback=options.positive,
     help="Seconds to wait for a peer.",
 )
-@click.option("--realtime", is_flag=True, help="Follow the wall clock at plant.dt.")
+@options.realtime
 @click.option(
     "--out",
     type=options.PATH,
@@ -90,14 +90,12 @@ def node(
     addresses = endpoints(role, bind, connect, protected=bool(keys) or insecure)
     if role == "plant":
         require_vacant(out, overwrite=overwrite)
-        if scenario.warning:
-            log.warning(scenario.warning)
+        warn_about(scenario)
     loaded = load_keys(role, keys, own_key, timeout) if keys else None
     folders = []
 
     def claim() -> Path:
-        folders.append(out or fresh_folder("run"))
-        claim_run_folder(folders[0], scenario.to_toml(), overwrite=overwrite)
+        folders.append(claim_run_folder(out, scenario.to_toml(), overwrite=overwrite))
         return folders[0]
 
     with Node(scenario, NodeSettings(role, realtime, timeout, run_id, loaded)) as running:

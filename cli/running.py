@@ -10,7 +10,7 @@ import click
 from lossyloop.cli import options
 from lossyloop.cli.output import print_facts, print_json, progress_bar, results_text
 from lossyloop.launch import Scenario
-from lossyloop.launch.folders import claim_run_folder, fresh_folder
+from lossyloop.launch.folders import claim_run_folder
 from lossyloop.launch.runner import execute, require_mode
 from lossyloop.protocol.messages import ROLES
 from lossyloop.study.wording import run_facts
@@ -30,7 +30,7 @@ _EXIT_STATUS = {"completed": 0, "failed": 1, "interrupted": 130}
 @click.option(
     "--in-process", is_flag=True, help="Use one process and no sockets. The result is the same."
 )
-@click.option("--realtime", is_flag=True, help="Follow the wall clock at plant.dt.")
+@options.realtime
 @click.option(
     "--external",
     type=click.Choice(ROLES, case_sensitive=False),
@@ -50,8 +50,7 @@ def run(
 ) -> int:
     """Run the closed loop once, as four processes."""
     require_mode(scenario, in_process=in_process, realtime=realtime, external=external)
-    folder = out or fresh_folder("run")
-    claim_run_folder(folder, scenario.to_toml(), overwrite=overwrite)
+    folder = claim_run_folder(out, scenario.to_toml(), overwrite=overwrite)
     if not (no_report or realtime or in_process):
         # matplotlib is slow to load, and this process has nothing else to do while nodes run.
         Thread(target=import_module, args=["lossyloop.study.run_report"]).start()

@@ -11,6 +11,7 @@ from lossyloop import study
 from lossyloop.cli import options
 from lossyloop.cli.output import print_facts, print_json, print_table, progress_bar, results_text
 from lossyloop.launch import Scenario
+from lossyloop.launch.folders import RUNS_FOLDER
 from lossyloop.launch.load import parse_value
 from lossyloop.study import sweep_tables, wording
 from lossyloop.study.budgeting import search
@@ -59,7 +60,7 @@ def sweep(
         raise click.UsageError("--vary names a key twice. List all its values in one --vary.")
     grid = Grid(source, {key: _split_values(text) for key, text in pairs}, paths, warmup, overrides)
     grid.warn()
-    folder = out or Path("runs") / f"sweep-{grid.fingerprint}"
+    folder = out or RUNS_FOLDER / f"sweep-{grid.fingerprint}"
     with _resumable(folder), Workers(jobs, scheduler) as workers, progress_bar("Paths") as show:
         result = grid.run(folder, workers, show)
     if not no_report:
@@ -102,7 +103,7 @@ def reproduce(
     as_json: bool,
 ) -> None:
     """Simulate the paper's figures again, and compare."""
-    folder = out or Path("runs") / f"reproduction-{paths}"
+    folder = out or RUNS_FOLDER / f"reproduction-{paths}"
     with _resumable(folder), Workers(jobs, scheduler) as workers, progress_bar("Paths") as show:
         summary = reproduce_into(folder, paths, workers, show)
     if not no_report:

@@ -1,6 +1,7 @@
 """Solve once an interval and stream the policy's values, under TP1 or TP2."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -31,15 +32,14 @@ class StreamingControl:
             self._problem.interval
         )
         self._start = self._end = 0
-        self._idle: Decision | None = None  # each step's decision, while the whole policy is zero
-        self._silence: Decision | None = None
+        self._idle = False  # whether the whole policy is zero
         self._loaded: Mask  # whether a packet of this interval is known to have arrived
         self._signals: Array  # (path, step of the interval, signal)
 
     def decide(self, step: int, states: Array) -> Decision:
         fell_back = self._begin_interval(step, states) if step >= self._end else None
         if self._idle:
-            return replace(self._idle, fell_back=fell_back)
+            return replace(_silence(len(states), self._layout.inputs), fell_back=fell_back)
         now = step - self._start
         self._states[now] = states
         while self._unrecovered and self._unrecovered[0][0] < now:
@@ -72,9 +72,8 @@ class StreamingControl:
         interval, paths = self._problem.interval, len(states)
         self._start, self._end = step, (step // interval + 1) * interval
         solution = self._planner.solve(states)
-        self._z, self._idle = solution.z, None
-        if not np.count_nonzero(solution.z):
-            self._idle = self._silence = self._silence or _silence(paths, self._layout.inputs)
+        self._z, self._idle = solution.z, not np.count_nonzero(solution.z)
+        if self._idle:
             return solution.fell_back
         # What a loaded buffer would play; under TP1 there is nothing to play.
         self._offsets = self._layout.offset_plan(self._z, self._end - step) * self._buffered
@@ -96,6 +95,7 @@ class StreamingControl:
             self._signals[:, then, 1:] = self._saturate(noise)
 
 
+@cache
 def _silence(paths: int, inputs: int) -> Decision:
     nothing = np.zeros((paths, 0, inputs))
     return Decision(

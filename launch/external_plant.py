@@ -17,7 +17,7 @@ class ExternalPlant:
         while True:
             _, message = self._station.expect(UP) or (UP, None)
             if message is None:
-                if self._station.unreachable() and not self._station.pending():
+                if self._station.departed():
                     raise PeerLost("The external plant has closed its connection.")
             elif type(message) is Stop:
                 raise PeerLost(given_up(message, "external plant").reason)

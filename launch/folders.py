@@ -13,17 +13,18 @@ from typing import Any
 from lossyloop.launch.errors import ScenarioError
 from lossyloop.launch.files import BadFile, read_text
 
+RUNS_FOLDER = Path("runs")
 SCENARIO_FILE, STEPS_FILE, SUMMARY_FILE = "scenario.toml", "steps.csv", "summary.json"
 CONNECT_FILE, REPORT_FILE, FIGURES_FOLDER = "connect.json", "report.html", "figures"
 
 
-def fresh_folder(prefix: str, parent: Path = Path("runs")) -> Path:
+def _fresh_run_folder() -> Path:
     """Making the folder is what claims it, so two runs at once get two."""
-    stamp = f"{prefix}-{time.strftime('%Y%m%d-%H%M%S')}"
-    with writing_to(parent):
-        parent.mkdir(parents=True, exist_ok=True)
+    stamp = f"run-{time.strftime('%Y%m%d-%H%M%S')}"
+    with writing_to(RUNS_FOLDER):
+        RUNS_FOLDER.mkdir(parents=True, exist_ok=True)
         for attempt in itertools.count(1):
-            folder = parent / (stamp if attempt == 1 else f"{stamp}-{attempt}")
+            folder = RUNS_FOLDER / (stamp if attempt == 1 else f"{stamp}-{attempt}")
             try:
                 folder.mkdir()
             except FileExistsError:
@@ -39,8 +40,9 @@ def require_vacant(folder: Path | None, *, overwrite: bool) -> None:
                 raise _occupied(folder)
 
 
-def claim_run_folder(folder: Path, scenario_toml: str, *, overwrite: bool) -> None:
-    """With `overwrite`, only an earlier run's own files are removed."""
+def claim_run_folder(folder: Path | None, scenario_toml: str, *, overwrite: bool) -> Path:
+    """By default a new one. With `overwrite`, only an earlier run's own files are removed."""
+    folder = folder or _fresh_run_folder()
     require_vacant(folder, overwrite=overwrite)
     with writing_to(folder):
         folder.mkdir(parents=True, exist_ok=True)
@@ -54,6 +56,7 @@ def claim_run_folder(folder: Path, scenario_toml: str, *, overwrite: bool) -> No
                 file.write(scenario_toml)
         except FileExistsError:
             raise _occupied(folder) from None
+    return folder
 
 
 def _occupied(folder: Path) -> ScenarioError:
@@ -72,10 +75,17 @@ def writing_to(path: Path) -> Iterator[None]:
         ) from None
 
 
-def write_whole(path: Path, content: str | bytes) -> None:
+@contextmanager
+def draft_of(path: Path) -> Iterator[Path]:
+    """A file to write, which takes the place of `path` once it is whole."""
     draft = path.with_name(f".{path.name}.{os.getpid()}")
-    draft.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
+    yield draft
     draft.replace(path)
+
+
+def write_whole(path: Path, content: str | bytes) -> None:
+    with draft_of(path) as draft:
+        draft.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
 
 
 def to_json(value: Any) -> str:
@@ -91,6 +101,11 @@ def to_json(value: Any) -> str:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     return json.dumps(strict(value), indent=2, default=str) + "\n"
+
+
+def as_stored(value: Any) -> Any:
+    """A value as it would read back from one of our JSON files."""
+    return json.loads(to_json(value))
 
 
 def read_versioned(path: Path, newest: int, keys: tuple[str, ...]) -> dict[str, Any]:

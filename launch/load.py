@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from importlib.resources import files
 from os import PathLike
@@ -17,7 +17,7 @@ from lossyloop.launch.resolve_channel import link_model, resolve_channel
 from lossyloop.launch.resolve_controller import Setting, resolve_controller
 from lossyloop.launch.resolve_plant import resolve_noise, resolve_plant
 from lossyloop.launch.scenario import SCENARIO_FORMAT, Scenario, compact
-from lossyloop.launch.section import TABLE_SUFFIXES, Origin, Section
+from lossyloop.launch.section import Origin, Section, names_table
 from lossyloop.plant.matrices import MOST_STATES
 
 Source = Scenario | Mapping[str, Any] | str | PathLike[str] | None
@@ -46,12 +46,21 @@ def load_scenario(source: Source = None, overrides: Mapping[str, Any] | None = N
         return source
     if not isinstance(overrides or {}, Mapping):
         raise ScenarioError('overrides must be a mapping, such as {"channel.delivery": 0.3}.')
-    table, origin = _stated(source)
-    for key, value in (overrides or {}).items():
-        table = _override(table, key.split("."), value)
-    origin = replace(origin, overridden=origin.overridden | set(overrides or ()))
-    with np.errstate(all="ignore"):
-        return _resolve(table, origin)
+    return load_variants(source, [overrides or {}])[0]
+
+
+def load_variants(source: Source, variants: Iterable[Mapping[str, Any]]) -> list[Scenario]:
+    """One scenario for each set of overrides, from one reading of the source."""
+    stated, origin = _stated(source)
+    scenarios = []
+    for overrides in variants:
+        table = stated
+        for key, value in overrides.items():
+            table = _override(table, key.split("."), value)
+        overridden = replace(origin, overridden=origin.overridden | set(overrides))
+        with np.errstate(all="ignore"):
+            scenarios.append(_resolve(table, overridden))
+    return scenarios
 
 
 def parse_value(text: str) -> Any:
@@ -114,8 +123,8 @@ def _override(table: Mapping[str, Any], path: list[str], value: Any) -> dict[str
     if rest:
         inner = table.get(key)
         return {**table, key: _override(inner if isinstance(inner, Mapping) else {}, rest, value)}
-    names_file = key == "file" or str(value).lower().endswith(TABLE_SUFFIXES)
-    if isinstance(value, str | PathLike) and names_file and Path(value).exists():
+    names_file = names_table(value) or (key == "file" and isinstance(value, str | PathLike))
+    if names_file and Path(value).exists():
         value = Path(value).absolute()  # typed at a prompt, so the working folder comes first
     return {k: v for k, v in table.items() if k not in _DISPLACES.get(key, ())} | {key: value}
 

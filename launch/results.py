@@ -1,6 +1,5 @@
 """A finished run, read back from its folder."""
 
-import json
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -17,8 +16,8 @@ from lossyloop.launch.folders import (
     SCENARIO_FILE,
     STEPS_FILE,
     SUMMARY_FILE,
+    as_stored,
     read_versioned,
-    to_json,
 )
 from lossyloop.launch.load import load_scenario
 from lossyloop.launch.metrics import METRICS, Totals
@@ -112,7 +111,7 @@ def summary_from_steps(scenario: Scenario, folder: Path, stop: Stop) -> dict[str
         totals.add(x, command, applied, sent)
         steps += len(chunk)
     unknown = dict.fromkeys(("bytes_sent", "late_packets"))
-    return dict(json.loads(to_json(summarise(scenario, stop, steps, totals) | unknown)))
+    return dict(as_stored(summarise(scenario, stop, steps, totals) | unknown))
 
 
 def step_chunks(scenario: Scenario, folder: Path) -> Iterator[NDArray[np.void]]:

@@ -77,6 +77,11 @@ def require_mode(
         )
 
 
+def warn_about(scenario: Scenario) -> None:
+    if scenario.warning:
+        log.warning(scenario.warning)
+
+
 def warn_of_fallbacks(count: int | None, solves: int | None) -> None:
     if count:
         log.warning(
@@ -95,8 +100,7 @@ def execute(
     progress: Progress = lambda _: None,
 ) -> Run:
     """Run into a folder that is already claimed."""
-    if scenario.warning:
-        log.warning(scenario.warning)
+    warn_about(scenario)
 
     def invite(addresses: dict[str, str]) -> None:
         write_whole(folder / CONNECT_FILE, to_json({"format": 1, **addresses}))

@@ -20,8 +20,7 @@ from lossyloop.plant.files import BadModel
 from lossyloop.plant.matrices import LARGEST_NUMBER, BadMatrix, describe_shape, to_array
 from lossyloop.plant.model import Array
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
-
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _ROUNDING = 1e-6
 _CHANNEL_KEYS = (
     *("kind", *(key for keys in LAW_KEYS.values() for key in keys)),
@@ -39,6 +38,10 @@ KEYS: dict[str, tuple[str, ...]] = {
     "controller.assumes": _CHANNEL_KEYS,
     "run": ("steps", "seed"),
 }
+
+
+def names_table(value: Any) -> bool:
+    return isinstance(value, str | PathLike) and str(value).lower().endswith(_TABLE_SUFFIXES)
 
 
 @dataclass(frozen=True)
@@ -128,7 +131,7 @@ class Section:
     def array(self, key: str, fits: Callable[[Array], int] = lambda _: 0) -> Array:
         """`fits` rates a shape, to settle whether a file's commas are decimal marks."""
         value = self.values[key]
-        if not isinstance(value, str | PathLike) or not str(value).lower().endswith(TABLE_SUFFIXES):
+        if not names_table(value):
             try:
                 return to_array(value)
             except BadMatrix as error:

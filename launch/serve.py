@@ -21,8 +21,7 @@ def react(station: Station, role: Role, side: int, message: Message) -> list[Out
 
 
 def require_peers(station: Station) -> None:
-    # A peer that has left may have said why, and that message is still to be read.
-    if (lost := station.unreachable()) and not station.pending():
+    if lost := station.departed():
         raise PeerLost(
             f"The {station.hello.role} lost its connection to the {' and the '.join(lost)}."
         )

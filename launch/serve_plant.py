@@ -151,8 +151,6 @@ class PlantServer:
                 if type(echo := received[1]) is Stop:
                     dropped, late = dropped | echo.dropped, max(late, echo.late)
                     waiting = received[0] != UP
-            if not waiting and "actuator" in dropped:
-                break
         return stop.model_copy(
             update={"dropped": {"plant": station.dropped} | dropped, "late": late}
         )

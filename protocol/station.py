@@ -139,9 +139,11 @@ class Station:
             return self.receive(0)
         return self._inbox.popleft()
 
-    def pending(self) -> bool:
-        self._poll(0.05)
-        return bool(self._inbox)
+    def departed(self) -> list[str]:
+        """The unreachable peers, once all that they sent is read: it may say why they left."""
+        if lost := self.unreachable():
+            self._poll(0.05)
+        return [] if self._inbox else lost
 
     def unreachable(self) -> list[str]:
         """The peers whose connection has closed. One that is only busy is still connected."""

@@ -1,6 +1,5 @@
 """The poorest link on which a controller still meets an average cost."""
 
-import logging
 import math
 import tempfile
 from collections.abc import Callable
@@ -11,18 +10,16 @@ from typing import Any
 from lossyloop.launch.errors import ScenarioError
 from lossyloop.launch.load import Source, load_scenario
 from lossyloop.launch.resolve_channel import link_model
+from lossyloop.launch.runner import warn_about
 from lossyloop.launch.scenario import Scenario
 from lossyloop.study.limits import Regulator
+from lossyloop.study.statistics import Z_95
 from lossyloop.study.sweeping import Grid, Progress
 from lossyloop.study.workers import Workers
-
-Z_95 = 1.96
 
 _VARIED = {"bernoulli": "delivery", "gilbert-elliott": "delivery_good"}
 _COARSE_STEPS, _FINE_STEPS = 8, 1024  # the answer is a multiple of 1 / _FINE_STEPS
 _USUAL_TRIALS = 20
-
-log = logging.getLogger("lossyloop")
 
 
 def budget(
@@ -56,8 +53,7 @@ def search(
         )
     if not (isinstance(max_cost, int | float) and 0 < max_cost < math.inf) or paths == 1:
         raise ScenarioError("A budget needs a finite --max-cost above 0, and at least 2 --paths.")
-    if scenario.warning:
-        log.warning(scenario.warning)
+    warn_about(scenario)
     key, regulator = _VARIED[channel["kind"]], Regulator(scenario)
 
     @cache

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from lossyloop.channel.laws import MarkovLoss, Mask, TraceLoss
+from lossyloop.channel.laws import MarkovLoss, Mask, TraceLoss, bernoulli
 from lossyloop.controller.riccati import riccati
 from lossyloop.launch.scenario import Scenario
 from lossyloop.plant.model import Array
@@ -73,7 +73,7 @@ class Regulator:
         """A periodic trace has lost the last k packets in a known share of its steps."""
         arrivals = np.flatnonzero(pattern)
         if not len(arrivals):
-            return self.limit(MarkovLoss(np.zeros(1), np.ones((1, 1)), np.ones(1)))
+            return self.limit(bernoulli(0))
         outages = np.diff(np.append(arrivals, arrivals[0] + len(pattern))) - 1
         at_least = np.cumsum(np.bincount(outages)[:0:-1])  # outages this long, longest first
         total, spread = self._floor, self._W
@@ -86,8 +86,10 @@ class Regulator:
     def tp1_limit(self, delivery: float) -> float:
         """tr(P W) for the Riccati equation whose gain term is multiplied by the delivery."""
         A, B, P = self._A, self._B, self._P
-        if P is None or not delivery:
-            return self.trace_limit(np.zeros(1, bool)) if not delivery else self._floor
+        if not delivery:
+            return self.limit(bernoulli(0))
+        if P is None:
+            return self._floor
         with np.errstate(all="ignore"):
             for _ in range(_TP1_ITERATIONS):
                 following = self._Q + A.T @ P @ A - delivery * _saving(A, B, P, self._R)

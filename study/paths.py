@@ -73,11 +73,8 @@ def simulate(batch: Batch) -> Arrays:
 
 def _runs_together(scenario: Scenario) -> bool:
     """An interior-point solver's last digits would depend on the other paths."""
-    size = Layout(scenario.kind.restrict(scenario.problem)).size
-    return (
-        scenario.link.reliable_acks
-        and first_solver(scenario.kind.restrict(scenario.problem), size) == "daqp"
-    )
+    problem = scenario.kind.restrict(scenario.problem)
+    return scenario.link.reliable_acks and first_solver(problem, Layout(problem).size) == "daqp"
 
 
 def _measure(scenario: Scenario, paths: list[int], warmup: int) -> Arrays:

@@ -1,7 +1,6 @@
 """The paper's seven result figures, simulated again and set beside its own values."""
 
 import csv
-import json
 import math
 import tempfile
 from importlib.resources import files
@@ -10,9 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from lossyloop.launch.errors import ScenarioError
-from lossyloop.launch.folders import SUMMARY_FILE, to_json, write_whole, writing_to
+from lossyloop.launch.folders import SUMMARY_FILE, as_stored, to_json, write_whole, writing_to
 from lossyloop.launch.load import load_scenario
 from lossyloop.study.observations import Point, judge
+from lossyloop.study.statistics import peak
 from lossyloop.study.store import Sweep, write_csv
 from lossyloop.study.sweeping import Grid, Progress
 from lossyloop.study.workers import Workers
@@ -92,7 +92,7 @@ def reproduce_into(
     }
     write_csv(folder / COMPARISON_FILE, list(points[0]), (list(point.values()) for point in points))
     write_whole(folder / SUMMARY_FILE, to_json(summary))
-    return dict(json.loads(to_json(summary)))
+    return dict(as_stored(summary))
 
 
 def published() -> list[Point]:
@@ -127,11 +127,9 @@ def _ours(point: Point, sweeps: dict[str, Sweep]) -> dict[str, float]:
     index = [list(cell["settings"].values()) for cell in sweep.cells].index(wanted)
     cell = sweep.cells[index]
     if quantity == "mean_square_bound":
-        peak = index, _TRANSIENT_STEPS + int(sweep.mean_square[index, _TRANSIENT_STEPS:].argmax())
-        return {
-            "ours": float(sweep.mean_square[peak]),
-            "stderr": float(sweep.mean_square_stderr[peak]),
-        }
+        late = index, slice(_TRANSIENT_STEPS, None)
+        bound, stderr = peak(sweep.mean_square[late], sweep.mean_square_stderr[late])
+        return {"ours": bound, "stderr": stderr}
     if quantity != "cost_excess_percent":
         return {"ours": cell[quantity], "stderr": cell[f"{quantity}_stderr"]}
     # The delta method for a ratio of paired means; the paired error gives their covariance.

@@ -6,9 +6,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from lossyloop.study.budgeting import Z_95
 from lossyloop.study.observations import Point
 from lossyloop.study.page import BLUE, VERMILION, report_page
+from lossyloop.study.statistics import Z_95
 from lossyloop.study.wording import (
     FIGURES,
     agreement,

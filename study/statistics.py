@@ -8,6 +8,7 @@ import numpy as np
 from lossyloop.plant.model import Array
 from lossyloop.study.paths import PATH_METRICS, Arrays
 
+Z_95 = 1.96  # standard errors on each side of a 95% interval
 AVERAGED = tuple(name for name in PATH_METRICS if name != "solver_fallbacks")
 
 
@@ -44,6 +45,12 @@ def named(mean: Mean) -> dict[str, Any]:
     return fields
 
 
+def peak(means: Array, stderrs: Array) -> tuple[float, float]:
+    """The largest mean, and its standard error."""
+    step = means.argmax()
+    return float(means[step]), float(stderrs[step])
+
+
 def describe_cell(results: Iterable[Arrays], warmup: int) -> tuple[dict[str, Any], Mean]:
     """A cell's metrics, and its mean of |x|^2 at each step."""
     metrics, squares, diverged, fallbacks = Mean(), Mean(), 0, 0
@@ -52,12 +59,12 @@ def describe_cell(results: Iterable[Arrays], warmup: int) -> tuple[dict[str, Any
         squares.merge(len(result["diverged"]), result["square_mean"], result["square_spread"])
         diverged += int(result["diverged"].sum())
         fallbacks += int(result["solver_fallbacks"].sum())
-    peak = warmup + int(squares.value[warmup:].argmax())
+    bound, bound_stderr = peak(squares.value[warmup:], squares.stderr[warmup:])
     return {
         "paths": metrics.count,
         "diverged": diverged,
         "solver_fallbacks": fallbacks,
         **named(metrics),
-        "mean_square_bound": float(squares.value[peak]),
-        "mean_square_bound_stderr": float(squares.stderr[peak]),
+        "mean_square_bound": bound,
+        "mean_square_bound_stderr": bound_stderr,
     }, squares

@@ -13,7 +13,14 @@ from typing import Any
 import numpy as np
 
 from lossyloop.launch.errors import ScenarioError
-from lossyloop.launch.folders import SUMMARY_FILE, read_versioned, to_json, write_whole, writing_to
+from lossyloop.launch.folders import (
+    SUMMARY_FILE,
+    draft_of,
+    read_versioned,
+    to_json,
+    write_whole,
+    writing_to,
+)
 from lossyloop.launch.scenario import Scenario
 from lossyloop.plant.model import Array
 from lossyloop.study.paths import Arrays, Batch
@@ -96,8 +103,8 @@ class Store:
     def finish(self, sweep: Sweep) -> None:
         keys = list(sweep.summary["vary"])
         cells, differences = sweep.cells, sweep.differences
-        self._write_csv(
-            "sweep.csv",
+        write_csv(
+            self.folder / "sweep.csv",
             ["cell", *keys, "paths", "diverged", "metric", "value", "stderr"],
             (
                 [
@@ -113,8 +120,8 @@ class Store:
                 )
             ),
         )
-        self._write_csv(
-            "differences.csv",
+        write_csv(
+            self.folder / "differences.csv",
             ["cell", "baseline_cell", *keys, "metric", "difference", "stderr"],
             (
                 [
@@ -127,8 +134,8 @@ class Store:
                 for row in _tidy(pair, AVERAGED)
             ),
         )
-        self._write_csv(
-            _SQUARES_FILE,
+        write_csv(
+            self.folder / _SQUARES_FILE,
             ["cell", "step", "mean_square_state", "stderr"],
             (
                 [
@@ -142,9 +149,6 @@ class Store:
             ),
         )
         write_whole(self.folder / SUMMARY_FILE, to_json(sweep.summary))
-
-    def _write_csv(self, name: str, header: list[str], rows: Iterable[Sequence[Any]]) -> None:
-        write_csv(self.folder / name, header, rows)
 
     def _path(self, batch: Batch) -> Path:
         return self.folder / "batches" / f"cell-{batch.cell}-paths-{batch.first}-{batch.paths}.npz"
@@ -170,12 +174,13 @@ def load_sweep(folder: str | PathLike[str]) -> Sweep:
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    draft = path.with_name(f".{path.name}")
-    with draft.open("w", encoding="utf-8", errors="replace", newline="") as file:
+    with (
+        draft_of(path) as draft,
+        draft.open("w", encoding="utf-8", errors="replace", newline="") as file,
+    ):
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(header)
         writer.writerows(map(_as_cell, row) for row in rows)
-    draft.replace(path)
 
 
 def _as_cell(value: Any) -> Any:

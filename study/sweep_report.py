@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from lossyloop.plant.model import Array
 from lossyloop.study import sweep_tables as tables
-from lossyloop.study.budgeting import Z_95
 from lossyloop.study.page import BLACK, COLOURS, MARKERS, report_page
+from lossyloop.study.statistics import Z_95
 from lossyloop.study.store import Sweep
 from lossyloop.study.wording import LABELS, verdict
 

@@ -23,10 +23,11 @@ def short_keys(keys: Iterable[str]) -> dict[str, str]:
 
 def cells_table(sweep: Sweep, metrics: Iterable[str]) -> TextTable:
     names, cells = list(metrics), sweep.cells
-    limits = {"cost_limit": "Limit"} | (
-        {"tp1_cost_limit": "TP1 limit"} if any("tp1_cost_limit" in cell for cell in cells) else {}
-    )
-    limits = limits if "average_cost" in names else {}
+    limits = {
+        key: label
+        for key, label in (("cost_limit", "Limit"), ("tp1_cost_limit", "TP1 limit"))
+        if "average_cost" in names and any(key in cell for cell in cells)
+    }
     header = [
         *short_keys(sweep.summary["vary"]).values(),
         *(LABELS[name] for name in names),

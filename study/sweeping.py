@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 
 from lossyloop.launch.errors import ScenarioError
-from lossyloop.launch.folders import to_json
-from lossyloop.launch.load import Source, load_scenario
+from lossyloop.launch.folders import as_stored
+from lossyloop.launch.load import Source, load_variants
 from lossyloop.launch.scenario import Scenario
 from lossyloop.study.limits import limits
 from lossyloop.study.paths import Batch, batch_size
@@ -79,10 +79,8 @@ class Grid:
         chosen = [
             dict(zip(values, each, strict=True)) for each in itertools.product(*values.values())
         ]
-        self._scenarios = [
-            load_scenario(base, {**(fixed or {}), **settings}) for settings in chosen
-        ]
-        self._vary, self._settings = json.loads(to_json([values, chosen]))
+        self._scenarios = load_variants(base, ({**(fixed or {}), **each} for each in chosen))
+        self._vary, self._settings = as_stored([values, chosen])
         if warmup >= (shortest := min(scenario.steps for scenario in self._scenarios)):
             raise ScenarioError(
                 f"--warmup {warmup} leaves none of {shortest} steps. Lower it, or raise run.steps."
@@ -134,12 +132,8 @@ class Grid:
 
     def _idle_keys(self) -> str:
         def changes(key: str, what: Callable[[Scenario], object]) -> bool:
-            seen: dict[str, object] = {}
-            others = (json.dumps(settings | {key: None}) for settings in self._settings)
-            return any(
-                seen.setdefault(rest, what(each)) != what(each)
-                for rest, each in zip(others, self._scenarios, strict=True)
-            )
+            scenarios = self._scenarios
+            return any(what(scenarios[a]) != what(scenarios[b]) for a, b in self._siblings(key))
 
         for key in (key for key, values in self._vary.items() if len(values) > 1):
             if not changes(key, lambda scenario: scenario.fingerprint):
@@ -181,7 +175,7 @@ class Grid:
             "differences": [self._difference(store, *pair) for pair in self._pairs()],
             "versions": {"lossyloop": version("lossyloop")},
         }
-        return Sweep(json.loads(to_json(summary)), squares[0], squares[1], store.folder)
+        return Sweep(as_stored(summary), squares[0], squares[1], store.folder)
 
     def _pairs(self) -> Iterator[tuple[int, int]]:
         """Cells that differ in the controller's kind, or else in its first varied key, alone."""
@@ -190,11 +184,15 @@ class Grid:
             for key in ("controller.kind", *self._vary)
             if key in self._vary and key.startswith("controller.") and len(self._vary[key]) > 1
         ]
-        baselines: dict[str, int] = {}
-        for cell, settings in enumerate(self._settings if keys else ()):
-            baseline = baselines.setdefault(json.dumps(settings | {keys[0]: None}), cell)
-            if baseline != cell:
-                yield cell, baseline
+        return self._siblings(keys[0]) if keys else iter(())
+
+    def _siblings(self, key: str) -> Iterator[tuple[int, int]]:
+        """Each cell with the first one that differs from it in this key alone."""
+        firsts: dict[str, int] = {}
+        for cell, settings in enumerate(self._settings):
+            first = firsts.setdefault(json.dumps(settings | {key: None}), cell)
+            if first != cell:
+                yield cell, first
 
     def _difference(self, store: Store, cell: int, baseline: int) -> dict[str, Any]:
         def each_path(index: int) -> Iterator[Any]:
