@@ -62,6 +62,7 @@ class Node:
         role = make_role(settings.role, self._scenario, realtime=settings.realtime)
         self._join()
         try:
+            station.await_first_message(settings.patience)
             if settings.realtime:
                 return pass_on(station, role, serve_real_time(station, role, settings.patience))
             return pass_on(station, role, serve_lock_step(station, role))

@@ -68,7 +68,7 @@ class Supervisor:
                         self._hear(role, event)
                     elif self._restartable(role, event["exit"]):
                         log.warning(f"The {role} was killed, and is starting again.")
-                        self._start([role])
+                        self._restart(role)
                     elif role == "plant" or event["exit"] not in (0, PEER_LOST) or not self._wired:
                         return self._blame(role)
                 return INTERRUPTED
@@ -98,6 +98,11 @@ class Supervisor:
                 "external_plant": role == "plant" == launch.external,
             }
             self._tell(role, orders)
+
+    def _restart(self, role: str) -> None:
+        if not self._wired:
+            self._listening.pop(role, None)  # no one has been told that address
+        self._start([role])
 
     def _watch(self, role: str, child: "subprocess.Popen[str]") -> None:
         assert child.stdout
@@ -146,7 +151,7 @@ class Supervisor:
         """A node that crashed would only crash again."""
         killed = status in (TERMINATED, -signal.SIGTERM, -signal.SIGINT, -9)
         expendable = role in ("controller", "channel") and neighbour(role, DOWN) in self._roles
-        return self._launch.realtime and self._wired and killed and expendable
+        return self._launch.realtime and killed and expendable
 
     def _blame(self, first: str) -> Stop | None:
         """Nodes that merely lost a peer can end before the one that died is seen to."""

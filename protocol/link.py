@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import zmq
 
 from lossyloop.protocol.codec import MAX_FRAME_BYTES, Rejected
+from lossyloop.protocol.names import HostFinder
 
 ANY_LOOPBACK_PORT = "tcp://127.0.0.1:*"
 QUIET_SECONDS = 0.25  # of silence, after which a node checks that its peers are still connected
@@ -39,12 +40,21 @@ class Endpoint:
         return cls(f"tcp://{host}:{match[2]}", bind)
 
     @property
-    def loopback(self) -> bool:
-        host = self.address.removeprefix("tcp://").rpartition(":")[0].strip("[]")
+    def host(self) -> str:
+        return self.address.removeprefix("tcp://").rpartition(":")[0].strip("[]")
+
+    @property
+    def named(self) -> bool:
+        """Whether the host is a name, and not an IP address."""
         try:
-            return ipaddress.ip_address(host).is_loopback
+            ipaddress.ip_address(self.host)
         except ValueError:
-            return False
+            return True
+        return False
+
+    @property
+    def loopback(self) -> bool:
+        return not self.named and ipaddress.ip_address(self.host).is_loopback
 
 
 class Link:
@@ -60,6 +70,8 @@ class Link:
     ) -> None:
         self.peer_role, self.bound = peer_role, endpoint.bind
         self.peer: bytes | None = None  # the peer's routing id (empty on a DEALER) once greeted
+        self._finder: HostFinder | None = None
+        self._dialled: str | None = None  # the address that a named peer was last found at
         self.socket = socket = context.socket(zmq.ROUTER if self.bound else zmq.DEALER)
         socket.linger = 300
         socket.ipv6 = "[" in endpoint.address
@@ -84,13 +96,28 @@ class Link:
             else:
                 socket.immediate, socket.reconnect_ivl = 1, 10
                 socket.routing_id = os.urandom(8).hex().encode()  # outlasts a reconnection
-                socket.connect(endpoint.address)
+                if endpoint.named:
+                    port = int(endpoint.address.rpartition(":")[2])
+                    self._finder = HostFinder(endpoint.host, port)
+                    self._finder.refresh()
+                else:
+                    socket.connect(endpoint.address)
         except zmq.ZMQError as error:
             socket.close(0)
             raise AddressError(_explain(endpoint, error.errno)) from None
         self.address = (
             socket.getsockopt_string(zmq.LAST_ENDPOINT) if self.bound else endpoint.address
         )
+
+    def __str__(self) -> str:
+        if self.bound:
+            return f"the {self.peer_role} to connect to {self.address}"
+        return f"the {self.peer_role} at {self.address}"
+
+    @property
+    def trouble(self) -> str:
+        """Why the peer's name has given no address, if it has not."""
+        return self._finder.trouble if self._finder else ""
 
     def send(self, frame: bytes, to: bytes | None) -> bool:
         try:
@@ -102,6 +129,8 @@ class Link:
         except zmq.ZMQError as error:
             if error.errno not in (zmq.EAGAIN, zmq.EHOSTUNREACH):
                 raise
+            if self._finder:
+                self._redial(self._finder)
             return False
         return True
 
@@ -114,6 +143,17 @@ class Link:
         while self.socket.recv(copy=False).more:
             pass
         raise Rejected("a message of several frames")
+
+    def _redial(self, finder: HostFinder) -> None:
+        """A peer that cannot be reached may have moved, as a restarted container does."""
+        found = finder.address
+        if found and found != self._dialled:
+            if self._dialled:
+                self.socket.disconnect(self._dialled)
+            self.socket.ipv6 = "[" in found
+            self.socket.connect(found)
+            self._dialled = found
+        finder.refresh()
 
 
 def _explain(endpoint: Endpoint, errno: int | None) -> str:

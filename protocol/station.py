@@ -3,9 +3,11 @@
 The end that connects says hello until it is welcomed. A node welcomes its upstream peer only once
 it is linked downstream, so the plant's welcome means that the whole ring is up. A node that gets
 data from someone it does not know, as after its own restart, asks for an introduction.
+Until the first step, any peer may leave and be replaced.
 """
 
 import logging
+import math
 import time
 from collections import deque
 from typing import Self
@@ -13,9 +15,10 @@ from typing import Self
 import zmq
 from zmq.backend import zmq_poll
 
+from lossyloop.protocol.admission import Doorkeeper
 from lossyloop.protocol.codec import OtherVersion, Rejected, decode, encode
 from lossyloop.protocol.keys import Keys
-from lossyloop.protocol.link import Endpoint, Link
+from lossyloop.protocol.link import QUIET_SECONDS, Endpoint, Link
 from lossyloop.protocol.messages import Hello, Message, Refuse, Stop
 from lossyloop.protocol.role import DOWN, UP, neighbour
 
@@ -37,25 +40,19 @@ class Station:
         self._keys = keys
         self._welcome = encode(hello.model_copy(update={"type": "welcome"}))
         self._inbox: deque[tuple[int, Message]] = deque()
-        self._joined = False
+        self._under_way = False
         self._said: set[str] = set()
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._sides: dict[object, int] = {}
         self._watched: list[tuple[zmq.Socket[bytes], int]] = []
-        self._authenticator = None
-        if keys:
-            from zmq.auth.thread import ThreadAuthenticator
-
-            # Without it, CURVE admits anyone who knows this node's public key.
-            self._authenticator = ThreadAuthenticator(self._context)
-            self._authenticator.start()
+        self._doorkeeper = Doorkeeper(self._context) if keys else None
 
     def open(self, endpoint: Endpoint, peer_role: str | None = None) -> str:
         """Open the next link, upstream first, and give its address."""
         side, keys = len(self.links), self._keys
         peer_role = peer_role or neighbour(self.hello.role, side)
-        if keys and self._authenticator:
-            self._authenticator.configure_curve_callback(peer_role, _OnlyKey(keys.peers[side]))
+        if keys and self._doorkeeper:
+            self._doorkeeper.admit(peer_role, keys.peers[side])
         link = Link(
             self._context,
             endpoint,
@@ -79,37 +76,45 @@ class Station:
     def close(self) -> None:
         for link in self.links:
             link.socket.close()
-        if self._authenticator:
-            self._authenticator.stop()
         self._context.term()
 
     def join(self, patience: float) -> None:
         """Wait until both peers have been introduced."""
         start = time.monotonic()
-        next_hello = start
-        while missing := [link for link in self.links if link.peer is None]:
+        next_hello = next_check = start
+        while not self._linked():
             now = time.monotonic()
-            whom = " and ".join(
-                f"the {link.peer_role} {'to connect to' if link.bound else 'at'} {link.address}"
-                for link in missing
-            )
             if now > start + patience:
-                raise PeerLost(
-                    f"The {self.hello.role} gave up after {patience:g} s of waiting for {whom}. "
-                    "Check that all four nodes run, with matching addresses and keys."
-                )
-            if now > start + 1 and patience < float("inf"):
-                self._say_once(
-                    f"The {self.hello.role} waits up to {patience:g} s for {whom}.", logging.INFO
-                )
+                raise self._gave_up(patience, self._missing())
+            if now > start + 1:
+                self._say_waiting(patience, self._missing())
             if now >= next_hello:
-                sent = [link.send(encode(self.hello), None) for link in missing]
-                next_hello = now + (0.25 if any(sent) else 0)
+                sent = [link.send(encode(self.hello), None) for link in self._missing()]
+                if any(sent):
+                    next_hello = now + QUIET_SECONDS
+            if now >= next_check:
+                # Not upstream, where the check would pass for the welcome that is withheld.
+                self._forget_departed(self.links[DOWN:])
+                next_check = now + QUIET_SECONDS
             self._poll(0.005)
-            if any(link.peer is None for link in self.links):
+            if self._missing():
                 self._sift_early_messages()
-        self._joined = True
-        self.links[UP].send(self._welcome, self.links[UP].peer)
+        if self.hello.role == "plant":
+            self._under_way = True
+
+    def await_first_message(self, patience: float) -> None:
+        """Meanwhile a peer may restart: each check for it introduces this node anew."""
+        last_whole = time.monotonic()
+        while (received := self.receive(QUIET_SECONDS)) is None:
+            lost = [link for link in self.links if not self._reaches(link)]
+            if not lost:
+                last_whole = time.monotonic()
+            elif time.monotonic() > last_whole + patience:
+                raise self._gave_up(patience, lost)
+            else:
+                self._say_waiting(patience, lost)
+        self._inbox.appendleft(received)
+        self._under_way = True
 
     def send(self, side: int, message: Message) -> bool:
         link = self.links[side]
@@ -147,7 +152,43 @@ class Station:
 
     def unreachable(self) -> list[str]:
         """The peers whose connection has closed. One that is only busy is still connected."""
-        return [link.peer_role for link in self.links if not link.send(self._welcome, link.peer)]
+        return [link.peer_role for link in self.links if not self._reaches(link)]
+
+    def _reaches(self, link: Link) -> bool:
+        return link.send(self._welcome, link.peer)
+
+    def _missing(self) -> list[Link]:
+        return [link for link in self.links if link.peer is None]
+
+    def _linked(self) -> bool:
+        """Whether both peers are known and still there. The check welcomes the upstream one."""
+        if not self._missing():
+            self._forget_departed(self.links[DOWN:])
+        if not self._missing():
+            self._forget_departed([self.links[UP]])
+        return not self._missing()
+
+    def _forget_departed(self, links: list[Link]) -> None:
+        for link in links:
+            if link.peer is None or self._reaches(link):
+                continue
+            self._poll(0.05)  # its last message may say why it left
+            if not self._inbox and not self._reaches(link):
+                link.peer = None
+
+    def _say_waiting(self, patience: float, links: list[Link]) -> None:
+        if math.isfinite(patience):
+            whom = " and ".join(map(str, links))
+            text = f"The {self.hello.role} waits up to {patience:g} s for {whom}."
+            self._say_once(text, logging.INFO)
+
+    def _gave_up(self, patience: float, links: list[Link]) -> PeerLost:
+        whom = " and ".join(map(str, links))
+        troubles = "".join(f" ({link.trouble})" for link in links if link.trouble)
+        return PeerLost(
+            f"The {self.hello.role} gave up after {patience:g} s of waiting for {whom}{troubles}. "
+            "Check that all four nodes run, with matching addresses and keys."
+        )
 
     def _sift_early_messages(self) -> None:
         for side, message in self._inbox:
@@ -209,10 +250,9 @@ class Station:
         if theirs.realtime not in (None, ours.realtime):
             return "one node runs in real time and one does not. Give --realtime to all or none."
         # Only a real-time run can carry on with a peer that has lost its memory.
-        replaceable = ours.realtime or not self._joined
-        if link.peer not in (None, sender) and (
-            not replaceable or link.send(self._welcome, link.peer)
-        ):
+        replaceable = ours.realtime or not self._under_way
+        taken = link.peer not in (None, sender)
+        if taken and (not replaceable or self._reaches(link)):
             return f"this run already has a {link.peer_role}."
         return None
 
@@ -225,11 +265,3 @@ class Station:
         if text not in self._said and len(self._said) < 20:
             self._said.add(text)
             log.log(level, text)
-
-
-class _OnlyKey:
-    def __init__(self, key: bytes) -> None:
-        self._key = key
-
-    def callback(self, domain: str, key: bytes) -> bool:
-        return key == self._key
