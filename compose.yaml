@@ -1,6 +1,9 @@
 # `docker compose up` runs the paper's example and leaves its folder in ./runs.
 # docs/real-networks.md shows how to run your own scenario, and in real time.
 
+# The volumes keep each node's key, which only its first user can read. After a change of
+# LOSSYLOOP_USER, run `docker compose down --volumes`.
+
 x-node: &node
   build: .
   user: "${LOSSYLOOP_USER:-1000:1000}"   # must be able to write ./runs

@@ -2,7 +2,9 @@
 
 import os
 import re
+import sys
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -35,7 +37,10 @@ def ensure_pair(public: Path, secret: Path) -> None:
         _write(secret, 0o600, zip(("public", "secret"), zmq.curve_keypair(), strict=True))
     key = zmq.curve_public(read_key(secret, "secret"))
     if not public.exists() or read_key(public, "public") != key:
-        _write(public, 0o644, [("public", key)])
+        try:
+            _write(public, 0o644, [("public", key)])
+        except PermissionError:
+            raise _forbidden(public, "written") from None
 
 
 def read_key(path: Path, half: str) -> bytes:
@@ -43,6 +48,8 @@ def read_key(path: Path, half: str) -> bytes:
         with path.open("rb") as file:
             found: dict[bytes, bytes] = dict(_KEY.findall(file.read(10_000)))
         mode = path.stat().st_mode
+    except PermissionError:
+        raise _forbidden(path, "read") from None
     except OSError as error:
         raise BadKey(f"{path}: {error.strerror}. Make keys with `lossyloop keys DIR`.") from None
     if half.encode() not in found:
@@ -50,6 +57,20 @@ def read_key(path: Path, half: str) -> bytes:
     if half == "secret" and os.name == "posix" and mode & 0o077:
         raise BadKey(f"{path} is open to other users. Run `chmod 600` on it.")
     return found[half.encode()]
+
+
+def _forbidden(path: Path, verb: str) -> BadKey:
+    if sys.platform != "win32":
+        with suppress(OSError):
+            owner, user = path.stat().st_uid, os.geteuid()
+            if owner != user:
+                return BadKey(
+                    f"{path} cannot be {verb}: it belongs to user {owner}, and this node runs as "
+                    f"user {user}. Run the node as the owner, or change the owner. With Compose, "
+                    "after a change of LOSSYLOOP_USER, run `docker compose down --volumes`: the "
+                    "next start makes new keys."
+                )
+    return BadKey(f"{path} cannot be {verb}. Give this user access to it and to its folder.")
 
 
 def _write(path: Path, mode: int, keys: Iterable[tuple[str, bytes]]) -> None:

@@ -64,6 +64,20 @@ def test_the_services_complete_a_run_with_keys_of_their_own(image, volumes, spaw
     assert not list((volumes / "public-keys").glob("*secret"))
 
 
+def test_keys_kept_from_another_user_are_explained(image, volumes, spawn):
+    volumes.chmod(0o755)
+    with Composition(image, volumes, {}) as first:
+        assert "gave up" in finish(spawn("--timeout", 0.1, program=first.command("plant")), 1)
+    with Composition(image, volumes, {"LOSSYLOOP_USER": "1001:1001"}) as second:
+        errors = finish(spawn(program=second.command("plant")), 2)
+        assert "belongs to user 1000, and this node runs as user 1001" in errors
+        assert "docker compose down --volumes" in errors
+        # Half the mend is not enough: the public key is the first user's too.
+        (volumes / "plant-key" / "plant.key_secret").unlink()
+        errors = finish(spawn(program=second.command("plant")), 2)
+        assert "plant.key cannot be written: it belongs to user 1000" in errors
+
+
 def test_a_real_time_run_survives_packet_loss_and_a_cut(image, volumes, spawn):
     volumes.chmod(0o755)
     settings = "plant.dt=0.02 run.steps=700 channel.delivery=1 controller.mu=0"
