@@ -12,6 +12,7 @@ from typing import Self
 
 from lossyloop.launch.errors import ScenarioError
 from lossyloop.launch.lifetime import ONE_BLAS_THREAD, signal_on_parent_death
+from lossyloop.study.cluster import Cluster
 from lossyloop.study.paths import Arrays, Batch, simulate
 
 _MOST_RESTARTS = 3  # in a row, without a result between them
@@ -26,6 +27,7 @@ class Workers:
             raise ScenarioError("Give either --jobs, of 1 or more, or --scheduler.")
         self._jobs, self._scheduler = jobs, scheduler
         self._executor: Executor | None = None
+        self._cluster: Cluster | None = None
         self._capacity: Callable[[], int] = lambda: 1
         self._cleanup = ExitStack()
 
@@ -33,7 +35,7 @@ class Workers:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._executor = None
+        self._executor = self._cluster = None
         self._cleanup.close()
 
     def compute(self, batches: Iterable[Batch]) -> Iterator[tuple[Batch, Arrays]]:
@@ -51,7 +53,8 @@ class Workers:
             try:
                 executor = self._started()
                 for _ in range(2 * self._capacity() - len(flying)):
-                    again.extend(() if again else islice(waiting, 1))
+                    if not again:
+                        again.extend(islice(waiting, 1))
                     if again:
                         with _sigint_blocked():
                             flying[executor.submit(simulate, again[0])] = again[0]
@@ -59,10 +62,12 @@ class Workers:
                 if not flying:
                     return
                 for future in wait(flying, 5, FIRST_COMPLETED).done:
-                    result, restarts = future.result(), 0
+                    result = future.result()
+                    restarts = 0
                     yield flying.pop(future), result
             except BrokenExecutor:
-                if (restarts := restarts + 1) > _MOST_RESTARTS:
+                restarts += 1
+                if restarts > _MOST_RESTARTS:
                     raise ChildProcessError(
                         f"Workers keep dying; try fewer --jobs. {_RESUME}"
                     ) from None
@@ -71,16 +76,13 @@ class Workers:
                 flying.clear()
                 self.__exit__()
             except Exception as error:
-                if not self._scheduler or isinstance(error, ScenarioError):
+                if self._cluster is None or isinstance(error, ScenarioError):
                     raise
-                raise ConnectionError(
-                    f"The cluster at {self._scheduler} failed ({type(error).__name__}: {error}). "
-                    f"Its scheduler and workers need this release of lossyloop. {_RESUME}"
-                ) from None
+                raise ConnectionError(f"{self._cluster.explain(error)} {_RESUME}") from None
 
     def _started(self) -> Executor:
         if self._executor is None:
-            self._executor = self._cluster(self._scheduler) if self._scheduler else self._pool()
+            self._executor = self._remote(self._scheduler) if self._scheduler else self._pool()
         return self._executor
 
     def _pool(self) -> Executor:
@@ -95,25 +97,11 @@ class Workers:
         executor: Executor = pool
         return executor
 
-    def _cluster(self, address: str) -> Executor:
-        try:
-            from distributed import Client
-        except ImportError:
-            raise ScenarioError(
-                '--scheduler needs Dask. In the checkout, run `pip install ".[cluster]"`.'
-            ) from None
-        try:
-            client = self._cleanup.enter_context(Client(address, timeout=10, set_as_default=False))
-        except (OSError, ValueError) as error:
-            raise ScenarioError(
-                f"--scheduler {address} cannot be reached ({error}). "
-                "Start one with `dask scheduler`."
-            ) from None
-        if not client.nthreads():
-            log.info(f"Waiting for workers. Start some with `dask worker {address}`.")
-        self._capacity = lambda: max(sum(client.nthreads().values()), 2)
-        executor: Executor = client.get_executor(pure=False)
-        return executor
+    def _remote(self, address: str) -> Executor:
+        self._cluster = Cluster(address)
+        self._cleanup.callback(self._cluster.close)
+        self._capacity = self._cluster.capacity
+        return self._cluster.executor()
 
 
 def _serve_only(parent: int) -> None:
