@@ -5,7 +5,7 @@ import signal
 import click
 
 from lossyloop.cli import inspecting, networking, running, studying
-from lossyloop.cli.output import show_log
+from lossyloop.cli.output import escape_unprintable, show_log
 from lossyloop.launch import ScenarioError
 from lossyloop.protocol.keys import BadKey
 from lossyloop.protocol.link import AddressError
@@ -36,6 +36,7 @@ def lossyloop() -> None:
 
 
 def dispatch() -> int:
+    escape_unprintable()
     show_log()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # end as tidily as after Ctrl-C
     try:

@@ -1,5 +1,6 @@
 """Results go to standard output; progress and warnings go to standard error."""
 
+import io
 import logging
 import sys
 import time
@@ -19,6 +20,13 @@ class _Echo(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "Warning: " * (record.levelno >= logging.WARNING)
         print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+
+
+def escape_unprintable() -> None:
+    """A name that the output's encoding lacks, as on Windows, must not cost the results."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def show_log() -> None:

@@ -16,7 +16,11 @@ import time
 from pathlib import Path
 from typing import Any
 
-from lossyloop.launch.lifetime import signal_on_parent_death, yield_only_when_idle
+from lossyloop.launch.lifetime import (
+    await_closed_input,
+    signal_on_parent_death,
+    yield_only_when_idle,
+)
 from lossyloop.launch.node import Node, NodeSettings
 from lossyloop.launch.scenario import Scenario
 from lossyloop.launch.supervisor import CRASHED, PEER_LOST, TERMINATED
@@ -77,7 +81,7 @@ def _play(role: str) -> int:
 
 
 def _end_with_input() -> None:
-    os.read(0, 1)
-    os.kill(os.getpid(), signal.SIGTERM)
+    await_closed_input()
+    signal.raise_signal(signal.SIGTERM)  # on Windows, os.kill would skip the handler
     time.sleep(2)
     os._exit(TERMINATED)

@@ -2,9 +2,11 @@
 
 import ctypes
 import os
+import select
 import signal
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -43,6 +45,24 @@ def signal_on_parent_death(number: int) -> None:
     """On Linux this reaches even a process that is deep in a solver."""
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(number))
+
+
+def await_closed_input() -> None:
+    """Never by reading. On Windows, loading NumPy or SciPy hangs while any thread reads the pipe.
+
+    See https://github.com/numpy/numpy/issues/24290.
+    """
+    if sys.platform == "win32":
+        import _winapi
+        import msvcrt
+
+        pipe = msvcrt.get_osfhandle(0)
+        with suppress(OSError):  # which is how a closed pipe answers
+            while True:
+                _winapi.PeekNamedPipe(pipe)
+                time.sleep(0.1)
+    else:
+        select.select([0], [], [])
 
 
 def yield_only_when_idle() -> None:

@@ -1,6 +1,7 @@
 """A self-contained HTML page with figures. Every piece of text is escaped on its way in."""
 
 import base64
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from html import escape
@@ -11,6 +12,8 @@ from warnings import catch_warnings
 import matplotlib
 from cycler import cycler
 from matplotlib.figure import Figure
+from matplotlib.font_manager import findfont, get_font
+from matplotlib.text import Text
 
 from lossyloop.launch.folders import FIGURES_FOLDER, REPORT_FILE, write_whole, writing_to
 
@@ -18,6 +21,8 @@ from lossyloop.launch.folders import FIGURES_FOLDER, REPORT_FILE, write_whole, w
 BLUE, ORANGE, VERMILION, SKY, BLACK = "#0072B2", "#E69F00", "#D55E00", "#56B4E9", "#000000"
 COLOURS = (BLUE, ORANGE, "#009E73", VERMILION, "#CC79A7", SKY, BLACK, "#999999")
 MARKERS = "osD^vPX*"
+
+_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 _CSS = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em;
@@ -63,16 +68,22 @@ class Page:
         )
 
     def figure(self, name: str, figure: Figure, description: str) -> None:
-        """Also saves it in the figures folder, as PNG and SVG."""
+        """Also saves it in the figures folder, as PNG and SVG.
+
+        If matplotlib's font lacks a character, the page shows the SVG, whose text the browser sets.
+        """
         folder = self._folder / FIGURES_FOLDER
         folder.mkdir(exist_ok=True)
-        png = BytesIO()
-        figure.savefig(png, format="png", dpi=110, pil_kwargs={"compress_level": 3})
-        write_whole(folder / f"{name}.png", png.getvalue())
-        figure.set_layout_engine("none")  # it is laid out already
-        figure.savefig(folder / f"{name}.svg", metadata={"Date": None})
-        data = base64.b64encode(png.getvalue()).decode()
-        self._parts.append(f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">')
+        png = _as_png(figure)
+        svg = _as_svg(figure)
+        write_whole(folder / f"{name}.png", png)
+        write_whole(folder / f"{name}.svg", svg)
+        if any(_lacks_glyphs(text) for text in figure.findobj(Text)):
+            kind, image = "svg+xml", svg
+        else:
+            kind, image = "png", png
+        source = f"data:image/{kind};base64,{base64.b64encode(image).decode()}"
+        self._parts.append(f'<img alt="{escape(description)}" src="{source}">')
 
     def html(self) -> str:
         policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -84,6 +95,27 @@ class Page:
             + "\n".join(self._parts)
             + "\n</body></html>\n"
         )
+
+
+def _as_png(figure: Figure) -> bytes:
+    file = BytesIO()
+    figure.savefig(file, format="png", dpi=110, pil_kwargs={"compress_level": 3})
+    return file.getvalue()
+
+
+def _as_svg(figure: Figure) -> bytes:
+    figure.set_layout_engine("none")  # the PNG has laid it out already
+    file = BytesIO()
+    figure.savefig(file, format="svg", metadata={"Date": None})
+    return _NOT_IN_XML.sub("\N{REPLACEMENT CHARACTER}", file.getvalue().decode()).encode()
+
+
+def _lacks_glyphs(text: Text) -> bool:
+    characters = text.get_text().replace("\n", "")
+    if characters.isascii() and characters.isprintable():
+        return False
+    font = get_font(findfont(text.get_fontproperties()))
+    return not all(font.get_char_index(ord(character)) for character in characters)
 
 
 @contextmanager
