@@ -4,7 +4,8 @@ import codecs
 import re
 from pathlib import Path
 
-from lossyloop.plant.files import MOST_BYTES, TOO_LARGE
+MOST_BYTES = 256 * 10**6
+TOO_LARGE = f"is larger than the limit of {MOST_BYTES // 10**6} MB"
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -32,8 +33,11 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_text(path: Path) -> str:
+    return decode(read_bytes(path))
+
+
+def decode(data: bytes) -> str:
     """Text with plain newlines and spaces. A wrong guess of a code page can only hit a label."""
-    data = read_bytes(path)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) // 3:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"

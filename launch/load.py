@@ -28,7 +28,7 @@ MOST_STEPS = 10**9
 # Overriding a key removes the keys that would contradict it.
 _DISPLACES = {
     "file": ("A", "B", "model", "pattern"),
-    "model": ("A", "B", "file"),
+    "model": ("A", "B", "file", "variables"),
     "pattern": ("file",),
 }
 

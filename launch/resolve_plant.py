@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from lossyloop.launch.files import BadFile, read_bytes, read_text
+from lossyloop.launch.files import BadFile, read_bytes
+from lossyloop.launch.readers.models import Model, from_system, read_model
 from lossyloop.launch.section import Section
-from lossyloop.plant import files
 from lossyloop.plant.matrices import LARGEST_NUMBER, describe_shape
 from lossyloop.plant.model import Array, LinearPlant, discretise
 from lossyloop.plant.noise import SHAPES, Noise
@@ -17,6 +17,7 @@ def resolve_plant(section: Section, notes: list[str]) -> LinearPlant:
     source = next((key for key in ("file", "model") if key in section), None)
     model = _read_model(section, source)
     A, B = _shaped(section, source, model)
+    notes.extend(model.notes)
     dt = section.number("dt", model.dt or 0.0, positive=True) or None
     stated = section.flag("continuous")
     if model.continuous is not None and stated not in (None, model.continuous):
@@ -27,7 +28,7 @@ def resolve_plant(section: Section, notes: list[str]) -> LinearPlant:
             raise section.error(
                 "dt", "is missing. A continuous-time model needs the seconds per step."
             )
-        if model.dt:
+        if model.dt and not model.continuous:
             notes.append(
                 f"The model file has a sampling period, {model.dt:g}, but is taken as continuous "
                 "and sampled again: if it is discrete, remove plant.continuous."
@@ -64,7 +65,9 @@ def resolve_noise(section: Section, states: int, notes: list[str]) -> Noise:
     return noise
 
 
-def _read_model(section: Section, source: str | None) -> files.Model:
+def _read_model(section: Section, source: str | None) -> Model:
+    if "variables" in section and source != "file":
+        raise section.error("variables", "needs plant.file, whose variables it names.")
     if source is None:
         section.require("A", "[[1, 0.1], [0, 1]]")
         section.require("B", "[0, 0.1]")
@@ -74,27 +77,28 @@ def _read_model(section: Section, source: str | None) -> files.Model:
         def fits(B: Array) -> bool:
             return B.size == len(np.atleast_2d(A)) * (inputs or B.shape[1])
 
-        return files.Model(A, section.array("B", fits))
+        return Model(A, section.array("B", fits))
     for key in ("A", "B", "model"):
         if key in section and key != source:
             raise section.error(key, f"is given beside plant.{source}. Remove one of them.")
     if source == "model":
         try:
-            return files.from_system(section.values["model"])
-        except files.BadModel as error:
+            return from_system(section.values["model"])
+        except BadFile as error:
             raise section.error("model", str(error)) from None
     with section.file("file") as path:
-        match path.suffix.lower():
-            case ".mat":
-                return files.from_mat(read_bytes(path))
-            case ".npz":
-                return files.from_npz(read_bytes(path))
-            case ".json":
-                return files.from_json(read_text(path))
-        raise BadFile('is no .mat, .npz or .json file. For CSV, write A = "A.csv" and B = "B.csv".')
+        return read_model(read_bytes(path), path.name, _variable_names(section))
 
 
-def _shaped(section: Section, source: str | None, model: files.Model) -> tuple[Array, Array]:
+def _variable_names(section: Section) -> dict[str, str]:
+    names = section.section("variables")
+    for role, name in names.values.items():
+        if not isinstance(name, str) or (not name and role in ("A", "B")):
+            raise names.error(role, 'must be the name of a variable in quotes, such as "Ad".')
+    return names.values
+
+
+def _shaped(section: Section, source: str | None, model: Model) -> tuple[Array, Array]:
     def error(name: str, shape: tuple[int, ...], need: str) -> Exception:
         complaint = f"is {describe_shape(shape)}, but {need}"
         if source:

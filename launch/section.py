@@ -15,8 +15,8 @@ import numpy as np
 from lossyloop.channel.laws import LAW_KEYS
 from lossyloop.launch.errors import ScenarioError
 from lossyloop.launch.files import BadFile, read_text
+from lossyloop.launch.readers.models import ROLES
 from lossyloop.launch.tables import matrix_readings
-from lossyloop.plant.files import BadModel
 from lossyloop.plant.matrices import LARGEST_NUMBER, BadMatrix, describe_shape, to_array
 from lossyloop.plant.model import Array
 
@@ -28,7 +28,8 @@ _CHANNEL_KEYS = (
 )
 KEYS: dict[str, tuple[str, ...]] = {
     "": ("format", "plant", "noise", "channel", "controller", "run"),
-    "plant": ("A", "B", "x0", "u_max", "file", "model", "continuous", "dt"),
+    "plant": ("A", "B", "x0", "u_max", "file", "variables", "model", "continuous", "dt"),
+    "plant.variables": ROLES,
     "noise": ("kind", "covariance"),
     "channel": _CHANNEL_KEYS,
     "controller": (
@@ -125,7 +126,7 @@ class Section:
         path = self.origin.folder / value
         try:
             yield path
-        except (BadFile, BadModel, BadMatrix) as error:
+        except (BadFile, BadMatrix) as error:
             raise self.error(key, f"names {path}, which {error}") from None
 
     def array(self, key: str, fits: Callable[[Array], int] = lambda _: 0) -> Array:

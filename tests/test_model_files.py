@@ -133,7 +133,11 @@ def inflating_npz(path):
             ),
             "ssdata",
         ),
-        ("m.mat", lambda path: savemat(path, {"F": A, "G": B}), "no variable A; it holds 'F', 'G'"),
+        (
+            "m.mat",
+            lambda path: savemat(path, {"F": A, "G": B}),
+            "no variable A; it holds 'F' .*'G'",
+        ),
         ("m.mat", lambda path: savemat(path, {"A": sparse.eye_array(10**5), "B": B}), "500 states"),
         ("m.mat", lambda path: savemat(path, {"A": A, "B": B.T}), "variable B .*transposed"),
         ("m.mat", lambda path: Path(path).write_text("# Created by Octave" * 20), "'-v7'"),
@@ -171,3 +175,153 @@ def test_a_model_is_not_taken_for_a_scenario():
     for source in ("model.mat", control.ss(A, B, np.eye(2), 0 * B)):
         with pytest.raises(ScenarioError, match=r"is no .*scenario"):
             load_scenario(source)
+
+
+def octave_text(variables):
+    def block(name, value):
+        if isinstance(value, dict):
+            head = f"scalar struct\n# ndims: 2\n 1 1\n# length: {len(value)}\n"
+            return f"# name: {name}\n# type: {head}" + "".join(map(block, value, value.values()))
+        if np.ndim(value) == 0:
+            return f"# name: {name}\n# type: scalar\n{value}\n\n\n"
+        rows = "".join(" " + " ".join(map(repr, row)) + "\n" for row in value.tolist())
+        head = f"matrix\n# rows: {len(value)}\n# columns: {value.shape[1]}\n"
+        return f"# name: {name}\n# type: {head}{rows}\n\n"
+
+    return "# Created by Octave 9.1.0\n" + "".join(map(block, variables, variables.values()))
+
+
+def flat(variables, owner=""):
+    for name, value in variables.items():
+        if isinstance(value, dict):
+            yield from flat(value, f"{owner}{name}/")
+        else:
+            yield owner + name, value
+
+
+@pytest.fixture(params=["mat", "npz", "json", "octave"])
+def saved(request):
+    """Saves variables in one of the formats, and loads a scenario from the file."""
+
+    def load(content, **keys):
+        name = "m.mat" if request.param == "octave" else f"m.{request.param}"
+        if request.param == "mat":
+            savemat(name, content)
+        elif request.param == "npz":
+            np.savez(name, **dict(flat(content)))
+        elif request.param == "json":
+            Path(name).write_text(json.dumps(content, default=np.ndarray.tolist))
+        else:
+            Path(name).write_text(octave_text(content))
+        keys = {f"plant__{key}": value for key, value in keys.items()}
+        return scenario_of(None, None, plant__file=name, **keys)
+
+    return load
+
+
+E = np.array([[2e-9, 1e-9], [0.0, 5e6]])
+AD, BD = SAMPLED
+DISCRETE = {"A": AD, "B": BD, "Ts": 0.1}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        {"A": E @ AD, "B": E @ BD, "E": E, "Ts": 0.1},
+        {"sys": {"a": E @ A, "b": E @ B, "e": E, "Ts": 0, "dt": 0.1}},
+        {"sys": DISCRETE | {"E": np.zeros((0, 0))}},
+        DISCRETE | {"E": 2.1e11},
+        DISCRETE | {"E": np.ones((2, 1))},
+        {"sys": DISCRETE, "a": 0.4, "b": 1.2},
+        {"sys": DISCRETE, "a": 0.4},
+        {"rig": {"plant": DISCRETE}, "copy": DISCRETE},
+        DISCRETE | {"b": np.ones((900, 1))},
+        {"A": A, "B": B, "Ts": 0, "dt": 0.1},
+        {"A": A, "B": B, "continuous": 1, "dt": 0.1},
+        {"A": AD, "B": BD, "Ts": -1, "dt": 0.1},
+        {"A": A, "B": B, "Ad": AD, "Bd": BD, "Ts": 0.1},
+    ],
+)
+def test_layouts_in_every_format(saved, content):
+    scenario = saved(content)
+    assert_sampled(scenario.plant)
+    assert not any("sampled again" in note for note in scenario.notes)
+
+
+def test_a_descriptor_can_make_a_model_unstable(saved):
+    content = {"A": np.diag([0.6, 0.5]), "B": np.ones((2, 1)), "E": np.diag([0.5, 1])}
+    scenario = saved(content)
+    assert np.diag(scenario.plant.A) == pytest.approx([1.2, 0.5])
+    assert "descriptor" in " ".join(scenario.notes)
+    assert np.diag(saved(content, variables={"E": ""}).plant.A) == pytest.approx([0.6, 0.5])
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "answer"),
+    [
+        (
+            {"Ad_30": A, "Bd_30": B, "Ad_35": AD, "Bd_35": BD},
+            r"'Ad_35' \(2 by 2\).*plant\.variables = \{ A = \"Ad_30\", B = \"Bd_30\" \}",
+            {"A": "Ad_35", "B": "Bd_35"},
+        ),
+        ({"A": AD, "Bu": BD, "C": A}, "no variable B; it holds 'A'.*'Bu'.*'C'", {"B": "Bu"}),
+        ({"one": {"A": A, "B": B}, "two": DISCRETE}, "several models", {"A": "two.A"}),
+        ({"A": 3, "B": 2, "sys": DISCRETE}, "several models", {"A": "sys.A"}),
+        ({"a": 0.4, "b": 1, "F": AD, "G": BD}, "other than a and b", {"A": "F", "B": "G"}),
+        (DISCRETE | {"dt": 0.001}, "Ts = 0.1 and dt = 0.001, which disagree", {"Ts": "Ts"}),
+        (DISCRETE | {"E": np.ones((2, 2))}, "E is singular", {"E": ""}),
+        ({"A": E @ AD, "B": E @ BD, "e": E}, "may be the E", {"E": "e"}),
+    ],
+)
+def test_a_question_and_its_answer(saved, content, message, answer):
+    with pytest.raises(ScenarioError, match=message):
+        saved(content)
+    scenario = saved(content, variables=answer, dt=0.1)
+    assert_sampled(scenario.plant)
+    assert "variables" not in scenario.table["plant"]
+
+
+def test_a_second_model_is_mentioned(saved):
+    scenario = saved(DISCRETE | {"sys": {"A": A, "B": B}})
+    assert_sampled(scenario.plant)
+    assert 'A = "sys.A"' in " ".join(scenario.notes)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"variables": {"A": "Ad"}}, "no variable Ad; it holds 'A'"),
+        ({"variables": {"E": "M"}}, "no variable M"),
+        ({"variables": {"A": 1}}, r"plant\.variables\.A must be the name"),
+        ({"variables": {"a": "A"}}, "Did you mean A"),
+        ({"variables": "A"}, "must be a table"),
+    ],
+)
+def test_faulty_names(keys, message):
+    savemat("m.mat", DISCRETE)
+    with pytest.raises(ScenarioError, match=message):
+        plant_from(file="m.mat", **keys)
+
+
+def test_names_need_a_file():
+    with pytest.raises(ScenarioError, match=r"needs plant\.file"):
+        paper(plant__variables={"A": "Ad"})
+
+
+def test_a_json_key_given_twice():
+    Path("m.json").write_text('{"A": [[1]], "B": [1], "A": [[0.5]]}')
+    with pytest.raises(ScenarioError, match="A that is given twice"):
+        plant_from(file="m.json")
+
+
+def test_octave_types():
+    Path("workspace").write_text(
+        "# name: names\n# type: cell\n# rows: 1\n# columns: 1\n"
+        "# name: <cell-element>\n# type: string\n# elements: 1\n# length: 2\nx1\n\n"
+        "# name: E\n# type: diagonal matrix\n# rows: 2\n# columns: 2\n2\n4\n\n"
+        "# name: A\n# type: sparse matrix\n# nnz: 2\n# rows: 2\n# columns: 2\n1 1 1\n1 2 3\n\n"
+        "# name: B\n# type: int32 matrix\n# ndims: 2\n 2 2\n 2\n 4\n 6\n 8\n\n"
+        "# name: t\n# type: double_range\n# base, limit, increment\n0 1 0.1\n"
+    )
+    plant = plant_from(file="workspace")
+    assert (plant.A.tolist(), plant.B.tolist()) == ([[0.5, 1.5], [0, 0]], [[1, 3], [1, 2]])
