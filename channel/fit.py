@@ -43,10 +43,18 @@ class Fit:
         return "loss gemodel " + " ".join(map(_percent, (to_bad, to_good, 1 - bad, 1 - good)))
 
 
+def fit_counts(sent: int, delivered: int) -> Fit:
+    """Without the order of the losses, both laws are that of independent ones."""
+    likelihood = sum(n * math.log(n / sent) for n in (delivered, sent - delivered) if n)
+    parameters = dict(zip(GILBERT_ELLIOTT_KEYS, [delivered / sent] * 2 + [0.5] * 2, strict=True))
+    return Fit(sent, delivered, parameters, likelihood, likelihood)
+
+
 def fit(pattern: Mask) -> Fit:
     sent, delivered = len(pattern), int(pattern.sum())
-    independent = sum(n * math.log(n / sent) for n in (delivered, sent - delivered) if n)
-    parameters, best = np.array([delivered / sent] * 2 + [0.5] * 2), independent
+    counted = fit_counts(sent, delivered)
+    independent = counted.bernoulli_log_likelihood
+    parameters, best = np.array(list(counted.gilbert_elliott.values())), independent
     if 0 < delivered < sent:
         found, likelihood = _search(pattern)
         if likelihood > independent:

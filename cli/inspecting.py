@@ -7,16 +7,18 @@ import click
 import numpy as np
 
 from lossyloop import launch
+from lossyloop.channel.fit import Fit, fit_counts
 from lossyloop.channel.fit import fit as fit_laws
 from lossyloop.cli import options
 from lossyloop.cli.output import print_facts, print_json, print_table
 from lossyloop.launch import Scenario, ScenarioError
-from lossyloop.launch.files import BadFile
+from lossyloop.launch.files import BadFile, read_text
 from lossyloop.launch.folders import writing_to
 from lossyloop.launch.load import EXAMPLES, example_text
+from lossyloop.launch.readers.measured import Counts
 from lossyloop.launch.runner import log, warn_about
 from lossyloop.launch.scenario import toml_lines
-from lossyloop.launch.traces import read_trace
+from lossyloop.launch.traces import parse_log
 from lossyloop.study import checking
 from lossyloop.study.wording import check_facts, counted, number
 
@@ -84,14 +86,21 @@ def init(name: str, out: Path | None) -> None:
 
 @click.command()
 @click.argument("trace", metavar="LOG", type=options.PATH)
-@click.option("--column", help="The name or number of the column of deliveries, in a table.")
+@click.option(
+    "--column", help="The name or number of a table's column; or fping's host, or mtr's hop."
+)
 @options.as_json
 def fit(trace: Path, column: str | None, as_json: bool) -> None:
-    """Fit a [channel] table to ping output, or to a column of 0 and 1."""
+    """Fit a [channel] table to the output of ping, fping, mtr or iperf, or to a table."""
     try:
-        measured = read_trace(trace, column)
+        measured = parse_log(read_text(trace), column)
     except BadFile as error:
         raise ScenarioError(f"{trace} {error}") from None
+    if isinstance(measured, Counts):
+        _print_counts(measured, as_json)
+        return
+    for note in measured.notes:
+        log.warning(note)
     found = fit_laws(measured.pattern)
     if found.sent < _FEW_PACKETS:
         log.warning(f"{found.sent} packets give only a rough fit. Record {_FEW_PACKETS:,} or more.")
@@ -114,10 +123,7 @@ def fit(trace: Path, column: str | None, as_json: bool) -> None:
         print_json({"sent": found.sent, "delivered": found.delivered, **chosen, **laws})
         return
     # All but the chosen table is a comment, so the whole output can be pasted.
-    click.echo(
-        f"# {counted(found.sent, 'packet')} sent, {found.delivered:,} delivered, "
-        f"taking {measured.reading}."
-    )
+    click.echo(_reading(found, measured.reading))
     if len(measured.round_trips):
         median, tail = (
             number(1e3 * time) for time in np.quantile(measured.round_trips, [0.5, 0.99])
@@ -130,12 +136,36 @@ def fit(trace: Path, column: str | None, as_json: bool) -> None:
         f"# The data supports {supported}, by BIC: "
         f"bursts add {found.gain:.1f} to the log-likelihood."
     )
-    for bursty, prefix in ((found.bursty, ""), (not found.bursty, "# ")):
-        table = {
-            key: float(f"{value:.6g}") if isinstance(value, float) else value
-            for key, value in found.table(bursty=bursty).items()
-        }
-        click.echo("\n# The other law:" if prefix else "")
-        for line in toml_lines(table, "channel"):
-            click.echo(prefix + line)
-        click.echo(f"# netem: {found.netem(bursty=bursty)}")
+    click.echo()
+    _print_law(found, bursty=found.bursty, prefix="")
+    click.echo("\n# The other law:")
+    _print_law(found, bursty=not found.bursty, prefix="# ")
+
+
+def _print_counts(counts: Counts, as_json: bool) -> None:
+    log.warning("The log does not give the order of its losses, so bursts cannot be fitted.")
+    found = fit_counts(counts.sent, counts.delivered)
+    law = {"channel": found.table(bursty=False), "netem": found.netem(bursty=False)}
+    if as_json:
+        bernoulli = {**law, "log_likelihood": found.bernoulli_log_likelihood}
+        laws = {"bernoulli": bernoulli, "gilbert_elliott": None}
+        print_json({"sent": found.sent, "delivered": found.delivered, **law, **laws})
+        return
+    click.echo(_reading(found, counts.reading) + "\n")
+    _print_law(found, bursty=False, prefix="")
+
+
+def _reading(found: Fit, reading: str) -> str:
+    return (
+        f"# {counted(found.sent, 'packet')} sent, {found.delivered:,} delivered, taking {reading}."
+    )
+
+
+def _print_law(found: Fit, *, bursty: bool, prefix: str) -> None:
+    table = {
+        key: float(f"{value:.6g}") if isinstance(value, float) else value
+        for key, value in found.table(bursty=bursty).items()
+    }
+    for line in toml_lines(table, "channel"):
+        click.echo(prefix + line)
+    click.echo(f"# netem: {found.netem(bursty=bursty)}")

@@ -85,7 +85,9 @@ def _pattern(section: Section, dt: float | None, notes: list[str]) -> Mask:
         column = section.values.get("column")
         with section.file("file") as path:
             trace = read_trace(path, None if column is None else str(column))
-        if dt and (slow := np.count_nonzero(trace.round_trips > 2 * dt)):
+        notes.extend(f"{path.name}: {note}" for note in trace.notes)
+        slow = np.count_nonzero(trace.round_trips > 2 * dt) if dt else 0
+        if slow:
             notes.append(
                 f"{slow:,} replies in {path.name} took over a step each way, yet count as "
                 f"delivered: set {section.name}.delay and jitter to model lateness."

@@ -15,8 +15,8 @@ import numpy as np
 from lossyloop.channel.laws import LAW_KEYS
 from lossyloop.launch.errors import ScenarioError
 from lossyloop.launch.files import BadFile, read_text
+from lossyloop.launch.readers.matrix_table import matrix_readings
 from lossyloop.launch.readers.models import ROLES
-from lossyloop.launch.tables import matrix_readings
 from lossyloop.plant.matrices import LARGEST_NUMBER, BadMatrix, describe_shape, to_array
 from lossyloop.plant.model import Array
 

@@ -1,21 +1,23 @@
-"""Tables of numbers in text, as spreadsheets and scripts save them."""
+"""Tables in text, as spreadsheets and scripts save them."""
 
 import csv
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain
 from typing import NamedTuple
 
 from lossyloop.launch.files import BadFile
-from lossyloop.plant.matrices import MOST_STATES, NUMBER
+from lossyloop.plant.matrices import NUMBER
 
-_ROOM_FOR_TITLES = 50
-_NUMERIC_LINE = re.compile(r"^[^#%\n\d]*\d.*", re.MULTILINE)
 # A spreadsheet's #N/A or #DIV/0! is a faulty cell, not a comment.
-_COMMENT = re.compile(r'[ \t"]*(%|sep=|#(?!N/A|[A-Z/0]+[!?]))')
-_TRUTHS = {"true": 1.0, "false": 0.0}
-_MAY_BE_ONE_NUMBER = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?")
+_COMMENT = re.compile(r'[ \t"]*(%|sep=|#(?!N/A|NV\b|[A-Z/0]+[!?]))')
+_QUOTED = re.compile(r'(?<![^,;\t| \n])"[^"]*(?:""[^"]*)*"')
+_TRUE = ("true", "wahr", "vrai", "verdadero", "vero", "verdadeiro", "waar", "истина")
+_FALSE = ("false", "falsch", "faux", "falso", "onwaar", "ложь")
+_TRUTHS = dict.fromkeys(_TRUE, 1.0) | dict.fromkeys(_FALSE, 0.0)
+_HAS_VALUE = re.compile("|".join([r"\d", *_TRUTHS]), re.IGNORECASE)
+_LINES_JUDGED = 20
 
 
 class Row(NamedTuple):
@@ -36,116 +38,141 @@ def to_number(cell: str) -> float | None:
 
 def parse_table(text: str, delimiter: str | None = None) -> Table:
     """Drops comments, titles, and empty rows and columns."""
-    rows = list(_split(text, delimiter))
+    delimiter = delimiter or find_delimiter(text)
+    rows = list(split_rows(text, delimiter))
     if not rows:
         raise BadFile("is empty. Give it rows of numbers.")
-    start = 0
-    for index, row in enumerate(rows):
-        if _is_heading(row, rows[-1]):
-            start = index + 1
-        elif _kinds(row) == _kinds(rows[-1]) or all(_kinds(row)):
-            break
-    if start == len(rows):
-        raise BadFile(
-            f"holds no row of numbers; line {rows[0].line} starts {rows[0].cells[0][:40]!r}."
-        )
-    header, rows = rows[start - 1].cells if start else [], rows[start:]
-    for row in rows:
-        if len(row.cells) != len(rows[0].cells):
-            raise BadFile(
-                f"has {len(rows[0].cells)} cells on line {rows[0].line} but {len(row.cells)} on "
-                f"line {row.line}. Make all rows equally long, and start notes with #."
-            )
-    used = [i for i in range(len(rows[0].cells)) if any(row.cells[i] for row in rows)]
-    header = [header[i] for i in used] if len(header) == len(rows[0].cells) else []
-    if len(used) < len(rows[0].cells):
+    start = _first_data_row(rows)
+    header = rows[start - 1].cells if start else _commented_header(text, rows[0], delimiter)
+    rows = _equally_long(rows[start:])
+    width = len(rows[0].cells)
+    used = [i for i in range(width) if any(row.cells[i] for row in rows)]
+    header = _fit_header(header, rows[0], used)
+    if len(used) < width:
         rows = [Row(row.line, [row.cells[i] for i in used]) for row in rows]
-    return Table(header, rows)
+    return Table([header[i] for i in used] if header else [], rows)
 
 
-def matrix_readings(text: str) -> list[list[list[float]]]:
-    """One reading, or two if "1,5" could be two columns as well as one and a half."""
-    _require_small(text)
-    if _delimiter(text) != ",":
-        return [_matrix(parse_table(text))]
-    lines = [row.cells[0] for row in _split(text, ";")]
-    numeric = [line for line in lines if re.match(r"[+-]?[\d.]", line)]
-    if not numeric or not all(_MAY_BE_ONE_NUMBER.fullmatch(line) for line in numeric):
-        return [_matrix(parse_table(text))]
-    one_column = _matrix(parse_table(text, ";"))
-    if any("," not in line or re.search(r",0\d", line) for line in numeric):
-        return [one_column]
-    return [_matrix(parse_table(text)), one_column]
-
-
-def _require_small(text: str) -> None:
-    """A rough count, since a huge file takes too long to parse just to be refused."""
-    room = MOST_STATES + _ROOM_FOR_TITLES
-    rows = list(islice(_NUMERIC_LINE.finditer(text), room + 1))
-    if len(rows) > room or any(row.end() - row.start() > 100 * room for row in rows):
-        raise BadFile(f"is beyond the limit of {MOST_STATES} states. Reduce the model first.")
-
-
-def _matrix(table: Table) -> list[list[float]]:
-    numbered = table.header[:1] == [""]  # as pandas writes its index
-    named = all(to_number(row.cells[0]) is None for row in table.rows)
-    cells = [Row(row.line, row.cells[numbered or named :]) for row in table.rows]
-    marks: dict[str, str] = {}
-    for line, cell in ((row.line, cell) for row in cells for cell in row.cells):
-        if to_number(cell) is None:
-            raise BadFile(f"has {cell[:40]!r} on line {line}, where a number is needed.")
-        marks |= {mark: f"{cell!r} on line {line}" for mark in ".," if mark in cell}
-    if len(marks) == 2:
-        raise BadFile(
-            f"has both {marks['.']} and {marks[',']}. Use one decimal mark, and none for thousands."
-        )
-    return [[to_number(cell) or 0.0 for cell in row.cells] for row in cells]
-
-
-def _kinds(row: Row) -> list[bool]:
-    """Which cells hold no word."""
-    return [not cell or to_number(cell) is not None for cell in row.cells]
-
-
-def _is_heading(row: Row, last: Row) -> bool:
-    numbers = [cell for cell in row.cells if to_number(cell) is not None]
-    if row.cells[0] == "" != last.cells[0] and numbers == [str(i) for i in range(len(numbers))]:
-        return True
-    words = sum(map(bool, row.cells)) - len(numbers)
-    return not numbers or (words > 0 and len(row.cells) != len(last.cells))
-
-
-def _lines(text: str) -> Iterator[tuple[int, str]]:
-    for number, line in enumerate(text.split("\n"), 1):
-        if line.strip() and not _COMMENT.match(line):
-            yield number, line
-
-
-def _delimiter(text: str) -> str:
+def find_delimiter(text: str) -> str:
     """Judged from the last lines, since titles come first."""
-    if declared := re.match(r'"?sep=([,;\t|])', text):
+    declared = re.match(r'"?sep=([,;\t|])', text)
+    if declared:
         return declared[1]
-    lines = [
-        line.strip(" ")
-        for _, line in _lines(text[-100_000:])
-        if re.search(r"\d|true|false", line, re.I)
-    ]
-    sample = re.sub(r'"[^"]*"', "0", lines[-1] if lines else "")
-    if re.fullmatch(r"[+-]?\d+(,\d+)?( +[+-]?\d+(,\d+)?)+", sample):
+    tail = _QUOTED.sub("0", text)[-100_000:] if '"' in text else text[-100_000:]
+    lines = [line.strip(" ") for line in tail.split("\n") if not _COMMENT.match(line)]
+    lines = [line for line in lines if _HAS_VALUE.search(line)][-_LINES_JUDGED:] or [""]
+    if re.fullmatch(r"[+-]?\d+(,\d+)?( +[+-]?\d+(,\d+)?)+", lines[-1]):
         return " "
-    return next((mark for mark in ";\t|, " if mark in sample), ",")
+    marks = [mark for mark in ";\t|, " if mark in lines[-1]]
+    # A mark that few lines have is part of a note.
+    usual = [mark for mark in marks if 2 * sum(mark in line for line in lines) > len(lines)]
+    return next(iter(usual + marks), ",")
 
 
-def _split(text: str, delimiter: str | None) -> Iterator[Row]:
-    delimiter = delimiter or _delimiter(text)
-    for number, line in _lines(text):
+def split_rows(text: str, delimiter: str) -> Iterator[Row]:
+    lines = enumerate(text.split("\n"), 1)
+    for number, line in lines:
+        if not line.strip() or _COMMENT.match(line):
+            continue
         line = line.strip() if delimiter == " " else line
         try:
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            cells = _cells(line + "\n", delimiter)
         except csv.Error:
             raise BadFile(
                 f"has an overlong cell on line {number}. Write one value a cell."
             ) from None
+        if cells[-1].endswith("\n"):  # a quoted cell goes on in the next line
+            record = (part + "\n" for _, part in chain([(number, line)], lines))
+            try:
+                cells = next(
+                    csv.reader(record, delimiter=delimiter, skipinitialspace=True, strict=True)
+                )
+            except csv.Error:
+                raise BadFile(f"opens a quote on line {number} that is not closed.") from None
         cells = [cell.strip() for cell in cells]
         if any(cells):
             yield Row(number, cells)
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+
+
+def _numbers(row: Row) -> list[bool]:
+    return [to_number(cell) is not None for cell in row.cells]
+
+
+def _first_data_row(rows: list[Row]) -> int:
+    """Rows of data have their numbers where the last such row has them."""
+    last = next((row for row in reversed(rows) if any(_numbers(row))), None)
+    if last is None:
+        raise BadFile(
+            f"holds no row of numbers; line {rows[0].line} starts {rows[0].cells[0][:40]!r}."
+        )
+    start, model = 0, _numbers(last)
+    for index, row in enumerate(rows):
+        numbers = _numbers(row)
+        words = [bool(cell) and not number for cell, number in zip(row.cells, numbers, strict=True)]
+        misplaced = any(word and wanted for word, wanted in zip(words, model, strict=False))
+        if not any(numbers) or (row is not last and _numbers_the_columns(row, last)):
+            start = index + 1
+        elif not misplaced and numbers.index(True) == model.index(True):
+            break
+        elif any(words) and not numbers[0] and len(numbers) != len(model) and row is not last:
+            start = index + 1  # a title with a number in it
+        elif not any(words) or row is last:
+            break
+    return start
+
+
+def _numbers_the_columns(row: Row, last: Row) -> bool:
+    """As pandas does, above its index."""
+    numbers = [cell for cell in row.cells if to_number(cell) is not None]
+    return row.cells[0] == "" != last.cells[0] and numbers == [str(i) for i in range(len(numbers))]
+
+
+def _commented_header(text: str, first: Row, delimiter: str) -> list[str]:
+    """Names in the comment above the first row, as numpy.savetxt writes them."""
+    above = text.split("\n", first.line)[: first.line - 1]
+    line = next((line.strip() for line in reversed(above) if line.strip()), "")
+    if not line.startswith(("#", "%")) or len(line) > 10_000:
+        return []
+    for candidate in (line[1:].strip(), line):  # "#" may itself name a column
+        names = [name.strip() for name in _cells(candidate, delimiter)]
+        prose = any(" " in re.sub(r" *[(\[].*", "", name) for name in names)
+        if len(names) == len(first.cells) and all(names) and not prose:
+            return [] if any(_numbers(Row(0, names))) else names
+    return []
+
+
+def _equally_long(rows: list[Row]) -> list[Row]:
+    """A row may leave out cells at its end, where the others have only notes or nothing."""
+    shortest = min(len(row.cells) for row in rows)
+    longest = max(len(row.cells) for row in rows)
+    if shortest == longest:
+        return rows
+    spare = (cell for row in rows for cell in row.cells[shortest:])
+    if any(re.fullmatch(r"[-+.]*\d\S*", cell) for cell in spare):
+        odd = next(row for row in rows if len(row.cells) != len(rows[0].cells))
+        raise BadFile(
+            f"has {len(rows[0].cells)} cells on line {rows[0].line} but {len(odd.cells)} on "
+            f"line {odd.line}. Make all rows equally long, and start notes with #."
+        )
+    return [Row(row.line, row.cells + [""] * (longest - len(row.cells))) for row in rows]
+
+
+def _fit_header(header: list[str], first: Row, used: list[int]) -> list[str]:
+    """One name for each cell, or none if the line above the data was only a title."""
+    width = len(first.cells)
+    if len(header) == width or not header:
+        return header
+    if len(header) > width:
+        # Names can be matched to cells only if those left over are empty or for notes.
+        spare = re.fullmatch(r"(notes?|comments?|remarks?)?", "".join(header[width:]).lower())
+        return header[:width] if spare else []
+    if len(header) == width - 1 and to_number(first.cells[0]) is None and len(header) > 1:
+        return ["", *header]  # R writes no name above the labels of rows
+    rest = range(len(header), width)
+    if all(index not in used or to_number(first.cells[index]) is None for index in rest):
+        return header + [""] * len(rest)
+    return []

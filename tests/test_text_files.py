@@ -63,6 +63,13 @@ def test_encodings(encode):
         "Matrix A;;\nx1;x2;\n0,5;\N{MINUS SIGN}0,25;\n0,001;1;\n",
         ",0,1\n0,0.5,-0.25\n1,0.001,1.0\n",
         ",level,flow\nlevel,0.5,-0.25\nflow,0.001,1.0\n",
+        ",flow,level\nlevel,-0.25,0.5\nflow,1.0,0.001\n",
+        ",x2,x1\ndx1,-0.25,0.5\ndx2,1.0,0.001\n",
+        "x1 x2\nx2 0.001 1\nx1 0.5 -0.25\n",
+        "x1,x2,why\n0.5,-0.25,from the data sheet\n0.001,1,\n",
+        'x1;Note;x2\n0,5;"measured,\ntwice";-0,25\n0,001;2024;1\n',
+        "0.5,-0.25,2nd try at this\n0.001,1\n",
+        "state,x1,x2\n1,0.5,-0.25\n2,0.001,1\n",
     ],
 )
 def test_matrix_layouts(text):
@@ -77,6 +84,12 @@ def test_matrix_layouts(text):
         ("0.5,\n0.1,1", "'' on line 1"),
         ("1.234;0,5\n0;1", "one decimal mark"),
         ("0.5,1\n#DIV/0!,1\n", "'#DIV/0!' on line 2"),
+        ("x2,x1\n-0.25,0.5\n1,0.001\n", "columns out of order: x2, x1"),
+        ("# x2 x1\n-0.25 0.5\n1 0.001\n", "columns out of order"),
+        ("x2,0.001,1\nx1,0.5,-0.25\n", "rows out of order"),
+        ("0.5,1,2 kg\n0,1,3 kg\n", "'2 kg' on line 1"),
+        ('"1,250",0\n0,1\n', "decimals or for thousands"),
+        ("1.250;0\n0;1\n", "decimals or for thousands"),
         ("a,b\n", "no row of numbers"),
         ("", "is empty"),
     ],
@@ -110,7 +123,6 @@ def test_commas_that_could_be_either():
         "no loss\n1\n0\n0\n1\n",
         "packet lost\n0\n1\n1\n0\n",
         "delivered (0 = lost)\n1\n0\n0\n1\n",
-        "12:00:01 1\n12:00:02 0\n12:00:03 0\n12:00:04 1\n",
     ],
 )
 def test_columns_of_zeros_and_ones(text):

@@ -1,0 +1,125 @@
+"""What the name of a column in a link's log says that it holds."""
+
+import re
+import unicodedata
+from enum import IntEnum
+from typing import NamedTuple
+
+
+def _set(words: str) -> frozenset[str]:
+    return frozenset(words.split())
+
+
+_DELIVERED = _set(
+    "delivered delivery received arrived empfangen angekommen zugestellt recu recus recibido "
+    "recibidos entregado ricevuto recebido ontvangen получен получено доставлен доставлено"
+)
+_LOST = _set(
+    "lost loss losses dropped drop drops timeout timedout missed missing undelivered unreceived "
+    "verloren verlust paketverlust perdu perdus perte perdido perdidos perdida perda perso "
+    "потерян потеряно потери 丢包 丢失"
+)
+# These could be said of anything, as in gps_ok or crc_error, so they count only on their own.
+_GOOD = _set("success successful succeeded ok ack acked acknowledged recv rcvd replied")
+_BAD = _set("failed fail failure error err nack fehler erreur")
+_FILLERS = _set(
+    "packet packets pkt pkts frame msg message command cmd datagram ping reply link rx tx "
+    "is was has got flag status bit"
+)
+_NEGATIONS = _set("not no non nicht kein")
+_MEASURES = _set(
+    "percent pct rate ratio count total cumulative num bytes size length time timestamp at "
+    "power strength signal path db dbm ms us"
+)
+_SEQUENCES = _set("seq seqno seqnum seqnr sequence sequenznummer counter fcnt sn")
+_DELAYS = _set("rtt delay latency roundtrip trip ping latenz laufzeit latence latencia")
+_OTHER_THAN_A_ROUND_TRIP = _set("one oneway owd up down uplink downlink min max avg mean jitter")
+_UNITS = {
+    **dict.fromkeys(("s", "sec", "secs", "seconds"), 1.0),
+    **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 1e-3),
+    **dict.fromkeys(("us", "\N{GREEK SMALL LETTER MU}s", "usec", "microseconds"), 1e-6),
+    **dict.fromkeys(("ns", "nanoseconds"), 1e-9),
+}
+
+
+class Clarity(IntEnum):
+    """Of several columns, that with the least is taken."""
+
+    DELIVERED = 0
+    LOST = 1
+    GOOD = 2
+    BAD = 3
+
+
+class Flag(NamedTuple):
+    clarity: Clarity
+    one_is_lost: bool
+
+
+def flag_named(name: str) -> Flag | None:
+    """None unless the name says that the column marks deliveries or losses."""
+    legend = _legend(name)
+    if legend is not None:
+        return Flag(Clarity.DELIVERED, legend)
+    words = _words(re.split(r"[(\[]", name)[0])
+    if "%" in name or _words(name) & _MEASURES:
+        return None
+    alone = words <= _GOOD | _BAD | _FILLERS | _NEGATIONS
+    for clarity, meaning in zip(Clarity, (_DELIVERED, _LOST, _GOOD, _BAD), strict=True):
+        if words & meaning and (alone or clarity <= Clarity.LOST):
+            return Flag(clarity, one_is_lost(name))
+    return None
+
+
+def one_is_lost(name: str) -> bool:
+    legend = _legend(name)
+    if legend is not None:
+        return legend
+    words = _words(re.split(r"[(\[]", name)[0])
+    return bool(words & (_LOST | _BAD)) != bool(words & _NEGATIONS)
+
+
+def outcome(cell: str) -> bool | None:
+    """Whether a word in a cell, such as "ok" or "timed out", says that the packet arrived."""
+    words = _words(cell.replace("timed out", "timeout").replace("TimedOut", "timeout"))
+    if not words or not words <= _DELIVERED | _GOOD | _LOST | _BAD | _FILLERS | {"not", "request"}:
+        return None
+    if not words & (_DELIVERED | _GOOD | _LOST | _BAD):
+        return None
+    return bool(words & (_LOST | _BAD)) == ("not" in words)
+
+
+def is_sequence(name: str) -> bool:
+    words = _words(name)
+    numbered = words & {"packet", "pkt", "frame"} and words & {"id", "no", "nr", "number"}
+    return bool(words & _SEQUENCES or numbered)
+
+
+def is_delay(name: str) -> bool:
+    words = _words(name)
+    return bool(words & _DELAYS) and (words & _DELAYS != {"ping"} or unit_of(name) is not None)
+
+
+def is_round_trip(name: str) -> bool:
+    return is_delay(name) and not _words(name) & _OTHER_THAN_A_ROUND_TRIP
+
+
+def unit_of(name: str) -> float | None:
+    """In seconds."""
+    return next((_UNITS[word] for word in sorted(_words(name)) if word in _UNITS), None)
+
+
+def _legend(name: str) -> bool | None:
+    """Whether 1 is a loss, where the name explains itself as in "status (1 = lost)"."""
+    for digit, word in re.findall(r"\b([01]) ?(?:=|:|if|for|means) ?([^\d,;)\]]+)", name):
+        arrived = outcome(word)
+        if arrived is not None:
+            return arrived if digit == "0" else not arrived
+    return None
+
+
+def _words(name: str) -> set[str]:
+    spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()
+    letters = unicodedata.normalize("NFKD", spaced)
+    plain = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    return set(re.findall(r"[^\W\d_]+", plain))
