@@ -8,10 +8,12 @@ from pathlib import Path
 
 import psutil
 import pytest
+import zmq
 from support import ROOT, finish, free_addresses, paper, recorded, require, sets, tool, wait_for
 
 from lossyloop.launch import load_run, run
-from lossyloop.protocol.messages import ROLES
+from lossyloop.protocol.codec import decode, encode
+from lossyloop.protocol.messages import ROLES, Hello
 
 
 @pytest.fixture(scope="module")
@@ -128,9 +130,22 @@ def test_a_node_that_restarts_before_the_first_step_joins(node, victim, latecome
 
 
 def test_a_peer_that_leaves_before_the_first_step_is_not_awaited_for_ever(node):
-    channel, actuator = node("channel"), node("actuator", "--timeout", 6)
+    """The test plays the channel, whose welcome shows that the actuator has met the plant."""
     plant = node("plant")
-    await_connections(actuator, 2)
-    plant.kill()
-    assert "gave up after 6 s of waiting for the plant" in finish(actuator, 1, timeout=20)
-    finish(channel, 1, timeout=10)
+    wait_for(lambda: psutil.Process(plant.pid).net_connections())
+    actuator = node("actuator", "--timeout", 4)
+    address = actuator.args[actuator.args.index("--bind") + 1]
+    with zmq.Context() as context, context.socket(zmq.DEALER) as channel:
+        channel.linger, channel.rcvtimeo = 0, 20_000
+        channel.connect(f"tcp://{address}")
+        channel.send(encode(Hello(role="channel")))
+        assert decode(channel.recv()).type == "welcome"
+        plant.kill()
+        assert "gave up after 4 s of waiting for the plant" in finish(actuator, 1, timeout=20)
+        stop = wait_for(lambda: next_stop(channel))
+    assert stop.status == "failed"
+
+
+def next_stop(socket):
+    message = decode(socket.recv())
+    return message if message.type == "stop" else None
