@@ -106,16 +106,17 @@ def node(
             if as_json:
                 print_json({"status": stop.status, "reason": stop.reason})
             click.echo(f"The {role} has stopped: {stop.reason or 'the run is complete.'}", err=True)
-            return int(stop.status != "completed")
+            return 0 if stop.status == "completed" else 1
         with progress_bar("Steps") as show:
             running.serve_plant(claim, lambda steps: show(steps, scenario.steps))
-    summary = read_summary(folders[0])
+    (folder,) = folders
+    summary = read_summary(folder)
     warn_of_fallbacks(summary["solver_fallbacks"], summary["solves"])
     if not no_report and deserves_report(summary):
         # In a process of its own, since a node imports no plotting library.
-        command = [sys.executable, "-P", "-m", "lossyloop.cli", "report", "--", str(folders[0])]
+        command = [sys.executable, "-P", "-m", "lossyloop.cli", "report", "--", str(folder)]
         subprocess.run(command, stdout=subprocess.DEVNULL, check=False)
-    return conclude(summary, scenario, folders[0], as_json)
+    return conclude(summary, scenario, folder, as_json)
 
 
 @click.command()

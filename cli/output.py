@@ -18,7 +18,7 @@ _PATIENCE_SECONDS = 1.0  # shorter work shows no bar
 
 class _Echo(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        prefix = "Warning: " * (record.levelno >= logging.WARNING)
+        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
         print(prefix + record.getMessage(), file=sys.stderr, flush=True)
 
 
@@ -36,7 +36,9 @@ def show_log() -> None:
 
 
 def results_text(folder: Path) -> str:
-    return f"{folder}{f' (open {REPORT_FILE} there)' * (folder / REPORT_FILE).exists()}"
+    if (folder / REPORT_FILE).exists():
+        return f"{folder} (open {REPORT_FILE} there)"
+    return str(folder)
 
 
 def print_json(content: Any) -> None:
@@ -67,22 +69,27 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
     """Yields a function of the work done and the work in all."""
-    started, bar = time.monotonic(), list[Any]()
+    due = time.monotonic() + _PATIENCE_SECONDS
+    show: Callable[[int, int], None] | None = None
     with ExitStack() as stack:
 
         def update(done: int, total: int) -> None:
-            if not bar and sys.stderr.isatty() and time.monotonic() > started + _PATIENCE_SECONDS:
-                from rich.console import Console
-                from rich.progress import MofNCompleteColumn, Progress
-
-                columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-                progress = Progress(
-                    *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
-                )
-                bar.extend(
-                    [stack.enter_context(progress), progress.add_task(label, completed=done)]
-                )
-            if bar:
-                bar[0].update(bar[1], completed=done, total=total)
+            nonlocal show
+            if show is None and sys.stderr.isatty() and time.monotonic() > due:
+                show = stack.enter_context(_visible_bar(label, done))
+            if show is not None:
+                show(done, total)
 
         yield update
+
+
+@contextmanager
+def _visible_bar(label: str, done_already: int) -> Iterator[Callable[[int, int], None]]:
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    console = Console(stderr=True)
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as progress:
+        task = progress.add_task(label, completed=done_already)
+        yield lambda done, total: progress.update(task, completed=done, total=total)

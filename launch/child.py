@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from lossyloop.launch.lifetime import (
+    SIGKILL,
     await_closed_input,
     signal_on_parent_death,
     yield_only_when_idle,
@@ -36,7 +37,7 @@ def main() -> None:
 
 def _play(role: str) -> int:
     # The plant gets the time to write its summary.
-    signal_on_parent_death(signal.SIGTERM if role == "plant" else getattr(signal, "SIGKILL", 9))
+    signal_on_parent_death(signal.SIGTERM if role == "plant" else SIGKILL)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     events = os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(2, 1)  # whatever a solver prints is no event
@@ -61,23 +62,26 @@ def _play(role: str) -> int:
             if orders["external_plant"]:
                 listening["plant"] = node.admit_external_plant(anywhere)
             tell(listening=listening)
-            if address := json.loads(sys.stdin.readline()):
-                node.station.open(Endpoint(address, bind=False))
+            downstream = json.loads(sys.stdin.readline())
+            if downstream:
+                node.station.open(Endpoint(downstream, bind=False))
             threading.Thread(target=_end_with_input, daemon=True).start()
-            if role != "plant":
+            if role == "plant":
+                folder = Path(orders["folder"])
+                stop = node.serve_plant(lambda: folder, lambda steps: tell(steps=steps))
+                if stop.status == "interrupted":
+                    return TERMINATED
+            else:
                 node.serve()
-            elif (
-                node.serve_plant(lambda: Path(orders["folder"]), lambda n: tell(steps=n)).status
-                == "interrupted"
-            ):
-                return TERMINATED
         return 0
     except KeyboardInterrupt:
         return TERMINATED
+    except PeerLost as error:
+        tell(error=str(error))
+        return PEER_LOST
     except Exception as error:
-        lost = isinstance(error, PeerLost)
-        tell(error=str(error) if lost else f"{type(error).__name__}: {error}")
-        return PEER_LOST if lost else CRASHED
+        tell(error=f"{type(error).__name__}: {error}")
+        return CRASHED
 
 
 def _end_with_input() -> None:

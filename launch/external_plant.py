@@ -14,20 +14,19 @@ class ExternalPlant:
         self._station, self._model = station, model
 
     def state(self, step: int) -> Array:
+        states = self._model.states
         while True:
-            _, message = self._station.expect(UP) or (UP, None)
-            if message is None:
+            received = self._station.expect(UP)
+            if received is None:
                 if self._station.departed():
                     raise PeerLost("The external plant has closed its connection.")
-            elif type(message) is Stop:
+                continue
+            _, message = received
+            if type(message) is Stop:
                 raise PeerLost(given_up(message, "external plant").reason)
-            elif type(message) is State and (message.step, len(message.x)) == (
-                step,
-                self._model.states,
-            ):
+            if type(message) is State and message.step == step and len(message.x) == states:
                 return np.array(message.x)
-            else:
-                self._station.dropped += 1
+            self._station.dropped += 1
 
     def evolve(self, state: Array, applied: Input) -> tuple[Array, Array]:
         """Its noise is whatever the linear model does not explain."""

@@ -15,6 +15,8 @@ ONE_BLAS_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
 
+SIGKILL: int = getattr(signal, "SIGKILL", 9)  # Windows has no name for it
+
 _PR_SET_PDEATHSIG = 1
 
 
@@ -30,10 +32,10 @@ def deferred_interruption() -> Iterator[Interruption]:
     def note(*_: object) -> None:
         interruption.requested = True
 
-    main = threading.current_thread() is threading.main_thread()
-    previous = {
-        number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM) if main
-    }
+    previous = {}
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            previous[number] = signal.signal(number, note)
     try:
         yield interruption
     finally:

@@ -15,7 +15,7 @@ from lossyloop.launch.serve_plant import PlantServer, Progress
 from lossyloop.protocol.keys import Keys
 from lossyloop.protocol.link import Endpoint
 from lossyloop.protocol.messages import Hello, Stop
-from lossyloop.protocol.role import UP
+from lossyloop.protocol.role import UP, Role
 from lossyloop.protocol.station import PeerLost, Station
 
 
@@ -66,13 +66,17 @@ class Node:
             if settings.realtime:
                 return pass_on(station, role, serve_real_time(station, role, settings.patience))
             return pass_on(station, role, serve_lock_step(station, role))
-        except (PeerLost, KeyboardInterrupt) as error:
-            # In real time the loop goes on without its controller or its channel.
-            if not settings.realtime or settings.role == "actuator":
-                lost = isinstance(error, PeerLost)
-                reason = str(error) if lost else f"The {settings.role} was interrupted."
-                pass_on(station, role, Stop(status="failed", reason=reason))
+        except PeerLost as error:
+            self._give_up(role, str(error))
             raise
+        except KeyboardInterrupt:
+            self._give_up(role, f"The {settings.role} was interrupted.")
+            raise
+
+    def _give_up(self, role: Role, reason: str) -> None:
+        # In real time the loop goes on without its controller or its channel.
+        if not self._settings.realtime or self._settings.role == "actuator":
+            pass_on(self.station, role, Stop(status="failed", reason=reason))
 
     def serve_plant(self, claim_folder: Callable[[], Path], progress: Progress) -> Stop:
         """The folder is claimed once the ring is up, so a false start leaves none."""
@@ -84,9 +88,8 @@ class Node:
             external = theirs.state(0), theirs.evolve
         plant = make_plant(scenario, realtime=settings.realtime, external=external)
         self._join()
-        stop = PlantServer(self.station, plant, scenario, claim_folder(), progress).serve(
-            settings.patience
-        )
+        server = PlantServer(self.station, plant, scenario, claim_folder(), progress)
+        stop = server.serve(settings.patience)
         if outside:
             outside.send(UP, stop)
         return stop

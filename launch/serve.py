@@ -29,10 +29,10 @@ def require_peers(station: Station) -> None:
 
 def pass_on(station: Station, role: Role, stop: Stop) -> Stop:
     """Tell both peers, since the ring may be broken on one side."""
-    counts = {"dropped": stop.dropped | {station.hello.role: station.dropped}}
-    stop = stop.model_copy(
-        update=counts | ({"late": role.late} if isinstance(role, Actuator) else {})
-    )
+    counts: dict[str, object] = {"dropped": stop.dropped | {station.hello.role: station.dropped}}
+    if isinstance(role, Actuator):
+        counts["late"] = role.late
+    stop = stop.model_copy(update=counts)
     for side in (DOWN, UP):
         station.send(side, stop)
     return stop
@@ -44,18 +44,21 @@ def serve_lock_step(station: Station, role: Role) -> Stop:
         received = station.expect(role.awaited)
         if received is None:
             require_peers(station)
-        elif type(received[1]) is Stop:
-            return received[1]
-        else:
-            for side, message, _ in react(station, role, *received):
-                station.send(side, message)
+            continue
+        side, message = received
+        if type(message) is Stop:
+            return message
+        for reply in react(station, role, side, message):
+            station.send(reply.side, reply.message)
 
 
 def serve_real_time(station: Station, role: Role, patience: float) -> Stop:
-    held: list[tuple[float, int, Outgoing]] = []
-    order, heard = itertools.count(), time.monotonic()
+    held: list[tuple[float, int, Outgoing]] = []  # a heap of replies, by when they are due
+    order = itertools.count()  # keeps those that are due together in order
+    heard = time.monotonic()
     while True:
-        inbox = _freshest(station, held[0][0] - time.monotonic() if held else QUIET_SECONDS)
+        timeout = held[0][0] - time.monotonic() if held else QUIET_SECONDS
+        inbox = _freshest(station, timeout)
         now = time.monotonic()
         if inbox:
             heard = now
@@ -68,7 +71,7 @@ def serve_real_time(station: Station, role: Role, patience: float) -> Stop:
             for reply in react(station, role, side, message):
                 heapq.heappush(held, (now + reply.delay, next(order), reply))
         while held and held[0][0] <= time.monotonic():
-            reply = heapq.heappop(held)[2]
+            _, _, reply = heapq.heappop(held)
             station.send(reply.side, reply.message)
 
 
@@ -77,7 +80,8 @@ def _freshest(station: Station, timeout: float) -> list[tuple[int, Message]]:
     inbox, newest = [], []
     received = station.receive(timeout)
     while received:
-        if type(received[1]) is State and received[0] == UP and station.hello.role == "controller":
+        side, message = received
+        if type(message) is State and side == UP and station.hello.role == "controller":
             newest = [received]
         else:
             inbox.append(received)

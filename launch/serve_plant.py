@@ -30,7 +30,8 @@ def throttled(progress: Progress) -> Progress:
 
     def report(steps: int) -> None:
         nonlocal due
-        if (now := time.monotonic()) >= due:
+        now = time.monotonic()
+        if now >= due:
             due = now + _PROGRESS_SECONDS
             progress(steps)
 
@@ -53,8 +54,11 @@ class PlantServer:
         self, station: Station, plant: Plant, scenario: Scenario, folder: Path, progress: Progress
     ) -> None:
         self._station, self._plant = station, plant
-        self._recorder, self._progress = Recorder(scenario, folder), throttled(progress)
-        self._latency, self._overruns, self._missed_inputs = Durations(), 0, 0
+        self._recorder = Recorder(scenario, folder)
+        self._progress = throttled(progress)
+        self._latency = Durations()
+        self._overruns = 0
+        self._missed_inputs = 0
 
     def serve(self, patience: float) -> Stop:
         hello = self._station.hello
@@ -87,7 +91,8 @@ class PlantServer:
         plant, station = self._plant, self._station
         start = heard = time.monotonic()
         while not plant.finished:
-            announced, deadline = time.monotonic(), start + (plant.step + 1) * dt
+            announced = time.monotonic()
+            deadline = start + (plant.step + 1) * dt
             station.send(DOWN, plant.announce())
             self._record()
             self._listen_until(deadline, or_input=True)
@@ -129,10 +134,11 @@ class PlantServer:
             raise _Stopped(INTERRUPTED)
         if received is None:
             return False
-        if type(stop := received[1]) is Stop:
-            raise _Stopped(given_up(stop, self._station.links[received[0]].peer_role))
-        for side, message, _ in react(self._station, self._plant, *received):
-            self._station.send(side, message)
+        side, message = received
+        if type(message) is Stop:
+            raise _Stopped(given_up(message, self._station.links[side].peer_role))
+        for reply in react(self._station, self._plant, side, message):
+            self._station.send(reply.side, reply.message)
         return True
 
     def _record(self) -> None:
@@ -146,11 +152,15 @@ class PlantServer:
         seconds = _FAREWELL_SECONDS if stop.status == "completed" else _FAREWELL_SECONDS / 4
         for side in (DOWN, UP):
             deadline = time.monotonic() + seconds
-            waiting = "actuator" not in dropped and station.send(side, stop)
-            while waiting and (received := station.receive(deadline - time.monotonic())):
-                if type(echo := received[1]) is Stop:
-                    dropped, late = dropped | echo.dropped, max(late, echo.late)
-                    waiting = received[0] != UP
+            if "actuator" in dropped or not station.send(side, stop):
+                continue
+            while received := station.receive(deadline - time.monotonic()):
+                came_from, echo = received
+                if type(echo) is Stop:
+                    dropped |= echo.dropped
+                    late = max(late, echo.late)
+                    if came_from == UP:
+                        break
         return stop.model_copy(
             update={"dropped": {"plant": station.dropped} | dropped, "late": late}
         )

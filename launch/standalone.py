@@ -42,25 +42,28 @@ def make_keys(folder: Path) -> None:
 
 def load_keys(role: str, folder: Path, own: Path | None, patience: float) -> Keys:
     """With `own`, the node makes its private key there, and waits for its peers to do likewise."""
-    peers = {
-        name: public_path(folder, name) for name in (neighbour(role, UP), neighbour(role, DOWN))
-    }
+    peers = [neighbour(role, UP), neighbour(role, DOWN)]
     if own:
         with writing_to(own):
             ensure_pair(public_path(folder, role), secret_path(own, role))
-        deadline, said = time.monotonic() + patience, False
-        while missing := " and the ".join(
-            name for name, path in peers.items() if not path.exists()
-        ):
-            if time.monotonic() > deadline:
-                raise PeerLost(
-                    f"The {role} gave up after {patience:g} s: {folder} lacks the {missing}'s key."
-                )
-            if not said:
-                log.info(
-                    f"The {role} waits up to {patience:g} s for the public key of the {missing}."
-                )
-            said = True
-            time.sleep(0.05)
-    up, down = (read_key(path, "public") for path in peers.values())
+        _await_public_keys(role, folder, peers, patience)
+    up, down = (read_key(public_path(folder, peer), "public") for peer in peers)
     return Keys(read_key(secret_path(own or folder, role), "secret"), (up, down))
+
+
+def _await_public_keys(role: str, folder: Path, peers: list[str], patience: float) -> None:
+    deadline = time.monotonic() + patience
+    announced = False
+    while True:
+        missing = [peer for peer in peers if not public_path(folder, peer).exists()]
+        if not missing:
+            return
+        whose = " and the ".join(missing)
+        if time.monotonic() > deadline:
+            raise PeerLost(
+                f"The {role} gave up after {patience:g} s: {folder} lacks the {whose}'s key."
+            )
+        if not announced:
+            log.info(f"The {role} waits up to {patience:g} s for the public key of the {whose}.")
+            announced = True
+        time.sleep(0.05)

@@ -18,7 +18,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from lossyloop.launch.lifetime import ONE_BLAS_THREAD, deferred_interruption
+from lossyloop.launch.lifetime import ONE_BLAS_THREAD, SIGKILL, deferred_interruption
 from lossyloop.launch.scenario import Scenario
 from lossyloop.launch.serve_plant import INTERRUPTED, Progress
 from lossyloop.protocol.link import ANY_LOOPBACK_PORT
@@ -95,7 +95,7 @@ class Supervisor:
                 "realtime": launch.realtime,
                 "bind": self._listening.get(role, {}).get("up", ANY_LOOPBACK_PORT),
                 "binds_down": neighbour(role, DOWN) not in self._roles,
-                "external_plant": role == "plant" == launch.external,
+                "external_plant": role == "plant" and launch.external == "plant",
             }
             self._tell(role, orders)
 
@@ -149,7 +149,7 @@ class Supervisor:
 
     def _restartable(self, role: str, status: int) -> bool:
         """A node that crashed would only crash again."""
-        killed = status in (TERMINATED, -signal.SIGTERM, -signal.SIGINT, -9)
+        killed = status in (TERMINATED, -signal.SIGTERM, -signal.SIGINT, -SIGKILL)
         expendable = role in ("controller", "channel") and neighbour(role, DOWN) in self._roles
         return self._launch.realtime and killed and expendable
 
@@ -158,10 +158,15 @@ class Supervisor:
         if self._children[first].returncode in (0, PEER_LOST):
             self._wait(0.3)
         for role in (first, *self._roles):
-            if (status := self._children[role].poll()) and status != PEER_LOST:
-                cause = f"failed: {self._errors[role]}" if role in self._errors else _fate(status)
-                return Stop(status="failed", reason=f"The {role} {cause}"[:999].rstrip(".") + ".")
-        return Stop(status="failed", reason=self._errors[first]) if first in self._errors else None
+            status = self._children[role].poll()
+            if status is None or status in (0, PEER_LOST):
+                continue
+            cause = f"failed: {self._errors[role]}" if role in self._errors else _fate(status)
+            reason = f"The {role} {cause}"[:999].rstrip(".")
+            return Stop(status="failed", reason=f"{reason}.")
+        if first in self._errors:
+            return Stop(status="failed", reason=self._errors[first])
+        return None
 
     def _end_all(self) -> None:
         # The plant goes first, and takes the others along with their counts.

@@ -34,7 +34,8 @@ def secret_path(folder: Path, role: str) -> Path:
 def ensure_pair(public: Path, secret: Path) -> None:
     """Make a private key unless there is one, and publish its public half."""
     if not secret.exists():
-        _write(secret, 0o600, zip(("public", "secret"), zmq.curve_keypair(), strict=True))
+        public_key, secret_key = zmq.curve_keypair()
+        _write(secret, 0o600, [("public", public_key), ("secret", secret_key)])
     key = zmq.curve_public(read_key(secret, "secret"))
     if not public.exists() or read_key(public, "public") != key:
         try:

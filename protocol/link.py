@@ -34,7 +34,7 @@ class Endpoint:
     @classmethod
     def parse(cls, text: str, *, bind: bool) -> "Endpoint":
         match = _ADDRESS.fullmatch(text.strip())
-        if not match or int(match[2].replace("*", "0")) > 65535 or ("*" in text and not bind):
+        if not match or not _is_port(match[2]) or ("*" in text and not bind):
             raise AddressError(f"{text!r} is not an address. Write it as tcp://HOST:PORT.")
         host = "127.0.0.1" if match[1] == "localhost" else match[1]
         return cls(f"tcp://{host}:{match[2]}", bind)
@@ -77,16 +77,21 @@ class Link:
         socket.ipv6 = "[" in endpoint.address
         # libzmq hangs up on a larger frame without a word, so smaller excesses are ours to count.
         socket.maxmsgsize = 8 * MAX_FRAME_BYTES
-        socket.rcvhwm, socket.rcvtimeo = 100, int(1000 * QUIET_SECONDS)
+        socket.rcvhwm = 100
+        socket.rcvtimeo = int(1000 * QUIET_SECONDS)
         # The kernel answers keepalives for a busy or stopped process, unlike ZeroMQ's heartbeats.
-        socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 5, 1
+        socket.tcp_keepalive = 1
+        socket.tcp_keepalive_idle = 5
+        socket.tcp_keepalive_intvl = 1
         if realtime:
             # After a cut, a new connection is quicker than TCP's back-off and has no backlog.
-            socket.tcp_maxrt, socket.connect_timeout = 1000, 1000
+            socket.tcp_maxrt = socket.connect_timeout = 1000  # milliseconds
         if secret and peer_key:
-            socket.curve_secretkey, socket.curve_publickey = secret, zmq.curve_public(secret)
+            socket.curve_secretkey = secret
+            socket.curve_publickey = zmq.curve_public(secret)
             if self.bound:
-                socket.curve_server, socket.zap_domain = True, peer_role.encode()
+                socket.curve_server = True
+                socket.zap_domain = peer_role.encode()
             else:
                 socket.curve_serverkey = peer_key
         try:
@@ -94,7 +99,8 @@ class Link:
                 socket.router_mandatory = socket.router_handover = 1
                 socket.bind(endpoint.address)
             else:
-                socket.immediate, socket.reconnect_ivl = 1, 10
+                socket.immediate = 1
+                socket.reconnect_ivl = 10
                 socket.routing_id = os.urandom(8).hex().encode()  # outlasts a reconnection
                 if endpoint.named:
                     port = int(endpoint.address.rpartition(":")[2])
@@ -154,6 +160,10 @@ class Link:
             self.socket.connect(found)
             self._dialled = found
         finder.refresh()
+
+
+def _is_port(text: str) -> bool:
+    return text == "*" or int(text) <= 65535
 
 
 def _explain(endpoint: Endpoint, errno: int | None) -> str:

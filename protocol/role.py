@@ -25,7 +25,8 @@ class Role(Protocol):
 
 
 def neighbour(role: str, side: int) -> str:
-    return ROLES[(ROLES.index(role) + (1 if side == DOWN else -1)) % len(ROLES)]
+    direction = 1 if side == DOWN else -1
+    return ROLES[(ROLES.index(role) + direction) % len(ROLES)]
 
 
 def require_length(vector: Sized, length: int) -> None:
@@ -34,5 +35,6 @@ def require_length(vector: Sized, length: int) -> None:
 
 
 def require_step(step: int, expected: int, *, or_later: bool = False) -> None:
-    if step != expected and not (or_later and step > expected):
+    in_turn = step >= expected if or_later else step == expected
+    if not in_turn:
         raise Rejected(f"step {step} is out of turn")

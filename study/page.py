@@ -41,13 +41,17 @@ td.short { white-space: nowrap; }
 
 class Page:
     def __init__(self, folder: Path, title: str) -> None:
-        self._folder, self._title, self._parts = folder, escape(title), list[str]()
+        self._folder = folder
+        self._title = escape(title)
+        self._parts: list[str] = []
 
     def heading(self, text: str) -> None:
         self._parts.append(f"<h2>{escape(text)}</h2>")
 
     def text(self, text: str, *, good: bool | None = None) -> None:
-        style = "" if good is None else f' class="{"good" if good else "bad"}"'
+        style = ""
+        if good is not None:
+            style = ' class="good"' if good else ' class="bad"'
         self._parts.append(f"<p{style}>{escape(text)}</p>")
 
     def listing(self, label: str, text: str) -> None:
@@ -57,15 +61,13 @@ class Page:
 
     def table(self, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         def cell(text: str) -> str:
-            return ('<td class="short">' if len(text) < 24 else "<td>") + f"{escape(text)}</td>"
+            style = ' class="short"' if len(text) < 24 else ""
+            return f"<td{style}>{escape(text)}</td>"
 
-        lines = [
-            "".join(f"<th>{escape(name)}</th>" for name in header),
-            *("".join(map(cell, row)) for row in rows),
-        ]
-        self._parts.append(
-            f"<div><table>{''.join(f'<tr>{line}</tr>' for line in lines if line)}</table></div>"
-        )
+        lines = ["".join(f"<th>{escape(name)}</th>" for name in header)]
+        lines += ["".join(map(cell, row)) for row in rows]
+        body = "".join(f"<tr>{line}</tr>" for line in lines if line)
+        self._parts.append(f"<div><table>{body}</table></div>")
 
     def figure(self, name: str, figure: Figure, description: str) -> None:
         """Also saves it in the figures folder, as PNG and SVG.

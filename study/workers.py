@@ -11,7 +11,7 @@ from itertools import chain, islice
 from typing import Self
 
 from lossyloop.launch.errors import ScenarioError
-from lossyloop.launch.lifetime import ONE_BLAS_THREAD, signal_on_parent_death
+from lossyloop.launch.lifetime import ONE_BLAS_THREAD, SIGKILL, signal_on_parent_death
 from lossyloop.study.cluster import Cluster
 from lossyloop.study.paths import Arrays, Batch, simulate
 
@@ -106,7 +106,7 @@ class Workers:
 
 def _serve_only(parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal_on_parent_death(getattr(signal, "SIGKILL", 9))
+    signal_on_parent_death(SIGKILL)
     if os.name == "posix" and os.getppid() != parent:
         os._exit(1)
 
