@@ -14,9 +14,10 @@ from lossyloop.launch import Scenario
 from lossyloop.launch.folders import RUNS_FOLDER
 from lossyloop.launch.load import parse_value
 from lossyloop.study import sweep_tables, wording
+from lossyloop.study.budget_text import budget_text
 from lossyloop.study.budgeting import search
 from lossyloop.study.reproduction import reproduce_into
-from lossyloop.study.sweeping import Grid
+from lossyloop.study.sweeping import Grid, log_warnings
 from lossyloop.study.workers import Workers
 
 _SHOWN = ("average_cost", "mean_square_bound", "packets_sent")
@@ -63,6 +64,7 @@ def sweep(
     folder = out or RUNS_FOLDER / f"sweep-{grid.fingerprint}"
     with _resumable(folder), Workers(jobs, scheduler) as workers, progress_bar("Paths") as show:
         result = grid.run(folder, workers, show)
+    log_warnings(result.summary)
     if not no_report:
         study.report(folder)
     if as_json:
@@ -158,7 +160,7 @@ def budget(
     if as_json:
         print_json(found)
     else:
-        click.echo("\n".join(wording.budget_text(found)))
+        click.echo("\n".join(budget_text(found)))
 
 
 @click.command()

@@ -7,19 +7,22 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from lossyloop.channel.laws import MarkovLoss, bernoulli
 from lossyloop.launch.errors import ScenarioError
 from lossyloop.launch.load import Source, load_scenario
 from lossyloop.launch.resolve_channel import link_model
 from lossyloop.launch.runner import warn_about
 from lossyloop.launch.scenario import Scenario
+from lossyloop.study.doubts import DOUBTS, warnings_of
 from lossyloop.study.limits import Regulator
-from lossyloop.study.statistics import Z_95
-from lossyloop.study.sweeping import Grid, Progress
+from lossyloop.study.statistics import t_factor
+from lossyloop.study.sweeping import Grid, Progress, log_warnings
 from lossyloop.study.workers import Workers
 
 _VARIED = {"bernoulli": "delivery", "gilbert-elliott": "delivery_good"}
 _COARSE_STEPS, _FINE_STEPS = 8, 1024  # the answer is a multiple of 1 / _FINE_STEPS
 _USUAL_TRIALS = 20
+_BOUND_DOUBTS = ("rough_bound", "biased_bound")  # a budget states no mean-square bound
 
 
 def budget(
@@ -56,43 +59,66 @@ def search(
     warn_about(scenario)
     key, regulator = _VARIED[channel["kind"]], Regulator(scenario)
 
+    def simulate(changes: dict[str, Any]) -> dict[str, Any]:
+        with tempfile.TemporaryDirectory() as scratch:
+            return Grid(scenario, {}, paths, warmup, changes).run(Path(scratch), workers).cells[0]
+
     @cache
     def trial(delivery: float) -> dict[str, Any]:
-        with tempfile.TemporaryDirectory() as scratch:
-            grid = Grid(scenario, {f"channel.{key}": [delivery]}, paths, warmup)
-            cell = grid.run(Path(scratch), workers).cells[0]
+        cell = simulate({f"channel.{key}": delivery})
         done = trial.cache_info().currsize + 1
         progress(done, max(done + 1, _USUAL_TRIALS))
         return cell
 
+    def losses(delivery: float) -> MarkovLoss:
+        return link_model(channel | {key: delivery}, scenario.plant.dt).effective_losses
+
+    def within_limit(delivery: float) -> bool:
+        return regulator.limit(losses(delivery)) <= max_cost
+
     def meets(errors: float) -> Callable[[float], bool]:
         def test(delivery: float) -> bool:
+            # A short or lucky run can cost less than any controller does in the long run.
+            if not within_limit(delivery):
+                return False
             cell = trial(delivery)
             cost, error = cell["average_cost"], cell["average_cost_stderr"]
             return not cell["diverged"] and bool(cost + errors * error <= max_cost)
 
         return test
 
-    def within_limit(delivery: float) -> bool:
-        law = link_model(channel | {key: delivery}, scenario.plant.dt).effective_losses
-        return regulator.limit(law) <= max_cost
-
     delivery = _lowest(meets(0))
     chosen = trial(1.0 if delivery is None else delivery)
-    hopeful = _lowest(meets(-Z_95))
-    return {
+    hopeful, sure = _lowest(meets(-t_factor(paths))), _lowest(meets(t_factor(paths)))
+    doubts = set(chosen["doubts"])
+    if delivery and trial(delivery - 1 / _FINE_STEPS)["diverged"]:
+        # The unluckiest path set the answer, and a standard error says nothing about that.
+        doubts.add("heavy_tails")
+    perfect = None
+    if delivery is None and losses(1.0).mean_delivery < 1 - 1e-12:
+        cell = simulate({"channel": {"kind": "bernoulli", "delivery": 1}})
+        perfect = {name: cell[name] for name in ("average_cost", "average_cost_stderr", "diverged")}
+    floor = regulator.limit(bernoulli(1))
+    found = {
         "key": f"channel.{key}",
         "max_cost": max_cost,
         "delivery": delivery,
         "delivery_low": hopeful and hopeful - 1 / _FINE_STEPS,
-        "delivery_high": _lowest(meets(Z_95)),
+        "delivery_high": sure,
         "average_cost": chosen["average_cost"],
         "average_cost_stderr": chosen["average_cost_stderr"],
+        "diverged": chosen["diverged"],
         "perfect_link_meets": meets(0)(1.0),
+        "perfect_link": perfect,
+        "perfect_link_limit": floor if math.isfinite(floor) else None,
         "limit_delivery": _lowest(within_limit, 2**20),
         "paths": paths,
         "warmup": warmup,
+        "doubts": [name for name in DOUBTS if name in doubts and name not in _BOUND_DOUBTS],
     }
+    found["warnings"] = warnings_of([found], "links")
+    log_warnings(found)
+    return found
 
 
 def _lowest(good: Callable[[float], bool], resolution: int = _FINE_STEPS) -> float | None:

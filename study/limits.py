@@ -8,6 +8,7 @@ With P and K from the LQR problem and M = K'(R + B'PB)K, the limit for any proto
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lossyloop.channel.laws import MarkovLoss, Mask, TraceLoss, bernoulli
 from lossyloop.controller.riccati import riccati
@@ -18,15 +19,12 @@ _DOUBLINGS = 40
 _TP1_ITERATIONS = 20_000
 
 
-def limits(scenario: Scenario) -> dict[str, float]:
+def limits(scenario: Scenario, warmup: int = 0) -> dict[str, float]:
     """`cost_limit` and, under TP1 with independent losses, `tp1_cost_limit`."""
     link, regulator = scenario.link, Regulator(scenario)
     if isinstance(link.losses, TraceLoss):
-        found = {
-            "cost_limit": regulator.trace_limit(
-                link.losses.pattern[: scenario.steps] & (link.punctuality > 0)
-            )
-        }
+        pattern = link.losses.pattern & (link.punctuality > 0)
+        found = {"cost_limit": regulator.trace_limit(pattern, warmup, scenario.steps)}
     else:
         found = {"cost_limit": regulator.limit(link.effective_losses)}
     unbuffered = scenario.table["controller"]["protocol"] == "tp1" and not scenario.kind.packetised
@@ -40,14 +38,19 @@ class Regulator:
         self._A, self._B = A, B = scenario.plant.A, scenario.plant.B
         self._Q, self._R = scenario.weight("Q"), scenario.weight("R")
         self._W = scenario.noise.covariance
-        self._P = P = riccati(A, B, self._Q, self._R)
+        P = riccati(A, B, self._Q, self._R)
+        self._solvable = P is not None
         if P is None:
-            self._floor, self._M = _discounted_cost(A, B, self._Q, self._R, self._W)
+            self._floor, self._P = _discounted_cost(A, B, self._Q, self._R, self._W)
         else:
-            self._floor, self._M = float(np.sum(P * self._W)), _saving(A, B, P, self._R)
+            self._floor, self._P = float(np.sum(P * self._W)), P
+        self._M = _saving(A, B, self._P, self._R)
 
-    def limit(self, losses: MarkovLoss) -> float:
-        """Each pass doubles the number of terms summed, for every state of the channel."""
+    def limit(self, losses: MarkovLoss, terms: float = math.inf) -> float:
+        """Each pass doubles the number of terms summed, for every state of the channel.
+
+        With `terms`, it stops at the first pass that has summed as many.
+        """
         lose = (1 - losses.delivery)[:, None] * losses.transition
         # spread[s] sums Pr(k packets lost, from state s) * A^(k-1) W A^(k-1)'.
         spread = lose.sum(axis=1)[:, None, None] * self._W
@@ -65,22 +68,43 @@ class Regulator:
                     break
                 # Noise may need a step for each of 500 states before it reaches the cost.
                 settled = doubling > 8 and extra - previous <= 1e-13 * (extra + self._floor)
-                if settled or not lose.any() or not flow.any():
+                if settled or 2 ** (doubling + 1) >= terms or not lose.any() or not flow.any():
                     return self._floor + extra
         return math.inf
 
-    def trace_limit(self, pattern: Mask) -> float:
-        """A periodic trace has lost the last k packets in a known share of its steps."""
-        arrivals = np.flatnonzero(pattern)
-        if not len(arrivals):
+    def trace_limit(self, pattern: Mask, warmup: int, steps: int) -> float:
+        """Over the counted steps of a run that replays the pattern from its start.
+
+        M prices all that unheard noise will cost. So the part that falls due after the last step
+        is taken off, and the part that the warm-up leaves unpaid is added.
+        """
+        if not pattern.any():
             return self.limit(bernoulli(0))
-        outages = np.diff(np.append(arrivals, arrivals[0] + len(pattern))) - 1
-        at_least = np.cumsum(np.bincount(outages)[:0:-1])  # outages this long, longest first
-        total, spread = self._floor, self._W
+        period = len(pattern)
+        # The second replay stands for all later ones.
+        places = np.arange(min(steps, 2 * period))
+        ages = places - np.maximum.accumulate(places * pattern[places % period])
+
+        def visits(end: int) -> NDArray[np.intp]:
+            """How often each place comes up before step `end`."""
+            repeats = np.maximum((end - 1 - places) // period + 1, 0)
+            return np.where(places < period, places < end, repeats)
+
+        def by_age(first: int, end: int) -> Array:
+            """Entry k counts the steps in that range whose last k + 1 packets were lost."""
+            counts = np.bincount(ages, visits(end) - visits(first))
+            return np.asarray(np.cumsum(counts[::-1])[::-1][1:], float)
+
+        counted = by_age(warmup, steps)
+        carried = by_age(warmup - 1, warmup) - by_age(steps - 1, steps)
+        extra, spread = 0.0, self._W
         with np.errstate(all="ignore"):
-            for share in np.cumsum(at_least)[::-1] / len(pattern):
-                total += share * float(np.sum(spread * self._M))
-                spread = self._A @ spread @ self._A.T
+            for count, sign in zip(counted, carried, strict=True):
+                following = self._A @ spread @ self._A.T
+                if count or sign:
+                    extra += float(np.sum(count * spread * self._M + sign * following * self._P))
+                spread = following
+        total = self._floor + extra / (steps - warmup)
         return total if math.isfinite(total) else math.inf
 
     def tp1_limit(self, delivery: float) -> float:
@@ -88,7 +112,7 @@ class Regulator:
         A, B, P = self._A, self._B, self._P
         if not delivery:
             return self.limit(bernoulli(0))
-        if P is None:
+        if not self._solvable:
             return self._floor
         with np.errstate(all="ignore"):
             for _ in range(_TP1_ITERATIONS):
@@ -116,4 +140,4 @@ def _discounted_cost(A: Array, B: Array, Q: Array, R: Array, W: Array) -> tuple[
             return math.inf, np.zeros_like(A)
         costs.append(float(np.sum(P * W)))
     assert P is not None
-    return (costs[0] if costs[1] <= 2 * costs[0] else math.inf), _saving(A, B, P, R)
+    return (costs[0] if costs[1] <= 2 * costs[0] else math.inf), P

@@ -1,5 +1,6 @@
 """Many paths of one scenario at once, on the controllers' own code."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from lossyloop.channel.laws import BLOCK, Mask
+from lossyloop.channel.laws import BLOCK, Mask, TraceLoss
 from lossyloop.controller.control import NO_OFFSETS, Decision
 from lossyloop.controller.planner import first_solver
 from lossyloop.controller.policy import Layout
@@ -21,6 +22,8 @@ from lossyloop.plant.model import Array
 from lossyloop.protocol.codec import command_size
 
 PATH_METRICS = (*METRICS, "solves", "solver_fallbacks")
+QUARTERED = ("average_cost", "mean_square_state")  # also measured in each quarter of a run
+HALVES = ("even", "odd")  # of the paths, by their numbers
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -53,22 +56,60 @@ def batch_size(scenario: Scenario) -> int:
 
 
 def simulate(batch: Batch) -> Arrays:
-    """Each path's metrics, and the mean of |x|^2 at each step with its squared deviations."""
+    """Each path's metrics, and the mean of |x|^2 at each step with its squared deviations.
+
+    That mean is given for all the paths, and for each half of them.
+    """
     scenario = Scenario("", batch.table)
     paths = list(range(batch.first, batch.first + batch.paths))
     with threadpool_limits(1), np.errstate(over="ignore", invalid="ignore"):
         if _runs_together(scenario):
-            return _measure(scenario, paths, batch.warmup)
+            each_path, squares = _measure(scenario, paths, batch.warmup)
+            return each_path | squares.arrays()
         singles = [_measure(scenario, [path], batch.warmup) for path in paths]
-        joined = {
-            name: np.concatenate([one[name] for one in singles])
-            for name in (*PATH_METRICS, "diverged")
-        }
-        squares = np.array([one["square_mean"] for one in singles])
-        return joined | {
-            "square_mean": squares.mean(axis=0),
-            "square_spread": squares.var(axis=0) * len(paths),
-        }
+        rows = [each_path for each_path, _ in singles]
+        joined = {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
+        squares = _Squares(paths, scenario.steps)
+        columns = np.array([alone.arrays()["square_mean"] for _, alone in singles]).T
+        squares.record(slice(None), columns)
+        return joined | squares.arrays()
+
+
+class _Squares:
+    def __init__(self, paths: list[int], steps: int) -> None:
+        odd = np.array(paths) % 2 == 1
+        groups = {"": np.ones_like(odd), "even_": ~odd, "odd_": odd}
+        self._groups = {prefix: chosen for prefix, chosen in groups.items() if chosen.any()}
+        self._moments = {prefix: np.zeros((2, steps)) for prefix in self._groups}
+
+    def record(self, steps: slice, squares: Array) -> None:
+        """`squares` is (step, path). One row stands for all the steps."""
+        for prefix, chosen in self._groups.items():
+            group = squares if chosen.all() else squares[:, chosen]
+            mean, spread = self._moments[prefix]
+            mean[steps], spread[steps] = group.mean(axis=1), group.var(axis=1) * group.shape[1]
+
+    def arrays(self) -> Arrays:
+        found: Arrays = {}
+        for prefix, (mean, spread) in self._moments.items():
+            found[f"{prefix}paths"] = np.array(self._groups[prefix].sum())
+            found[f"{prefix}square_mean"], found[f"{prefix}square_spread"] = mean, spread
+        return found
+
+
+def quarters_of(scenario: Scenario, warmup: int) -> list[range]:
+    """Four equal spans of counted steps, or none if the run is too short to hold them.
+
+    Each holds whole cycles of the controller and of a trace, so a settled loop is alike in all.
+    """
+    cycle = scenario.problem.interval
+    losses = scenario.link.losses
+    if isinstance(losses, TraceLoss) and not losses.independent:
+        cycle = math.lcm(cycle, len(losses.pattern))
+    length = (scenario.steps - warmup) // (4 * cycle) * cycle
+    if not length:
+        return []
+    return [range(warmup + part * length, warmup + (part + 1) * length) for part in range(4)]
 
 
 def _runs_together(scenario: Scenario) -> bool:
@@ -77,9 +118,10 @@ def _runs_together(scenario: Scenario) -> bool:
     return scenario.link.reliable_acks and first_solver(problem, Layout(problem).size) == "daqp"
 
 
-def _measure(scenario: Scenario, paths: list[int], warmup: int) -> Arrays:
-    totals = Totals(scenario.weight("Q"), scenario.weight("R"), len(paths))
-    mean, spread = np.zeros((2, scenario.steps))
+def _measure(scenario: Scenario, paths: list[int], warmup: int) -> tuple[Arrays, _Squares]:
+    Q, R = scenario.weight("Q"), scenario.weight("R")
+    totals, by_step = Totals(Q, R, len(paths)), _Squares(paths, scenario.steps)
+    quarters = {span: Totals(Q, R, len(paths)) for span in quarters_of(scenario, warmup)}
     solves, fallbacks, last = np.zeros((3, len(paths)))
     diverged, start = np.zeros(len(paths), bool), 0
     source = (
@@ -88,9 +130,15 @@ def _measure(scenario: Scenario, paths: list[int], warmup: int) -> Arrays:
         else ring_blocks(scenario, paths[0], diverged)
     )
     for block in source:
-        steps = np.arange(start, start := start + len(block.live))
+        end = start + len(block.live)
+        steps = np.arange(start, end)
         counted = block.live & (steps >= warmup)[:, None]
         totals.add(block.states, block.commands, block.applied, block.sizes, counted)
+        for span, quarter in quarters.items():
+            inside = (span.start <= steps) & (steps < span.stop)
+            if inside.any():
+                part = Block._make(array[inside] for array in block)
+                quarter.add(part.states, part.commands, part.applied, part.sizes, part.live)
         solves += ((block.solves > 0) & counted).sum(axis=0)
         fallbacks += ((block.solves > 1) & block.live).sum(axis=0)
         squares = np.einsum("spi,spi->sp", block.states, block.states)
@@ -98,10 +146,15 @@ def _measure(scenario: Scenario, paths: list[int], warmup: int) -> Arrays:
         newest = block.live.sum(axis=0) - 1
         last = np.where(newest >= 0, squares[newest, np.arange(len(paths))], last)
         squares = np.where(block.live, squares, last)
-        mean[steps], spread[steps] = squares.mean(axis=1), squares.var(axis=1) * len(paths)
-    mean[start:], spread[start:] = last.mean(), last.var() * len(paths)
-    counts = {"solves": solves, "solver_fallbacks": fallbacks, "diverged": diverged}
-    return {**totals.metrics(), **counts, "square_mean": mean, "square_spread": spread}
+        by_step.record(slice(start, end), squares)
+        start = end
+    by_step.record(slice(start, None), last[None])
+    found: Arrays = {"solves": solves, "solver_fallbacks": fallbacks, "diverged": diverged}
+    if quarters:
+        means = [quarter.metrics() for quarter in quarters.values()]
+        for name in QUARTERED:
+            found[f"{name}_quarters"] = np.column_stack([each[name] for each in means])
+    return totals.metrics() | found, by_step
 
 
 def ring_blocks(scenario: Scenario, path: int, diverged: Mask) -> Iterator[Block]:

@@ -11,14 +11,19 @@ from typing import Any
 from lossyloop.launch.errors import ScenarioError
 from lossyloop.launch.folders import SUMMARY_FILE, as_stored, to_json, write_whole, writing_to
 from lossyloop.launch.load import load_scenario
+from lossyloop.study.doubts import warnings_of
 from lossyloop.study.observations import Point, judge
-from lossyloop.study.statistics import peak
+from lossyloop.study.peaks import largest_mean
 from lossyloop.study.store import Sweep, write_csv
-from lossyloop.study.sweeping import Grid, Progress
+from lossyloop.study.sweeping import Grid, Progress, log_warnings
 from lossyloop.study.workers import Workers
 
 REPRODUCTION_FORMAT = 1
 COMPARISON_FILE = "comparison.csv"
+PAPERS_BOUND = (
+    "The mean-square bounds are the paper's statistic, the largest of noisy means. It is biased "
+    "upward, so its bars are no 95% intervals for the true bound. `lossyloop sweep` gives those."
+)
 
 _TRANSIENT_STEPS = 50
 _PROTOCOLS = {"controller.protocol": ["tp1", "tp2"]}
@@ -89,10 +94,22 @@ def reproduce_into(
         "settings": _settings(paths),
         "points": points,
         "observations": judge(points),
+        "warnings": [PAPERS_BOUND, *warnings_of(_tail_doubts(sweeps), "cells and differences")],
     }
     write_csv(folder / COMPARISON_FILE, list(points[0]), (list(point.values()) for point in points))
     write_whole(folder / SUMMARY_FILE, to_json(summary))
+    log_warnings(summary)
     return dict(as_stored(summary))
+
+
+def _tail_doubts(sweeps: dict[str, Sweep]) -> list[dict[str, list[str]]]:
+    """The paper's figures are averages over a fixed run, so its length is no fault."""
+    kept = ("diverged", "heavy_tails", "rare_differences")
+    return [
+        {"doubts": [name for name in record["doubts"] if name in kept]}
+        for sweep in sweeps.values()
+        for record in sweep.cells + sweep.differences
+    ]
 
 
 def published() -> list[Point]:
@@ -128,7 +145,7 @@ def _ours(point: Point, sweeps: dict[str, Sweep]) -> dict[str, float]:
     cell = sweep.cells[index]
     if quantity == "mean_square_bound":
         late = index, slice(_TRANSIENT_STEPS, None)
-        bound, stderr = peak(sweep.mean_square[late], sweep.mean_square_stderr[late])
+        bound, stderr = largest_mean(sweep.mean_square[late], sweep.mean_square_stderr[late])
         return {"ours": bound, "stderr": stderr}
     if quantity != "cost_excess_percent":
         return {"ours": cell[quantity], "stderr": cell[f"{quantity}_stderr"]}

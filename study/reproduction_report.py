@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 
 from lossyloop.study.observations import Point
 from lossyloop.study.page import BLUE, VERMILION, report_page
-from lossyloop.study.statistics import Z_95
+from lossyloop.study.reproduction import PAPERS_BOUND
+from lossyloop.study.statistics import t_factor
 from lossyloop.study.wording import (
     FIGURES,
     agreement,
@@ -26,13 +27,15 @@ def write_reproduction_report(summary: dict[str, Any], folder: Path) -> None:
             'Stochastic Predictive Control for Networked Systems". Bars are 95% intervals.'
         )
         page.text(reproduction_settings(summary["settings"]))
+        for warning in summary.get("warnings", [PAPERS_BOUND]):
+            page.text(warning, good=False)
         page.heading("The paper's observations")
         page.table(["", "Observation", "Verdict", "Evidence"], observation_rows(summary))
         for name, (title, quantity) in FIGURES.items():
             points = [point for point in summary["points"] if point["figure"] == name]
             page.heading(title)
             page.text(f"Ours against the paper's: {agreement(points)}.")
-            page.figure(name, _draw(points, quantity), title)
+            page.figure(name, _draw(points, quantity, summary["settings"]["paths"]), title)
             lines = (
                 f"{p['controller']:7}{p['protocol']:5}p {p['p']:<5g}"
                 f"variance {p['noise_variance']:<5g}"
@@ -42,7 +45,7 @@ def write_reproduction_report(summary: dict[str, Any], folder: Path) -> None:
             page.listing("Values", "\n".join(lines))
 
 
-def _draw(points: list[Point], quantity: str) -> Figure:
+def _draw(points: list[Point], quantity: str, paths: int) -> Figure:
     panels: dict[float, dict[str, list[Point]]] = defaultdict(lambda: defaultdict(list))
     for point in sorted(points, key=lambda point: (point["noise_variance"], point["p"])):
         panels[point["noise_variance"]][
@@ -62,7 +65,7 @@ def _draw(points: list[Point], quantity: str) -> Figure:
             axes.errorbar(
                 p,
                 ours,
-                [Z_95 * error for error in errors],
+                [t_factor(paths) * error for error in errors],
                 capsize=3,
                 label=f"{label}: ours",
                 **style,

@@ -1,6 +1,6 @@
-"""Means and standard errors, gathered batch by batch."""
+"""Means, standard errors and 95% intervals, gathered batch by batch."""
 
-from collections.abc import Iterable
+import math
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,14 @@ import numpy as np
 from lossyloop.plant.model import Array
 from lossyloop.study.paths import PATH_METRICS, Arrays
 
-Z_95 = 1.96  # standard errors on each side of a 95% interval
 AVERAGED = tuple(name for name in PATH_METRICS if name != "solver_fallbacks")
+
+
+def t_factor(paths: int, confidence: float = 0.95) -> float:
+    """The standard errors on each side of an interval, by Student's t. NaN for one path."""
+    from scipy.special import stdtrit
+
+    return float(stdtrit(paths - 1, (1 + confidence) / 2))
 
 
 class Mean:
@@ -18,20 +24,38 @@ class Mean:
     def __init__(self) -> None:
         self.count = 0
         self.value: Array = np.zeros(())
-        self._spread: Array = np.zeros(())
-
-    def add(self, samples: Array) -> None:
-        self.merge(len(samples), samples.mean(axis=0), samples.var(axis=0) * len(samples))
+        self.spread: Array = np.zeros(())  # the sum of squared deviations
 
     def merge(self, count: int, mean: Array, spread: Array) -> None:
         gap, total = mean - self.value, self.count + count
-        self._spread = self._spread + spread + gap * (gap * (self.count * count / total))
+        self.spread = self.spread + spread + gap * (gap * (self.count * count / total))
         self.value, self.count = self.value + gap * (count / total), total
 
     @property
     def stderr(self) -> Array:
         """NaN for a single sample."""
-        return np.asarray(np.sqrt(self._spread / (self.count * (self.count - 1) or np.nan)))
+        return np.asarray(np.sqrt(self.spread / (self.count * (self.count - 1) or math.nan)))
+
+
+class Sample(Mean):
+    """A mean of rows that also knows how lopsided each column is."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._cubes: Array = np.zeros(())  # the sum of cubed deviations
+
+    def add(self, rows: Array) -> None:
+        count, mean, spread = self.count, self.value, self.spread
+        self.merge(len(rows), rows.mean(axis=0), rows.var(axis=0) * len(rows))
+        shift = mean - self.value
+        earlier = self._cubes + 3 * shift * spread + count * shift**3
+        self._cubes = earlier + ((rows - self.value) ** 3).sum(axis=0)
+
+    @property
+    def skewness(self) -> Array:
+        """NaN where all rows agree."""
+        with np.errstate(all="ignore"):
+            return np.asarray(math.sqrt(self.count) * self._cubes / self.spread**1.5)
 
 
 def metric_matrix(result: Arrays) -> Array:
@@ -43,28 +67,3 @@ def named(mean: Mean) -> dict[str, Any]:
     for name, value, error in zip(AVERAGED, mean.value.tolist(), mean.stderr.tolist(), strict=True):
         fields |= {name: value, f"{name}_stderr": error}
     return fields
-
-
-def peak(means: Array, stderrs: Array) -> tuple[float, float]:
-    """The largest mean, and its standard error."""
-    step = means.argmax()
-    return float(means[step]), float(stderrs[step])
-
-
-def describe_cell(results: Iterable[Arrays], warmup: int) -> tuple[dict[str, Any], Mean]:
-    """A cell's metrics, and its mean of |x|^2 at each step."""
-    metrics, squares, diverged, fallbacks = Mean(), Mean(), 0, 0
-    for result in results:
-        metrics.add(metric_matrix(result))
-        squares.merge(len(result["diverged"]), result["square_mean"], result["square_spread"])
-        diverged += int(result["diverged"].sum())
-        fallbacks += int(result["solver_fallbacks"].sum())
-    bound, bound_stderr = peak(squares.value[warmup:], squares.stderr[warmup:])
-    return {
-        "paths": metrics.count,
-        "diverged": diverged,
-        "solver_fallbacks": fallbacks,
-        **named(metrics),
-        "mean_square_bound": bound,
-        "mean_square_bound_stderr": bound_stderr,
-    }, squares

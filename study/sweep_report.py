@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from lossyloop.plant.model import Array
 from lossyloop.study import sweep_tables as tables
 from lossyloop.study.page import BLACK, COLOURS, MARKERS, report_page
-from lossyloop.study.statistics import Z_95
+from lossyloop.study.statistics import t_factor
 from lossyloop.study.store import Sweep
 from lossyloop.study.wording import LABELS, verdict
 
@@ -36,16 +36,23 @@ def write_sweep_report(sweep: Sweep, folder: Path) -> None:
                 f"stability is {verdict(list(why))}.",
                 good=not why,
             )
-        for remark in tables.remarks(sweep):
+        for remark in (*tables.remarks(sweep), *sweep.summary.get("warnings", ())):
             page.text(remark, good=False)
+        if any(cell["diverged"] for cell in cells):
+            page.heading("Paths that diverged")
+            page.figure(
+                "diverged",
+                _diverged_figure(sweep, axes_keys[0]),
+                "The share of paths that diverged",
+            )
         for number, key in enumerate(axes_keys, 1):
             page.heading(f"Metrics against {key}" if key else "Metrics")
             page.figure(
                 f"metrics-{number}", _metrics_figure(sweep, key), "Each metric, with 95% intervals"
             )
         page.text(
-            f"Bars are 95% intervals. A figure shows at most {_MOST_LINES} lines; "
-            "the tables hold all cells."
+            "Bars are 95% intervals, by Student's t. Cells in which paths diverged are left out. "
+            f"A figure shows at most {_MOST_LINES} lines; the tables hold all cells."
         )
         page.heading("Cost against packets sent")
         page.figure(
@@ -78,16 +85,26 @@ def write_sweep_report(sweep: Sweep, folder: Path) -> None:
             page.table(header, rows[:_MOST_ROWS])
 
 
+def _diverged_figure(sweep: Sweep, key: str) -> Figure:
+    lines = _lines(sweep, key)
+    figure = _figure(3.5, len(lines))
+    axes = figure.subplots()
+    for index, (label, cells) in enumerate(lines.items()):
+        x, style = _placed(sweep, key, cells, index)
+        shares = [100 * cell["diverged"] / cell["paths"] for cell in cells]
+        axes.errorbar(x, shares, label=label, **style)
+    axes.set(ylabel="Paths that diverged (%)", ylim=(-3, 103))
+    _name_x_axis(axes, sweep, key)
+    return _with_legend(figure)
+
+
 def _metrics_figure(sweep: Sweep, key: str) -> Figure:
-    values = sweep.summary["vary"].get(key, [""])
     lines = _lines(sweep, key)
     figure = _figure(7.2, len(lines) + 2)
     for axes, name in zip(figure.subplots(3, 3).flat, LABELS, strict=True):
         drawn = set()
         for index, (label, cells) in enumerate(lines.items()):
-            places = [cell["settings"].get(key, "") for cell in cells]
-            x = places if _numeric(values) else [values.index(place) for place in places]
-            style = _style(index) | ({} if _numeric(values) else {"linestyle": "none"})
+            x, style = _placed(sweep, key, cells, index)
             axes.errorbar(x, _column(cells, name), _interval(cells, name), label=label, **style)
             for limit, text, dashes in (
                 ("cost_limit", "limit", "--"),
@@ -99,25 +116,40 @@ def _metrics_figure(sweep: Sweep, key: str) -> Figure:
                     axes.plot(
                         x, y, color=BLACK, linestyle=dashes, marker="_", linewidth=1, label=text
                     )
-        axes.set(xlabel=key or "The only cell", ylabel=LABELS[name])
+        axes.set(ylabel=LABELS[name])
         _fit_scale(axes, _column(sweep.cells, name))
-        if not _numeric(values):
-            names = [_plain(tables.setting_text(value)) for value in values]
-            slanted = sum(map(len, names)) > 25
-            axes.set_xticks(
-                range(len(values)),
-                names,
-                rotation=30 * slanted,
-                ha="right" if slanted else "center",
-            )
-            axes.set_xlim(-0.5, len(values) - 0.5)
-        elif min(values) > 0 and max(values) >= 100 * min(values):
-            axes.set_xscale("log")
+        _name_x_axis(axes, sweep, key)
     return _with_legend(figure)
 
 
+def _placed(
+    sweep: Sweep, key: str, cells: list[Cell], line: int
+) -> tuple[list[Any], dict[str, Any]]:
+    """A line's places along the axis of a key, and its style."""
+    values = sweep.summary["vary"].get(key, [""])
+    places = [cell["settings"].get(key, "") for cell in cells]
+    if _numeric(values):
+        return places, _style(line)
+    return [values.index(place) for place in places], _style(line) | {"linestyle": "none"}
+
+
+def _name_x_axis(axes: Axes, sweep: Sweep, key: str) -> None:
+    values = sweep.summary["vary"].get(key, [""])
+    axes.set(xlabel=key or "The only cell")
+    if not _numeric(values):
+        labels = tables.Labels({key: values})
+        names = [_plain(labels.of(key, value)) for value in values]
+        if sum(map(len, names)) > 25:
+            axes.set_xticks(range(len(values)), names, rotation=30, ha="right")
+        else:
+            axes.set_xticks(range(len(values)), names)
+        axes.set_xlim(-0.5, len(values) - 0.5)
+    elif min(values) > 0 and max(values) >= 100 * min(values):
+        axes.set_xscale("log")
+
+
 def _trade_figure(sweep: Sweep, key: str) -> Figure:
-    lines = _lines(sweep, key)
+    lines, labels = _lines(sweep, key), tables.Labels(sweep.summary["vary"])
     figure = _figure(4, len(lines))
     axes = figure.subplots()
     for index, (label, cells) in enumerate(lines.items()):
@@ -134,7 +166,7 @@ def _trade_figure(sweep: Sweep, key: str) -> Figure:
             cells if key and len(sweep.cells) <= 12 else (), zip(x, y, strict=True), strict=False
         ):
             axes.annotate(
-                _plain(tables.setting_text(cell["settings"][key])),
+                _plain(labels.of(key, cell["settings"][key])),
                 place,
                 (5, 4),
                 textcoords="offset points",
@@ -150,35 +182,38 @@ def _trade_figure(sweep: Sweep, key: str) -> Figure:
 
 
 def _steps_figure(sweep: Sweep) -> Figure:
-    cells = sweep.cells[:_MOST_LINES]
+    cells, labels = sweep.cells[:_MOST_LINES], tables.Labels(sweep.summary["vary"])
     figure = _figure(4, len(cells))
     axes = figure.subplots()
     for index, cell in enumerate(cells):
         starts = np.arange(0, cell["steps"], -(-cell["steps"] // _MOST_POINTS))
         peaks = np.maximum.reduceat(sweep.mean_square[index, : cell["steps"]], starts)
         dashes = ("-", "--", ":")[index // len(COLOURS)]
-        axes.plot(starts, peaks, linestyle=dashes, linewidth=1, label=_label(sweep, cell, ""))
+        label = _label(sweep, labels, cell, "")
+        if cell["diverged"]:
+            label += f": {tables.diverged_text(cell)} diverged"
+        axes.plot(starts, peaks, linestyle=dashes, linewidth=1, label=label)
     axes.set(xlabel="Step", ylabel="Mean of |x|²")
     _fit_scale(axes, sweep.mean_square[: len(cells)])
     return _with_legend(figure)
 
 
 def _lines(sweep: Sweep, key: str) -> dict[str, list[Cell]]:
-    lines = defaultdict(list)
+    lines, labels = defaultdict(list), tables.Labels(sweep.summary["vary"])
     ordered = key and _numeric(sweep.summary["vary"][key])
     for cell in sorted(sweep.cells, key=lambda cell: cell["settings"][key] if ordered else 0):
-        lines[_label(sweep, cell, key)].append(cell)
+        lines[_label(sweep, labels, cell, key)].append(cell)
     return dict(list(lines.items())[:_MOST_LINES])
 
 
-def _label(sweep: Sweep, cell: Cell, without: str) -> str:
+def _label(sweep: Sweep, labels: tables.Labels, cell: Cell, without: str) -> str:
     vary = sweep.summary["vary"]
     keys = {
         key: short
         for key, short in tables.short_keys(vary).items()
         if key != without and len(vary[key]) > 1
     }
-    parts = (f"{short} {tables.setting_text(cell['settings'][key])}" for key, short in keys.items())
+    parts = (f"{short} {labels.of(key, cell['settings'][key])}" for key, short in keys.items())
     return _plain(", ".join(parts)) or "simulated"
 
 
@@ -191,11 +226,15 @@ def _numeric(values: list[Any]) -> bool:
 
 
 def _column(cells: list[Cell], name: str) -> Array:
-    return np.array([cell.get(name) for cell in cells], float)
+    """A diverged cell's means would flatten all the others, so only its limits are drawn."""
+    values = np.array([cell.get(name) for cell in cells], float)
+    if not name.endswith("limit"):
+        values[[cell["diverged"] > 0 for cell in cells]] = np.nan
+    return values
 
 
 def _interval(cells: list[Cell], name: str) -> Array:
-    return Z_95 * np.nan_to_num(_column(cells, f"{name}_stderr"))
+    return np.nan_to_num(t_factor(cells[0]["paths"]) * _column(cells, f"{name}_stderr"))
 
 
 def _style(index: int) -> dict[str, Any]:

@@ -20,9 +20,10 @@ from lossyloop.launch.errors import ScenarioError
 from lossyloop.launch.folders import as_stored
 from lossyloop.launch.load import Source, load_variants
 from lossyloop.launch.scenario import Scenario
-from lossyloop.study.limits import limits
+from lossyloop.study.cells import Tally, describe_cell, describe_difference
+from lossyloop.study.doubts import sweep_warnings
 from lossyloop.study.paths import Batch, batch_size
-from lossyloop.study.statistics import Mean, describe_cell, metric_matrix, named
+from lossyloop.study.statistics import Sample, metric_matrix
 from lossyloop.study.store import SWEEP_FORMAT, Store, Sweep
 from lossyloop.study.workers import Workers
 
@@ -51,7 +52,13 @@ def sweep(
     grid.warn()
     with Workers(jobs, scheduler) as workers, tempfile.TemporaryDirectory() as scratch:
         result = grid.run(Path(scratch if out is None else out), workers)
+    log_warnings(result.summary)
     return replace(result, folder=None) if out is None else result
+
+
+def log_warnings(summary: Mapping[str, Any]) -> None:
+    for text in summary["warnings"]:
+        log.warning(text)
 
 
 class Grid:
@@ -155,16 +162,11 @@ class Grid:
         longest = max(scenario.steps for scenario in self._scenarios)
         squares, cells = np.full((2, len(self._scenarios), longest), np.nan), []
         for index, scenario in enumerate(self._scenarios):
-            metrics, by_step = describe_cell(map(store.load, self._batches(index)), self._warmup)
-            squares[:, index, : scenario.steps] = by_step.value, by_step.stderr
-            known = {
-                "guaranteed": not scenario.reasons,
-                "reasons": scenario.reasons,
-                **limits(scenario),
-            }
-            cells.append(
-                {"settings": self._settings[index], "steps": scenario.steps, **metrics, **known}
-            )
+            tally = Tally(map(store.load, self._batches(index)))
+            squares[:, index, : scenario.steps] = tally.squares.value, tally.squares.stderr
+            described = describe_cell(scenario, tally, self._warmup)
+            cells.append({"settings": self._settings[index], **described})
+        differences = [self._difference(store, cells, *pair) for pair in self._pairs()]
         summary = {
             "format": SWEEP_FORMAT,
             "scenario": self._scenarios[0].name,
@@ -172,7 +174,8 @@ class Grid:
             "paths": self._paths,
             "warmup": self._warmup,
             "cells": cells,
-            "differences": [self._difference(store, *pair) for pair in self._pairs()],
+            "differences": differences,
+            "warnings": sweep_warnings(cells, differences),
             "versions": {"lossyloop": version("lossyloop")},
         }
         return Sweep(as_stored(summary), squares[0], squares[1], store.folder)
@@ -194,25 +197,27 @@ class Grid:
             if first != cell:
                 yield cell, first
 
-    def _difference(self, store: Store, cell: int, baseline: int) -> dict[str, Any]:
+    def _difference(
+        self, store: Store, cells: list[dict[str, Any]], cell: int, baseline: int
+    ) -> dict[str, Any]:
         def each_path(index: int) -> Iterator[Any]:
             return (
                 row for batch in self._batches(index) for row in metric_matrix(store.load(batch))
             )
 
-        mean = Mean()
+        sample = Sample()
         gaps = (
             ours - theirs for ours, theirs in zip(each_path(cell), each_path(baseline), strict=True)
         )
         while chunk := list(itertools.islice(gaps, 1000)):
-            mean.add(np.array(chunk))
+            sample.add(np.array(chunk))
         who = {
             "cell": cell,
             "baseline_cell": baseline,
             "settings": self._settings[cell],
             "baseline": self._settings[baseline],
         }
-        return who | named(mean)
+        return who | describe_difference(sample, cells[cell], cells[baseline])
 
 
 def _values(key: str, given: Iterable[Any]) -> list[Any]:

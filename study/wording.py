@@ -130,29 +130,6 @@ def check_facts(found: Mapping[str, Any]) -> Facts:
     ]
 
 
-def budget_text(found: Mapping[str, Any]) -> list[str]:
-    key, target, limit = found["key"], number(found["max_cost"]), found["limit_delivery"]
-    cost = with_error(found["average_cost"], found["average_cost_stderr"])
-    if found["delivery"] is None:
-        lines = [f"A perfect link is not enough: at {key} = 1 the cost is {cost}, above {target}."]
-        if limit is not None and not found["warmup"]:
-            lines.append("That includes the transient from x0, which --warmup leaves out.")
-    else:
-        high = "1 or beyond" if found["delivery_high"] is None else f"{found['delivery_high']:.3f}"
-        lines = [
-            f"An average cost of {target} needs {key} = {found['delivery']:.3f} "
-            f"(95% interval: {found['delivery_low']:.3f} to {high}).",
-            f"There the cost is {cost}, over {found['paths']:,} paths.",
-        ]
-        if not found["perfect_link_meets"]:
-            lines.append(f"Beware: this controller misses that cost again at {key} = 1.")
-    if limit is None:
-        return [*lines, "In the long run no controller could meet it, even on a perfect link."]
-    if limit == 0:
-        return [*lines, "The limit on any controller's cost rules out no link."]
-    return [*lines, f"In the long run no controller could meet it below {key} = {limit:.3g}."]
-
-
 def reproduction_settings(settings: Mapping[str, Any]) -> str:
     return (
         "The paper omits these settings, and ours are: {steps} steps, seed {seed}, drift on the "

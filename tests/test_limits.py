@@ -10,6 +10,9 @@ from support import BURSTY, cli, cli_json, paper, random_scenario, rotation, sce
 from lossyloop.controller.kinds import KINDS
 from lossyloop.launch import ScenarioError, load_scenario
 from lossyloop.study import budget, check, sweep
+from lossyloop.study.budget_text import budget_text
+
+GOLDEN = (1 + 5**0.5) / 2  # P for an integrator with unit weights, where M is 1
 
 
 @pytest.mark.parametrize(
@@ -100,3 +103,36 @@ def test_a_budget_out_of_reach():
     assert found["average_cost"] > 5
     with pytest.raises(ScenarioError, match="lossyloop fit"):
         budget(paper(channel={"pattern": [1]}), max_cost=50)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "warmup", "limit"),
+    [
+        ("0" * 40 + "1" * 260, 50, GOLDEN),
+        # Outages of 19 noises and of 20 add their triangular numbers. Part of the last is unpaid.
+        ("0" * 20 + "1" * 260 + "0" * 20, 0, GOLDEN + (190 + 210 - 20 * GOLDEN) / 300),
+    ],
+    ids=["late start", "both ends"],
+)
+def test_a_traces_limit_is_the_ideal_cost_of_the_counted_steps(pattern, warmup, limit):
+    scenario = scenario_of(
+        [[1]], [1], plant__u_max=100, noise__covariance=1, channel={"pattern": pattern},
+        controller__kind="ppc", controller__horizon=25,
+    )  # fmt: skip
+    (cell,) = sweep(scenario, paths=600, warmup=warmup, jobs=1).cells
+    assert cell["cost_limit"] == pytest.approx(limit)
+    assert cell["average_cost"] == pytest.approx(limit, abs=3 * cell["average_cost_stderr"])
+
+
+def test_a_budget_knows_that_a_good_state_without_losses_is_no_perfect_link():
+    link = {"delivery_good": 0.8, "delivery_bad": 0, "good_to_bad": 0.2, "bad_to_good": 0.9}
+    scenario = paper(channel=link, noise__covariance=5, controller__kind="guarded-ppc")
+    found = budget(scenario, max_cost=55, paths=100, warmup=50, jobs=1)
+    perfect = found["perfect_link"]
+    assert found["delivery"] is None
+    assert found["perfect_link_limit"] == pytest.approx(52.67, abs=0.01)
+    assert perfect["average_cost"] == pytest.approx(52.67, abs=3 * perfect["average_cost_stderr"])
+    text = " ".join(budget_text(found))
+    assert "No value of channel.delivery_good is enough" in text
+    assert "On a perfect link the limit is 52.67" in text
+    assert "perfect link is not enough" not in text

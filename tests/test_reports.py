@@ -7,12 +7,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import cli, paper, tool
+from support import cli, paper, scenario_of, tool
 
 from lossyloop.launch import run
 from lossyloop.launch.load import example_text
 from lossyloop.study import report, sweep
 from lossyloop.study.run_report import _gather
+from lossyloop.study.sweep_report import _diverged_figure, _metrics_figure
+from lossyloop.study.sweep_tables import Labels, cells_table, differences_table
 
 NASTY = "<script>document.title='$x^$'"
 
@@ -68,7 +70,9 @@ def test_a_report_opens_offline_and_names_stay_text(command):
     cli(*command, f"{NASTY}.toml", "--out", "here")
     page = in_chromium(Path("here/report.html"))
     assert f"of {NASTY}.toml" in page.text
-    assert "guaranteed" in page.text
+    # The guarantee holds on the paper's link, and on no trace.
+    assert ("guaranteed: the state stays bounded" in page.text) == (command == ["run"])
+    assert ("not guaranteed" in page.text) == (command != ["run"])
     assert "script" not in page.tags
     assert page.addresses
     assert all(address.startswith("data:image/png") for address in page.addresses)
@@ -107,3 +111,56 @@ def test_odd_sweeps_have_reports(vary):
     text = Page(report("here").read_text()).text
     assert "no controller can work on this link" in text
     assert "diverged" in text
+
+
+def test_bars_of_three_paths_are_students():
+    result = sweep(paper(run__steps=9), paths=3)
+    (cell,), bars = result.cells, _metrics_figure(result, "").axes[0].collections[0]
+    low, high = bars.get_segments()[0][:, 1]
+    assert (high - low) / 2 == pytest.approx(4.3027 * cell["average_cost_stderr"], rel=1e-4)
+
+
+def test_diverged_paths_lead_tables_and_figures():
+    scenario = scenario_of([[1.5]], [1], run__steps=80, controller__kind="mpc")
+    vary = {"noise.covariance": [1e-6, 0.03], "controller.kind": ["mpc", "ppc"]}
+    result = sweep(scenario, vary, paths=50, out="here", jobs=1)
+    count = result.cells[2]["diverged"]
+    assert result.cells[0]["diverged"] == 0 < count < 50
+    header, rows = cells_table(result, ["average_cost"])
+    assert header[2:4] == ["Diverged", "Average cost"]
+    assert rows[2][2:4] == [f"{2 * count}% ({count} of 50)", "n/a"]
+    assert "±" in rows[0][3]
+    header, rows = differences_table(result, ["average_cost"])
+    assert (header[3], rows[1][4]) == ("Diverged", "n/a")
+    shares = _diverged_figure(result, "noise.covariance").axes[0].lines[0].get_ydata()
+    assert list(shares) == [0, 2 * count]
+    assert _metrics_figure(result, "noise.covariance").axes[0].get_ylim()[1] < 1e3
+    html = report("here").read_text()
+    assert html.index("<img") == html.index('<img alt="The share of paths that diverged"')
+
+
+def test_files_with_alike_names_get_a_line_each():
+    files = [f"measurements/{day}/office-ping.txt" for day in ("monday", "friday")]
+    for name, pattern in zip(files, ("1 0 1", "1 0 0"), strict=True):
+        Path(name).parent.mkdir(parents=True)
+        Path(name).write_text(pattern)
+    vary = {"channel.file": files, "noise.covariance": [1, 2]}
+    result = sweep(paper(channel={"pattern": [1]}, run__steps=9), vary, paths=2, jobs=1)
+    lines = _metrics_figure(result, "noise.covariance").axes[0].containers
+    assert [list(line[0].get_xdata()) for line in lines] == [[1, 2], [1, 2]]
+    assert "monday" in lines[0].get_label()
+    assert "friday" in lines[1].get_label()
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        [1, "1"],
+        [[1] * 20 + [middle] + [1] * 20 for middle in (2, 3)],
+        [f"{first}{'x' * 30}{middle}{'x' * 30}{first}" for first in "ab" for middle in "cd"],
+        ["x" * 40, "x" * 41],
+    ],
+)
+def test_values_that_differ_never_share_a_label(values):
+    labels = Labels({"key": values})
+    assert len({labels.of("key", value) for value in values}) == len(values)

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from support import cli, cli_json, paper
 
-from lossyloop.study import sweep
+from lossyloop.study import load_sweep, sweep
 from lossyloop.study.observations import judge
 from lossyloop.study.reproduction import published
 
@@ -48,7 +48,14 @@ def test_the_papers_own_values_bear_out_its_claims_and_reversed_ones_do_not():
 def test_the_command():
     found = cli_json("reproduce", "--paths", 3, "--out", "here")
     assert len(found["points"]) == 114
+    assert all(point["stderr"] > 0 for point in found["points"] if point["figure"] == "bound")
     assert all(point["stderr"] >= 0 for point in found["points"])
+    swept, first = load_sweep("here/sparsity"), found["points"][0]
+    step = 50 + swept.mean_square[0, 50:].argmax()
+    assert first["ours"] == swept.mean_square[0, step]
+    assert first["stderr"] == swept.mean_square_stderr[0, step]
+    assert "biased upward" in found["warnings"][0]
+    assert "biased upward" in Path("here/report.html").read_text()
     assert [each["number"] for each in found["observations"]] == list(range(1, 8))
     assert len(list(Path("here/figures").glob("*.svg"))) == 7
     assert Path("here/report.html").read_text().count("<img") == 7

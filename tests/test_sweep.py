@@ -23,7 +23,7 @@ from support import (
 )
 
 from lossyloop.controller.kinds import KINDS
-from lossyloop.launch import ScenarioError, run
+from lossyloop.launch import ScenarioError, load_scenario, run
 from lossyloop.launch.metrics import METRICS
 from lossyloop.study import load_sweep, sweep
 from lossyloop.study.paths import batched_blocks, ring_blocks
@@ -89,22 +89,25 @@ def test_path_0_among_others_is_the_run(mu):
     assert states == pytest.approx(run(scenario, in_process=True).states, abs=1e-9)
 
 
-def test_statistics_against_numpy():
-    kinds, paths, warmup = ["sparse", "mpc"], 130, 4
-    result = sweep(
-        paper(run__steps=12), {"controller.kind": kinds}, paths=paths, warmup=warmup, jobs=1
-    )
+@pytest.mark.parametrize(("acks", "paths"), [(1, 130), (0.8, 9)])
+def test_statistics_against_numpy(acks, paths):
+    kinds, warmup = ["sparse", "mpc"], 4
+    scenario = paper(run__steps=12, plant__x0=0, channel__ack_delivery=acks)
+    result = sweep(scenario, {"controller.kind": kinds}, paths=paths, warmup=warmup, jobs=1)
     costs = []
     for index, kind in enumerate(kinds):
-        x, _, u, *_ = path_by_path(paper(run__steps=12, controller__kind=kind), paths)
+        x, _, u, *_ = path_by_path(load_scenario(scenario, {"controller.kind": kind}), paths)
         squares = (x**2).sum(axis=2)
         costs.append((squares + 2 * u[:, :, 0] ** 2)[warmup:].mean(axis=0))
         assert result.mean_square[index] == pytest.approx(squares.mean(axis=1))
         assert result.mean_square_stderr[index] == pytest.approx(
             squares.std(axis=1, ddof=1) / paths**0.5
         )
-        assert result.cells[index]["mean_square_bound"] == pytest.approx(
-            squares.mean(axis=1)[warmup:].max()
+        even, odd = squares[warmup:, ::2], squares[warmup:, 1::2]
+        crossed = np.append(even[odd.mean(axis=1).argmax()], odd[even.mean(axis=1).argmax()])
+        assert result.cells[index]["mean_square_bound"] == pytest.approx(crossed.mean())
+        assert result.cells[index]["mean_square_bound_stderr"] == pytest.approx(
+            crossed.std(ddof=1) / paths**0.5
         )
     for record, samples in zip(
         result.cells + result.differences, [*costs, costs[1] - costs[0]], strict=True

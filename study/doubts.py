@@ -1,0 +1,78 @@
+"""Each reason to doubt a figure, in plain words."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+
+class Doubt(NamedTuple):
+    label: str  # for a table
+    text: str
+
+
+DOUBTS = {
+    "diverged": Doubt(
+        "diverged",
+        "Paths diverged, so means tell only how far they got. Go by the share that diverged.",
+    ),
+    "no_long_run": Doubt(
+        "no long run",
+        "The long-run cost is infinite on this link, so the run is too short to show it, "
+        "and the error bars cannot be trusted.",
+    ),
+    "short_run": Doubt(
+        "too short",
+        "The run is too short for a long-run figure: the loop has not settled in the steps "
+        "that are counted. Raise run.steps and --warmup.",
+    ),
+    "heavy_tails": Doubt(
+        "heavy tails",
+        "The error bars cannot be trusted: the cost has heavy tails, and perhaps infinite "
+        "variance. Rare outages or excursions decide the mean, which is likely to be too low.",
+    ),
+    "rare_differences": Doubt(
+        "few paths differ",
+        "A few paths make most of the difference, so its interval may be too narrow. "
+        "Raise --paths.",
+    ),
+    "rough_bound": Doubt(
+        "rough bound",
+        "The paths are too few to pin down the mean-square bound, which may lie above its "
+        "interval. Raise --paths.",
+    ),
+    "biased_bound": Doubt(
+        "biased bound",
+        "The mean-square bound is the largest of noisy means, so it is too high. "
+        "Run 2 or more --paths, in a new folder.",
+    ),
+    # The user chose to count the start, so this one is a note and no warning.
+    "transient": Doubt(
+        "transient", "The means include the transient from x0, which --warmup leaves out."
+    ),
+}
+
+
+def warnings_of(records: Sequence[Mapping[str, Any]], noun: str) -> list[str]:
+    """A sentence for each kind of doubt that these cells or differences have."""
+    return _sentences(records, noun, [name for name in DOUBTS if name != "transient"])
+
+
+def sweep_warnings(
+    cells: Sequence[Mapping[str, Any]], differences: Sequence[Mapping[str, Any]]
+) -> list[str]:
+    """What a difference shares with its cells is said once."""
+    own = _sentences(differences, "differences", ["rare_differences"])
+    return [*warnings_of(cells, "cells"), *own]
+
+
+def notes_of(cells: Sequence[Mapping[str, Any]]) -> list[str]:
+    return _sentences(cells, "cells", ["transient"])
+
+
+def _sentences(records: Sequence[Mapping[str, Any]], noun: str, names: list[str]) -> list[str]:
+    found = []
+    for name in names:
+        count = sum(name in record.get("doubts", ()) for record in records)
+        if count:
+            share = f"In {count} of {len(records)} {noun}: " if len(records) > 1 else ""
+            found.append(share + DOUBTS[name].text)
+    return found
