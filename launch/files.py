@@ -13,6 +13,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WIDE_DIGIT = re.compile("[\uff10-\uff19]")
+_COLOUR = re.compile(r"\x1b\[[\d;]*[mK]")  # as a terminal's log keeps them
 
 
 class BadFile(Exception):
@@ -48,5 +50,7 @@ def decode(data: bytes) -> str:
         raise BadFile("is not text, or mixes encodings. Save it as UTF-8 text.")
     if not text.isascii():
         text = re.sub("[\ufeff\u200b]", "", re.sub("[\xa0\u202f]", " ", text))
+        text = _WIDE_DIGIT.sub(lambda digit: str(int(digit[0])), text)
         text = text.replace("\N{MINUS SIGN}", "-")
+    text = _COLOUR.sub("", text)
     return re.sub(r"\r+\n?", "\n", text) if "\r" in text else text

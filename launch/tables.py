@@ -17,6 +17,7 @@ _TRUE = ("true", "wahr", "vrai", "verdadero", "vero", "verdadeiro", "waar", "и�
 _FALSE = ("false", "falsch", "faux", "falso", "onwaar", "ложь")
 _TRUTHS = dict.fromkeys(_TRUE, 1.0) | dict.fromkeys(_FALSE, 0.0)
 _HAS_VALUE = re.compile("|".join([r"\d", *_TRUTHS]), re.IGNORECASE)
+_MAY_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _LINES_JUDGED = 20
 
 
@@ -29,6 +30,8 @@ class Row(NamedTuple):
 class Table:
     header: list[str]  # empty if there is none
     rows: list[Row]  # equally long
+    titles: list[Row]  # the rows above the data, with the header as the last
+    delimiter: str
 
 
 def to_number(cell: str) -> float | None:
@@ -36,21 +39,43 @@ def to_number(cell: str) -> float | None:
     return float(plain) if NUMBER.fullmatch(plain) else _TRUTHS.get(cell.lower())
 
 
+def require_clear_marks(numbers: list[tuple[str, int]], delimiter: str) -> None:
+    """Of cells with their lines: a point or comma in them must be a decimal mark."""
+    marked: dict[str, list[tuple[str, int]]] = {}
+    for cell, line in numbers:
+        for mark in ".,":
+            if mark in cell:
+                marked.setdefault(mark, []).append((cell, line))
+    examples = [f"{cells[-1][0]!r} on line {cells[-1][1]}" for cells in marked.values()]
+    if len(marked) == 2:
+        raise BadFile(
+            f"has both {' and '.join(examples)}. Use one decimal mark, and none for thousands."
+        )
+    # Where semicolons part the cells, points usually group thousands; elsewhere, commas may.
+    doubtful = marked.get("." if delimiter == ";" else ",", [])
+    if doubtful and all(_MAY_BE_THOUSANDS.fullmatch(cell) for cell, _ in doubtful):
+        raise BadFile(
+            f"has {examples[0]}, whose mark may be for decimals or for thousands. "
+            "Remove marks for thousands, or write a fourth decimal."
+        )
+
+
 def parse_table(text: str, delimiter: str | None = None) -> Table:
-    """Drops comments, titles, and empty rows and columns."""
+    """Drops comments, titles, empty rows, and columns with neither a name nor a value."""
     delimiter = delimiter or find_delimiter(text)
     rows = list(split_rows(text, delimiter))
     if not rows:
         raise BadFile("is empty. Give it rows of numbers.")
     start = _first_data_row(rows)
     header = rows[start - 1].cells if start else _commented_header(text, rows[0], delimiter)
-    rows = _equally_long(rows[start:])
+    titles, rows = rows[:start], _equally_long(rows[start:])
     width = len(rows[0].cells)
     used = [i for i in range(width) if any(row.cells[i] for row in rows)]
     header = _fit_header(header, rows[0], used)
+    used = sorted({*used, *(i for i, name in enumerate(header) if name)})
     if len(used) < width:
         rows = [Row(row.line, [row.cells[i] for i in used]) for row in rows]
-    return Table([header[i] for i in used] if header else [], rows)
+    return Table([header[i] for i in used] if header else [], rows, titles, delimiter)
 
 
 def find_delimiter(text: str) -> str:

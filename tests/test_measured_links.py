@@ -71,6 +71,13 @@ def totals(sent, received):
             "10",
         ),
         (WINDOWS + WINDOWS_REPLY + "Reply from 192.0", "1"),
+        (
+            WINDOWS
+            + WINDOWS_REPLY
+            + "    Packets: Sent = 1, Received = 1, Lost = 0\nControl-Break\nRequest timed out.\n",
+            "10",
+        ),
+        ("PING h (192.0.2.1) 56(84) Bytes\n\n2 Pakete gesendet, 0 empfangen, 100% Verlust\n", "00"),
     ],
 )
 def test_ping_logs(log, expected):
@@ -331,6 +338,10 @@ def test_other_logs_with_round_trips(log, column):
         ),
         ("seq,delivered,note\n1,1,start\n2,0\n3,1,a; b\n", None, "101"),
         ("seq,delivered,note\n1,1,ok\n2,0,Request timed out.\n", None, "10"),
+        ("seq,rtt_ms\n1,\n2,\n", None, "00"),
+        (decode("delivered\n\uff11\n\x1b[31m0\x1b[0m\n".encode()), None, "10"),
+        ("Ping test (room 3) 12 May\nPing log 3:\ndelivered\n1\n0\n", None, "10"),
+        ("Setup: period=20ms\nt,ok\n1,1\n2,0\n", None, "10"),
         ("# seq lost\n1 0\n2 1\n", None, "10"),
         ("t,status (1 = lost)\n1,0\n2,1\n", None, "10"),
         ("t,status\n1,ok\n2,timed out\n", "status", "10"),
@@ -358,6 +369,7 @@ IPERF_END = "[  5]   0.00-6.04 sec  768 KBytes  1.05 Mbits/sec  {} ms  {}/534 (6
     "log",
     [
         IPERF_CSV,
+        IPERF_CSV.replace(",", ";").replace("0.2;", "0,2;"),
         IPERF_CSV + IPERF_TOTAL.format("0.2", 33),
         IPERF_TOTAL.format("0.000", 0) + IPERF_TOTAL.format("0.2", 33),
         IPERF_TEXT + IPERF_END.format("0.2", 33, ""),
@@ -404,6 +416,11 @@ def test_counts_are_fitted_but_not_replayed():
         ("1000\n1020\n1040\n1060\n", "'1000' on line 1"),
         ("4\n5\n4\n5\n6\n4\n", "'4' on line 1"),
         ("seq\n1\n2\n3\n4\n5\n6\n1\n2\n3\n", "not the sequence numbers of one run"),
+        (IPERF_CSV.replace(",0.2,3,", ",n/a,3,"), "rows that cannot be read"),
+        ("delivered\ntimeout\n0\n1\n", "'timeout' on line 2"),
+        ("#DIV/0!\n0\n1\n", "a header or a packet"),
+        ('t,rtt_ms\n1,40\n2,"1,250"\n', "decimals or for thousands"),
+        ("Büro Süd ü\nAntwort von h: Bytes=32 Zeit=4ms TTL=64\n", "may or may not be a loss"),
         ("rtt_ms\n4\n\n5\n6\n", "empty lines"),
         ("t,rtt_ms\n1,4\n2,0\n", "'0' on line 3"),
         ('seq,ok,note\n1,1,"open\n2,0,x\n', "quote on line 2"),

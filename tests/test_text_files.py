@@ -9,7 +9,9 @@ import pytest
 from support import scenario_of
 
 from lossyloop.launch import ScenarioError, load_scenario
+from lossyloop.launch.files import BadFile, decode
 from lossyloop.launch.load import example_text
+from lossyloop.launch.traces import parse_log
 
 MATRIX = [[0.5, -0.25], [0.001, 1.0]]
 PING = (
@@ -90,6 +92,7 @@ def test_matrix_layouts(text):
         ("0.5,1,2 kg\n0,1,3 kg\n", "'2 kg' on line 1"),
         ('"1,250",0\n0,1\n', "decimals or for thousands"),
         ("1.250;0\n0;1\n", "decimals or for thousands"),
+        ("x1,x2\n0.5,\n1,\n", "'' on line 2"),
         ("a,b\n", "no row of numbers"),
         ("", "is empty"),
     ],
@@ -185,5 +188,28 @@ def test_fuzzing_gives_only_our_errors(read, text):
     for data in mutations(text, 600):
         with suppress(ScenarioError):
             read(data)
+            accepted += 1
+    assert 0 < accepted < 600
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "h : [0], 64 bytes, 4.1 ms (4.1 avg)\nh : [1], timed out\nh : xmt/rcv/%loss = 2/1/50%\n",
+        "h : 4.10 - 4.20\n",
+        "x 0 33000\nh 0 gw\np 0 4100 33000\nx 0 33001\nx 1 33002\np 1 5 33002\n",
+        "20260105100000,a,5001,b,4000,3,0.0-1.0,90,720,0.2,3,89,4,0\n",
+        "Ping an 192.0.2.1 mit 32 Bytes:\nVon h: Bytes=32 Zeit=4ms TTL=64\nNichts.\n",
+        "seq\n253\n255\n0\n1\n",
+        'seq,rtt_ms,note\n1,4.5,"a\nb"\n2,,c\n',
+    ],
+    ids=["fping", "fping-list", "mtr", "iperf", "windows", "sequence", "delays"],
+)
+def test_damaged_logs_give_only_our_errors(text):
+    accepted = 0
+    for data in mutations(text, 600):
+        with suppress(BadFile):
+            parse_log(decode(data))
             accepted += 1
     assert 0 < accepted < 600

@@ -20,6 +20,8 @@ def is_fping_output(text: str) -> bool:
     if " : " not in start:
         return False
     found = list(_LINE.finditer(start))
+    if not found:
+        return False
     if any(line["times"] is None for line in found):
         return True
     # A list of times alone could be anything, unless there is nothing else.

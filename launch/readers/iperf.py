@@ -27,6 +27,7 @@ _CSV = re.compile(
     rf"{_CSV_START},(?P<jitter>\d+\.\d+),(?P<lost>-?\d{{1,15}}),(?P<sent>\d{{1,15}}),(?P<rest>.*)",
     _FLAGS,
 )
+_FULL_ROW = re.compile(r"^\d(?:[^,\n]*,){11} *\d", _FLAGS)
 _ANY = (re.compile(rf"{_TEXT_START}.*(?:bits|Bytes)/sec", _FLAGS), re.compile(_CSV_START, _FLAGS))
 _NO_COUNTS = (
     "is iperf output with no count of lost datagrams. Run iperf with -u, and record the side "
@@ -45,8 +46,8 @@ class _Report(NamedTuple):
 
 
 def is_iperf_output(text: str) -> bool:
-    start = text[:100_000]
-    return _is_json(start) or any(pattern.search(start) for pattern in _ANY)
+    start = _with_commas(text[:100_000])
+    return _is_json(text[:100_000]) or any(pattern.search(start) for pattern in _ANY)
 
 
 def parse_iperf(text: str) -> Counts:
@@ -54,6 +55,15 @@ def parse_iperf(text: str) -> Counts:
     if sent <= 0 or lost > sent:
         raise BadFile(_NO_COUNTS)
     return Counts(sent, sent - max(lost, 0), _READING)
+
+
+def _with_commas(text: str) -> str:
+    """The CSV form as iperf writes it, from that which a spreadsheet saves."""
+    if " sec " in text:
+        return text
+    if ";" in text or "\t" in text:
+        text = text.replace(",", ".")
+    return re.sub(r"[,;\t] *", ",", text.replace('"', ""))
 
 
 def _is_json(start: str) -> bool:
@@ -77,7 +87,11 @@ def _json_counts(text: str) -> tuple[int, int]:
 
 
 def _line_counts(text: str) -> tuple[int, int]:
-    lines = [*_TEXT.finditer(text), *_CSV.finditer(text)]
+    text = _with_commas(text)
+    rows = list(_CSV.finditer(text))
+    if rows and len(rows) < len(_FULL_ROW.findall(text)):
+        raise BadFile("is iperf output with rows that cannot be read. Give it as iperf wrote it.")
+    lines = [*_TEXT.finditer(text), *rows]
     lines = [line for line in lines if "sender" not in line["rest"] and line["stream"] != "-1"]
     streams: defaultdict[str, list[_Report]] = defaultdict(list)
     for line in lines:

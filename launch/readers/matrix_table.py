@@ -4,14 +4,20 @@ import re
 from itertools import islice
 
 from lossyloop.launch.files import BadFile
-from lossyloop.launch.tables import Table, find_delimiter, parse_table, split_rows, to_number
+from lossyloop.launch.tables import (
+    Table,
+    find_delimiter,
+    parse_table,
+    require_clear_marks,
+    split_rows,
+    to_number,
+)
 from lossyloop.plant.matrices import MOST_STATES
 
 _ROOM_FOR_TITLES = 50
 _NUMERIC_LINE = re.compile(r"^[^#%\n\d]*\d.*", re.MULTILINE)
 _MAY_BE_ONE_NUMBER = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?")
-_MAY_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_FAULTY_NUMBER = re.compile(r"[-+(.,$ ]*\d[^ ]*( \S{1,4})?$|[#=]|.[.,]\d+$")
+_FAULTY_NUMBER = re.compile(r"[-+(.,$ ]*\d(?!st|nd|rd|th)[^ ]*( \S{1,4})?$|[#=]|.[.,]\d+$")
 _NOTES = re.compile(r"(notes?|comments?|remarks?|description|units?|source)", re.IGNORECASE)
 _INDEX = re.compile(r"|#|index|idx|row|state|no\.?|nr\.?|id|unnamed: 0", re.IGNORECASE)
 _NUMBERED = re.compile(r"(\D*)(\d{1,9})(?:\D.*)?")
@@ -46,6 +52,7 @@ def _matrix(table: Table, delimiter: str) -> list[list[float]]:
     header = table.header or [""] * width
     columns = [[row.cells[index] for row in table.rows] for index in range(width)]
     skipped = [index for index in range(width) if _is_text(header[index], columns[index])]
+    skipped = [i for i in skipped if i == 0 or not _is_numbered_like(header[i], header)]
     if table.header and width > 1 and _is_index(header[0], columns[0]):
         skipped = sorted({0, *skipped})
     kept = [index for index in range(width) if index not in skipped]
@@ -62,6 +69,11 @@ def _is_text(name: str, cells: list[str]) -> bool:
     return not any(to_number(cell) is not None or _FAULTY_NUMBER.match(cell) for cell in cells)
 
 
+def _is_numbered_like(name: str, header: list[str]) -> bool:
+    """Beside u1, a column u2 is no note, whatever it holds."""
+    return any(_sorted_by_number([name, other]) for other in header[:3])
+
+
 def _is_index(name: str, cells: list[str]) -> bool:
     """Row numbers, as pandas and R write them."""
     if not name:
@@ -71,25 +83,11 @@ def _is_index(name: str, cells: list[str]) -> bool:
 
 
 def _require_numbers(table: Table, kept: list[int], delimiter: str) -> None:
-    marked: dict[str, list[tuple[str, int]]] = {}
-    for row in table.rows:
-        for cell in (row.cells[index] for index in kept):
-            if to_number(cell) is None:
-                raise BadFile(f"has {cell[:40]!r} on line {row.line}, where a number is needed.")
-            for mark in set(cell) & set(".,"):
-                marked.setdefault(mark, []).append((cell, row.line))
-    examples = [f"{cells[-1][0]!r} on line {cells[-1][1]}" for cells in marked.values()]
-    if len(marked) == 2:
-        raise BadFile(
-            f"has both {' and '.join(examples)}. Use one decimal mark, and none for thousands."
-        )
-    # Where semicolons part the cells, points usually group thousands; elsewhere, commas may.
-    doubtful = marked.get("." if delimiter == ";" else ",", [])
-    if doubtful and all(_MAY_BE_THOUSANDS.fullmatch(cell) for cell, _ in doubtful):
-        raise BadFile(
-            f"has {examples[0]}, whose mark may be for decimals or for thousands. "
-            "Remove marks for thousands, or write a fourth decimal."
-        )
+    cells = [(row.cells[index], row.line) for row in table.rows for index in kept]
+    for cell, line in cells:
+        if to_number(cell) is None:
+            raise BadFile(f"has {cell[:40]!r} on line {line}, where a number is needed.")
+    require_clear_marks(cells, delimiter)
 
 
 def _order(row_names: list[str], column_names: list[str], rows: int) -> tuple[list[int], list[int]]:

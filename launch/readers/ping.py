@@ -18,7 +18,9 @@ _LATEST_REPLY = 4096  # a number further behind than this has wrapped round inst
 
 _FLAGS = re.IGNORECASE | re.ASCII
 # PING, a host, and a size: "56(84) bytes of data" or "56 data bytes", in any words.
-_HEADER = re.compile(r"^.{0,40}?\bPING6?[ (].*?(?:\d\(\d+\)|\):? \d+ ?\D|\) .*: \d+ ?\D)", _FLAGS)
+_HEADER = re.compile(
+    r"^.{0,40}?\bPING6?(?: \S+ \d+ data|[ (].*?(?:\d\(\d+\)|\):? \d+ ?\D|\) .*: \d+ ?\D))", _FLAGS
+)
 _BSD_HEADER = re.compile(r"\)(?: from \S+)?: \d+ |PING6\(", _FLAGS)
 _BSD_LINE = re.compile(r": seq=|timeout for|packets received", _FLAGS)
 _NUMBER = re.compile(
@@ -42,10 +44,14 @@ class _Lines:
 
 
 def is_ping_output(text: str) -> bool:
-    return any(
-        _NUMBER.search(line) or _HEADER.search(line) or _ENGLISH_TOTALS.search(line)
-        for line in text[:100_000].splitlines(keepends=True)
-    )
+    lines = [line for line in text[:100_000].splitlines(keepends=True) if line.strip()]
+    if any(_NUMBER.search(line) or _ENGLISH_TOTALS.search(line) for line in lines):
+        return True
+    # With no replies there is only a header and totals. A header alone may be a table's title.
+    others = [line for line in lines if not _HEADER.search(line)]
+    if len(others) == len(lines):
+        return False
+    return not others or any(_totals(line, under_title=False) for line in others)
 
 
 def parse_ping(text: str) -> Trace:

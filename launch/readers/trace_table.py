@@ -4,6 +4,7 @@ A column counts only if its name says what it is, the user names it, or it is th
 """
 
 import math
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -15,7 +16,7 @@ from lossyloop.launch.files import BadFile
 from lossyloop.launch.readers import column_names as names
 from lossyloop.launch.readers.measured import NAME_IT, Trace
 from lossyloop.launch.readers.sequences import counts_up, from_sequence, has_gaps
-from lossyloop.launch.tables import Table, to_number
+from lossyloop.launch.tables import Table, require_clear_marks, to_number
 
 _ANSWERS = {
     "yes": 1.0,
@@ -36,6 +37,7 @@ class _Column:
     number: int
     cells: list[str]
     lines: list[int]
+    delimiter: str
 
     @property
     def label(self) -> str:
@@ -69,25 +71,62 @@ class _Column:
 
 
 def trace_from_table(table: Table, column: str | None) -> Trace:
-    lines = [row.line for row in table.rows]
-    header = table.header or [""] * len(table.rows[0].cells)
-    columns = [
-        _Column(name, index + 1, [row.cells[index] for row in table.rows], lines)
-        for index, name in enumerate(header)
-    ]
+    columns = _columns(table)
+    if len(columns) == 1:
+        _require_true_header(table)
     chosen = _choose(columns) if column is None else _find(columns, column)
-    times = _round_trips(columns)
     if names.is_delay(chosen.name) and not (chosen.is_binary and not names.unit_of(chosen.name)):
         return _from_delays(chosen, alone=len(columns) == 1)
+    notes = []
+    try:
+        times = _round_trips(columns)
+    except BadFile as error:
+        times = np.full(len(table.rows), np.nan)
+        notes.append(f"Round trips are left out, as the log {error}")
     if _holds_sequence(chosen, named_by_user=column is not None):
-        return from_sequence(chosen.integers or [], chosen.label, times.tolist())
+        trace = from_sequence(chosen.integers or [], chosen.label, times.tolist())
+        return trace._replace(notes=(*trace.notes, *notes))
     trace = _from_flags(chosen)
-    trace = trace._replace(round_trips=times[trace.pattern & ~np.isnan(times)])
     gapped = _gapped_sequence(columns)
     if gapped:
-        note = f"Column {gapped.label!r} skips numbers, which are not counted as losses."
-        return trace._replace(notes=(note,))
-    return trace
+        notes.append(f"Column {gapped.label!r} skips numbers, which are not counted as losses.")
+    if len(columns) == 1 and _has_empty_lines(chosen):
+        notes.append("Lines without a value are skipped, and not counted as losses.")
+    return Trace(trace.pattern, trace.reading, times[trace.pattern & ~np.isnan(times)], (*notes,))
+
+
+def _columns(table: Table) -> list[_Column]:
+    """Without the empty ones, except for delays, where that means that nothing arrived."""
+    lines = [row.line for row in table.rows]
+    columns: list[_Column] = []
+    for index, name in enumerate(table.header or [""] * len(table.rows[0].cells)):
+        cells = [row.cells[index] for row in table.rows]
+        if any(cells) or names.is_delay(name) or names.flag_named(name):
+            columns.append(_Column(name, len(columns) + 1, cells, lines, table.delimiter))
+    return columns
+
+
+def _require_true_header(table: Table) -> None:
+    """In a single column, a first value that is no number would pass for the header."""
+    if not table.titles:
+        return
+    line, name = table.titles[-1].line, table.titles[-1].cells[0]
+    above = [row.cells[0] for row in table.titles[:-1]]
+    under_a_name = any(_is_known(title) and not re.search(r" \w", title) for title in above)
+    may_be_value = not _is_known(name) or names.outcome(name) is False
+    if name.lower() in _NO_VALUE or name.startswith("#") or (under_a_name and may_be_value):
+        raise BadFile(
+            f"has {name[:40]!r} on line {line}, which may be a header or a packet. "
+            "Remove it, or write a number: nan for a delay that is missing."
+        )
+
+
+def _is_known(name: str) -> bool:
+    return bool(names.flag_named(name)) or names.is_delay(name) or names.is_sequence(name)
+
+
+def _has_empty_lines(column: _Column) -> bool:
+    return len({later - earlier for earlier, later in pairwise(column.lines)}) > 1
 
 
 def _find(columns: list[_Column], wanted: str) -> _Column:
@@ -190,14 +229,13 @@ def _from_flags(column: _Column) -> Trace:
 
 
 def _from_delays(column: _Column, alone: bool) -> Trace:
-    if alone and len({later - earlier for earlier, later in pairwise(column.lines)}) > 1:
+    if alone and _has_empty_lines(column):
         raise BadFile("has empty lines among its delays. Write nan for a loss, or remove them.")
-    arrived = []
-    for index, (cell, value) in enumerate(zip(column.cells, column.values, strict=True)):
-        says_lost = value is None and (cell.lower() in _NO_VALUE or names.outcome(cell) is False)
-        if value == 0 or (value is None and not says_lost):
-            raise column.complaint(index, "Write a delay above 0, or nan for a lost packet.")
-        arrived.append(value is not None and 0 < value < math.inf)
+    _require_delays(column)
+    if 0 in column.values:
+        mend = "Write a delay above 0, or nan for a lost packet."
+        raise column.complaint(column.values.index(0), mend)
+    arrived = [value is not None and 0 < value < math.inf for value in column.values]
     times = _round_trips([column])
     notes = []
     if all(arrived):
@@ -209,11 +247,22 @@ def _from_delays(column: _Column, alone: bool) -> Trace:
     return Trace(np.array(arrived), reading, times[~np.isnan(times)], tuple(notes))
 
 
+def _require_delays(column: _Column) -> None:
+    numbers = []
+    for index, (cell, value) in enumerate(zip(column.cells, column.values, strict=True)):
+        if value is not None:
+            numbers.append((cell, column.lines[index]))
+        elif cell.lower() not in _NO_VALUE and names.outcome(cell) is not False:
+            raise column.complaint(index, "Write a plain number, or nan for a lost packet.")
+    require_clear_marks(numbers, column.delimiter)
+
+
 def _round_trips(columns: list[_Column]) -> Array:
     """In seconds for each row; NaN where it has none, or no one column states them with a unit."""
     found = [column for column in columns if names.is_round_trip(column.name)]
     unit = names.unit_of(found[0].name) if len(found) == 1 else None
     if unit is None:
         return np.full(len(columns[0].cells), np.nan)
+    _require_delays(found[0])
     times = np.array(found[0].values, float) * unit
     return np.where((times >= 0) & np.isfinite(times), times, np.nan)

@@ -25,6 +25,8 @@ _ENGLISH_LOSS = re.compile(
 # Titles, routes, prompts, comments, and the echo of Ctrl+C or Ctrl+Break.
 _NO_REQUEST = re.compile(r".*:$|\s|#|.*[>=]|\^C|(?:Control|Ctrl|Strg)[-+]|\(.*%", _FLAGS)
 _TIMED = re.compile(r"\d ?ms\b", _FLAGS)
+# The Chinese and Japanese full stop too, also as decoded from their code pages.
+_FULL_STOPS = (".", "\u3002", "\xa1\xa3", "\xa1C", "\ufffdB")
 _RECORD_ALL = "Record all the output of one ping, and nothing else, such as ping -n 3000 HOST."
 
 
@@ -70,7 +72,7 @@ def _plain_lines(text: str) -> list[str]:
 
 def _is_header(line: str) -> bool:
     """It names a size and ends in a colon."""
-    if not line.endswith(":") or not ("ping" in line.lower() or _ADDRESS.search(line)):
+    if not line.endswith(":") or not (_ADDRESS.search(line) or "Pinging" in line):
         return False
     return bool(_SIZE.search(_ADDRESS.sub("host", line[:-1]) + ":"))
 
@@ -80,7 +82,9 @@ def _reply(line: str) -> re.Match[str] | None:
     found = _REPLY.search(line)
     if not found or line.count("=") > 3 or ":" not in line[: found.start()]:
         return None
-    return found if "TTL" in found[0].upper() or line.count("=") + line.count("<") <= 2 else None
+    if "TTL" in found[0].upper():
+        return found
+    return found if _ADDRESS.search(line[: found.start()]) and line.count("=") <= 2 else None
 
 
 def _totals(line: str) -> tuple[int, int] | None:
@@ -116,14 +120,20 @@ def _read_run(lines: _Lines) -> Run:
     if not lines.totals or not lines.has_header:
         return Run(len(requests), replies)
     sent, received = lines.totals
-    went_on = any(map(_reply, lines.body[lines.counted :]))  # as after Ctrl+Break
     # One request may be under way at Ctrl+C. Windows counts a router's complaint as received.
-    if not went_on and not (0 <= sent - len(requests) <= 1 and len(replies) <= received):
+    if not _went_on(lines) and not (0 <= sent - len(requests) <= 1 and len(replies) <= received):
         raise BadFile(
             f"reports {sent} requests and {received} replies, but shows {len(requests)} and "
             f"{len(replies)}. {_RECORD_ALL}"
         )
     return Run(max(sent, len(requests)), replies)
+
+
+def _went_on(lines: _Lines) -> bool:
+    """Whether requests follow the totals, as they do after Ctrl+Break."""
+    before = set(lines.body[: lines.counted])
+    after = lines.body[lines.counted :]
+    return any(line in before or _reply(line) or _ENGLISH_LOSS.search(line) for line in after)
 
 
 def _requests(lines: _Lines) -> list[str]:
@@ -135,10 +145,9 @@ def _requests(lines: _Lines) -> list[str]:
             raise BadFile(f"has a line, {line[:60]!r}, that is not ping's. {_RECORD_ALL}")
     if any("Reply from" in line for line in counts):
         return [line for line in lines.body if line not in unknown]
-    if lines.has_header and lines.totals and lines.counted <= lines.totals[0]:
+    if lines.has_header and lines.totals and not _went_on(lines):
         before = lines.body[: lines.counted]
-        after = lines.body[lines.counted :]
-        if not any(map(_reply, after)):
+        if len(before) <= lines.totals[0]:
             return before
     doubtful = {line for line in unknown if not _reads_like_a_loss(line, counts[line])}
     if doubtful and not (lines.has_header and lines.totals):
@@ -149,4 +158,4 @@ def _requests(lines: _Lines) -> list[str]:
 
 def _reads_like_a_loss(line: str, count: int) -> bool:
     """Ping's complaints are sentences, and they recur."""
-    return count > 1 or line.endswith(".") or not line[-1].isascii()
+    return count > 1 or line.endswith(_FULL_STOPS)
