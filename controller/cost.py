@@ -59,8 +59,7 @@ def expected_cost(problem: Problem, layout: Layout) -> ExpectedCost:
             linear[at] = streamed_mean[step[at]] * gain_pull
         pull = (pull.reshape(-1, plant.states) @ A).reshape(pull.shape)
         state_pull[lag], pull = pull[0], pull[1:]
-    input_weight = problem.R * np.outer(plant.u_max, plant.u_max)
-    weight = alpha.reshape(horizon * inputs, -1) + np.kron(np.eye(horizon), input_weight)
+    weight = alpha.reshape(horizon * inputs, -1) + np.kron(np.eye(horizon), problem.R_in_bounds)
 
     xi = np.flatnonzero(signal <= DROPOUT)
     terms = np.stack([step[xi], np.where(signal[xi] == OFFSET, NO_DROPOUT, source[xi])])
@@ -70,15 +69,23 @@ def expected_cost(problem: Problem, layout: Layout) -> ExpectedCost:
     coupling = np.zeros((layout.size, plant.states))
     coupling[xi] = xi_gates.mean()[which, None] * state_pull.reshape(-1, plant.states)[row[xi]]
 
-    theta = np.flatnonzero(signal > DROPOUT)
-    if theta.size:
-        products = streamed.products()
-        key = source[theta] * plant.states + correlated_groups(noise_square)[signal[theta] - 1]
-        order = np.argsort(key, kind="stable")
-        for index in np.split(theta[order], 1 + np.flatnonzero(np.diff(key[order]))):
-            block = _pick(products, step[index]) * _pick(weight, row[index])
-            blocks.append((index, block * _pick(noise_square, signal[index] - 1)))
+    groups = noise_gain_groups(layout, noise_square)
+    products = streamed.products() if groups else np.empty((0, 0))
+    for index in groups:
+        block = _pick(products, step[index]) * _pick(weight, row[index])
+        blocks.append((index, block * _pick(noise_square, signal[index] - 1)))
     return ExpectedCost(blocks, coupling, linear, to_go, constant)
+
+
+def noise_gain_groups(layout: Layout, noise_square: Array) -> list[Index]:
+    """The noise gains, split by the step and the correlated components that they feed back."""
+    _, signal, source = layout.entries()
+    theta = np.flatnonzero(signal > DROPOUT)
+    if not theta.size:
+        return []
+    key = source[theta] * layout.states + correlated_groups(noise_square)[signal[theta] - 1]
+    order = np.argsort(key, kind="stable")
+    return np.split(theta[order], 1 + np.flatnonzero(np.diff(key[order])))
 
 
 def correlated_groups(covariance: Array) -> Index:

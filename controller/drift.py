@@ -17,6 +17,9 @@ from lossyloop.controller.policy import DROPOUT, OFFSET, Layout
 from lossyloop.controller.problem import Problem
 from lossyloop.plant.model import Array
 
+# As a share of the most that the inputs can move x_o. Solvers cannot resolve a fainter drift.
+LEAST_MARGIN = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class Drift:
@@ -31,6 +34,7 @@ class Drift:
     margin: float
     projection: Array
     threshold: float
+    enforceable: bool = True
 
     def directions(self, states: Array) -> Array:
         """The way that each component must move: -1 or 1, or 0 where it is free."""
@@ -65,4 +69,7 @@ def drift_constraint(problem: Problem, layout: Layout) -> Drift:
 def scaled_drift(problem: Problem, rows: Array, escape: Array, margin: float) -> Drift:
     unit = float(np.abs(rows).sum(axis=1).max())
     threshold = problem.radius + problem.epsilon
-    return Drift(rows / unit, escape, margin / unit, problem.modes.projection, threshold)
+    enforceable = margin / unit >= LEAST_MARGIN * problem.losses.mean_delivery
+    return Drift(
+        rows / unit, escape, margin / unit, problem.modes.projection, threshold, enforceable
+    )

@@ -1,16 +1,21 @@
-"""Whether the closed loop is sure to be mean-square bounded, and if not, why."""
+"""Whether the closed loop is sure to be mean-square bounded, and if not, why.
+
+Each assumption of docs/guarantee.md is checked on the numbers that the controller will use.
+"""
 
 import numpy as np
 
 from lossyloop.channel.laws import TraceLoss
 from lossyloop.channel.link import LinkModel
+from lossyloop.controller.drift import LEAST_MARGIN
+from lossyloop.controller.drift_defaults import drift_share, enforceable_interval
 from lossyloop.controller.kinds import KINDS
 from lossyloop.controller.modes import Modes
-from lossyloop.controller.problem import Problem
+from lossyloop.controller.problem import LONGEST_HORIZON, Problem
 
 
 def reasons_against(kind: str, problem: Problem, link: LinkModel) -> list[str]:
-    """Empty if the guarantee holds. Every noise law has the finite fourth moment that it needs."""
+    """Empty if the guarantee holds. Every noise law is symmetric, with a finite fourth moment."""
     if not len(problem.modes.A_o):
         return []  # a Schur stable plant stays bounded under any bounded input
     return (
@@ -19,18 +24,24 @@ def reasons_against(kind: str, problem: Problem, link: LinkModel) -> list[str]:
 
 
 def _plant_reasons(modes: Modes) -> list[str]:
-    reasons, radius = [], modes.spectral_radius
+    reasons, excess = [], modes.spectral_radius - 1
     if modes.defective:
         reasons.append(
             "A is not Lyapunov stable: a repeated eigenvalue on the unit circle has a Jordan "
             "block, as in a double integrator"
         )
-    if not modes.lyapunov_stable and radius > 1 + 1e-3 * modes.defective:
-        shown = f"{radius:.5g}" if radius > 1.0001 else f"{radius:.10g}"
+    scatter = 1e-3 if modes.defective else 1e-11  # what rounding alone can do to an eigenvalue
+    if excess > scatter and not modes.verified:
+        shown = f"{modes.spectral_radius:.5g}" if excess > 1e-4 else f"1 + {excess:.2g}"
         reason = f"A is unstable: its spectral radius {shown} exceeds 1"
-        if radius < 1.01:
+        if excess < 0.01:
             reason += " (if that comes from rounding, give A with more digits)"
         reasons.append(reason)
+    if not modes.verified and not reasons:
+        reasons.append(
+            "A cannot be shown to be Lyapunov stable: on the unit circle it is within rounding "
+            "of a Jordan block (if it has none, give it in modal or better scaled coordinates)"
+        )
     if modes.reachability_index is None:
         reasons.append(
             "(A, B) is not stabilisable: a mode that does not decay is unreachable from the inputs"
@@ -63,4 +74,21 @@ def _design_reasons(kind: str, problem: Problem, link: LinkModel) -> list[str]:
     same_mean = np.isclose(assumed.mean_delivery, real.mean_delivery, rtol=1e-9, atol=0)
     if not same_mean or (real.independent and not assumed.independent):
         reasons.append("controller.assumes differs from the link's own loss law")
+    if problem.has_drift:
+        reasons += _faint_drift(problem, whole_plans=KINDS[kind].packetised)
     return reasons
+
+
+def _faint_drift(problem: Problem, *, whole_plans: bool) -> list[str]:
+    modes, interval = problem.modes, problem.interval
+    plan_length = problem.horizon - 1 + interval if whole_plans else interval
+    if drift_share(modes, interval, problem.zeta, plan_length) >= LEAST_MARGIN:
+        return []
+    enough = enforceable_interval(modes, LONGEST_HORIZON - 1, whole_plans=whole_plans)
+    if drift_share(modes, interval, modes.zeta_max(interval), plan_length) >= 2 * LEAST_MARGIN:
+        mend = "raise controller.zeta"
+    elif enough and enough > interval:
+        mend = f"set controller.interval = {enough}, or sample more slowly"
+    else:
+        mend = "lengthen controller.interval by sampling more slowly, with a larger plant.dt"
+    return [f"the drift, zeta = {problem.zeta:.2g}, is too faint for a solver to enforce ({mend})"]

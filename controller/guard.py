@@ -13,32 +13,15 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from lossyloop.channel.laws import MarkovLoss
 from lossyloop.controller.control import Decision, Mask
 from lossyloop.controller.drift import Drift, scaled_drift
 from lossyloop.controller.gates import step_gates
-from lossyloop.controller.modes import Modes
 from lossyloop.controller.packetised import PacketisedControl, shifted
 from lossyloop.controller.planner import Planner
 from lossyloop.controller.policy import Layout
 from lossyloop.controller.problem import Problem, nominal
 from lossyloop.controller.program import Program
 from lossyloop.plant.model import Array
-
-
-def default_radius(
-    modes: Modes, covariance: Array, losses: MarkovLoss, interval: int, zeta: float
-) -> float:
-    """Four times the reach of ordinary noise, plus one interval's push.
-
-    Noise piles up for an interval and a mean wait for a packet. With the input at its bound, x_o
-    is a random walk against a constant drift, whose tail falls off over variance / (2 drift).
-    """
-    variance = float(np.trace(modes.projection @ covariance @ modes.projection.T))
-    size, delivery = len(modes.A_o), losses.mean_delivery
-    piled_up = np.sqrt(variance * (interval + 1 / delivery))
-    tail = variance * interval / size / (2 * delivery * zeta)
-    return float(4 * (piled_up + tail) + np.sqrt(size) * zeta)
 
 
 class GuardedControl(PacketisedControl):

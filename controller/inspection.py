@@ -7,7 +7,8 @@ from lossyloop.controller.program import Program
 from lossyloop.controller.standard_form import SLACK
 from lossyloop.plant.model import Array
 
-_TOLERANCE = 1e-6  # the share by which a solver may miss the bound or the drift
+_TOLERANCE = 1e-6  # the share by which a solver may miss the bound
+_DRIFT_TOLERANCE = 1e-5  # and the drift
 _ROUNDING = 1e-12  # an excess this small is left to the clipping of each command
 _SMALL_PROGRAM = 300
 
@@ -22,10 +23,9 @@ class Inspection:
     def __call__(
         self, z: Array, directions: Array, required: Array | float, accuracy: float
     ) -> NDArray[np.bool_]:
-        """Which paths fail. z loses the solver's rendering of zero, and any small excess."""
+        """Which paths fail. z loses any small excess over the bound."""
         program = self._program
-        z[abs(z) < accuracy] = 0.0
-        needed = required - _TOLERANCE * program.drift.margin - 2 * accuracy
+        needed = required - self._forgiven(accuracy)
         if self._matrix is not None:
             # Most solutions pass outright, which one product can show. NaN fails any comparison.
             terms = np.concatenate((z, abs(z), directions * (needed + SLACK)), 1)
@@ -33,10 +33,14 @@ class Inspection:
             if np.count_nonzero(passed) == passed.size:
                 return np.zeros(len(z), bool)
         peaks = program.peaks(z)
-        inward = directions * (z @ program.drift.rows.T) >= abs(directions) * needed
-        failed = ~((peaks <= 1 + _TOLERANCE).all(axis=1) & inward.all(axis=1))
         z /= np.where(peaks > 1 + _ROUNDING, peaks, 1.0)[:, program.row]
-        return np.asarray(failed)
+        inward = directions * (z @ program.drift.rows.T) >= abs(directions) * needed
+        return np.asarray(~((peaks <= 1 + _TOLERANCE).all(axis=1) & inward.all(axis=1)))
+
+    def _forgiven(self, accuracy: float) -> float:
+        """A drift too faint to enforce, which has no guarantee, is held to the solver's digits."""
+        drift = self._program.drift
+        return _DRIFT_TOLERANCE * drift.margin if drift.enforceable else 2 * accuracy
 
 
 def _check_matrix(program: Program) -> Array:

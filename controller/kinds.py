@@ -44,8 +44,7 @@ class Kind:
         control = self.drive(problem, planner)
         if isinstance(control, GuardedControl):
             planner = control.planner_for(state)
-        solution = planner.solve(state[None])
-        return planner.program.policy(solution.z[0], state), bool(solution.fell_back[0])
+        return planner.policy(state)
 
     def _planner(self, problem: Problem) -> Planner:
         return Planner(Program(self.restrict(problem)))

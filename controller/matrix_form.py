@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from lossyloop.controller.free_optimum import FreeOptimum
 from lossyloop.controller.policy import DROPOUT
 from lossyloop.controller.program import Program
 from lossyloop.controller.regions import RegionCache, Solved
@@ -18,6 +19,7 @@ from lossyloop.plant.model import Array
 
 # Past this the program is all but linear, and a steeper slope would only cost digits.
 _STEEPEST = 1e5
+_WORTH_DEFERRING = 10_000  # variables; setting up a solver that may never be needed takes seconds
 
 
 class _Request(NamedTuple):
@@ -38,18 +40,21 @@ class MatrixForm:
         noise_gains = (program.signal > DROPOUT) & shortcuts
         self._signs = np.where(objective.free_rest < 0, -1.0, 1.0) * noise_gains
         self._uncapped = noise_gains & bool(objective.price)
-        slack_at_rest = program.peaks(objective.free_rest).max() < 1
-        self._try_unconstrained = shortcuts and slack_at_rest and not objective.price
+        free = FreeOptimum(program, objective.free_gain, objective.free_rest)
+        self._free = free if shortcuts and free.fits_at_rest and not objective.price else None
         exact_active_sets = solver == "daqp"
         self._regions = (
             RegionCache(program.layout.size) if shortcuts and exact_active_sets else None
         )
-        self._assemble()
-        self.accuracy = self._solver.accuracy
+        self.accuracy = self._make_solver.accuracy
+        self._assembled = False
+        if self._free is None or program.layout.size <= _WORTH_DEFERRING:
+            self._assemble()
 
     def _assemble(self) -> None:
         form = standard_form(self._program, self._objective, self._signs, self._uncapped)
         self._form, self._solver = form, self._make_solver(form)
+        self._assembled = True
         curvature = self._objective.curvature[form.held]
         self._tolerable_regret = self._solver.accuracy**2 * 1e8 * np.sqrt(curvature)
 
@@ -57,33 +62,37 @@ class MatrixForm:
         regions = self._regions if isinstance(required, float) else None  # they fix the margin
         known = regions.one(states[0], directions[0]) if regions and len(states) == 1 else None
         if known is not None:
-            return known[None]
+            return self._snapped(known[None])
         push = directions * (required + SLACK)
         request = _Request(states, directions, push - SLACK, push + SLACK)
-        z = self._unconstrained(request) if self._try_unconstrained else None
-        if regions and len(states) > 1:
-            if z is None:
-                z = regions.many(states, directions)
-            elif (left := np.isnan(z[:, 0])).any():
-                z[left] = regions.many(states[left], directions[left])
-        if z is None:
-            return self._call_solver(request, regions)
-        if np.count_nonzero(left := np.isnan(z[:, 0])):
-            z[left] = self._call_solver(request.part(left), regions)
+        if self._free is None:
+            return self._constrained(request, regions)
+        z = self._free.where_allowed(states, request.lower, request.upper)
+        left = np.isnan(z[:, 0])
+        if np.count_nonzero(left):
+            z[left] = self._constrained(request.part(left), regions, batch=len(states) > 1)
         return z
 
-    def _unconstrained(self, request: _Request) -> Array:
-        """A row of NaN where a constraint is in the way."""
-        z: Array = request.states.dot(self._objective.free_gain.T) + self._objective.free_rest
-        drift = z.dot(self._program.drift.rows.T)
-        too_large = self._program.peaks(z) > 1
-        outward = (drift < request.lower) | (drift > request.upper)
-        if np.count_nonzero(too_large) or np.count_nonzero(outward):
-            z[too_large.any(axis=1) | outward.any(axis=1)] = np.nan
+    def _constrained(
+        self, request: _Request, regions: RegionCache | None, *, batch: bool = False
+    ) -> Array:
+        if not regions or not (batch or len(request.states) > 1):
+            return self._snapped(self._call_solver(request, regions))
+        z = regions.many(request.states, request.directions)
+        left = np.isnan(z[:, 0])
+        if np.count_nonzero(left):
+            z[left] = self._call_solver(request.part(left), regions)
+        return self._snapped(z)
+
+    def _snapped(self, z: Array) -> Array:
+        z[abs(z) < self.accuracy] = 0.0
         return z
 
     def _call_solver(self, request: _Request, regions: RegionCache | None) -> Array:
-        form, (states, directions, lower, upper) = self._form, request
+        if not self._assembled:
+            self._assemble()
+        form = self._form
+        states, directions, lower, upper = request
         linear = states.dot(form.coupling) + form.linear
         if np.count_nonzero(abs(linear) > _STEEPEST):
             linear /= np.maximum(abs(linear).max(axis=1, keepdims=True) / _STEEPEST, 1)

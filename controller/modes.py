@@ -1,15 +1,22 @@
 """The plant's modes: its orthogonal part, and how fast the inputs reach it."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from lossyloop.controller.splitting import (
+    UNIT_TOLERANCE,
+    Split,
+    balanced,
+    has_unit_jordan_block,
+    split,
+)
 from lossyloop.plant.model import Array, LinearPlant
 
-UNIT_TOLERANCE = 1e-8  # a modulus this close to 1 is on the unit circle
 _RANK_TOLERANCE = 1e-9
+_ROUNDING = 1e-11  # the most by which A_o may stretch x_o, for the proof
+_NEARLY_ORTHOGONAL = 1e-6  # enough to form the drift constraint, though not to prove anything
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +32,7 @@ class Modes:
     A_o: Array
     B_o: Array
     defective: bool  # a Jordan block lies on the unit circle
+    stretch: float  # the largest share by which x_o can grow in a step without input or noise
     reachability_index: int | None  # None if the inputs cannot reach all of x_o
 
     @property
@@ -32,8 +40,15 @@ class Modes:
         return float(np.abs(self.eigenvalues).max())
 
     @property
+    def verified(self) -> bool:
+        """Whether x_o keeps its length, as the proof needs, in the numbers that are in use."""
+        return self.stretch <= _ROUNDING
+
+    @property
     def lyapunov_stable(self) -> bool:
-        return not self.defective and self.spectral_radius <= 1 + UNIT_TOLERANCE
+        """To within the digits with which people write down a matrix."""
+        on_circle = self.spectral_radius <= 1 + UNIT_TOLERANCE
+        return on_circle and not self.defective and self.stretch <= _NEARLY_ORTHOGONAL
 
     @property
     def admits_drift(self) -> bool:
@@ -56,86 +71,37 @@ class Modes:
 def analyse(plant: LinearPlant) -> Modes:
     A, B = plant.A, plant.B * plant.u_max
     eigenvalues = np.linalg.eigvals(A).astype(complex)
-    size = int(np.count_nonzero(np.abs(eigenvalues) >= 1 - UNIT_TOLERANCE))
+    parts = split(A, eigenvalues)
     defective = False
-    if size == 0 or _is_split(A, size):
-        projection = np.eye(size, len(A))
-        A_o = A[:size, :size]
-    else:
-        from scipy.linalg import schur
-
-        defective = _has_unit_jordan_block(A, eigenvalues)
-        # Rounding scatters the eigenvalues of a Jordan block to both sides of the circle.
-        inner = 1 - (1e-4 if defective else UNIT_TOLERANCE)
-        form, basis, size = schur(A.T, sort=lambda real, imag: np.hypot(real, imag) >= inner)
-        projection, A_o = basis[:, :size].T, form[:size, :size].T
-    index = _reachability_index(A_o, projection @ (B / _column_norms(B)))
-    modes = Modes(eigenvalues, projection, A_o, projection @ B, defective, index)
-    if not modes.lyapunov_stable or _is_orthogonal(A_o):
-        return modes
-    root = _invariant_metric_root(A_o)
+    if parts.stretch > _ROUNDING:
+        # The user's units may be to blame, so try again in even ones.
+        even, units = balanced(A)
+        defective = has_unit_jordan_block(even, eigenvalues)
+        again = split(even, eigenvalues, defective=defective)
+        if again.stretch <= _NEARLY_ORTHOGONAL and not defective:
+            is_better = again.stretch <= _ROUNDING or parts.stretch > _NEARLY_ORTHOGONAL
+        else:
+            is_better = True
+        if is_better:
+            parts = Split(again.projection / units, again.A_o, again.stretch)
     return Modes(
-        eigenvalues,
-        root @ projection,
-        root @ A_o @ np.linalg.inv(root),
-        root @ modes.B_o,
-        defective,
-        index,
+        eigenvalues=eigenvalues,
+        projection=parts.projection,
+        A_o=parts.A_o,
+        B_o=parts.projection @ B,
+        defective=defective,
+        stretch=parts.stretch,
+        reachability_index=_reachability_index(parts.A_o, _unit_inputs(parts.projection, B)),
     )
 
 
-def _column_norms(matrix: Array) -> Array:
-    norms = np.linalg.norm(matrix, axis=0)
-    return np.where(norms > 0, norms, 1.0)
-
-
-def _is_orthogonal(matrix: Array) -> bool:
-    return np.allclose(matrix.T @ matrix, np.eye(len(matrix)), rtol=0, atol=1e-10)
-
-
-def _is_split(A: Array, size: int) -> bool:
-    uncoupled = not A[:size, size:].any() and not A[size:, :size].any()
-    return uncoupled and _is_orthogonal(A[:size, :size])
-
-
-def _clusters(values: NDArray[Any], width: float) -> list[NDArray[Any]]:
-    """Groups of eigenvalues that may be one repeated eigenvalue, split by rounding."""
-    groups = []
-    while len(values):
-        near = np.abs(values - values[0]) <= width
-        groups.append(values[near])
-        values = values[~near]
-    return groups
-
-
-def _has_unit_jordan_block(A: Array, eigenvalues: NDArray[np.complex128]) -> bool:
-    """Whether a repeated eigenvalue on the unit circle lacks some of its eigenvectors."""
-    near_circle = eigenvalues[np.abs(np.abs(eigenvalues) - 1) < 1e-3]
-    for group in _clusters(near_circle, 1e-3) + _clusters(near_circle, 1e-6):
-        centre = group.mean()
-        if len(group) > 1 and abs(abs(centre) - 1) <= UNIT_TOLERANCE:
-            singular = np.linalg.svd(A - centre * np.eye(len(A)), compute_uv=False)
-            rounding = 1e3 * np.abs(group - centre).max() + 1e-11 * max(singular[0], 1)
-            if singular[-len(group)] > rounding:
-                return True
-    return False
-
-
-def _invariant_metric_root(A: Array) -> Array:
-    """S with S A inv(S) orthogonal, for a diagonalisable A with all eigenvalues of modulus 1."""
-    values, vectors = np.linalg.eig(A)
-    bases = []
-    for group in _clusters(values, UNIT_TOLERANCE):
-        if len(group) == 1:
-            bases.append(vectors[:, values == group[0]])
-        else:
-            # eig may return nearly parallel vectors for a repeated eigenvalue.
-            shifted = A - group.mean() * np.eye(len(A))
-            bases.append(np.linalg.svd(shifted)[2][-len(group) :].conj().T)
-    modal = np.linalg.inv(np.hstack(bases))
-    # The metric is the real part of modal^H modal; the SVD finds its root without squaring.
-    _, stretch, axes = np.linalg.svd(np.vstack([modal.real, modal.imag]), full_matrices=False)
-    return np.asarray((axes.T * (stretch / np.exp(np.log(stretch).mean()))) @ axes)
+def _unit_inputs(projection: Array, B: Array) -> Array:
+    """B_o in units in which rounding, not the size of an input, decides what counts as zero."""
+    norms = np.linalg.norm(abs(projection) @ abs(B), axis=0)
+    # The projection's own zeros are only as exact as rounding leaves them.
+    noise = 1e-5 * np.linalg.norm(projection) * np.linalg.norm(B, axis=0)
+    norms = np.maximum(norms, noise)
+    return np.asarray(projection @ B / np.where(norms > 0, norms, 1.0))
 
 
 def _reachability_index(A: Array, B: Array) -> int | None:
@@ -148,5 +114,7 @@ def _reachability_index(A: Array, B: Array) -> int | None:
         fresh = directions[:, lengths > _RANK_TOLERANCE]
         if not fresh.size:
             return None
-        reached, fresh, steps = np.hstack([reached, fresh]), A @ fresh, steps + 1
+        reached = np.hstack([reached, fresh])
+        fresh = A @ fresh
+        steps += 1
     return steps

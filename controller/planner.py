@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from lossyloop.controller.conditioning import needs_stabilising
 from lossyloop.controller.idle_tail import IdleTail
 from lossyloop.controller.inspection import Inspection
 from lossyloop.controller.matrix_form import MatrixForm
+from lossyloop.controller.policy import Policy
 from lossyloop.controller.problem import Problem
 from lossyloop.controller.program import Formulation, Program
+from lossyloop.controller.stabilised_form import StabilisedForm
 from lossyloop.plant.model import Array
 
 SOLVER_NAMES = ("auto", "daqp", "piqp", "ecos", "clarabel")
@@ -22,7 +25,17 @@ class Solution(NamedTuple):
 
 
 def first_solver(problem: Problem, variables: int) -> str:
+    if needs_stabilising(problem):
+        return "daqp" if _suits_daqp(problem, variables) and problem.solver != "piqp" else "piqp"
     return faster_solver(variables, problem.mu) if problem.solver == "auto" else problem.solver
+
+
+def _suits_daqp(problem: Problem, variables: int) -> bool:
+    """In stabilised variables it takes offsets alone, without a regulariser."""
+    if variables > DAQP_MOST_VARIABLES:
+        return False
+    offsets_only = variables == problem.horizon * problem.plant.inputs
+    return not needs_stabilising(problem) or (offsets_only and not problem.mu)
 
 
 def faster_solver(variables: int, mu: float) -> str:
@@ -38,9 +51,9 @@ class Planner:
         second = {"daqp": "piqp", "piqp": "daqp"}.get(
             first, faster_solver(size, program.problem.mu)
         )
-        self._names = (
-            [first] if second == "daqp" and size > DAQP_MOST_VARIABLES else [first, second]
-        )
+        self._names = [first]
+        if second != "daqp" or _suits_daqp(program.problem, size):
+            self._names.append(second)
         self._formulations = {first: formulate(program, first)}
 
     def solve(
@@ -65,8 +78,26 @@ class Planner:
             for name in self._names[1:]:
                 retry = states[failed], directions[failed], required[failed]
                 z[fell_back], failed[fell_back] = self._attempt(name, *retry)
-            z[failed] = directions[failed] @ drift.escape.T + (0 if base is None else base[failed])
+            if failed.any():
+                start = None if base is None else base[failed]
+                z[failed] = self._last_resort(states[failed], directions[failed], start)
         return Solution(z, fell_back)
+
+    def policy(self, state: Array) -> tuple[Policy, bool]:
+        """The policy at one state, and whether the first solver failed."""
+        (z,), (fell_back,) = self.solve(state[None])
+        first, cost = self._formulations[self._names[0]], None
+        if isinstance(first, StabilisedForm) and not fell_back:
+            cost = first.cost(first.newest_v, state)
+        return self.program.policy(z, state, cost), bool(fell_back)
+
+    def _last_resort(self, states: Array, directions: Array, base: Array | None) -> Array:
+        """A policy that is admissible whatever the state."""
+        first = self._formulations[self._names[0]]
+        if isinstance(first, StabilisedForm) and not directions.size:
+            return first.cost.clipped_regulator(states)
+        push: Array = directions @ self.program.drift.escape.T
+        return push if base is None else base + push
 
     def _attempt(
         self, name: str, states: Array, directions: Array, required: Array | float
@@ -80,6 +111,8 @@ class Planner:
 
 
 def formulate(program: Program, solver: str) -> Formulation:
+    if needs_stabilising(program.problem):
+        return StabilisedForm(program, solver)
     if solver in ("ecos", "clarabel"):
         from lossyloop.controller.theorem import TheoremForm  # cvxpy is slow to import
 

@@ -1,14 +1,19 @@
 """The optimal control problem as a user states it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from lossyloop.channel.laws import MarkovLoss, bernoulli
 from lossyloop.controller.modes import Modes
+from lossyloop.controller.quadratic import pseudo_inverse
+from lossyloop.controller.riccati import Stage, stages_backward
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.noise import Noise
+
+LONGEST_HORIZON = 200
 
 # Each is odd and bounded by 1, which is the paper's phi_max.
 SATURATIONS: dict[str, Callable[[Array], Array]] = {
@@ -43,6 +48,28 @@ class Problem:
     @property
     def has_drift(self) -> bool:
         return self.drift != "off" and self.modes.admits_drift and self.losses.mean_delivery > 0
+
+    @property
+    def R_in_bounds(self) -> Array:
+        """R for inputs in units of their bounds."""
+        return np.asarray(self.R * np.outer(self.plant.u_max, self.plant.u_max))
+
+    def stages(self) -> Iterator[Stage]:
+        """The LQR problem over the horizon, backwards, with inputs in units of their bounds."""
+        B = self.plant.B * self.plant.u_max
+        return stages_backward(self.plant.A, B, self.Q, self.R_in_bounds, self.Qf, self.horizon)
+
+    @cached_property
+    def amplification(self) -> float:
+        """How much dearer an input's error is if no other input makes up for it.
+
+        It is about the condition number of the Hessian in the inputs.
+        """
+        worst = 1.0
+        for stage in self.stages():
+            ratios = np.diag(stage.idle_curvature) * np.diag(pseudo_inverse(stage.curvature))
+            worst = max(worst, float(ratios.max()))
+        return worst
 
 
 def nominal(problem: Problem) -> Problem:

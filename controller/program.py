@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
-from lossyloop.controller.cost import expected_cost
+from lossyloop.controller.cost import ExpectedCost, expected_cost
 from lossyloop.controller.drift import Drift, drift_constraint
 from lossyloop.controller.policy import DROPOUT, OFFSET, Layout, Policy
 from lossyloop.controller.problem import Problem
@@ -22,12 +23,15 @@ class Program:
     ) -> None:
         self.problem = problem
         self.layout = Layout(problem)
-        self.cost = expected_cost(problem, self.layout)
         self.drift = constrain(problem, self.layout)
         self.row, self.signal, _ = self.layout.entries()
         # A row's command lies within spread @ |z| of centre @ z, and can reach both ends.
         self.centre = np.select([self.signal == OFFSET, self.signal == DROPOUT], [1.0, 0.5], 0.0)
         self.spread = 1 - self.centre
+
+    @cached_property
+    def cost(self) -> ExpectedCost:
+        return expected_cost(self.problem, self.layout)
 
     def head(self, steps: int) -> "Program":
         """The same program with every variable after the first steps held at zero."""
@@ -55,12 +59,14 @@ class Program:
         peaks += np.add.reduceat(abs(z) * self.spread, starts, -1)
         return peaks
 
-    def policy(self, z: Array, state: Array) -> Policy:
+    def policy(self, z: Array, state: Array, cost: float | None = None) -> Policy:
+        """`cost` is the expected cost, where the caller knows it more accurately."""
         z = z / np.maximum(self.peaks(z), 1.0)[self.row]  # rounding, which a run clips
         u_max = self.layout.u_max
         bounds = np.tile(u_max, self.layout.horizon)
         eta, theta, lambda_ = self.layout.unpack(z)
-        cost = self.cost(z, state)
+        if cost is None:
+            cost = self.cost(z, state)
         largest = np.maximum.reduceat(abs(z), self.layout.step_starts[:-1])
         regulariser = float(u_max.max() * largest.sum())
         return Policy(
@@ -76,7 +82,7 @@ class Program:
 class Formulation(Protocol):
     """One way to solve a program."""
 
-    accuracy: float  # entries of z below this are the solver's rendering of zero
+    accuracy: float  # the solver's; smaller entries of its z are made exactly zero
 
     def solve(self, states: Array, directions: Array, required: Array | float) -> Array:
         """A z for each state, or a row of NaN where the solver failed.

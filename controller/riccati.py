@@ -1,7 +1,11 @@
-"""The infinite-horizon LQR cost."""
+"""The LQR problem, over an infinite horizon and over a finite one."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from lossyloop.controller.quadratic import pseudo_inverse
 from lossyloop.plant.model import Array
 
 
@@ -27,3 +31,33 @@ def riccati(A: Array, B: Array, Q: Array, R: Array) -> Array | None:
             reach = reach + flow @ closed[:, len(A) :] @ flow.T
             flow = flow @ closed[:, : len(A)]
     return None
+
+
+def lqr_gain(A: Array, B: Array, R: Array, cost_to_go: Array) -> Array:
+    """K, for u = -K x, when the next state costs x'(cost_to_go)x."""
+    pull = B.T @ cost_to_go
+    return pseudo_inverse(R + pull @ B) @ pull @ A
+
+
+class Stage(NamedTuple):
+    """One step of a finite horizon. Its input u adds (u + Kx)' curvature (u + Kx) to the cost."""
+
+    gain: Array  # K
+    curvature: Array
+    cost_after: Array  # of the next state, if the later inputs are optimal
+    idle_curvature: Array  # the same two if the later inputs do not respond
+    idle_after: Array
+
+
+def stages_backward(
+    A: Array, B: Array, Q: Array, R: Array, Qf: Array, horizon: int
+) -> Iterator[Stage]:
+    """From the last step to the first."""
+    cost = idle = Qf
+    for _ in range(horizon):
+        gain = lqr_gain(A, B, R, cost)
+        yield Stage(gain, R + B.T @ cost @ B, cost, R + B.T @ idle @ B, idle)
+        closed = A - B @ gain
+        # A sum of squares, which rounding cannot make indefinite.
+        cost = Q + gain.T @ R @ gain + closed.T @ cost @ closed
+        idle = Q + A.T @ idle @ A

@@ -1,7 +1,6 @@
 """DAQP and PIQP behind one interface."""
 
-from collections.abc import Callable
-from typing import Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
@@ -10,7 +9,9 @@ from lossyloop.plant.model import Array
 
 
 class Solver(Protocol):
-    accuracy: float
+    accuracy: ClassVar[float]
+
+    def __init__(self, form: StandardForm) -> None: ...
 
     def solve(self, linear: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
         """For each path's linear term and drift bounds: the optimum, and each bound's multiplier.
@@ -22,7 +23,7 @@ class Solver(Protocol):
 class Daqp:
     """Dense active set, warm-started: exact, and the fastest on small programs."""
 
-    accuracy = 1e-9
+    accuracy: ClassVar[float] = 1e-9
 
     def __init__(self, form: StandardForm) -> None:
         import daqp
@@ -63,24 +64,29 @@ class Daqp:
         return optima, multipliers
 
 
+def piqp_solver() -> tuple[Any, Any]:
+    """A solver with our tolerances, and the status with which it reports success."""
+    import piqp
+
+    solver = piqp.SparseSolver()
+    settings = solver.settings
+    settings.eps_abs, settings.eps_rel = 1e-9, 1e-10
+    settings.eps_duality_gap_abs, settings.eps_duality_gap_rel = 1e-10, 1e-10
+    # The program always has an optimum, but a very steep one can look unbounded.
+    settings.eps_primal_inf = settings.eps_dual_inf = 1e-14
+    return solver, piqp.PIQP_SOLVED
+
+
 class Piqp:
     """Sparse interior point: the fastest on large programs."""
 
-    accuracy = 1e-7
+    accuracy: ClassVar[float] = 1e-7
 
     def __init__(self, form: StandardForm) -> None:
-        import piqp
-
         size, self._form = form.size, form
         rows = len(form.upper) - size
-        self._solved = piqp.PIQP_SOLVED
-        self._solver = piqp.SparseSolver()
-        settings = self._solver.settings
-        settings.eps_abs, settings.eps_rel = 1e-9, 1e-10
-        settings.eps_duality_gap_abs, settings.eps_duality_gap_rel = 1e-10, 1e-10
-        # The program always has an optimum, but a very steep one can look unbounded.
-        settings.eps_primal_inf = settings.eps_dual_inf = 1e-14
-        self._equilibrations = settings.preconditioner_iter
+        self._solver, self._solved = piqp_solver()
+        self._equilibrations = self._solver.settings.preconditioner_iter
         self._matrices = {
             "P": form.hessian.sparse((size, size)),
             "G": form.constraints.sparse((rows, size)),
@@ -121,4 +127,4 @@ class Piqp:
         self._solver.setup(c=form.linear, **self._matrices, **bounds)
 
 
-SOLVERS: dict[str, Callable[[StandardForm], Solver]] = {"daqp": Daqp, "piqp": Piqp}
+SOLVERS: dict[str, type[Solver]] = {"daqp": Daqp, "piqp": Piqp}

@@ -83,9 +83,11 @@ class TheoremForm:
 
     def solve(self, states: Array, directions: Array, required: Array | float) -> Array:
         required = np.where(directions != 0, required, -1.0)
-        return np.array(
+        z = np.array(
             [self._solve(*path) for path in zip(states, directions, required, strict=True)]
         )
+        z[abs(z) < self.accuracy] = 0.0
+        return z
 
     def _solve(self, state: Array, direction: Array, required: Array) -> Array:
         self._x.value = state

@@ -58,6 +58,7 @@ def run(
 def plan(scenario: Source = None) -> Policy:
     """The policy that the scenario's controller chooses at x0."""
     scenario = load_scenario(scenario)
+    scenario.require_accuracy()
     with threadpool_limits(1):
         policy, fell_back = scenario.kind.plan(scenario.problem, scenario.plant.x0)
     warn_of_fallbacks(fell_back, 1)
@@ -67,6 +68,7 @@ def plan(scenario: Source = None) -> Policy:
 def require_mode(
     scenario: Scenario, *, realtime: bool, in_process: bool = False, external: str | None = None
 ) -> None:
+    scenario.require_accuracy()
     if in_process and (realtime or external):
         other = "--realtime" if realtime else "--external"
         raise ScenarioError(f"{other} needs separate processes. Leave out --in-process.")

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from lossyloop.channel.link import LinkModel
+from lossyloop.controller.conditioning import longest_sound_horizon, obstacle
 from lossyloop.controller.guarantee import reasons_against
 from lossyloop.controller.kinds import KINDS, Kind
 from lossyloop.controller.modes import analyse
 from lossyloop.controller.problem import Problem
+from lossyloop.launch.errors import ScenarioError
 from lossyloop.launch.resolve_channel import link_model
 from lossyloop.launch.section import Origin
 from lossyloop.plant.model import Array, LinearPlant
@@ -80,6 +82,18 @@ class Scenario:
     def reasons(self) -> list[str]:
         """Why mean-square boundedness is not guaranteed. Empty if it is."""
         return reasons_against(self.table["controller"]["kind"], self.problem, self.link)
+
+    def require_accuracy(self) -> None:
+        """Refuse a program that rounding would decide. A stored run of one still opens."""
+        problem = self.kind.restrict(self.problem)
+        if cause := obstacle(problem):
+            sound = longest_sound_horizon(problem)
+            shorten = f" Or shorten it to {sound} or less." if sound >= problem.interval else ""
+            raise ScenarioError(
+                f"{self.name}: controller.horizon is {problem.horizon}, over which an error in "
+                f"the input grows {problem.amplification**0.5:.1g} times, so the program cannot "
+                f"be solved accurately when {cause}.{shorten}"
+            )
 
     @property
     def warning(self) -> str:

@@ -87,6 +87,8 @@ class Grid:
             dict(zip(values, each, strict=True)) for each in itertools.product(*values.values())
         ]
         self._scenarios = load_variants(base, ({**(fixed or {}), **each} for each in chosen))
+        for scenario in self._scenarios:
+            scenario.require_accuracy()
         self._vary, self._settings = as_stored([values, chosen])
         if warmup >= (shortest := min(scenario.steps for scenario in self._scenarios)):
             raise ScenarioError(

@@ -99,6 +99,17 @@ def overrun_reasons(summary: Mapping[str, Any]) -> list[str]:
     )
 
 
+def _drift_facts(found: Mapping[str, Any]) -> Facts:
+    steps = counted(found["drift_interval"], "step")
+    radii = f"radius {found['radius']:.5g}, epsilon {found['epsilon']:.3g}"
+    if found["guard_radius"]:
+        radii += f", guard_radius {found['guard_radius']:.5g}"
+    return [
+        ("Drift", f"inward by {found['drift_margin']:.5g} every {steps}, beyond the radii"),
+        ("Radii", radii),
+    ]
+
+
 def check_facts(found: Mapping[str, Any]) -> Facts:
     modes, index = found["modes"], found["reachability_index"]
     kinds = "{decaying} decaying, {marginal} on the unit circle, {growing} growing".format(**modes)
@@ -113,6 +124,8 @@ def check_facts(found: Mapping[str, Any]) -> Facts:
     if found["zeta_max"] is not None:
         used = f"; {found['zeta']:.5g} is used" if found["zeta"] else ""
         facts.append(("Range of zeta", f"0 to {found['zeta_max']:.5g}{used}"))
+    if found["zeta"]:
+        facts += _drift_facts(found)
     program = f"{counted(found['variables'], 'variable')}, horizon {found['horizon']}"
     facts += [
         ("Link", f"{100 * found['mean_delivery']:.4g}% of packets arrive in time"),

@@ -25,9 +25,12 @@ def test_within_3_percent_of_the_limit(delivery, paths):
     assert cell["average_cost"] == pytest.approx(cell["cost_limit"], rel=0.03)
 
 
-def test_within_5_percent_of_ppc_under_a_tight_bound():
-    scenario = paper(controller=GUARDED, noise__covariance=5, plant__u_max=4, run__steps=600)
-    plain, guarded = sweep(scenario, {"controller.kind": ["ppc", "guarded-ppc"]}, warmup=100).cells
+def test_within_5_percent_of_ppc_where_a_tight_bound_makes_the_guard_act():
+    controller = GUARDED | {"radius": "zeta", "guard_radius": 14}
+    scenario = paper(controller=controller, noise__covariance=5, plant__u_max=4, run__steps=600)
+    kinds = {"controller.kind": ["ppc", "guarded-ppc"]}
+    plain, guarded = sweep(scenario, kinds, paths=30, warmup=100).cells
+    assert guarded["solves"] < plain["solves"]  # the guard solves once an interval
     assert guarded["average_cost"] == pytest.approx(plain["average_cost"], rel=0.05)
 
 
@@ -88,7 +91,7 @@ def test_the_expected_drift_is_inward_whatever_old_plan_is_playing(base, history
         )
         play(scenario, control, buffer, 15 * rng.standard_normal(3), 0, map(int, history))
         x = rng.standard_normal(3)
-        x *= 400 / np.linalg.norm(problem.modes.projection @ x)
+        x *= 20 * problem.guard_radius / np.linalg.norm(problem.modes.projection @ x)
         before, after = committed(scenario, buffer, x, 3), 0.0
         for pattern in itertools.product((0, 1), repeat=3):
             branch, held = copy.copy(control), copy.copy(buffer)
