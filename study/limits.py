@@ -125,10 +125,17 @@ class Regulator:
         return float(np.sum(P * self._W))  # the iterates rise, so each is a true lower bound
 
 
+def lqr_gain(A: Array, B: Array, P: Array, R: Array) -> Array:
+    """K = inv(R + B'PB) B'PA. The inputs are scaled first, or one in tiny units would be lost."""
+    curvature = R + B.T @ P @ B
+    scale = np.sqrt(np.diag(curvature))[:, None]
+    scaled = np.linalg.lstsq(curvature / scale / scale.T, B.T @ P @ A / scale)[0]
+    return np.asarray(scaled / scale)
+
+
 def _saving(A: Array, B: Array, P: Array, R: Array) -> Array:
     """M = A'PB inv(R + B'PB) B'PA."""
-    pull = B.T @ P @ A
-    return np.asarray(pull.T @ np.linalg.lstsq(R + B.T @ P @ B, pull, rcond=0)[0])
+    return np.asarray((B.T @ P @ A).T @ lqr_gain(A, B, P, R))
 
 
 def _discounted_cost(A: Array, B: Array, Q: Array, R: Array, W: Array) -> tuple[float, Array]:

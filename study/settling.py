@@ -13,7 +13,7 @@ from lossyloop.channel.laws import TraceLoss
 from lossyloop.controller.riccati import riccati
 from lossyloop.launch.scenario import Scenario
 from lossyloop.plant.model import Array
-from lossyloop.study.limits import Regulator
+from lossyloop.study.limits import Regulator, lqr_gain
 from lossyloop.study.statistics import Sample, t_factor
 
 _LEAST_ERROR, _GROSS_ERROR = 0.01, 0.05  # as shares of the figure
@@ -108,7 +108,7 @@ def _ideal_loop(scenario: Scenario) -> tuple[Array, Array] | None:
     P = riccati(A, B, scenario.weight("Q"), R)
     if P is None:
         return None
-    return P, A - B @ np.linalg.lstsq(R + B.T @ P @ B, B.T @ P @ A, rcond=0)[0]
+    return P, A - B @ lqr_gain(A, B, P, R)
 
 
 def _second_moment(flow: Array, noise: Array, x0: Array, step: int) -> Array:

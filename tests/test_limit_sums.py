@@ -116,7 +116,7 @@ def test_only_unbuffered_loops_on_independent_losses_have_a_tp1_limit(other):
     assert list(limits(loop(**{"controller__protocol": "tp1"} | other))) == ["cost_limit"]
 
 
-@pytest.mark.parametrize(("pole", "noise"), [(1, 0), (1, 1e-3), (2, 1)])
+@pytest.mark.parametrize(("pole", "noise"), [(1, 0), (1, 2e-9), (1, 1e-3), (2, 1)])
 def test_a_costly_mode_out_of_reach(pole, noise):
     options = {"controller__protocol": "tp1", "controller__kind": "mpc", "controller__Qf": 1}
     scenario = scenario_of(np.diag([pole, 0.9]), [0, 1], noise__covariance=[noise, 1], **options)

@@ -240,11 +240,35 @@ def test_whether_x0_still_shows(x0, high):
     assert not settling.starts_high(scenario_of([[1]], [1], channel__delivery=0), 0)
 
 
-@pytest.mark.parametrize(("warmup", "steps", "terms"), [(28, 100, 64), (30, 100, 128)])
+@pytest.mark.parametrize(("warmup", "steps", "terms"), [(29, 100, 64), (30, 100, 128)])
 def test_outages_that_a_run_is_too_short_to_hold(warmup, steps, terms):
-    scenario = scenario_of([[1]], [1], channel__delivery=0.01, run__steps=steps)
+    scenario = scenario_of(
+        [[1]], [1], channel__delivery=0.01, run__steps=steps, noise__covariance=1e-6
+    )
     missing = -99 * 0.99**terms / (99 + (1 + 5**0.5) / 2)
     assert settling.outage_trend(scenario, warmup) == pytest.approx((missing, missing))
     for other in ({"channel": {"pattern": "1" + "0" * 999}}, {"noise__covariance": 0}):
         assert settling.outage_trend(scenario_of([[1]], [1], **other), 0) == (0, 0)
     assert settling.outage_trend(scenario_of([[2]], [1]), 0) == (0, 0)
+
+
+def test_the_step_after_a_single_loss():
+    assert peaks.after_longest_outage(np.array([1, 1, 0, 1], bool), 0, 4) == 3
+
+
+def test_a_trend_is_measured_within_each_path():
+    columns = settling.trend_columns(np.array([[6, 1, 2, 3], [10, 10, 10, 10]]))
+    assert columns.tolist() == [[3, 1, 2], [10, 0, 0]]
+
+
+def test_an_input_in_tiny_units_counts_like_any_other():
+    def twins(unit):
+        return scenario_of(
+            np.diag([0.9, 0.99]), np.diag([1, unit]), controller__R=[1, 30 * unit**2],
+            controller__kind="mpc", controller__Qf=1, run__steps=20,
+        )  # fmt: skip
+
+    plain, scaled = twins(1), twins(1e-10)
+    assert settling.ideal_trend(scaled, 0) == pytest.approx(settling.ideal_trend(plain, 0))
+    lossy = bernoulli(0.3)
+    assert Regulator(scaled).limit(lossy) == pytest.approx(Regulator(plain).limit(lossy))
