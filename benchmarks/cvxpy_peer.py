@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from lossyloop.controller.program import Program
+from lossyloop.controller.program.assembly import Program
 from lossyloop.plant.model import Array
 
 

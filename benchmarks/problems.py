@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lossyloop.controller.program import Program
+from lossyloop.controller.program.assembly import Program
 from lossyloop.launch import Scenario, load_scenario, run
 from lossyloop.plant.model import Array
 

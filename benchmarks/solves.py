@@ -9,8 +9,8 @@ from cvxpy_peer import CvxpyPeer
 from problems import closed_loop_states, objectives, paper, random_plant
 from tables import Result, duration, speed_up
 
-from lossyloop.controller.planner import Planner, first_solver
-from lossyloop.controller.program import Program
+from lossyloop.controller.program.assembly import Program
+from lossyloop.controller.solving.planner import Planner, first_solver
 from lossyloop.launch import Scenario, load_scenario, run
 from lossyloop.plant.model import Array
 from lossyloop.study import sweep

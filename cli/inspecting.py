@@ -12,15 +12,15 @@ from lossyloop.channel.fit import fit as fit_laws
 from lossyloop.cli import options
 from lossyloop.cli.output import print_facts, print_json, print_table
 from lossyloop.launch import Scenario, ScenarioError
-from lossyloop.launch.files import BadFile, read_text
-from lossyloop.launch.folders import writing_to
-from lossyloop.launch.load import EXAMPLES, example_text
-from lossyloop.launch.readers.measured import Counts
+from lossyloop.launch.record.folders import writing_to
 from lossyloop.launch.runner import log, warn_about
-from lossyloop.launch.scenario import toml_lines
-from lossyloop.launch.traces import parse_log
-from lossyloop.study import checking
-from lossyloop.study.wording import check_facts, counted, number
+from lossyloop.scenario.files.logs.measured import Counts
+from lossyloop.scenario.files.logs.traces import parse_log
+from lossyloop.scenario.files.text import BadFile, read_text
+from lossyloop.scenario.load import EXAMPLES, example_text
+from lossyloop.scenario.resolved import toml_lines
+from lossyloop.study.analysis import checking
+from lossyloop.study.reports.wording import check_facts, counted, number
 
 _FEW_PACKETS = 1000
 

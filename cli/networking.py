@@ -10,11 +10,11 @@ from lossyloop.cli import options
 from lossyloop.cli.output import print_json, progress_bar
 from lossyloop.cli.running import conclude, deserves_report
 from lossyloop.launch import Scenario
-from lossyloop.launch.folders import claim_run_folder, require_vacant
-from lossyloop.launch.node import Node, NodeSettings
-from lossyloop.launch.results import read_summary
+from lossyloop.launch.nodes.node import Node, NodeSettings
+from lossyloop.launch.nodes.standalone import endpoints, load_keys, make_keys
+from lossyloop.launch.record.folders import claim_run_folder, require_vacant
+from lossyloop.launch.record.results import read_summary
 from lossyloop.launch.runner import require_mode, warn_about, warn_of_fallbacks
-from lossyloop.launch.standalone import endpoints, load_keys, make_keys
 from lossyloop.protocol.messages import ROLES
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from lossyloop.launch import load_scenario
-from lossyloop.launch.load import parse_value
+from lossyloop.scenario.load import parse_value
 
 PATH = click.Path(path_type=Path)
 COUNT = click.IntRange(min=1)

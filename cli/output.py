@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from lossyloop.launch.folders import REPORT_FILE, to_json
+from lossyloop.launch.record.folders import REPORT_FILE, to_json
 
 _PATIENCE_SECONDS = 1.0  # shorter work shows no bar
 

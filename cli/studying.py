@@ -11,14 +11,14 @@ from lossyloop import study
 from lossyloop.cli import options
 from lossyloop.cli.output import print_facts, print_json, print_table, progress_bar, results_text
 from lossyloop.launch import Scenario
-from lossyloop.launch.folders import RUNS_FOLDER
-from lossyloop.launch.load import parse_value
-from lossyloop.study import sweep_tables, wording
-from lossyloop.study.budget_text import budget_text
-from lossyloop.study.budgeting import search
-from lossyloop.study.reproduction import reproduce_into
-from lossyloop.study.sweeping import Grid, log_warnings
-from lossyloop.study.workers import Workers
+from lossyloop.launch.record.folders import RUNS_FOLDER
+from lossyloop.scenario.load import parse_value
+from lossyloop.study.paper.reproduction import reproduce_into
+from lossyloop.study.reports import sweep_tables, wording
+from lossyloop.study.reports.budget_text import budget_text
+from lossyloop.study.sweeps.budgeting import search
+from lossyloop.study.sweeps.sweeping import Grid, log_warnings
+from lossyloop.study.sweeps.workers import Workers
 
 _SHOWN = ("average_cost", "mean_square_bound", "packets_sent")
 

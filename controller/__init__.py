@@ -1,5 +1,5 @@
 """The policy, its program, stability, solvers and the controller role."""
 
-from lossyloop.controller.policy import Policy
+from lossyloop.controller.program.policy import Policy
 
 __all__ = ["Policy"]

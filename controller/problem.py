@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from lossyloop.channel.laws import MarkovLoss, bernoulli
-from lossyloop.controller.modes import Modes
 from lossyloop.controller.quadratic import pseudo_inverse
 from lossyloop.controller.riccati import Stage, stages_backward
+from lossyloop.controller.stability.modes import Modes
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.noise import Noise
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lossyloop.controller.control import NO_OFFSETS, Control
+from lossyloop.controller.kinds.control import NO_OFFSETS, Control
 from lossyloop.protocol.codec import Rejected, command_size
 from lossyloop.protocol.messages import ACK_WINDOW, Ack, Command, Empty, Message, Report, State
 from lossyloop.protocol.role import DOWN, UP, Outgoing, require_length, require_step

@@ -4,11 +4,11 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 
 from lossyloop.launch.roles import make_plant, make_role
-from lossyloop.launch.scenario import Scenario
 from lossyloop.plant.role import Plant, Step
 from lossyloop.protocol.codec import Rejected
 from lossyloop.protocol.messages import ROLES, Message
 from lossyloop.protocol.role import DOWN, UP, Role
+from lossyloop.scenario.resolved import Scenario
 
 
 class Ring:

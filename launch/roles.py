@@ -11,10 +11,10 @@ from lossyloop.channel.laws import BLOCK
 from lossyloop.channel.link import Slot
 from lossyloop.channel.role import Channel
 from lossyloop.controller.role import Controller
-from lossyloop.launch.scenario import Scenario
 from lossyloop.plant.model import Array
 from lossyloop.plant.role import Dynamics, Plant, linear_dynamics
 from lossyloop.protocol.role import Role
+from lossyloop.scenario.resolved import Scenario
 
 Stream = Literal["noise", "loss", "ack", "timing"]
 

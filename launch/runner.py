@@ -8,23 +8,23 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from lossyloop.actuator.role import Actuator
-from lossyloop.controller.policy import Policy
-from lossyloop.launch.errors import ScenarioError
-from lossyloop.launch.folders import (
+from lossyloop.controller.program.policy import Policy
+from lossyloop.launch.lifetime import deferred_interruption
+from lossyloop.launch.loop import Ring
+from lossyloop.launch.nodes.serve_plant import INTERRUPTED, Progress, throttled
+from lossyloop.launch.nodes.supervisor import Launch, Supervisor
+from lossyloop.launch.record.folders import (
     CONNECT_FILE,
     SUMMARY_FILE,
     claim_run_folder,
     to_json,
     write_whole,
 )
-from lossyloop.launch.lifetime import deferred_interruption
-from lossyloop.launch.load import Source, load_scenario
-from lossyloop.launch.loop import Ring
-from lossyloop.launch.record import Recorder, ending
-from lossyloop.launch.results import Run, detached, read_summary, summary_from_steps
-from lossyloop.launch.scenario import Scenario
-from lossyloop.launch.serve_plant import INTERRUPTED, Progress, throttled
-from lossyloop.launch.supervisor import Launch, Supervisor
+from lossyloop.launch.record.recorder import Recorder, ending
+from lossyloop.launch.record.results import Run, detached, read_summary, summary_from_steps
+from lossyloop.scenario.errors import ScenarioError
+from lossyloop.scenario.load import Source, load_scenario
+from lossyloop.scenario.resolved import Scenario
 
 log = logging.getLogger("lossyloop")
 

@@ -7,16 +7,17 @@ import re
 import pytest
 from support import ROOT
 
-BELOW_LAUNCH = {"protocol", "plant", "channel", "actuator", "controller"}
+ROLES = {"protocol", "plant", "channel", "actuator", "controller"}
 MAY_IMPORT = {
     "protocol": set(),
     "plant": {"protocol"},
     "channel": {"protocol"},
     "actuator": {"protocol"},
     "controller": {"protocol", "plant.model", "plant.noise", "channel.laws", "channel.link"},
-    "launch": BELOW_LAUNCH,
-    "study": BELOW_LAUNCH | {"launch"},
-    "cli": BELOW_LAUNCH | {"launch", "study"},
+    "scenario": ROLES,
+    "launch": ROLES | {"scenario"},
+    "study": ROLES | {"scenario", "launch"},
+    "cli": ROLES | {"scenario", "launch", "study"},
 }
 PUBLIC = {
     "protocol": {"VERSION"},
@@ -41,7 +42,7 @@ def test_imports(folder):
     allowed = tuple(f"lossyloop.{name}." for name in MAY_IMPORT[folder] | {folder})
     ours = [
         name
-        for path in (ROOT / folder).glob("*.py")
+        for path in (ROOT / folder).rglob("*.py")
         for name in imports(path)
         if name.startswith("lossyloop")
     ]

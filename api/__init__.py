@@ -1,0 +1,1 @@
+"""A co-simulator for control over lossy networks. See docs/python.md."""

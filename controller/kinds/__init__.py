@@ -1,0 +1,1 @@
+"""The kinds of control: what each does with a predicted state."""

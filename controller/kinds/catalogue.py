@@ -1,0 +1,64 @@
+"""The kinds of controller: which program each solves, and how it uses the answer."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from lossyloop.controller.kinds.control import Control
+from lossyloop.controller.kinds.guard import GuardedControl
+from lossyloop.controller.kinds.packetised import PacketisedControl
+from lossyloop.controller.kinds.streaming import StreamingControl
+from lossyloop.controller.problem import Problem, nominal
+from lossyloop.controller.program.assembly import Program
+from lossyloop.controller.program.policy import Policy
+from lossyloop.controller.solving.planner import Planner
+from lossyloop.plant.model import Array
+
+
+def _streaming(_: Problem, planner: Planner) -> Control:
+    return StreamingControl(planner)
+
+
+def _packetised(_: Problem, planner: Planner) -> Control:
+    return PacketisedControl(planner)
+
+
+def _guarded(problem: Problem, planner: Planner) -> Control:
+    return GuardedControl(problem, planner) if problem.has_drift else PacketisedControl(planner)
+
+
+@dataclass(frozen=True)
+class Kind:
+    restrict: Callable[[Problem], Problem]  # from the user's problem to the one that is solved
+    drive: Callable[[Problem, Planner], Control]
+    uses_drift: bool
+    feedback: bool = False  # its policy has gains as well as offsets
+    packetised: bool = False  # it sends whole plans, whatever the protocol
+    riccati_terminal: bool = False  # it takes the Riccati cost, whatever Qf is
+
+    def control(self, problem: Problem) -> Control:
+        return self.drive(problem, self._planner(problem))
+
+    def plan(self, problem: Problem, state: Array) -> tuple[Policy, bool]:
+        """The first policy of a run from `state`, and whether its solver failed."""
+        planner = self._planner(problem)
+        control = self.drive(problem, planner)
+        if isinstance(control, GuardedControl):
+            planner = control.planner_for(state)
+        return planner.policy(state)
+
+    def _planner(self, problem: Problem) -> Planner:
+        return Planner(Program(self.restrict(problem)))
+
+
+KINDS = {
+    "sparse": Kind(lambda problem: problem, _streaming, uses_drift=True, feedback=True),
+    "spc": Kind(
+        lambda problem: replace(problem, mu=0.0, dropout_feedback=False),
+        _streaming,
+        uses_drift=True,
+        feedback=True,
+    ),
+    "mpc": Kind(nominal, _streaming, uses_drift=False),
+    "ppc": Kind(nominal, _packetised, uses_drift=False, packetised=True),
+    "guarded-ppc": Kind(nominal, _guarded, uses_drift=True, packetised=True, riccati_terminal=True),
+}

@@ -1,0 +1,112 @@
+"""Packetised predictive control with a guarantee. docs/guarantee.md has the argument.
+
+The actuator plays its old plan until a packet arrives, so the guard watches the *committed*
+state: where x_o ends up if that plan plays out. At the start of an interval, if both x_o and the
+committed state are outside the ball, the controller solves once, for a plan that outlasts the old
+one by an interval and moves the committed state inward in expectation, and sends it until it
+arrives.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lossyloop.controller.kinds.control import Decision, Mask
+from lossyloop.controller.kinds.packetised import PacketisedControl, shifted
+from lossyloop.controller.problem import Problem, nominal
+from lossyloop.controller.program.assembly import Program
+from lossyloop.controller.program.drift import Drift, scaled_drift
+from lossyloop.controller.program.gates import step_gates
+from lossyloop.controller.program.policy import Layout
+from lossyloop.controller.solving.planner import Planner
+from lossyloop.plant.model import Array
+
+
+class GuardedControl(PacketisedControl):
+    def __init__(self, problem: Problem, planner: Planner) -> None:
+        super().__init__(planner, problem.horizon - 1 + problem.interval)
+        self._problem = problem
+        self._displacement = problem.modes.displacement(self._longest)
+        self._guards: dict[int, Planner] = {}
+        self._start = self._end = 0
+
+    def planner_for(self, state: Array) -> Planner:
+        """The planner that acts on a state when the actuator holds nothing."""
+        outside = self._outside(state[None] @ self._problem.modes.projection.T)
+        return self._guard(0) if outside[0] else self._planner
+
+    def decide(self, step: int, states: Array) -> Decision:
+        decision = super().decide(step, states)
+        decision.solved = (self._lengths == 0) | (step == self._start)
+        return decision
+
+    def _plan(
+        self, step: int, states: Array, held: Array
+    ) -> tuple[Array, NDArray[np.intp], Mask | None]:
+        fell_back = self._begin_interval(step, states, held) if step >= self._end else None
+        free = self._lengths == 0
+        if free.all():
+            return super()._plan(step, states, held)
+        plans, lengths = (
+            shifted(self._plans, step - self._start),
+            self._lengths - step + self._start,
+        )
+        if free.any():
+            plans[free], lengths[free], failed = super()._plan(step, states[free], held[free])
+            fell_back = np.zeros(len(states), bool) if fell_back is None else fell_back
+            fell_back[free] = failed
+        return plans, lengths, fell_back
+
+    def _begin_interval(self, step: int, states: Array, held: Array) -> Mask:
+        interval, paths = self._problem.interval, len(states)
+        self._start, self._end = step, (step // interval + 1) * interval
+        self._plans, self._lengths = np.zeros_like(held), np.zeros(paths, np.intp)
+        fell_back = np.zeros(paths, bool)
+        shares = (held / self._layout.u_max).reshape(paths, -1)
+        orthogonal = states @ self._problem.modes.projection.T
+        committed = orthogonal + shares @ self._displacement.T
+        guarded = self._outside(orthogonal) & self._outside(committed)
+        # A late-joined interval can leave a longer plan behind; its excess is overwritten.
+        counting = np.arange(1, self._layout.horizon)
+        stale = (held[:, : len(counting)].any(axis=2) * counting).max(axis=1, initial=0)
+        for steps in np.unique(stale[guarded]).tolist():
+            group, planner = guarded & (stale == steps), self._guard(steps)
+            layout, length = planner.program.layout, steps + interval
+            base = shares[group, : layout.size]
+            base[:, steps * layout.inputs :] = 0
+            directions = planner.program.drift.inward(committed[group])
+            solution = planner.solve(states[group], directions, base)
+            self._plans[group, :length] = layout.offset_plan(solution.z, length)
+            self._lengths[group], fell_back[group] = length, solution.fell_back
+        return fell_back
+
+    def _outside(self, orthogonal: Array) -> Mask:
+        return np.asarray(np.linalg.norm(orthogonal, axis=1) > self._problem.guard_radius)
+
+    def _guard(self, stale: int) -> Planner:
+        """The planner for when the actuator has `stale` steps of an old plan left."""
+        if stale not in self._guards:
+            horizon = max(self._problem.horizon, stale + self._problem.interval)
+            problem = replace(nominal(self._problem), horizon=horizon)
+            constrain = partial(_committed_drift, self._problem, stale)
+            self._guards[stale] = Planner(Program(problem, constrain))
+        return self._guards[stale]
+
+
+def _committed_drift(problem: Problem, stale: int, _: Problem, layout: Layout) -> Drift:
+    """The new plan replaces the old one from the step at which its first copy arrives."""
+    interval, inputs = problem.interval, layout.inputs
+    length = stale + interval
+    arrived_by = step_gates(replace(problem, protocol="tp2"), buffered=True).mean()
+    chance = np.repeat(arrived_by[np.minimum(np.arange(length), interval - 1)], inputs)
+    displacement = problem.modes.displacement(length)
+    margin = problem.losses.mean_delivery * problem.zeta
+    rows = np.zeros((len(displacement), layout.size))
+    rows[:, : length * inputs] = displacement * chance
+    # The old plan leaves the last interval free, so the paper's push always fits there.
+    last = slice(stale * inputs, length * inputs)
+    escape = np.zeros_like(rows.T)
+    escape[last] = np.linalg.pinv(displacement[:, last]) * margin / chance[last, None]
+    return scaled_drift(problem, rows, escape, margin)

@@ -1,0 +1,75 @@
+"""The drift constraint, which keeps the orthogonal part of the state mean-square bounded.
+
+For each component j of x_o with |x_j| >= radius + epsilon, over the n steps of an interval:
+
+    sign(x_j) * ((A_o^n)' R_n E[input])_j <= -margin
+
+The input is the applied one and the margin is p * zeta, or, with drift = "paper", the input is
+the command and the margin is zeta.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lossyloop.controller.problem import Problem
+from lossyloop.controller.program.gates import NO_DROPOUT, gates
+from lossyloop.controller.program.policy import DROPOUT, OFFSET, Layout
+from lossyloop.plant.model import Array
+
+# As a share of the most that the inputs can move x_o. Solvers cannot resolve a fainter drift.
+LEAST_MARGIN = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Drift:
+    """`rows @ z` is the expected drift. The policy `escape @ d` has the drift `margin * d`.
+
+    For any d with entries in [-1, 1] that policy meets the input bound too, so the program is
+    always feasible. Drifts are in units that keep `rows @ z` within [-2, 2].
+    """
+
+    rows: Array
+    escape: Array
+    margin: float
+    projection: Array
+    threshold: float
+    enforceable: bool = True
+
+    def directions(self, states: Array) -> Array:
+        """The way that each component must move: -1 or 1, or 0 where it is free."""
+        return self.inward(states.dot(self.projection.T))
+
+    def inward(self, orthogonal: Array) -> Array:
+        return np.sign(np.trunc(orthogonal / -self.threshold))
+
+
+def drift_constraint(problem: Problem, layout: Layout) -> Drift:
+    if not problem.has_drift:
+        nothing = np.zeros((0, layout.size))
+        return Drift(nothing, nothing.T, 1.0, np.zeros((0, layout.states)), np.inf)
+    row, signal, source = layout.entries()
+    moving = np.flatnonzero((signal <= DROPOUT) & (row < problem.interval * layout.inputs))
+    is_offset = signal[moving] == OFFSET
+    delivery = problem.losses.mean_delivery
+    if problem.drift == "applied":
+        dropouts = np.where(is_offset, NO_DROPOUT, source[moving])
+        chance = gates(problem, row[moving] // layout.inputs, dropouts).mean()
+        margin = delivery * problem.zeta
+    else:
+        chance, margin = np.where(is_offset, 1.0, delivery), problem.zeta
+    displacement = problem.modes.displacement(problem.interval)
+    rows = np.zeros((len(displacement), layout.size))
+    rows[:, moving] = displacement[:, row[moving]] * chance
+    escape = np.zeros_like(rows.T)
+    escape[moving[is_offset]] = np.linalg.pinv(displacement) * margin / chance[is_offset, None]
+    return scaled_drift(problem, rows, escape, margin)
+
+
+def scaled_drift(problem: Problem, rows: Array, escape: Array, margin: float) -> Drift:
+    unit = float(np.abs(rows).sum(axis=1).max())
+    threshold = problem.radius + problem.epsilon
+    enforceable = margin / unit >= LEAST_MARGIN * problem.losses.mean_delivery
+    return Drift(
+        rows / unit, escape, margin / unit, problem.modes.projection, threshold, enforceable
+    )

@@ -1,0 +1,58 @@
+"""Moments of the 0/1 factors through which the link passes each term of the policy.
+
+The applied input is G eta + S (Theta e + Lambda nu). So offset l is multiplied by G_l, a noise
+gain of step l by S_l, and the dropout gain (l, i) by S_l nu_i. Each such gate is the indicator of
+an event on the loss pattern or, for a buffered offset, of its complement.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lossyloop.channel.laws import DELIVERED, LOST, MarkovLoss
+from lossyloop.controller.problem import Problem
+from lossyloop.controller.program.policy import Index
+from lossyloop.plant.model import Array
+
+NO_DROPOUT = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Gates:
+    losses: MarkovLoss
+    events: NDArray[np.int8]
+    negated: NDArray[np.bool_]
+
+    def mean(self) -> Array:
+        chance = self.losses.probability(self.events)
+        return np.where(self.negated, 1 - chance, chance)
+
+    def products(self) -> Array:
+        """E[g g'] for the vector g of gates."""
+        chunks = np.array_split(self.events, 1 + self.events.size * len(self.events) // 10**7)
+        both = np.vstack([self.losses.probability(part[:, None] | self.events) for part in chunks])
+        constant, sign = self.negated * 1.0, 1 - 2.0 * self.negated
+        mixed = np.outer(constant, sign * np.diag(both))
+        return np.asarray(
+            np.outer(constant, constant) + mixed + mixed.T + np.outer(sign, sign) * both
+        )
+
+
+def gates(problem: Problem, steps: Index, dropouts: Index, *, buffered: bool = True) -> Gates:
+    """The gate of each step's offset or, where `dropouts` names a step, of that dropout gain.
+
+    Without `buffered` an offset passes like a noise gain, as it does under TP1.
+    """
+    slots = np.arange(problem.horizon)
+    streamed = steps < problem.interval  # later steps are costed as if delivered
+    needed = (slots == steps[:, None]) & streamed[:, None] | (slots == dropouts[:, None])
+    negated = streamed & (dropouts == NO_DROPOUT) & (buffered and problem.protocol == "tp2")
+    events = np.where(negated[:, None], LOST * (slots <= steps[:, None]), DELIVERED * needed)
+    return Gates(problem.losses, events.astype(np.int8), negated)
+
+
+def step_gates(problem: Problem, *, buffered: bool) -> Gates:
+    """The diagonal of G if `buffered`, else that of S."""
+    steps = np.arange(problem.horizon)
+    return gates(problem, steps, np.full_like(steps, NO_DROPOUT), buffered=buffered)

@@ -1,0 +1,235 @@
+"""The expected cost in variables that the Riccati gain has stabilised.
+
+In the inputs themselves, the Hessian of an unstable plant grows like (spectral radius)^(2N), and
+rounding hides the optimum. But with u = -K x + v the cost is a plain sum of squares of the v, and
+each v moves the inputs by a response that decays. So every policy can be written as
+
+    z = gain @ x + rest + basis @ v,    at the cost  x'(least)x + constant + weights @ v^2
+
+where no number is large. Each signal that the policy feeds back has such a response of its own.
+That needs the later inputs to be free to respond. Where they are not (`stabilisable_offsets`,
+`stabilisable_gains`), the plain Hessian is diagonalised instead, which loses digits.
+"""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from lossyloop.channel.laws import DELIVERED
+from lossyloop.controller.problem import SATURATIONS, Problem
+from lossyloop.controller.program.assembly import Program
+from lossyloop.controller.program.cost import noise_gain_groups
+from lossyloop.controller.program.policy import DROPOUT, Index
+from lossyloop.controller.quadratic import diagonalise, pseudo_inverse
+from lossyloop.controller.solving.standard_form import Triplets
+from lossyloop.plant.model import Array
+
+_EXPLAINED = 1e-12  # a share of the noise's variance below this is the quadrature's rounding
+
+
+def stabilisable_offsets(problem: Problem) -> bool:
+    """Whether the later inputs can answer all that the link does to the offsets."""
+    if problem.losses.mean_delivery == 1:
+        return True
+    all_or_nothing = problem.memory in (0, problem.horizon - 1) or not problem.dropout_feedback
+    return problem.interval == 1 and all_or_nothing
+
+
+def stabilisable_gains(problem: Problem, source: int) -> bool:
+    """Whether every later input can answer the noise of this step, and none of them is lost."""
+    remembered = source + problem.memory >= problem.horizon - 1
+    delivered = problem.losses.mean_delivery == 1 or source + 1 >= problem.interval
+    return remembered and delivered
+
+
+class StabilisedCost:
+    """Inputs are in units of their bounds, as in the program."""
+
+    def __init__(self, program: Program) -> None:
+        self._program, self._problem = program, program.problem
+        plant, size = self._problem.plant, program.layout.size
+        self._A, self._B = plant.A, plant.B * plant.u_max
+        self._stages = list(self._problem.stages())[::-1]
+        _, _, self._source = program.layout.entries()
+        self.gain, self.rest = np.zeros((size, plant.states)), np.zeros(size)
+        self.least, self.constant = np.zeros_like(plant.A), 0.0
+        # The basis is large and only a constrained solve needs it, so its parts wait.
+        self._parts: list[Callable[[Triplets, Array], None]] = []
+        self._state_responses = self._responses_to_states()
+        self._signal_index = np.flatnonzero(program.signal <= DROPOUT)
+        if stabilisable_offsets(self._problem):
+            self._stabilise_offsets()
+        else:
+            self._plain_offsets()
+        self._add_noise_gains()
+
+    def __call__(self, v: Array | None, state: Array) -> float:
+        excess = 0.0 if v is None else self.directions[1] @ v**2
+        return float(state @ self.least @ state + self.constant + excess)
+
+    @cached_property
+    def directions(self) -> tuple[Any, Array]:
+        """The basis, as a sparse matrix, and the weights."""
+        size = self._program.layout.size
+        basis, weights = Triplets(), np.zeros(size)
+        for add in self._parts:
+            add(basis, weights)
+        if not stabilisable_offsets(self._problem):
+            return basis.sparse((size, size)), weights
+        return self._from_innovations @ basis.sparse((size, size)), weights
+
+    def clipped_regulator(self, states: Array) -> Array:
+        """The policy whose offsets are the LQR inputs, each cut to its bound."""
+        z = np.zeros((len(states), self._program.layout.size))
+        by_step = self._program.layout.offsets.reshape(self._problem.horizon, -1)
+        for stage, offsets in zip(self._stages, by_step, strict=True):
+            inputs = np.clip(-states @ stage.gain.T, -1.0, 1.0)
+            z[:, offsets] = inputs
+            states = states @ self._A.T + inputs @ self._B.T
+        return np.nan_to_num(z)
+
+    def _responses_to_states(self) -> list[Array]:
+        """For each step s, the optimal inputs from s on, as a matrix on x(s)."""
+        responses = [np.zeros((0, len(self._A)))]
+        for stage in reversed(self._stages):
+            later = responses[-1] @ (self._A - self._B @ stage.gain)
+            responses.append(np.vstack([-stage.gain, later]))
+        return responses[::-1]
+
+    @cached_property
+    def _input_responses(self) -> tuple[Array, Array]:
+        """The basis and the weights of the inputs of a sure link. Any tail of it is one too."""
+        inputs = self._B.shape[1]
+        basis = np.zeros((self._problem.horizon * inputs,) * 2)
+        weights = np.zeros(len(basis))
+        for step, stage in enumerate(self._stages):
+            own = slice(step * inputs, (step + 1) * inputs)
+            basis[own, own], weights[own] = diagonalise(stage.curvature)
+            basis[own.stop :, own] = self._state_responses[step + 1] @ self._B @ basis[own, own]
+        return basis, weights
+
+    def _add_tail(self, index: Index, spread: Array, basis: Triplets, weights: Array) -> None:
+        """For the last inputs' gains on some signals, whose covariance is `spread`."""
+        responses, curvatures = self._input_responses
+        first = len(curvatures) - len(index) // len(spread)
+        mixtures, variances = diagonalise(spread)
+        basis.add(index[:, None], index, np.asarray(np.kron(responses[first:, first:], mixtures)))
+        weights[index] = np.kron(curvatures[first:], variances)
+
+    def _add_plain(self, index: Index, block: Array, basis: Triplets, weights: Array) -> None:
+        directions, weights[index] = diagonalise(block)
+        basis.add(index[:, None], index, directions)
+
+    def _plain_offsets(self) -> None:
+        cost = self._program.cost
+        index, block = cost.blocks[0]
+        self.gain[index] = -pseudo_inverse(block) @ cost.coupling[index]
+        self.least = cost.idle + cost.coupling[index].T @ self.gain[index]
+        self._parts.append(partial(self._add_plain, index, block))
+
+    def _stabilise_offsets(self) -> None:
+        """Only the first input can be lost. The later ones answer its mean, and its fate too."""
+        A, B, first = self._A, self._B, self._stages[0]
+        delivery = self._problem.losses.mean_delivery
+        offsets = self._program.layout.offsets
+        now, later = offsets[: B.shape[1]], offsets[B.shape[1] :]
+        variances = self._innovations[1]
+        answers = self._dropout_gains(0) if variances[0] else now[:0]
+
+        fate_curvature = first.curvature if len(answers) else first.idle_curvature
+        curvature = delivery**2 * first.curvature
+        if variances[0]:
+            curvature = curvature + variances[0] * fate_curvature
+        opening = -delivery * pseudo_inverse(curvature) @ first.curvature @ first.gain
+        tail = self._state_responses[1]
+        gain = np.zeros_like(self.gain)
+        gain[now], gain[later] = opening, tail @ (A + delivery * B @ opening)
+        if len(answers):
+            gain[answers] = tail @ B @ opening
+        self.gain = self._from_innovations @ gain
+
+        closed, mean = A + delivery * B @ opening, delivery * opening
+        self.least = self._problem.Q + closed.T @ first.cost_after @ closed
+        self.least += mean.T @ self._problem.R_in_bounds @ mean
+        if variances[0]:
+            self.least += variances[0] * opening.T @ fate_curvature @ opening
+
+        def add_opening(basis: Triplets, weights: Array) -> None:
+            directions, weights[now] = diagonalise(curvature)
+            basis.add(now[:, None], now, directions)
+            basis.add(later[:, None], now, delivery * tail @ B @ directions)
+            if len(answers):
+                basis.add(answers[:, None], now, tail @ B @ directions)
+
+        self._parts += [add_opening, partial(self._add_tail, later, np.eye(1))]
+        for source, variance in enumerate(variances):
+            index = self._dropout_gains(source)
+            if variance and len(index):
+                self._parts.append(partial(self._add_tail, index, np.array([[variance]])))
+            elif len(index):
+                self._parts.append(partial(self._add_plain, index, np.zeros((len(index),) * 2)))
+
+    def _dropout_gains(self, source: int) -> Index:
+        index = self._signal_index
+        is_gain = self._program.signal[index] == DROPOUT
+        return np.asarray(index[is_gain & (self._source[index] == source)])
+
+    @cached_property
+    def _innovations(self) -> tuple[Array, Array]:
+        """L and d: L (nu - p) is uncorrelated, with the variances d. L is lower triangular."""
+        losses, steps = self._problem.losses, self._problem.horizon
+        delivery = losses.mean_delivery
+        variance = delivery * (1 - delivery)
+        if losses.independent or not variance:
+            return np.eye(steps), np.full(steps, variance)
+        each = (DELIVERED * np.eye(steps)).astype(np.int8)
+        covariance = losses.probability(each[:, None] | each) - delivery**2
+        root = np.linalg.cholesky(covariance + 1e-12 * variance * np.eye(steps))
+        return np.linalg.inv(root / np.diag(root)), np.diag(root) ** 2
+
+    @cached_property
+    def _from_innovations(self) -> Any:
+        """From mean inputs and gains on the innovations of nu, to offsets and gains on nu."""
+        program, size = self._program, self._program.layout.size
+        change = Triplets()
+        others = np.flatnonzero(program.signal != DROPOUT)
+        change.add(others, others, 1.0)
+        for row in np.unique(program.row[program.signal == DROPOUT]):
+            index = self._signal_index[program.row[self._signal_index] == row]
+            offset, gains = index[:1], index[1:]
+            sources = self._source[gains]
+            mixing = self._innovations[0][np.ix_(sources, sources)].T
+            change.add(gains[:, None], gains, mixing)
+            change.add(offset, gains, -self._problem.losses.mean_delivery * mixing.sum(axis=0))
+        return change.sparse((size, size))
+
+    def _add_noise_gains(self) -> None:
+        problem, program = self._problem, self._program
+        covariance = problem.noise.covariance
+        square, cross = problem.noise.moments(SATURATIONS[problem.saturation])
+        regression = cross @ pseudo_inverse(square)  # of w on e(w)
+        explained = regression @ cross.T
+        unexplained = covariance - explained
+        spread = np.sqrt(np.diag(covariance))
+        unexplained[abs(unexplained) < _EXPLAINED * np.outer(spread, spread)] = 0.0
+        for source, stage in enumerate(self._stages):
+            if stabilisable_gains(problem, source):
+                self.constant += np.sum(stage.cost_after * explained)
+                self.constant += np.sum(stage.idle_after * unexplained)
+            else:
+                self.constant += np.sum(stage.idle_after * covariance)
+
+        for number, index in enumerate(noise_gain_groups(program.layout, square), 1):
+            source = int(self._source[index[0]])
+            if stabilisable_gains(problem, source):
+                group = np.unique(program.signal[index]) - 1
+                response = self._state_responses[source + 1]
+                self.rest[index] = (response @ regression[:, group]).ravel()
+                self._parts.append(partial(self._add_tail, index, square[np.ix_(group, group)]))
+            else:
+                block, linear = program.cost.blocks[number][1], program.cost.linear[index]
+                self.rest[index] = -pseudo_inverse(block) @ linear
+                self.constant += float(linear @ self.rest[index])
+                self._parts.append(partial(self._add_plain, index, block))

@@ -1,0 +1,1 @@
+"""Ways to solve the program, and the checks on each solution."""

@@ -1,0 +1,211 @@
+"""The program as a standard QP: minimise v'Hv / 2 + f'v with lower <= (v, Av) <= upper.
+
+v holds z, then a magnitude a >= |z_j| for each *lifted* gain, then, if mu > 0, each step's largest
+entry t. A noise gain seldom changes sign with the state, so it can do without its a: it is held
+to one sign, where |z_j| is linear. The multipliers tell whether that cost anything.
+A noise gain is also seldom its step's largest entry, so it gets its row |z_j| <= t only at need.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lossyloop.controller.program.assembly import Program
+from lossyloop.controller.program.policy import OFFSET, Index
+from lossyloop.plant.model import Array
+
+SLACK = 4.0  # no variable and no scaled drift row reaches this
+
+_RIDGE, _LEAST_CURVATURE = 1e-7, 1e-9
+_CAP_CURVATURE, _LEAST_CAP_CURVATURE = 1e-6, 1e-8
+
+
+class Triplets:
+    """A sparse matrix under construction, without the cost of importing SciPy."""
+
+    def __init__(self) -> None:
+        self._parts: list[list[NDArray[Any]]] = [[np.empty(0, int), np.empty(0, int), np.empty(0)]]
+
+    def add(self, rows: Index, columns: Index, values: Array | float) -> None:
+        self._parts.append([part.ravel() for part in np.broadcast_arrays(rows, columns, values)])
+
+    def dense(self, shape: tuple[int, int]) -> Array:
+        rows, columns, values = map(np.concatenate, zip(*self._parts, strict=True))
+        matrix = np.zeros(shape)
+        np.add.at(matrix, (rows, columns), values)
+        return matrix
+
+    def sparse(self, shape: tuple[int, int]) -> Any:
+        from scipy.sparse import csc_matrix
+
+        rows, columns, values = map(np.concatenate, zip(*self._parts, strict=True))
+        matrix = csc_matrix((values, (rows, columns)), shape=shape)
+        matrix.eliminate_zeros()
+        return matrix
+
+
+class Objective:
+    """The cost, halved and scaled to unit curvature, and strictly convex.
+
+    The scaling makes solver tolerances independent of the user's units. The Hessian is singular
+    on a sure link or with perfectly correlated noise; a tiny ridge then picks the least gains.
+    """
+
+    def __init__(self, program: Program) -> None:
+        cost, size = program.cost, program.layout.size
+        self.curvature = np.empty(size)
+        for index, block in cost.blocks:
+            self.curvature[index] = np.diag(block)
+        scale = self.curvature.max() or 1.0
+        self.curvature = np.where(self.curvature > 0, self.curvature / scale, 1.0)
+        self.coupling, self.linear = cost.coupling / scale, cost.linear / scale
+        self.price = program.problem.mu * program.layout.u_max.max() / (2 * scale)
+        self.blocks: list[tuple[Index, Array]] = []
+        self.spare = np.empty(size)  # curvature that each variable can lose, leaving H definite
+        self.free_gain, self.free_rest = np.empty_like(self.coupling), np.empty(size)
+        for index, raw in cost.blocks:
+            diagonal, block = self.curvature[index], raw / scale
+            np.fill_diagonal(block, diagonal)
+            least = _least_eigenvalue(block)
+            if least < _RIDGE:
+                ridge = np.where(program.signal[index] == OFFSET, 1e-13, _RIDGE)
+                block += np.diag(ridge * diagonal)
+                least = max(_least_eigenvalue(block), 1e-13)
+            self.blocks.append((index, block))
+            self.spare[index] = least / 2 * diagonal
+            free = -np.linalg.solve(block, np.c_[self.coupling[index], self.linear[index]])
+            self.free_gain[index], self.free_rest[index] = free[:, :-1], free[:, -1]
+
+
+def _least_eigenvalue(block: Array) -> float:
+    root = np.sqrt(np.diag(block))
+    return float(np.linalg.eigvalsh(block / np.outer(root, root))[0])
+
+
+@dataclass(frozen=True, eq=False)
+class StandardForm:
+    """Only f and the bounds of the drift rows change with the state."""
+
+    hessian: Triplets
+    convexifier: Triplets  # added to the Hessian by a solver that needs it definite
+    constraints: Triplets
+    coupling: Array  # f = x @ coupling + linear
+    linear: Array
+    lower: Array
+    upper: Array
+    drift: slice  # of the bounds
+    held: Index  # the gains held to one sign
+    witnesses: Index  # for each: its own multiplier, then those of the rows that it loads
+    uncapped: Index  # the gains that no row keeps below their step's t
+    their_caps: Index  # for each, that t
+
+    @property
+    def size(self) -> int:
+        return len(self.linear)
+
+    @cached_property
+    def dense(self) -> tuple[Array, Array]:
+        """The definite Hessian, and a row for each bound."""
+        square, rows = (self.size, self.size), (len(self.upper) - self.size, self.size)
+        hessian = self.hessian.dense(square) + self.convexifier.dense(square)
+        return hessian, np.vstack([np.eye(self.size), self.constraints.dense(rows)])
+
+    def regret(self, pressures: Array) -> Array:
+        """The rate at which the objective would fall if each held gain took the other sign.
+
+        `pressures` are the magnitudes of the multipliers.
+        """
+        weights = _WITNESS_WEIGHTS[: self.witnesses.shape[1]]
+        rate: Array = pressures.take(self.witnesses, axis=1) @ weights
+        return rate
+
+
+_WITNESS_WEIGHTS = np.array([1.0, -2.0, -2.0, -2.0])
+
+
+def standard_form(
+    program: Program, objective: Objective, signs: Array, uncapped: NDArray[np.bool_]
+) -> StandardForm:
+    """`signs` is -1 or 1 for each gain that is held to that sign, and 0 elsewhere."""
+    layout, row = program.layout, program.row
+    gains = np.flatnonzero(program.signal != OFFSET)
+    held, lifted = np.flatnonzero(signs), gains[signs[gains] == 0]
+    magnitudes = layout.size + np.arange(len(lifted))
+    largest = layout.size + len(lifted) + np.arange(layout.horizon if objective.price else 0)
+    size = layout.size + len(lifted) + len(largest)
+
+    # |z_j| is written as factor[j] * v[column[j]].
+    column, factor = np.arange(layout.size), np.where(signs < 0, -1.0, 1.0)
+    column[lifted] = magnitudes
+    constraints, limits = Triplets(), list[float]()
+
+    def new_rows(count: int, limit: float) -> Index:
+        limits.extend([limit] * count)
+        return np.arange(len(limits) - count, len(limits))
+
+    loaded = np.flatnonzero(np.isin(row, row[gains]))
+    loaded_rows, which = np.unique(row[loaded], return_inverse=True)
+    witnesses = [held]
+    for side in (1.0, -1.0):
+        bound = np.zeros(layout.size, np.intp)
+        bound[loaded] = new_rows(len(loaded_rows), 1.0)[which]
+        constraints.add(bound[loaded], loaded, side * program.centre[loaded])
+        constraints.add(bound[gains], column[gains], (factor * program.spread)[gains])
+        witnesses.append(size + bound[held])
+        lift = new_rows(len(lifted), 0.0)
+        constraints.add(lift, lifted, side)
+        constraints.add(lift, magnitudes, -1.0)
+    if objective.price:
+        capped = np.flatnonzero(~uncapped)
+        cap = new_rows(len(capped), 0.0)
+        constraints.add(cap, column[capped], factor[capped])
+        constraints.add(cap, largest[row[capped] // layout.inputs], -1.0)
+        own_cap = np.full(layout.size, largest[0])  # t is never at its bound: no multiplier
+        own_cap[capped] = size + cap
+        witnesses.append(own_cap[held])
+        cap = new_rows(len(layout.offsets), 0.0)
+        constraints.add(cap, layout.offsets, -1.0)
+        constraints.add(cap, largest[row[layout.offsets] // layout.inputs], -1.0)
+    drift = new_rows(len(program.drift.rows), SLACK)
+    constraints.add(drift[:, None], np.arange(layout.size), program.drift.rows)
+
+    upper = np.r_[np.full(size, np.inf), limits]
+    lower = np.full(len(upper), -np.inf)
+    lower[layout.offsets], upper[layout.offsets] = -1.0, 1.0
+    lower[held[signs[held] > 0]], upper[held[signs[held] < 0]] = 0.0, 0.0
+    lower[size + drift] = -SLACK
+    upper[largest] = SLACK  # never reached, but it keeps an interior point from running off
+
+    hessian, convexifier = Triplets(), Triplets()
+    for index, block in objective.blocks:
+        hessian.add(index[:, None], index, block)
+    # Gains on minute noise are too flat for DAQP. This adds a billionth of the cost's scale.
+    boost = np.maximum(_LEAST_CURVATURE - objective.curvature, 0)
+    convexifier.add(gains, gains, boost[gains])
+    spare = (objective.spare + boost / 2)[lifted]
+    # c (a^2 - z^2) is never negative and vanishes at a = |z|, so it moves no optimum.
+    convexifier.add(magnitudes, magnitudes, spare)
+    convexifier.add(lifted, lifted, -spare)
+    # This one raises the price by about a millionth, and so the objective by about its square.
+    convexifier.add(largest, largest, max(_CAP_CURVATURE * objective.price, _LEAST_CAP_CURVATURE))
+
+    coupling, linear = np.zeros((layout.states, size)), np.zeros(size)
+    coupling[:, : layout.size], linear[: layout.size] = objective.coupling.T, objective.linear
+    linear[largest] = objective.price
+    return StandardForm(
+        hessian,
+        convexifier,
+        constraints,
+        coupling,
+        linear,
+        lower,
+        upper,
+        drift=slice(len(upper) - len(drift), None),
+        held=held,
+        witnesses=np.stack(witnesses, axis=1),
+        uncapped=np.flatnonzero(uncapped),
+        their_caps=largest[row[uncapped] // layout.inputs],
+    )

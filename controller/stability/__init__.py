@@ -1,0 +1,1 @@
+"""The plant's modes, the drift's defaults, and the verdict."""

@@ -1,0 +1,94 @@
+"""Whether the closed loop is sure to be mean-square bounded, and if not, why.
+
+Each assumption of docs/guarantee.md is checked on the numbers that the controller will use.
+"""
+
+import numpy as np
+
+from lossyloop.channel.laws import TraceLoss
+from lossyloop.channel.link import LinkModel
+from lossyloop.controller.kinds.catalogue import KINDS
+from lossyloop.controller.problem import LONGEST_HORIZON, Problem
+from lossyloop.controller.program.drift import LEAST_MARGIN
+from lossyloop.controller.stability.drift_defaults import drift_share, enforceable_interval
+from lossyloop.controller.stability.modes import Modes
+
+
+def reasons_against(kind: str, problem: Problem, link: LinkModel) -> list[str]:
+    """Empty if the guarantee holds. Every noise law is symmetric, with a finite fourth moment."""
+    if not len(problem.modes.A_o):
+        return []  # a Schur stable plant stays bounded under any bounded input
+    return (
+        _plant_reasons(problem.modes) + _link_reasons(link) + _design_reasons(kind, problem, link)
+    )
+
+
+def _plant_reasons(modes: Modes) -> list[str]:
+    reasons, excess = [], modes.spectral_radius - 1
+    if modes.defective:
+        reasons.append(
+            "A is not Lyapunov stable: a repeated eigenvalue on the unit circle has a Jordan "
+            "block, as in a double integrator"
+        )
+    scatter = 1e-3 if modes.defective else 1e-11  # what rounding alone can do to an eigenvalue
+    if excess > scatter and not modes.verified:
+        shown = f"{modes.spectral_radius:.5g}" if excess > 1e-4 else f"1 + {excess:.2g}"
+        reason = f"A is unstable: its spectral radius {shown} exceeds 1"
+        if excess < 0.01:
+            reason += " (if that comes from rounding, give A with more digits)"
+        reasons.append(reason)
+    if not modes.verified and not reasons:
+        reasons.append(
+            "A cannot be shown to be Lyapunov stable: on the unit circle it is within rounding "
+            "of a Jordan block (if it has none, give it in modal or better scaled coordinates)"
+        )
+    if modes.reachability_index is None:
+        reasons.append(
+            "(A, B) is not stabilisable: a mode that does not decay is unreachable from the inputs"
+        )
+    return reasons
+
+
+def _link_reasons(link: LinkModel) -> list[str]:
+    reasons = []
+    if link.effective_losses.mean_delivery == 0:
+        reasons.append("the link delivers no packet in time")
+    elif not link.losses.independent:
+        cause = "follow a recorded trace" if isinstance(link.losses, TraceLoss) else "are bursty"
+        reasons.append(f"losses are not independent: they {cause}")
+    if not link.reliable_acks:
+        reasons.append("ACKs are not reliable: they can be lost, or come after the next step")
+    return reasons
+
+
+def _design_reasons(kind: str, problem: Problem, link: LinkModel) -> list[str]:
+    if not KINDS[kind].uses_drift:
+        return [f"the {kind} controller has no drift constraint"]
+    if problem.drift == "off":
+        return ['the drift constraint is off (controller.drift = "off")']
+    reasons, assumed = [], problem.losses
+    printed_form = problem.drift == "paper" and not KINDS[kind].packetised
+    if printed_form and problem.protocol == "tp2" and assumed.mean_delivery < 1:
+        reasons.append('under TP2, drift = "paper" constrains the command, not the applied input')
+    real = link.effective_losses
+    same_mean = np.isclose(assumed.mean_delivery, real.mean_delivery, rtol=1e-9, atol=0)
+    if not same_mean or (real.independent and not assumed.independent):
+        reasons.append("controller.assumes differs from the link's own loss law")
+    if problem.has_drift:
+        reasons += _faint_drift(problem, whole_plans=KINDS[kind].packetised)
+    return reasons
+
+
+def _faint_drift(problem: Problem, *, whole_plans: bool) -> list[str]:
+    modes, interval = problem.modes, problem.interval
+    plan_length = problem.horizon - 1 + interval if whole_plans else interval
+    if drift_share(modes, interval, problem.zeta, plan_length) >= LEAST_MARGIN:
+        return []
+    enough = enforceable_interval(modes, LONGEST_HORIZON - 1, whole_plans=whole_plans)
+    if drift_share(modes, interval, modes.zeta_max(interval), plan_length) >= 2 * LEAST_MARGIN:
+        mend = "raise controller.zeta"
+    elif enough and enough > interval:
+        mend = f"set controller.interval = {enough}, or sample more slowly"
+    else:
+        mend = "lengthen controller.interval by sampling more slowly, with a larger plant.dt"
+    return [f"the drift, zeta = {problem.zeta:.2g}, is too faint for a solver to enforce ({mend})"]

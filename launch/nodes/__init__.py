@@ -1,0 +1,1 @@
+"""The roles as processes on a network, and their supervision."""

@@ -1,0 +1,91 @@
+"""The program of each process that the supervisor starts.
+
+It reads two lines of JSON: its orders and then, once it has said where it listens, where to
+connect. It writes events as lines of JSON, and ends when its input closes.
+"""
+
+import gc
+import json
+import logging
+import math
+import os
+import signal
+import sys
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+from lossyloop.launch.lifetime import (
+    SIGKILL,
+    await_closed_input,
+    signal_on_parent_death,
+    yield_only_when_idle,
+)
+from lossyloop.launch.nodes.node import Node, NodeSettings
+from lossyloop.launch.nodes.supervisor import CRASHED, PEER_LOST, TERMINATED
+from lossyloop.protocol.link import ANY_LOOPBACK_PORT, Endpoint
+from lossyloop.protocol.station import PeerLost
+from lossyloop.scenario.resolved import Scenario
+
+
+def main() -> None:
+    gc.freeze()
+    gc.enable()
+    os._exit(_play(sys.argv[1]))  # there is nothing left to flush, and tearing down is slow
+
+
+def _play(role: str) -> int:
+    # The plant gets the time to write its summary.
+    signal_on_parent_death(signal.SIGTERM if role == "plant" else SIGKILL)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    events = os.fdopen(os.dup(1), "w", buffering=1)
+    os.dup2(2, 1)  # whatever a solver prints is no event
+
+    def tell(**event: Any) -> None:
+        try:
+            events.write(json.dumps(event) + "\n")
+        except OSError:
+            signal.raise_signal(signal.SIGTERM)
+
+    logging.basicConfig(format="%(message)s")
+    try:
+        orders = json.loads(sys.stdin.readline())
+        if not orders["realtime"]:
+            yield_only_when_idle()
+        scenario = Scenario(orders["name"], orders["table"])
+        with Node(scenario, NodeSettings(role, orders["realtime"], math.inf)) as node:
+            listening = {"up": node.station.open(Endpoint(orders["bind"], bind=True))}
+            anywhere = Endpoint(ANY_LOOPBACK_PORT, bind=True)
+            if orders["binds_down"]:
+                listening["down"] = node.station.open(anywhere)
+            if orders["external_plant"]:
+                listening["plant"] = node.admit_external_plant(anywhere)
+            tell(listening=listening)
+            downstream = json.loads(sys.stdin.readline())
+            if downstream:
+                node.station.open(Endpoint(downstream, bind=False))
+            threading.Thread(target=_end_with_input, daemon=True).start()
+            if role == "plant":
+                folder = Path(orders["folder"])
+                stop = node.serve_plant(lambda: folder, lambda steps: tell(steps=steps))
+                if stop.status == "interrupted":
+                    return TERMINATED
+            else:
+                node.serve()
+        return 0
+    except KeyboardInterrupt:
+        return TERMINATED
+    except PeerLost as error:
+        tell(error=str(error))
+        return PEER_LOST
+    except Exception as error:
+        tell(error=f"{type(error).__name__}: {error}")
+        return CRASHED
+
+
+def _end_with_input() -> None:
+    await_closed_input()
+    signal.raise_signal(signal.SIGTERM)  # on Windows, os.kill would skip the handler
+    time.sleep(2)
+    os._exit(TERMINATED)

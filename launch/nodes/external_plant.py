@@ -1,0 +1,35 @@
+"""A user's own plant, which stands behind the plant node and is asked for each next state."""
+
+import numpy as np
+
+from lossyloop.launch.nodes.serve_plant import given_up
+from lossyloop.plant.model import Array, LinearPlant
+from lossyloop.protocol.messages import Input, State, Stop
+from lossyloop.protocol.role import UP
+from lossyloop.protocol.station import PeerLost, Station
+
+
+class ExternalPlant:
+    def __init__(self, station: Station, model: LinearPlant) -> None:
+        self._station, self._model = station, model
+
+    def state(self, step: int) -> Array:
+        states = self._model.states
+        while True:
+            received = self._station.expect(UP)
+            if received is None:
+                if self._station.departed():
+                    raise PeerLost("The external plant has closed its connection.")
+                continue
+            _, message = received
+            if type(message) is Stop:
+                raise PeerLost(given_up(message, "external plant").reason)
+            if type(message) is State and message.step == step and len(message.x) == states:
+                return np.array(message.x)
+            self._station.dropped += 1
+
+    def evolve(self, state: Array, applied: Input) -> tuple[Array, Array]:
+        """Its noise is whatever the linear model does not explain."""
+        self._station.send(UP, applied)
+        following = self.state(applied.step + 1)
+        return following, following - self._model.predict(state, np.array(applied.u))

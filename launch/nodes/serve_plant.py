@@ -1,0 +1,176 @@
+"""Drives the plant on its station. It starts the run, keeps its clock, records it and ends it."""
+
+import math
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from lossyloop.launch.lifetime import deferred_interruption
+from lossyloop.launch.nodes.serve import react, require_peers
+from lossyloop.launch.record.metrics import Durations
+from lossyloop.launch.record.recorder import Recorder, ending
+from lossyloop.plant.role import Plant
+from lossyloop.protocol.link import QUIET_SECONDS
+from lossyloop.protocol.messages import Deadline, Message, Stop
+from lossyloop.protocol.role import DOWN, UP
+from lossyloop.protocol.station import PeerLost, Station
+from lossyloop.scenario.resolved import Scenario
+
+Progress = Callable[[int], None]
+
+INTERRUPTED = Stop(status="interrupted", reason="The run was interrupted.")
+
+_PROGRESS_SECONDS = 0.2
+_FAREWELL_SECONDS = 1.0
+
+
+def throttled(progress: Progress) -> Progress:
+    due = 0.0
+
+    def report(steps: int) -> None:
+        nonlocal due
+        now = time.monotonic()
+        if now >= due:
+            due = now + _PROGRESS_SECONDS
+            progress(steps)
+
+    return report
+
+
+def given_up(stop: Stop, peer: str) -> Stop:
+    """Only the plant node can complete a run, so a stop from anyone else is a failure."""
+    reason = stop.reason.strip()[:999].rstrip(".") or f"The {peer} stopped the run"
+    return stop.model_copy(update={"status": "failed", "reason": f"{reason}."})
+
+
+class _Stopped(Exception):
+    def __init__(self, stop: Stop) -> None:
+        self.stop = stop
+
+
+class PlantServer:
+    def __init__(
+        self, station: Station, plant: Plant, scenario: Scenario, folder: Path, progress: Progress
+    ) -> None:
+        self._station, self._plant = station, plant
+        self._recorder = Recorder(scenario, folder)
+        self._progress = throttled(progress)
+        self._latency = Durations()
+        self._overruns = 0
+        self._missed_inputs = 0
+
+    def serve(self, patience: float) -> Stop:
+        hello = self._station.hello
+        with deferred_interruption() as self._interruption:
+            try:
+                if hello.realtime and hello.dt:
+                    self._real_time(hello.dt, patience)
+                else:
+                    self._lock_step()
+                stop = ending(self._plant)
+            except _Stopped as stopped:
+                stop = stopped.stop
+            except PeerLost as error:
+                stop = Stop(status="failed", reason=str(error))
+            stop = self._farewell(stop)
+            for step in self._plant.settled_steps(flush=True):
+                self._recorder.add(step)
+            self._recorder.finish(stop, diverged=self._plant.diverged, realtime=self._timing())
+        return stop
+
+    def _lock_step(self) -> None:
+        self._station.send(DOWN, self._plant.announce())
+        while not self._plant.finished:
+            if not self._handle(self._station.expect(self._plant.awaited)):
+                require_peers(self._station)
+            self._record()
+
+    def _real_time(self, dt: float, patience: float) -> None:
+        """Deadlines are multiples of dt from the start, so lateness never adds up."""
+        plant, station = self._plant, self._station
+        start = heard = time.monotonic()
+        while not plant.finished:
+            announced = time.monotonic()
+            deadline = start + (plant.step + 1) * dt
+            station.send(DOWN, plant.announce())
+            self._record()
+            self._listen_until(deadline, or_input=True)
+            if plant.input is None:
+                self._overruns += 1
+                station.send(UP, Deadline(step=plant.step))
+                # A plant that is behind must catch up, even if the actuator is gone.
+                answering = heard > announced - dt
+                grace_from = time.monotonic() if answering else deadline
+                self._listen_until(grace_from + dt / 2, or_input=True)
+            now = time.monotonic()
+            if plant.input is None:
+                self._missed_inputs += 1
+                self._require_actuator(now - heard - dt, patience)
+            else:
+                heard = now
+                if plant.input.source == "packet":
+                    self._latency.add(now - announced)
+            self._listen_until(deadline, or_input=False)
+            plant.advance()
+
+    def _require_actuator(self, silence: float, patience: float) -> None:
+        """With endless patience all runs on one host, where a closed connection is final."""
+        if silence > patience:
+            raise PeerLost(f"The plant heard nothing from the actuator for {patience:g} s.")
+        if math.isinf(patience) and "actuator" in self._station.unreachable():
+            raise PeerLost("The plant lost its connection to the actuator.")
+
+    def _listen_until(self, deadline: float, *, or_input: bool) -> None:
+        while not (or_input and self._plant.input):
+            left = deadline - time.monotonic()
+            received = self._station.receive(min(left, QUIET_SECONDS))
+            if not self._handle(received) and left <= QUIET_SECONDS:
+                return
+
+    def _handle(self, received: tuple[int, Message] | None) -> bool:
+        """Whether there was a message."""
+        if self._interruption.requested:
+            raise _Stopped(INTERRUPTED)
+        if received is None:
+            return False
+        side, message = received
+        if type(message) is Stop:
+            raise _Stopped(given_up(message, self._station.links[side].peer_role))
+        for reply in react(self._station, self._plant, side, message):
+            self._station.send(reply.side, reply.message)
+        return True
+
+    def _record(self) -> None:
+        for step in self._plant.settled_steps():
+            self._recorder.add(step)
+            self._progress(self._recorder.steps)
+
+    def _farewell(self, stop: Stop) -> Stop:
+        """Send the stop round the ring or, if that is broken, both ways, and gather the counts."""
+        station, dropped, late = self._station, dict(stop.dropped), stop.late
+        seconds = _FAREWELL_SECONDS if stop.status == "completed" else _FAREWELL_SECONDS / 4
+        for side in (DOWN, UP):
+            deadline = time.monotonic() + seconds
+            if "actuator" in dropped or not station.send(side, stop):
+                continue
+            while received := station.receive(deadline - time.monotonic()):
+                came_from, echo = received
+                if type(echo) is Stop:
+                    dropped |= echo.dropped
+                    late = max(late, echo.late)
+                    if came_from == UP:
+                        break
+        return stop.model_copy(
+            update={"dropped": {"plant": station.dropped} | dropped, "late": late}
+        )
+
+    def _timing(self) -> dict[str, Any] | None:
+        if not self._station.hello.realtime:
+            return None
+        return {
+            "overruns": self._overruns,
+            "missed_inputs": self._missed_inputs,
+            "skipped_states": self._recorder.unreported,
+            "latency_seconds": self._latency.summary(),
+        }

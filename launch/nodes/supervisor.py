@@ -1,0 +1,195 @@
+"""Starts the nodes as processes on loopback, watches them, and leaves none behind.
+
+It has no timeout: a node is dead when its process has ended, and never because it is slow.
+"""
+
+import json
+import logging
+import os
+import queue
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lossyloop.launch.lifetime import ONE_BLAS_THREAD, SIGKILL, deferred_interruption
+from lossyloop.launch.nodes.serve_plant import INTERRUPTED, Progress
+from lossyloop.protocol.link import ANY_LOOPBACK_PORT
+from lossyloop.protocol.messages import ROLES, Stop
+from lossyloop.protocol.role import DOWN, UP, neighbour
+from lossyloop.scenario.resolved import Scenario
+
+CRASHED, PEER_LOST, TERMINATED = 1, 3, 130  # a child's exit statuses
+
+_GRACE_SECONDS = 2.0
+# Imports are faster without the garbage collector; the node turns it on again.
+_CHILD = "import gc; gc.disable(); from lossyloop.launch.nodes.child import main; main()"
+
+log = logging.getLogger("lossyloop")
+
+
+@dataclass(frozen=True)
+class Launch:
+    scenario: Scenario
+    folder: Path
+    realtime: bool
+    external: str | None  # the role left to the user's program
+    progress: Progress
+    invite: Callable[[dict[str, str]], None]  # is told where that program should connect
+
+
+class Supervisor:
+    def __init__(self, launch: Launch) -> None:
+        self._launch = launch
+        self._roles = [role for role in ROLES if role == "plant" or role != launch.external]
+        self._children: dict[str, subprocess.Popen[str]] = {}
+        self._listening: dict[str, dict[str, str]] = {}
+        self._errors: dict[str, str] = {}
+        self._events: queue.SimpleQueue[tuple[str, dict[str, Any]]] = queue.SimpleQueue()
+        self._wired = False
+
+    def run(self) -> Stop | None:
+        """Why the run ended, if the plant's own account of it may be missing or wrong."""
+        with deferred_interruption() as interruption:
+            try:
+                self._start(self._roles)
+                while not interruption.requested:
+                    try:
+                        role, event = self._events.get(timeout=0.05)
+                    except queue.Empty:
+                        continue
+                    if "exit" not in event:
+                        self._hear(role, event)
+                    elif self._restartable(role, event["exit"]):
+                        log.warning(f"The {role} was killed, and is starting again.")
+                        self._restart(role)
+                    elif role == "plant" or event["exit"] not in (0, PEER_LOST) or not self._wired:
+                        return self._blame(role)
+                return INTERRUPTED
+            finally:
+                self._end_all()
+
+    def _start(self, roles: list[str]) -> None:
+        launch = self._launch
+        for role in roles:
+            self._children[role] = child = subprocess.Popen(
+                [sys.executable, "-P", "-c", _CHILD, role],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                text=True,
+                env=os.environ | ONE_BLAS_THREAD,
+                process_group=0 if os.name == "posix" else None,  # Ctrl-C is for the supervisor
+            )
+            threading.Thread(target=self._watch, args=(role, child), daemon=True).start()
+        for role in roles:
+            orders = {
+                "name": launch.scenario.name,
+                "table": launch.scenario.table,
+                "folder": str(launch.folder.absolute()),
+                "realtime": launch.realtime,
+                "bind": self._listening.get(role, {}).get("up", ANY_LOOPBACK_PORT),
+                "binds_down": neighbour(role, DOWN) not in self._roles,
+                "external_plant": role == "plant" and launch.external == "plant",
+            }
+            self._tell(role, orders)
+
+    def _restart(self, role: str) -> None:
+        if not self._wired:
+            self._listening.pop(role, None)  # no one has been told that address
+        self._start([role])
+
+    def _watch(self, role: str, child: "subprocess.Popen[str]") -> None:
+        assert child.stdout
+        with child.stdout:
+            for line in child.stdout:
+                with suppress(ValueError):  # a line that a kill cut short
+                    self._events.put((role, json.loads(line)))
+        self._events.put((role, {"exit": child.wait()}))
+
+    def _tell(self, role: str, content: object) -> None:
+        pipe = self._children[role].stdin
+        assert pipe
+        with suppress(OSError):  # its exit is on the way
+            pipe.write(json.dumps(content) + "\n")
+            pipe.flush()
+
+    def _hear(self, role: str, event: dict[str, Any]) -> None:
+        if "steps" in event:
+            self._launch.progress(event["steps"])
+        elif "error" in event:
+            self._errors[role] = event["error"]
+        else:
+            self._listening[role] = event["listening"]
+            if self._wired:
+                self._wire(role)
+            elif len(self._listening) == len(self._roles):
+                self._wired = True
+                for each in self._roles:
+                    self._wire(each)
+                self._invite()
+
+    def _wire(self, role: str) -> None:
+        self._tell(role, self._listening.get(neighbour(role, DOWN), {}).get("up"))
+
+    def _invite(self) -> None:
+        role = self._launch.external
+        if role == "plant":
+            self._launch.invite({"plant": self._listening["plant"]["plant"]})
+        elif role:
+            before, after = neighbour(role, UP), neighbour(role, DOWN)
+            self._launch.invite(
+                {before: self._listening[before]["down"], after: self._listening[after]["up"]}
+            )
+
+    def _restartable(self, role: str, status: int) -> bool:
+        """A node that crashed would only crash again."""
+        killed = status in (TERMINATED, -signal.SIGTERM, -signal.SIGINT, -SIGKILL)
+        expendable = role in ("controller", "channel") and neighbour(role, DOWN) in self._roles
+        return self._launch.realtime and killed and expendable
+
+    def _blame(self, first: str) -> Stop | None:
+        """Nodes that merely lost a peer can end before the one that died is seen to."""
+        if self._children[first].returncode in (0, PEER_LOST):
+            self._wait(0.3)
+        for role in (first, *self._roles):
+            status = self._children[role].poll()
+            if status is None or status in (0, PEER_LOST):
+                continue
+            cause = f"failed: {self._errors[role]}" if role in self._errors else _fate(status)
+            reason = f"The {role} {cause}"[:999].rstrip(".")
+            return Stop(status="failed", reason=f"{reason}.")
+        if first in self._errors:
+            return Stop(status="failed", reason=self._errors[first])
+        return None
+
+    def _end_all(self) -> None:
+        # The plant goes first, and takes the others along with their counts.
+        for roles, seconds in ((["plant"], _GRACE_SECONDS), (self._roles, 0.3)):
+            children = [self._children[role] for role in roles if role in self._children]
+            for child in children:
+                child.terminate()
+            self._wait(seconds, children)
+        for child in self._children.values():
+            child.kill()
+            child.wait()
+            with suppress(OSError):
+                assert child.stdin
+                child.stdin.close()
+
+    def _wait(self, seconds: float, children: "list[subprocess.Popen[str]] | None" = None) -> None:
+        deadline = time.monotonic() + seconds
+        for child in children or self._children.values():
+            with suppress(subprocess.TimeoutExpired):
+                child.wait(max(deadline - time.monotonic(), 0))
+
+
+def _fate(status: int) -> str:
+    if status == TERMINATED:
+        return "was terminated"
+    return f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"

@@ -1,0 +1,128 @@
+"""Result folders: claiming one, and writing to it so that a crash leaves no half file."""
+
+import itertools
+import json
+import math
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from lossyloop.scenario.errors import ScenarioError
+from lossyloop.scenario.files.text import BadFile, read_text
+
+RUNS_FOLDER = Path("runs")
+SCENARIO_FILE, STEPS_FILE, SUMMARY_FILE = "scenario.toml", "steps.csv", "summary.json"
+CONNECT_FILE, REPORT_FILE, FIGURES_FOLDER = "connect.json", "report.html", "figures"
+
+
+def _fresh_run_folder() -> Path:
+    """Making the folder is what claims it, so two runs at once get two."""
+    stamp = f"run-{time.strftime('%Y%m%d-%H%M%S')}"
+    with writing_to(RUNS_FOLDER):
+        RUNS_FOLDER.mkdir(parents=True, exist_ok=True)
+        for attempt in itertools.count(1):
+            folder = RUNS_FOLDER / (stamp if attempt == 1 else f"{stamp}-{attempt}")
+            try:
+                folder.mkdir()
+            except FileExistsError:
+                continue
+            break
+    return folder
+
+
+def require_vacant(folder: Path | None, *, overwrite: bool) -> None:
+    if folder and not overwrite:
+        with writing_to(folder):
+            if folder.exists() and any(folder.iterdir()):
+                raise _occupied(folder)
+
+
+def claim_run_folder(folder: Path | None, scenario_toml: str, *, overwrite: bool) -> Path:
+    """By default a new one. With `overwrite`, only an earlier run's own files are removed."""
+    folder = folder or _fresh_run_folder()
+    require_vacant(folder, overwrite=overwrite)
+    with writing_to(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        if overwrite:
+            names = (SCENARIO_FILE, STEPS_FILE, SUMMARY_FILE, CONNECT_FILE, REPORT_FILE)
+            figures = (folder / FIGURES_FOLDER).glob("run.*")
+            for path in (*(folder / name for name in names), *figures):
+                path.unlink(missing_ok=True)
+        try:
+            with (folder / SCENARIO_FILE).open("x", encoding="utf-8") as file:
+                file.write(scenario_toml)
+        except FileExistsError:
+            raise _occupied(folder) from None
+    return folder
+
+
+def _occupied(folder: Path) -> ScenarioError:
+    return ScenarioError(
+        f"{folder} is not empty. Choose another --out, or replace its run with --overwrite."
+    )
+
+
+@contextmanager
+def writing_to(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise ScenarioError(
+            f"{path} cannot be written: {error.strerror}. Choose another place."
+        ) from None
+
+
+@contextmanager
+def draft_of(path: Path) -> Iterator[Path]:
+    """A file to write, which takes the place of `path` once it is whole."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    yield draft
+    draft.replace(path)
+
+
+def write_whole(path: Path, content: str | bytes) -> None:
+    with draft_of(path) as draft:
+        draft.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON, in which a number that is not finite becomes null."""
+
+    def strict(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: strict(entry) for key, entry in value.items()}
+        if hasattr(value, "tolist"):
+            value = value.tolist()
+        if isinstance(value, list | tuple):
+            return [strict(entry) for entry in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(strict(value), indent=2, default=str) + "\n"
+
+
+def as_stored(value: Any) -> Any:
+    """A value as it would read back from one of our JSON files."""
+    return json.loads(to_json(value))
+
+
+def read_versioned(path: Path, newest: int, keys: tuple[str, ...]) -> dict[str, Any]:
+    """One of our own JSON files, which must have the given keys."""
+    try:
+        content: dict[str, Any] = json.loads(read_text(path))
+        too_new = content["format"] > newest
+        if not too_new and not content.keys() >= set(keys):
+            raise KeyError
+    except BadFile as error:
+        raise ScenarioError(f"{path} {error}") from None
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise ScenarioError(
+            f"{path} is damaged or not lossyloop's. Restore or remove it."
+        ) from None
+    if too_new:
+        raise ScenarioError(
+            f"{path}: format {content['format']} needs a newer lossyloop. Upgrade it."
+        )
+    return content

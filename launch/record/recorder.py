@@ -1,0 +1,109 @@
+"""Writes a run's steps as they happen, and its summary at the end."""
+
+import platform
+import time
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lossyloop.launch.record.folders import STEPS_FILE, SUMMARY_FILE, to_json, write_whole
+from lossyloop.launch.record.metrics import METRICS, Durations, Totals
+from lossyloop.plant.role import Plant, Step
+from lossyloop.protocol.messages import VERSION, Stop
+from lossyloop.scenario.resolved import Scenario
+
+RUN_FORMAT = 1
+
+_STEPS_PER_FOLD = 64
+
+
+def columns(states: int, inputs: int) -> list[str]:
+    vectors = (("x", states), ("command", inputs), ("applied", inputs), ("w", states))
+    numbered = [f"{name}{index + 1}" for name, length in vectors for index in range(length)]
+    return ["step", *numbered, "sent", "delivered", "source"]
+
+
+def ending(plant: Plant) -> Stop:
+    if plant.diverged:
+        return Stop(status="failed", reason=f"The state diverged after {plant.step} steps.")
+    return Stop()
+
+
+def summarise(scenario: Scenario, stop: Stop, steps: int, totals: Totals) -> dict[str, Any]:
+    """What the steps alone tell. Whoever saw the run fills in the rest."""
+    metrics = {name: float(values[0]) for name, values in totals.metrics().items()}
+    return {
+        "format": RUN_FORMAT,
+        "scenario": scenario.name,
+        "status": stop.status,
+        "reason": stop.reason,
+        "diverged": False,
+        "steps": steps,
+        **{
+            name: int(metrics[name]) if name.endswith("_sent") else metrics[name]
+            for name in METRICS
+        },
+        **dict.fromkeys(("solves", "solver_fallbacks", "solve_seconds", "wall_seconds")),
+        "late_packets": stop.late,
+        "dropped_messages": stop.dropped,
+        "realtime": None,
+        "versions": {
+            **{name: version(name) for name in ("lossyloop", "numpy", "daqp", "piqp", "pyzmq")},
+            "python": platform.python_version(),
+            "protocol": VERSION,
+        },
+    }
+
+
+class Recorder:
+    def __init__(self, scenario: Scenario, folder: Path) -> None:
+        self.steps = self.unreported = 0
+        self._scenario, self._folder = scenario, folder
+        self._totals = Totals(scenario.weight("Q"), scenario.weight("R"))
+        self._solves, self._fallbacks = Durations(), 0
+        self._unknown = [float("nan")] * scenario.plant.inputs
+        self._unfolded: list[tuple[list[float], list[float], list[float], int]] = []
+        # Unbuffered, so a kill loses no row that was recorded.
+        self._file = (folder / STEPS_FILE).open("wb", buffering=0)
+        self._file.write(
+            ",".join(columns(scenario.plant.states, scenario.plant.inputs)).encode() + b"\n"
+        )
+        self._started = time.monotonic()
+
+    def add(self, step: Step) -> None:
+        x, w, applied, report = step
+        command, size = (report.u, report.bytes) if report else (self._unknown, 0)
+        numbers = ",".join(map(repr, x + command + applied.u + w))
+        row = f"{applied.step},{numbers},{size > 0:d},{applied.delivered:d},{applied.source}\n"
+        self._file.write(row.encode())
+        self.steps += 1
+        if report is None:
+            self.unreported += 1
+        elif report.solve_seconds is not None:
+            self._solves.add(report.solve_seconds)
+            self._fallbacks += report.fell_back
+        self._unfolded.append((x, command, applied.u, size))
+        if len(self._unfolded) == _STEPS_PER_FOLD:
+            self._fold()
+
+    def finish(self, stop: Stop, **more: Any) -> None:
+        self._file.close()
+        self._fold()
+        seen = {
+            "solves": self._solves.count,
+            "solver_fallbacks": self._fallbacks,
+            "solve_seconds": self._solves.summary(),
+            "wall_seconds": time.monotonic() - self._started,
+        }
+        summary = summarise(self._scenario, stop, self.steps, self._totals) | seen | more
+        write_whole(self._folder / SUMMARY_FILE, to_json(summary))
+
+    def _fold(self) -> None:
+        if self._unfolded:
+            x, command, applied, sizes = (
+                np.array(part, float)[:, None] for part in zip(*self._unfolded, strict=True)
+            )
+            self._totals.add(x, command, applied, sizes)
+            self._unfolded.clear()

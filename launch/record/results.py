@@ -1,0 +1,153 @@
+"""A finished run, read back from its folder."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import islice
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lossyloop.launch.record.folders import (
+    SCENARIO_FILE,
+    STEPS_FILE,
+    SUMMARY_FILE,
+    as_stored,
+    read_versioned,
+)
+from lossyloop.launch.record.metrics import METRICS, Totals
+from lossyloop.launch.record.recorder import RUN_FORMAT, columns, summarise
+from lossyloop.plant.model import Array
+from lossyloop.protocol.messages import Stop
+from lossyloop.scenario.errors import ScenarioError
+from lossyloop.scenario.load import load_scenario
+from lossyloop.scenario.resolved import Scenario
+
+_CHUNK_CELLS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """`summary` is summary.json. Each array has one row a step, as in steps.csv."""
+
+    scenario: Scenario
+    summary: dict[str, Any] = field(repr=False)
+    folder: Path | None
+
+    @property
+    def states(self) -> Array:
+        return np.asarray(self._steps["x"])
+
+    @property
+    def commands(self) -> Array:
+        return np.asarray(self._steps["command"])
+
+    @property
+    def applied(self) -> Array:
+        return np.asarray(self._steps["applied"])
+
+    @property
+    def noise(self) -> Array:
+        return np.asarray(self._steps["w"])
+
+    @property
+    def sent(self) -> NDArray[np.bool_]:
+        return np.asarray(self._steps["sent"], bool)
+
+    @property
+    def delivered(self) -> NDArray[np.bool_]:
+        return np.asarray(self._steps["delivered"], bool)
+
+    @property
+    def source(self) -> NDArray[np.str_]:
+        return np.asarray(self._steps["source"])
+
+    @cached_property
+    def _steps(self) -> NDArray[np.void]:
+        assert self.folder is not None
+        return np.concatenate(
+            [np.empty(0, _row_type(self.scenario)), *step_chunks(self.scenario, self.folder)]
+        )
+
+
+def load_run(folder: str | PathLike[str]) -> Run:
+    """Open a run folder. One whose writer was killed gets its summary from the steps."""
+    folder = Path(folder)
+    if not (folder / STEPS_FILE).is_file() and not (folder / SUMMARY_FILE).is_file():
+        raise ScenarioError(f"{folder} holds no {STEPS_FILE}. Name the folder of a run.")
+    if not (folder / SUMMARY_FILE).exists():
+        scenario = load_scenario(folder / SCENARIO_FILE)
+        unfinished = Stop(status="failed", reason="The run has not finished.")
+        return Run(scenario, summary_from_steps(scenario, folder, unfinished), folder)
+    summary = read_summary(folder)
+    return Run(
+        replace(load_scenario(folder / SCENARIO_FILE), name=str(summary["scenario"])),
+        summary,
+        folder,
+    )
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    keys = ("scenario", "status", "reason", "steps", *METRICS)
+    return read_versioned(folder / SUMMARY_FILE, RUN_FORMAT, keys)
+
+
+def detached(run: Run) -> Run:
+    """The run in memory, so that its folder can go."""
+    copy = replace(run, folder=None)
+    vars(copy)["_steps"] = run._steps
+    return copy
+
+
+def summary_from_steps(scenario: Scenario, folder: Path, stop: Stop) -> dict[str, Any]:
+    totals, steps = Totals(scenario.weight("Q"), scenario.weight("R")), 0
+    for chunk in step_chunks(scenario, folder):
+        x, command, applied, sent = (
+            chunk[name][:, None] for name in ("x", "command", "applied", "sent")
+        )
+        totals.add(x, command, applied, sent)
+        steps += len(chunk)
+    unknown = dict.fromkeys(("bytes_sent", "late_packets"))
+    return dict(as_stored(summarise(scenario, stop, steps, totals) | unknown))
+
+
+def step_chunks(scenario: Scenario, folder: Path) -> Iterator[NDArray[np.void]]:
+    """steps.csv piece by piece, without a last row that was cut short."""
+    path, names = folder / STEPS_FILE, columns(scenario.plant.states, scenario.plant.inputs)
+    if not path.exists():
+        return
+    try:
+        with path.open(encoding="utf-8-sig") as file:
+            if (header := file.readline().strip()) and header.split(",") != names:
+                raise ValueError("its columns are not those of scenario.toml")
+            whole = (
+                line
+                for line in file
+                if line.rstrip().endswith(("packet", "buffer", "zero"))
+                or (line.strip() and line.endswith("\n"))
+            )
+            while lines := list(islice(whole, 1 + _CHUNK_CELLS // len(names))):
+                yield np.loadtxt(lines, _row_type(scenario), delimiter=",", ndmin=1)
+    except (OSError, ValueError) as error:
+        raise ScenarioError(
+            f"{path} is not as a run wrote it: {error}. Restore it, or run again."
+        ) from None
+
+
+def _row_type(scenario: Scenario) -> np.dtype[np.void]:
+    state, inputs = (scenario.plant.states,), (scenario.plant.inputs,)
+    return np.dtype(
+        [
+            ("step", "i8"),
+            ("x", "f8", state),
+            ("command", "f8", inputs),
+            ("applied", "f8", inputs),
+            ("w", "f8", state),
+            ("sent", "i1"),
+            ("delivered", "i1"),
+            ("source", "U6"),
+        ]
+    )

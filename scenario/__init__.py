@@ -1,0 +1,3 @@
+"""From what a user wrote to checked, typed values."""
+
+__all__: list[str] = []

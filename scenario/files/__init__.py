@@ -1,0 +1,1 @@
+"""Readers of users' files: plain functions from text or bytes to values."""

@@ -1,0 +1,1 @@
+"""Measured links from the output of ping and its kin, and from tables."""

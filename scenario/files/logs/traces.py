@@ -1,0 +1,61 @@
+"""A measured link from a file, by the reader that its content calls for."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from lossyloop.channel.laws import Mask
+from lossyloop.scenario.files.logs.fping import is_fping_output, parse_fping
+from lossyloop.scenario.files.logs.iperf import is_iperf_output, parse_iperf
+from lossyloop.scenario.files.logs.measured import Counts, Trace
+from lossyloop.scenario.files.logs.mtr import is_mtr_output, parse_mtr
+from lossyloop.scenario.files.logs.ping import is_ping_output, parse_ping
+from lossyloop.scenario.files.logs.trace_table import trace_from_table
+from lossyloop.scenario.files.logs.windows_ping import is_windows_ping, parse_windows_ping
+from lossyloop.scenario.files.tables import parse_table
+from lossyloop.scenario.files.text import BadFile, read_text
+
+
+def read_trace(path: Path, column: str | None = None) -> Trace:
+    log = parse_log(read_text(path), column)
+    if isinstance(log, Counts):
+        raise BadFile(
+            f"counts {log.delivered:,} of {log.sent:,} packets but not their order, so it cannot "
+            f"be replayed. Write delivery = {log.delivered / log.sent:.6g} in its place."
+        )
+    return log
+
+
+def parse_log(text: str, column: str | None = None) -> Trace | Counts:
+    """`column` also picks a host from fping's output, and a hop from mtr's."""
+    digits = plain_pattern(text) if column is None else None
+    if digits is not None:
+        return Trace(digits)
+    if is_fping_output(text):
+        return parse_fping(text, column)
+    if is_mtr_output(text):
+        return parse_mtr(text, column)
+    if is_iperf_output(text):
+        return parse_iperf(text)
+    if is_ping_output(text):
+        return parse_ping(text)
+    if is_windows_ping(text):
+        return parse_windows_ping(text)
+    table = parse_table(text)
+    if len(table.rows) == 1 and column is None and not table.header:
+        digits = plain_pattern(" ".join(table.rows[0].cells))
+        if digits is not None:
+            return Trace(digits)
+    return trace_from_table(table, column)
+
+
+def plain_pattern(text: str) -> Mask | None:
+    """Nothing but zeros and ones, on one line or in one column."""
+    text = text.strip()
+    if not text or re.search(r"[^01\n]" if "\n" in text else r"[^01,; \t]", text):
+        return None
+    if re.search(r"\d\d", text) and re.search(r"\D", text):
+        return None
+    codes = np.frombuffer(text.encode(), np.uint8)
+    return np.asarray(codes[(codes == ord("0")) | (codes == ord("1"))] == ord("1"))

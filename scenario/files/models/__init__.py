@@ -1,0 +1,1 @@
+"""Plant models from MATLAB, Octave, NumPy and JSON files."""

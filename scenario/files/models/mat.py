@@ -1,0 +1,92 @@
+"""The variables of a MATLAB file, v4 to v7."""
+
+import struct
+import warnings
+import zlib
+from collections.abc import Iterator
+from io import BytesIO
+from typing import Any
+
+import numpy as np
+
+from lossyloop.scenario.files.models.variables import Unreadable, Variables, damage
+from lossyloop.scenario.files.text import MOST_BYTES, TOO_LARGE, BadFile
+
+SAVE_IN_MATLAB = "save('model.mat', 'A', 'B', '-v7')"
+
+_MOST_ELEMENTS = 100  # a longer array of structs or cells is data, not a few models
+_OBJECT = Unreadable(
+    "a MATLAB object",
+    "is a MATLAB object, such as an ss model, that only MATLAB can read. "
+    f"Save its matrices with [A, B] = ssdata(sys); {SAVE_IN_MATLAB}.",
+    may_be_model=True,
+)
+_OTHER_FORMATS = {
+    b"MATLAB 7.3": "MATLAB's v7.3 (HDF5) format",
+    b"\x89HDF": "the HDF5 format",
+    b"Octave-1-": "Octave's binary format",
+    b"\x1f\x8b": "gzip format, as from Octave's save -zip",
+}
+
+
+def mat_variables(data: bytes) -> Variables:
+    for mark, name in _OTHER_FORMATS.items():
+        if data.startswith(mark):
+            raise BadFile(f"is in {name}. Save it with {SAVE_IN_MATLAB}.")
+    with damage(SAVE_IN_MATLAB), warnings.catch_warnings(action="ignore"):
+        if _inflated_size(data) > MOST_BYTES:
+            raise BadFile(f"{TOO_LARGE} once decompressed. Save only A and B.")
+        variables: Variables = {}
+        for name, value in _load(data).items():
+            if not name.startswith("__"):
+                variables.update(_flatten(name, value))
+        return variables
+
+
+def _load(data: bytes) -> dict[str, Any]:
+    from scipy.io import loadmat
+
+    try:
+        return dict(loadmat(BytesIO(data)))
+    except Exception:
+        # A workspace may hold things that SciPy cannot read, beside a model that it can.
+        usual = ("A", "B", "E", "a", "b", "e", "Ts", "dt")
+        found = dict(loadmat(BytesIO(data), variable_names=usual))
+        if "A" not in found:
+            raise
+        return found
+
+
+def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if type(value).__name__ in ("MatlabOpaque", "MatlabObject"):
+        yield name, _OBJECT
+    elif hasattr(value, "check_format"):
+        value.check_format(full_check=True)  # damaged indices would crash SciPy
+        yield name, value
+    elif not isinstance(value, np.ndarray) or value.dtype.kind not in "OV":
+        yield name, value
+    elif not 0 < value.size <= _MOST_ELEMENTS or type(value).__name__ == "MatlabFunction":
+        yield name, Unreadable("no matrix")
+    else:
+        for number, element in enumerate(value.ravel(order="F"), 1):
+            if value.dtype.names is None:
+                yield from _flatten(f"{name}{{{number}}}", element)
+                continue
+            owner = name if value.size == 1 else f"{name}({number})"
+            for field in value.dtype.names:
+                yield from _flatten(f"{owner}.{field}", element[field])
+
+
+def _inflated_size(data: bytes) -> int:
+    """Measured by inflating in small pieces, since a file may understate it."""
+    order, total, start = "<II" if data[126:128] == b"IM" else ">II", 0, 128
+    while start + 8 <= len(data) and total <= MOST_BYTES and 0 not in data[:4]:
+        kind, size = struct.unpack_from(order, data, start)
+        if kind == 15:  # miCOMPRESSED
+            inflater, body = zlib.decompressobj(), memoryview(data)[start + 8 : start + 8 + size]
+            for offset in range(0, len(body), 4096):
+                total += len(inflater.decompress(body[offset : offset + 4096]))
+                if total > MOST_BYTES:
+                    break
+        start += 8 + size
+    return total

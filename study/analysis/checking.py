@@ -1,0 +1,93 @@
+"""What can be said of a scenario without running it."""
+
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from lossyloop.controller.program.policy import Layout
+from lossyloop.controller.solving.conditioning import needs_stabilising
+from lossyloop.controller.stability.drift_defaults import OptimalMotion, noise_variance
+from lossyloop.controller.stability.splitting import UNIT_TOLERANCE
+from lossyloop.scenario.load import Source, load_scenario
+from lossyloop.scenario.resolved import Scenario
+from lossyloop.study.analysis.limits import limits
+
+_FAR_BEYOND = 100  # times the ordinary motion
+
+
+def check(scenario: Source = None) -> dict[str, Any]:
+    """What `lossyloop check --json` prints, except that an infinite limit is math.inf here."""
+    scenario = load_scenario(scenario)
+    scenario.require_accuracy()
+    problem, kind = scenario.problem, scenario.kind
+    modes = problem.modes
+    lasting = len(modes.A_o)
+    margin = 1e-3 if modes.defective else UNIT_TOLERANCE
+    growing = int(np.count_nonzero(abs(modes.eigenvalues) > 1 + margin))
+    reach = max(problem.interval, modes.reachability_index or 0)
+    with threadpool_limits(1):
+        least_costs = limits(scenario)
+        notes = [*scenario.notes, *_weak_guarantee(scenario)]
+        stabilised = needs_stabilising(kind.restrict(problem))
+    return {
+        "states": problem.plant.states,
+        "inputs": problem.plant.inputs,
+        "modes": {
+            "decaying": problem.plant.states - lasting,
+            "marginal": lasting - growing,
+            "growing": growing,
+        },
+        "spectral_radius": modes.spectral_radius,
+        "reachability_index": modes.reachability_index,
+        "zeta_max": modes.zeta_max(reach) if modes.admits_drift else None,
+        **_drift_in_use(scenario),
+        "mean_delivery": scenario.link.effective_losses.mean_delivery,
+        "horizon": problem.horizon,
+        "interval": 1 if kind.packetised else problem.interval,
+        "variables": Layout(kind.restrict(problem)).size,
+        "stabilised": stabilised,
+        "guaranteed": not scenario.reasons,
+        "reasons": list(scenario.reasons),
+        **least_costs,
+        "notes": notes,
+    }
+
+
+def _drift_in_use(scenario: Scenario) -> dict[str, float | None]:
+    problem, kind = scenario.problem, scenario.kind
+    found: dict[str, float | None] = {
+        "zeta": problem.zeta,
+        "drift_margin": problem.losses.mean_delivery * problem.zeta,
+        "drift_interval": problem.interval,
+        "radius": problem.radius,
+        "epsilon": problem.epsilon,
+        "guard_radius": problem.guard_radius if kind.packetised else None,
+    }
+    return found if kind.uses_drift and problem.has_drift else dict.fromkeys(found)
+
+
+def _weak_guarantee(scenario: Scenario) -> list[str]:
+    """A note if the proof only takes hold far beyond where the loop is expected to go."""
+    problem = scenario.problem
+    if scenario.reasons or not problem.has_drift:
+        return []
+    plant, modes, covariance = problem.plant, problem.modes, problem.noise.covariance
+    push = problem.losses.mean_delivery * problem.zeta
+    sizes = {
+        "radius": problem.radius + problem.epsilon,
+        "guard_radius": problem.guard_radius if scenario.kind.packetised else 0.0,
+        "the size at which the drift outweighs the noise": (
+            noise_variance(modes, covariance) * problem.interval / (2 * push)
+        ),
+    }
+    name = max(sizes, key=lambda name: sizes[name])
+    spread = OptimalMotion(plant, modes, problem.Q, problem.R, covariance).spread(scenario.steps)
+    ordinary = max(float(np.linalg.norm(modes.projection @ plant.x0)), spread)
+    if not ordinary or sizes[name] < _FAR_BEYOND * ordinary:
+        return []
+    return [
+        f"The guarantee means little here: {name}, {sizes[name]:.3g}, is "
+        f"{sizes[name] / ordinary:,.0f} times the ordinary motion from x0 and the noise, and the "
+        "proof says nothing of smaller states. Judge this loop by a sweep."
+    ]

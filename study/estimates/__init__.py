@@ -1,0 +1,1 @@
+"""Means, their intervals, and the reasons to doubt them."""

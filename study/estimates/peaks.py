@@ -1,0 +1,71 @@
+"""The mean-square bound: the largest, over steps, of the expected |x|^2."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lossyloop.channel.laws import Mask
+from lossyloop.plant.model import Array
+from lossyloop.study.estimates.statistics import Mean, t_factor
+
+
+class Peak(NamedTuple):
+    value: float
+    stderr: float
+
+
+def largest_mean(means: Array, stderrs: Array) -> Peak:
+    """The paper's statistic. It is too high, since it picks the step with the luckiest noise."""
+    step = means.argmax()
+    return Peak(float(means[step]), float(stderrs[step]))
+
+
+def crossed_peak(whole: Mean, even: Mean, odd: Mean, warmup: int) -> Peak:
+    """The even paths choose the step at which the odd ones are measured, and the reverse.
+
+    No path is measured at a step that its own luck chose, so noise does not raise the result.
+    """
+    crossed = Mean()
+    for choosing, measured in ((even, odd), (odd, even)):
+        step = warmup + choosing.value[warmup:].argmax()
+        crossed.merge(measured.count, measured.value[step], measured.spread[step])
+    # Both halves can overlook a step that is known well, such as the first with its fixed x0.
+    value = max(float(crossed.value), _surely_reached(whole, warmup))
+    return Peak(value, float(crossed.stderr))
+
+
+def with_suspect(peak: Peak, whole: Mean, step: int) -> Peak:
+    """A narrow peak is lost among noisy steps, unless the scenario itself points to its step.
+
+    Of two estimates the larger is taken, which leaves a 95% interval covering 95% of the time.
+    """
+    value = float(whole.value[step])
+    if value <= peak.value:
+        return peak
+    # The interval reaches as high as the other one did.
+    reach = peak.stderr - (value - peak.value) / t_factor(whole.count)
+    return Peak(value, max(float(whole.stderr[step]), reach))
+
+
+def after_longest_outage(pattern: Mask, warmup: int, steps: int) -> int:
+    """The counted step whose state has gone longest without a packet."""
+    places = np.arange(steps)
+    arrivals = np.maximum.accumulate(places * pattern[places % len(pattern)])
+    ages = np.append(0, (places - arrivals)[:-1])
+    return warmup + int(ages[warmup:].argmax())
+
+
+def is_unclear(peak: Peak, whole: Mean, warmup: int) -> bool:
+    """Whether some step stands out from the usual level, and yet lies above the peak's interval."""
+    means, stderrs = whole.value[warmup:], whole.stderr[warmup:]
+    # A start-up transient peaks at the first step, so that step needs less evidence than the rest.
+    first = means[0] - t_factor(whole.count, 0.99) * stderrs[0]
+    stands_out = max(first, _surely_reached(whole, warmup)) > np.median(means)
+    top = peak.value + t_factor(whole.count) * peak.stderr
+    return bool(stands_out and means.max() > top * (1 + 1e-9))
+
+
+def _surely_reached(whole: Mean, warmup: int) -> float:
+    """The highest of the steps' lower bounds, which all hold at once by Bonferroni's rule."""
+    means, stderrs = whole.value[warmup:], whole.stderr[warmup:]
+    return float((means - t_factor(whole.count, 1 - 0.05 / len(means)) * stderrs).max())

@@ -1,0 +1,122 @@
+"""Whether a run is long enough for its averages to be long-run figures.
+
+The ideal loop, LQR without losses or bounds, shows slow modes exactly, however few the paths.
+The limit shows long outages. The paths show what the bounds and the real controller add.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lossyloop.channel.laws import TraceLoss
+from lossyloop.controller.riccati import riccati
+from lossyloop.plant.model import Array
+from lossyloop.scenario.resolved import Scenario
+from lossyloop.study.analysis.limits import Regulator, lqr_gain
+from lossyloop.study.estimates.statistics import Sample, t_factor
+
+_LEAST_ERROR, _GROSS_ERROR = 0.01, 0.05  # as shares of the figure
+_CONFIDENCE = 0.9999  # a grid has many cells, and few should be doubted by chance
+
+
+class Trend(NamedTuple):
+    """Both are shares of the figure, and are 0 where nothing can be told."""
+
+    start: float  # what the start adds to the average, over its settled value
+    late: float  # the change that is still under way after the first quarter
+
+
+def judge(trends: list[Trend], relative_error: float, warmup: int) -> str | None:
+    """Gives "short_run", or "transient" for a settled run whose start the user chose to count."""
+    tolerance = min(max(_LEAST_ERROR, relative_error), _GROSS_ERROR)
+    if any(abs(trend.late) > _GROSS_ERROR or trend.start < -_GROSS_ERROR for trend in trends):
+        return "short_run"
+    if any(abs(trend.start) > tolerance for trend in trends):
+        return "short_run" if warmup else "transient"
+    return None
+
+
+def trend_columns(quarters: Array) -> Array:
+    """From each path's mean in each quarter, its level and the two parts of a Trend."""
+    level = quarters.mean(axis=1)
+    start = level - quarters[:, 1:].mean(axis=1)
+    return np.column_stack([level, start, quarters[:, 3] - quarters[:, 1]])
+
+
+def measured_trend(columns: Sample) -> Trend:
+    """Only what chance cannot explain."""
+    level, *changes = columns.value.tolist()
+    _, *margins = (t_factor(columns.count, _CONFIDENCE) * columns.stderr).tolist()
+    start, late = (
+        change / level if abs(change) > margin else 0.0
+        for change, margin in zip(changes, margins, strict=True)
+    )
+    return Trend(start, late)
+
+
+def outage_trend(scenario: Scenario, warmup: int) -> Trend:
+    """Halfway through the counted steps, no outage can yet have lasted longer than the run."""
+    if isinstance(scenario.link.losses, TraceLoss):
+        return Trend(0.0, 0.0)
+    regulator, losses = Regulator(scenario), scenario.link.effective_losses
+    whole = regulator.limit(losses)
+    if not 0 < whole < math.inf:
+        return Trend(0.0, 0.0)
+    missing = regulator.limit(losses, (warmup + scenario.steps) // 2) / whole - 1
+    return Trend(missing, missing)
+
+
+def starts_high(scenario: Scenario, warmup: int) -> bool:
+    """Whether x0 still raises the ideal loop's mean square by a tenth at the first counted step."""
+    loop = _ideal_loop(scenario)
+    if loop is None:
+        return False
+    with np.errstate(all="ignore"):
+        first, last = (
+            np.trace(_second_moment(loop[1], scenario.noise.covariance, scenario.plant.x0, step))
+            for step in (warmup, scenario.steps)
+        )
+    return bool(first > 1.1 * last)
+
+
+def ideal_trend(scenario: Scenario, warmup: int) -> Trend:
+    """Under LQR, steps a to b cost (b - a) tr(P W) + E[x'Px at a] - E[x'Px at b]."""
+    loop = _ideal_loop(scenario)
+    if loop is None:
+        return Trend(0.0, 0.0)
+    (P, closed), W, x0 = loop, scenario.noise.covariance, scenario.plant.x0
+
+    def excess(first: int) -> float:
+        """Of the average cost from step `first` on, over the long-run cost."""
+        before, after = (_second_moment(closed, W, x0, step) for step in (first, scenario.steps))
+        return float(np.sum(P * (before - after))) / (scenario.steps - first)
+
+    with np.errstate(all="ignore"):
+        start, late = excess(warmup), excess((warmup + scenario.steps) // 2)
+    scale = float(np.sum(P * W)) + max(start, 0.0)
+    if not 0 < scale < math.inf:
+        return Trend(0.0, 0.0)
+    return Trend(start / scale, late / scale)
+
+
+def _ideal_loop(scenario: Scenario) -> tuple[Array, Array] | None:
+    """P and A - BK, or None if the cost has no finite value. A dead link leaves the loop open."""
+    A, B, R = scenario.plant.A, scenario.plant.B, scenario.weight("R")
+    if not scenario.link.effective_losses.mean_delivery:
+        B = np.zeros_like(B)
+    P = riccati(A, B, scenario.weight("Q"), R)
+    if P is None:
+        return None
+    return P, A - B @ lqr_gain(A, B, P, R)
+
+
+def _second_moment(flow: Array, noise: Array, x0: Array, step: int) -> Array:
+    """E[x x'] at a step. Each pass doubles the stride that `flow` and `noise` describe."""
+    moment: Array = np.outer(x0, x0)
+    for digit in reversed(f"{step:b}"):
+        if digit == "1":
+            moment = flow @ moment @ flow.T + noise
+        noise = flow @ noise @ flow.T + noise
+        flow = flow @ flow
+    return moment

@@ -1,0 +1,37 @@
+"""A report for any of our folders. Plotting libraries load only when one is written."""
+
+from os import PathLike
+from pathlib import Path
+
+from lossyloop.launch.record.folders import REPORT_FILE, STEPS_FILE, SUMMARY_FILE, read_versioned
+from lossyloop.launch.record.results import load_run
+from lossyloop.scenario.errors import ScenarioError
+from lossyloop.study.paper.reproduction import COMPARISON_FILE, REPRODUCTION_FORMAT
+from lossyloop.study.sweeps.store import MANIFEST_FILE, load_sweep
+
+
+def report(folder: str | PathLike[str]) -> Path:
+    """Write report.html and figures/ for a run, a sweep or a reproduction. Gives its path."""
+    if not isinstance(folder, str | PathLike):
+        raise ScenarioError("report needs a folder's path. Give out= to run or sweep to keep one.")
+    folder = Path(folder)
+    if (folder / MANIFEST_FILE).exists():
+        from lossyloop.study.reports.sweep_report import write_sweep_report
+
+        write_sweep_report(load_sweep(folder), folder)
+    elif (folder / COMPARISON_FILE).exists():
+        from lossyloop.study.reports.reproduction_report import write_reproduction_report
+
+        keys = ("settings", "points", "observations")
+        write_reproduction_report(
+            read_versioned(folder / SUMMARY_FILE, REPRODUCTION_FORMAT, keys), folder
+        )
+    elif (folder / STEPS_FILE).exists():
+        from lossyloop.study.reports.run_report import write_run_report
+
+        write_run_report(load_run(folder), folder)
+    else:
+        raise ScenarioError(
+            f"{folder} holds no results. Name the folder of a run, a sweep or a reproduction."
+        )
+    return folder / REPORT_FILE

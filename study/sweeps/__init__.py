@@ -1,0 +1,1 @@
+"""Many paths of many scenarios, on workers, stored as they finish."""

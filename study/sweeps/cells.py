@@ -1,0 +1,132 @@
+"""What a sweep states of a cell, or of a pair of cells: figures, and the doubts about them."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from lossyloop.channel.laws import MarkovLoss, TraceLoss
+from lossyloop.plant.model import Array
+from lossyloop.scenario.resolved import Scenario
+from lossyloop.study.analysis.limits import Regulator, limits
+from lossyloop.study.estimates import peaks, settling, tails
+from lossyloop.study.estimates.statistics import AVERAGED, Mean, Sample, metric_matrix, named
+from lossyloop.study.sweeps.paths import HALVES, QUARTERED, Arrays
+
+# The metrics that a large state drives up. The others are counts, or are held by the input bound.
+_UNBOUNDED = ("average_cost", "mean_square_state", "actuator_energy")
+# Doubts about a cell that its differences from other cells share.
+_SHARED = ("diverged", "no_long_run", "short_run", "heavy_tails")
+
+
+class Tally:
+    """A cell's batches, summed."""
+
+    def __init__(self, results: Iterable[Arrays]) -> None:
+        self.metrics, self.squares = Sample(), Mean()
+        self.halves = {name: Mean() for name in HALVES}
+        self.trends = {name: Sample() for name in QUARTERED}
+        self.diverged = self.fallbacks = 0
+        for result in results:
+            self._add(result)
+
+    def _add(self, result: Arrays) -> None:
+        self.metrics.add(metric_matrix(result))
+        self.squares.merge(len(result["diverged"]), result["square_mean"], result["square_spread"])
+        self.diverged += int(result["diverged"].sum())
+        self.fallbacks += int(result["solver_fallbacks"].sum())
+        # Release 0.1.0 stored neither halves nor quarters.
+        for name, half in self.halves.items():
+            if f"{name}_paths" in result:
+                count = int(result[f"{name}_paths"])
+                half.merge(count, result[f"{name}_square_mean"], result[f"{name}_square_spread"])
+        for name, trend in self.trends.items():
+            if f"{name}_quarters" in result:
+                trend.add(settling.trend_columns(result[f"{name}_quarters"]))
+
+
+def describe_cell(scenario: Scenario, tally: Tally, warmup: int) -> dict[str, Any]:
+    bound, bound_doubt = _bound(scenario, tally, warmup)
+    cell = {
+        "steps": scenario.steps,
+        "paths": tally.metrics.count,
+        "diverged": tally.diverged,
+        "solver_fallbacks": tally.fallbacks,
+        **named(tally.metrics),
+        "mean_square_bound": bound.value,
+        "mean_square_bound_stderr": bound.stderr,
+        "guaranteed": not scenario.reasons,
+        "reasons": scenario.reasons,
+        **limits(scenario, warmup),
+    }
+    if tally.diverged:
+        doubts: list[str | None] = ["diverged"]
+    elif math.inf in (cell["cost_limit"], cell.get("tp1_cost_limit")):
+        doubts = ["no_long_run"]
+    else:
+        doubts = [
+            _length_doubt(scenario, tally, cell, warmup),
+            _tail_doubt(scenario, tally, cell, warmup),
+            bound_doubt,
+        ]
+    return cell | {"doubts": [doubt for doubt in doubts if doubt]}
+
+
+def describe_difference(
+    gaps: Sample, cell: Mapping[str, Any], baseline: Mapping[str, Any]
+) -> dict[str, Any]:
+    doubts = [doubt for doubt in _SHARED if doubt in cell["doubts"] + baseline["doubts"]]
+    rounding = 1e-6 * np.array([baseline[name] for name in AVERAGED])
+    if not doubts and _is_lopsided(gaps, rounding):
+        doubts = ["rare_differences"]
+    return named(gaps) | {"doubts": doubts}
+
+
+def _bound(scenario: Scenario, tally: Tally, warmup: int) -> tuple[peaks.Peak, str | None]:
+    whole, (even, odd) = tally.squares, tally.halves.values()
+    means, stderrs = whole.value[warmup:], whole.stderr[warmup:]
+    if not odd.count or even.count + odd.count < whole.count:
+        return peaks.largest_mean(means, stderrs), "biased_bound"
+    peak = peaks.crossed_peak(whole, even, odd, warmup)
+    if settling.starts_high(scenario, warmup):
+        peak = peaks.with_suspect(peak, whole, warmup)
+    losses = scenario.link.losses
+    # An outage that comes round many times is found without help.
+    if (
+        isinstance(losses, TraceLoss)
+        and not losses.independent
+        and 10 * len(losses.pattern) > len(means)
+    ):
+        step = peaks.after_longest_outage(losses.pattern, warmup, scenario.steps)
+        peak = peaks.with_suspect(peak, whole, step)
+    if tails.too_few_for_peak(peak, means, stderrs) or peaks.is_unclear(peak, whole, warmup):
+        return peak, "rough_bound"
+    return peak, None
+
+
+def _length_doubt(
+    scenario: Scenario, tally: Tally, cell: Mapping[str, Any], warmup: int
+) -> str | None:
+    trends = [settling.measured_trend(each) for each in tally.trends.values() if each.count]
+    trends += [settling.ideal_trend(scenario, warmup), settling.outage_trend(scenario, warmup)]
+    cost, stderr = cell["average_cost"], cell["average_cost_stderr"]
+    return settling.judge(trends, stderr / cost if cost else 0.0, warmup)
+
+
+def _tail_doubt(
+    scenario: Scenario, tally: Tally, cell: Mapping[str, Any], warmup: int
+) -> str | None:
+    heavy = _is_lopsided(tally.metrics, 0.005 * tally.metrics.value)
+    # A trace has the same outages on every path.
+    if not heavy and isinstance(scenario.link.losses, MarkovLoss):
+        regulator, losses = Regulator(scenario), scenario.link.effective_losses
+        heavy = tails.has_wild_outages(regulator, losses) or tails.has_unseen_bursts(
+            regulator, losses, cell["paths"], scenario.steps - warmup, cell["average_cost_stderr"]
+        )
+    return "heavy_tails" if heavy else None
+
+
+def _is_lopsided(sample: Sample, negligible: Array) -> bool:
+    found = dict(zip(AVERAGED, tails.lopsided(sample, negligible), strict=True))
+    return any(found[name] for name in _UNBOUNDED)

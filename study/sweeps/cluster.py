@@ -1,0 +1,65 @@
+"""The connection to a Dask scheduler, and what to say when it fails."""
+
+import logging
+from concurrent.futures import CancelledError, Executor
+
+from lossyloop.scenario.errors import ScenarioError
+
+_CONNECT_SECONDS = 10
+
+log = logging.getLogger("lossyloop")
+_client_log = logging.getLogger("distributed.client")
+
+
+class Cluster:
+    def __init__(self, address: str) -> None:
+        self._address = address
+        try:
+            from distributed import Client
+        except ImportError:
+            raise ScenarioError(
+                '--scheduler needs Dask. In the checkout, run `pip install ".[cluster]"`.'
+            ) from None
+        try:
+            self._client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise ScenarioError(
+                f"--scheduler {address} cannot be reached ({error}). "
+                "Start one with `dask scheduler`."
+            ) from None
+        _client_log.addFilter(self._worth_logging)
+
+    def close(self) -> None:
+        try:
+            self._client.close()
+        except OSError:
+            pass  # the scheduler has gone, and there is no one to take leave of
+        finally:
+            _client_log.removeFilter(self._worth_logging)
+
+    def executor(self) -> Executor:
+        if not self._client.nthreads():
+            log.info(f"Waiting for workers. Start some with `dask worker {self._address}`.")
+        executor: Executor = self._client.get_executor(pure=False)
+        return executor
+
+    def capacity(self) -> int:
+        threads: int = sum(self._client.nthreads().values())
+        return max(threads, 2)
+
+    def explain(self, error: Exception) -> str:
+        from distributed.comm import CommClosedError
+
+        if self._lost() or isinstance(error, CancelledError | CommClosedError):
+            return f"The connection to the scheduler at {self._address} was lost. Start it again."
+        return (
+            f"The cluster at {self._address} failed ({type(error).__name__}: {error}). "
+            "Check that its scheduler and workers have this release of lossyloop."
+        )
+
+    def _lost(self) -> bool:
+        return bool(self._client.status != "running")
+
+    def _worth_logging(self, _: logging.LogRecord) -> bool:
+        """The client logs each of its failures to reconnect, with a traceback."""
+        return not self._lost()

@@ -1,0 +1,231 @@
+"""Monte Carlo over a grid of scenarios, on common random numbers."""
+
+import hashlib
+import itertools
+import json
+import logging
+import math
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from importlib.metadata import version
+from numbers import Integral
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lossyloop.launch.record.folders import as_stored
+from lossyloop.scenario.errors import ScenarioError
+from lossyloop.scenario.load import Source, load_variants
+from lossyloop.scenario.resolved import Scenario
+from lossyloop.study.estimates.doubts import sweep_warnings
+from lossyloop.study.estimates.statistics import Sample, metric_matrix
+from lossyloop.study.sweeps.cells import Tally, describe_cell, describe_difference
+from lossyloop.study.sweeps.paths import Batch, batch_size
+from lossyloop.study.sweeps.store import SWEEP_FORMAT, Store, Sweep
+from lossyloop.study.sweeps.workers import Workers
+
+Progress = Callable[[int, int], None]  # takes the work done and the work in all
+
+MOST_CELLS = 10_000
+
+log = logging.getLogger("lossyloop")
+
+
+def sweep(
+    scenario: Source = None,
+    vary: Mapping[str, Iterable[Any]] | None = None,
+    *,
+    paths: int = 100,
+    warmup: int = 0,
+    out: str | PathLike[str] | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+) -> Sweep:
+    """Run `paths` paths for every combination of the values in `vary`, keyed by dotted names.
+
+    With `out`, finished work is stored there, and the same call resumes.
+    """
+    grid = Grid(scenario, vary or {}, paths, warmup)
+    grid.warn()
+    with Workers(jobs, scheduler) as workers, tempfile.TemporaryDirectory() as scratch:
+        result = grid.run(Path(scratch if out is None else out), workers)
+    log_warnings(result.summary)
+    return replace(result, folder=None) if out is None else result
+
+
+def log_warnings(summary: Mapping[str, Any]) -> None:
+    for text in summary["warnings"]:
+        log.warning(text)
+
+
+class Grid:
+    """Every cell is checked before any work starts. The base need not be complete by itself."""
+
+    def __init__(
+        self,
+        base: Source,
+        vary: Mapping[str, Iterable[Any]],
+        paths: int,
+        warmup: int,
+        fixed: Mapping[str, Any] | None = None,
+    ) -> None:
+        for name, value, least in (("paths", paths, 1), ("warmup", warmup, 0)):
+            if not isinstance(value, Integral) or value < least:
+                raise ScenarioError(
+                    f"{name} is {value!r}, but must be a whole number of {least} or more."
+                )
+        values = {key: _values(key, given) for key, given in vary.items()}
+        if (cells := math.prod(map(len, values.values()))) > MOST_CELLS:
+            raise ScenarioError(
+                f"The grid has {cells:,} cells; the limit is {MOST_CELLS:,}. Vary fewer values."
+            )
+        self._paths, self._warmup = int(paths), int(warmup)
+        chosen = [
+            dict(zip(values, each, strict=True)) for each in itertools.product(*values.values())
+        ]
+        self._scenarios = load_variants(base, ({**(fixed or {}), **each} for each in chosen))
+        for scenario in self._scenarios:
+            scenario.require_accuracy()
+        self._vary, self._settings = as_stored([values, chosen])
+        if warmup >= (shortest := min(scenario.steps for scenario in self._scenarios)):
+            raise ScenarioError(
+                f"--warmup {warmup} leaves none of {shortest} steps. Lower it, or raise run.steps."
+            )
+        self.work = self._paths * cells
+
+    @property
+    def fingerprint(self) -> str:
+        identity = [
+            [*self._vary],
+            self._warmup,
+            self._paths,
+            [each.fingerprint for each in self._scenarios],
+        ]
+        return hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:10]
+
+    def warn(self) -> None:
+        if remark := self._idle_keys():
+            log.warning(remark)
+        warnings = [scenario.warning for scenario in self._scenarios]
+        for text in filter(None, dict.fromkeys(warnings)):
+            share = f"In {warnings.count(text)} of {len(warnings)} cells: " * (
+                len(set(warnings)) > 1
+            )
+            log.warning(share + text)
+
+    def run(
+        self, folder: Path, workers: Workers, progress: Progress = lambda done, total: None
+    ) -> Sweep:
+        store = Store(folder, self._scenarios, self._vary, self._warmup)
+        cells = range(len(self._scenarios))
+        done = sum(
+            batch.paths for cell in cells for batch in self._batches(cell) if store.has(batch)
+        )
+        if 0 < done < self.work:
+            log.info(f"Resuming: {done:,} of {self.work:,} paths are done.")
+        missing = (batch for cell in cells for batch in self._batches(cell) if not store.has(batch))
+        for batch, result in workers.compute(missing):
+            store.save(batch, result)
+            progress(done := done + batch.paths, self.work)
+        with np.errstate(over="ignore", invalid="ignore"):
+            result_of_all = self._gather(store)
+        store.finish(result_of_all)
+        if fallbacks := sum(cell["solver_fallbacks"] for cell in result_of_all.cells):
+            log.warning(
+                f"The solver failed in {fallbacks:,} solves, and a fallback took its place."
+            )
+        return result_of_all
+
+    def _idle_keys(self) -> str:
+        def changes(key: str, what: Callable[[Scenario], object]) -> bool:
+            scenarios = self._scenarios
+            return any(what(scenarios[a]) != what(scenarios[b]) for a, b in self._siblings(key))
+
+        for key in (key for key, values in self._vary.items() if len(values) > 1):
+            if not changes(key, lambda scenario: scenario.fingerprint):
+                return f"Varying {key} changes nothing in this scenario."
+            if key == "plant.dt" and not changes(
+                key, lambda scenario: scenario.table["plant"]["A"]
+            ):
+                return "A and B are discrete, so varying plant.dt does not sample them again."
+        return ""
+
+    def _batches(self, cell: int) -> Iterator[Batch]:
+        scenario = self._scenarios[cell]
+        size = batch_size(scenario)
+        for first in range(0, self._paths, size):
+            yield Batch(cell, scenario.table, first, min(size, self._paths - first), self._warmup)
+
+    def _gather(self, store: Store) -> Sweep:
+        """In the order of the paths, whatever order they finished in."""
+        longest = max(scenario.steps for scenario in self._scenarios)
+        squares, cells = np.full((2, len(self._scenarios), longest), np.nan), []
+        for index, scenario in enumerate(self._scenarios):
+            tally = Tally(map(store.load, self._batches(index)))
+            squares[:, index, : scenario.steps] = tally.squares.value, tally.squares.stderr
+            described = describe_cell(scenario, tally, self._warmup)
+            cells.append({"settings": self._settings[index], **described})
+        differences = [self._difference(store, cells, *pair) for pair in self._pairs()]
+        summary = {
+            "format": SWEEP_FORMAT,
+            "scenario": self._scenarios[0].name,
+            "vary": self._vary,
+            "paths": self._paths,
+            "warmup": self._warmup,
+            "cells": cells,
+            "differences": differences,
+            "warnings": sweep_warnings(cells, differences),
+            "versions": {"lossyloop": version("lossyloop")},
+        }
+        return Sweep(as_stored(summary), squares[0], squares[1], store.folder)
+
+    def _pairs(self) -> Iterator[tuple[int, int]]:
+        """Cells that differ in the controller's kind, or else in its first varied key, alone."""
+        keys = [
+            key
+            for key in ("controller.kind", *self._vary)
+            if key in self._vary and key.startswith("controller.") and len(self._vary[key]) > 1
+        ]
+        return self._siblings(keys[0]) if keys else iter(())
+
+    def _siblings(self, key: str) -> Iterator[tuple[int, int]]:
+        """Each cell with the first one that differs from it in this key alone."""
+        firsts: dict[str, int] = {}
+        for cell, settings in enumerate(self._settings):
+            first = firsts.setdefault(json.dumps(settings | {key: None}), cell)
+            if first != cell:
+                yield cell, first
+
+    def _difference(
+        self, store: Store, cells: list[dict[str, Any]], cell: int, baseline: int
+    ) -> dict[str, Any]:
+        def each_path(index: int) -> Iterator[Any]:
+            return (
+                row for batch in self._batches(index) for row in metric_matrix(store.load(batch))
+            )
+
+        sample = Sample()
+        gaps = (
+            ours - theirs for ours, theirs in zip(each_path(cell), each_path(baseline), strict=True)
+        )
+        while chunk := list(itertools.islice(gaps, 1000)):
+            sample.add(np.array(chunk))
+        who = {
+            "cell": cell,
+            "baseline_cell": baseline,
+            "settings": self._settings[cell],
+            "baseline": self._settings[baseline],
+        }
+        return who | describe_difference(sample, cells[cell], cells[baseline])
+
+
+def _values(key: str, given: Iterable[Any]) -> list[Any]:
+    values = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else []
+    if not values:
+        raise ScenarioError(
+            f"The values to vary for {key} are {given!r}. Give a list, such as [0.2, 0.8]."
+        )
+    return values

@@ -1,0 +1,124 @@
+"""Where batches are computed: here, on local worker processes, or on a Dask cluster."""
+
+import logging
+import os
+import signal
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from contextlib import ExitStack, contextmanager
+from itertools import chain, islice
+from typing import Self
+
+from lossyloop.launch.lifetime import ONE_BLAS_THREAD, SIGKILL, signal_on_parent_death
+from lossyloop.scenario.errors import ScenarioError
+from lossyloop.study.sweeps.cluster import Cluster
+from lossyloop.study.sweeps.paths import Arrays, Batch, simulate
+
+_MOST_RESTARTS = 3  # in a row, without a result between them
+_RESUME = "Finished work is kept: the same command resumes."
+
+log = logging.getLogger("lossyloop")
+
+
+class Workers:
+    def __init__(self, jobs: int | None, scheduler: str | None) -> None:
+        if jobs is not None and (jobs < 1 or scheduler):
+            raise ScenarioError("Give either --jobs, of 1 or more, or --scheduler.")
+        self._jobs, self._scheduler = jobs, scheduler
+        self._executor: Executor | None = None
+        self._cluster: Cluster | None = None
+        self._capacity: Callable[[], int] = lambda: 1
+        self._cleanup = ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._executor = self._cluster = None
+        self._cleanup.close()
+
+    def compute(self, batches: Iterable[Batch]) -> Iterator[tuple[Batch, Arrays]]:
+        """In any order. Only a few are in flight, so memory does not grow with their number."""
+        waiting = iter(batches)
+        head = list(islice(waiting, 2))
+        waiting = chain(head, waiting)
+        if not self._scheduler and (self._jobs == 1 or len(head) < 2):
+            yield from ((batch, simulate(batch)) for batch in waiting)
+            return
+        flying: dict[Future[Arrays], Batch] = {}
+        again: deque[Batch] = deque()
+        restarts = 0
+        while True:
+            try:
+                executor = self._started()
+                for _ in range(2 * self._capacity() - len(flying)):
+                    if not again:
+                        again.extend(islice(waiting, 1))
+                    if again:
+                        with _sigint_blocked():
+                            flying[executor.submit(simulate, again[0])] = again[0]
+                        again.popleft()
+                if not flying:
+                    return
+                for future in wait(flying, 5, FIRST_COMPLETED).done:
+                    result = future.result()
+                    restarts = 0
+                    yield flying.pop(future), result
+            except BrokenExecutor:
+                restarts += 1
+                if restarts > _MOST_RESTARTS:
+                    raise ChildProcessError(
+                        f"Workers keep dying; try fewer --jobs. {_RESUME}"
+                    ) from None
+                log.warning("A worker died. Its paths are computed again.")
+                again.extend(flying.values())
+                flying.clear()
+                self.__exit__()
+            except Exception as error:
+                if self._cluster is None or isinstance(error, ScenarioError):
+                    raise
+                raise ConnectionError(f"{self._cluster.explain(error)} {_RESUME}") from None
+
+    def _started(self) -> Executor:
+        if self._executor is None:
+            self._executor = self._remote(self._scheduler) if self._scheduler else self._pool()
+        return self._executor
+
+    def _pool(self) -> Executor:
+        import loky  # unlike multiprocessing, it does not run the user's script again
+
+        jobs = self._jobs or int(loky.cpu_count())
+        pool = loky.ProcessPoolExecutor(
+            jobs, initializer=_serve_only, initargs=(os.getpid(),), env=ONE_BLAS_THREAD
+        )
+        self._cleanup.callback(pool.shutdown, kill_workers=True)
+        self._capacity = lambda: jobs
+        executor: Executor = pool
+        return executor
+
+    def _remote(self, address: str) -> Executor:
+        self._cluster = Cluster(address)
+        self._cleanup.callback(self._cluster.close)
+        self._capacity = self._cluster.capacity
+        return self._cluster.executor()
+
+
+def _serve_only(parent: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal_on_parent_death(SIGKILL)
+    if os.name == "posix" and os.getppid() != parent:
+        os._exit(1)
+
+
+@contextmanager
+def _sigint_blocked() -> Iterator[None]:
+    """A worker started meanwhile inherits this, so Ctrl-C during its imports prints nothing."""
+    if os.name != "posix":
+        yield
+        return
+    previous = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, previous)

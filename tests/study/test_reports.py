@@ -1,0 +1,166 @@
+"""Reports, as a browser sees them."""
+
+import os
+import subprocess
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import cli, paper, scenario_of, tool
+
+from lossyloop.launch import run
+from lossyloop.scenario.load import example_text
+from lossyloop.study import report, sweep
+from lossyloop.study.reports.run_report import _gather
+from lossyloop.study.reports.sweep_report import _diverged_figure, _metrics_figure
+from lossyloop.study.reports.sweep_tables import Labels, cells_table, differences_table
+
+NASTY = "<script>document.title='$x^$'"
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.addresses, self.text = [], [], ""
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.addresses += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def in_chromium(path):
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync" + " --no-sandbox" * (os.geteuid() == 0)
+    command = [
+        tool("chromium"),
+        *flags.split(),
+        f"--user-data-dir={Path.cwd()}/profile",
+        "--dump-dom",
+    ]
+    done = subprocess.run(
+        [*command, path.absolute().as_uri()], capture_output=True, text=True, timeout=90
+    )
+    return Page(done.stdout)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        ["run"],
+        [
+            "sweep",
+            "--paths",
+            3,
+            "--set",
+            "channel.kind=trace",
+            "--vary",
+            f'channel.file="{NASTY}.txt",b.txt',
+        ],
+    ],
+)
+def test_a_report_opens_offline_and_names_stay_text(command):
+    Path(f"{NASTY}.toml").write_text(example_text("paper"))
+    for name in (NASTY, "b"):
+        Path(f"{name}.txt").write_text("1 0 1")
+    cli(*command, f"{NASTY}.toml", "--out", "here")
+    page = in_chromium(Path("here/report.html"))
+    assert f"of {NASTY}.toml" in page.text
+    # The guarantee holds on the paper's link, and on no trace.
+    assert ("guaranteed: the state stays bounded" in page.text) == (command == ["run"])
+    assert ("not guaranteed" in page.text) == (command != ["run"])
+    assert "script" not in page.tags
+    assert page.addresses
+    assert all(address.startswith("data:image/png") for address in page.addresses)
+    figures = [path.suffix for path in Path("here/figures").iterdir()]
+    assert figures.count(".png") == figures.count(".svg") == len(page.addresses)
+
+
+def test_each_step_has_one_fate():
+    scenario = paper(channel={"pattern": "010"}, controller__mu=0, run__steps=3)
+    assert _gather(run(scenario, out="here", in_process=True), Path("here")).fates.argmax(
+        axis=1
+    ).tolist() == [2, 0, 1]
+    idle = run(paper(plant__x0=0, noise__covariance=0), out="idle", in_process=True)
+    assert _gather(idle, Path("idle")).fates.sum(axis=0).tolist() == [0, 0, 0, 300]
+
+
+def test_a_long_run_keeps_its_extremes_in_a_small_report():
+    result = run(paper(run__steps=20_011), out="here", in_process=True)
+    bins = _gather(result, Path("here"))
+    assert len(bins.low) <= 1000
+    assert np.array_equal(
+        bins.high[:, :3], np.maximum.reduceat(result.states, bins.edges[:-1].astype(int))
+    )
+    assert report("here").stat().st_size < 10**6
+
+
+@pytest.mark.parametrize("vary", [{}, {"channel.delivery": [0, 0.5], "run.steps": [5, 90]}])
+def test_odd_sweeps_have_reports(vary):
+    sweep(
+        paper(plant__A=[[2]], plant__B=[1], plant__x0=1, controller__Qf=1),
+        vary,
+        paths=1,
+        out="here",
+        jobs=1,
+    )
+    text = Page(report("here").read_text()).text
+    assert "no controller can work on this link" in text
+    assert "diverged" in text
+
+
+def test_bars_of_three_paths_are_students():
+    result = sweep(paper(run__steps=9), paths=3)
+    (cell,), bars = result.cells, _metrics_figure(result, "").axes[0].collections[0]
+    low, high = bars.get_segments()[0][:, 1]
+    assert (high - low) / 2 == pytest.approx(4.3027 * cell["average_cost_stderr"], rel=1e-4)
+
+
+def test_diverged_paths_lead_tables_and_figures():
+    scenario = scenario_of([[1.5]], [1], run__steps=80, controller__kind="mpc")
+    vary = {"noise.covariance": [1e-6, 0.03], "controller.kind": ["mpc", "ppc"]}
+    result = sweep(scenario, vary, paths=50, out="here", jobs=1)
+    count = result.cells[2]["diverged"]
+    assert result.cells[0]["diverged"] == 0 < count < 50
+    header, rows = cells_table(result, ["average_cost"])
+    assert header[2:4] == ["Diverged", "Average cost"]
+    assert rows[2][2:4] == [f"{2 * count}% ({count} of 50)", "n/a"]
+    assert "±" in rows[0][3]
+    header, rows = differences_table(result, ["average_cost"])
+    assert (header[3], rows[1][4]) == ("Diverged", "n/a")
+    shares = _diverged_figure(result, "noise.covariance").axes[0].lines[0].get_ydata()
+    assert list(shares) == [0, 2 * count]
+    assert _metrics_figure(result, "noise.covariance").axes[0].get_ylim()[1] < 1e3
+    html = report("here").read_text()
+    assert html.index("<img") == html.index('<img alt="The share of paths that diverged"')
+
+
+def test_files_with_alike_names_get_a_line_each():
+    files = [f"measurements/{day}/office-ping.txt" for day in ("monday", "friday")]
+    for name, pattern in zip(files, ("1 0 1", "1 0 0"), strict=True):
+        Path(name).parent.mkdir(parents=True)
+        Path(name).write_text(pattern)
+    vary = {"channel.file": files, "noise.covariance": [1, 2]}
+    result = sweep(paper(channel={"pattern": [1]}, run__steps=9), vary, paths=2, jobs=1)
+    lines = _metrics_figure(result, "noise.covariance").axes[0].containers
+    assert [list(line[0].get_xdata()) for line in lines] == [[1, 2], [1, 2]]
+    assert "monday" in lines[0].get_label()
+    assert "friday" in lines[1].get_label()
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        [1, "1"],
+        [[1] * 20 + [middle] + [1] * 20 for middle in (2, 3)],
+        [f"{first}{'x' * 30}{middle}{'x' * 30}{first}" for first in "ab" for middle in "cd"],
+        ["x" * 40, "x" * 41],
+    ],
+)
+def test_values_that_differ_never_share_a_label(values):
+    labels = Labels({"key": values})
+    assert len({labels.of("key", value) for value in values}) == len(values)
