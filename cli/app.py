@@ -4,12 +4,13 @@ import signal
 
 import click
 
-from lossyloop.cli import inspecting, networking, running, studying
+from lossyloop.cli import fitting, inspecting, networking, running, studying
 from lossyloop.cli.output import escape_unprintable, show_log
 from lossyloop.launch import ScenarioError
 from lossyloop.protocol.keys import BadKey
 from lossyloop.protocol.link import AddressError
 from lossyloop.protocol.station import PeerLost, Refused
+from lossyloop.scenario.errors import naming_flags
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -21,7 +22,7 @@ FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
         inspecting.plan,
         inspecting.check,
         inspecting.init,
-        inspecting.fit,
+        fitting.fit,
         networking.node,
         networking.keys,
         studying.sweep,
@@ -40,7 +41,8 @@ def dispatch() -> int:
     show_log()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # end as tidily as after Ctrl-C
     try:
-        return int(lossyloop.main(prog_name="lossyloop", standalone_mode=False) or 0)
+        with naming_flags():
+            return int(lossyloop.main(prog_name="lossyloop", standalone_mode=False) or 0)
     except click.ClickException as error:
         error.show()
         return error.exit_code

@@ -22,7 +22,7 @@ from lossyloop.launch.record.folders import (
 )
 from lossyloop.launch.record.recorder import Recorder, ending
 from lossyloop.launch.record.results import Run, detached, read_summary, summary_from_steps
-from lossyloop.scenario.errors import ScenarioError
+from lossyloop.scenario.errors import ScenarioError, argument, override
 from lossyloop.scenario.load import Source, load_scenario
 from lossyloop.scenario.resolved import Scenario
 
@@ -37,10 +37,20 @@ def run(
     realtime: bool = False,
     overwrite: bool = False,
 ) -> Run:
-    """Run the closed loop as four processes, and keep its folder if `out` is given.
+    """Run the closed loop once, as four processes.
 
-    A run that fails or diverges is returned too: see summary["status"]. Warnings go to the
-    "lossyloop" logger. After Ctrl-C the folder is completed and KeyboardInterrupt is raised.
+    Warnings go to the "lossyloop" logger. After Ctrl-C the folder is completed, and then
+    KeyboardInterrupt is raised.
+
+    Args:
+        scenario: A Scenario, a TOML file's path, a mapping of tables, or None for the paper's.
+        out: The folder for the results. Without it, none is kept.
+        in_process: Use one process and no sockets. The result is the same.
+        realtime: Follow the wall clock, at one step every `plant.dt` seconds.
+        overwrite: Replace an earlier run in `out`.
+
+    Returns:
+        The Run, even one that failed or diverged: see its summary["status"].
     """
     scenario = load_scenario(scenario)
     require_mode(scenario, in_process=in_process, realtime=realtime)
@@ -56,7 +66,14 @@ def run(
 
 
 def plan(scenario: Source = None) -> Policy:
-    """The policy that the scenario's controller chooses at x0."""
+    """Solve the controller's program once, at x0.
+
+    Args:
+        scenario: A Scenario, a TOML file's path, a mapping of tables, or None for the paper's.
+
+    Returns:
+        The Policy u = eta + Theta e(w) + Lambda nu, with its expected cost.
+    """
     scenario = load_scenario(scenario)
     scenario.require_accuracy()
     with threadpool_limits(1):
@@ -70,12 +87,14 @@ def require_mode(
 ) -> None:
     scenario.require_accuracy()
     if in_process and (realtime or external):
-        other = "--realtime" if realtime else "--external"
-        raise ScenarioError(f"{other} needs separate processes. Leave out --in-process.")
+        mode = argument("realtime", True) if realtime else argument("external")
+        raise ScenarioError(
+            f"{mode} needs separate processes. Leave out {argument('in_process', True)}."
+        )
     if realtime and not scenario.plant.dt:
         raise ScenarioError(
             f"{scenario.name}: plant.dt is missing, and real time needs the seconds per step. "
-            "Add it, such as --set plant.dt=0.01."
+            f"Add it, such as {override('plant.dt', 0.01)}."
         )
 
 

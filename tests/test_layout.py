@@ -3,27 +3,30 @@
 import ast
 import importlib
 import re
+from collections import Counter
 
 import pytest
 from support import ROOT
 
+MOST_MODULES = 13  # about a dozen
 ROLES = {"protocol", "plant", "channel", "actuator", "controller"}
 MAY_IMPORT = {
     "protocol": set(),
     "plant": {"protocol"},
     "channel": {"protocol"},
     "actuator": {"protocol"},
-    "controller": {"protocol", "plant.model", "plant.noise", "channel.laws", "channel.link"},
+    "controller": ROLES,  # but only their models: see the test of that
     "scenario": ROLES,
     "launch": ROLES | {"scenario"},
     "study": ROLES | {"scenario", "launch"},
     "cli": ROLES | {"scenario", "launch", "study"},
+    "api": ROLES | {"scenario", "launch", "study"},
 }
 PUBLIC = {
     "protocol": {"VERSION"},
     "controller": {"Policy"},
     "launch": {"Run", "Scenario", "ScenarioError", "load_run", "load_scenario", "plan", "run"},
-    "study": {"Sweep", "budget", "check", "load_sweep", "report", "reproduce", "sweep"},
+    "study": {"Sweep", "budget", "check", "fit", "load_sweep", "report", "reproduce", "sweep"},
     "cli": {"main"},
 }
 
@@ -37,17 +40,42 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize("folder", MAY_IMPORT)
-def test_imports(folder):
-    allowed = tuple(f"lossyloop.{name}." for name in MAY_IMPORT[folder] | {folder})
-    ours = [
-        name
+def our_imports(folder):
+    """From the folder and its subfolders, as (file, name without `lossyloop.`)."""
+    found = [
+        (path.relative_to(ROOT).as_posix(), name.removeprefix("lossyloop").removeprefix("."))
         for path in (ROOT / folder).rglob("*.py")
         for name in imports(path)
-        if name.startswith("lossyloop")
+        if name.split(".")[0] == "lossyloop"
     ]
-    assert ours
-    assert [name for name in ours if not f"{name}.".startswith(allowed)] == []
+    assert found
+    return found
+
+
+def is_within(name, modules):
+    return any(name == module or name.startswith(f"{module}.") for module in modules)
+
+
+@pytest.mark.parametrize("folder", MAY_IMPORT)
+def test_imports(folder):
+    allowed = MAY_IMPORT[folder] | {folder}
+    assert [each for each in our_imports(folder) if not is_within(each[1], allowed)] == []
+
+
+def test_the_controller_imports_the_models_of_its_peers_and_not_their_roles():
+    roles = {"plant.role", "channel.role", "actuator.role"}
+    assert [each for each in our_imports("controller") if is_within(each[1], roles)] == []
+
+
+def test_every_package_has_a_rule():
+    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(MAY_IMPORT)
+
+
+@pytest.mark.parametrize("top", [*MAY_IMPORT, "benchmarks", "tests"])
+def test_no_folder_holds_more_than_about_a_dozen_modules(top):
+    modules = [path for path in (ROOT / top).rglob("*.py") if not path.name.startswith("__")]
+    counts = Counter(path.parent for path in modules)
+    assert {folder: count for folder, count in counts.items() if count > MOST_MODULES} == {}
 
 
 @pytest.mark.parametrize("folder", ["plant", "channel", "actuator", "controller"])
@@ -56,7 +84,7 @@ def test_roles_have_no_socket_clock_or_file(folder):
     assert not used & {"zmq", "socket", "time", "os", "pathlib"}
 
 
-@pytest.mark.parametrize("folder", MAY_IMPORT)
+@pytest.mark.parametrize("folder", [folder for folder in MAY_IMPORT if folder != "api"])
 def test_public_names(folder):
     package = importlib.import_module(f"lossyloop.{folder}")
     assert set(package.__all__) == PUBLIC.get(folder, set())

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from lossyloop.scenario.errors import ScenarioError
+from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.files.text import BadFile, read_text
 
 RUNS_FOLDER = Path("runs")
@@ -61,7 +61,8 @@ def claim_run_folder(folder: Path | None, scenario_toml: str, *, overwrite: bool
 
 def _occupied(folder: Path) -> ScenarioError:
     return ScenarioError(
-        f"{folder} is not empty. Choose another --out, or replace its run with --overwrite."
+        f"{folder} is not empty. Choose another {argument('out')}, "
+        f"or replace its run with {argument('overwrite', True)}."
     )
 
 

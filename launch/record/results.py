@@ -74,7 +74,11 @@ class Run:
 
 
 def load_run(folder: str | PathLike[str]) -> Run:
-    """Open a run folder. One whose writer was killed gets its summary from the steps."""
+    """Open a stored run. One whose writer was killed gets its summary from the steps.
+
+    Args:
+        folder: The folder that `run` wrote.
+    """
     folder = Path(folder)
     if not (folder / STEPS_FILE).is_file() and not (folder / SUMMARY_FILE).is_file():
         raise ScenarioError(f"{folder} holds no {STEPS_FILE}. Name the folder of a run.")

@@ -17,7 +17,14 @@ _FAR_BEYOND = 100  # times the ordinary motion
 
 
 def check(scenario: Source = None) -> dict[str, Any]:
-    """What `lossyloop check --json` prints, except that an infinite limit is math.inf here."""
+    """Say what the plant is, whether stability is guaranteed, and the least possible cost.
+
+    Args:
+        scenario: A Scenario, a TOML file's path, a mapping of tables, or None for the paper's.
+
+    Returns:
+        What `lossyloop check --json` prints, except that an infinite limit is math.inf here.
+    """
     scenario = load_scenario(scenario)
     scenario.require_accuracy()
     problem, kind = scenario.problem, scenario.kind

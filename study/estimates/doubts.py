@@ -3,10 +3,16 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from lossyloop.scenario.errors import argument
+
 
 class Doubt(NamedTuple):
     label: str  # for a table
-    text: str
+    template: str
+
+    @property
+    def text(self) -> str:
+        return self.template.format(warmup=argument("warmup"), paths=argument("paths"))
 
 
 DOUBTS = {
@@ -22,7 +28,7 @@ DOUBTS = {
     "short_run": Doubt(
         "too short",
         "The run is too short for a long-run figure: the loop has not settled in the steps "
-        "that are counted. Raise run.steps and --warmup.",
+        "that are counted. Raise run.steps and {warmup}.",
     ),
     "heavy_tails": Doubt(
         "heavy tails",
@@ -32,21 +38,21 @@ DOUBTS = {
     "rare_differences": Doubt(
         "few paths differ",
         "A few paths make most of the difference, so its interval may be too narrow. "
-        "Raise --paths.",
+        "Raise {paths}.",
     ),
     "rough_bound": Doubt(
         "rough bound",
         "The paths are too few to pin down the mean-square bound, which may lie above its "
-        "interval. Raise --paths.",
+        "interval. Raise {paths}.",
     ),
     "biased_bound": Doubt(
         "biased bound",
         "The mean-square bound is the largest of noisy means, so it is too high. "
-        "Run 2 or more --paths, in a new folder.",
+        "Run 2 or more {paths}, in a new folder.",
     ),
     # The user chose to count the start, so this one is a note and no warning.
     "transient": Doubt(
-        "transient", "The means include the transient from x0, which --warmup leaves out."
+        "transient", "The means include the transient from x0, which {warmup} leaves out."
     ),
 }
 

@@ -15,7 +15,7 @@ from lossyloop.launch.record.folders import (
     write_whole,
     writing_to,
 )
-from lossyloop.scenario.errors import ScenarioError
+from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.load import load_scenario
 from lossyloop.study.estimates.doubts import warnings_of
 from lossyloop.study.estimates.peaks import largest_mean
@@ -68,7 +68,17 @@ def reproduce(
     jobs: int | None = None,
     scheduler: str | None = None,
 ) -> dict[str, Any]:
-    """What `lossyloop reproduce --json` prints: `settings`, `points` and `observations`."""
+    """Simulate the paper's figures again, and set them beside its own values.
+
+    Args:
+        paths: The number of Monte Carlo paths for each point, 2 or more.
+        out: The folder for the results, from which the same call resumes. Without it, none is kept.
+        jobs: The number of worker processes; by default, one for each core.
+        scheduler: The address of a Dask scheduler, whose workers take the place of `jobs`.
+
+    Returns:
+        What `lossyloop reproduce --json` prints: `settings`, `points` and `observations`.
+    """
     with Workers(jobs, scheduler) as workers, tempfile.TemporaryDirectory() as scratch:
         return reproduce_into(Path(scratch if out is None else out), paths, workers)
 
@@ -77,11 +87,12 @@ def reproduce_into(
     folder: Path, paths: int, workers: Workers, progress: Progress = lambda done, total: None
 ) -> dict[str, Any]:
     if paths < 2:
-        raise ScenarioError(f"--paths is {paths}, but error bars need at least 2.")
+        raise ScenarioError(f"{argument('paths')} is {paths}, but error bars need at least 2.")
     with writing_to(folder):
         if folder.exists() and any(folder.iterdir()) and not (folder / "sparsity").is_dir():
             raise ScenarioError(
-                f"{folder} is not empty, and holds no reproduction. Choose another --out."
+                f"{folder} is not empty, and holds no reproduction. "
+                f"Choose another {argument('out')}."
             )
     grids = {name: Grid(None, vary, paths, 0, changes) for name, (changes, vary) in _SWEEPS.items()}
     sweeps: dict[str, Sweep] = {}

@@ -11,7 +11,14 @@ from lossyloop.study.sweeps.store import MANIFEST_FILE, load_sweep
 
 
 def report(folder: str | PathLike[str]) -> Path:
-    """Write report.html and figures/ for a run, a sweep or a reproduction. Gives its path."""
+    """Write report.html and figures/ for a run, a sweep or a reproduction.
+
+    Args:
+        folder: The folder that `run`, `sweep` or `reproduce` wrote.
+
+    Returns:
+        The path of report.html.
+    """
     if not isinstance(folder, str | PathLike):
         raise ScenarioError("report needs a folder's path. Give out= to run or sweep to keep one.")
     folder = Path(folder)

@@ -9,7 +9,7 @@ from typing import Any
 
 from lossyloop.channel.laws import MarkovLoss, bernoulli
 from lossyloop.launch.runner import warn_about
-from lossyloop.scenario.errors import ScenarioError
+from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.load import Source, load_scenario
 from lossyloop.scenario.resolve_channel import link_model
 from lossyloop.scenario.resolved import Scenario
@@ -34,7 +34,19 @@ def budget(
     jobs: int | None = None,
     scheduler: str | None = None,
 ) -> dict[str, Any]:
-    """What `lossyloop budget --json` prints. `delivery` is None if no link is good enough."""
+    """Find the poorest link on which the controller meets an average cost.
+
+    Args:
+        scenario: A Scenario, a TOML file's path, a mapping of tables, or None for the paper's.
+        max_cost: The average cost to meet.
+        paths: The number of Monte Carlo paths for each link that is tried, 2 or more.
+        warmup: The number of first steps that are left out of the metrics.
+        jobs: The number of worker processes; by default, one for each core.
+        scheduler: The address of a Dask scheduler, whose workers take the place of `jobs`.
+
+    Returns:
+        What `lossyloop budget --json` prints. `delivery` is None if no link is good enough.
+    """
     with Workers(jobs, scheduler) as workers:
         return search(load_scenario(scenario), max_cost, paths, warmup, workers)
 
@@ -55,7 +67,10 @@ def search(
             "Use the [channel] table that `lossyloop fit` gives for it."
         )
     if not (isinstance(max_cost, int | float) and 0 < max_cost < math.inf) or paths == 1:
-        raise ScenarioError("A budget needs a finite --max-cost above 0, and at least 2 --paths.")
+        raise ScenarioError(
+            f"A budget needs a finite {argument('max_cost')} above 0, "
+            f"and at least 2 {argument('paths')}."
+        )
     warn_about(scenario)
     key, regulator = _VARIED[channel["kind"]], Regulator(scenario)
 

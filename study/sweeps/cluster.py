@@ -3,7 +3,7 @@
 import logging
 from concurrent.futures import CancelledError, Executor
 
-from lossyloop.scenario.errors import ScenarioError
+from lossyloop.scenario.errors import ScenarioError, argument
 
 _CONNECT_SECONDS = 10
 
@@ -18,13 +18,14 @@ class Cluster:
             from distributed import Client
         except ImportError:
             raise ScenarioError(
-                '--scheduler needs Dask. In the checkout, run `pip install ".[cluster]"`.'
+                f"{argument('scheduler')} needs Dask. "
+                'In the checkout, run `pip install ".[cluster]"`.'
             ) from None
         try:
             self._client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
             raise ScenarioError(
-                f"--scheduler {address} cannot be reached ({error}). "
+                f"{argument('scheduler', address)} cannot be reached ({error}). "
                 "Start one with `dask scheduler`."
             ) from None
         _client_log.addFilter(self._worth_logging)

@@ -21,7 +21,7 @@ from lossyloop.launch.record.folders import (
     writing_to,
 )
 from lossyloop.plant.model import Array
-from lossyloop.scenario.errors import ScenarioError
+from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.estimates.statistics import AVERAGED
 from lossyloop.study.sweeps.paths import Arrays, Batch
@@ -70,11 +70,11 @@ class Store:
                 ):
                     if stored[key] != identity[key]:
                         raise ScenarioError(
-                            f"{folder} holds a sweep with {what}. Choose another --out."
+                            f"{folder} holds a sweep with {what}. Choose another {argument('out')}."
                         )
             elif any(not path.name.startswith(".") for path in folder.iterdir()):
                 raise ScenarioError(
-                    f"{folder} is not empty, and holds no sweep. Choose another --out."
+                    f"{folder} is not empty, and holds no sweep. Choose another {argument('out')}."
                 )
             else:
                 write_whole(folder / MANIFEST_FILE, to_json({"format": SWEEP_FORMAT, **identity}))
@@ -155,6 +155,11 @@ class Store:
 
 
 def load_sweep(folder: str | PathLike[str]) -> Sweep:
+    """Open a finished sweep.
+
+    Args:
+        folder: The folder that `sweep` wrote.
+    """
     folder = Path(folder)
     if not (folder / MANIFEST_FILE).is_file():
         raise ScenarioError(f"{folder} holds no {MANIFEST_FILE}. Name the folder of a sweep.")

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from lossyloop.launch.record.folders import as_stored
-from lossyloop.scenario.errors import ScenarioError
+from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.load import Source, load_variants
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.estimates.doubts import sweep_warnings
@@ -44,9 +44,19 @@ def sweep(
     jobs: int | None = None,
     scheduler: str | None = None,
 ) -> Sweep:
-    """Run `paths` paths for every combination of the values in `vary`, keyed by dotted names.
+    """Run Monte Carlo paths for every combination of the varied values.
 
-    With `out`, finished work is stored there, and the same call resumes.
+    Args:
+        scenario: A Scenario, a TOML file's path, a mapping of tables, or None for the paper's.
+        vary: Lists of values by dotted key, such as {"channel.delivery": [0.2, 0.8]}.
+        paths: The number of paths for each combination.
+        warmup: The number of first steps that are left out of the metrics.
+        out: The folder for the results, from which the same call resumes. Without it, none is kept.
+        jobs: The number of worker processes; by default, one for each core.
+        scheduler: The address of a Dask scheduler, whose workers take the place of `jobs`.
+
+    Returns:
+        The Sweep, with a cell for each combination.
     """
     grid = Grid(scenario, vary or {}, paths, warmup)
     grid.warn()
@@ -75,7 +85,7 @@ class Grid:
         for name, value, least in (("paths", paths, 1), ("warmup", warmup, 0)):
             if not isinstance(value, Integral) or value < least:
                 raise ScenarioError(
-                    f"{name} is {value!r}, but must be a whole number of {least} or more."
+                    f"{argument(name)} is {value!r}, but must be a whole number of {least} or more."
                 )
         values = {key: _values(key, given) for key, given in vary.items()}
         if (cells := math.prod(map(len, values.values()))) > MOST_CELLS:
@@ -92,7 +102,8 @@ class Grid:
         self._vary, self._settings = as_stored([values, chosen])
         if warmup >= (shortest := min(scenario.steps for scenario in self._scenarios)):
             raise ScenarioError(
-                f"--warmup {warmup} leaves none of {shortest} steps. Lower it, or raise run.steps."
+                f"{argument('warmup', self._warmup)} leaves none of {shortest} steps. "
+                "Lower it, or raise run.steps."
             )
         self.work = self._paths * cells
 

@@ -11,7 +11,7 @@ from itertools import chain, islice
 from typing import Self
 
 from lossyloop.launch.lifetime import ONE_BLAS_THREAD, SIGKILL, signal_on_parent_death
-from lossyloop.scenario.errors import ScenarioError
+from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.study.sweeps.cluster import Cluster
 from lossyloop.study.sweeps.paths import Arrays, Batch, simulate
 
@@ -24,7 +24,9 @@ log = logging.getLogger("lossyloop")
 class Workers:
     def __init__(self, jobs: int | None, scheduler: str | None) -> None:
         if jobs is not None and (jobs < 1 or scheduler):
-            raise ScenarioError("Give either --jobs, of 1 or more, or --scheduler.")
+            raise ScenarioError(
+                f"Give either {argument('jobs')}, of 1 or more, or {argument('scheduler')}."
+            )
         self._jobs, self._scheduler = jobs, scheduler
         self._executor: Executor | None = None
         self._cluster: Cluster | None = None
@@ -69,7 +71,7 @@ class Workers:
                 restarts += 1
                 if restarts > _MOST_RESTARTS:
                     raise ChildProcessError(
-                        f"Workers keep dying; try fewer --jobs. {_RESUME}"
+                        f"Workers keep dying; try fewer {argument('jobs')}. {_RESUME}"
                     ) from None
                 log.warning("A worker died. Its paths are computed again.")
                 again.extend(flying.values())
