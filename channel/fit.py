@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lossyloop.channel.laws import LAW_KEYS, Array, Mask, gilbert_elliott
+from lossyloop.channel.laws import Array, Mask, gilbert_elliott
 
-GILBERT_ELLIOTT_KEYS = LAW_KEYS["gilbert-elliott"]
+GILBERT_ELLIOTT_KEYS = ("delivery_good", "delivery_bad", "good_to_bad", "bad_to_good")
 
 _SEARCHED_PACKETS = 200_000  # starting points are compared on this many; the best is refined on all
 _EDGE = 1e-9

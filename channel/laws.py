@@ -1,8 +1,7 @@
 """Loss laws: which slots carry a packet, and the probability of any pattern of losses."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from inspect import signature
 from typing import Self
 
 import numpy as np
@@ -73,14 +72,6 @@ def gilbert_elliott(
         np.array([[1 - good_to_bad, good_to_bad], [bad_to_good, 1 - bad_to_good]], dtype=float),
         np.array([bad_to_good, good_to_bad]) / (good_to_bad + bad_to_good),
     )
-
-
-# Each function's parameters are probabilities, and are that kind's keys in a scenario.
-LAWS: dict[str, Callable[..., MarkovLoss]] = {
-    "bernoulli": bernoulli,
-    "gilbert-elliott": gilbert_elliott,
-}
-LAW_KEYS = {kind: tuple(signature(law).parameters) for kind, law in LAWS.items()}
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,6 +22,7 @@ FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
         inspecting.plan,
         inspecting.check,
         inspecting.init,
+        inspecting.schema,
         fitting.fit,
         networking.node,
         networking.keys,

@@ -9,7 +9,7 @@ from lossyloop.channel.fit import Fit
 from lossyloop.cli import options
 from lossyloop.cli.output import print_json
 from lossyloop.scenario.files.logs.measured import Counts, Trace
-from lossyloop.scenario.resolved import toml_lines
+from lossyloop.scenario.toml_text import toml_lines
 from lossyloop.study.analysis.fitting import describe_fit, fit_measured, read_log
 from lossyloop.study.reports.wording import counted, number
 

@@ -1,5 +1,6 @@
-"""The commands that run no loop: `plan`, `check` and `init`."""
+"""The commands that run no loop: `plan`, `check`, `init` and `schema`."""
 
+import json
 from dataclasses import asdict
 from pathlib import Path
 
@@ -12,11 +13,13 @@ from lossyloop.launch import Scenario, ScenarioError
 from lossyloop.launch.record.folders import writing_to
 from lossyloop.launch.runner import warn_about
 from lossyloop.plant.model import Array
+from lossyloop.scenario import schema as scenario_schema
 from lossyloop.scenario.load import EXAMPLES, example_text
 from lossyloop.study.analysis import checking
 from lossyloop.study.reports.wording import check_facts, number
 
 _GAINS_SHOWN = 12  # in a row; more would not fit a terminal
+_SCHEMA_FILE = "lossyloop.schema.json"
 
 
 @click.command()
@@ -69,10 +72,27 @@ def check(scenario: Scenario, as_json: bool) -> None:
     "--out", type=options.PATH, metavar="FILE", help="Where to write it.  [default: NAME.toml]"
 )
 def init(name: str, out: Path | None) -> None:
-    """Write a commented example scenario."""
+    """Write a commented example scenario, and its schema for editors."""
     path = out or Path(f"{name}.toml")
+    if path.name == _SCHEMA_FILE:
+        raise ScenarioError(f"{path} is where the schema goes. Choose another file with --out.")
     if path.exists():
         raise ScenarioError(f"{path} exists already. Move it, or choose another file with --out.")
     with writing_to(path), path.open("x", encoding="utf-8") as file:
-        file.write(example_text(name))
+        file.write(f"#:schema ./{_SCHEMA_FILE}\n{example_text(name)}")
+    schema_path = path.parent / _SCHEMA_FILE
+    with writing_to(schema_path):
+        schema_path.write_text(_schema_text() + "\n", encoding="utf-8")
     click.echo(f"Wrote {path}. Edit it, then give it to `lossyloop check` or `lossyloop run`.")
+    click.echo(f"Wrote {schema_path}, from which an editor can complete its keys.")
+
+
+@click.command()
+@click.option("--json", is_flag=True, expose_value=False, help="Accepted; it is JSON anyway.")
+def schema() -> None:
+    """Print the JSON Schema of a scenario file."""
+    click.echo(_schema_text())
+
+
+def _schema_text() -> str:
+    return json.dumps(scenario_schema(), indent=2)

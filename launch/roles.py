@@ -21,9 +21,7 @@ Stream = Literal["noise", "loss", "ack", "timing"]
 
 def stream(scenario: Scenario, path: int, purpose: Stream) -> np.random.Generator:
     key = (path, get_args(Stream).index(purpose))
-    return np.random.default_rng(
-        np.random.SeedSequence(scenario.table["run"]["seed"], spawn_key=key)
-    )
+    return np.random.default_rng(np.random.SeedSequence(scenario.seed, spawn_key=key))
 
 
 def noise_blocks(scenario: Scenario, path: int) -> Iterator[Array]:

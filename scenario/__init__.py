@@ -1,3 +1,5 @@
 """From what a user wrote to checked, typed values."""
 
-__all__: list[str] = []
+from lossyloop.scenario.json_schema import schema
+
+__all__ = ["schema"]

@@ -14,16 +14,16 @@ import numpy as np
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.files.matrices import MOST_STATES
 from lossyloop.scenario.files.text import BadFile, read_text
-from lossyloop.scenario.resolve_channel import link_model, resolve_channel
-from lossyloop.scenario.resolve_controller import Setting, resolve_controller
-from lossyloop.scenario.resolve_plant import resolve_noise, resolve_plant
-from lossyloop.scenario.resolved import SCENARIO_FORMAT, Scenario, compact
-from lossyloop.scenario.section import Origin, Section, names_table
+from lossyloop.scenario.place import Origin, Place
+from lossyloop.scenario.resolved import Scenario, resolve
+from lossyloop.scenario.tables.known_keys import require_known_keys
+from lossyloop.scenario.tables.matrix import names_table
+from lossyloop.scenario.tables.root import SCENARIO_FORMAT, RootTable
+from lossyloop.scenario.tables.table import given
 
 Source = Scenario | Mapping[str, Any] | str | PathLike[str] | None
 
 EXAMPLES = ("paper", "paper-bursty", "masses", "quadruple-tank", "building")
-MOST_STEPS = 10**9
 
 # Overriding a key removes the keys that would contradict it.
 _DISPLACES = {
@@ -59,7 +59,7 @@ def load_variants(source: Source, variants: Iterable[Mapping[str, Any]]) -> list
             table = _override(table, key.split("."), value)
         overridden = replace(origin, overridden=origin.overridden | set(overrides))
         with np.errstate(all="ignore"):
-            scenarios.append(_resolve(table, overridden))
+            scenarios.append(_read(table, overridden))
     return scenarios
 
 
@@ -70,9 +70,8 @@ def parse_value(text: str) -> Any:
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
-        return (
-            float(text) if re.fullmatch(r"\s*[+-]?(\.\d+|\d+\.)\s*", text, re.A) else text.strip()
-        )
+        is_bare_decimal = re.fullmatch(r"\s*[+-]?(\.\d+|\d+\.)\s*", text, re.A)
+        return float(text) if is_bare_decimal else text.strip()
 
 
 def _stated(source: Source) -> tuple[Mapping[str, Any], Origin]:
@@ -95,7 +94,7 @@ def _stated(source: Source) -> tuple[Mapping[str, Any], Origin]:
     try:
         return _parse_toml(read_text(path)), Origin(str(path), path.absolute().parent)
     except BadFile as error:
-        hint = f" `lossyloop init {path}` writes that example." * (str(path) in EXAMPLES)
+        hint = f" `lossyloop init {path}` writes that example." if str(path) in EXAMPLES else ""
         raise ScenarioError(f"{path} {error}{hint}") from None
 
 
@@ -112,8 +111,9 @@ def _parse_toml(text: str) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip()[:80] if place else ""
+        quoted = f": {line!r}" if line else ""
         raise BadFile(
-            f"is not valid TOML: {error}{f': {line!r}' * bool(line)}. Write decimal points, "
+            f"is not valid TOML: {error}{quoted}. Write decimal points, "
             "and put words and MATLAB matrices in straight quotes (single for a Windows path)."
         ) from None
 
@@ -126,44 +126,15 @@ def _override(table: Mapping[str, Any], path: list[str], value: Any) -> dict[str
     names_file = names_table(value) or (key == "file" and isinstance(value, str | PathLike))
     if names_file and Path(value).exists():
         value = Path(value).absolute()  # typed at a prompt, so the working folder comes first
-    return {k: v for k, v in table.items() if k not in _DISPLACES.get(key, ())} | {key: value}
+    displaced = _DISPLACES.get(key, ())
+    kept = {name: entry for name, entry in table.items() if name not in displaced}
+    return kept | {key: value}
 
 
-def _resolve(stated: Mapping[str, Any], origin: Origin) -> Scenario:
+def _read(stated: Mapping[str, Any], origin: Origin) -> Scenario:
     version = stated.get("format")
     if isinstance(version, int) and version > SCENARIO_FORMAT:
         raise ScenarioError(f"{origin.name}: format {version} needs a newer lossyloop. Upgrade it.")
-    root = Section("", stated, origin)
-    root.integer("format", SCENARIO_FORMAT, 1, SCENARIO_FORMAT)
-    plant_keys, noise_keys, channel_keys, controller_keys, run_keys = map(
-        root.section, ("plant", "noise", "channel", "controller", "run")
-    )
-    notes: list[str] = []
-    plant = resolve_plant(plant_keys, notes)
-    noise = resolve_noise(noise_keys, plant.states, notes)
-    channel = assumed = resolve_channel(channel_keys, plant.dt, notes)
-    if "assumes" in controller_keys:
-        assumed = resolve_channel(controller_keys.section("assumes"), plant.dt, notes)
-    setting = Setting(plant, noise, link_model(assumed, plant.dt).effective_losses)
-    controller = resolve_controller(controller_keys, setting, notes)
-    controller |= {key: compact(controller[key]) for key in ("Q", "Qf", "R")}
-    steps = run_keys.integer("steps", 300, 1, MOST_STEPS)
-    table = {
-        "format": SCENARIO_FORMAT,
-        "plant": {key: getattr(plant, key).tolist() for key in ("A", "B", "x0", "u_max")}
-        | {"continuous": False}
-        | ({"dt": plant.dt} if plant.dt else {}),
-        "noise": {"kind": noise.kind, "covariance": compact(noise.stated_covariance)},
-        "channel": channel,
-        "controller": controller | ({} if assumed is channel else {"assumes": assumed}),
-        "run": {
-            "steps": steps,
-            "seed": run_keys.integer("seed", 0, 0, 2**63 - 1),
-        },
-    }
-    if len(channel.get("pattern", "")) > steps:
-        notes.append(
-            f"Only the first {steps:,} of the trace's {len(channel['pattern']):,} packets are "
-            "replayed: raise run.steps to meet them all."
-        )
-    return Scenario(origin.name, table, tuple(notes), (stated, origin))
+    place = Place(origin)
+    require_known_keys(stated, place)
+    return resolve(RootTable.read(given(stated), place), place, (stated, origin))

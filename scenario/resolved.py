@@ -1,27 +1,35 @@
 """A scenario with every default and outside file resolved, and the models that it describes."""
 
+import base64
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+import pickle
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, NewType
 
 import numpy as np
 
 from lossyloop.channel.link import LinkModel
-from lossyloop.controller.kinds.catalogue import KINDS, Kind
+from lossyloop.controller.kinds.catalogue import Kind
 from lossyloop.controller.problem import Problem
 from lossyloop.controller.solving.conditioning import longest_sound_horizon, obstacle
 from lossyloop.controller.stability.guarantee import reasons_against
-from lossyloop.controller.stability.modes import analyse
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.noise import Noise
 from lossyloop.scenario.errors import ScenarioError
-from lossyloop.scenario.resolve_channel import link_model
-from lossyloop.scenario.section import Origin
+from lossyloop.scenario.kinds.controller import ControllerTable
+from lossyloop.scenario.laws.trace import Trace
+from lossyloop.scenario.place import Origin, Place
+from lossyloop.scenario.tables.link import ChannelTable
+from lossyloop.scenario.tables.noise import stored_noise
+from lossyloop.scenario.tables.plant import stored_plant
+from lossyloop.scenario.tables.root import SCENARIO_FORMAT, RootTable, RunTable
+from lossyloop.scenario.toml_text import toml_lines
 
-SCENARIO_FORMAT = 1
+# A scenario on its way to a process of our own: ASCII text, which fits in a line of JSON.
+PackedScenario = NewType("PackedScenario", str)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,59 +37,59 @@ class Scenario:
     """Made by `load_scenario`. `name`, `table` and `to_toml` are public."""
 
     name: str
-    table: dict[str, Any] = field(repr=False)  # plain values, as in a run's scenario.toml
-    notes: tuple[str, ...] = field(default=(), repr=False)
-    # As the user wrote it, so that defaults follow an override.
-    stated: tuple[Mapping[str, Any], Origin] | None = field(default=None, repr=False)
+    plant: LinearPlant = field(repr=False)
+    noise: Noise = field(repr=False)
+    channel: ChannelTable = field(repr=False)
+    controller: ControllerTable = field(repr=False)
+    run: RunTable = field(repr=False)
+    notes: tuple[str, ...] = field(repr=False)
+    # As the user wrote it, so that defaults follow an override. Only `load_scenario` reads it.
+    stated: tuple[Mapping[str, Any], Origin] | None = field(repr=False)
+
+    @cached_property
+    def table(self) -> dict[str, Any]:
+        """Plain values, as in a run's scenario.toml."""
+        return {
+            "format": SCENARIO_FORMAT,
+            "plant": stored_plant(self.plant),
+            "noise": stored_noise(self.noise),
+            "channel": self.channel.stored(),
+            "controller": self.controller.stored(),
+            "run": self.run.stored(),
+        }
 
     def to_toml(self) -> str:
+        """The text of a scenario file that states every default and names no other file."""
         return "\n".join(toml_lines(self.table)) + "\n"
 
     @property
     def steps(self) -> int:
-        return int(self.table["run"]["steps"])
+        return self.run.steps
+
+    @property
+    def seed(self) -> int:
+        return self.run.seed
 
     @property
     def kind(self) -> Kind:
-        return KINDS[self.table["controller"]["kind"]]
-
-    @cached_property
-    def plant(self) -> LinearPlant:
-        table = self.table["plant"]
-        A, B, x0, u_max = (np.array(table[key], float) for key in ("A", "B", "x0", "u_max"))
-        return LinearPlant(A, B, x0, u_max, table.get("dt"))
-
-    @cached_property
-    def noise(self) -> Noise:
-        table = self.table["noise"]
-        return Noise(table["kind"], _expand(table["covariance"]))
+        return self.controller.make_kind()
 
     @cached_property
     def link(self) -> LinkModel:
-        return link_model(self.table["channel"], self.plant.dt)
+        return self.channel.link(self.plant.dt)
 
-    def weight(self, key: str) -> Array:
-        return _expand(self.table["controller"][key])
+    def weight(self, key: Literal["Q", "R"]) -> Array:
+        return self.controller.Q.square if key == "Q" else self.controller.R.square
 
     @cached_property
     def problem(self) -> Problem:
-        table = self.table["controller"]
-        assumed = link_model(table["assumes"], self.plant.dt) if "assumes" in table else self.link
-        # A scenario without a drift constraint need not have that constraint's numbers.
-        numbers = dict.fromkeys(("zeta", "radius", "epsilon", "guard_radius"), 0.0) | table
-        numbers |= {key: self.weight(key) for key in ("Q", "Qf", "R")}
-        return Problem(
-            plant=self.plant,
-            modes=analyse(self.plant),
-            noise=self.noise,
-            losses=assumed.effective_losses,
-            **{key: value for key, value in numbers.items() if key not in ("kind", "assumes")},
-        )
+        setting = self.controller.setting(self.plant, self.noise, self.channel)
+        return self.controller.problem(setting)
 
     @cached_property
     def reasons(self) -> list[str]:
         """Why mean-square boundedness is not guaranteed. Empty if it is."""
-        return reasons_against(self.table["controller"]["kind"], self.problem, self.link)
+        return reasons_against(self.kind, self.controller.kind, self.problem, self.link)
 
     def require_accuracy(self) -> None:
         """Refuse a program that rounding would decide. A stored run of one still opens."""
@@ -98,40 +106,55 @@ class Scenario:
     @property
     def warning(self) -> str:
         """All that a user should hear before a run, as one text. Empty if there is nothing."""
-        verdict = f"Stability is not guaranteed: {'; '.join(self.reasons)}."
-        return " ".join([verdict] * bool(self.reasons) + list(self.notes))
+        sentences = list(self.notes)
+        if self.reasons:
+            sentences.insert(0, f"Stability is not guaranteed: {'; '.join(self.reasons)}.")
+        return " ".join(sentences)
 
     @cached_property
     def fingerprint(self) -> str:
         """Equal on two hosts whose linear algebra differs in the last bits."""
-        return hashlib.sha256(json.dumps(_coarse(self.table), sort_keys=True).encode()).hexdigest()[
-            :16
-        ]
+        text = json.dumps(_coarse(self.table), sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+    @cached_property
+    def packed(self) -> PackedScenario:
+        """For a child process or a sweep's worker, which gives it to `unpack`."""
+        # A copy holds nothing cached, so no number depends on this process's BLAS threads.
+        bare = replace(self, noise=replace(self.noise), stated=None)
+        return PackedScenario(base64.b64encode(pickle.dumps(bare)).decode())
 
 
-def compact(weight: Array) -> list[Any]:
-    """A diagonal matrix as its diagonal, any other as rows."""
-    diagonal = np.diag(weight)
-    return list((diagonal if np.array_equal(weight, np.diag(diagonal)) else weight).tolist())
+def unpack(packed: PackedScenario) -> Scenario:
+    """Checks nothing. It unpickles, so it is never for a file or a peer's message."""
+    scenario: Scenario = pickle.loads(base64.b64decode(packed))
+    return scenario
 
 
-def toml_lines(table: Mapping[str, Any], name: str = "") -> Iterator[str]:
-    """JSON and TOML spell these values alike; TOML writers put each number on its own line."""
-    if name:
-        yield f"[{name}]"
-    for key, value in table.items():
-        if isinstance(value, list) and isinstance(value[0], list):
-            yield from (f"{key} = [", *(f"    {json.dumps(row)}," for row in value), "]")
-        elif not isinstance(value, dict):
-            yield f"{key} = {json.dumps(value)}"
-    for key, value in table.items():
-        if isinstance(value, dict):
-            yield from ("", *toml_lines(value, f"{name}.{key}".lstrip(".")))
-
-
-def _expand(weight: list[Any]) -> Array:
-    array = np.array(weight, float)
-    return array if array.ndim == 2 else np.diag(array)
+def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Origin]) -> Scenario:
+    """Checks the tables against each other, each after those that it depends on."""
+    plant = tables.plant.resolve(place.at("plant"))
+    noise = tables.noise.resolve(place.at("noise"), plant.states)
+    channel = tables.channel.complete(place.at("channel"), plant.dt)
+    controller = tables.controller.with_assumed_link(place.at("controller"), plant.dt)
+    setting = controller.setting(plant, noise, channel)
+    controller = controller.complete(place.at("controller"), setting)
+    packets = len(channel.law.pattern or "") if isinstance(channel.law, Trace) else 0
+    if packets > tables.run.steps:
+        place.notes.append(
+            f"Only the first {tables.run.steps:,} of the trace's {packets:,} packets are "
+            "replayed: raise run.steps to meet them all."
+        )
+    return Scenario(
+        name=place.origin.name,
+        plant=plant,
+        noise=noise,
+        channel=channel,
+        controller=controller,
+        run=tables.run,
+        notes=tuple(place.notes),
+        stated=stated,
+    )
 
 
 def _coarse(value: Any) -> Any:

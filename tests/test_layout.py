@@ -25,6 +25,7 @@ MAY_IMPORT = {
 PUBLIC = {
     "protocol": {"VERSION"},
     "controller": {"Policy"},
+    "scenario": {"schema"},
     "launch": {"Run", "Scenario", "ScenarioError", "load_run", "load_scenario", "plan", "run"},
     "study": {"Sweep", "budget", "check", "fit", "load_sweep", "report", "reproduce", "sweep"},
     "cli": {"main"},

@@ -50,15 +50,14 @@ class Kind:
         return Planner(Program(self.restrict(problem)))
 
 
-KINDS = {
-    "sparse": Kind(lambda problem: problem, _streaming, uses_drift=True, feedback=True),
-    "spc": Kind(
-        lambda problem: replace(problem, mu=0.0, dropout_feedback=False),
-        _streaming,
-        uses_drift=True,
-        feedback=True,
-    ),
-    "mpc": Kind(nominal, _streaming, uses_drift=False),
-    "ppc": Kind(nominal, _packetised, uses_drift=False, packetised=True),
-    "guarded-ppc": Kind(nominal, _guarded, uses_drift=True, packetised=True, riccati_terminal=True),
-}
+# scenario/kinds/ gives each its name and its keys.
+SPARSE = Kind(lambda problem: problem, _streaming, uses_drift=True, feedback=True)
+SPC = Kind(
+    lambda problem: replace(problem, mu=0.0, dropout_feedback=False),
+    _streaming,
+    uses_drift=True,
+    feedback=True,
+)
+MPC = Kind(nominal, _streaming, uses_drift=False)
+PPC = Kind(nominal, _packetised, uses_drift=False, packetised=True)
+GUARDED_PPC = Kind(nominal, _guarded, uses_drift=True, packetised=True, riccati_terminal=True)

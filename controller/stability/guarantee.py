@@ -7,20 +7,19 @@ import numpy as np
 
 from lossyloop.channel.laws import TraceLoss
 from lossyloop.channel.link import LinkModel
-from lossyloop.controller.kinds.catalogue import KINDS
+from lossyloop.controller.kinds.catalogue import Kind
 from lossyloop.controller.problem import LONGEST_HORIZON, Problem
 from lossyloop.controller.program.drift import LEAST_MARGIN
 from lossyloop.controller.stability.drift_defaults import drift_share, enforceable_interval
 from lossyloop.controller.stability.modes import Modes
 
 
-def reasons_against(kind: str, problem: Problem, link: LinkModel) -> list[str]:
+def reasons_against(kind: Kind, name: str, problem: Problem, link: LinkModel) -> list[str]:
     """Empty if the guarantee holds. Every noise law is symmetric, with a finite fourth moment."""
     if not len(problem.modes.A_o):
         return []  # a Schur stable plant stays bounded under any bounded input
-    return (
-        _plant_reasons(problem.modes) + _link_reasons(link) + _design_reasons(kind, problem, link)
-    )
+    design = _design_reasons(kind, name, problem, link)
+    return _plant_reasons(problem.modes) + _link_reasons(link) + design
 
 
 def _plant_reasons(modes: Modes) -> list[str]:
@@ -61,13 +60,13 @@ def _link_reasons(link: LinkModel) -> list[str]:
     return reasons
 
 
-def _design_reasons(kind: str, problem: Problem, link: LinkModel) -> list[str]:
-    if not KINDS[kind].uses_drift:
-        return [f"the {kind} controller has no drift constraint"]
+def _design_reasons(kind: Kind, name: str, problem: Problem, link: LinkModel) -> list[str]:
+    if not kind.uses_drift:
+        return [f"the {name} controller has no drift constraint"]
     if problem.drift == "off":
         return ['the drift constraint is off (controller.drift = "off")']
     reasons, assumed = [], problem.losses
-    printed_form = problem.drift == "paper" and not KINDS[kind].packetised
+    printed_form = problem.drift == "paper" and not kind.packetised
     if printed_form and problem.protocol == "tp2" and assumed.mean_delivery < 1:
         reasons.append('under TP2, drift = "paper" constrains the command, not the applied input')
     real = link.effective_losses
@@ -75,7 +74,7 @@ def _design_reasons(kind: str, problem: Problem, link: LinkModel) -> list[str]:
     if not same_mean or (real.independent and not assumed.independent):
         reasons.append("controller.assumes differs from the link's own loss law")
     if problem.has_drift:
-        reasons += _faint_drift(problem, whole_plans=KINDS[kind].packetised)
+        reasons += _faint_drift(problem, whole_plans=kind.packetised)
     return reasons
 
 

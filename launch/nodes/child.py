@@ -26,7 +26,7 @@ from lossyloop.launch.nodes.node import Node, NodeSettings
 from lossyloop.launch.nodes.supervisor import CRASHED, PEER_LOST, TERMINATED
 from lossyloop.protocol.link import ANY_LOOPBACK_PORT, Endpoint
 from lossyloop.protocol.station import PeerLost
-from lossyloop.scenario.resolved import Scenario
+from lossyloop.scenario.resolved import unpack
 
 
 def main() -> None:
@@ -53,7 +53,7 @@ def _play(role: str) -> int:
         orders = json.loads(sys.stdin.readline())
         if not orders["realtime"]:
             yield_only_when_idle()
-        scenario = Scenario(orders["name"], orders["table"])
+        scenario = unpack(orders["scenario"])
         with Node(scenario, NodeSettings(role, orders["realtime"], math.inf)) as node:
             listening = {"up": node.station.open(Endpoint(orders["bind"], bind=True))}
             anywhere = Endpoint(ANY_LOOPBACK_PORT, bind=True)

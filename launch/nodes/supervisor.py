@@ -89,8 +89,7 @@ class Supervisor:
             threading.Thread(target=self._watch, args=(role, child), daemon=True).start()
         for role in roles:
             orders = {
-                "name": launch.scenario.name,
-                "table": launch.scenario.table,
+                "scenario": launch.scenario.packed,
                 "folder": str(launch.folder.absolute()),
                 "realtime": launch.realtime,
                 "bind": self._listening.get(role, {}).get("up", ANY_LOOPBACK_PORT),

@@ -1,6 +1,7 @@
 """Matrices as users write them: nested lists, arrays, sparse matrices and MATLAB strings."""
 
 import re
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -16,6 +17,17 @@ NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|nan|inf)", r
 
 class BadMatrix(Exception):
     """Its text continues a sentence that starts with the matrix's name."""
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A plant as its source gives it, before its shapes are checked."""
+
+    A: Array
+    B: Array
+    dt: float | None = None
+    continuous: bool | None = None  # None if the source does not say
+    notes: tuple[str, ...] = ()
 
 
 def describe_shape(shape: tuple[int, ...]) -> str:

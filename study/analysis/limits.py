@@ -27,7 +27,7 @@ def limits(scenario: Scenario, warmup: int = 0) -> dict[str, float]:
         found = {"cost_limit": regulator.trace_limit(pattern, warmup, scenario.steps)}
     else:
         found = {"cost_limit": regulator.limit(link.effective_losses)}
-    unbuffered = scenario.table["controller"]["protocol"] == "tp1" and not scenario.kind.packetised
+    unbuffered = scenario.problem.protocol == "tp1" and not scenario.kind.packetised
     if unbuffered and link.losses.independent:
         found["tp1_cost_limit"] = regulator.tp1_limit(link.effective_losses.mean_delivery)
     return found

@@ -144,10 +144,12 @@ def _settings(paths: int) -> dict[str, Any]:
     scenario = load_scenario()
     return {
         "paths": paths,
-        **scenario.table["run"],
-        **{
-            key: scenario.table["controller"][key] for key in ("drift", "zeta", "radius", "epsilon")
-        },
+        "steps": scenario.steps,
+        "seed": scenario.seed,
+        "drift": scenario.problem.drift,
+        "zeta": scenario.problem.zeta,
+        "radius": scenario.problem.radius,
+        "epsilon": scenario.problem.epsilon,
         "bound_from_step": _TRANSIENT_STEPS,
     }
 

@@ -11,7 +11,6 @@ from lossyloop.channel.laws import MarkovLoss, bernoulli
 from lossyloop.launch.runner import warn_about
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.load import Source, load_scenario
-from lossyloop.scenario.resolve_channel import link_model
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.analysis.limits import Regulator
 from lossyloop.study.estimates.doubts import DOUBTS, warnings_of
@@ -19,7 +18,6 @@ from lossyloop.study.estimates.statistics import t_factor
 from lossyloop.study.sweeps.sweeping import Grid, Progress, log_warnings
 from lossyloop.study.sweeps.workers import Workers
 
-_VARIED = {"bernoulli": "delivery", "gilbert-elliott": "delivery_good"}
 _COARSE_STEPS, _FINE_STEPS = 8, 1024  # the answer is a multiple of 1 / _FINE_STEPS
 _USUAL_TRIALS = 20
 _BOUND_DOUBTS = ("rough_bound", "biased_bound")  # a budget states no mean-square bound
@@ -60,11 +58,11 @@ def search(
     progress: Progress = lambda done, total: None,
 ) -> dict[str, Any]:
     """All trials share their random numbers, so the cost is a nearly smooth curve."""
-    channel = scenario.table["channel"]
-    if channel["kind"] not in _VARIED:
+    channel, key = scenario.channel, scenario.channel.law.delivery_key
+    if key is None:
         raise ScenarioError(
-            f"{scenario.name}: channel.kind is a trace, which has no probability to vary. "
-            "Use the [channel] table that `lossyloop fit` gives for it."
+            f"{scenario.name}: channel.kind is {channel.kind}, which has no probability to vary. "
+            "For a trace, use the [channel] table that `lossyloop fit` gives."
         )
     if not (isinstance(max_cost, int | float) and 0 < max_cost < math.inf) or paths == 1:
         raise ScenarioError(
@@ -72,7 +70,7 @@ def search(
             f"and at least 2 {argument('paths')}."
         )
     warn_about(scenario)
-    key, regulator = _VARIED[channel["kind"]], Regulator(scenario)
+    regulator = Regulator(scenario)
 
     def simulate(changes: dict[str, Any]) -> dict[str, Any]:
         with tempfile.TemporaryDirectory() as scratch:
@@ -86,7 +84,7 @@ def search(
         return cell
 
     def losses(delivery: float) -> MarkovLoss:
-        return link_model(channel | {key: delivery}, scenario.plant.dt).effective_losses
+        return channel.with_delivery(delivery).link(scenario.plant.dt).effective_losses
 
     def within_limit(delivery: float) -> bool:
         return regulator.limit(losses(delivery)) <= max_cost

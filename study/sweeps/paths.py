@@ -19,7 +19,7 @@ from lossyloop.launch.record.metrics import METRICS, Totals
 from lossyloop.launch.roles import noise_blocks, stream
 from lossyloop.plant.model import Array
 from lossyloop.protocol.codec import command_size
-from lossyloop.scenario.resolved import Scenario
+from lossyloop.scenario.resolved import PackedScenario, Scenario, unpack
 
 PATH_METRICS = (*METRICS, "solves", "solver_fallbacks")
 QUARTERED = ("average_cost", "mean_square_state")  # also measured in each quarter of a run
@@ -33,7 +33,7 @@ class Batch:
     """A piece of work. It carries all that a worker needs."""
 
     cell: int
-    table: dict[str, Any]
+    scenario: PackedScenario
     first: int
     paths: int
     warmup: int
@@ -60,7 +60,7 @@ def simulate(batch: Batch) -> Arrays:
 
     That mean is given for all the paths, and for each half of them.
     """
-    scenario = Scenario("", batch.table)
+    scenario = unpack(batch.scenario)
     paths = list(range(batch.first, batch.first + batch.paths))
     with threadpool_limits(1), np.errstate(over="ignore", invalid="ignore"):
         if _runs_together(scenario):

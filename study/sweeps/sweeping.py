@@ -158,9 +158,7 @@ class Grid:
         for key in (key for key, values in self._vary.items() if len(values) > 1):
             if not changes(key, lambda scenario: scenario.fingerprint):
                 return f"Varying {key} changes nothing in this scenario."
-            if key == "plant.dt" and not changes(
-                key, lambda scenario: scenario.table["plant"]["A"]
-            ):
+            if key == "plant.dt" and not changes(key, lambda scenario: scenario.plant.A.tolist()):
                 return "A and B are discrete, so varying plant.dt does not sample them again."
         return ""
 
@@ -168,7 +166,7 @@ class Grid:
         scenario = self._scenarios[cell]
         size = batch_size(scenario)
         for first in range(0, self._paths, size):
-            yield Batch(cell, scenario.table, first, min(size, self._paths - first), self._warmup)
+            yield Batch(cell, scenario.packed, first, min(size, self._paths - first), self._warmup)
 
     def _gather(self, store: Store) -> Sweep:
         """In the order of the paths, whatever order they finished in."""

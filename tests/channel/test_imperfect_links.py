@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from support import paper
 
-from lossyloop.controller.kinds.catalogue import KINDS
 from lossyloop.launch import run
 from lossyloop.launch.loop import Ring
+from lossyloop.scenario.kinds.registry import KINDS
 
 ROUGH = {
     "delivery": 0.8,

@@ -5,7 +5,6 @@ import pytest
 from support import paper, random_scenario
 
 from lossyloop.actuator.role import Actuator
-from lossyloop.controller.kinds.catalogue import KINDS
 from lossyloop.controller.role import Controller
 from lossyloop.launch import plan, run
 from lossyloop.launch.loop import Ring
@@ -13,6 +12,7 @@ from lossyloop.launch.roles import make_plant, make_role
 from lossyloop.protocol.codec import encode
 from lossyloop.protocol.messages import Command
 from lossyloop.protocol.role import UP
+from lossyloop.scenario.kinds.registry import KINDS
 
 
 class Tap:

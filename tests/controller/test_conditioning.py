@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 from plants import CART_POLE, random_plant, random_units
 from scipy.linalg import solve_discrete_are
-from support import BURSTY, cli, random_scenario, scenario_of, sets
+from support import BURSTY, cli, paper, random_scenario, scenario_of, sets
 
-from lossyloop.controller.kinds.catalogue import KINDS
 from lossyloop.controller.program.assembly import Program
 from lossyloop.controller.program.stabilised import StabilisedCost
 from lossyloop.controller.solving import stabilised_form
 from lossyloop.controller.solving.planner import Planner
 from lossyloop.launch import ScenarioError, load_run, load_scenario, plan, run
+from lossyloop.scenario.kinds.registry import KINDS
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study import check, sweep
 
@@ -69,7 +69,8 @@ def test_random_plants_in_uneven_units_get_the_lqr_input():
         x0, P = rng.standard_normal(states), solve_discrete_are(A, B, np.diag(Q), np.diag(R))
         expected = -np.linalg.solve(np.diag(R) + B.T @ P @ B, B.T @ P @ A @ x0)
         s, t = random_units(rng, states), random_units(rng, inputs)
-        horizon = int(rng.choice([5, 30, 40 if KINDS[kind].feedback else 200]))
+        longest = 40 if paper(controller__kind=kind).kind.feedback else 200
+        horizon = int(rng.choice([5, 30, longest]))
         try:
             scenario = scenario_of(
                 s[:, None] * A / s,

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from support import ROOT, cli, cli_json, finish, paper, random_scenario, sets
 
-from lossyloop.controller.kinds.catalogue import KINDS
 from lossyloop.launch import ScenarioError, load_run, run
+from lossyloop.scenario.kinds.registry import KINDS
 from lossyloop.study import load_sweep
 
 

@@ -1,6 +1,5 @@
 """Scenarios: what is accepted, what is refused, and what `check` says."""
 
-import re
 from pathlib import Path
 
 import numpy as np
@@ -69,7 +68,7 @@ def test_errors_name_the_file_the_key_and_the_mend(overrides, message):
 def test_limits_are_refused_before_any_large_allocation(monkeypatch):
     from scipy.sparse import eye_array
 
-    monkeypatch.setattr("lossyloop.scenario.resolve_controller.analyse", pytest.fail)
+    monkeypatch.setattr("lossyloop.scenario.kinds.controller.analyse", pytest.fail)
     with pytest.raises(ScenarioError, match="limit of 500 states"):
         scenario_of(eye_array(10**6), [1])
     with pytest.raises(ScenarioError, match="limit is 50 inputs"):
@@ -191,14 +190,3 @@ def test_the_masses_oscillate_at_their_natural_frequencies():
     frequencies = 2 * np.sin(np.pi * np.arange(1, 4) / 8)
     assert abs(eigenvalues) == pytest.approx(1)
     assert sorted(np.angle(eigenvalues))[3:] == pytest.approx(0.5 * frequencies)
-
-
-def test_the_docs_list_every_key():
-    from support import ROOT
-
-    from lossyloop.scenario.section import KEYS
-
-    documented = set(
-        re.findall(r"`\[?(?:controller\.)?(\w+)", (ROOT / "docs/scenario.md").read_text())
-    )
-    assert {key for keys in KEYS.values() for key in keys} - documented == set()

@@ -7,8 +7,8 @@ import pytest
 from scipy.linalg import solve_discrete_are
 from support import BURSTY, cli, cli_json, paper, random_scenario, rotation, scenario_of, sets
 
-from lossyloop.controller.kinds.catalogue import KINDS
 from lossyloop.launch import ScenarioError, load_scenario
+from lossyloop.scenario.kinds.registry import KINDS
 from lossyloop.study import budget, check, sweep
 from lossyloop.study.reports.budget_text import budget_text
 

@@ -22,9 +22,9 @@ from support import (
     wait_for,
 )
 
-from lossyloop.controller.kinds.catalogue import KINDS
 from lossyloop.launch import ScenarioError, load_scenario, run
 from lossyloop.launch.record.metrics import METRICS
+from lossyloop.scenario.kinds.registry import KINDS
 from lossyloop.study import load_sweep, sweep
 from lossyloop.study.sweeps.paths import batched_blocks, ring_blocks
 

@@ -1,14 +1,14 @@
 """A model from the variables of a file: its matrices, its descriptor E and its sample time."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 
 from lossyloop.plant.model import Array, discretise
-from lossyloop.scenario.files.matrices import LARGEST_NUMBER, describe_shape
+from lossyloop.scenario.files.matrices import LARGEST_NUMBER, Model, describe_shape
 from lossyloop.scenario.files.models.json_variables import json_variables
 from lossyloop.scenario.files.models.mat import mat_variables
 from lossyloop.scenario.files.models.model_names import (
@@ -29,23 +29,13 @@ from lossyloop.scenario.files.models.variables import (
 )
 from lossyloop.scenario.files.text import BadFile, decode
 
-ROLES = ("A", "B", "E", "Ts")  # what `names` may map. An empty name says that there is no E or Ts
-
 _PERIODS = ("Ts", "dt", "tsam", "lti.tsam")  # MATLAB, Python, and Octave's control package
 _DEAD_TIMES = ("InputDelay", "OutputDelay", "InternalDelay")
 _WORST_CONDITION = 1e12
 
 
-@dataclass(frozen=True, eq=False)
-class Model:
-    A: Array
-    B: Array
-    dt: float | None = None
-    continuous: bool | None = None  # None if the source does not say
-    notes: tuple[str, ...] = ()
-
-
 def read_model(data: bytes, file_name: str, names: Mapping[str, str]) -> Model:
+    """`names` may map A, B, E and Ts. An empty name says that there is no E or Ts."""
     suffix = PurePath(file_name).suffix.lower()
     if suffix == ".npz":
         variables = npz_variables(data)

@@ -1,0 +1,175 @@
+"""The keys of the kinds that solve a program, and the defaults that are derived for them."""
+
+from dataclasses import replace
+from typing import Annotated, ClassVar, Literal, Self
+
+import numpy as np
+
+from lossyloop.controller.problem import LONGEST_HORIZON, SATURATIONS, Problem
+from lossyloop.controller.riccati import riccati
+from lossyloop.controller.solving.planner import SOLVER_NAMES
+from lossyloop.controller.stability.drift_defaults import (
+    USUAL_SHARE,
+    OptimalMotion,
+    enforceable_interval,
+    guard_radius,
+)
+from lossyloop.controller.stability.modes import Modes
+from lossyloop.plant.model import Array, LinearPlant
+from lossyloop.scenario.kinds.controller import ControllerTable, Setting
+from lossyloop.scenario.kinds.program_size import program_size
+from lossyloop.scenario.place import Place
+from lossyloop.scenario.tables.matrix import MatrixRule, MatrixValue, compact
+from lossyloop.scenario.tables.table import optional
+from lossyloop.scenario.tables.values import Amount, Choice, NonNegative, Positive, Whole, WordOr
+
+_LONGEST_USUAL_INTERVAL = 30  # a longer one makes a large program, so the user must ask for it
+
+_Steps = Annotated[int, Whole(1, LONGEST_HORIZON)]
+_TerminalWeight = Annotated[MatrixValue | Literal["riccati"], WordOr("riccati", MatrixRule())]
+_Radius = Annotated[float | Literal["zeta"], WordOr("zeta", Amount(positive=True))]
+
+
+class PredictiveTable(ControllerTable):
+    uses_mu: ClassVar[bool] = False
+    stored_first = (
+        *("kind", "protocol", "mu", "drift", "saturation", "solver", "horizon", "interval"),
+        *("memory", "Q", "Qf", "R", "zeta", "radius", "epsilon", "guard_radius"),
+    )
+
+    protocol: Annotated[str, Choice(("tp1", "tp2"))] = optional(
+        "tp2", "tp1 sends no offsets for the actuator to buffer."
+    )
+    horizon: _Steps | None = optional(None, "Steps that the program looks ahead.")
+    interval: _Steps | None = optional(None, "Steps between solves.")
+    Qf: _TerminalWeight = optional("riccati", 'The terminal weight, or "riccati" for the LQR cost.')
+    mu: NonNegative = optional(0, "The weight of the regulariser. More gives fewer packets.")
+    drift: Annotated[str, Choice(("applied", "paper", "off"))] = optional(
+        "applied", "The stability constraint."
+    )
+    zeta: Positive | None = optional(None, "The size of the drift.")
+    radius: _Radius | None = optional(None, "The drift acts beyond radius + epsilon.")
+    epsilon: NonNegative | None = optional(None, "The drift acts beyond radius + epsilon.")
+    saturation: Annotated[str, Choice(SATURATIONS)] = optional(
+        "sigmoid", "Of the noise that is fed back."
+    )
+    memory: Annotated[int, Whole(0, 10**6)] | None = optional(
+        None, "Feed back only so many past steps."
+    )
+    solver: Annotated[str, Choice(SOLVER_NAMES)] = optional("auto", "The solver of the program.")
+    guard_radius: Positive | None = optional(None, "The ball inside which guarded-ppc is ppc.")
+
+    def complete(self, place: Place, setting: Setting) -> Self:
+        if self.horizon is not None:  # refuse an oversized program before any slow analysis
+            self._require_size(place, setting, self.horizon)
+        horizon, interval = self._horizon_and_interval(place, setting.modes)
+        self._require_size(place, setting, horizon)
+        growth = setting.modes.spectral_radius
+        if horizon * np.log10(max(growth, 1)) > 120:
+            raise place.at("horizon").error(
+                f"is {horizon}, over which A (spectral radius {growth:.4g}) overflows. Shorten it "
+                "or, if A is a continuous-time matrix, set plant.continuous and plant.dt."
+            )
+        table = super().complete(place, setting)
+        derived = {
+            "horizon": horizon,
+            "interval": interval,
+            "memory": self._memory(horizon),
+            "Qf": compact(table._terminal_weight(place, setting.plant)),
+        }
+        return table.model_copy(update=derived)._with_drift(place, setting, interval)
+
+    def problem(self, setting: Setting) -> Problem:
+        assert self.horizon and self.interval, "the table is not completed"
+        assert self.Qf != "riccati" and self.radius != "zeta"
+        return replace(
+            super().problem(setting),
+            protocol=self.protocol,
+            horizon=self.horizon,
+            interval=self.interval,
+            Qf=self.Qf.square,
+            mu=self.mu,
+            drift=self.drift,
+            saturation=self.saturation,
+            memory=self._memory(self.horizon),
+            solver=self.solver,
+            # A scenario without a drift constraint need not have that constraint's numbers.
+            zeta=self.zeta or 0.0,
+            radius=self.radius or 0.0,
+            epsilon=self.epsilon or 0.0,
+            guard_radius=self.guard_radius or 0.0,
+        )
+
+    def _drifts(self, modes: Modes) -> bool:
+        return self.make_kind().uses_drift and self.drift != "off" and modes.admits_drift
+
+    def _memory(self, horizon: int) -> int:
+        return horizon - 1 if self.memory is None else min(self.memory, horizon - 1)
+
+    def _require_size(self, place: Place, setting: Setting, horizon: int) -> None:
+        feedback = self.make_kind().feedback
+        size = program_size(setting, horizon, self._memory(horizon), self.mu, feedback=feedback)
+        size.require_within_limits(place, self.solver)
+
+    def _horizon_and_interval(self, place: Place, modes: Modes) -> tuple[int, int]:
+        # An unstable plant cannot afford to go several steps without a new solve.
+        index = (modes.reachability_index or 1) if modes.lyapunov_stable else 1
+        wanted = self.interval or self._usual_interval(modes, index)
+        horizon = self.horizon or min(max(wanted + 1, 4), LONGEST_HORIZON)
+        for key, steps in (("horizon", horizon), ("interval", self.interval or index)):
+            if self._drifts(modes) and steps < index:
+                raise place.at(key).error(
+                    f"is {steps}, below the plant's reachability index {index}. "
+                    f'Make it at least {index}, or give up the guarantee with drift = "off".'
+                )
+        interval = self.interval or min(wanted, horizon)
+        if interval > horizon:
+            raise place.at("interval").error(
+                f"is {interval}, but must be at most the horizon, {horizon}."
+            )
+        return horizon, interval
+
+    def _usual_interval(self, modes: Modes, index: int) -> int:
+        kind = self.make_kind()
+        if not (kind.uses_drift and modes.admits_drift):
+            return index
+        longest = self.horizon or _LONGEST_USUAL_INTERVAL
+        return enforceable_interval(modes, longest, whole_plans=kind.packetised) or index
+
+    def _terminal_weight(self, place: Place, plant: LinearPlant) -> Array:
+        if isinstance(self.Qf, MatrixValue):
+            stated = self.Qf.weight(place.at("Qf"), plant.states, "state")
+            if not self.make_kind().riccati_terminal:
+                return stated
+        cost = riccati(plant.A, plant.B, self.Q.square, self.R.square)
+        if cost is None:
+            place.notes.append("The Riccati equation has no solution, so Qf is Q.")
+            return self.Q.square
+        return cost
+
+    def _with_drift(self, place: Place, setting: Setting, interval: int) -> Self:
+        """Without a drift constraint, only the numbers that were stated are kept."""
+        modes = setting.modes
+        stated_radius = None if self.radius == "zeta" else self.radius
+        if not self._drifts(modes):
+            return self.model_copy(update={"radius": stated_radius})
+        bound = modes.zeta_max(interval)
+        zeta = self.zeta or USUAL_SHARE * bound
+        if zeta > bound:
+            raise place.at("zeta").error(
+                f"is {zeta:g}, but the inputs can only sustain a drift below {bound:.6g}. "
+                "Lower it, or raise plant.u_max."
+            )
+        covariance, delivery = setting.noise.covariance, setting.losses.mean_delivery
+        radius = stated_radius or zeta
+        if self.radius is None and delivery > 0:
+            motion = OptimalMotion(setting.plant, modes, self.Q.square, self.R.square, covariance)
+            radius = max(zeta, motion.radius(delivery, self.mu if self.uses_mu else 0.0))
+        derived = {"zeta": zeta, "radius": radius}
+        if self.epsilon is None:
+            derived["epsilon"] = min(0.02, radius / 100)
+        if self.guard_radius is None and delivery > 0:
+            derived["guard_radius"] = guard_radius(
+                modes, covariance, delivery, interval, zeta, radius
+            )
+        return self.model_copy(update=derived)

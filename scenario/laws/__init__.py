@@ -1,0 +1,1 @@
+"""The keys of each loss law. See docs/extending.md."""

@@ -1,0 +1,55 @@
+"""Where in a scenario a value was written, so that an error can name the file and the key."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Self
+
+from lossyloop.scenario.errors import ScenarioError
+from lossyloop.scenario.files.matrices import BadMatrix
+from lossyloop.scenario.files.text import BadFile
+
+
+@dataclass(frozen=True)
+class Origin:
+    name: str
+    folder: Path  # against which file names are resolved
+    overridden: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True)
+class Place:
+    """A table or a key, during one reading of a scenario."""
+
+    origin: Origin
+    name: str = ""  # dotted, such as "channel.delivery"; empty at the top of the file
+    notes: list[str] = field(default_factory=list)  # for the user; all places share one list
+
+    @property
+    def overridden(self) -> bool:
+        return self.name in self.origin.overridden
+
+    def at(self, key: str) -> Self:
+        """The place of a key of this table."""
+        return replace(self, name=f"{self.name}.{key}" if self.name else key)
+
+    def error(self, complaint: str) -> ScenarioError:
+        """`complaint` continues a sentence that starts with the key, and ends with the mend."""
+        mark = " (overridden)" if self.overridden else ""
+        return ScenarioError(f"{self.origin.name}: {self.name}{mark} {complaint}")
+
+    def wrong(self, value: object, need: str) -> ScenarioError:
+        return self.error(f"is {repr(value)[:60]}, but must be {need}")
+
+    def missing(self, example: str) -> ScenarioError:
+        key = self.name.rpartition(".")[2]
+        return self.error(f"is missing. Add it, such as {key} = {example}.")
+
+    @contextmanager
+    def reading(self, path: Path) -> Iterator[None]:
+        """Turns complaints about the file that this key names into errors about the key."""
+        try:
+            yield
+        except (BadFile, BadMatrix) as error:
+            raise self.error(f"names {path}, which {error}") from None
