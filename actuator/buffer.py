@@ -1,29 +1,91 @@
-"""The offset buffer: what to apply in each step, whether or not a packet came."""
+"""The buffer: what to apply in each step, whether or not a packet came. Paths are on axis 0."""
 
-from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from lossyloop.protocol.messages import Command, Source
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Steps = NDArray[np.int64]
+
+NO_OFFSETS = -1
+NO_PLAN = -1
 
 
-class OffsetBuffer:
-    """Offsets are filed under their own steps, so none can be played at another time.
+@dataclass(frozen=True, eq=False)
+class ActuatorRules:
+    lower: Array
+    upper: Array
+    usable_lag: int = 0  # a packet that comes more steps after its own is dropped
+    holds: bool = False  # with nothing in the buffer, repeat the last input
 
-    Under TP1 no packet carries offsets, and the buffer stays empty.
-    """
 
-    def __init__(self, u_max: Sequence[float]) -> None:
-        self._u_max = list(u_max)
-        self._first_step = 0
-        self._offsets: list[list[float]] = []
+class Packets(NamedTuple):
+    """The packets of one step."""
 
-    def apply(self, step: int, packet: Command | None) -> tuple[list[float], Source]:
-        if packet is not None:
-            if packet.offsets is not None:
-                self._first_step, self._offsets = step + 1, packet.offsets
-            return self._bounded(packet.u), "packet"
-        if 0 <= step - self._first_step < len(self._offsets):
-            return self._bounded(self._offsets[step - self._first_step]), "buffer"
-        return [0.0] * len(self._u_max), "zero"
+    step: int
+    values: Array  # (path, step from this one on, input): the command, then the offsets
+    offset_counts: Steps  # NO_OFFSETS where a packet leaves the stored offsets as they are
+    rest: Array | None = None  # (path, input), to apply in place of zero
+    on_arrival: bool = False  # the command is for whichever step it arrives in
 
-    def _bounded(self, u: list[float]) -> list[float]:
-        return [min(max(value, -bound), bound) for value, bound in zip(u, self._u_max, strict=True)]
+
+class Buffer:
+    """Values are filed under their own steps, so none can be played at another time."""
+
+    def __init__(self, rules: ActuatorRules, paths: int) -> None:
+        self._rules, self._paths = rules, np.arange(paths)
+        inputs = len(rules.upper)
+        self.origins = np.full(paths, NO_PLAN)  # the step of the newest packet that was taken
+        self._command, self._command_step = np.zeros((paths, inputs)), np.full(paths, NO_PLAN)
+        self._plan = np.zeros((paths, 1, inputs))
+        self._plan_start, self._plan_end = np.zeros((2, paths), np.int64)
+        self._idle = np.zeros((paths, inputs))
+
+    def receive(self, step: int, packets: Packets, arrived: Mask) -> Mask:
+        """Gives the paths that took their packet: it is not too late, and their newest."""
+        if step - packets.step > self._rules.usable_lag:
+            return np.zeros_like(arrived)
+        taken = arrived if step == packets.step else arrived & (self.origins < packets.step)
+        self.origins[taken] = packets.step
+        self._command_step[taken] = step if packets.on_arrival else packets.step
+        np.copyto(self._command, packets.values[:, 0], where=taken[:, None])
+        if packets.offset_counts.max() > NO_OFFSETS:
+            self._store(packets, taken & (packets.offset_counts > NO_OFFSETS))
+        if self._rules.holds and step > packets.step:
+            # The packet may have run out on its way. Then its last value is the one to hold.
+            last = packets.values[self._paths, np.maximum(packets.offset_counts, 0)]
+            np.copyto(self._idle, last, where=taken[:, None])
+        elif packets.rest is not None and not self._rules.holds:
+            np.copyto(self._idle, packets.rest, where=taken[:, None])
+        return taken
+
+    def apply(self, step: int) -> Array:
+        """The input of a step, within its bounds."""
+        inputs = self._idle
+        buffered = self.is_buffered(step)
+        if np.count_nonzero(buffered):
+            stored = self._plan[self._paths, (step - self._plan_start) * buffered]
+            inputs = np.where(buffered[:, None], stored, inputs)
+        inputs = np.where(self.is_commanded(step)[:, None], self._command, inputs)
+        applied: Array = np.minimum(np.maximum(inputs, self._rules.lower), self._rules.upper)
+        if self._rules.holds:
+            self._idle = applied.copy()
+        return applied
+
+    def is_commanded(self, step: int) -> Mask:
+        found: Mask = self._command_step == step
+        return found
+
+    def is_buffered(self, step: int) -> Mask:
+        return self._plan_end > step
+
+    def _store(self, packets: Packets, replaced: Mask) -> None:
+        length = packets.values.shape[1]
+        if length > self._plan.shape[1]:
+            self._plan = np.pad(self._plan, ((0, 0), (0, length - self._plan.shape[1]), (0, 0)))
+        np.copyto(self._plan[:, :length], packets.values, where=replaced[:, None, None])
+        self._plan_start[replaced] = packets.step
+        np.copyto(self._plan_end, packets.offset_counts + (packets.step + 1), where=replaced)

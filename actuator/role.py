@@ -1,48 +1,109 @@
 """The actuator: settles each step once, on the first packet, empty slot or deadline for it."""
 
-from collections.abc import Sequence
+from collections import deque
+from functools import cache
 
-from lossyloop.actuator.buffer import OffsetBuffer
+import numpy as np
+
+from lossyloop.actuator.buffer import NO_OFFSETS, NO_PLAN, ActuatorRules, Buffer, Packets, Steps
 from lossyloop.protocol.codec import Rejected
-from lossyloop.protocol.messages import ACK_WINDOW, Ack, Command, Deadline, Empty, Input, Message
-from lossyloop.protocol.role import DOWN, UP, Outgoing, require_length, require_step
+from lossyloop.protocol.messages import (
+    ACK_WINDOW,
+    Ack,
+    Command,
+    Deadline,
+    Empty,
+    Input,
+    Message,
+    Source,
+)
+from lossyloop.protocol.role import DOWN, UP, Outgoing, require_command, require_step
+
+_ARRIVED = np.array([True])
 
 
 class Actuator:
     awaited = UP
 
-    def __init__(self, u_max: Sequence[float]) -> None:
-        self.late = 0
-        self._buffer, self._inputs = OffsetBuffer(u_max), len(u_max)
+    def __init__(self, rules: ActuatorRules) -> None:
+        self.late = 0  # commands that came too late to be used
+        self._rules, self._buffer = rules, Buffer(rules, paths=1)
         self._step = 0
         self._history = 0
+        self._origin = NO_PLAN
+        self._ages: deque[int] = deque(maxlen=ACK_WINDOW)  # the newest step first
+        self._took_plan = self._took_late_plan = -ACK_WINDOW  # the last step in which it did
+        self._rests = False
 
     def handle(self, side: int, message: Message) -> list[Outgoing]:
         if side == UP and type(message) is Command:
-            for vector in (message.u, *(message.offsets or ())):
-                require_length(vector, self._inputs)
-            age = self._step - 1 - message.step
-            if age >= 0 and not (age < ACK_WINDOW and self._history >> age & 1):
-                self.late += 1
+            require_command(message, len(self._rules.upper))
+            if message.step < self._step:
+                self._take_late(message)
                 return []
             require_step(message.step, self._step)
-            return self._settle(message.step, message, delivered=True)
+            self._take(message)
+            return self._settle(message.step, delivered=True)
         if side == UP and type(message) is Empty:
             require_step(message.step, self._step)
-            return self._settle(message.step, None, delivered=message.open)
+            return self._settle(message.step, delivered=message.open)
         if side == DOWN and type(message) is Deadline:
             # The plant owns the clock, so it alone may move the actuator on by several steps.
             if message.step < self._step:
                 return []  # it crossed the input on the wire
-            return self._settle(message.step, None, delivered=False)
+            return self._settle(message.step, delivered=self._took_late_plan == self._step)
         raise Rejected(f"an actuator takes no {message.type} from that side")
 
-    def _settle(self, step: int, packet: Command | None, *, delivered: bool) -> list[Outgoing]:
-        u, source = self._buffer.apply(step, packet)
+    def _take_late(self, command: Command) -> None:
+        age = self._step - 1 - command.step
+        if command.step == self._origin or (age < ACK_WINDOW and self._history >> age & 1):
+            raise Rejected("a repeated command")
+        if self._take(command):
+            self._took_late_plan = self._step
+        else:
+            self.late += 1
+
+    def _take(self, command: Command) -> bool:
+        packets = Packets(
+            step=command.step,
+            values=np.array([[command.u, *(command.offsets or ())]]),
+            offset_counts=_count(NO_OFFSETS if command.offsets is None else len(command.offsets)),
+            rest=None if command.rest is None else np.array([command.rest]),
+            on_arrival=bool(command.on_arrival),
+        )
+        taken = bool(self._buffer.receive(self._step, packets, _ARRIVED).item())
+        if taken:
+            self._origin, self._took_plan = command.step, self._step
+            self._rests = self._rests if command.rest is None else any(command.rest)
+        return taken
+
+    def _settle(self, step: int, *, delivered: bool) -> list[Outgoing]:
+        u = self._buffer.apply(step)[0].tolist()
+        source = self._source(step)
         passed = min(step + 1 - self._step, ACK_WINDOW)
-        self._history = (self._history << passed | (packet is not None)) % 2**ACK_WINDOW
+        self._history = (self._history << passed | (self._origin == step)) % 2**ACK_WINDOW
+        for each in range(step + 1 - passed, step + 1):
+            self._ages.appendleft(each - self._origin if each == self._took_plan else NO_PLAN)
         self._step = step + 1
+        # Without a late plan, the history tells all there is to know.
+        ages = list(self._ages) if step - self._took_late_plan < ACK_WINDOW else None
+        is_played = source in ("packet", "buffer")
+        age = step - self._origin if is_played and self._rules.usable_lag else None
         return [
-            Outgoing(UP, Ack(step=step, history=self._history)),
-            Outgoing(DOWN, Input(step=step, u=u, source=source, delivered=delivered)),
+            Outgoing(UP, Ack(step=step, history=self._history, ages=ages)),
+            Outgoing(DOWN, Input(step=step, u=u, source=source, delivered=delivered, age=age)),
         ]
+
+    def _source(self, step: int) -> Source:
+        if self._origin == step or self._buffer.is_commanded(step).item():
+            return "packet"
+        if self._buffer.is_buffered(step).item():
+            return "packet" if self._took_late_plan == step else "buffer"
+        if self._rules.holds and self._origin != NO_PLAN:
+            return "hold"
+        return "rest" if self._rests else "zero"
+
+
+@cache
+def _count(offsets: int) -> Steps:
+    return np.array([offsets])

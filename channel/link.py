@@ -1,22 +1,34 @@
 """The link as a whole: a loss law, delay, duplicates, reordering and the ACK path."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from lossyloop.channel.laws import BLOCK, LossLaw, MarkovLoss, bernoulli
+from lossyloop.channel.laws import BLOCK, Array, LossLaw, MarkovLoss, Mask, bernoulli
+
+Steps = NDArray[np.int64]
+Purpose = Literal["loss", "ack", "timing"]
+Streams = Callable[[Purpose], Sequence[np.random.Generator]]  # gives one for each path
+
+ANY_LAG = 10**9
+_ROUNDING = 1e-9  # of a step: 0.06 s is three steps of 0.02 s, though the quotient is a bit less
 
 
 class Slot(NamedTuple):
-    """What befalls one step's packet and its ACK. Times are in steps; 1 is the deadline."""
+    """What befalls one step's packet and its ACK, on each path. Times are in steps."""
 
-    carried: bool
-    transit: float
-    duplicated: bool
-    ack_carried: bool
-    ack_transit: float
+    carried: Mask
+    transit: Array
+    lag: Steps  # the packet takes effect so many steps after its own
+    duplicated: Mask
+    ack_carried: Mask
+    ack_transit: Array
+    ack_lag: Steps  # the ACK misses so many of the controller's next steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,41 +39,108 @@ class LinkModel:
     jitter: float = 0.0  # a transit is uniform on delay +- jitter, and never negative
     duplicate: float = 0.0
     reorder: float = 0.0  # the chance of being held back for one more step
+    usable_lag: int = 0  # the receiver drops a packet with a longer lag
+    on_ticks: bool = False  # the receiver acts only as a step starts, so a transit rounds up
+
+    def lag_of(self, transit: Array | float) -> Steps:
+        capped = np.minimum(transit, ANY_LAG)
+        whole = np.ceil(capped - _ROUNDING) if self.on_ticks else np.floor(capped + _ROUNDING)
+        return np.asarray(whole, np.int64)
+
+    @cached_property
+    def lag_chances(self) -> Array:
+        """Of each usable lag from 0 on, for a packet that is not lost. The last is not 0."""
+        longest = min(int(self.lag_of(self.delay + self.jitter)) + 1, self.usable_lag)
+        lags = np.arange(longest + 1)
+        if self.jitter:
+            ends = lags if self.on_ticks else lags + 1
+            within = np.clip((ends - self.delay + self.jitter) / (2 * self.jitter), 0.0, 1.0)
+            within[within < _ROUNDING] = 0.0
+            within[within > 1 - _ROUNDING] = 1.0
+        else:
+            within = np.asarray(lags >= self.lag_of(self.delay), float)
+        direct = np.diff(within, prepend=0.0)
+        chances = direct * (1 - self.reorder)
+        chances[1:] += direct[:-1] * self.reorder
+        return np.asarray(np.trim_zeros(chances, "b") if chances.any() else chances[:1])
+
+    @property
+    def shortest_lag(self) -> int:
+        return int(np.argmax(self.lag_chances > 0))
+
+    @property
+    def longest_lag(self) -> int:
+        """Of the packets that are used."""
+        return len(self.lag_chances) - 1
+
+    @property
+    def longest_ack_lag(self) -> int:
+        transit = self.delay + self.jitter
+        return math.floor(min(transit + (self.reorder > 0), 1) + transit)
 
     @property
     def punctuality(self) -> float:
-        """The chance that a packet that is not lost meets its deadline."""
-        if not self.jitter:
-            return (self.delay < 1) * (1 - self.reorder)
-        share = (1 - self.delay + self.jitter) / (2 * self.jitter)
-        return min(max(share, 0.0), 1.0) * (1 - self.reorder)
+        """The chance that a packet that is not lost comes in time to be used."""
+        total = float(self.lag_chances.sum())
+        return 1.0 if total > 1 - 1e-12 else total
 
     @property
     def reliable_acks(self) -> bool:
         """Whether the controller learns each packet's fate before its next step."""
-        return self.ack_delivery == 1 and 2 * (self.delay + self.jitter) < 1 and not self.reorder
+        return self.ack_delivery == 1 and not self.longest_ack_lag and not self.longest_lag
+
+    @property
+    def markov_losses(self) -> MarkovLoss:
+        """A trace stands in by its mean."""
+        law = self.losses
+        return law if isinstance(law, MarkovLoss) else bernoulli(law.mean_delivery)
 
     @property
     def effective_losses(self) -> MarkovLoss:
-        """Losses with late packets counted in. A trace stands in by its mean."""
-        law = self.losses
-        markov = law if isinstance(law, MarkovLoss) else bernoulli(law.mean_delivery)
-        return markov.thinned(self.punctuality)
+        """Losses with the packets that come too late counted in."""
+        return self.markov_losses.thinned(self.punctuality)
 
-    def slots(
-        self, loss: np.random.Generator, ack: np.random.Generator, timing: np.random.Generator
-    ) -> Iterator[Slot]:
+    def longest_outage(self, chance: float, most: int) -> int:
+        """The number of losses in a row that is no likelier than `chance`, but at most `most`."""
+        law = self.effective_losses
+        belief = law.stationary
+        for length in range(most):
+            belief = (belief * (1 - law.delivery)) @ law.transition
+            if belief.sum() <= chance:
+                return length
+        return most
+
+    def slots(self, streams: Streams) -> Iterator[Slot]:
         """One slot a step, drawn whether or not anything is sent."""
-        for carried in self.losses.blocks(loss):
-            forward, back, twice, held = timing.random((4, BLOCK))
-            there, home = np.maximum(
-                self.delay + self.jitter * (2 * np.stack([forward, back]) - 1), 0
-            )
-            columns = (
-                carried,
-                there + (held < self.reorder),
-                twice < self.duplicate,
-                ack.random(BLOCK) < self.ack_delivery,
-                home,
-            )
-            yield from map(Slot, *(column.tolist() for column in columns))
+        losses = [self.losses.blocks(rng) for rng in streams("loss")]
+        is_timed = self.jitter or self.duplicate or self.reorder
+        timings = streams("timing") if is_timed else ()
+        acks = streams("ack") if self.ack_delivery < 1 else ()
+        while True:
+            carried = np.stack([next(blocks) for blocks in losses], axis=-1)
+            timing_luck, ack_luck = np.zeros((4, *carried.shape)), np.zeros(carried.shape)
+            for path, rng in enumerate(timings):
+                timing_luck[:, :, path] = rng.random((4, BLOCK))
+            for path, rng in enumerate(acks):
+                ack_luck[:, path] = rng.random(BLOCK)
+            yield from map(Slot, *self.slot_of(carried, timing_luck, ack_luck))
+
+    def slot_of(self, carried: Mask, timing_luck: Array, ack_luck: Array) -> Slot:
+        """From uniform numbers: four for each packet's timing, and one for its ACK."""
+        forward, back, twice, held = timing_luck
+        transit = self._transit(forward) + (held < self.reorder)
+        ack_transit = self._transit(back)
+        # The actuator answers when the slot reaches it, or else at the deadline.
+        round_trip = np.minimum(np.minimum(transit, 1) + ack_transit, ANY_LAG)
+        return Slot(
+            carried=carried,
+            transit=transit,
+            lag=self.lag_of(transit),
+            duplicated=twice < self.duplicate,
+            ack_carried=ack_luck < self.ack_delivery,
+            ack_transit=ack_transit,
+            ack_lag=round_trip.astype(np.int64),
+        )
+
+    def _transit(self, luck: Array) -> Array:
+        return np.maximum(self.delay + self.jitter * (2 * luck - 1), 0)

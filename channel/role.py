@@ -5,26 +5,36 @@ direction, an empty one if need be, and a delayed message travels just ahead of 
 it would arrive. In real time a message is really held back.
 """
 
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Iterator
 
-from lossyloop.channel.link import Slot
+from lossyloop.channel.in_flight import InFlight
+from lossyloop.channel.laws import Mask
+from lossyloop.channel.link import LinkModel, Slot, Steps
 from lossyloop.protocol.codec import Rejected
 from lossyloop.protocol.messages import Ack, Command, Empty, Message
-from lossyloop.protocol.role import DOWN, UP, Outgoing, require_length, require_step
+from lossyloop.protocol.role import DOWN, UP, Outgoing, require_command, require_step
 
 _REMEMBERED_SLOTS = 256
+_PAST_THE_TICK = 0.25  # of a step, so that a command held for a tick does not race the deadline
 
 
 class Channel:
     def __init__(
-        self, slots: Iterator[Slot], inputs: int, steps: int, realtime_dt: float | None = None
+        self,
+        link: LinkModel,
+        slots: Iterator[Slot],
+        inputs: int,
+        steps: int,
+        realtime_dt: float | None = None,
     ) -> None:
-        self._slots, self._inputs, self._steps, self._dt = slots, inputs, steps, realtime_dt
+        """`slots` are those of one path."""
+        self._link, self._slots = link, slots
+        self._inputs, self._steps, self._dt = inputs, steps, realtime_dt
         self._recent: deque[Slot] = deque(maxlen=_REMEMBERED_SLOTS)
         self._drawn = 0
         self._next_command = self._next_ack = 0
-        self._delayed: defaultdict[tuple[int, int], list[Outgoing]] = defaultdict(list)
+        self._delayed = {side: InFlight[list[Message]](steps) for side in (UP, DOWN)}
 
     @property
     def awaited(self) -> int:
@@ -40,41 +50,42 @@ class Channel:
     def _forward(self, message: Command | Empty) -> list[Outgoing]:
         step = message.step
         require_step(step, self._next_command, or_later=self._dt is not None)
-        copies: list[Message] = []
         if type(message) is Command:
-            for vector in (message.u, *(message.offsets or ())):
-                require_length(vector, self._inputs)
+            require_command(message, self._inputs)
         slot = self._slot(step)
         self._next_command = step + 1
-        if slot.carried and type(message) is Command:
-            copies = [message] * (1 + slot.duplicated)
-        punctual = slot.transit < 1
-        if self._dt is not None:
-            copies = copies or [Empty(step=step, open=slot.carried)] * punctual
-            return [Outgoing(DOWN, copy, slot.transit * self._dt) for copy in copies]
-        return self._in_turn(DOWN, step, copies, slot.transit, open=slot.carried and punctual)
+        carried, lag = slot.carried.item(), slot.lag.item()
+        copies: list[Message] = []
+        if carried and type(message) is Command:
+            copies = [message, message] if slot.duplicated.item() else [message]
+        if self._dt is None:
+            is_open = carried and lag <= self._link.usable_lag
+            return self._in_turn(DOWN, step, copies, slot.carried, slot.lag, is_open=is_open)
+        # Where plans come late, an empty slot must not settle a step before one of them does.
+        if not copies and not lag and not self._link.longest_lag:
+            copies = [Empty(step=step, open=carried)]
+        transit = lag + _PAST_THE_TICK if self._link.on_ticks and lag else slot.transit.item()
+        return [Outgoing(DOWN, copy, transit * self._dt) for copy in copies]
 
     def _acknowledge(self, ack: Ack) -> list[Outgoing]:
         require_step(ack.step, self._next_ack, or_later=self._dt is not None)
         slot = self._slot(ack.step)
         self._next_ack = ack.step + 1
-        copies: list[Message] = [ack] * slot.ack_carried
+        copies: list[Message] = [ack] if slot.ack_carried.item() else []
         if self._dt is not None:
-            return [Outgoing(UP, copy, slot.ack_transit * self._dt) for copy in copies]
-        # The actuator answers when the slot reaches it, or else at the deadline.
-        round_trip = min(slot.transit, 1) + slot.ack_transit
-        return self._in_turn(UP, ack.step, copies, round_trip, open=False)
+            return [Outgoing(UP, copy, slot.ack_transit.item() * self._dt) for copy in copies]
+        return self._in_turn(UP, ack.step, copies, slot.ack_carried, slot.ack_lag, is_open=False)
 
     def _in_turn(
-        self, side: int, step: int, copies: list[Message], transit: float, *, open: bool
+        self, side: int, step: int, own: list[Message], carried: Mask, lag: Steps, *, is_open: bool
     ) -> list[Outgoing]:
-        sending = [Outgoing(side, copy) for copy in copies]
-        if sending and transit >= 1:
-            if step + transit < self._steps:
-                self._delayed[side, step + int(transit)] += sending
-            sending = []
-        arrived = self._delayed.pop((side, step), [])
-        return arrived + (sending or [Outgoing(side, Empty(step=step, open=open))])
+        delayed = self._delayed[side]
+        if own and lag.item():
+            delayed.post(step, own, carried, lag)
+            own = []
+        arrived = [message for copies, _ in delayed.arrivals(step) for message in copies]
+        closing = own or [Empty(step=step, open=is_open)]
+        return [Outgoing(side, message) for message in arrived + closing]
 
     def _slot(self, step: int) -> Slot:
         """Slots are drawn for every step, so a restarted channel meets the same losses."""

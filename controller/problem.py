@@ -44,6 +44,7 @@ class Problem:
     solver: str
     guard_radius: float
     dropout_feedback: bool = True  # whether Lambda is free
+    estimated: bool = False  # the state is an estimate or a prediction, and `noise` its innovation
 
     @property
     def has_drift(self) -> bool:

@@ -1,95 +1,146 @@
-"""The controller: states and ACKs in, commands and reports out."""
+"""The controller: measurements and ACKs in, commands and reports out."""
 
 from collections import deque
 from collections.abc import Callable
 
 import numpy as np
 
-from lossyloop.controller.kinds.control import NO_OFFSETS, Control
+from lossyloop.actuator.buffer import NO_OFFSETS, NO_PLAN
+from lossyloop.controller.chain import Chain, Outcome
+from lossyloop.controller.ledger import Acks
+from lossyloop.plant.sensor import Readings
 from lossyloop.protocol.codec import Rejected, command_size
-from lossyloop.protocol.messages import ACK_WINDOW, Ack, Command, Empty, Message, Report, State
+from lossyloop.protocol.messages import (
+    ACK_WINDOW,
+    Ack,
+    Command,
+    Empty,
+    Measurement,
+    Message,
+    Report,
+    State,
+    Tick,
+)
 from lossyloop.protocol.role import DOWN, UP, Outgoing, require_length, require_step
 
-_FATES = (np.array([False]), np.array([True]))
+_ARRIVED = np.array([True])
+_MOST_WAITING = 1000
 
 
 class Controller:
-    """In lock step it acts on a state once the last step's slot has closed; in real time, at once.
+    """In lock step it acts on a step once the last step's slot has closed; in real time, at once.
 
+    `outputs` is the length of a measurement, or None if the plant sends its state.
     `stopwatch` times solves for the record and has no say in any decision.
     """
 
     def __init__(
         self,
-        control: Control,
-        states: int,
+        chain: Chain,
+        outputs: int | None,
         stopwatch: Callable[[], float],
         *,
         realtime: bool = False,
-        withhold: bool = True,
     ) -> None:
-        self._control, self._states, self._stopwatch = control, states, stopwatch
-        self._realtime, self._withhold = realtime, withhold
-        self._next_state = self._next_ack = 0
+        self._chain, self._outputs = chain, outputs
+        self._stopwatch, self._realtime = stopwatch, realtime
+        self._next_step = self._next_ack = 0
         self._slot_open = False
-        self._waiting: State | None = None
-        self._unacknowledged: deque[tuple[int, bool]] = deque()  # each step, and if it was sent
+        self._waiting: int | None = None  # the step that has begun, but is not yet decided
+        self._readings: deque[Readings] = deque(maxlen=_MOST_WAITING)  # until their tick
 
     @property
     def awaited(self) -> int:
         return UP if self._waiting is None else DOWN
 
     def handle(self, side: int, message: Message) -> list[Outgoing]:
-        if side == UP and type(message) is State and self._waiting is None:
-            require_step(message.step, self._next_state, or_later=self._realtime)
-            require_length(message.x, self._states)
-            self._waiting = message
+        from_plant = side == UP and self._waiting is None
+        if from_plant and type(message) is State and self._outputs is None:
+            require_length(message.x, self._chain.model.states)
+            self._begin(message.step)
+            self._chain.estimator.receive(Readings(message.step, np.array([[message.x]])), _ARRIVED)
+        elif from_plant and type(message) is Measurement and self._outputs is not None:
+            self._measure(message, self._outputs)
+        elif from_plant and type(message) is Tick and self._outputs is not None:
+            self._begin(message.step)
         elif side == DOWN and type(message) is Ack:
-            require_step(message.step, self._next_ack, or_later=True)
-            if message.step >= self._next_state and not self._realtime:
-                raise Rejected("an ACK for a step to come")
-            self._next_ack = message.step + 1
-            self._learn(message.step, message.history)
-            self._slot_open &= message.step < self._next_state - 1
+            self._acknowledge(message)
         elif side == DOWN and type(message) is Empty and self._slot_open:
-            require_step(message.step, self._next_state - 1)
+            require_step(message.step, self._next_step - 1)
             self._slot_open = False
         else:
             raise Rejected(f"a controller takes no {message.type} from that side now")
         if self._waiting is None or self._slot_open:
             return []
-        state, self._waiting = self._waiting, None
-        return self._act(state)
+        step, self._waiting = self._waiting, None
+        return self._act(step)
 
-    def _learn(self, through: int, history: int) -> None:
-        """Settle the steps up to `through`, and the silent ones that follow them."""
-        while self._unacknowledged:
-            step, sent = self._unacknowledged[0]
-            if sent and step > through:
-                return
-            self._unacknowledged.popleft()
-            age = through - step
-            self._control.acknowledge(
-                step, _FATES[sent and age < ACK_WINDOW and history >> age & 1]
-            )
+    def _begin(self, step: int) -> None:
+        require_step(step, self._next_step, or_later=self._realtime)
+        self._waiting = step
+        while self._readings:
+            readings = self._readings.popleft()
+            if readings.step <= step:
+                self._chain.estimator.receive(readings, _ARRIVED)
 
-    def _act(self, state: State) -> list[Outgoing]:
-        step = state.step
-        self._learn(step - 1 - ACK_WINDOW, 0)  # no ACK can speak of those any more
+    def _measure(self, message: Measurement, outputs: int) -> None:
+        if message.step > self._next_step and not self._realtime:
+            raise Rejected("a measurement of a step to come")
+        for y in message.y:
+            require_length(y, outputs)
+        self._readings.append(Readings(message.step, np.array([message.y])))
+
+    def _acknowledge(self, ack: Ack) -> None:
+        require_step(ack.step, self._next_ack, or_later=True)
+        if ack.step >= self._next_step and not self._realtime:
+            raise Rejected("an ACK for a step to come")
+        self._next_ack = ack.step + 1
+        if ack.step >= self._next_step - 1:
+            self._slot_open = False
+        ledger = self._chain.ledger
+        first = max(ledger.settled + 1, ack.step + 1 - ACK_WINDOW)
+        origins = [_origin(ack, step) for step in range(first, ack.step + 1)]
+        ledger.hear(Acks(ack.step, np.array([origins], np.int64)), _ARRIVED)
+
+    def _act(self, step: int) -> list[Outgoing]:
         started = self._stopwatch()
-        decision = self._control.decide(step, np.array([state.x]))
+        outcome = self._chain.decide(step)
         elapsed = self._stopwatch() - started
-        u, count = decision.command[0].tolist(), int(decision.offset_counts[0])
-        sent = bool(decision.matters[0]) or not self._withhold
-        self._unacknowledged.append((step, sent))
-        self._next_state, self._slot_open = step + 1, not self._realtime
-        offsets = None if count == NO_OFFSETS else decision.offsets[0, :count].tolist()
+        self._next_step, self._slot_open = step + 1, not self._realtime
+        packet, size = _packet(outcome)
+        solved, fell_back = outcome.decision.solved, outcome.decision.fell_back
         report = Report(
             step=step,
-            u=u,
-            bytes=command_size(step, len(u), count) if sent else 0,
-            solve_seconds=None if decision.fell_back is None else elapsed,
-            fell_back=decision.fell_back is not None and bool(decision.fell_back[0]),
+            u=outcome.commands[0].tolist(),
+            bytes=size,
+            solve_seconds=elapsed if solved is not None and solved.item() else None,
+            fell_back=fell_back is not None and fell_back.item(),
+            estimate=None if self._outputs is None else outcome.estimates[0].tolist(),
         )
-        packet = Command(step=step, u=u, offsets=offsets) if sent else Empty(step=step)
         return [Outgoing(DOWN, packet), Outgoing(UP, report)]
+
+
+def _origin(ack: Ack, step: int) -> int:
+    """Of the newest plan that the actuator took in a step."""
+    back = ack.step - step
+    if ack.ages is not None and back < len(ack.ages) and ack.ages[back] >= 0:
+        return max(step - ack.ages[back], NO_PLAN)
+    return step if ack.history >> back & 1 else NO_PLAN
+
+
+def _packet(outcome: Outcome) -> tuple[Command | Empty, int]:
+    """The message for the channel, and the bytes that it would put on the link."""
+    packets = outcome.packets
+    if not outcome.sent.item():
+        return Empty(step=packets.step), 0
+    count = packets.offset_counts.item()
+    u, *offsets = packets.values[0, : 1 + max(count, 0)].tolist()
+    command = Command(
+        step=packets.step,
+        u=u,
+        offsets=None if count == NO_OFFSETS else offsets,
+        rest=None if packets.rest is None else packets.rest[0].tolist(),
+        on_arrival=packets.on_arrival or None,
+    )
+    rests = packets.rest is not None
+    return command, command_size(packets.step, len(u), count, rests, packets.on_arrival)

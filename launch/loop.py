@@ -23,7 +23,8 @@ class Ring:
         )
 
     def steps(self) -> Iterator[Step]:
-        in_flight: deque[tuple[int, int, Message]] = deque([(1, UP, self.plant.announce())])
+        in_flight: deque[tuple[int, int, Message]] = deque()
+        in_flight.extend((1, UP, news) for news in self.plant.announce())
         while in_flight:
             place, side, message = in_flight.popleft()
             try:

@@ -7,14 +7,22 @@ from typing import NamedTuple
 import numpy as np
 
 from lossyloop.plant.model import Array, LinearPlant
+from lossyloop.plant.sensor import Readings
 from lossyloop.protocol.codec import Rejected
-from lossyloop.protocol.messages import Input, Message, Report, State
+from lossyloop.protocol.messages import Input, Measurement, Message, Report, State, Tick
 from lossyloop.protocol.role import DOWN, UP, Outgoing, require_length, require_step
 
 # Takes x(t) and the input of step t; gives x(t+1) and w(t).
 Dynamics = Callable[[Array, Input], tuple[Array, Array]]
+# Takes t and x(t); gives y(t), and the measurement packets that reach the controller in step t.
+Observe = Callable[[int, Array], tuple[Array, list[Readings]]]
 
 _REPORT_PATIENCE = 50  # steps for which a real-time record waits for the controller's report
+
+
+class Observation(NamedTuple):
+    y: list[float]
+    sensed: bool  # whether a measurement reached the controller in this step
 
 
 class Step(NamedTuple):
@@ -22,6 +30,7 @@ class Step(NamedTuple):
     w: list[float]
     input: Input
     report: Report | None  # None if the controller missed this step
+    observation: Observation | None = None  # None without a sensor
 
 
 def linear_dynamics(model: LinearPlant, noise: Iterator[Array]) -> Dynamics:
@@ -47,6 +56,7 @@ class Plant:
         steps: int,
         divergence: float,
         realtime: bool = False,
+        observe: Observe | None = None,
     ) -> None:
         self.step, self.diverged = 0, False
         self.input: Input | None = None
@@ -55,14 +65,27 @@ class Plant:
         self._steps, self._divergence, self._realtime = steps, divergence, realtime
         self._reports: dict[int, Report] = {}
         self._next_report = 0
-        self._unrecorded: deque[tuple[list[float], list[float], Input]] = deque()
+        self._unrecorded: deque[Step] = deque()
+        self._observe = observe
+        self._observation: Observation | None = None
 
     @property
     def finished(self) -> bool:
         return self.diverged or self.step == self._steps
 
-    def announce(self) -> State:
-        return State(step=self.step, x=self._x)
+    @property
+    def reported(self) -> bool:
+        """Whether the controller has told what it did in this step."""
+        return self._next_report > self.step
+
+    def announce(self) -> list[Message]:
+        """What the controller is sent as a step begins. Call it once a step."""
+        if self._observe is None:
+            return [State(step=self.step, x=self._x)]
+        y, arrivals = self._observe(self.step, self._state)
+        self._observation = Observation(y.tolist(), bool(arrivals))
+        measurements = [Measurement(step=each.step, y=each.values[0].tolist()) for each in arrivals]
+        return [*measurements, Tick(step=self.step)]
 
     @property
     def awaited(self) -> int:
@@ -76,13 +99,15 @@ class Plant:
         elif side == DOWN and type(message) is Report and message.step <= self.step:
             require_step(message.step, self._next_report, or_later=self._realtime)
             require_length(message.u, self._inputs)
+            if message.estimate is not None:
+                require_length(message.estimate, len(self._x))
             self._reports[message.step], self._next_report = message, message.step + 1
         else:
             raise Rejected(f"the plant takes no {message.type} from that side now")
-        if self._realtime or self.input is None or self._next_report <= self.step:
+        if self._realtime or self.input is None or not self.reported:
             return []
         self.advance()
-        return [] if self.finished else [Outgoing(DOWN, self.announce())]
+        return [] if self.finished else [Outgoing(DOWN, news) for news in self.announce()]
 
     def advance(self) -> None:
         """Move by one step, with no input if the actuator has given none."""
@@ -90,17 +115,17 @@ class Plant:
             step=self.step, u=[0.0] * self._inputs, source="zero", delivered=False
         )
         self._state, w = self._dynamics(self._state, applied)
-        self._unrecorded.append((self._x, w.tolist(), applied))
+        self._unrecorded.append(Step(self._x, w.tolist(), applied, None, self._observation))
         self._x, self.input, self.step = self._state.tolist(), None, self.step + 1
         self.diverged = not sum(map(abs, self._x)) <= self._divergence
 
     def settled_steps(self, *, flush: bool = False) -> Iterator[Step]:
         """Hand over the steps about which nothing more will be heard."""
         while self._unrecorded:
-            x, w, applied = self._unrecorded[0]
+            x, w, applied, _, observation = self._unrecorded[0]
             overdue = flush or len(self._unrecorded) > _REPORT_PATIENCE
             if applied.step >= self._next_report and not overdue:
                 return
             self._unrecorded.popleft()
             self._next_report = max(self._next_report, applied.step + 1)
-            yield Step(x, w, applied, self._reports.pop(applied.step, None))
+            yield Step(x, w, applied, self._reports.pop(applied.step, None), observation)

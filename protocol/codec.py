@@ -49,13 +49,21 @@ def decode(frame: bytes) -> Message:
     return message
 
 
-def command_size(step: int, inputs: int, offsets: int) -> int:
+def command_size(
+    step: int, inputs: int, offsets: int, rest: bool = False, on_arrival: bool = False
+) -> int:
     """The bytes of a command's frame. A negative count of offsets means that it has none."""
-    return _command_size(step.bit_length(), inputs, offsets)
+    return _command_size(step.bit_length(), inputs, offsets, rest, on_arrival)
 
 
 @cache
-def _command_size(step_bits: int, inputs: int, offsets: int) -> int:
+def _command_size(step_bits: int, inputs: int, offsets: int, rest: bool, on_arrival: bool) -> int:
     u = [0.0] * inputs
-    plan = None if offsets < 0 else [u] * offsets
-    return len(encode(Command(step=2**step_bits - 1, u=u, offsets=plan)))
+    command = Command(
+        step=2**step_bits - 1,
+        u=u,
+        offsets=None if offsets < 0 else [u] * offsets,
+        rest=u if rest else None,
+        on_arrival=on_arrival or None,
+    )
+    return len(encode(command))

@@ -12,7 +12,7 @@ ROLES = ("plant", "controller", "channel", "actuator")
 
 Count = Annotated[int, Field(ge=0, lt=2**53)]
 Text = Annotated[str, Field(max_length=1000)]
-Source = Literal["packet", "buffer", "zero"]
+Source = Literal["packet", "buffer", "zero", "rest", "hold"]
 Status = Literal["completed", "failed", "interrupted"]
 
 
@@ -32,6 +32,8 @@ class Hello(_Message):
     dt: float | None = None
     x0: list[float] | None = None
     u_max: list[float] | None = None
+    features: list[Text] | None = None  # what this node can do beyond the first release
+    usable_lag: Count | None = None
 
 
 class Refuse(_Message):
@@ -45,6 +47,21 @@ class State(_Message):
     x: list[float]
 
 
+class Measurement(_Message):
+    """The outputs of the last steps, oldest first and ending at `step`."""
+
+    type: Literal["measurement"] = "measurement"
+    step: Count
+    y: Annotated[list[list[float]], Field(min_length=1)]
+
+
+class Tick(_Message):
+    """With a sensor, it takes the place of the state: `step` has begun."""
+
+    type: Literal["tick"] = "tick"
+    step: Count
+
+
 class Command(_Message):
     """The input for `step`. `offsets`, if present, replace the buffer from the next step on."""
 
@@ -52,6 +69,8 @@ class Command(_Message):
     step: Count
     u: list[float]
     offsets: list[list[float]] | None = None
+    rest: list[float] | None = None  # to apply in place of zero
+    on_arrival: bool | None = None  # `u` is for whichever step it arrives in
 
 
 class Empty(_Message):
@@ -68,6 +87,8 @@ class Ack(_Message):
     type: Literal["ack"] = "ack"
     step: Count
     history: Annotated[int, Field(ge=0, lt=2**ACK_WINDOW)]
+    # Entry i is the age of the newest plan taken in step - i, or -1 if none was.
+    ages: list[Annotated[int, Field(ge=-1, lt=2**53)]] | None = None
 
 
 class Input(_Message):
@@ -76,6 +97,7 @@ class Input(_Message):
     u: list[float]
     source: Source
     delivered: bool
+    age: Count | None = None  # of the plan that `u` is from
 
 
 class Deadline(_Message):
@@ -94,6 +116,7 @@ class Report(_Message):
     bytes: Count
     solve_seconds: Annotated[float, Field(ge=0)] | None = None
     fell_back: bool = False
+    estimate: list[float] | None = None
 
 
 class Stop(_Message):
@@ -106,4 +129,17 @@ class Stop(_Message):
     late: Count = 0
 
 
-Message = Hello | Refuse | State | Command | Empty | Ack | Input | Deadline | Report | Stop
+Message = (
+    Hello
+    | Refuse
+    | State
+    | Measurement
+    | Tick
+    | Command
+    | Empty
+    | Ack
+    | Input
+    | Deadline
+    | Report
+    | Stop
+)

@@ -4,7 +4,7 @@ from collections.abc import Sized
 from typing import NamedTuple, Protocol
 
 from lossyloop.protocol.codec import Rejected
-from lossyloop.protocol.messages import ROLES, Message
+from lossyloop.protocol.messages import ROLES, Command, Message
 
 UP, DOWN = 0, 1  # a role's two sides: where its commands come from, and where they go
 
@@ -32,6 +32,14 @@ def neighbour(role: str, side: int) -> str:
 def require_length(vector: Sized, length: int) -> None:
     if len(vector) != length:
         raise Rejected(f"a vector has {len(vector)} entries, not {length}")
+
+
+def require_command(command: Command, inputs: int) -> None:
+    require_length(command.u, inputs)
+    for vector in command.offsets or ():
+        require_length(vector, inputs)
+    if command.rest is not None:
+        require_length(command.rest, inputs)
 
 
 def require_step(step: int, expected: int, *, or_later: bool = False) -> None:

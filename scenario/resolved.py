@@ -11,11 +11,15 @@ from typing import Any, Literal, NewType
 
 import numpy as np
 
+from lossyloop.actuator.buffer import ActuatorRules
 from lossyloop.channel.link import LinkModel
+from lossyloop.controller.chain import Chain
 from lossyloop.controller.kinds.catalogue import Kind
 from lossyloop.controller.problem import Problem
+from lossyloop.controller.riccati import lqr_gain
 from lossyloop.controller.solving.conditioning import longest_sound_horizon, obstacle
 from lossyloop.controller.stability.guarantee import reasons_against
+from lossyloop.controller.wiring import Wiring
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.noise import Noise
 from lossyloop.scenario.errors import ScenarioError
@@ -85,6 +89,19 @@ class Scenario:
     def problem(self) -> Problem:
         setting = self.controller.setting(self.plant, self.noise, self.channel)
         return self.controller.problem(setting)
+
+    @cached_property
+    def wiring(self) -> Wiring:
+        rules = ActuatorRules(-self.plant.u_max, self.plant.u_max)
+        return Wiring(self.plant, self.link, rules)
+
+    def chain(self, paths: int) -> Chain:
+        """The controller, for so many paths at once."""
+        problem = self.problem
+        gain = None
+        if self.kind.packetised and self.wiring.lead:
+            gain = lqr_gain(problem.plant.A, problem.plant.B, problem.R, problem.Qf)
+        return self.wiring.chain(self.kind.control(problem), paths, gain)
 
     @cached_property
     def reasons(self) -> list[str]:

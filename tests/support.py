@@ -15,9 +15,12 @@ import pytest
 from scipy.linalg import block_diag
 
 from lossyloop.launch import load_scenario
+from lossyloop.launch.loop import Ring
+from lossyloop.study.sweeps.paths import blocks
 
 ROOT = Path(__file__).parent.parent
 LOSSYLOOP = (sys.executable, "-P", "-m", "lossyloop.cli")
+KIND_NAMES = ("sparse", "spc", "mpc", "ppc", "guarded-ppc")
 BURSTY = {
     "kind": "gilbert-elliott",
     "delivery_good": 0.9,
@@ -143,3 +146,26 @@ def tool(name):
     path = shutil.which(name)
     require(path, name)
     return path
+
+
+def path_by_path(scenario, paths):
+    """Arrays (step, path, ...) from the four roles: states, commands, inputs, bytes and solves."""
+    rows = [
+        [
+            (step.x, report.u, step.input.u, report.bytes, report.solve_seconds is not None)
+            for step in Ring.of(scenario, path).steps()
+            for report in [step.report]
+        ]
+        for path in range(paths)
+    ]
+    return [
+        np.array([[step[field] for step in path] for path in rows], float).swapaxes(0, 1)
+        for field in range(5)
+    ]
+
+
+def assert_sweep_equals_runs(scenario, paths=4, tolerance=1e-8):
+    together = list(blocks(scenario, list(range(paths)), np.zeros(paths, bool)))
+    for field, expected in enumerate(path_by_path(scenario, paths)):
+        found = np.concatenate([block[field] for block in together])
+        np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance, err_msg=str(field))

@@ -1,4 +1,4 @@
-"""What every kind of control does in a step.
+"""What every kind of control is given in a step, and what it gives back.
 
 Arrays have a leading axis of paths. A node runs one path and a sweep runs many, on the same code.
 """
@@ -6,29 +6,41 @@ Arrays have a leading axis of paths. A node runs one path and a sweep runs many,
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-from numpy.typing import NDArray
-
+from lossyloop.actuator.buffer import Mask, Steps
+from lossyloop.controller.ledger import Ledger
+from lossyloop.controller.targets import Aim
 from lossyloop.plant.model import Array
 
-Mask = NDArray[np.bool_]
 
-NO_OFFSETS = -1
+@dataclass(slots=True, eq=False)
+class Situation:
+    """States and inputs are deviations from the target."""
+
+    step: int  # at which the plan starts. Steps increase, but in real time some may be skipped
+    states: Array  # as predicted for that step
+    ledger: Ledger
+    late_plans: bool  # whether a packet may be used after its own step
+    aim: Aim | None = None  # None if the target is zero
+
+    def inputs(self, first: int, end: int) -> Array:
+        """What the actuator applies in those steps without a new packet, as far as is known."""
+        if self.late_plans:
+            inputs = self.ledger.expected_inputs(first, end)
+        else:
+            inputs = self.ledger.known_inputs(first, end)
+        return inputs if self.aim is None else inputs - self.aim.input[:, None]
 
 
 @dataclass(slots=True, eq=False)
 class Decision:
-    command: Array  # (path, input)
-    offsets: Array  # (path, later step, input); zero beyond each path's count
-    offset_counts: NDArray[np.intp]  # NO_OFFSETS where the packet leaves the buffer as it is
-    matters: Mask  # whether the packet's fate can change an input; if not, it is withheld
-    fell_back: Mask | None  # None in a step without a solve
-    solved: Mask | bool = True  # in a step with one, for which paths
+    plans: Array  # (path, step from the start on, input); zero beyond each path's offsets
+    offset_counts: Steps  # how many follow the first input; NO_OFFSETS keeps the stored ones
+    solved: Mask | None = None  # the paths for which a program was solved, if any
+    fell_back: Mask | None = None  # and those on which its first solver failed
+    worth_sending: Mask | None = None  # if the kind knows better than the trigger
 
 
 class Control(Protocol):
-    def decide(self, step: int, states: Array) -> Decision:
-        """Steps increase, but in real time some may be skipped."""
+    plan_length: int  # the most steps that a plan covers
 
-    def acknowledge(self, step: int, arrived: Mask) -> None:
-        """Learn the fate of a decided step's packet. Fates come in order, but perhaps late."""
+    def decide(self, situation: Situation) -> Decision: ...

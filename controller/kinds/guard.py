@@ -11,10 +11,9 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
-from lossyloop.controller.kinds.control import Decision, Mask
-from lossyloop.controller.kinds.packetised import PacketisedControl, shifted
+from lossyloop.actuator.buffer import Mask
+from lossyloop.controller.kinds.control import Decision, Situation
 from lossyloop.controller.problem import Problem, nominal
 from lossyloop.controller.program.assembly import Program
 from lossyloop.controller.program.drift import Drift, scaled_drift
@@ -24,11 +23,11 @@ from lossyloop.controller.solving.planner import Planner
 from lossyloop.plant.model import Array
 
 
-class GuardedControl(PacketisedControl):
+class GuardedControl:
     def __init__(self, problem: Problem, planner: Planner) -> None:
-        super().__init__(planner, problem.horizon - 1 + problem.interval)
-        self._problem = problem
-        self._displacement = problem.modes.displacement(self._longest)
+        self._problem, self._planner, self._layout = problem, planner, planner.program.layout
+        self.plan_length = problem.horizon - 1 + problem.interval
+        self._displacement = problem.modes.displacement(self.plan_length)
         self._guards: dict[int, Planner] = {}
         self._start = self._end = 0
 
@@ -37,35 +36,35 @@ class GuardedControl(PacketisedControl):
         outside = self._outside(state[None] @ self._problem.modes.projection.T)
         return self._guard(0) if outside[0] else self._planner
 
-    def decide(self, step: int, states: Array) -> Decision:
-        decision = super().decide(step, states)
-        decision.solved = (self._lengths == 0) | (step == self._start)
-        return decision
-
-    def _plan(
-        self, step: int, states: Array, held: Array
-    ) -> tuple[Array, NDArray[np.intp], Mask | None]:
-        fell_back = self._begin_interval(step, states, held) if step >= self._end else None
-        free = self._lengths == 0
-        if free.all():
-            return super()._plan(step, states, held)
-        plans, lengths = (
-            shifted(self._plans, step - self._start),
-            self._lengths - step + self._start,
-        )
+    def decide(self, situation: Situation) -> Decision:
+        states, horizon = situation.states, self._layout.horizon
+        fell_back = np.zeros(len(states), bool)
+        if situation.step >= self._end:
+            fell_back = self._begin_interval(situation)
+        elapsed = situation.step - self._start
+        plans = np.zeros_like(self._guarded_plans)
+        plans[:, : self.plan_length - elapsed] = self._guarded_plans[:, elapsed:]
+        free = self._guarded_lengths == 0
         if free.any():
-            plans[free], lengths[free], failed = super()._plan(step, states[free], held[free])
-            fell_back = np.zeros(len(states), bool) if fell_back is None else fell_back
-            fell_back[free] = failed
-        return plans, lengths, fell_back
+            solution = self._planner.solve(states[free])
+            plans[free, :horizon] = self._layout.offset_plan(solution.z, horizon)
+            fell_back[free] = solution.fell_back
+        lengths = np.where(free, horizon, self._guarded_lengths - elapsed)
+        return Decision(plans, lengths - 1, free | (elapsed == 0), fell_back)
 
-    def _begin_interval(self, step: int, states: Array, held: Array) -> Mask:
-        interval, paths = self._problem.interval, len(states)
+    def _begin_interval(self, situation: Situation) -> Mask:
+        """Plan for the paths that are outside the ball. Gives those on which a solver failed."""
+        step, states, interval = situation.step, situation.states, self._problem.interval
+        paths = len(states)
         self._start, self._end = step, (step // interval + 1) * interval
-        self._plans, self._lengths = np.zeros_like(held), np.zeros(paths, np.intp)
+        self._guarded_plans = np.zeros((paths, self.plan_length, self._layout.inputs))
+        self._guarded_lengths = np.zeros(paths, np.int64)
         fell_back = np.zeros(paths, bool)
-        shares = (held / self._layout.u_max).reshape(paths, -1)
         orthogonal = states @ self._problem.modes.projection.T
+        if not self._outside(orthogonal).any():
+            return fell_back
+        held = situation.inputs(step, step + self.plan_length)
+        shares = (held / self._layout.u_max).reshape(paths, -1)
         committed = orthogonal + shares @ self._displacement.T
         guarded = self._outside(orthogonal) & self._outside(committed)
         # A late-joined interval can leave a longer plan behind; its excess is overwritten.
@@ -78,8 +77,9 @@ class GuardedControl(PacketisedControl):
             base[:, steps * layout.inputs :] = 0
             directions = planner.program.drift.inward(committed[group])
             solution = planner.solve(states[group], directions, base)
-            self._plans[group, :length] = layout.offset_plan(solution.z, length)
-            self._lengths[group], fell_back[group] = length, solution.fell_back
+            self._guarded_plans[group, :length] = layout.offset_plan(solution.z, length)
+            self._guarded_lengths[group] = length
+            fell_back[group] = solution.fell_back
         return fell_back
 
     def _outside(self, orthogonal: Array) -> Mask:

@@ -7,7 +7,7 @@ import time
 from lossyloop.actuator.role import Actuator
 from lossyloop.protocol.codec import Rejected
 from lossyloop.protocol.link import QUIET_SECONDS
-from lossyloop.protocol.messages import Message, State, Stop
+from lossyloop.protocol.messages import Message, State, Stop, Tick
 from lossyloop.protocol.role import DOWN, UP, Outgoing, Role
 from lossyloop.protocol.station import PeerLost, Station
 
@@ -76,12 +76,12 @@ def serve_real_time(station: Station, role: Role, patience: float) -> Stop:
 
 
 def _freshest(station: Station, timeout: float) -> list[tuple[int, Message]]:
-    """All that is waiting, but of the states only the newest, and that after the ACKs."""
+    """All that is waiting, but of the states or ticks only the newest, and that after the ACKs."""
     inbox, newest = [], []
     received = station.receive(timeout)
     while received:
         side, message = received
-        if type(message) is State and side == UP and station.hello.role == "controller":
+        if type(message) in (State, Tick) and side == UP and station.hello.role == "controller":
             newest = [received]
         else:
             inbox.append(received)

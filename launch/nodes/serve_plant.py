@@ -54,6 +54,7 @@ class PlantServer:
         self, station: Station, plant: Plant, scenario: Scenario, folder: Path, progress: Progress
     ) -> None:
         self._station, self._plant = station, plant
+        self._plans_come_late = scenario.wiring.late_plans or scenario.link.longest_lag > 0
         self._recorder = Recorder(scenario, folder)
         self._progress = throttled(progress)
         self._latency = Durations()
@@ -80,7 +81,7 @@ class PlantServer:
         return stop
 
     def _lock_step(self) -> None:
-        self._station.send(DOWN, self._plant.announce())
+        self._announce()
         while not self._plant.finished:
             if not self._handle(self._station.expect(self._plant.awaited)):
                 require_peers(self._station)
@@ -93,11 +94,13 @@ class PlantServer:
         while not plant.finished:
             announced = time.monotonic()
             deadline = start + (plant.step + 1) * dt
-            station.send(DOWN, plant.announce())
+            self._announce()
             self._record()
             self._listen_until(deadline, or_input=True)
             if plant.input is None:
-                self._overruns += 1
+                # Where plans come late by design, only the deadline can settle a step.
+                if not (self._plans_come_late and plant.reported):
+                    self._overruns += 1
                 station.send(UP, Deadline(step=plant.step))
                 # A plant that is behind must catch up, even if the actuator is gone.
                 answering = heard > announced - dt
@@ -113,6 +116,10 @@ class PlantServer:
                     self._latency.add(now - announced)
             self._listen_until(deadline, or_input=False)
             plant.advance()
+
+    def _announce(self) -> None:
+        for news in self._plant.announce():
+            self._station.send(DOWN, news)
 
     def _require_actuator(self, silence: float, patience: float) -> None:
         """With endless patience all runs on one host, where a closed connection is final."""

@@ -73,7 +73,7 @@ class Recorder:
         self._started = time.monotonic()
 
     def add(self, step: Step) -> None:
-        x, w, applied, report = step
+        x, w, applied, report, _ = step
         command, size = (report.u, report.bytes) if report else (self._unknown, 0)
         numbers = ",".join(map(repr, x + command + applied.u + w))
         row = f"{applied.step},{numbers},{size > 0:d},{applied.delivered:d},{applied.source}\n"

@@ -3,21 +3,21 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
+from lossyloop.actuator.buffer import NO_OFFSETS, Packets
 from lossyloop.channel.laws import BLOCK, Mask, TraceLoss
-from lossyloop.controller.kinds.control import NO_OFFSETS, Decision
 from lossyloop.controller.program.policy import Layout
 from lossyloop.controller.solving.planner import first_solver
-from lossyloop.launch.loop import Ring
+from lossyloop.launch.batch_loop import BatchLoop
+from lossyloop.launch.chance import chances
 from lossyloop.launch.record.metrics import METRICS, Totals
-from lossyloop.launch.roles import noise_blocks, stream
-from lossyloop.plant.model import Array
+from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.protocol.codec import command_size
 from lossyloop.scenario.resolved import PackedScenario, Scenario, unpack
 
@@ -46,13 +46,21 @@ class Block(NamedTuple):
     commands: Array
     applied: Array
     sizes: Array
-    solves: Array  # 0 without a solve, 1 with one, 2 if it fell back
+    solved: Mask
+    fell_back: Mask
     live: Mask  # false once a path has diverged
+
+    @classmethod
+    def empty(cls, steps: int, paths: int, model: LinearPlant) -> "Block":
+        commands, applied = np.empty((2, steps, paths, model.inputs))
+        solved, fell_back, live = np.zeros((3, steps, paths), bool)
+        states, sizes = np.empty((steps, paths, model.states)), np.empty((steps, paths))
+        return cls(states, commands, applied, sizes, solved, fell_back, live)
 
 
 def batch_size(scenario: Scenario) -> int:
     """Set by the scenario alone, so that no number depends on who computed it."""
-    return 100 if _runs_together(scenario) else 4
+    return 100 if _can_batch(scenario) else 4
 
 
 def simulate(batch: Batch) -> Arrays:
@@ -63,7 +71,7 @@ def simulate(batch: Batch) -> Arrays:
     scenario = unpack(batch.scenario)
     paths = list(range(batch.first, batch.first + batch.paths))
     with threadpool_limits(1), np.errstate(over="ignore", invalid="ignore"):
-        if _runs_together(scenario):
+        if _can_batch(scenario):
             each_path, squares = _measure(scenario, paths, batch.warmup)
             return each_path | squares.arrays()
         singles = [_measure(scenario, [path], batch.warmup) for path in paths]
@@ -112,10 +120,10 @@ def quarters_of(scenario: Scenario, warmup: int) -> list[range]:
     return [range(warmup + part * length, warmup + (part + 1) * length) for part in range(4)]
 
 
-def _runs_together(scenario: Scenario) -> bool:
+def _can_batch(scenario: Scenario) -> bool:
     """An interior-point solver's last digits would depend on the other paths."""
     problem = scenario.kind.restrict(scenario.problem)
-    return scenario.link.reliable_acks and first_solver(problem, Layout(problem).size) == "daqp"
+    return first_solver(problem, Layout(problem).size) == "daqp"
 
 
 def _measure(scenario: Scenario, paths: list[int], warmup: int) -> tuple[Arrays, _Squares]:
@@ -124,12 +132,7 @@ def _measure(scenario: Scenario, paths: list[int], warmup: int) -> tuple[Arrays,
     quarters = {span: Totals(Q, R, len(paths)) for span in quarters_of(scenario, warmup)}
     solves, fallbacks, last = np.zeros((3, len(paths)))
     diverged, start = np.zeros(len(paths), bool), 0
-    source = (
-        batched_blocks(scenario, paths, diverged)
-        if scenario.link.reliable_acks
-        else ring_blocks(scenario, paths[0], diverged)
-    )
-    for block in source:
+    for block in blocks(scenario, paths, diverged):
         end = start + len(block.live)
         steps = np.arange(start, end)
         counted = block.live & (steps >= warmup)[:, None]
@@ -139,8 +142,8 @@ def _measure(scenario: Scenario, paths: list[int], warmup: int) -> tuple[Arrays,
             if inside.any():
                 part = Block._make(array[inside] for array in block)
                 quarter.add(part.states, part.commands, part.applied, part.sizes, part.live)
-        solves += ((block.solves > 0) & counted).sum(axis=0)
-        fallbacks += ((block.solves > 1) & block.live).sum(axis=0)
+        solves += (block.solved & counted).sum(axis=0)
+        fallbacks += (block.fell_back & block.live).sum(axis=0)
         squares = np.einsum("spi,spi->sp", block.states, block.states)
         # A diverged path goes on counting with its last value.
         newest = block.live.sum(axis=0) - 1
@@ -157,77 +160,42 @@ def _measure(scenario: Scenario, paths: list[int], warmup: int) -> tuple[Arrays,
     return totals.metrics() | found, by_step
 
 
-def ring_blocks(scenario: Scenario, path: int, diverged: Mask) -> Iterator[Block]:
-    """One path through the four roles, which is needed when ACKs can be lost or late."""
-    ring = Ring.of(scenario, path)
-    steps = ring.steps()
-    while chunk := list(islice(steps, BLOCK)):
-        rows = [
-            (
-                x,
-                report.u,
-                applied.u,
-                report.bytes,
-                (report.solve_seconds is not None) + report.fell_back,
-            )
-            for x, _, applied, report in chunk
-            if report
-        ]
-        states, commands, inputs, sizes, solves = (
-            np.array(part, float)[:, None] for part in zip(*rows, strict=True)
-        )
-        yield Block(states, commands, inputs, sizes, solves, np.ones(sizes.shape, bool))
-    diverged[:] = ring.plant.diverged
-
-
-def batched_blocks(scenario: Scenario, paths: list[int], diverged: Mask) -> Iterator[Block]:
-    """Array twins of the channel and the actuator. Each path's fate is marked in `diverged`."""
+def blocks(scenario: Scenario, paths: list[int], diverged: Mask) -> Iterator[Block]:
+    """The steps of some paths, a block at a time. Each path's fate is marked in `diverged`."""
     model, count = scenario.plant, len(paths)
-    control, buffers = scenario.kind.control(scenario.problem), _Buffers(count, model.u_max)
+    loop, luck = BatchLoop(scenario, count), chances(scenario, paths)
     threshold = model.divergence_threshold(scenario.noise.covariance)
-    noises = [noise_blocks(scenario, path) for path in paths]
-    losses = [scenario.link.losses.blocks(stream(scenario, path, "loss")) for path in paths]
-    state = np.tile(model.x0, (count, 1))
     for start in range(0, scenario.steps, BLOCK):
-        noise, carried = (
-            np.stack([next(each) for each in all_], axis=1) for all_ in (noises, losses)
-        )
         length = min(BLOCK, scenario.steps - start)
-        states = np.empty((length, count, model.states))
-        commands, applied = np.empty((2, length, count, model.inputs))
-        sizes, solves = np.zeros((2, length, count))
-        live = np.empty((length, count), bool)
-        for at, step in enumerate(range(start, start + length)):
-            decision = control.decide(step, state)
-            arrived = decision.matters & carried[at]
-            control.acknowledge(step, arrived)
-            states[at], commands[at], live[at] = state, decision.command, ~diverged
-            applied[at] = buffers.apply(decision, arrived)
-            possible = range(NO_OFFSETS, decision.offsets.shape[1] + 1)
-            by_count = np.array([command_size(step, model.inputs, offsets) for offsets in possible])
-            sizes[at] = by_count[decision.offset_counts - NO_OFFSETS] * decision.matters
-            if decision.fell_back is not None:
-                solves[at] = (1 + decision.fell_back) * decision.solved
-            state = model.predict(state, applied[at]) + noise[at]
-            diverged |= ~(abs(state).sum(axis=1) <= threshold)
-            state[diverged] = 0.0
-        yield Block(states, commands, applied, sizes, solves, live)
+        block = Block.empty(length, count, model)
+        for at in range(length):
+            block.live[at] = ~diverged
+            states, outcome, applied = loop.advance(next(luck))
+            block.states[at] = states
+            block.commands[at] = outcome.commands
+            block.applied[at] = applied
+            block.sizes[at] = _sizes(outcome.packets) * outcome.sent
+            if outcome.decision.solved is not None:
+                block.solved[at] = outcome.decision.solved
+                block.fell_back[at] = outcome.decision.fell_back
+            diverged |= ~(abs(loop.states).sum(axis=1) <= threshold)
+            loop.states[diverged] = 0.0
+        yield block
         if diverged.all():
             return
 
 
-class _Buffers:
-    def __init__(self, paths: int, u_max: Array) -> None:
-        self._u_max = u_max
-        self._coming = np.zeros((paths, 1, len(u_max)))  # from this step on, ending in a zero
+def _sizes(packets: Packets) -> Array:
+    """The bytes of each path's frame."""
+    _, length, inputs = packets.values.shape
+    rests = packets.rest is not None
+    by_count = _size_table(packets.step.bit_length(), inputs, length, rests, packets.on_arrival)
+    return by_count[packets.offset_counts - NO_OFFSETS]
 
-    def apply(self, decision: Decision, arrived: Mask) -> Array:
-        u = np.where(arrived[:, None], decision.command, self._coming[:, 0])
-        offered = decision.offsets.shape[1]
-        following = np.zeros((len(u), max(self._coming.shape[1], offered + 1), u.shape[1]))
-        following[:, : self._coming.shape[1] - 1] = self._coming[:, 1:]
-        replaced = arrived & (decision.offset_counts != NO_OFFSETS)
-        following[replaced] = 0.0
-        following[replaced, :offered] = decision.offsets[replaced]
-        self._coming = following
-        return np.minimum(np.maximum(u, -self._u_max), self._u_max)
+
+@cache
+def _size_table(step_bits: int, inputs: int, length: int, rests: bool, on_arrival: bool) -> Array:
+    step, counts = 2**step_bits - 1, range(NO_OFFSETS, length)
+    return np.array(
+        [command_size(step, inputs, count, rests, on_arrival) for count in counts], float
+    )

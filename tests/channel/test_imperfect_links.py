@@ -56,14 +56,13 @@ def test_duplicates_and_short_delays_change_nothing():
 @pytest.mark.parametrize("kind", ["sparse", "ppc"])
 def test_a_later_ack_repairs_what_the_controller_knows(kind):
     ring = Ring.of(paper(controller__kind=kind, channel__ack_delivery=0.4))
-    control, learnt = ring.roles[1]._control, {}
-    real = control.acknowledge
-    control.acknowledge = lambda step, arrived: (
-        learnt.update({step: arrived[0]}) or real(step, arrived)
-    )
-    truth = [step.input.source == "packet" for step in ring.steps()]
-    assert len(learnt) > 280
-    assert list(learnt.items()) == list(enumerate(truth))[: len(learnt)]
+    ledger, truth, lags = ring.roles[1]._chain.ledger, [], []
+    for now, step in enumerate(ring.steps()):
+        truth.append(step.input.source == "packet")
+        lags.append(now - ledger.settled)
+        for known in range(max(now - 20, 0), min(ledger.settled, now) + 1):
+            assert (ledger.origins_at(known)[0] == known) == truth[known]
+    assert 3 < max(lags) < 20
 
 
 def test_without_any_ack_offsets_keep_travelling():

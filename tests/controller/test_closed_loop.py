@@ -1,9 +1,12 @@
 """Properties of the closed loop, in one process."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from support import paper, random_scenario
 
+from lossyloop.actuator.buffer import ActuatorRules
 from lossyloop.actuator.role import Actuator
 from lossyloop.controller.role import Controller
 from lossyloop.launch import plan, run
@@ -27,8 +30,10 @@ class Tap:
 
 
 def tapped(scenario, withhold=True):
-    control = scenario.kind.control(scenario.problem)
-    controller = Controller(control, scenario.plant.states, lambda: 0.0, withhold=withhold)
+    chain = scenario.chain(1)
+    if not withhold:
+        chain.trigger = SimpleNamespace(worth_sending=lambda _: np.array([True]))
+    controller = Controller(chain, None, lambda: 0.0)
     tap = Tap(make_role("channel", scenario))
     ring = Ring(make_plant(scenario), [controller, tap, make_role("actuator", scenario)])
     return list(ring.steps()), tap.commands
@@ -54,7 +59,7 @@ def test_no_input_exceeds_its_bound(kind, solver, x0, mu):
 
 
 def test_the_actuator_enforces_the_bound_itself():
-    actuator = Actuator([1.0, 2.0])
+    actuator = Actuator(ActuatorRules(np.array([-1.0, -2.0]), np.array([1.0, 2.0])))
     replies = actuator.handle(UP, Command(step=0, u=[5.0, -1e300]))
     assert replies[1].message.u == [1.0, -2.0]
 

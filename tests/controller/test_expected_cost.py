@@ -6,14 +6,18 @@ import numpy as np
 import pytest
 from support import BURSTY, random_scenario
 
+from lossyloop.actuator.buffer import ActuatorRules
 from lossyloop.actuator.role import Actuator
-from lossyloop.channel.link import Slot
+from lossyloop.channel.laws import bernoulli
+from lossyloop.channel.link import LinkModel
 from lossyloop.channel.role import Channel
 from lossyloop.controller.problem import SATURATIONS
 from lossyloop.controller.program.assembly import Program
-from lossyloop.launch.roles import link_slots
+from lossyloop.launch.chance import link_slots
 from lossyloop.protocol.messages import Command
 from lossyloop.protocol.role import DOWN, UP
+
+PROMPT = LinkModel(bernoulli(1))
 
 cases = pytest.mark.parametrize(
     ("protocol", "channel", "interval"),
@@ -29,7 +33,8 @@ def random_policy(scenario):
 
 def rollout(problem, policy, slots, noise):
     plant, horizon, inputs = problem.plant, problem.horizon, problem.plant.inputs
-    channel, actuator = Channel(slots, inputs, horizon), Actuator(plant.u_max.tolist())
+    rules = ActuatorRules(-plant.u_max, plant.u_max)
+    channel, actuator = Channel(PROMPT, slots, inputs, horizon), Actuator(rules)
     offsets = policy.eta.reshape(horizon, inputs)
     e, nu = np.zeros((horizon, plant.states)), np.zeros(horizon)
     x, cost = plant.x0, 0.0
@@ -59,7 +64,11 @@ def test_sampled(protocol, channel, interval):
         controller__interval=interval,
         controller__saturation="clip" if interval == 2 else "sigmoid",
     )
-    policy, rng, slots = random_policy(scenario), np.random.default_rng(2), link_slots(scenario, 0)
+    policy, rng, slots = (
+        random_policy(scenario),
+        np.random.default_rng(2),
+        link_slots(scenario, [0]),
+    )
     costs = [
         rollout(scenario.problem, policy, slots, scenario.noise.sample(rng, 4)) for _ in range(4000)
     ]
@@ -91,7 +100,7 @@ def test_enumerated_without_noise(protocol, channel, interval):
     )
     policy, total = random_policy(scenario), 0.0
     for pattern in itertools.product((False, True), repeat=4):
-        slots = (Slot(carried, 0, False, True, 0) for carried in pattern)
+        slots = (PROMPT.slot_of(np.array([bit]), np.zeros((4, 1)), np.zeros(1)) for bit in pattern)
         total += chance(scenario.problem.losses, pattern) * rollout(
             scenario.problem, policy, slots, np.zeros((4, 3))
         )

@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 from support import paper, random_scenario
 
-from lossyloop.actuator.buffer import OffsetBuffer
+from lossyloop.actuator.buffer import Buffer
+from lossyloop.controller.ledger import Acks
 from lossyloop.launch import load_scenario, run
-from lossyloop.protocol.messages import Command
+from lossyloop.plant.sensor import Readings
 from lossyloop.study import sweep
 
+YES = np.array([True])
 GUARDED = {"kind": "guarded-ppc", "horizon": 12, "R": 2}
 
 
@@ -51,14 +53,13 @@ def test_it_stays_bounded_where_ppc_does_nothing():
     assert guarded[2000:].mean() < 1.15 * guarded[1000:2000].mean() < plain[-1] / 8
 
 
-def play(scenario, control, buffer, x, first, pattern):
+def play(scenario, chain, buffer, x, first, pattern):
     for step, arrives in enumerate(pattern, first):
-        decision = control.decide(step, x[None])
-        arrived = bool(arrives and decision.matters[0])
-        control.acknowledge(step, np.array([arrived]))
-        offsets = decision.offsets[0, : decision.offset_counts[0]].tolist()
-        packet = Command(step=step, u=decision.command[0].tolist(), offsets=offsets)
-        x = scenario.plant.predict(x, np.array(buffer.apply(step, packet if arrived else None)[0]))
+        chain.estimator.receive(Readings(step, x[None, None]), YES)
+        outcome = chain.decide(step)
+        taken = buffer.receive(step, outcome.packets, outcome.sent & bool(arrives))
+        chain.ledger.hear(Acks(step, np.where(taken, step, -1)[:, None]), YES)
+        x = scenario.plant.predict(x, buffer.apply(step)[0])
     return x
 
 
@@ -66,7 +67,7 @@ def committed(scenario, buffer, x, step):
     """x_o after the buffer has played out, turned back to this step."""
     modes, ahead = scenario.problem.modes, 20
     for later in range(step, step + ahead):
-        x = scenario.plant.predict(x, np.array(buffer.apply(later, None)[0]))
+        x = scenario.plant.predict(x, buffer.apply(later)[0])
     return np.linalg.matrix_power(modes.A_o.T, ahead) @ modes.projection @ x
 
 
@@ -85,16 +86,17 @@ def test_the_expected_drift_is_inward_whatever_old_plan_is_playing(base, history
     problem, rng = scenario.problem, np.random.default_rng(0)
     p, turn = problem.losses.mean_delivery, np.linalg.matrix_power(problem.modes.A_o.T, 3)
     for _ in range(6):
-        control, buffer = (
-            scenario.kind.control(problem),
-            OffsetBuffer(scenario.plant.u_max.tolist()),
-        )
+        control, buffer = scenario.chain(1), Buffer(scenario.wiring.actuator, 1)
         play(scenario, control, buffer, 15 * rng.standard_normal(3), 0, map(int, history))
         x = rng.standard_normal(3)
         x *= 20 * problem.guard_radius / np.linalg.norm(problem.modes.projection @ x)
         before, after = committed(scenario, buffer, x, 3), 0.0
         for pattern in itertools.product((0, 1), repeat=3):
-            branch, held = copy.copy(control), copy.copy(buffer)
+            branch, held = copy.copy(control), copy.deepcopy(buffer)
+            branch.control, branch.ledger = (
+                copy.copy(control.control),
+                copy.deepcopy(control.ledger),
+            )
             end = play(scenario, branch, held, x, 3, pattern)
             after += (
                 p ** sum(pattern)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from support import finish, nodes_of, recorded, sets, wait_for
 
+from lossyloop.actuator.buffer import ActuatorRules
 from lossyloop.actuator.role import Actuator
 from lossyloop.launch import load_run, load_scenario, plan
 from lossyloop.protocol.codec import Rejected
@@ -101,7 +102,7 @@ def test_steps_follow_the_clock_and_meet_the_same_losses(spawn):
 
 
 def test_a_command_that_misses_its_deadline_leaves_no_trace():
-    actuator = Actuator([1.0])
+    actuator = Actuator(ActuatorRules(-np.ones(1), np.ones(1)))
     assert actuator.handle(DOWN, Deadline(step=0))[1].message.source == "zero"
     assert actuator.handle(UP, Command(step=0, u=[1.0], offsets=[[1.0]])) == []
     ack, applied = (reply.message for reply in actuator.handle(DOWN, Deadline(step=1)))

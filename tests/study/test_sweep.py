@@ -16,7 +16,7 @@ from support import (
     cli_json,
     finish,
     paper,
-    random_scenario,
+    path_by_path,
     scenario_of,
     sets,
     wait_for,
@@ -26,7 +26,7 @@ from lossyloop.launch import ScenarioError, load_scenario, run
 from lossyloop.launch.record.metrics import METRICS
 from lossyloop.scenario.kinds.registry import KINDS
 from lossyloop.study import load_sweep, sweep
-from lossyloop.study.sweeps.paths import batched_blocks, ring_blocks
+from lossyloop.study.sweeps.paths import blocks
 
 GRID = [
     "--vary",
@@ -37,31 +37,6 @@ GRID = [
     450,
 ]
 SWEEP = ["sweep", *GRID, "--no-report", *sets(run__steps=400)]
-
-
-def path_by_path(scenario, paths):
-    """Each path's states and inputs, from the four roles."""
-    runs = [list(ring_blocks(scenario, path, np.zeros(1, bool))) for path in range(paths)]
-    return [
-        np.concatenate(
-            [np.concatenate([block[field] for block in blocks]) for blocks in runs], axis=1
-        )
-        for field in range(5)
-    ]
-
-
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("protocol", ["tp1", "tp2"])
-def test_batched_paths_equal_the_four_roles(kind, protocol):
-    scenario = random_scenario(
-        2, channel=BURSTY, controller__kind=kind, controller__protocol=protocol, controller__mu=10,
-        controller__memory=1, controller__guard_radius=4, run__steps=140,
-    )  # fmt: skip
-    blocks = list(batched_blocks(scenario, list(range(5)), np.zeros(5, bool)))
-    for field, expected in enumerate(path_by_path(scenario, 5)):
-        assert np.concatenate([block[field] for block in blocks]) == pytest.approx(
-            expected, abs=1e-8
-        )
 
 
 @pytest.mark.parametrize(
@@ -84,8 +59,8 @@ def test_path_0_is_the_run(scenario):
 @pytest.mark.parametrize("mu", [0, 1000])
 def test_path_0_among_others_is_the_run(mu):
     scenario = paper(controller__mu=mu, noise__covariance=5)
-    blocks = batched_blocks(scenario, list(range(100)), np.zeros(100, bool))
-    states = np.concatenate([block.states[:, 0] for block in blocks])
+    found = blocks(scenario, list(range(100)), np.zeros(100, bool))
+    states = np.concatenate([block.states[:, 0] for block in found])
     assert states == pytest.approx(run(scenario, in_process=True).states, abs=1e-9)
 
 

@@ -1,0 +1,27 @@
+"""Messages on their way, in simulated time."""
+
+from collections import defaultdict
+from typing import Generic, TypeVar
+
+from lossyloop.channel.laws import Mask
+from lossyloop.channel.link import Steps
+
+Payload = TypeVar("Payload")
+
+
+class InFlight(Generic[Payload]):
+    """A payload holds one step's messages for all paths, and each path has its own lag."""
+
+    def __init__(self, longest_lag: int) -> None:
+        """A message with a longer lag is of no use to its receiver, and is not kept."""
+        self._longest_lag = longest_lag
+        self.due: defaultdict[int, list[tuple[Payload, Mask]]] = defaultdict(list)
+
+    def post(self, step: int, payload: Payload, carried: Mask, lags: Steps) -> None:
+        for lag in set(lags[carried].tolist()):
+            if lag <= self._longest_lag:
+                self.due[step + lag].append((payload, carried & (lags == lag)))
+
+    def arrivals(self, step: int) -> list[tuple[Payload, Mask]]:
+        """In the order of sending, each with the paths on which it arrives in this step."""
+        return self.due.pop(step, [])

@@ -1,0 +1,99 @@
+"""The controller as a chain of stages, each of which serves every kind.
+
+    measurements, ACKs -> estimator -> predictor -> less the target -> kind -> trigger -> packet
+
+Paths are on axis 0.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lossyloop.actuator.buffer import NO_OFFSETS, Mask, Packets
+from lossyloop.controller.estimation.estimators import Estimator
+from lossyloop.controller.estimation.predictor import Predictor
+from lossyloop.controller.kinds.control import Control, Decision, Situation
+from lossyloop.controller.ledger import Ledger
+from lossyloop.controller.targets import Target
+from lossyloop.controller.triggers import Proposal, Trigger
+from lossyloop.plant.model import Array, LinearPlant
+
+
+class Outcome(NamedTuple):
+    packets: Packets
+    sent: Mask
+    estimates: Array  # of the present state
+    commands: Array  # the first input of each new plan
+    decision: Decision
+
+
+@dataclass(eq=False)
+class Chain:
+    model: LinearPlant
+    ledger: Ledger
+    estimator: Estimator
+    predictor: Predictor
+    target: Target
+    control: Control
+    trigger: Trigger
+    late_plans: bool = False  # whether a packet may be used after its own step
+    holds: bool = False  # whether the actuator repeats the last input when a plan runs out
+
+    def __post_init__(self) -> None:
+        self._lead = self.predictor.lead
+        length = self._lead + self.control.plan_length
+        self._previous = np.zeros((len(self.ledger.heard), length + 1, self.model.inputs))
+        self._previous_step = -1
+
+    def decide(self, step: int) -> Outcome:
+        """After the estimator and the ledger have been told what has arrived."""
+        self.ledger.open_step(step)
+        start = step + self._lead
+        first = self.estimator.oldest_input_needed(step, self.ledger.settled)
+        inputs = self._expected_inputs(first, start)
+        estimates = self.estimator.estimate(step, first, inputs)
+        aim = self.target.aim(start, estimates)
+        predicted, early = self.predictor.predict(estimates, inputs[:, step - first :], aim)
+        deviation = predicted if aim is None else predicted - aim.state
+        situation = Situation(start, deviation, self.ledger, self.late_plans, aim)
+        decision = self.control.decide(situation)
+        proposal = self._propose(step, situation, decision, early)
+        sent = self.trigger.worth_sending(proposal)
+        packets = self._record(proposal, sent)
+        return Outcome(packets, sent, estimates, proposal.plans[:, self._lead], decision)
+
+    def _expected_inputs(self, first: int, end: int) -> Array:
+        return self.ledger.expected_inputs(first, end) if first < end else self._previous[:, :0]
+
+    def _propose(
+        self, step: int, situation: Situation, decision: Decision, early: Array | None
+    ) -> Proposal:
+        plans, previous = np.zeros(self._previous.shape), self._previous
+        plans[:, self._lead : self._lead + decision.plans.shape[1]] = decision.plans
+        if situation.aim is not None:
+            plans += situation.aim.input[:, None]
+        if self.holds:
+            plans = self._held_at_the_end(plans, decision)
+        if self.late_plans:
+            places = np.arange(plans.shape[1]) + (step - self._previous_step)
+            previous = previous[:, np.minimum(places, plans.shape[1] - 1)]
+            # A packet may come early, so it must say what to do until its plan starts.
+            plans[:, : self._lead] = previous[:, : self._lead] if early is None else early
+        self._previous, self._previous_step = plans, step
+        return Proposal(step, plans, previous, decision, situation)
+
+    def _held_at_the_end(self, plans: Array, decision: Decision) -> Array:
+        counts = decision.offset_counts
+        counts = np.where(counts == NO_OFFSETS, decision.plans.shape[1] - 1, counts)
+        places = np.minimum(np.arange(plans.shape[1]), self._lead + counts[:, None])
+        return np.take_along_axis(plans, places[:, :, None], axis=1)
+
+    def _record(self, proposal: Proposal, sent: Mask) -> Packets:
+        aim, counts = proposal.situation.aim, proposal.decision.offset_counts
+        values = proposal.plans[:, :-1]
+        afterwards = proposal.plans[:, -1] if self.holds or aim is not None else None
+        self.ledger.record(proposal.step, values, afterwards, sent)
+        if self.late_plans:
+            counts = np.maximum(counts, 0) + self._lead
+        return Packets(proposal.step, values, counts, None if aim is None else aim.input)

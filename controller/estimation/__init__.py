@@ -1,0 +1,1 @@
+"""From measurements and the ledger to the state at which a plan will start."""

@@ -1,0 +1,95 @@
+"""The steady Kalman filter, also where the sensor or some of the plant is free of noise."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lossyloop.controller.quadratic import pseudo_inverse
+from lossyloop.controller.riccati import riccati
+from lossyloop.plant.model import Array
+from lossyloop.plant.sensor import Sensor
+
+_FLOOR = 1e-6  # the share of extra noise that gives a first, stabilising gain
+_NEWTON_STEPS, _DOUBLINGS = 30, 60
+_HIDDEN = 1e-9
+
+
+class Kalman(NamedTuple):
+    """estimate = prediction + gain (y - C prediction)."""
+
+    gain: Array
+    error: Array  # the covariance of the estimate's error
+    correction: Array  # that of the step from the prediction to the estimate
+
+
+def steady_filter(A: Array, W: Array, sensor: Sensor) -> Kalman | None:
+    """None if no gain keeps the error bounded."""
+    C, V = sensor.C, sensor.covariance
+    if sensor.is_exact:
+        return Kalman(np.asarray(np.linalg.pinv(C)), np.zeros_like(W), W)
+    gain = _stabilising_gain(A, W, C, V)
+    predicted = None if gain is None else _prediction_error(A, W, sensor, gain)
+    if gain is None or predicted is None:
+        return None
+    # Newton's method. An output that never surprises leaves its part of the gain as it is.
+    for _ in range(_NEWTON_STEPS):
+        surprise = C @ predicted @ C.T + V
+        better = gain + (predicted @ C.T - gain @ surprise) @ pseudo_inverse(surprise)
+        smaller = _prediction_error(A, W, sensor, better)
+        if smaller is None:
+            break
+        settled = np.allclose(np.diag(smaller), np.diag(predicted), rtol=1e-14, atol=0)
+        gain, predicted = better, smaller
+        if settled:
+            break
+    kept = np.eye(len(A)) - gain @ C
+    error = kept @ predicted @ kept.T + gain @ V @ gain.T
+    return Kalman(gain, error, gain @ (C @ predicted @ C.T + V) @ gain.T)
+
+
+def hidden_mode(A: Array, C: Array) -> tuple[complex, int] | None:
+    """An eigenvalue that does not decay and is not seen through C, and the state it moves most."""
+    from lossyloop.controller.stability.splitting import UNIT_TOLERANCE, balanced
+
+    even, units = balanced(A)
+    outputs = C * units
+    lengths = np.linalg.norm(outputs, axis=1, keepdims=True)
+    outputs = outputs / np.where(lengths > 0, lengths, 1.0)
+    values = np.linalg.eigvals(even)
+    lasting = values[(abs(values) >= 1 - UNIT_TOLERANCE) & (values.imag >= 0)]
+    for value in sorted(lasting, key=abs, reverse=True):
+        shifted = even - value * np.eye(len(A))
+        scale = np.linalg.norm(shifted, 2) or 1.0
+        _, singular, directions = np.linalg.svd(np.vstack([shifted / scale, outputs]))
+        if singular[-1] < _HIDDEN:
+            return complex(value), int(abs(directions[-1]).argmax())
+    return None
+
+
+def _stabilising_gain(A: Array, W: Array, C: Array, V: Array) -> Array | None:
+    reached = W
+    for _ in range(min(len(A), 20)):
+        reached = W + A @ reached @ A.T / max(abs(np.linalg.eigvals(A)).max() ** 2, 1)
+    sizes = np.diag(reached)
+    sizes = np.where(sizes > 0, sizes, sizes[sizes > 0].min() if sizes.any() else 1.0)
+    W = W + _FLOOR * np.diag(sizes)
+    seen = C**2 @ sizes
+    V = V + _FLOOR * np.diag(np.where(seen > 0, seen, 1.0) + np.diag(V))
+    predicted = riccati(A.T, C.T, W, V)
+    if predicted is None:
+        return None
+    return np.asarray(predicted @ C.T @ pseudo_inverse(C @ predicted @ C.T + V))
+
+
+def _prediction_error(A: Array, W: Array, sensor: Sensor, gain: Array) -> Array | None:
+    """Its steady covariance under a gain, or None if the error does not decay."""
+    pushed = A @ gain
+    flow, total = A - pushed @ sensor.C, W + pushed @ sensor.covariance @ pushed.T
+    if abs(np.linalg.eigvals(flow)).max() >= 1 - 1e-10:
+        return None
+    for _ in range(_DOUBLINGS):
+        total = total + flow @ total @ flow.T
+        flow = flow @ flow
+        if abs(flow).max() < 1e-30:
+            break
+    return np.asarray((total + total.T) / 2)

@@ -1,0 +1,62 @@
+"""All that is random in a loop. Each source has a stream of its own on each path."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lossyloop.channel.laws import BLOCK
+from lossyloop.channel.link import Slot
+from lossyloop.plant.model import Array
+from lossyloop.plant.noise import Noise
+from lossyloop.scenario.resolved import Scenario
+
+# A stream is known by its place here, so new ones go at the end.
+_STREAMS = ("noise", "loss", "ack", "timing", "sensor noise", "sensor loss", "sensor timing")
+
+
+class SensorChance(NamedTuple):
+    noise: Array
+    slot: Slot
+
+
+class Chance(NamedTuple):
+    """Of one step. Paths are on axis 0."""
+
+    noise: Array
+    slot: Slot
+    sensor: SensorChance | None
+
+
+def streams(scenario: Scenario, paths: Sequence[int], purpose: str) -> list[np.random.Generator]:
+    place = _STREAMS.index(purpose)
+    seeds = (np.random.SeedSequence(scenario.seed, spawn_key=(path, place)) for path in paths)
+    return [np.random.default_rng(seed) for seed in seeds]
+
+
+def plant_noises(scenario: Scenario, paths: Sequence[int]) -> Iterator[Array]:
+    return _samples(scenario.noise, streams(scenario, paths, "noise"))
+
+
+def link_slots(scenario: Scenario, paths: Sequence[int]) -> Iterator[Slot]:
+    return scenario.link.slots(lambda purpose: streams(scenario, paths, purpose))
+
+
+def sensor_chances(scenario: Scenario, paths: Sequence[int]) -> Iterator[SensorChance]:
+    sensing = scenario.wiring.sensing
+    assert sensing is not None
+    noises = _samples(sensing.sensor.noise, streams(scenario, paths, "sensor noise"))
+    slots = sensing.link.slots(lambda purpose: streams(scenario, paths, f"sensor {purpose}"))
+    return map(SensorChance, noises, slots)
+
+
+def chances(scenario: Scenario, paths: Sequence[int]) -> Iterator[Chance]:
+    noises, slots = plant_noises(scenario, paths), link_slots(scenario, paths)
+    if scenario.wiring.sensing is None:
+        return (Chance(noise, slot, None) for noise, slot in zip(noises, slots, strict=True))
+    return map(Chance, noises, slots, sensor_chances(scenario, paths))
+
+
+def _samples(noise: Noise, generators: list[np.random.Generator]) -> Iterator[Array]:
+    while True:
+        yield from np.stack([noise.sample(rng, BLOCK) for rng in generators], axis=1)
