@@ -16,8 +16,11 @@ from lossyloop.plant.model import Array
 
 class CvxpyPeer:
     def __init__(self, program: Program) -> None:
-        layout, cost, self._drift = program.layout, program.cost, program.drift
-        z = self._z = cp.Variable(layout.size)
+        layout = program.layout
+        cost = program.cost
+        self._drift = program.drift
+        z = cp.Variable(layout.size)
+        self._z = z
         self._state = cp.Parameter(layout.states)
         self._direction = cp.Parameter(len(self._drift.rows))
         self._required = cp.Parameter(len(self._drift.rows))
@@ -26,12 +29,14 @@ class CvxpyPeer:
         roots = [sparse.csr_array(np.linalg.cholesky(block / unit).T) for _, block in cost.blocks]
         objective = cp.sum_squares(sparse.block_diag(roots, "csc")[:, np.argsort(order)] @ z)
         objective += (2 / unit * cost.coupling @ self._state + 2 / unit * cost.linear) @ z
-        if mu := program.problem.mu:
+        mu = program.problem.mu
+        if mu:
             largest = [cp.norm_inf(z[a:b]) for a, b in itertools.pairwise(layout.step_starts)]
             objective += mu * layout.u_max.max() / unit * cp.sum(cp.hstack(largest))
         in_row = sparse.csc_array((np.ones(layout.size), (program.row, np.arange(layout.size))))
         gains = np.flatnonzero(program.spread)
-        centre, spread = (in_row * program.centre).tocsc(), (in_row * program.spread).tocsc()
+        centre = (in_row * program.centre).tocsc()
+        spread = (in_row * program.spread).tocsc()
         centre.eliminate_zeros()
         constraints = [
             cp.abs(centre @ z) + spread[:, gains] @ cp.abs(z[gains]) <= 1,
@@ -42,7 +47,8 @@ class CvxpyPeer:
 
     def solve(self, state: Array) -> Array:
         direction = self._drift.directions(state)
-        self._state.value, self._direction.value = state, direction
+        self._state.value = state
+        self._direction.value = direction
         self._required.value = np.where(direction, self._drift.margin, -1.0)
         self._problem.solve(solver="ECOS")
         return np.asarray(self._z.value)

@@ -13,7 +13,8 @@ from tables import Result, speed_up
 
 from lossyloop.launch import load_scenario, run
 
-_ROUNDS, _STEPS = 7, 6000
+_ROUNDS = 7
+_STEPS = 6000
 _PEERS = {
     "bare": ("Bare ZeroMQ and msgpack, the same seven messages", 0.5),
     "woken": ("HELICS, each federate woken by its message", 4),
@@ -66,5 +67,5 @@ def against_other_rings() -> Iterator[Result]:
         for _ in range(_ROUNDS)
     ]
     ours, *peers = map(statistics.median, zip(*rounds, strict=True))
-    for (name, must), peer in zip(_PEERS.values(), peers, strict=True):
-        yield speed_up(name, ours, peer, must)
+    for (name, target), peer in zip(_PEERS.values(), peers, strict=True):
+        yield speed_up(name, ours, peer, target)

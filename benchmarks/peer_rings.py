@@ -28,7 +28,8 @@ def _repeat(step: Callable[[int], None], steps: int) -> float:
 def bare(role: str, steps: int, bind: str, connect: str) -> float:
     """The seven messages of a lock step, each read by a blocking call in a known order."""
     context = zmq.Context()
-    up, down = context.socket(zmq.DEALER), context.socket(zmq.DEALER)
+    up = context.socket(zmq.DEALER)
+    down = context.socket(zmq.DEALER)
     up.bind(bind)
     down.connect(connect)
     script = {
@@ -80,14 +81,17 @@ def federate(style: str, role: str, steps: int, broker_port: str, own_port: str)
 
     def step(number: int) -> None:
         turn = 4 * number + place + 1
-        if style == "woken" and (number or place):
+        expects_message = number > 0 or role != "plant"  # the plant speaks first
+        if style == "woken" and expects_message:
             while not endpoint.has_message():
                 member.request_time(10**8)
         else:
-            for hop in range(max(turn - 3, 1) if style == "stepped" else turn, turn + 1):
+            first_hop = max(turn - 3, 1) if style == "stepped" else turn
+            for hop in range(first_hop, turn + 1):
                 member.request_time(hop)
-        if number or place:
-            assert msgpack.unpackb(endpoint.get_message().raw_data)["step"] == number - (not place)
+        if expects_message:
+            sent_at = number - 1 if role == "plant" else number
+            assert msgpack.unpackb(endpoint.get_message().raw_data)["step"] == sent_at
         endpoint.send_data(msgpack.packb({"step": number, "u": [0.5] * 3}), ROLES[(place + 1) % 4])
 
     seconds = _repeat(step, steps)

@@ -34,15 +34,18 @@ def main() -> int:
     parser = argparse.ArgumentParser(description="Run the benchmarks; by default, all of them.")
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
     names = parser.parse_args().names or list(BENCHMARKS)
-    if unknown := set(names) - set(BENCHMARKS):
+    unknown = set(names) - set(BENCHMARKS)
+    if unknown:
         parser.error(f"no benchmark is named {', '.join(unknown)}")
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
     results: list[Result] = []
     for name in names:
         print(f"\n## {name}\n", flush=True)
-        results += (rows := list(BENCHMARKS[name]()))
+        rows = list(BENCHMARKS[name]())
+        results += rows
         print_table(rows)
-    return int(any(result.met is False for result in results))
+    missed = any(result.met is False for result in results)
+    return 1 if missed else 0
 
 
 if __name__ == "__main__":

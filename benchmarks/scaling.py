@@ -40,7 +40,8 @@ def ten_times_the_work() -> Iterator[Result]:
                 _measure(command.format(n) + " --no-report", f"{scratch}/{n}")
                 for n in (size, 10 * size)
             )
-        slower, larger = large[0] / small[0], large[1] / small[1]
+        slower = large[0] / small[0]
+        larger = large[1] / small[1]
         cells = {
             "Work": f"{work}, {size:,} to {10 * size:,}",
             "Time (at most 12x)": f"{slower:.1f}x, to {duration(large[0])}",
@@ -52,7 +53,8 @@ def ten_times_the_work() -> Iterator[Result]:
 def a_million_steps() -> Iterator[Result]:
     with tempfile.TemporaryDirectory() as folder:
         seconds, peak = _measure("run --set run.steps=1000000", folder)
-        steps, size = load_run(folder).summary["steps"], Path(folder, "report.html").stat().st_size
+        steps = load_run(folder).summary["steps"]
+        size = Path(folder, "report.html").stat().st_size
     cells = {
         "Steps": f"{steps:,}",
         "Time": duration(seconds),

@@ -47,7 +47,7 @@ def _race(program: Program, runners: Sequence[Solve], states: Array) -> Array:
 
 
 def against_cvxpy() -> Iterator[Result]:
-    for work, scenario, count, must in (
+    for work, scenario, count, target in (
         ("The paper's example, mu = 0", paper(0), 1000, 40),
         ("The paper's example, mu = 1000", paper(1000), 1000, 20),
         ("12 states, 3 inputs, horizon 8, mu = 0", random_plant(12, 3, 8, 0), 100, 3),
@@ -60,7 +60,7 @@ def against_cvxpy() -> Iterator[Result]:
             closed_loop_states(scenario, count),
         )
         ours, peer = np.median(times, axis=1)
-        cells, met = speed_up(work, ours, peer, must)
+        cells, met = speed_up(work, ours, peer, target)
         early, early_peer = np.median(times[:, :100], axis=1)
         more = {
             "Of means": f"{times[1].mean() / times[0].mean():.2g}",
@@ -103,22 +103,30 @@ def _plain_path(
     scenario: Scenario, peer: CvxpyPeer, program: Program, noise: Array, arrives: Array
 ) -> float:
     """The average cost of one path under TP2, as one would write it by hand."""
-    plant, problem, x, total = scenario.plant, scenario.problem, scenario.plant.x0, 0.0
+    plant = scenario.plant
+    problem = scenario.problem
+    x = scenario.plant.x0
+    total = 0.0
     for step in range(scenario.steps):
         now = step % problem.interval
         if now == 0:
             eta, theta, lambda_ = (15 * part for part in program.layout.unpack(peer.solve(x)))
-            e, nu = np.zeros((problem.horizon - 1, plant.states)), np.zeros(problem.horizon - 1)
+            e = np.zeros((problem.horizon - 1, plant.states))
+            nu = np.zeros(problem.horizon - 1)
         command = eta[now] + theta[now] @ e.ravel() + lambda_[now] @ nu
-        u = np.array([command if arrives[step] else eta[now] * nu.any()])
+        buffered = eta[now] if nu.any() else 0.0
+        u = np.array([command if arrives[step] else buffered])
         total += x @ problem.Q @ x + u @ problem.R @ u
         x = plant.A @ x + plant.B @ u + noise[step]
-        e[now], nu[now] = np.tanh(noise[step] / 2), arrives[step]
+        e[now] = np.tanh(noise[step] / 2)
+        nu[now] = arrives[step]
     return float(total / scenario.steps)
 
 
 def sweep_against_a_plain_loop() -> Iterator[Result]:
-    scenario, paths, rounds = paper(0), 1000, []
+    scenario = paper(0)
+    paths = 1000
+    rounds = []
     program = Program(scenario.problem)
     peer = CvxpyPeer(program)
     for seed in range(9):

@@ -9,18 +9,22 @@ class Result(NamedTuple):
 
 
 def duration(seconds: float) -> str:
-    unit, scale = ("s", 1) if seconds >= 1 else ("ms", 1e3) if seconds >= 1e-3 else ("µs", 1e6)
-    return f"{seconds * scale:.3g} {unit}"
+    if seconds >= 1:
+        return f"{seconds:.3g} s"
+    if seconds >= 1e-3:
+        return f"{seconds * 1e3:.3g} ms"
+    return f"{seconds * 1e6:.3g} µs"
 
 
-def speed_up(work: str, ours: float, peer: float, must: float | None) -> Result:
+def speed_up(work: str, ours: float, peer: float, target: float | None) -> Result:
     cells = {"Work": work, "Ours": duration(ours), "Peer": duration(peer)}
-    cells |= {"Peer / ours": f"{peer / ours:.3g}", "Target": str(must or "")}
-    return Result(cells, None if must is None else bool(peer / ours >= must))
+    cells |= {"Peer / ours": f"{peer / ours:.3g}", "Target": str(target or "")}
+    return Result(cells, None if target is None else bool(peer / ours >= target))
 
 
 def print_table(results: list[Result]) -> None:
     header = list(results[0].cells)
     print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}")
     for cells, met in results:
-        print(f"| {' | '.join(cells.values())}{' MISSED' * (met is False)} |", flush=True)
+        flag = " MISSED" if met is False else ""
+        print(f"| {' | '.join(cells.values())}{flag} |", flush=True)

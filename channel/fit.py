@@ -46,25 +46,30 @@ class Fit:
 def fit_counts(sent: int, delivered: int) -> Fit:
     """Without the order of the losses, both laws are that of independent ones."""
     likelihood = sum(n * math.log(n / sent) for n in (delivered, sent - delivered) if n)
-    parameters = dict(zip(GILBERT_ELLIOTT_KEYS, [delivered / sent] * 2 + [0.5] * 2, strict=True))
+    delivery = delivered / sent
+    parameters = dict(zip(GILBERT_ELLIOTT_KEYS, (delivery, delivery, 0.5, 0.5), strict=True))
     return Fit(sent, delivered, parameters, likelihood, likelihood)
 
 
 def fit(pattern: Mask) -> Fit:
-    sent, delivered = len(pattern), int(pattern.sum())
+    sent = len(pattern)
+    delivered = int(pattern.sum())
     counted = fit_counts(sent, delivered)
     independent = counted.bernoulli_log_likelihood
-    parameters, best = np.array(list(counted.gilbert_elliott.values())), independent
+    parameters = np.array(list(counted.gilbert_elliott.values()))
+    best = independent
     if 0 < delivered < sent:
         found, likelihood = _search(pattern)
         if likelihood > independent:
-            parameters, best = found, likelihood
-    if parameters[0] < parameters[1]:
-        parameters = parameters[[1, 0, 3, 2]]
-    rounded = [round(value, 8) for value in parameters[:2].tolist()] + parameters[2:].tolist()
-    return Fit(
-        sent, delivered, dict(zip(GILBERT_ELLIOTT_KEYS, rounded, strict=True)), independent, best
-    )
+            parameters = found
+            best = likelihood
+    good, bad, to_bad, to_good = parameters.tolist()
+    if good < bad:  # the search does not know which state is which
+        good, bad = bad, good
+        to_bad, to_good = to_good, to_bad
+    values = (round(good, 8), round(bad, 8), to_bad, to_good)
+    law = dict(zip(GILBERT_ELLIOTT_KEYS, values, strict=True))
+    return Fit(sent, delivered, law, independent, best)
 
 
 class LogLikelihood:
@@ -72,13 +77,16 @@ class LogLikelihood:
 
     def __init__(self, pattern: Mask) -> None:
         self._levels = []
-        symbols, identity = pattern.astype(np.int64), 2
+        symbols = pattern.astype(np.int64)
+        identity = 2
         while len(symbols) > 1:
-            padded = np.append(symbols, np.full(len(symbols) % 2, identity))
-            pairs, symbols = np.unique(
-                padded[::2] * (identity + 1) + padded[1::2], return_inverse=True
-            )
-            self._levels.append([np.append(half, identity) for half in divmod(pairs, identity + 1)])
+            if len(symbols) % 2:
+                symbols = np.append(symbols, identity)
+            # Each pair becomes one two-digit number, so that np.unique can find the equal ones.
+            base = identity + 1
+            pairs, symbols = np.unique(symbols[::2] * base + symbols[1::2], return_inverse=True)
+            left, right = divmod(pairs, base)
+            self._levels.append((np.append(left, identity), np.append(right, identity)))
             identity = len(pairs)
         self._root = int(symbols[0])
 

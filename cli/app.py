@@ -12,7 +12,9 @@ from lossyloop.protocol.link import AddressError
 from lossyloop.protocol.station import PeerLost, Refused
 from lossyloop.scenario.errors import naming_flags
 
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+FAILED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
 
 
 @click.group(

@@ -16,7 +16,8 @@ from lossyloop.plant.model import Array
 from lossyloop.scenario import schema as scenario_schema
 from lossyloop.scenario.load import EXAMPLES, example_text
 from lossyloop.study.analysis import checking
-from lossyloop.study.reports.wording import check_facts, number
+from lossyloop.study.reports.check_text import check_facts
+from lossyloop.study.reports.wording import number
 
 _GAINS_SHOWN = 12  # in a row; more would not fit a terminal
 _SCHEMA_FILE = "lossyloop.schema.json"

@@ -85,20 +85,21 @@ def node(
     require_mode(scenario, realtime=realtime)
     if own_key and not keys:
         raise click.UsageError("--own-key needs --keys DIR, where the public keys are shared.")
-    if len(run_id or "") > 100:
+    if run_id and len(run_id) > 100:
         raise click.UsageError("--run-id is too long. Use at most 100 characters.")
     addresses = endpoints(role, bind, connect, protected=bool(keys) or insecure)
     if role == "plant":
         require_vacant(out, overwrite=overwrite)
         warn_about(scenario)
-    loaded = load_keys(role, keys, own_key, timeout) if keys else None
-    folders = []
+    node_keys = load_keys(role, keys, own_key, timeout) if keys else None
+    folder: Path | None = None
 
     def claim() -> Path:
-        folders.append(claim_run_folder(out, scenario.to_toml(), overwrite=overwrite))
-        return folders[0]
+        nonlocal folder
+        folder = claim_run_folder(out, scenario.to_toml(), overwrite=overwrite)
+        return folder
 
-    with Node(scenario, NodeSettings(role, realtime, timeout, run_id, loaded)) as running:
+    with Node(scenario, NodeSettings(role, realtime, timeout, run_id, node_keys)) as running:
         for address in addresses:
             running.station.open(address)
         if role != "plant":
@@ -109,7 +110,7 @@ def node(
             return 0 if stop.status == "completed" else 1
         with progress_bar("Steps") as show:
             running.serve_plant(claim, lambda steps: show(steps, scenario.steps))
-    (folder,) = folders
+    assert folder is not None
     summary = read_summary(folder)
     warn_of_fallbacks(summary["solver_fallbacks"], summary["solves"])
     if not no_report and deserves_report(summary):

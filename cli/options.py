@@ -8,8 +8,8 @@ from typing import Any
 
 import click
 
+from lossyloop.cli.values import parse_overrides
 from lossyloop.launch import load_scenario
-from lossyloop.scenario.load import parse_value
 
 PATH = click.Path(path_type=Path)
 COUNT = click.IntRange(min=1)
@@ -39,15 +39,6 @@ def positive(_: click.Context, __: click.Parameter, value: float) -> float:
     return value
 
 
-def split_assignment(text: str, option: str, example: str) -> tuple[str, str]:
-    key, equals, value = text.partition("=")
-    if not equals or not key.strip() or not value.strip():
-        raise click.UsageError(
-            f"{option} {text!r} is not KEY=VALUE. Write it like {option} {example}."
-        )
-    return key.strip(), value
-
-
 def with_scenario(command: Callable[..., Any]) -> Callable[..., Any]:
     """Adds [SCENARIO] and --set, and passes the command the loaded `scenario`."""
 
@@ -71,9 +62,7 @@ def with_source(command: Callable[..., Any]) -> Callable[..., Any]:
     )
     @wraps(command)
     def parsing(scenario: Path | None, **options: Any) -> Any:
-        example = "channel.delivery=0.2"
-        pairs = [split_assignment(text, "--set", example) for text in options.pop("set")]
-        overrides = {key: parse_value(value) for key, value in pairs}
+        overrides = parse_overrides(options.pop("set"))
         return command(source=scenario, overrides=overrides, **options)
 
     return parsing

@@ -31,7 +31,8 @@ def escape_unprintable() -> None:
 
 def show_log() -> None:
     log = logging.getLogger("lossyloop")
-    log.handlers, log.propagate = [_Echo()], False
+    log.handlers = [_Echo()]
+    log.propagate = False
     log.setLevel(logging.INFO)
 
 

@@ -13,7 +13,7 @@ from lossyloop.launch import Scenario
 from lossyloop.launch.record.folders import claim_run_folder
 from lossyloop.launch.runner import execute, require_mode
 from lossyloop.protocol.messages import ROLES
-from lossyloop.study.reports.wording import run_facts
+from lossyloop.study.reports.run_text import run_facts
 
 _EXIT_STATUS = {"completed": 0, "failed": 1, "interrupted": 130}
 
@@ -53,7 +53,7 @@ def run(
     folder = claim_run_folder(out, scenario.to_toml(), overwrite=overwrite)
     if not (no_report or realtime or in_process):
         # matplotlib is slow to load, and this process has nothing else to do while nodes run.
-        Thread(target=import_module, args=["lossyloop.study.reports.run_report"]).start()
+        Thread(target=import_module, args=["lossyloop.study.reports.pages.run_report"]).start()
     with progress_bar("Steps") as show:
         result = execute(
             scenario,
@@ -65,7 +65,7 @@ def run(
         )
     # Someone who pressed Ctrl-C, or whose node died, should not wait for pictures.
     if not no_report and deserves_report(result.summary):
-        from lossyloop.study.reports.run_report import write_run_report
+        from lossyloop.study.reports.pages.run_report import write_run_report
 
         write_run_report(result, folder)
     return conclude(result.summary, scenario, folder, as_json)

@@ -10,17 +10,17 @@ import click
 from lossyloop import study
 from lossyloop.cli import options
 from lossyloop.cli.output import print_facts, print_json, print_table, progress_bar, results_text
+from lossyloop.cli.values import parse_grid
 from lossyloop.launch import Scenario
 from lossyloop.launch.record.folders import RUNS_FOLDER
-from lossyloop.scenario.load import parse_value
 from lossyloop.study.paper.reproduction import reproduce_into
-from lossyloop.study.reports import sweep_tables, wording
+from lossyloop.study.reports import reproduction_text, sweep_tables
 from lossyloop.study.reports.budget_text import budget_text
 from lossyloop.study.sweeps.budgeting import search
 from lossyloop.study.sweeps.sweeping import Grid, log_warnings
 from lossyloop.study.sweeps.workers import Workers
 
-_SHOWN = ("average_cost", "mean_square_bound", "packets_sent")
+_SHOWN_METRICS = ("average_cost", "mean_square_bound", "packets_sent")
 
 
 @click.command()
@@ -56,10 +56,7 @@ def sweep(
     as_json: bool,
 ) -> None:
     """Run Monte Carlo paths over a grid. The same command resumes an interrupted sweep."""
-    pairs = [options.split_assignment(text, "--vary", "channel.delivery=0.2,0.8") for text in vary]
-    if len(dict(pairs)) < len(pairs):
-        raise click.UsageError("--vary names a key twice. List all its values in one --vary.")
-    grid = Grid(source, {key: _split_values(text) for key, text in pairs}, paths, warmup, overrides)
+    grid = Grid(source, parse_grid(vary), paths, warmup, overrides)
     grid.warn()
     folder = out or RUNS_FOLDER / f"sweep-{grid.fingerprint}"
     with _resumable(folder), Workers(jobs, scheduler) as workers, progress_bar("Paths") as show:
@@ -71,17 +68,15 @@ def sweep(
         print_json(result.summary)
         return
     click.echo(result.summary["scenario"])
-    print_table(*sweep_tables.cells_table(result, _SHOWN))
+    print_table(*sweep_tables.cells_table(result, _SHOWN_METRICS))
     if result.differences:
         click.echo("\nPaired differences:")
         print_table(*sweep_tables.differences_table(result, ("average_cost", "packets_sent")))
-    for line in (
-        "",
-        sweep_tables.caption(result),
-        *sweep_tables.remarks(result),
-        f"All metrics are in {results_text(folder)}.",
-    ):
-        click.echo(line)
+    click.echo()
+    click.echo(sweep_tables.caption(result))
+    for remark in sweep_tables.remarks(result):
+        click.echo(remark)
+    click.echo(f"All metrics are in {results_text(folder)}.")
 
 
 @click.command()
@@ -115,17 +110,14 @@ def reproduce(
         return
     click.echo("Ours against the paper's values:")
     print_facts(
-        (
-            title,
-            wording.agreement([point for point in summary["points"] if point["figure"] == name]),
-        )
-        for name, (title, _) in wording.FIGURES.items()
+        (figure.title, reproduction_text.agreement(reproduction_text.points_of(summary, name)))
+        for name, figure in reproduction_text.FIGURES.items()
     )
     click.echo("\nThe paper's observations:")
-    for number, claim, held, evidence in wording.observation_rows(summary):
+    for number, claim, held, evidence in reproduction_text.observation_rows(summary):
         click.echo(f"  {number}. {held:8}  {claim}\n{'':15}({evidence})")
     click.echo(
-        f"\n{wording.reproduction_settings(summary['settings'])}\n"
+        f"\n{reproduction_text.reproduction_settings(summary['settings'])}\n"
         f"Results are in {results_text(folder)}."
     )
 
@@ -168,21 +160,6 @@ def budget(
 def report(folder: Path) -> None:
     """Write report.html for a run, a sweep or a reproduction."""
     click.echo(study.report(folder))
-
-
-def _split_values(text: str) -> list[Any]:
-    """At the commas that are outside brackets and quotes."""
-    parts, depth, quote = [""], 0, ""
-    for character in text:
-        if character == "," and not depth and not quote:
-            parts.append("")
-            continue
-        parts[-1] += character
-        if character == quote or (not quote and parts[-1].strip() in ("'", '"')):
-            quote = "" if quote else character
-        elif not quote:
-            depth += (character in "[{") - (character in "]}")
-    return [parse_value(part) for part in parts if part.strip()]
 
 
 @contextmanager

@@ -146,7 +146,8 @@ def execute(
 
 def _run_in_process(scenario: Scenario, folder: Path, progress: Progress) -> None:
     with threadpool_limits(1), deferred_interruption() as interruption:
-        ring, recorder = Ring.of(scenario), Recorder(scenario, folder)
+        ring = Ring.of(scenario)
+        recorder = Recorder(scenario, folder)
         for step in ring.steps():
             recorder.add(step)
             progress(recorder.steps)

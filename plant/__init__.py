@@ -1,3 +1,3 @@
-"""The linear model, noise laws, model files and the plant role."""
+"""The linear model, noise laws and the plant role."""
 
 __all__: list[str] = []

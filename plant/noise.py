@@ -46,7 +46,7 @@ class Noise:
         latent = rng.standard_normal((steps, len(self._sigma)))
         if self._correlated:
             latent = latent @ self._latent_root.T
-        return SHAPES[self.kind](latent) * self._sigma + 0.0
+        return SHAPES[self.kind](latent) * self._sigma + 0.0  # adding 0 turns -0.0 into 0.0
 
     @cached_property
     def covariance(self) -> Array:
@@ -63,17 +63,21 @@ class Noise:
         nodes, weights = _quadrature(kinks)
         w = self._sigma[:, None] * shape(nodes)
         e = saturate(w)
-        square, cross = (e * e) @ weights, (w * e) @ weights
+        square = (e * e) @ weights
+        cross = (w * e) @ weights
         if not self._correlated:
             return np.diag(square), np.diag(cross)
         hermite = _odd_hermite(nodes) * weights
-        w_terms, e_terms = w @ hermite.T, e @ hermite.T
+        w_terms = w @ hermite.T
+        e_terms = e @ hermite.T
         # What the series leaves of E[e^2] joins the last term, which keeps r = 1 exact.
         remainder = np.maximum(square - (e_terms[:, :-1] ** 2).sum(axis=1), 0)
         e_terms[:, -1] = np.sqrt(remainder)
         correlation = self._latent_root @ self._latent_root.T
-        correlation[self.stated_covariance == 0] *= self.kind != "gaussian"
-        ee, we = _mehler(e_terms, e_terms, correlation), _mehler(w_terms, e_terms, correlation)
+        if self.kind == "gaussian":
+            correlation[self.stated_covariance == 0] = 0.0
+        ee = _mehler(e_terms, e_terms, correlation)
+        we = _mehler(w_terms, e_terms, correlation)
         np.fill_diagonal(ee, square)
         np.fill_diagonal(we, cross)
         return ee, we
@@ -121,7 +125,8 @@ def _odd_hermite(z: Array) -> Array:
 
 
 def _mehler(left: Array, right: Array, correlation: Array) -> Array:
-    total, squared = np.zeros_like(correlation), correlation**2
+    total = np.zeros_like(correlation)
+    squared = correlation**2
     for term in reversed(range(_HERMITE_TERMS)):
         total = total * squared + np.outer(left[:, term], right[:, term])
     return total * correlation

@@ -58,11 +58,16 @@ class Plant:
         realtime: bool = False,
         observe: Observe | None = None,
     ) -> None:
-        self.step, self.diverged = 0, False
+        self.step = 0
+        self.diverged = False
         self.input: Input | None = None
-        self._state, self._x = x0, list[float](x0.tolist())
-        self._inputs, self._dynamics = inputs, dynamics
-        self._steps, self._divergence, self._realtime = steps, divergence, realtime
+        self._state = x0
+        self._x = list[float](x0.tolist())
+        self._inputs = inputs
+        self._dynamics = dynamics
+        self._steps = steps
+        self._divergence = divergence
+        self._realtime = realtime
         self._reports: dict[int, Report] = {}
         self._next_report = 0
         self._unrecorded: deque[Step] = deque()
@@ -101,7 +106,8 @@ class Plant:
             require_length(message.u, self._inputs)
             if message.estimate is not None:
                 require_length(message.estimate, len(self._x))
-            self._reports[message.step], self._next_report = message, message.step + 1
+            self._reports[message.step] = message
+            self._next_report = message.step + 1
         else:
             raise Rejected(f"the plant takes no {message.type} from that side now")
         if self._realtime or self.input is None or not self.reported:
@@ -116,8 +122,11 @@ class Plant:
         )
         self._state, w = self._dynamics(self._state, applied)
         self._unrecorded.append(Step(self._x, w.tolist(), applied, None, self._observation))
-        self._x, self.input, self.step = self._state.tolist(), None, self.step + 1
-        self.diverged = not sum(map(abs, self._x)) <= self._divergence
+        self._x = self._state.tolist()
+        self.input = None
+        self.step += 1
+        within_bounds = sum(map(abs, self._x)) <= self._divergence  # false for NaN too
+        self.diverged = not within_bounds
 
     def settled_steps(self, *, flush: bool = False) -> Iterator[Step]:
         """Hand over the steps about which nothing more will be heard."""

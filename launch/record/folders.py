@@ -14,8 +14,12 @@ from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.files.text import BadFile, read_text
 
 RUNS_FOLDER = Path("runs")
-SCENARIO_FILE, STEPS_FILE, SUMMARY_FILE = "scenario.toml", "steps.csv", "summary.json"
-CONNECT_FILE, REPORT_FILE, FIGURES_FOLDER = "connect.json", "report.html", "figures"
+SCENARIO_FILE = "scenario.toml"
+STEPS_FILE = "steps.csv"
+SUMMARY_FILE = "summary.json"
+CONNECT_FILE = "connect.json"
+REPORT_FILE = "report.html"
+FIGURES_FOLDER = "figures"
 
 
 def _fresh_run_folder() -> Path:
@@ -85,8 +89,10 @@ def draft_of(path: Path) -> Iterator[Path]:
 
 
 def write_whole(path: Path, content: str | bytes) -> None:
+    if isinstance(content, str):
+        content = content.encode(errors="replace")
     with draft_of(path) as draft:
-        draft.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
+        draft.write_bytes(content)
 
 
 def to_json(value: Any) -> str:
@@ -99,7 +105,9 @@ def to_json(value: Any) -> str:
             value = value.tolist()
         if isinstance(value, list | tuple):
             return [strict(entry) for entry in value]
-        return None if isinstance(value, float) and not math.isfinite(value) else value
+        if isinstance(value, float) and not math.isfinite(value):
+            return None
+        return value
 
     return json.dumps(strict(value), indent=2, default=str) + "\n"
 

@@ -16,7 +16,7 @@ from lossyloop.scenario.resolved import Scenario
 
 RUN_FORMAT = 1
 
-_STEPS_PER_FOLD = 64
+_STEPS_PER_BATCH = 64
 
 
 def columns(states: int, inputs: int) -> list[str]:
@@ -59,12 +59,15 @@ def summarise(scenario: Scenario, stop: Stop, steps: int, totals: Totals) -> dic
 
 class Recorder:
     def __init__(self, scenario: Scenario, folder: Path) -> None:
-        self.steps = self.unreported = 0
-        self._scenario, self._folder = scenario, folder
+        self.steps = 0
+        self.unreported = 0
+        self._scenario = scenario
+        self._folder = folder
         self._totals = Totals(scenario.weight("Q"), scenario.weight("R"))
-        self._solves, self._fallbacks = Durations(), 0
+        self._solves = Durations()
+        self._fallbacks = 0
         self._unknown = [float("nan")] * scenario.plant.inputs
-        self._unfolded: list[tuple[list[float], list[float], list[float], int]] = []
+        self._uncounted: list[tuple[list[float], list[float], list[float], int]] = []
         # Unbuffered, so a kill loses no row that was recorded.
         self._file = (folder / STEPS_FILE).open("wb", buffering=0)
         self._file.write(
@@ -74,7 +77,8 @@ class Recorder:
 
     def add(self, step: Step) -> None:
         x, w, applied, report, _ = step
-        command, size = (report.u, report.bytes) if report else (self._unknown, 0)
+        command = report.u if report else self._unknown
+        size = report.bytes if report else 0
         numbers = ",".join(map(repr, x + command + applied.u + w))
         row = f"{applied.step},{numbers},{size > 0:d},{applied.delivered:d},{applied.source}\n"
         self._file.write(row.encode())
@@ -83,14 +87,15 @@ class Recorder:
             self.unreported += 1
         elif report.solve_seconds is not None:
             self._solves.add(report.solve_seconds)
-            self._fallbacks += report.fell_back
-        self._unfolded.append((x, command, applied.u, size))
-        if len(self._unfolded) == _STEPS_PER_FOLD:
-            self._fold()
+            if report.fell_back:
+                self._fallbacks += 1
+        self._uncounted.append((x, command, applied.u, size))
+        if len(self._uncounted) == _STEPS_PER_BATCH:
+            self._add_to_totals()
 
     def finish(self, stop: Stop, **more: Any) -> None:
         self._file.close()
-        self._fold()
+        self._add_to_totals()
         seen = {
             "solves": self._solves.count,
             "solver_fallbacks": self._fallbacks,
@@ -100,10 +105,10 @@ class Recorder:
         summary = summarise(self._scenario, stop, self.steps, self._totals) | seen | more
         write_whole(self._folder / SUMMARY_FILE, to_json(summary))
 
-    def _fold(self) -> None:
-        if self._unfolded:
+    def _add_to_totals(self) -> None:
+        if self._uncounted:
             x, command, applied, sizes = (
-                np.array(part, float)[:, None] for part in zip(*self._unfolded, strict=True)
+                np.array(part, float)[:, None] for part in zip(*self._uncounted, strict=True)
             )
             self._totals.add(x, command, applied, sizes)
-            self._unfolded.clear()
+            self._uncounted.clear()

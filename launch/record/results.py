@@ -6,7 +6,7 @@ from functools import cached_property
 from itertools import islice
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +25,8 @@ from lossyloop.protocol.messages import Stop
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.load import load_scenario
 from lossyloop.scenario.resolved import Scenario
+
+Item = TypeVar("Item")
 
 _CHUNK_CELLS = 100_000
 
@@ -107,7 +109,8 @@ def detached(run: Run) -> Run:
 
 
 def summary_from_steps(scenario: Scenario, folder: Path, stop: Stop) -> dict[str, Any]:
-    totals, steps = Totals(scenario.weight("Q"), scenario.weight("R")), 0
+    totals = Totals(scenario.weight("Q"), scenario.weight("R"))
+    steps = 0
     for chunk in step_chunks(scenario, folder):
         x, command, applied, sent = (
             chunk[name][:, None] for name in ("x", "command", "applied", "sent")
@@ -120,20 +123,17 @@ def summary_from_steps(scenario: Scenario, folder: Path, stop: Stop) -> dict[str
 
 def step_chunks(scenario: Scenario, folder: Path) -> Iterator[NDArray[np.void]]:
     """steps.csv piece by piece, without a last row that was cut short."""
-    path, names = folder / STEPS_FILE, columns(scenario.plant.states, scenario.plant.inputs)
+    path = folder / STEPS_FILE
+    names = columns(scenario.plant.states, scenario.plant.inputs)
     if not path.exists():
         return
     try:
         with path.open(encoding="utf-8-sig") as file:
-            if (header := file.readline().strip()) and header.split(",") != names:
+            header = file.readline().strip()
+            if header and header.split(",") != names:
                 raise ValueError("its columns are not those of scenario.toml")
-            whole = (
-                line
-                for line in file
-                if line.rstrip().endswith(("packet", "buffer", "zero"))
-                or (line.strip() and line.endswith("\n"))
-            )
-            while lines := list(islice(whole, 1 + _CHUNK_CELLS // len(names))):
+            rows = filter(_is_whole_row, file)
+            for lines in in_chunks(rows, 1 + _CHUNK_CELLS // len(names)):
                 yield np.loadtxt(lines, _row_type(scenario), delimiter=",", ndmin=1)
     except (OSError, ValueError) as error:
         raise ScenarioError(
@@ -141,8 +141,21 @@ def step_chunks(scenario: Scenario, folder: Path) -> Iterator[NDArray[np.void]]:
         ) from None
 
 
+def in_chunks(items: Iterator[Item], size: int) -> Iterator[list[Item]]:
+    """Python 3.11 lacks itertools.batched."""
+    for first in items:
+        yield [first, *islice(items, size - 1)]
+
+
+def _is_whole_row(line: str) -> bool:
+    if line.endswith("\n"):
+        return bool(line.strip())
+    return line.rstrip().endswith(("packet", "buffer", "zero"))
+
+
 def _row_type(scenario: Scenario) -> np.dtype[np.void]:
-    state, inputs = (scenario.plant.states,), (scenario.plant.inputs,)
+    state = (scenario.plant.states,)
+    inputs = (scenario.plant.inputs,)
     return np.dtype(
         [
             ("step", "i8"),

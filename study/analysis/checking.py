@@ -27,7 +27,8 @@ def check(scenario: Source = None) -> dict[str, Any]:
     """
     scenario = load_scenario(scenario)
     scenario.require_accuracy()
-    problem, kind = scenario.problem, scenario.kind
+    problem = scenario.problem
+    kind = scenario.kind
     modes = problem.modes
     lasting = len(modes.A_o)
     margin = 1e-3 if modes.defective else UNIT_TOLERANCE
@@ -62,7 +63,8 @@ def check(scenario: Source = None) -> dict[str, Any]:
 
 
 def _drift_in_use(scenario: Scenario) -> dict[str, float | None]:
-    problem, kind = scenario.problem, scenario.kind
+    problem = scenario.problem
+    kind = scenario.kind
     found: dict[str, float | None] = {
         "zeta": problem.zeta,
         "drift_margin": problem.losses.mean_delivery * problem.zeta,
@@ -79,7 +81,9 @@ def _weak_guarantee(scenario: Scenario) -> list[str]:
     problem = scenario.problem
     if scenario.reasons or not problem.has_drift:
         return []
-    plant, modes, covariance = problem.plant, problem.modes, problem.noise.covariance
+    plant = problem.plant
+    modes = problem.modes
+    covariance = problem.noise.covariance
     push = problem.losses.mean_delivery * problem.zeta
     sizes = {
         "radius": problem.radius + problem.epsilon,

@@ -21,7 +21,8 @@ _TP1_ITERATIONS = 20_000
 
 def limits(scenario: Scenario, warmup: int = 0) -> dict[str, float]:
     """`cost_limit` and, under TP1 with independent losses, `tp1_cost_limit`."""
-    link, regulator = scenario.link, Regulator(scenario)
+    link = scenario.link
+    regulator = Regulator(scenario)
     if isinstance(link.losses, TraceLoss):
         pattern = link.losses.pattern & (link.punctuality > 0)
         found = {"cost_limit": regulator.trace_limit(pattern, warmup, scenario.steps)}
@@ -35,15 +36,20 @@ def limits(scenario: Scenario, warmup: int = 0) -> dict[str, float]:
 
 class Regulator:
     def __init__(self, scenario: Scenario) -> None:
-        self._A, self._B = A, B = scenario.plant.A, scenario.plant.B
-        self._Q, self._R = scenario.weight("Q"), scenario.weight("R")
+        A = scenario.plant.A
+        B = scenario.plant.B
+        self._A = A
+        self._B = B
+        self._Q = scenario.weight("Q")
+        self._R = scenario.weight("R")
         self._W = scenario.noise.covariance
         P = riccati(A, B, self._Q, self._R)
         self._solvable = P is not None
         if P is None:
             self._floor, self._P = _discounted_cost(A, B, self._Q, self._R, self._W)
         else:
-            self._floor, self._P = float(np.sum(P * self._W)), P
+            self._floor = float(np.sum(P * self._W))
+            self._P = P
         self._M = _saving(A, B, self._P, self._R)
 
     def limit(self, losses: MarkovLoss, terms: float = math.inf) -> float:
@@ -54,16 +60,21 @@ class Regulator:
         lose = (1 - losses.delivery)[:, None] * losses.transition
         # spread[s] sums Pr(k packets lost, from state s) * A^(k-1) W A^(k-1)'.
         spread = lose.sum(axis=1)[:, None, None] * self._W
-        flow, extra = self._A, 0.0
+        flow = self._A
+        extra = 0.0
         with np.errstate(all="ignore"):
             for doubling in range(_DOUBLINGS):
                 # Their product matters, so neither factor may overflow or vanish alone.
-                if scale := float(lose.max()):
-                    lose, flow = lose / scale, flow * math.sqrt(scale)
+                scale = float(lose.max())
+                if scale:
+                    lose = lose / scale
+                    flow = flow * math.sqrt(scale)
                 spread = spread + flow @ np.tensordot(lose, spread, 1) @ flow.T
-                lose, flow = lose @ lose, flow @ flow
+                lose = lose @ lose
+                flow = flow @ flow
                 mean_spread = np.tensordot(losses.stationary, spread, 1)
-                previous, extra = extra, float(np.sum(mean_spread * self._M))
+                previous = extra
+                extra = float(np.sum(mean_spread * self._M))
                 if not math.isfinite(extra):
                     break
                 # Noise may need a step for each of 500 states before it reaches the cost.
@@ -97,7 +108,8 @@ class Regulator:
 
         counted = by_age(warmup, steps)
         carried = by_age(warmup - 1, warmup) - by_age(steps - 1, steps)
-        extra, spread = 0.0, self._W
+        extra = 0.0
+        spread = self._W
         with np.errstate(all="ignore"):
             for count, sign in zip(counted, carried, strict=True):
                 following = self._A @ spread @ self._A.T
@@ -109,7 +121,9 @@ class Regulator:
 
     def tp1_limit(self, delivery: float) -> float:
         """tr(P W) for the Riccati equation whose gain term is multiplied by the delivery."""
-        A, B, P = self._A, self._B, self._P
+        A = self._A
+        B = self._B
+        P = self._P
         if not delivery:
             return self.limit(bernoulli(0))
         if not self._solvable:
@@ -117,7 +131,8 @@ class Regulator:
         with np.errstate(all="ignore"):
             for _ in range(_TP1_ITERATIONS):
                 following = self._Q + A.T @ P @ A - delivery * _saving(A, B, P, self._R)
-                change, P = abs(following - P).max(), (following + following.T) / 2
+                change = abs(following - P).max()
+                P = (following + following.T) / 2
                 if not abs(P).max() < 1e100:
                     return math.inf
                 if change <= 1e-13 * abs(P).max():
@@ -140,11 +155,15 @@ def _saving(A: Array, B: Array, P: Array, R: Array) -> Array:
 
 def _discounted_cost(A: Array, B: Array, Q: Array, R: Array, W: Array) -> tuple[float, Array]:
     """For a costly mode that is out of reach: the cost is finite only if no noise enters it."""
-    costs, P = [], None
+    costs = []
+    P = None
     for discount in (1e-6, 1e-9):
         shrink = math.sqrt(1 - discount)
-        if (P := riccati(A * shrink, B * shrink, Q, R)) is None:
+        P = riccati(A * shrink, B * shrink, Q, R)
+        if P is None:
             return math.inf, np.zeros_like(A)
         costs.append(float(np.sum(P * W)))
     assert P is not None
-    return (costs[0] if costs[1] <= 2 * costs[0] else math.inf), P
+    if costs[1] <= 2 * costs[0]:
+        return costs[0], P
+    return math.inf, P

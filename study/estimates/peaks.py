@@ -57,7 +57,8 @@ def after_longest_outage(pattern: Mask, warmup: int, steps: int) -> int:
 
 def is_unclear(peak: Peak, whole: Mean, warmup: int) -> bool:
     """Whether some step stands out from the usual level, and yet lies above the peak's interval."""
-    means, stderrs = whole.value[warmup:], whole.stderr[warmup:]
+    means = whole.value[warmup:]
+    stderrs = whole.stderr[warmup:]
     # A start-up transient peaks at the first step, so that step needs less evidence than the rest.
     first = means[0] - t_factor(whole.count, 0.99) * stderrs[0]
     stands_out = max(first, _surely_reached(whole, warmup)) > np.median(means)
@@ -67,5 +68,6 @@ def is_unclear(peak: Peak, whole: Mean, warmup: int) -> bool:
 
 def _surely_reached(whole: Mean, warmup: int) -> float:
     """The highest of the steps' lower bounds, which all hold at once by Bonferroni's rule."""
-    means, stderrs = whole.value[warmup:], whole.stderr[warmup:]
+    means = whole.value[warmup:]
+    stderrs = whole.stderr[warmup:]
     return float((means - t_factor(whole.count, 1 - 0.05 / len(means)) * stderrs).max())

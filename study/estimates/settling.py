@@ -16,7 +16,8 @@ from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.analysis.limits import Regulator, lqr_gain
 from lossyloop.study.estimates.statistics import Sample, t_factor
 
-_LEAST_ERROR, _GROSS_ERROR = 0.01, 0.05  # as shares of the figure
+_LEAST_ERROR = 0.01  # as shares of the figure
+_GROSS_ERROR = 0.05  # as shares of the figure
 _CONFIDENCE = 0.9999  # a grid has many cells, and few should be doubted by chance
 
 
@@ -46,20 +47,20 @@ def trend_columns(quarters: Array) -> Array:
 
 def measured_trend(columns: Sample) -> Trend:
     """Only what chance cannot explain."""
-    level, *changes = columns.value.tolist()
-    _, *margins = (t_factor(columns.count, _CONFIDENCE) * columns.stderr).tolist()
-    start, late = (
-        change / level if abs(change) > margin else 0.0
-        for change, margin in zip(changes, margins, strict=True)
+    level, start, late = columns.value.tolist()
+    _, start_margin, late_margin = (t_factor(columns.count, _CONFIDENCE) * columns.stderr).tolist()
+    return Trend(
+        start=start / level if abs(start) > start_margin else 0.0,
+        late=late / level if abs(late) > late_margin else 0.0,
     )
-    return Trend(start, late)
 
 
 def outage_trend(scenario: Scenario, warmup: int) -> Trend:
     """Halfway through the counted steps, no outage can yet have lasted longer than the run."""
     if isinstance(scenario.link.losses, TraceLoss):
         return Trend(0.0, 0.0)
-    regulator, losses = Regulator(scenario), scenario.link.effective_losses
+    regulator = Regulator(scenario)
+    losses = scenario.link.effective_losses
     whole = regulator.limit(losses)
     if not 0 < whole < math.inf:
         return Trend(0.0, 0.0)
@@ -72,11 +73,12 @@ def starts_high(scenario: Scenario, warmup: int) -> bool:
     loop = _ideal_loop(scenario)
     if loop is None:
         return False
+    _, closed_loop = loop
+    W = scenario.noise.covariance
+    x0 = scenario.plant.x0
     with np.errstate(all="ignore"):
-        first, last = (
-            np.trace(_second_moment(loop[1], scenario.noise.covariance, scenario.plant.x0, step))
-            for step in (warmup, scenario.steps)
-        )
+        first = np.trace(_second_moment(closed_loop, W, x0, warmup))
+        last = np.trace(_second_moment(closed_loop, W, x0, scenario.steps))
     return bool(first > 1.1 * last)
 
 
@@ -85,15 +87,19 @@ def ideal_trend(scenario: Scenario, warmup: int) -> Trend:
     loop = _ideal_loop(scenario)
     if loop is None:
         return Trend(0.0, 0.0)
-    (P, closed), W, x0 = loop, scenario.noise.covariance, scenario.plant.x0
+    P, closed_loop = loop
+    W = scenario.noise.covariance
+    x0 = scenario.plant.x0
 
     def excess(first: int) -> float:
         """Of the average cost from step `first` on, over the long-run cost."""
-        before, after = (_second_moment(closed, W, x0, step) for step in (first, scenario.steps))
+        before = _second_moment(closed_loop, W, x0, first)
+        after = _second_moment(closed_loop, W, x0, scenario.steps)
         return float(np.sum(P * (before - after))) / (scenario.steps - first)
 
     with np.errstate(all="ignore"):
-        start, late = excess(warmup), excess((warmup + scenario.steps) // 2)
+        start = excess(warmup)
+        late = excess((warmup + scenario.steps) // 2)
     scale = float(np.sum(P * W)) + max(start, 0.0)
     if not 0 < scale < math.inf:
         return Trend(0.0, 0.0)
@@ -102,7 +108,9 @@ def ideal_trend(scenario: Scenario, warmup: int) -> Trend:
 
 def _ideal_loop(scenario: Scenario) -> tuple[Array, Array] | None:
     """P and A - BK, or None if the cost has no finite value. A dead link leaves the loop open."""
-    A, B, R = scenario.plant.A, scenario.plant.B, scenario.weight("R")
+    A = scenario.plant.A
+    B = scenario.plant.B
+    R = scenario.weight("R")
     if not scenario.link.effective_losses.mean_delivery:
         B = np.zeros_like(B)
     P = riccati(A, B, scenario.weight("Q"), R)

@@ -27,14 +27,18 @@ class Mean:
         self.spread: Array = np.zeros(())  # the sum of squared deviations
 
     def merge(self, count: int, mean: Array, spread: Array) -> None:
-        gap, total = mean - self.value, self.count + count
+        gap = mean - self.value
+        total = self.count + count
         self.spread = self.spread + spread + gap * (gap * (self.count * count / total))
-        self.value, self.count = self.value + gap * (count / total), total
+        self.value = self.value + gap * (count / total)
+        self.count = total
 
     @property
     def stderr(self) -> Array:
         """NaN for a single sample."""
-        return np.asarray(np.sqrt(self.spread / (self.count * (self.count - 1) or math.nan)))
+        if self.count < 2:
+            return np.full_like(self.spread, math.nan)
+        return np.asarray(np.sqrt(self.spread / (self.count * (self.count - 1))))
 
 
 class Sample(Mean):
@@ -45,7 +49,9 @@ class Sample(Mean):
         self._cubes: Array = np.zeros(())  # the sum of cubed deviations
 
     def add(self, rows: Array) -> None:
-        count, mean, spread = self.count, self.value, self.spread
+        count = self.count
+        mean = self.value
+        spread = self.spread
         self.merge(len(rows), rows.mean(axis=0), rows.var(axis=0) * len(rows))
         shift = mean - self.value
         earlier = self._cubes + 3 * shift * spread + count * shift**3

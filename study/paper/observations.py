@@ -10,7 +10,9 @@ from typing import Any
 
 Point = dict[str, Any]
 
-_PROTOCOLS, _DELIVERIES, _VARIANCES = ("tp1", "tp2"), (0.1, 0.5, 0.9), (0.1, 1, 10)
+_PROTOCOLS = ("tp1", "tp2")
+_DELIVERIES = (0.1, 0.5, 0.9)
+_VARIANCES = (0.1, 1, 10)
 _CASES = list(itertools.product(_PROTOCOLS, _DELIVERIES, _VARIANCES))
 
 
@@ -25,15 +27,21 @@ def judge(points: Iterable[Point]) -> list[dict[str, Any]]:
     ) -> Callable[..., float]:
         return lambda *case: float(table[quantity, controller, *case][column])
 
-    bound, bound_error = reader("mean_square_bound"), reader("mean_square_bound", column="stderr")
-    energy, null = reader("actuator_energy"), reader("null_control_percent")
-    spc, mpc = (reader("cost_excess_percent", kind) for kind in ("spc", "mpc"))
+    bound = reader("mean_square_bound")
+    bound_error = reader("mean_square_bound", column="stderr")
+    energy = reader("actuator_energy")
+    null = reader("null_control_percent")
+    spc_excess = reader("cost_excess_percent", "spc")
+    mpc_excess = reader("cost_excess_percent", "mpc")
 
     def gap(p: float, variance: float) -> float:
         return bound("tp1", p, variance) - bound("tp2", p, variance)
 
     def peaks_at(protocol: str, delivery: float) -> list[bool]:
-        return [max(_DELIVERIES, key=lambda p: spc(protocol, p, v)) == delivery for v in _VARIANCES]
+        return [
+            max(_DELIVERIES, key=lambda p: spc_excess(protocol, p, v)) == delivery
+            for v in _VARIANCES
+        ]
 
     nulls = [null(*case) for case in _CASES]
     claims = {
@@ -65,12 +73,12 @@ def judge(points: Iterable[Point]) -> list[dict[str, Any]]:
             ],
         },
         "sparse and spc both cost less than mpc": {
-            "sparse is cheaper": [mpc(*case) > 0 for case in _CASES],
-            "spc is cheaper": [mpc(*case) > spc(*case) for case in _CASES],
+            "sparse is cheaper": [mpc_excess(*case) > 0 for case in _CASES],
+            "spc is cheaper": [mpc_excess(*case) > spc_excess(*case) for case in _CASES],
         },
         "sparse costs less than spc, except under TP1 at p = 0.1 and variance 0.1": {
             "outside that case, sparse is cheaper": [
-                spc(*case) > 0 for case in _CASES if case != ("tp1", 0.1, 0.1)
+                spc_excess(*case) > 0 for case in _CASES if case != ("tp1", 0.1, 0.1)
             ],
         },
         "Under TP1, sparse gains most over spc at p = 0.5": {"largest there": peaks_at("tp1", 0.5)},

@@ -20,7 +20,8 @@ from lossyloop.scenario.load import load_scenario
 from lossyloop.study.estimates.doubts import warnings_of
 from lossyloop.study.estimates.peaks import largest_mean
 from lossyloop.study.paper.observations import Point, judge
-from lossyloop.study.sweeps.store import Sweep, write_csv
+from lossyloop.study.sweeps.csv_files import write_csv
+from lossyloop.study.sweeps.store import Sweep
 from lossyloop.study.sweeps.sweeping import Grid, Progress, log_warnings
 from lossyloop.study.sweeps.workers import Workers
 
@@ -156,15 +157,19 @@ def _settings(paths: int) -> dict[str, Any]:
 
 def _ours(point: Point, sweeps: dict[str, Sweep]) -> dict[str, float]:
     quantity = point["quantity"]
-    sweep = sweeps[
-        "bursty" if point["channel"] != "bernoulli" else "sparsity" if point["mu"] else "costs"
-    ]
+    if point["channel"] != "bernoulli":
+        sweep = sweeps["bursty"]
+    elif point["mu"]:
+        sweep = sweeps["sparsity"]
+    else:
+        sweep = sweeps["costs"]
     wanted = [point[key] for key in ("controller", "protocol", "p", "noise_variance")]
     index = [list(cell["settings"].values()) for cell in sweep.cells].index(wanted)
     cell = sweep.cells[index]
     if quantity == "mean_square_bound":
-        late = index, slice(_TRANSIENT_STEPS, None)
-        bound, stderr = largest_mean(sweep.mean_square[late], sweep.mean_square_stderr[late])
+        means = sweep.mean_square[index, _TRANSIENT_STEPS:]
+        stderrs = sweep.mean_square_stderr[index, _TRANSIENT_STEPS:]
+        bound, stderr = largest_mean(means, stderrs)
         return {"ours": bound, "stderr": stderr}
     if quantity != "cost_excess_percent":
         return {"ours": cell[quantity], "stderr": cell[f"{quantity}_stderr"]}
@@ -172,8 +177,10 @@ def _ours(point: Point, sweeps: dict[str, Sweep]) -> dict[str, float]:
     gap = next(pair for pair in sweep.differences if pair["cell"] == index)
     base = sweep.cells[gap["baseline_cell"]]
     ratio = cell["average_cost"] / base["average_cost"]
-    own, theirs, apart = (record["average_cost_stderr"] ** 2 for record in (cell, base, gap))
-    variance = own + ratio**2 * theirs - ratio * (own + theirs - apart)
+    cell_variance = cell["average_cost_stderr"] ** 2
+    base_variance = base["average_cost_stderr"] ** 2
+    covariance = (cell_variance + base_variance - gap["average_cost_stderr"] ** 2) / 2
+    variance = cell_variance + ratio**2 * base_variance - 2 * ratio * covariance
     return {
         "ours": 100 * (ratio - 1),
         "stderr": 100 * math.sqrt(max(variance, 0)) / base["average_cost"],

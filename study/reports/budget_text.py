@@ -32,7 +32,9 @@ def _answer(found: Mapping[str, Any]) -> list[str]:
 
 
 def _refusal(found: Mapping[str, Any]) -> list[str]:
-    key, target, perfect = found["key"], number(found["max_cost"]), found["perfect_link"]
+    key = found["key"]
+    target = number(found["max_cost"])
+    perfect = found["perfect_link"]
     if found["diverged"]:
         outcome = f"{_share(found['diverged'], found['paths'])} diverge"
     elif found["average_cost"] > found["max_cost"]:
@@ -57,7 +59,9 @@ def _refusal(found: Mapping[str, Any]) -> list[str]:
 
 
 def _limit_line(found: Mapping[str, Any]) -> str:
-    key, lowest, floor = found["key"], found["limit_delivery"], found["perfect_link_limit"]
+    key = found["key"]
+    lowest = found["limit_delivery"]
+    floor = found["perfect_link_limit"]
     if lowest == 0:
         return "The limit on any controller's cost rules out no link."
     if lowest is not None:

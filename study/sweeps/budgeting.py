@@ -18,7 +18,8 @@ from lossyloop.study.estimates.statistics import t_factor
 from lossyloop.study.sweeps.sweeping import Grid, Progress, log_warnings
 from lossyloop.study.sweeps.workers import Workers
 
-_COARSE_STEPS, _FINE_STEPS = 8, 1024  # the answer is a multiple of 1 / _FINE_STEPS
+_COARSE_STEPS = 8
+_FINE_STEPS = 1024  # the answer is a multiple of 1 / _FINE_STEPS
 _USUAL_TRIALS = 20
 _BOUND_DOUBTS = ("rough_bound", "biased_bound")  # a budget states no mean-square bound
 
@@ -89,20 +90,23 @@ def search(
     def within_limit(delivery: float) -> bool:
         return regulator.limit(losses(delivery)) <= max_cost
 
-    def meets(errors: float) -> Callable[[float], bool]:
+    def meets(standard_errors: float) -> Callable[[float], bool]:
         def test(delivery: float) -> bool:
             # A short or lucky run can cost less than any controller does in the long run.
             if not within_limit(delivery):
                 return False
             cell = trial(delivery)
-            cost, error = cell["average_cost"], cell["average_cost_stderr"]
-            return not cell["diverged"] and bool(cost + errors * error <= max_cost)
+            cost = cell["average_cost"] + standard_errors * cell["average_cost_stderr"]
+            return not cell["diverged"] and bool(cost <= max_cost)
 
         return test
 
     delivery = _lowest(meets(0))
     chosen = trial(1.0 if delivery is None else delivery)
-    hopeful, sure = _lowest(meets(-t_factor(paths))), _lowest(meets(t_factor(paths)))
+    delivery_low = _lowest(meets(-t_factor(paths)))
+    if delivery_low:
+        delivery_low -= 1 / _FINE_STEPS  # the search rounds up
+    delivery_high = _lowest(meets(t_factor(paths)))
     doubts = set(chosen["doubts"])
     if delivery and trial(delivery - 1 / _FINE_STEPS)["diverged"]:
         # The unluckiest path set the answer, and a standard error says nothing about that.
@@ -116,8 +120,8 @@ def search(
         "key": f"channel.{key}",
         "max_cost": max_cost,
         "delivery": delivery,
-        "delivery_low": hopeful and hopeful - 1 / _FINE_STEPS,
-        "delivery_high": sure,
+        "delivery_low": delivery_low,
+        "delivery_high": delivery_high,
         "average_cost": chosen["average_cost"],
         "average_cost_stderr": chosen["average_cost_stderr"],
         "diverged": chosen["diverged"],
@@ -136,13 +140,15 @@ def search(
 
 def _lowest(good: Callable[[float], bool], resolution: int = _FINE_STEPS) -> float | None:
     """A coarse scan comes first, since a better link does not always mean a lower cost."""
-    high = next(
-        (n / _COARSE_STEPS for n in range(_COARSE_STEPS + 1) if good(n / _COARSE_STEPS)), None
-    )
-    if not high:
+    coarse = (step / _COARSE_STEPS for step in range(_COARSE_STEPS + 1))
+    high = next((delivery for delivery in coarse if good(delivery)), None)
+    if high is None or high == 0:
         return high
     low = high - 1 / _COARSE_STEPS
     while high - low > 1 / resolution:
         middle = (low + high) / 2
-        low, high = (low, middle) if good(middle) else (middle, high)
+        if good(middle):
+            high = middle
+        else:
+            low = middle
     return high

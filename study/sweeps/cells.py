@@ -24,10 +24,12 @@ class Tally:
     """A cell's batches, summed."""
 
     def __init__(self, results: Iterable[Arrays]) -> None:
-        self.metrics, self.squares = Sample(), Mean()
+        self.metrics = Sample()
+        self.squares = Mean()
         self.halves = {name: Mean() for name in HALVES}
         self.trends = {name: Sample() for name in QUARTERED}
-        self.diverged = self.fallbacks = 0
+        self.diverged = 0
+        self.fallbacks = 0
         for result in results:
             self._add(result)
 
@@ -84,8 +86,10 @@ def describe_difference(
 
 
 def _bound(scenario: Scenario, tally: Tally, warmup: int) -> tuple[peaks.Peak, str | None]:
-    whole, (even, odd) = tally.squares, tally.halves.values()
-    means, stderrs = whole.value[warmup:], whole.stderr[warmup:]
+    whole = tally.squares
+    even, odd = tally.halves.values()
+    means = whole.value[warmup:]
+    stderrs = whole.stderr[warmup:]
     if not odd.count or even.count + odd.count < whole.count:
         return peaks.largest_mean(means, stderrs), "biased_bound"
     peak = peaks.crossed_peak(whole, even, odd, warmup)
@@ -110,7 +114,8 @@ def _length_doubt(
 ) -> str | None:
     trends = [settling.measured_trend(each) for each in tally.trends.values() if each.count]
     trends += [settling.ideal_trend(scenario, warmup), settling.outage_trend(scenario, warmup)]
-    cost, stderr = cell["average_cost"], cell["average_cost_stderr"]
+    cost = cell["average_cost"]
+    stderr = cell["average_cost_stderr"]
     return settling.judge(trends, stderr / cost if cost else 0.0, warmup)
 
 
@@ -120,7 +125,8 @@ def _tail_doubt(
     heavy = _is_lopsided(tally.metrics, 0.005 * tally.metrics.value)
     # A trace has the same outages on every path.
     if not heavy and isinstance(scenario.link.losses, MarkovLoss):
-        regulator, losses = Regulator(scenario), scenario.link.effective_losses
+        regulator = Regulator(scenario)
+        losses = scenario.link.effective_losses
         heavy = tails.has_wild_outages(regulator, losses) or tails.has_unseen_bursts(
             regulator, losses, cell["paths"], scenario.steps - warmup, cell["average_cost_stderr"]
         )

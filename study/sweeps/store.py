@@ -1,8 +1,6 @@
 """A sweep's folder: what it is a sweep of, its finished batches, and its results."""
 
-import csv
 import io
-import json
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -14,7 +12,6 @@ import numpy as np
 
 from lossyloop.launch.record.folders import (
     SUMMARY_FILE,
-    draft_of,
     read_versioned,
     to_json,
     write_whole,
@@ -24,10 +21,12 @@ from lossyloop.plant.model import Array
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.estimates.statistics import AVERAGED
+from lossyloop.study.sweeps.csv_files import write_csv
 from lossyloop.study.sweeps.paths import Arrays, Batch
 
 SWEEP_FORMAT = 1
-MANIFEST_FILE, _SQUARES_FILE = "sweep.json", "mean_square.csv"
+MANIFEST_FILE = "sweep.json"
+_SQUARES_FILE = "mean_square.csv"
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,51 +101,20 @@ class Store:
 
     def finish(self, sweep: Sweep) -> None:
         keys = list(sweep.summary["vary"])
-        cells, differences = sweep.cells, sweep.differences
         write_csv(
             self.folder / "sweep.csv",
             ["cell", *keys, "paths", "diverged", "metric", "value", "stderr"],
-            (
-                [
-                    index,
-                    *(cell["settings"][key] for key in keys),
-                    cell["paths"],
-                    cell["diverged"],
-                    *row,
-                ]
-                for index, cell in enumerate(cells)
-                for row in _tidy(
-                    cell, (*AVERAGED, "mean_square_bound", "cost_limit", "tp1_cost_limit")
-                )
-            ),
+            _cell_rows(sweep, keys),
         )
         write_csv(
             self.folder / "differences.csv",
             ["cell", "baseline_cell", *keys, "metric", "difference", "stderr"],
-            (
-                [
-                    pair["cell"],
-                    pair["baseline_cell"],
-                    *(pair["settings"][key] for key in keys),
-                    *row,
-                ]
-                for pair in differences
-                for row in _tidy(pair, AVERAGED)
-            ),
+            _difference_rows(sweep, keys),
         )
         write_csv(
             self.folder / _SQUARES_FILE,
             ["cell", "step", "mean_square_state", "stderr"],
-            (
-                [
-                    index,
-                    step,
-                    float(sweep.mean_square[index, step]),
-                    float(sweep.mean_square_stderr[index, step]),
-                ]
-                for index, cell in enumerate(cells)
-                for step in range(cell["steps"])
-            ),
+            _mean_square_rows(sweep),
         )
         write_whole(self.folder / SUMMARY_FILE, to_json(sweep.summary))
 
@@ -169,34 +137,45 @@ def load_sweep(folder: str | PathLike[str]) -> Sweep:
     try:
         rows = np.loadtxt(folder / _SQUARES_FILE, delimiter=",", skiprows=1, ndmin=2)
         cell, step = rows[:, :2].astype(int).T
-        squares = np.full((2, len(summary["cells"]), step.max() + 1), np.nan)
-        squares[:, cell, step] = rows[:, 2:].T
+        mean_square = np.full((len(summary["cells"]), step.max() + 1), np.nan)
+        mean_square_stderr = mean_square.copy()
+        mean_square[cell, step] = rows[:, 2]
+        mean_square_stderr[cell, step] = rows[:, 3]
     except (OSError, ValueError, IndexError):
         raise ScenarioError(
             f"{folder / _SQUARES_FILE} is damaged. Run the sweep's command again."
         ) from None
-    return Sweep(summary, squares[0], squares[1], folder)
+    return Sweep(summary, mean_square, mean_square_stderr, folder)
 
 
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    with (
-        draft_of(path) as draft,
-        draft.open("w", encoding="utf-8", errors="replace", newline="") as file,
-    ):
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(header)
-        writer.writerows(map(_as_cell, row) for row in rows)
+def _cell_rows(sweep: Sweep, keys: list[str]) -> Iterator[list[Any]]:
+    metrics = (*AVERAGED, "mean_square_bound", "cost_limit", "tp1_cost_limit")
+    for index, cell in enumerate(sweep.cells):
+        settings = [cell["settings"][key] for key in keys]
+        for estimate in _estimates(cell, metrics):
+            yield [index, *settings, cell["paths"], cell["diverged"], *estimate]
 
 
-def _as_cell(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
-    if isinstance(value, list | dict | bool):
-        return json.dumps(value)
-    return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
+def _difference_rows(sweep: Sweep, keys: list[str]) -> Iterator[list[Any]]:
+    for pair in sweep.differences:
+        settings = [pair["settings"][key] for key in keys]
+        for estimate in _estimates(pair, AVERAGED):
+            yield [pair["cell"], pair["baseline_cell"], *settings, *estimate]
 
 
-def _tidy(record: dict[str, Any], names: Iterable[str]) -> Iterator[list[Any]]:
+def _mean_square_rows(sweep: Sweep) -> Iterator[list[Any]]:
+    for index, cell in enumerate(sweep.cells):
+        for step in range(cell["steps"]):
+            mean = float(sweep.mean_square[index, step])
+            stderr = float(sweep.mean_square_stderr[index, step])
+            yield [index, step, mean, stderr]
+
+
+def _estimates(record: dict[str, Any], names: Iterable[str]) -> Iterator[list[Any]]:
+    """The name, value and standard error of each metric that the record has."""
     for name in names:
         if name in record:
-            unbounded = "inf" if name.endswith("limit") and record[name] is None else record[name]
-            yield [name, unbounded, record.get(f"{name}_stderr")]
+            value = record[name]
+            if value is None and name.endswith("limit"):
+                value = "inf"
+            yield [name, value, record.get(f"{name}_stderr")]

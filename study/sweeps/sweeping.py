@@ -6,6 +6,7 @@ import json
 import logging
 import math
 import tempfile
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from importlib.metadata import version
@@ -17,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from lossyloop.launch.record.folders import as_stored
+from lossyloop.launch.record.results import in_chunks
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.load import Source, load_variants
 from lossyloop.scenario.resolved import Scenario
@@ -88,19 +90,23 @@ class Grid:
                     f"{argument(name)} is {value!r}, but must be a whole number of {least} or more."
                 )
         values = {key: _values(key, given) for key, given in vary.items()}
-        if (cells := math.prod(map(len, values.values()))) > MOST_CELLS:
+        cells = math.prod(map(len, values.values()))
+        if cells > MOST_CELLS:
             raise ScenarioError(
                 f"The grid has {cells:,} cells; the limit is {MOST_CELLS:,}. Vary fewer values."
             )
-        self._paths, self._warmup = int(paths), int(warmup)
+        self._paths = int(paths)
+        self._warmup = int(warmup)
         chosen = [
             dict(zip(values, each, strict=True)) for each in itertools.product(*values.values())
         ]
         self._scenarios = load_variants(base, ({**(fixed or {}), **each} for each in chosen))
         for scenario in self._scenarios:
             scenario.require_accuracy()
-        self._vary, self._settings = as_stored([values, chosen])
-        if warmup >= (shortest := min(scenario.steps for scenario in self._scenarios)):
+        self._vary = as_stored(values)
+        self._settings = as_stored(chosen)
+        shortest = min(scenario.steps for scenario in self._scenarios)
+        if warmup >= shortest:
             raise ScenarioError(
                 f"{argument('warmup', self._warmup)} leaves none of {shortest} steps. "
                 "Lower it, or raise run.steps."
@@ -118,14 +124,14 @@ class Grid:
         return hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:10]
 
     def warn(self) -> None:
-        if remark := self._idle_keys():
+        remark = self._idle_keys()
+        if remark:
             log.warning(remark)
-        warnings = [scenario.warning for scenario in self._scenarios]
-        for text in filter(None, dict.fromkeys(warnings)):
-            share = f"In {warnings.count(text)} of {len(warnings)} cells: " * (
-                len(set(warnings)) > 1
-            )
-            log.warning(share + text)
+        cells_by_warning = Counter(scenario.warning for scenario in self._scenarios)
+        cells = len(self._scenarios)
+        for text, count in cells_by_warning.items():
+            if text:
+                log.warning(text if count == cells else f"In {count} of {cells} cells: {text}")
 
     def run(
         self, folder: Path, workers: Workers, progress: Progress = lambda done, total: None
@@ -140,15 +146,17 @@ class Grid:
         missing = (batch for cell in cells for batch in self._batches(cell) if not store.has(batch))
         for batch, result in workers.compute(missing):
             store.save(batch, result)
-            progress(done := done + batch.paths, self.work)
+            done += batch.paths
+            progress(done, self.work)
         with np.errstate(over="ignore", invalid="ignore"):
-            result_of_all = self._gather(store)
-        store.finish(result_of_all)
-        if fallbacks := sum(cell["solver_fallbacks"] for cell in result_of_all.cells):
+            finished = self._gather(store)
+        store.finish(finished)
+        fallbacks = sum(cell["solver_fallbacks"] for cell in finished.cells)
+        if fallbacks:
             log.warning(
                 f"The solver failed in {fallbacks:,} solves, and a fallback took its place."
             )
-        return result_of_all
+        return finished
 
     def _idle_keys(self) -> str:
         def changes(key: str, what: Callable[[Scenario], object]) -> bool:
@@ -171,10 +179,13 @@ class Grid:
     def _gather(self, store: Store) -> Sweep:
         """In the order of the paths, whatever order they finished in."""
         longest = max(scenario.steps for scenario in self._scenarios)
-        squares, cells = np.full((2, len(self._scenarios), longest), np.nan), []
+        mean_square = np.full((len(self._scenarios), longest), np.nan)
+        mean_square_stderr = mean_square.copy()
+        cells = []
         for index, scenario in enumerate(self._scenarios):
             tally = Tally(map(store.load, self._batches(index)))
-            squares[:, index, : scenario.steps] = tally.squares.value, tally.squares.stderr
+            mean_square[index, : scenario.steps] = tally.squares.value
+            mean_square_stderr[index, : scenario.steps] = tally.squares.stderr
             described = describe_cell(scenario, tally, self._warmup)
             cells.append({"settings": self._settings[index], **described})
         differences = [self._difference(store, cells, *pair) for pair in self._pairs()]
@@ -189,7 +200,7 @@ class Grid:
             "warnings": sweep_warnings(cells, differences),
             "versions": {"lossyloop": version("lossyloop")},
         }
-        return Sweep(as_stored(summary), squares[0], squares[1], store.folder)
+        return Sweep(as_stored(summary), mean_square, mean_square_stderr, store.folder)
 
     def _pairs(self) -> Iterator[tuple[int, int]]:
         """Cells that differ in the controller's kind, or else in its first varied key, alone."""
@@ -220,15 +231,15 @@ class Grid:
         gaps = (
             ours - theirs for ours, theirs in zip(each_path(cell), each_path(baseline), strict=True)
         )
-        while chunk := list(itertools.islice(gaps, 1000)):
+        for chunk in in_chunks(gaps, 1000):
             sample.add(np.array(chunk))
-        who = {
+        pair = {
             "cell": cell,
             "baseline_cell": baseline,
             "settings": self._settings[cell],
             "baseline": self._settings[baseline],
         }
-        return who | describe_difference(sample, cells[cell], cells[baseline])
+        return pair | describe_difference(sample, cells[cell], cells[baseline])
 
 
 def _values(key: str, given: Iterable[Any]) -> list[Any]:

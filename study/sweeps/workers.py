@@ -27,7 +27,8 @@ class Workers:
             raise ScenarioError(
                 f"Give either {argument('jobs')}, of 1 or more, or {argument('scheduler')}."
             )
-        self._jobs, self._scheduler = jobs, scheduler
+        self._jobs = jobs
+        self._scheduler = scheduler
         self._executor: Executor | None = None
         self._cluster: Cluster | None = None
         self._capacity: Callable[[], int] = lambda: 1
@@ -37,7 +38,8 @@ class Workers:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._executor = self._cluster = None
+        self._executor = None
+        self._cluster = None
         self._cleanup.close()
 
     def compute(self, batches: Iterable[Batch]) -> Iterator[tuple[Batch, Arrays]]:
@@ -48,25 +50,25 @@ class Workers:
         if not self._scheduler and (self._jobs == 1 or len(head) < 2):
             yield from ((batch, simulate(batch)) for batch in waiting)
             return
-        flying: dict[Future[Arrays], Batch] = {}
-        again: deque[Batch] = deque()
+        running: dict[Future[Arrays], Batch] = {}
+        to_submit: deque[Batch] = deque()
         restarts = 0
         while True:
             try:
                 executor = self._started()
-                for _ in range(2 * self._capacity() - len(flying)):
-                    if not again:
-                        again.extend(islice(waiting, 1))
-                    if again:
+                for _ in range(2 * self._capacity() - len(running)):
+                    if not to_submit:
+                        to_submit.extend(islice(waiting, 1))
+                    if to_submit:
                         with _sigint_blocked():
-                            flying[executor.submit(simulate, again[0])] = again[0]
-                        again.popleft()
-                if not flying:
+                            running[executor.submit(simulate, to_submit[0])] = to_submit[0]
+                        to_submit.popleft()
+                if not running:
                     return
-                for future in wait(flying, 5, FIRST_COMPLETED).done:
+                for future in wait(running, timeout=5, return_when=FIRST_COMPLETED).done:
                     result = future.result()
                     restarts = 0
-                    yield flying.pop(future), result
+                    yield running.pop(future), result
             except BrokenExecutor:
                 restarts += 1
                 if restarts > _MOST_RESTARTS:
@@ -74,8 +76,8 @@ class Workers:
                         f"Workers keep dying; try fewer {argument('jobs')}. {_RESUME}"
                     ) from None
                 log.warning("A worker died. Its paths are computed again.")
-                again.extend(flying.values())
-                flying.clear()
+                to_submit.extend(running.values())
+                running.clear()
                 self.__exit__()
             except Exception as error:
                 if self._cluster is None or isinstance(error, ScenarioError):

@@ -18,8 +18,15 @@ from matplotlib.text import Text
 from lossyloop.launch.record.folders import FIGURES_FOLDER, REPORT_FILE, write_whole, writing_to
 
 # Okabe and Ito's colours, which stay distinct under each kind of colour blindness.
-BLUE, ORANGE, VERMILION, SKY, BLACK = "#0072B2", "#E69F00", "#D55E00", "#56B4E9", "#000000"
-COLOURS = (BLUE, ORANGE, "#009E73", VERMILION, "#CC79A7", SKY, BLACK, "#999999")
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+VERMILION = "#D55E00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+BLACK = "#000000"
+GREY = "#999999"
+COLOURS = (BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, BLACK, GREY)
 MARKERS = "osD^vPX*"
 
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
@@ -81,10 +88,9 @@ class Page:
         write_whole(folder / f"{name}.png", png)
         write_whole(folder / f"{name}.svg", svg)
         if any(_lacks_glyphs(text) for text in figure.findobj(Text)):
-            kind, image = "svg+xml", svg
+            source = _data_url("image/svg+xml", svg)
         else:
-            kind, image = "png", png
-        source = f"data:image/{kind};base64,{base64.b64encode(image).decode()}"
+            source = _data_url("image/png", png)
         self._parts.append(f'<img alt="{escape(description)}" src="{source}">')
 
     def html(self) -> str:
@@ -97,6 +103,10 @@ class Page:
             + "\n".join(self._parts)
             + "\n</body></html>\n"
         )
+
+
+def _data_url(media_type: str, content: bytes) -> str:
+    return f"data:{media_type};base64,{base64.b64encode(content).decode()}"
 
 
 def _as_png(figure: Figure) -> bytes:

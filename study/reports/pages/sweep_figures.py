@@ -1,0 +1,255 @@
+"""The figures of a sweep's report."""
+
+import math
+import textwrap
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from lossyloop.plant.model import Array
+from lossyloop.study.estimates.statistics import t_factor
+from lossyloop.study.reports import sweep_tables as tables
+from lossyloop.study.reports.pages.page import BLACK, COLOURS, MARKERS
+from lossyloop.study.reports.sweep_labels import Labels, short_keys
+from lossyloop.study.reports.wording import LABELS
+from lossyloop.study.sweeps.store import Sweep
+
+Cell = dict[str, Any]
+
+MOST_LINES = 24
+_MOST_POINTS = 600
+_MOST_ANNOTATED_CELLS = 12
+_MOST_LEVEL_CHARACTERS = 25  # in all of an axis's tick labels; more would overlap
+_TICK_DEGREES = 30
+_LONGEST_TICK_LABEL = 16  # longer ones are numbered, and spelt out above the figure
+_INCHES_PER_CHARACTER = 0.075
+_LIMIT_LINES = (("cost_limit", "limit", "--"), ("tp1_cost_limit", "TP1 limit", ":"))
+
+
+def diverged_figure(sweep: Sweep, key: str) -> Figure:
+    lines = _lines(sweep, key)
+    figure = _figure(3.5 + _tick_label_inches(sweep, key), len(lines))
+    axes = figure.subplots()
+    for index, (label, cells) in enumerate(lines.items()):
+        x, style = _placed(sweep, key, cells, index)
+        shares = [100 * cell["diverged"] / cell["paths"] for cell in cells]
+        axes.errorbar(x, shares, label=label, **style)
+    axes.set(ylabel="Paths that diverged (%)", ylim=(-3, 103))
+    _name_x_axis(axes, sweep, key)
+    _spell_out_values(figure, sweep, key)
+    return _with_legend(figure)
+
+
+def metrics_figure(sweep: Sweep, key: str) -> Figure:
+    lines = _lines(sweep, key)
+    figure = _figure(7.2 + 3 * _tick_label_inches(sweep, key), len(lines) + 2)
+    for axes, name in zip(figure.subplots(3, 3).flat, LABELS, strict=True):
+        drawn_limits: list[Array] = []
+        for index, (label, cells) in enumerate(lines.items()):
+            x, style = _placed(sweep, key, cells, index)
+            axes.errorbar(x, _column(cells, name), _interval(cells, name), label=label, **style)
+            if name == "average_cost":
+                _draw_limits(axes, x, cells, drawn_limits)
+        axes.set(ylabel=LABELS[name])
+        _fit_scale(axes, _column(sweep.cells, name))
+        _name_x_axis(axes, sweep, key)
+    _spell_out_values(figure, sweep, key)
+    return _with_legend(figure)
+
+
+def _draw_limits(axes: Axes, x: list[Any], cells: list[Cell], drawn: list[Array]) -> None:
+    """Lines often share a limit, which is drawn once and added to `drawn`."""
+    for name, label, dashes in _LIMIT_LINES:
+        limit = _column(cells, name)
+        is_new = not any(np.array_equal(limit, other, equal_nan=True) for other in drawn)
+        if is_new and np.isfinite(limit).any():
+            drawn.append(limit)
+            axes.plot(x, limit, color=BLACK, linestyle=dashes, marker="_", linewidth=1, label=label)
+
+
+def _placed(
+    sweep: Sweep, key: str, cells: list[Cell], line: int
+) -> tuple[list[Any], dict[str, Any]]:
+    """A line's places along the axis of a key, and its style."""
+    values = sweep.summary["vary"].get(key, [""])
+    places = [cell["settings"].get(key, "") for cell in cells]
+    if all_numbers(values):
+        return places, _style(line)
+    return [values.index(place) for place in places], _style(line) | {"linestyle": "none"}
+
+
+def _name_x_axis(axes: Axes, sweep: Sweep, key: str) -> None:
+    values = sweep.summary["vary"].get(key, [""])
+    axes.set(xlabel=key or "The only cell")
+    if not all_numbers(values):
+        names = _tick_labels(sweep, key)
+        axes.set_xticks(range(len(values)), [_escape_dollars(name) for name in names])
+        if _need_slanting(names):
+            for tick_label in axes.get_xticklabels():
+                tick_label.set(rotation=_TICK_DEGREES, horizontalalignment="right")
+        axes.set_xlim(-0.5, len(values) - 0.5)
+    elif min(values) > 0 and max(values) >= 100 * min(values):
+        axes.set_xscale("log")
+
+
+def _value_names(sweep: Sweep, key: str) -> list[str]:
+    """Empty for numbers, which have an ordinary axis."""
+    values = sweep.summary["vary"].get(key, [""])
+    if all_numbers(values):
+        return []
+    labels = Labels({key: values})
+    return [labels.of(key, value) for value in values]
+
+
+def _tick_labels(sweep: Sweep, key: str) -> list[str]:
+    names = _value_names(sweep, key)
+    if any(len(name) > _LONGEST_TICK_LABEL for name in names):
+        return [f"#{number}" for number in range(1, len(names) + 1)]
+    return names
+
+
+def _need_slanting(tick_labels: list[str]) -> bool:
+    return sum(map(len, tick_labels)) > _MOST_LEVEL_CHARACTERS
+
+
+def _tick_label_inches(sweep: Sweep, key: str) -> float:
+    """The height that slanted labels take from a row of panels."""
+    tick_labels = _tick_labels(sweep, key)
+    if not _need_slanting(tick_labels):
+        return 0.0
+    length = _INCHES_PER_CHARACTER * max(map(len, tick_labels))
+    return length * math.sin(math.radians(_TICK_DEGREES))
+
+
+def _spell_out_values(figure: Figure, sweep: Sweep, key: str) -> None:
+    """Where the ticks are only numbered. The figure grows, so that the panels keep their size."""
+    names = _value_names(sweep, key)
+    tick_labels = _tick_labels(sweep, key)
+    if tick_labels == names:
+        return
+    rows = []
+    for tick_label, name in zip(tick_labels, names, strict=True):
+        rows += textwrap.wrap(f"{tick_label}: {name}", 110)
+    text = _escape_dollars("\n".join(rows))
+    figure.suptitle(text, x=0.01, horizontalalignment="left", fontsize=9)
+    figure.set_figheight(figure.get_figheight() + 0.15 * len(rows))
+
+
+def trade_figure(sweep: Sweep, key: str) -> Figure:
+    lines = _lines(sweep, key)
+    labels = Labels(sweep.summary["vary"])
+    figure = _figure(4, len(lines))
+    axes = figure.subplots()
+    for index, (label, cells) in enumerate(lines.items()):
+        packets = _column(cells, "packets_sent")
+        costs = _column(cells, "average_cost")
+        axes.errorbar(
+            packets,
+            costs,
+            xerr=_interval(cells, "packets_sent"),
+            yerr=_interval(cells, "average_cost"),
+            label=label,
+            **_style(index),
+        )
+        if key and len(sweep.cells) <= _MOST_ANNOTATED_CELLS:
+            for cell, x, y in zip(cells, packets, costs, strict=True):
+                text = _escape_dollars(labels.of(key, cell["settings"][key]))
+                axes.annotate(text, (x, y), (5, 4), textcoords="offset points", fontsize=8)
+    axes.set(xlabel=LABELS["packets_sent"], ylabel=LABELS["average_cost"])
+    if key:
+        axes.set_title(f"Each line varies {key}")
+    _fit_scale(axes, _column(sweep.cells, "average_cost"))
+    return _with_legend(figure)
+
+
+def steps_figure(sweep: Sweep) -> Figure:
+    cells = sweep.cells[:MOST_LINES]
+    labels = Labels(sweep.summary["vary"])
+    figure = _figure(4, len(cells))
+    axes = figure.subplots()
+    for index, cell in enumerate(cells):
+        starts = np.arange(0, cell["steps"], math.ceil(cell["steps"] / _MOST_POINTS))
+        peaks = np.maximum.reduceat(sweep.mean_square[index, : cell["steps"]], starts)
+        dashes = ("-", "--", ":")[index // len(COLOURS)]
+        label = _label(sweep, labels, cell, "")
+        if cell["diverged"]:
+            label += f": {tables.diverged_text(cell)} diverged"
+        axes.plot(starts, peaks, linestyle=dashes, linewidth=1, label=label)
+    axes.set(xlabel="Step", ylabel="Mean of |x|²")
+    _fit_scale(axes, sweep.mean_square[: len(cells)])
+    return _with_legend(figure)
+
+
+def _lines(sweep: Sweep, key: str) -> dict[str, list[Cell]]:
+    """The cells that differ in `key` alone, by their label."""
+    labels = Labels(sweep.summary["vary"])
+    cells = sweep.cells
+    if key and all_numbers(sweep.summary["vary"][key]):
+        cells = sorted(cells, key=lambda cell: cell["settings"][key])
+    lines = defaultdict(list)
+    for cell in cells:
+        lines[_label(sweep, labels, cell, key)].append(cell)
+    return dict(list(lines.items())[:MOST_LINES])
+
+
+def _label(sweep: Sweep, labels: Labels, cell: Cell, without: str) -> str:
+    vary = sweep.summary["vary"]
+    keys = {
+        key: short
+        for key, short in short_keys(vary).items()
+        if key != without and len(vary[key]) > 1
+    }
+    parts = (f"{short} {labels.of(key, cell['settings'][key])}" for key, short in keys.items())
+    return _escape_dollars(", ".join(parts)) or "simulated"
+
+
+def _escape_dollars(text: str) -> str:
+    return text.replace("$", r"\$")  # or matplotlib would read it as mathematics
+
+
+def all_numbers(values: list[Any]) -> bool:
+    return all(type(value) in (int, float) for value in values)
+
+
+def _column(cells: list[Cell], name: str) -> Array:
+    """A diverged cell's means would flatten all the others, so only its limits are drawn."""
+    values = np.array([cell.get(name) for cell in cells], float)
+    if not name.endswith("limit"):
+        values[[cell["diverged"] > 0 for cell in cells]] = np.nan
+    return values
+
+
+def _interval(cells: list[Cell], name: str) -> Array:
+    return np.nan_to_num(t_factor(cells[0]["paths"]) * _column(cells, f"{name}_stderr"))
+
+
+def _style(index: int) -> dict[str, Any]:
+    marker = MARKERS[(index + index // len(COLOURS)) % len(MARKERS)]
+    return {
+        "color": COLOURS[index % len(COLOURS)],
+        "marker": marker,
+        "markersize": 4,
+        "linewidth": 1,
+        "capsize": 2,
+    }
+
+
+def _fit_scale(axes: Axes, values: Array) -> None:
+    finite = values[np.isfinite(values)]
+    if finite.size and finite.min() > 0 and finite.max() > 30 * finite.min():
+        axes.set_yscale("log")
+
+
+def _figure(height: float, labels: int) -> Figure:
+    return Figure(figsize=(10, height + 0.1 * labels), layout="constrained")
+
+
+def _with_legend(figure: Figure) -> Figure:
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    entries = dict(zip(labels, handles, strict=True))
+    columns = max(1, min(len(entries), 135 // (10 + max(map(len, entries)))))
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
+    return figure

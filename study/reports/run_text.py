@@ -1,0 +1,56 @@
+"""A run's summary in plain words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from lossyloop.scenario.resolved import Scenario
+from lossyloop.study.reports.wording import (
+    LABELS,
+    Facts,
+    counted,
+    number,
+    rough_number,
+    verdict,
+)
+
+
+def run_facts(summary: Mapping[str, Any], scenario: Scenario) -> Facts:
+    stability = "not guaranteed" if scenario.reasons else verdict(overrun_reasons(summary))
+    return [*metric_facts(summary), ("Stability", stability)]
+
+
+def metric_facts(summary: Mapping[str, Any]) -> Facts:
+    facts = {label: number(summary[name]) for name, label in LABELS.items() if name in summary}
+    if summary.get("solve_seconds"):
+        median_ms = 1e3 * summary["solve_seconds"]["median"]
+        fallbacks = counted(summary["solver_fallbacks"], "fallback")
+        facts["Solves"] = f"{summary['solves']:,}, median {rough_number(median_ms)} ms, {fallbacks}"
+    if summary.get("late_packets") or summary.get("realtime"):
+        facts["Late packets"] = number(summary["late_packets"])
+    dropped = sum(summary.get("dropped_messages", {}).values())
+    if dropped:
+        facts["Dropped messages"] = number(dropped)
+    if summary.get("realtime"):
+        facts |= _timing_facts(summary["realtime"])
+    return list(facts.items())
+
+
+def _timing_facts(timing: Mapping[str, Any]) -> dict[str, str]:
+    facts = {"Overruns": f"{counted(timing['overruns'], 'step')} had no input by the deadline"}
+    missed = timing["missed_inputs"]
+    if missed:
+        facts["Missed inputs"] = f"{missed:,} of those got no answer from the actuator"
+    latency = timing["latency_seconds"]
+    if latency:
+        facts["Latency (ms)"] = ", ".join(
+            f"{name} {number(1e3 * latency[name])}" for name in ("median", "p90", "p99", "max")
+        )
+    return facts
+
+
+def overrun_reasons(summary: Mapping[str, Any]) -> list[str]:
+    """The guarantee is about the scenario's link, which real lateness makes worse."""
+    timing = summary.get("realtime")
+    if not timing or not timing.get("overruns"):
+        return []
+    return [f"overruns in {counted(timing['overruns'], 'step')} add to the modelled losses"]
