@@ -23,11 +23,13 @@ __all__ = [
     "report",
     "reproduce",
     "run",
+    "schema",
     "sweep",
 ]
 
 _NAMES_BY_PACKAGE = {
     "controller": ("Policy",),
+    "scenario": ("schema",),
     "launch": ("Run", "Scenario", "ScenarioError", "load_run", "load_scenario", "plan", "run"),
     "study": ("Sweep", "budget", "check", "fit", "load_sweep", "report", "reproduce", "sweep"),
 }
@@ -35,6 +37,7 @@ _NAMES_BY_PACKAGE = {
 if TYPE_CHECKING:
     from lossyloop.controller import Policy
     from lossyloop.launch import Run, Scenario, ScenarioError, load_run, load_scenario, plan, run
+    from lossyloop.scenario import schema
     from lossyloop.study import Sweep, budget, check, fit, load_sweep, report, reproduce, sweep
 
     __version__: str

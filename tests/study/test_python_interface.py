@@ -9,7 +9,7 @@ import pytest
 from support import cli
 
 import lossyloop
-from lossyloop import controller, launch, study
+from lossyloop import controller, launch, scenario, study
 from lossyloop.cli.app import lossyloop as command_group
 
 SHORT = {"run.steps": 20}
@@ -26,7 +26,7 @@ def test_the_import_loads_no_numpy():
 
 
 def test_the_old_paths_give_the_same_objects():
-    for package in (controller, launch, study):
+    for package in (controller, launch, scenario, study):
         for name in package.__all__:
             assert name in lossyloop.__all__
             assert getattr(lossyloop, name) is getattr(package, name)
