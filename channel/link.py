@@ -76,7 +76,7 @@ class LinkModel:
     @property
     def longest_ack_lag(self) -> int:
         transit = self.delay + self.jitter
-        return math.floor(min(transit + (self.reorder > 0), 1) + transit)
+        return math.floor(self._answered_after(transit + (self.reorder > 0)) + transit)
 
     @property
     def punctuality(self) -> float:
@@ -130,8 +130,7 @@ class LinkModel:
         forward, back, twice, held = timing_luck
         transit = self._transit(forward) + (held < self.reorder)
         ack_transit = self._transit(back)
-        # The actuator answers when the slot reaches it, or else at the deadline.
-        round_trip = np.minimum(np.minimum(transit, 1) + ack_transit, ANY_LAG)
+        round_trip = np.minimum(self._answered_after(transit) + ack_transit, ANY_LAG)
         return Slot(
             carried=carried,
             transit=transit,
@@ -141,6 +140,14 @@ class LinkModel:
             ack_transit=ack_transit,
             ack_lag=round_trip.astype(np.int64),
         )
+
+    def _answered_after(self, transit: Array | float) -> Array:
+        """When the actuator sends a step's ACK, in steps from that step's start.
+
+        It waits for the step's own slot, but not past the deadline. Where plans come late, it has
+        none to wait for.
+        """
+        return np.asarray(np.minimum(transit, 0 if self.longest_lag else 1))
 
     def _transit(self, luck: Array) -> Array:
         return np.maximum(self.delay + self.jitter * (2 * luck - 1), 0)

@@ -73,7 +73,10 @@ class Channel:
         self._next_ack = ack.step + 1
         copies: list[Message] = [ack] if slot.ack_carried.item() else []
         if self._dt is not None:
-            return [Outgoing(UP, copy, slot.ack_transit.item() * self._dt) for copy in copies]
+            transit = slot.ack_transit.item()
+            if self._link.longest_lag and slot.lag.item():
+                transit = max(transit - 1, 0)  # the wait for the deadline has used up a step
+            return [Outgoing(UP, copy, transit * self._dt) for copy in copies]
         return self._in_turn(UP, ack.step, copies, slot.ack_carried, slot.ack_lag, is_open=False)
 
     def _in_turn(

@@ -20,6 +20,8 @@ class Predictor:
 
     Each of its values is played only if the packet has come by then. So each is chosen for the
     state that is expected given that, and the plan itself for a packet that is in by its start.
+    An early value that is seldom played stays near the old one: the controller would otherwise
+    know less of what the actuator does, which costs more than the early start gains.
     """
 
     def __init__(
@@ -52,9 +54,10 @@ class Predictor:
         for ahead, arrived in enumerate(self._arrived_within[:-1]):
             if arrived:
                 wanted = _feedback(gain, states + moved / arrived, aim)
-                early[:, ahead] = np.clip(wanted, self._rules.lower, self._rules.upper)
-                change = arrived * (early[:, ahead] - inputs[:, ahead])
-                moved = self._model.predict(moved, change)
+                wanted = np.clip(wanted, self._rules.lower, self._rules.upper)
+                change = (wanted - inputs[:, ahead]) * (arrived / self._arrived_within[-1])
+                early[:, ahead] += change
+                moved = self._model.predict(moved, arrived * change)
             states = self._model.predict(states, inputs[:, ahead])
         return Prediction(states + moved / self._arrived_within[-1], early)
 
