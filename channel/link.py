@@ -73,6 +73,11 @@ class LinkModel:
         """Of the packets that are used."""
         return len(self.lag_chances) - 1
 
+    def lag_quantile(self, share: float) -> int:
+        """The lag within which that share of the usable packets arrive."""
+        within = np.cumsum(self.lag_chances)
+        return int(np.argmax(within >= share * within[-1] - _ROUNDING))
+
     @property
     def longest_ack_lag(self) -> int:
         transit = self.delay + self.jitter

@@ -32,8 +32,9 @@ class Hello(_Message):
     dt: float | None = None
     x0: list[float] | None = None
     u_max: list[float] | None = None
-    features: list[Text] | None = None  # what this node can do beyond the first release
-    usable_lag: Count | None = None
+    features: list[Text] | None = None  # what this node can do beyond the bare protocol
+    usable_lag: Count | None = None  # the actuator drops a command that is later than this
+    hold: bool | None = None  # it repeats the last input when it has no other
 
 
 class Refuse(_Message):

@@ -17,6 +17,7 @@ from zmq.backend import zmq_poll
 
 from lossyloop.protocol.admission import Doorkeeper
 from lossyloop.protocol.codec import OtherVersion, Rejected, decode, encode
+from lossyloop.protocol.features import Needs
 from lossyloop.protocol.keys import Keys
 from lossyloop.protocol.link import QUIET_SECONDS, Endpoint, Link
 from lossyloop.protocol.messages import Hello, Message, Refuse, Stop
@@ -34,7 +35,8 @@ class Refused(Exception):
 
 
 class Station:
-    def __init__(self, hello: Hello, keys: Keys | None = None) -> None:
+    def __init__(self, hello: Hello, keys: Keys | None = None, needs: Needs | None = None) -> None:
+        self._needs = needs or {}
         self.hello, self.dropped = hello, 0
         self.links: list[Link] = []
         self._keys = keys
@@ -237,6 +239,12 @@ class Station:
         ours = self.hello
         if theirs.role != link.peer_role:
             return f"{link.address} is for the {link.peer_role}, not for {theirs.role!r}."
+        lacking = set(self._needs.get(theirs.role, ())) - set(theirs.features or ())
+        if lacking:
+            return (
+                f"the scenario needs the feature {' and '.join(sorted(lacking))}, which this "
+                f"{theirs.role} does not list in its hello. Upgrade it, or use a simpler scenario."
+            )
         if theirs.scenario not in (None, ours.scenario):
             return (
                 f"scenario {theirs.scenario!r} is not the {ours.role}'s scenario "

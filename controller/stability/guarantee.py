@@ -12,14 +12,18 @@ from lossyloop.controller.problem import LONGEST_HORIZON, Problem
 from lossyloop.controller.program.drift import LEAST_MARGIN
 from lossyloop.controller.stability.drift_defaults import drift_share, enforceable_interval
 from lossyloop.controller.stability.modes import Modes
+from lossyloop.controller.wiring import Wiring
 
 
-def reasons_against(kind: Kind, name: str, problem: Problem, link: LinkModel) -> list[str]:
+def reasons_against(
+    kind: Kind, name: str, problem: Problem, link: LinkModel, wiring: Wiring
+) -> list[str]:
     """Empty if the guarantee holds. Every noise law is symmetric, with a finite fourth moment."""
     if not len(problem.modes.A_o):
         return []  # a Schur stable plant stays bounded under any bounded input
+    loop = _delay_reasons(kind, name, link, wiring) + _end_reasons(wiring)
     design = _design_reasons(kind, name, problem, link)
-    return _plant_reasons(problem.modes) + _link_reasons(link) + design
+    return _plant_reasons(problem.modes) + _link_reasons(link) + loop + design
 
 
 def _plant_reasons(modes: Modes) -> list[str]:
@@ -55,8 +59,42 @@ def _link_reasons(link: LinkModel) -> list[str]:
     elif not link.losses.independent:
         cause = "follow a recorded trace" if isinstance(link.losses, TraceLoss) else "are bursty"
         reasons.append(f"losses are not independent: they {cause}")
-    if not link.reliable_acks:
-        reasons.append("ACKs are not reliable: they can be lost, or come after the next step")
+    return reasons
+
+
+def _delay_reasons(kind: Kind, name: str, link: LinkModel, wiring: Wiring) -> list[str]:
+    if not (link.longest_lag or wiring.late_plans):
+        if link.reliable_acks:
+            return []
+        return ["ACKs are not reliable: they can be lost, or come after the next step"]
+    reasons = []
+    if link.ack_delivery < 1:
+        reasons.append("ACKs are not reliable: they can be lost")
+    if link.shortest_lag != link.longest_lag:
+        reasons.append(
+            f"the delay is not fixed: commands come {link.shortest_lag} to {link.longest_lag} "
+            "steps late"
+        )
+    elif wiring.lead != link.longest_lag:
+        reasons.append(f"controller.lead is {wiring.lead}, not the delay of {link.longest_lag}")
+    if kind.packetised and kind.uses_drift:
+        reasons.append(
+            f"the guard of {name} must know which plan is playing, which a delay hides "
+            "(sparse and spc keep their guarantee)"
+        )
+    return reasons
+
+
+def _end_reasons(wiring: Wiring) -> list[str]:
+    """Of the sensor and the actuator."""
+    reasons = []
+    link = wiring.sensing.link if wiring.sensing else None
+    if link and link.losses.mean_delivery < 1:
+        reasons.append("measurements can be lost")
+    if link and link.shortest_lag != link.longest_lag:
+        reasons.append("the delay of measurements is not fixed")
+    if wiring.actuator.holds:
+        reasons.append('the actuator holds its last input (actuator.idle = "hold")')
     return reasons
 
 

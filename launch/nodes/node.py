@@ -11,6 +11,7 @@ from lossyloop.launch.nodes.external_plant import ExternalPlant
 from lossyloop.launch.nodes.serve import pass_on, serve_lock_step, serve_real_time
 from lossyloop.launch.nodes.serve_plant import PlantServer, Progress
 from lossyloop.launch.roles import make_plant, make_role
+from lossyloop.protocol.features import FEATURES
 from lossyloop.protocol.keys import Keys
 from lossyloop.protocol.link import Endpoint
 from lossyloop.protocol.messages import Hello, Stop
@@ -31,7 +32,7 @@ class NodeSettings:
 class Node:
     def __init__(self, scenario: Scenario, settings: NodeSettings) -> None:
         self._scenario, self._settings = scenario, settings
-        model = scenario.plant
+        model, rules = scenario.plant, scenario.wiring.actuator
         self._hello = Hello(
             role=settings.role,
             scenario=scenario.fingerprint,
@@ -41,9 +42,14 @@ class Node:
             dt=model.dt,
             x0=model.x0.tolist(),
             u_max=model.u_max.tolist(),
+            features=list(FEATURES),
+            usable_lag=rules.usable_lag,
+            hold=rules.holds,
         )
         self._stations = ExitStack()
-        self.station = self._stations.enter_context(Station(self._hello, settings.keys))
+        self.station = self._stations.enter_context(
+            Station(self._hello, settings.keys, scenario.needs)
+        )
         self._outside: Station | None = None
 
     def __enter__(self) -> Self:

@@ -14,7 +14,7 @@ from lossyloop.plant.role import Plant, Step
 from lossyloop.protocol.messages import VERSION, Stop
 from lossyloop.scenario.resolved import Scenario
 
-RUN_FORMAT = 1
+RUN_FORMAT = 2
 
 _STEPS_PER_BATCH = 64
 

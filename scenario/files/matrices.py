@@ -28,6 +28,7 @@ class Model:
     dt: float | None = None
     continuous: bool | None = None  # None if the source does not say
     notes: tuple[str, ...] = ()
+    C: Array | None = None  # read only if it is asked for
 
 
 def describe_shape(shape: tuple[int, ...]) -> str:

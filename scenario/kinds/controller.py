@@ -1,20 +1,25 @@
 """What the [controller] table of every kind holds and offers."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, Self
 
+import numpy as np
+
 from lossyloop.channel.laws import MarkovLoss
+from lossyloop.channel.link import LinkModel
+from lossyloop.controller.estimation.sensing import Sensing
 from lossyloop.controller.kinds.catalogue import Kind
 from lossyloop.controller.problem import Problem
 from lossyloop.controller.stability.modes import Modes, analyse
 from lossyloop.plant.model import LinearPlant
 from lossyloop.plant.noise import Noise
 from lossyloop.scenario.place import Place
-from lossyloop.scenario.tables.link import ChannelTable
+from lossyloop.scenario.tables.link import LONGEST_DELAY, ChannelTable
 from lossyloop.scenario.tables.matrix import Matrix, compact
 from lossyloop.scenario.tables.table import Subtable, Table, optional
+from lossyloop.scenario.tables.values import Whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +28,26 @@ class Setting:
 
     plant: LinearPlant
     noise: Noise
-    losses: MarkovLoss
+    link: LinkModel
+    sensing: Sensing | None = None
+
+    @property
+    def losses(self) -> MarkovLoss:
+        return self.link.effective_losses
+
+    def as_seen(self, lead: int) -> "Setting":
+        """With the noise of the state that a kind is given: its estimate, `lead` steps ahead."""
+        if not lead and self.sensing is None:
+            return self
+        covariance, ahead = self.noise.covariance, lead
+        if self.sensing:
+            covariance = self.sensing.kalman.correction
+            ahead += self.sensing.link.shortest_lag
+        flow = np.linalg.matrix_power(self.plant.A, ahead)
+        covariance = flow @ covariance @ flow.T
+        covariance = (covariance + covariance.T) / 2
+        np.fill_diagonal(covariance, np.maximum(np.diag(covariance), 0))
+        return replace(self, noise=Noise("gaussian", covariance))
 
     @cached_property
     def modes(self) -> Modes:
@@ -36,6 +60,9 @@ class ControllerTable(Table):
     kind: str
     Q: Matrix = optional(1, "The weight of the state: a number, a diagonal or a matrix.")
     R: Matrix = optional(1, "The weight of the input: a number, a diagonal or a matrix.")
+    lead: Annotated[int, Whole(0, LONGEST_DELAY + 2)] | None = optional(
+        None, "How many steps ahead a plan is meant to start."
+    )
     assumes: Annotated[ChannelTable, Subtable(ChannelTable)] | None = optional(
         None, "The link to design for, if it is not [channel]."
     )
@@ -43,10 +70,6 @@ class ControllerTable(Table):
     @abstractmethod
     def make_kind(self) -> Kind:
         """How the controller of a completed table behaves."""
-
-    def setting(self, plant: LinearPlant, noise: Noise, channel: ChannelTable) -> Setting:
-        assumed = self.assumes or channel
-        return Setting(plant, noise, assumed.link(plant.dt).effective_losses)
 
     def with_assumed_link(self, place: Place, dt: float | None) -> Self:
         """This table with `assumes` completed, which its setting needs."""
@@ -58,14 +81,21 @@ class ControllerTable(Table):
         """This table checked against its setting, with every derived default filled in."""
         Q = self.Q.weight(place.at("Q"), setting.plant.states, "state")
         R = self.R.weight(place.at("R"), setting.plant.inputs, "input", definite=True)
-        return self.model_copy(update={"Q": compact(Q), "R": compact(R)})
+        lead = self.lead_on(setting.link)
+        return self.model_copy(update={"Q": compact(Q), "R": compact(R), "lead": lead})
+
+    def lead_on(self, link: LinkModel) -> int:
+        """A whole plan still serves if it is late, but a single value must be there in time."""
+        if self.lead is not None:
+            return self.lead
+        return link.lag_quantile(0.5 if self.make_kind().packetised else 0.9)
 
     def problem(self, setting: Setting) -> Problem:
         """That of a completed table. Here it is the least: one step, no buffer, no drift."""
         return Problem(
             plant=setting.plant,
             modes=setting.modes,
-            noise=setting.noise,
+            noise=setting.as_seen(self.lead or 0).noise,
             losses=setting.losses,
             protocol="tp1",
             horizon=1,
@@ -82,4 +112,7 @@ class ControllerTable(Table):
             memory=0,
             solver="auto",
             guard_radius=0.0,
+            # Where plans come late, no ACK is back in time to be fed back.
+            dropout_feedback=not (self.lead or setting.link.longest_lag),
+            estimated=bool(self.lead or setting.link.longest_lag or setting.sensing),
         )

@@ -5,6 +5,7 @@ from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
 
+from lossyloop.channel.link import LinkModel
 from lossyloop.controller.problem import LONGEST_HORIZON, SATURATIONS, Problem
 from lossyloop.controller.riccati import riccati
 from lossyloop.controller.solving.planner import SOLVER_NAMES
@@ -24,6 +25,7 @@ from lossyloop.scenario.tables.table import optional
 from lossyloop.scenario.tables.values import Amount, Choice, NonNegative, Positive, Whole, WordOr
 
 _LONGEST_USUAL_INTERVAL = 30  # a longer one makes a large program, so the user must ask for it
+_RARE_OUTAGE, _LONGEST_USUAL_OUTAGE = 1e-5, 30
 
 _Steps = Annotated[int, Whole(1, LONGEST_HORIZON)]
 _TerminalWeight = Annotated[MatrixValue | Literal["riccati"], WordOr("riccati", MatrixRule())]
@@ -62,7 +64,7 @@ class PredictiveTable(ControllerTable):
     def complete(self, place: Place, setting: Setting) -> Self:
         if self.horizon is not None:  # refuse an oversized program before any slow analysis
             self._require_size(place, setting, self.horizon)
-        horizon, interval = self._horizon_and_interval(place, setting.modes)
+        horizon, interval = self._horizon_and_interval(place, setting)
         self._require_size(place, setting, horizon)
         growth = setting.modes.spectral_radius
         if horizon * np.log10(max(growth, 1)) > 120:
@@ -108,14 +110,17 @@ class PredictiveTable(ControllerTable):
 
     def _require_size(self, place: Place, setting: Setting, horizon: int) -> None:
         feedback = self.make_kind().feedback
-        size = program_size(setting, horizon, self._memory(horizon), self.mu, feedback=feedback)
+        seen = setting.as_seen(self.lead_on(setting.link))
+        size = program_size(seen, horizon, self._memory(horizon), self.mu, feedback=feedback)
         size.require_within_limits(place, self.solver)
 
-    def _horizon_and_interval(self, place: Place, modes: Modes) -> tuple[int, int]:
+    def _horizon_and_interval(self, place: Place, setting: Setting) -> tuple[int, int]:
+        modes = setting.modes
         # An unstable plant cannot afford to go several steps without a new solve.
         index = (modes.reachability_index or 1) if modes.lyapunov_stable else 1
         wanted = self.interval or self._usual_interval(modes, index)
-        horizon = self.horizon or min(max(wanted + 1, 4), LONGEST_HORIZON)
+        usual = max(wanted + 1, 4) + self._reserve(setting.link)
+        horizon = self.horizon or min(usual, LONGEST_HORIZON)
         for key, steps in (("horizon", horizon), ("interval", self.interval or index)):
             if self._drifts(modes) and steps < index:
                 raise place.at(key).error(
@@ -128,6 +133,13 @@ class PredictiveTable(ControllerTable):
                 f"is {interval}, but must be at most the horizon, {horizon}."
             )
         return horizon, interval
+
+    def _reserve(self, link: LinkModel) -> int:
+        """Steps that a whole plan needs besides, to outlast late packets and an outage."""
+        if not (link.longest_lag and self.make_kind().packetised):
+            return 0
+        lateness = max(link.longest_lag - self.lead_on(link), 0)
+        return lateness + link.longest_outage(_RARE_OUTAGE, _LONGEST_USUAL_OUTAGE)
 
     def _usual_interval(self, modes: Modes, index: int) -> int:
         kind = self.make_kind()

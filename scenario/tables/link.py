@@ -1,6 +1,7 @@
 """The tables that describe a link: the keys of one loss law, beside those of its timing."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 from pydantic import InstanceOf
@@ -11,6 +12,8 @@ from lossyloop.scenario.laws.registry import law_keys, read_law
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.table import Keys, Table, optional
 from lossyloop.scenario.tables.values import NonNegative, Probability
+
+LONGEST_DELAY = 250  # steps
 
 
 class LinkTable(Table):
@@ -48,11 +51,17 @@ class LinkTable(Table):
                 raise place.at(key).error(
                     "is in seconds, so it needs plant.dt, the seconds per step."
                 )
-        if dt and self.delay >= dt:
-            place.notes.append(
-                f"{place.name}.delay is {self.delay:g} seconds, and a step only {dt:g}."
-            )
         return self.model_copy(update={"law": law})
+
+    def require_short_delay(self, place: Place, dt: float | None) -> None:
+        """For a link whose late packets are used, and so must be kept."""
+        steps = (self.delay + self.jitter) / (dt or 1)
+        if steps > LONGEST_DELAY + 1e-6:
+            key = "delay" if self.delay >= self.jitter else "jitter"
+            raise place.at(key).error(
+                f"makes a transit of up to {steps:.4g} steps of plant.dt; the limit is "
+                f"{LONGEST_DELAY}. Give it in seconds, or sample more slowly."
+            )
 
     def with_delivery(self, delivery: float) -> Self:
         """This link with another value of its law's `delivery_key`."""
@@ -60,19 +69,26 @@ class LinkTable(Table):
         law = self.law.model_copy(update={self.law.delivery_key: delivery})
         return self.model_copy(update={"law": law})
 
-    def link(self, dt: float | None) -> LinkModel:
+    def link(self, dt: float | None, *, usable_lag: int, on_ticks: bool) -> LinkModel:
         """The model of a completed table, with its times in steps of `dt` seconds."""
-        return self._link(dt, ack_delivery=1.0)
-
-    def _link(self, dt: float | None, ack_delivery: float) -> LinkModel:
         return LinkModel(
             losses=self.law.losses(),
-            ack_delivery=ack_delivery,
             delay=self.delay / (dt or 1),
             jitter=self.jitter / (dt or 1),
             duplicate=self.duplicate,
             reorder=self.reorder,
+            usable_lag=usable_lag,
+            on_ticks=on_ticks,
         )
+
+
+class SensorLinkTable(LinkTable):
+    """[sensor.channel], which loses nothing unless it says so."""
+
+    @classmethod
+    def read(cls, values: Mapping[str, Any], place: Place) -> Self:
+        names_a_law = any(key in values for key, _ in law_keys())
+        return super().read(values if names_a_law else {**values, "delivery": 1}, place)
 
 
 class ChannelTable(LinkTable):
@@ -82,5 +98,6 @@ class ChannelTable(LinkTable):
 
     ack_delivery: Probability = optional(1, "The probability that an ACK arrives.")
 
-    def link(self, dt: float | None) -> LinkModel:
-        return self._link(dt, self.ack_delivery)
+    def link(self, dt: float | None, *, usable_lag: int, on_ticks: bool) -> LinkModel:
+        one_way = super().link(dt, usable_lag=usable_lag, on_ticks=on_ticks)
+        return replace(one_way, ack_delivery=self.ack_delivery)

@@ -44,6 +44,7 @@ _NameOrNone = Annotated[str, _VariableName(may_be_empty=True)]
 class VariablesTable(Table):
     A: _Name | None = optional(None, "What the file calls A.")
     B: _Name | None = optional(None, "What the file calls B.")
+    C: _Name | None = optional(None, "What the file calls C, for a [sensor] table.")
     E: _NameOrNone | None = optional(None, 'What it calls the descriptor matrix, or "" for none.')
     Ts: _NameOrNone | None = optional(None, 'What it calls the sample time, or "" for none.')
 
@@ -65,8 +66,9 @@ class PlantTable(Table):
     continuous: Flag = optional(False, "A and B are in continuous time, and are sampled at dt.")
     dt: Positive | None = optional(None, "The sample time: seconds per step.")
 
-    def resolve(self, place: Place) -> LinearPlant:
-        model = self._read_model(place)
+    def resolve(self, place: Place, *, outputs: bool = False) -> tuple[LinearPlant, Array | None]:
+        """The plant and, if `outputs` asks for it, the C of its file or object."""
+        model = self._read_model(place, outputs)
         A, B = self._shaped(place, model)
         place.notes.extend(model.notes)
         dt = self.dt or model.dt or None
@@ -79,7 +81,8 @@ class PlantTable(Table):
             )
         x0 = self.x0.vector(place.at("x0"), len(A), "state")
         # The layout in memory sets the last bits of a product, so it is the same for every source.
-        return LinearPlant(np.array(A, order="C"), np.array(B, order="C"), x0, u_max, dt)
+        plant = LinearPlant(np.array(A, order="C"), np.array(B, order="C"), x0, u_max, dt)
+        return plant, model.C
 
     @property
     def _source(self) -> str | None:
@@ -88,7 +91,7 @@ class PlantTable(Table):
             return "file"
         return None if self.model is None else "model"
 
-    def _read_model(self, place: Place) -> Model:
+    def _read_model(self, place: Place, outputs: bool) -> Model:
         source = self._source
         if self.variables is not None and source != "file":
             raise place.at("variables").error("needs plant.file, whose variables it names.")
@@ -103,9 +106,9 @@ class PlantTable(Table):
         if self.file is not None:
             names = self.variables.stored() if self.variables else {}
             with place.at("file").reading(self.file):
-                return read_model(read_bytes(self.file), self.file.name, names)
+                return read_model(read_bytes(self.file), self.file.name, names, outputs=outputs)
         try:
-            return from_system(self.model)
+            return from_system(self.model, outputs=outputs)
         except BadFile as error:
             raise place.at("model").error(str(error)) from None
 

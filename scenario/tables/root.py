@@ -4,13 +4,15 @@ from typing import Annotated
 
 from lossyloop.scenario.kinds.controller import ControllerTable
 from lossyloop.scenario.kinds.registry import AnyKind
+from lossyloop.scenario.tables.actuator import ActuatorTable
 from lossyloop.scenario.tables.link import ChannelTable
 from lossyloop.scenario.tables.noise import NoiseTable
 from lossyloop.scenario.tables.plant import PlantTable
+from lossyloop.scenario.tables.sensor import SensorTable
 from lossyloop.scenario.tables.table import Subtable, Table, optional
 from lossyloop.scenario.tables.values import Whole
 
-SCENARIO_FORMAT = 1
+SCENARIO_FORMAT = 2
 MOST_STEPS = 10**9
 
 
@@ -29,6 +31,12 @@ class RootTable(Table):
     noise: Annotated[NoiseTable, Subtable(NoiseTable)] = optional({}, "What disturbs the plant.")
     channel: Annotated[ChannelTable, Subtable(ChannelTable)] = optional(
         {}, "The link from the controller to the actuator."
+    )
+    sensor: Annotated[SensorTable, Subtable(SensorTable)] | None = optional(
+        None, "What the controller measures, if it is not the exact state on a perfect link."
+    )
+    actuator: Annotated[ActuatorTable, Subtable(ActuatorTable)] = optional(
+        {}, "What the actuator does with late plans, and with none."
     )
     controller: Annotated[ControllerTable, Subtable(AnyKind())] = optional(
         {}, "The kind of controller, and its tuning."

@@ -85,7 +85,7 @@ def search(
         return cell
 
     def losses(delivery: float) -> MarkovLoss:
-        return channel.with_delivery(delivery).link(scenario.plant.dt).effective_losses
+        return scenario.link_of(channel.with_delivery(delivery)).effective_losses
 
     def within_limit(delivery: float) -> bool:
         return regulator.limit(losses(delivery)) <= max_cost

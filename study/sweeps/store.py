@@ -24,7 +24,7 @@ from lossyloop.study.estimates.statistics import AVERAGED
 from lossyloop.study.sweeps.csv_files import write_csv
 from lossyloop.study.sweeps.paths import Arrays, Batch
 
-SWEEP_FORMAT = 1
+SWEEP_FORMAT = 2
 MANIFEST_FILE = "sweep.json"
 _SQUARES_FILE = "mean_square.csv"
 

@@ -21,7 +21,7 @@ ROUGH = {
 
 
 def rough(**overrides):
-    return paper(**{"plant__dt": 1, "channel": ROUGH, "controller__mu": 0} | overrides)
+    return paper(**{"format": 1, "plant__dt": 1, "channel": ROUGH, "controller__mu": 0} | overrides)
 
 
 @pytest.mark.parametrize("kind", KINDS)

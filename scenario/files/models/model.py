@@ -34,8 +34,10 @@ _DEAD_TIMES = ("InputDelay", "OutputDelay", "InternalDelay")
 _WORST_CONDITION = 1e12
 
 
-def read_model(data: bytes, file_name: str, names: Mapping[str, str]) -> Model:
-    """`names` may map A, B, E and Ts. An empty name says that there is no E or Ts."""
+def read_model(
+    data: bytes, file_name: str, names: Mapping[str, str], *, outputs: bool = False
+) -> Model:
+    """`names` may map A, B, C, E and Ts. An empty name says that there is no E or Ts."""
     suffix = PurePath(file_name).suffix.lower()
     if suffix == ".npz":
         variables = npz_variables(data)
@@ -47,25 +49,27 @@ def read_model(data: bytes, file_name: str, names: Mapping[str, str]) -> Model:
         variables = mat_variables(data)
     else:
         raise BadFile('is no .mat, .npz or .json file. For CSV, write A = "A.csv" and B = "B.csv".')
-    return from_variables(variables, names)
+    return from_variables(variables, names, outputs=outputs)
 
 
-def from_system(system: Any) -> Model:
+def from_system(system: Any, *, outputs: bool = False) -> Model:
     """In continuous time, dt is 0 in python-control and None in SciPy."""
     if not all(hasattr(system, name) for name in ("A", "B", "dt")):
         raise BadFile(
             f"is a {type(system).__name__}, not a state-space object. "
             "Convert it with control.ss(system) or system.to_ss(), or name a file in plant.file."
         )
-    variables = {name: getattr(system, name, None) for name in ("A", "B", "E", "dt")}
+    variables = {name: getattr(system, name, None) for name in ("A", "B", "C", "D", "E", "dt")}
     if system.dt is None and type(system).__module__.startswith("scipy"):
         variables["dt"] = 0
-    model = from_variables(variables, {})
+    model = from_variables(variables, {}, outputs=outputs)
     return replace(model, continuous=False) if model.dt else model
 
 
-def from_variables(variables: Variables, names: Mapping[str, str]) -> Model:
-    for name in (names.get("E"), names.get("Ts")):
+def from_variables(
+    variables: Variables, names: Mapping[str, str], *, outputs: bool = False
+) -> Model:
+    for name in (names.get("C"), names.get("E"), names.get("Ts")):
         if name and name not in variables:
             raise BadFile(
                 f"has no variable {name}; it holds {listing(variables)}. Mend plant.variables."
@@ -83,7 +87,28 @@ def from_variables(variables: Variables, names: Mapping[str, str]) -> Model:
     for name in (split_name(pair.A)[0] + field for field in _DEAD_TIMES):
         if isinstance(variables.get(name), np.ndarray | float | int) and np.any(variables[name]):
             notes.append(f"The model file's {name} is left out: absorb it into A and B first.")
-    return Model(A, B, dt, continuous, tuple(notes))
+    C = _output_matrix(variables, pair, names.get("C")) if outputs else None
+    return Model(A, B, dt, continuous, tuple(notes), C)
+
+
+def _output_matrix(variables: Variables, pair: Pair, stated_name: str | None) -> Array | None:
+    """The C that is named like A."""
+    name = stated_name or companion(pair.A, "C")
+    if name is None or name not in variables:
+        plain = split_name(pair.A)[0] + "C"
+        if plain in variables:
+            raise BadFile(
+                f"has a variable {plain} that may be the output matrix for {pair.A}. If it is, "
+                f'set C = "{plain}" in plant.variables; if not, state sensor.C.'
+            )
+        return None
+    feedthrough = companion(pair.A, "D")
+    if feedthrough in variables and np.any(matrix(variables, feedthrough)):
+        raise BadFile(
+            f"has a {feedthrough} that is not zero, but a sensor measures y = C x alone. "
+            "State sensor.C, for the outputs less their feedthrough."
+        )
+    return matrix(variables, name)
 
 
 def _is_octave(data: bytes) -> bool:

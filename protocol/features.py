@@ -1,0 +1,11 @@
+"""What a node can do beyond the bare protocol. Its `hello` lists them."""
+
+from collections.abc import Mapping, Sequence
+
+LATE_PLANS = "late-plans"
+SENSOR = "sensor"
+HOLD = "hold"
+
+FEATURES = (LATE_PLANS, SENSOR, HOLD)
+
+Needs = Mapping[str, Sequence[str]]  # the features that a scenario asks of each role

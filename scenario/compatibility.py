@@ -1,0 +1,51 @@
+"""What a scenario needs of its nodes, and the fingerprint by which they recognise it."""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+
+from lossyloop.channel.link import LinkModel
+from lossyloop.controller.wiring import Wiring
+from lossyloop.protocol.features import HOLD, LATE_PLANS, SENSOR, Needs
+
+
+def needed_features(wiring: Wiring, link: LinkModel) -> Needs:
+    needs: dict[str, list[str]] = {"plant": [], "controller": [], "channel": [], "actuator": []}
+
+    def add(feature: str, *roles: str) -> None:
+        for role in roles:
+            needs[role].append(feature)
+
+    if wiring.late_plans or link.longest_lag:
+        add(LATE_PLANS, "controller", "channel", "actuator")
+    if wiring.sensing:
+        add(SENSOR, "plant", "controller")
+    if wiring.actuator.holds:
+        add(HOLD, "plant", "actuator")
+    return needs
+
+
+def fingerprint(table: dict[str, Any], needs: Needs) -> str:
+    """Equal on two hosts whose linear algebra differs in the last bits.
+
+    A scenario that format 1 could state has the fingerprint that it had there, so that older
+    nodes join its runs, and its stored sweeps resume.
+    """
+    if not any(needs.values()) and table["actuator"]["timing"] == "ideal":
+        controller = {key: value for key, value in table["controller"].items() if key != "lead"}
+        table = {key: value for key, value in table.items() if key != "actuator"}
+        table |= {"format": 1, "controller": controller}
+    text = json.dumps(_coarse(table), sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _coarse(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _coarse(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        array = np.array(value, float)
+        largest = float(abs(array).max()) or 1.0
+        return [_coarse(largest), np.rint(array / largest * 1e9).astype(int).tolist()]
+    return f"{value:.8e}" if isinstance(value, float) else value

@@ -1,0 +1,36 @@
+"""The [actuator] table."""
+
+from typing import Annotated, Self
+
+from lossyloop.actuator.buffer import ActuatorRules
+from lossyloop.channel.link import ANY_LAG
+from lossyloop.plant.model import LinearPlant
+from lossyloop.scenario.tables.table import Table, optional
+from lossyloop.scenario.tables.values import Choice
+
+
+class ActuatorTable(Table):
+    late: Annotated[str, Choice(("use", "drop"))] | None = optional(
+        None, "What becomes of a plan that arrives after its first step."
+    )
+    idle: Annotated[str, Choice(("zero", "hold"))] = optional(
+        "zero", "What to apply with nothing in the buffer."
+    )
+    timing: Annotated[str, Choice(("ideal", "tick"))] = optional(
+        "ideal", "Whether a transit of 2.3 steps acts 2 steps on (ideal), or 3 (tick)."
+    )
+
+    def complete(self, scenario_format: int) -> Self:
+        usual = "drop" if scenario_format == 1 else "use"
+        return self.model_copy(update={"late": self.late or usual})
+
+    @property
+    def on_ticks(self) -> bool:
+        return self.timing == "tick"
+
+    def usable_lag(self, lead: int | None) -> int:
+        """A plan's first step is `lead` steps after it is sent."""
+        return ANY_LAG if self.late == "use" else lead or 0
+
+    def rules(self, plant: LinearPlant, lead: int | None) -> ActuatorRules:
+        return ActuatorRules(-plant.u_max, plant.u_max, self.usable_lag(lead), self.idle == "hold")

@@ -1,0 +1,88 @@
+"""The [sensor] table."""
+
+from typing import Annotated, Self
+
+import numpy as np
+
+from lossyloop.channel.link import ANY_LAG
+from lossyloop.controller.estimation.kalman import hidden_mode, steady_filter
+from lossyloop.controller.estimation.sensing import Sensing
+from lossyloop.plant.model import Array, LinearPlant
+from lossyloop.plant.noise import Noise
+from lossyloop.plant.sensor import Sensor
+from lossyloop.scenario.files.matrices import describe_shape
+from lossyloop.scenario.place import Place
+from lossyloop.scenario.tables.link import SensorLinkTable
+from lossyloop.scenario.tables.matrix import Matrix, MatrixValue, compact
+from lossyloop.scenario.tables.table import Subtable, Table, optional
+
+
+class SensorTable(Table):
+    C: Matrix | None = optional(None, "The output matrix of y = C x + v.")
+    covariance: Matrix = optional(0, "Of the Gaussian noise v: a number, a diagonal or a matrix.")
+    first_estimate: Matrix | None = optional(None, "Where the controller takes the state to start.")
+    channel: Annotated[SensorLinkTable, Subtable(SensorLinkTable)] = optional(
+        {}, "The link from the sensor to the controller."
+    )
+
+    def complete(
+        self, place: Place, plant: LinearPlant, noise: Noise, model_outputs: Array | None
+    ) -> Self:
+        """`model_outputs` is the C of the plant's file or object, if it has one."""
+        C = self._outputs(place, plant.states, model_outputs)
+        covariance = self.covariance.weight(place.at("covariance"), len(C), "output")
+        first_estimate = plant.x0
+        if self.first_estimate is not None:
+            here = place.at("first_estimate")
+            first_estimate = self.first_estimate.vector(here, plant.states, "state")
+        channel = self.channel.complete(place.at("channel"), plant.dt)
+        channel.require_short_delay(place.at("channel"), plant.dt)
+        _require_detectable(place.at("C"), plant, noise, Sensor(C, covariance))
+        completed = {
+            "C": MatrixValue(np.array(C, order="C")),
+            "covariance": compact(covariance),
+            "first_estimate": MatrixValue(first_estimate),
+            "channel": channel,
+        }
+        return self.model_copy(update=completed)
+
+    def sensing(self, plant: LinearPlant, noise: Noise, *, on_ticks: bool) -> Sensing:
+        """That of a completed table."""
+        assert self.C is not None and self.first_estimate is not None
+        sensor = Sensor(self.C.array, self.covariance.square)
+        kalman = steady_filter(plant.A, noise.covariance, sensor)
+        assert kalman is not None
+        link = self.channel.link(plant.dt, usable_lag=ANY_LAG, on_ticks=on_ticks)
+        return Sensing(sensor, link, kalman, self.first_estimate.array)
+
+    def _outputs(self, place: Place, states: int, model_outputs: Array | None) -> Array:
+        if self.C is not None:
+            stated, source = self.C.best(place.at("C"), lambda C: C.shape[-1:] == (states,)), "is"
+        elif model_outputs is not None:
+            stated, source = model_outputs, "is missing, and the model's own C is"
+        else:
+            return np.eye(states)
+        C = stated.reshape(-1, 1) if states == 1 and stated.ndim < 2 else np.atleast_2d(stated)
+        if C.shape[1] != states:
+            hint = " It looks transposed." if len(C) == states else ""
+            raise place.at("C").error(
+                f"{source} {describe_shape(stated.shape)}, but must have {states} columns, one "
+                f"for each state.{hint}"
+            )
+        return C
+
+
+def _require_detectable(place: Place, plant: LinearPlant, noise: Noise, sensor: Sensor) -> None:
+    hidden = hidden_mode(plant.A, sensor.C)
+    if hidden:
+        value, state = hidden
+        shown = f"{value.real:.5g}" + (f" ± {value.imag:.5g}i" if value.imag else "")
+        raise place.error(
+            f"does not see the mode at eigenvalue {shown}, which does not decay and moves "
+            f"x{state + 1} most, so the plant is not detectable. Add a row that measures it."
+        )
+    if steady_filter(plant.A, noise.covariance, sensor) is None:
+        raise place.error(
+            "sees a mode that does not decay so faintly that the plant is hardly detectable, and "
+            "no Kalman filter can be found. Add a row that measures it."
+        )
