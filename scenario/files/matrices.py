@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import chain
 from numbers import Real
 from typing import Any
 
@@ -60,9 +61,12 @@ def to_array(value: Any) -> Array:
     if array.ndim > 2 or not array.size:
         raise BadMatrix(f"is {describe_shape(array.shape)}. Give a matrix with at least one entry.")
     array = np.array(array, dtype=float, order="C")
-    if (bad := ~(abs(array) <= LARGEST_NUMBER)).any():
+    bad = ~(abs(array) <= LARGEST_NUMBER)  # NaN too
+    if bad.any():
         where = ", ".join(str(index + 1) for index in np.argwhere(bad)[0])
-        found = f"{array[bad][0]:g}".replace("nan", "NaN") + (f" at ({where})" if where else "")
+        found = f"{array[bad][0]:g}".replace("nan", "NaN")
+        if where:
+            found += f" at ({where})"
         raise BadMatrix(f"holds {found}. Every entry must be finite, within {LARGEST_NUMBER:g}.")
     return array
 
@@ -79,7 +83,8 @@ def _from_rows(rows: Any) -> Array:
                 f"has {widths[0]} entries in row 1 but {width} in row {number}. "
                 "All rows must be equally long."
             )
-    for entry in (entry for row in rows for entry in row) if widths else rows:
+    entries = chain.from_iterable(rows) if widths else rows
+    for entry in entries:
         if type(entry) is not float and (isinstance(entry, bool) or not isinstance(entry, Real)):
             raise BadMatrix(f"holds {repr(entry)[:40]}, where a real number is needed.")
     try:
@@ -97,12 +102,13 @@ def _parse_matlab(text: str) -> float | list[Any]:
     if re.search(r"\d,\d", body) and re.search(r"\d[ \t]+[-+\d]", body):
         raise BadMatrix("separates numbers by both commas and spaces. Use decimal points.")
     cells = [row.replace(",", " ").split() for row in re.split(r"[;\n]", body)]
-    require_small((sum(map(bool, cells)), max(map(len, cells))))
-    for cell in (cell for row in cells for cell in row):
+    rows = [row for row in cells if row]
+    require_small((len(rows), max(len(row) for row in cells)))
+    for cell in chain.from_iterable(rows):
         if not NUMBER.fullmatch(cell):
             raise BadMatrix(
                 f"holds {cell[:40]!r}, which is not a number. "
                 'Write a matrix as "[1 0.1; 0 1]", or name a .csv file.'
             )
-    matrix = _from_rows([[float(cell) for cell in row] for row in cells if row])
+    matrix = _from_rows([[float(cell) for cell in row] for row in rows])
     return list((matrix.T if transposed else matrix).tolist())

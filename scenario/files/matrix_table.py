@@ -59,7 +59,8 @@ def _matrix(table: Table, delimiter: str) -> list[list[float]]:
     _require_numbers(table, kept or [0], delimiter)
     row_names = columns[0] if 0 in skipped else []
     rows, order = _order(row_names, [header[index] for index in kept], len(table.rows))
-    return [[to_number(columns[kept[index]][row]) or 0.0 for index in order] for row in rows]
+    ordered = [columns[kept[index]] for index in order]
+    return [[to_number(column[row]) or 0.0 for column in ordered] for row in rows]
 
 
 def _is_text(name: str, cells: list[str]) -> bool:
@@ -78,8 +79,9 @@ def _is_index(name: str, cells: list[str]) -> bool:
     """Row numbers, as pandas and R write them."""
     if not name:
         return True
-    counts = (list(map(str, range(start, start + len(cells)))) for start in (0, 1))
-    return bool(_INDEX.fullmatch(name)) and sorted(cells) in map(sorted, counts)
+    from_zero = {str(number) for number in range(len(cells))}
+    from_one = {str(number + 1) for number in range(len(cells))}
+    return bool(_INDEX.fullmatch(name)) and set(cells) in (from_zero, from_one)
 
 
 def _require_numbers(table: Table, kept: list[int], delimiter: str) -> None:
@@ -92,10 +94,11 @@ def _require_numbers(table: Table, kept: list[int], delimiter: str) -> None:
 
 def _order(row_names: list[str], column_names: list[str], rows: int) -> tuple[list[int], list[int]]:
     """Labels out of order are followed only if those of the other axis show the right order."""
-    as_written = list(range(rows)), list(range(len(column_names)))
+    rows_as_written = list(range(rows))
+    columns_as_written = list(range(len(column_names)))
     by_row, by_column = _sorted_by_number(row_names), _sorted_by_number(column_names)
-    rows_shuffled = by_row not in (None, as_written[0])
-    columns_shuffled = by_column not in (None, as_written[1])
+    rows_shuffled = by_row not in (None, rows_as_written)
+    columns_shuffled = by_column not in (None, columns_as_written)
     if by_row and by_column and not (rows_shuffled and columns_shuffled):
         return by_row, by_column
     if rows_shuffled or columns_shuffled:
@@ -106,8 +109,8 @@ def _order(row_names: list[str], column_names: list[str], rows: int) -> tuple[li
         )
     row_keys, column_keys = _keys(row_names), _keys(column_names)
     if len(set(row_keys)) == rows and sorted(row_keys) == sorted(column_keys):
-        return as_written[0], [column_keys.index(key) for key in row_keys]
-    return as_written
+        return rows_as_written, [column_keys.index(key) for key in row_keys]
+    return rows_as_written, columns_as_written
 
 
 def _sorted_by_number(names: list[str]) -> list[int] | None:
@@ -116,7 +119,7 @@ def _sorted_by_number(names: list[str]) -> list[int] | None:
     numbers = [int(match[2]) for match in found]
     if len({match[1].lower() for match in found}) != 1 or len(set(numbers)) != len(names):
         return None
-    return sorted(range(len(names)), key=numbers.__getitem__)
+    return sorted(range(len(names)), key=lambda index: numbers[index])
 
 
 def _keys(names: list[str]) -> list[str]:

@@ -68,11 +68,13 @@ def parse_table(text: str, delimiter: str | None = None) -> Table:
         raise BadFile("is empty. Give it rows of numbers.")
     start = _first_data_row(rows)
     header = rows[start - 1].cells if start else _commented_header(text, rows[0], delimiter)
-    titles, rows = rows[:start], _equally_long(rows[start:])
+    titles = rows[:start]
+    rows = _equally_long(rows[start:])
     width = len(rows[0].cells)
     used = [i for i in range(width) if any(row.cells[i] for row in rows)]
     header = _fit_header(header, rows[0], used)
-    used = sorted({*used, *(i for i, name in enumerate(header) if name)})
+    named = [i for i, name in enumerate(header) if name]
+    used = sorted({*used, *named})
     if len(used) < width:
         rows = [Row(row.line, [row.cells[i] for i in used]) for row in rows]
     return Table([header[i] for i in used] if header else [], rows, titles, delimiter)
@@ -91,7 +93,8 @@ def find_delimiter(text: str) -> str:
     marks = [mark for mark in ";\t|, " if mark in lines[-1]]
     # A mark that few lines have is part of a note.
     usual = [mark for mark in marks if 2 * sum(mark in line for line in lines) > len(lines)]
-    return next(iter(usual + marks), ",")
+    candidates = usual or marks
+    return candidates[0] if candidates else ","
 
 
 def split_rows(text: str, delimiter: str) -> Iterator[Row]:
@@ -153,7 +156,8 @@ def _first_data_row(rows: list[Row]) -> int:
 def _numbers_the_columns(row: Row, last: Row) -> bool:
     """As pandas does, above its index."""
     numbers = [cell for cell in row.cells if to_number(cell) is not None]
-    return row.cells[0] == "" != last.cells[0] and numbers == [str(i) for i in range(len(numbers))]
+    above_an_index = row.cells[0] == "" and last.cells[0] != ""
+    return above_an_index and numbers == [str(i) for i in range(len(numbers))]
 
 
 def _commented_header(text: str, first: Row, delimiter: str) -> list[str]:

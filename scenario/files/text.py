@@ -41,7 +41,8 @@ def read_text(path: Path) -> str:
 def decode(data: bytes) -> str:
     """Text with plain newlines and spaces. A wrong guess of a code page can only hit a label."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) // 3:
+    start = data[:200]
+    if encoding == "utf-8" and start.count(0) > len(start) // 3:  # UTF-16 without its mark
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     text = data.decode(encoding, errors="replace").rstrip("\0\x1a")
     if encoding == "utf-8" and "\N{REPLACEMENT CHARACTER}" in text:
@@ -49,7 +50,8 @@ def decode(data: bytes) -> str:
     if "\0" in text:
         raise BadFile("is not text, or mixes encodings. Save it as UTF-8 text.")
     if not text.isascii():
-        text = re.sub("[\ufeff\u200b]", "", re.sub("[\xa0\u202f]", " ", text))
+        text = re.sub("[\xa0\u202f]", " ", text)  # spaces that do not break
+        text = re.sub("[\ufeff\u200b]", "", text)  # characters without width
         text = _WIDE_DIGIT.sub(lambda digit: str(int(digit[0])), text)
         text = text.replace("\N{MINUS SIGN}", "-")
     text = _COLOUR.sub("", text)

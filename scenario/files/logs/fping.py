@@ -46,7 +46,8 @@ def parse_fping(text: str, host: str | None) -> Trace:
             )
         found = [line for line in found if line["host"] == host]
     runs: list[Run] = []
-    sent, replies = 0, dict[int, float]()
+    sent = 0
+    replies: dict[int, float] = {}
     for line in found:
         if line["number"] is None:
             runs.append(_close(line, sent, replies))
@@ -64,7 +65,8 @@ def parse_fping(text: str, host: str | None) -> Trace:
     notes = []
     if sent:
         runs.append(Run(sent, replies))
-        notes = [] if "timed out" in text else [UNSEEN_END]
+        if "timed out" not in text:
+            notes.append(UNSEEN_END)
     if found[0]["number"] and "timed out" in text:
         runs[0] = _without_start(runs[0], int(found[0]["number"]))
     if not any(run.sent for run in runs):

@@ -89,9 +89,12 @@ def _totals(line: str, under_title: bool) -> tuple[int, int] | None:
     if english:
         return int(english[1]), int(english[2])
     percent = _PERCENT.search(line)
-    if not percent or "=" in line or "/" in line[: percent.start()][-30:]:
+    if not percent or "=" in line:
         return None
-    counts = [int(count) for count in _COUNT.findall(line[: percent.start()])]
+    before = line[: percent.start()]
+    if "/" in before[-30:]:
+        return None
+    counts = [int(count) for count in _COUNT.findall(before)]
     if len(counts) < 2 or not counts[-2]:
         return None
     sent, received = counts[-2:]
@@ -103,14 +106,16 @@ def _totals(line: str, under_title: bool) -> tuple[int, int] | None:
 
 def _read_run(lines: _Lines) -> Run:
     seen, replies, repeats = _read_packets(lines.body)
-    if repeats > (len(replies) if lines.header else 0) and not lines.totals:
+    tolerated_repeats = len(replies) if lines.header else 0
+    if repeats > tolerated_repeats and not lines.totals:
         raise BadFile(
             "repeats its sequence numbers, as when ping is started again and again, so it has no "
             "record of losses. Record all the output of one ping, such as ping -c 3000 HOST."
         )
     first = min([_first_number(lines, seen), *seen])
     sent, received = lines.totals or (0, len(replies))
-    if not lines.header and seen and not (lines.totals and received == len(replies)):
+    totals_agree = lines.totals is not None and received == len(replies)
+    if not lines.header and seen and not totals_agree:
         if received < len(replies) or repeats:
             raise _miscounted(received, len(replies) + repeats)
         first, sent = min(seen), 0  # its start is missing, which is not a loss
@@ -132,7 +137,8 @@ def _read_packets(body: list[str]) -> tuple[list[int], dict[int, float], int]:
             continue
         index = int(number[1])
         if newest is not None and index < _WRAP:
-            index = newest + (index - newest + _LATEST_REPLY) % _WRAP - _LATEST_REPLY
+            oldest = newest - _LATEST_REPLY
+            index = oldest + (index - oldest) % _WRAP
         newest = index if newest is None else max(newest, index)
         seen.append(index)
         rest = line[number.end() :]

@@ -29,7 +29,8 @@ def from_sequence(numbers: list[int], label: str, times: list[float] | None = No
     replies: dict[int, float] = {}
     newest, repeats = first, 0
     for position, number in enumerate(unwrapped):
-        repeats = repeats + 1 if number < newest and number - first in replies else 0
+        seen_before = number < newest and number - first in replies
+        repeats = repeats + 1 if seen_before else 0
         if newest - number > _LATEST_ARRIVAL or repeats > 2:
             raise BadFile(
                 f"has numbers in column {label!r} that go back to {numbers[position]}, so they are "

@@ -75,7 +75,8 @@ def trace_from_table(table: Table, column: str | None) -> Trace:
     if len(columns) == 1:
         _require_true_header(table)
     chosen = _choose(columns) if column is None else _find(columns, column)
-    if names.is_delay(chosen.name) and not (chosen.is_binary and not names.unit_of(chosen.name)):
+    may_be_flags = chosen.is_binary and not names.unit_of(chosen.name)
+    if names.is_delay(chosen.name) and not may_be_flags:
         return _from_delays(chosen, alone=len(columns) == 1)
     notes = []
     try:
@@ -92,7 +93,8 @@ def trace_from_table(table: Table, column: str | None) -> Trace:
         notes.append(f"Column {gapped.label!r} skips numbers, which are not counted as losses.")
     if len(columns) == 1 and _has_empty_lines(chosen):
         notes.append("Lines without a value are skipped, and not counted as losses.")
-    return Trace(trace.pattern, trace.reading, times[trace.pattern & ~np.isnan(times)], (*notes,))
+    round_trips = times[trace.pattern & ~np.isnan(times)]
+    return Trace(trace.pattern, trace.reading, round_trips, tuple(notes))
 
 
 def _columns(table: Table) -> list[_Column]:
@@ -126,7 +128,8 @@ def _is_known(name: str) -> bool:
 
 
 def _has_empty_lines(column: _Column) -> bool:
-    return len({later - earlier for earlier, later in pairwise(column.lines)}) > 1
+    spacings = {later - earlier for earlier, later in pairwise(column.lines)}
+    return len(spacings) > 1
 
 
 def _find(columns: list[_Column], wanted: str) -> _Column:
@@ -225,7 +228,8 @@ def _from_flags(column: _Column) -> Trace:
             )
     inverted = names.one_is_lost(column.name)
     reading = f"1 in column {column.label!r} as {'lost' if inverted else 'delivered'}"
-    return Trace(np.array(column.values, bool) ^ inverted, reading)
+    ones = np.array(column.values, bool)
+    return Trace(~ones if inverted else ones, reading)
 
 
 def _from_delays(column: _Column, alone: bool) -> Trace:

@@ -53,9 +53,9 @@ def is_windows_ping(text: str) -> bool:
 
 def parse_windows_ping(text: str) -> Trace:
     lines = _plain_lines(text)
-    if not _reply(lines[-1]) and not _ENGLISH_LOSS.search(lines[-1]) and not _totals(lines[-1]):
-        whole = lines[-1] in lines[:-1]
-        lines = lines if whole else lines[:-1]  # a last line with no ending may be cut short
+    last = lines[-1]
+    if not (_is_request(last) or _totals(last) or last in lines[:-1]):
+        lines = lines[:-1]  # a last line with no ending may be cut short
     parts = _split_runs(lines)
     runs = [_read_run(part) for part in parts]
     if not any(run.sent for run in runs):
@@ -87,6 +87,11 @@ def _reply(line: str) -> re.Match[str] | None:
     return found if _ADDRESS.search(line[: found.start()]) and line.count("=") <= 2 else None
 
 
+def _is_request(line: str) -> bool:
+    """Whether the line is sure to stand for one: a reply, or a loss in English."""
+    return bool(_reply(line) or _ENGLISH_LOSS.search(line))
+
+
 def _totals(line: str) -> tuple[int, int] | None:
     """Sent, received and lost add up. The line of times that follows has no colon."""
     found = _TOTALS.search(line)
@@ -104,11 +109,9 @@ def _split_runs(lines: list[str]) -> list[_Lines]:
             runs[-1].totals, runs[-1].counted = totals, len(runs[-1].body)
         elif _is_header(line):
             runs.append(_Lines(has_header=True))
-        elif _reply(line) or _ENGLISH_LOSS.search(line) or not _NO_REQUEST.match(line):
+        elif _is_request(line) or not _NO_REQUEST.match(line):
             runs[-1].body.append(line)
-    if len(runs) > 1 and not any(
-        _reply(line) or _ENGLISH_LOSS.search(line) for line in runs[0].body
-    ):
+    if len(runs) > 1 and not any(_is_request(line) for line in runs[0].body):
         return runs[1:]  # what came before the first run was a title
     return runs
 
@@ -121,7 +124,8 @@ def _read_run(lines: _Lines) -> Run:
         return Run(len(requests), replies)
     sent, received = lines.totals
     # One request may be under way at Ctrl+C. Windows counts a router's complaint as received.
-    if not _went_on(lines) and not (0 <= sent - len(requests) <= 1 and len(replies) <= received):
+    totals_agree = 0 <= sent - len(requests) <= 1 and len(replies) <= received
+    if not totals_agree and not _went_on(lines):
         raise BadFile(
             f"reports {sent} requests and {received} replies, but shows {len(requests)} and "
             f"{len(replies)}. {_RECORD_ALL}"
@@ -133,13 +137,13 @@ def _went_on(lines: _Lines) -> bool:
     """Whether requests follow the totals, as they do after Ctrl+Break."""
     before = set(lines.body[: lines.counted])
     after = lines.body[lines.counted :]
-    return any(line in before or _reply(line) or _ENGLISH_LOSS.search(line) for line in after)
+    return any(line in before or _is_request(line) for line in after)
 
 
 def _requests(lines: _Lines) -> list[str]:
     """The lines that stand for a request each, without any remarks among them."""
     counts = Counter(lines.body)
-    unknown = [line for line in counts if not _reply(line) and not _ENGLISH_LOSS.search(line)]
+    unknown = [line for line in counts if not _is_request(line)]
     for line in unknown:
         if _TIMED.search(line):
             raise BadFile(f"has a line, {line[:60]!r}, that is not ping's. {_RECORD_ALL}")

@@ -79,11 +79,15 @@ def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 def _inflated_size(data: bytes) -> int:
     """Measured by inflating in small pieces, since a file may understate it."""
-    order, total, start = "<II" if data[126:128] == b"IM" else ">II", 0, 128
-    while start + 8 <= len(data) and total <= MOST_BYTES and 0 not in data[:4]:
+    if 0 in data[:4]:  # v4, which has no compression
+        return 0
+    order = "<II" if data[126:128] == b"IM" else ">II"
+    total, start = 0, 128
+    while start + 8 <= len(data) and total <= MOST_BYTES:
         kind, size = struct.unpack_from(order, data, start)
         if kind == 15:  # miCOMPRESSED
-            inflater, body = zlib.decompressobj(), memoryview(data)[start + 8 : start + 8 + size]
+            inflater = zlib.decompressobj()
+            body = memoryview(data)[start + 8 : start + 8 + size]
             for offset in range(0, len(body), 4096):
                 total += len(inflater.decompress(body[offset : offset + 4096]))
                 if total > MOST_BYTES:

@@ -81,10 +81,11 @@ def from_variables(
     descriptor = names["E"] if "E" in names else _find_descriptor(variables, pair, states, notes)
     if descriptor:
         A, B = _solve_descriptor(descriptor, matrix(variables, descriptor), A, B)
-    dt, continuous = _sample_time(variables, split_name(pair.A)[0], names.get("Ts"))
+    owner, _ = split_name(pair.A)
+    dt, continuous = _sample_time(variables, owner, names.get("Ts"))
     if dt and continuous is None and _holds_sampled_copy(variables, A, dt):
         continuous = True
-    for name in (split_name(pair.A)[0] + field for field in _DEAD_TIMES):
+    for name in (owner + field for field in _DEAD_TIMES):
         if isinstance(variables.get(name), np.ndarray | float | int) and np.any(variables[name]):
             notes.append(f"The model file's {name} is left out: absorb it into A and B first.")
     C = _output_matrix(variables, pair, names.get("C")) if outputs else None
@@ -207,13 +208,16 @@ def _sample_time(
             f"has {found}, which disagree. Name the model's sample time in plant.variables, "
             f'such as Ts = "{next(iter(stated))}", or Ts = "" for none.'
         )
-    return (periods[-1] if periods else None), (times.pop() if times else None)
+    period = periods[-1] if periods else None
+    continuous = times.pop() if times else None
+    return period, continuous
 
 
 def _number(variables: Variables, name: str) -> float | None:
     """None if the variable is absent, or is something else of that name."""
     value = variables.get(name)
-    if name.endswith("dt") and getattr(value, "dtype", type(value)) in (bool,):
+    is_flag = isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_
+    if name.endswith("dt") and is_flag:
         return -1.0 if np.all(value) else 0.0  # python-control's True is an unstated period
     try:
         return float(matrix(variables, name).item())

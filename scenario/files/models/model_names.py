@@ -153,12 +153,17 @@ def _may_hold_more(value: object) -> bool:
     return len(shape) == 2 and shape[0] == shape[1] > 1
 
 
+def _is_empty(value: object) -> bool:
+    shape = shape_of(value)
+    return shape is not None and 0 in shape
+
+
 def _same(variables: Variables, one: Pair, other: Pair) -> bool:
     """A copy of a model is no rival, unless only one of the two has an E."""
     if one == other:
         return True
     descriptors = [variables.get(companion(pair.A, "E") or "") for pair in (one, other)]
-    if any(0 not in (shape_of(E) or ()) for E in descriptors):
+    if not all(_is_empty(E) for E in descriptors):
         return False
     try:
         return all(

@@ -1,11 +1,10 @@
 """What a model file holds, whatever its format: values by dotted name, such as `sys.A`."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
 
 from lossyloop.plant.model import Array
 from lossyloop.scenario.files.matrices import BadMatrix, describe_shape, to_array
@@ -49,11 +48,16 @@ def shape_of(value: Any) -> tuple[int, ...] | None:
 
 def listing(variables: Variables) -> str:
     # Matrices come first, since they are what a long list must not leave out.
-    names = sorted(variables, key=lambda name: np.prod(shape_of(variables[name]) or 1) <= 1)
+    names = sorted(variables, key=lambda name: not _has_several_entries(variables[name]))
     listed = [f"{name[:60]!r} ({_describe(variables[name])})" for name in names[:_MOST_LISTED]]
     if len(names) > _MOST_LISTED:
         listed.append(f"and {len(names) - _MOST_LISTED:,} more")
     return ", ".join(listed) or "nothing"
+
+
+def _has_several_entries(value: Any) -> bool:
+    shape = shape_of(value)
+    return shape is not None and math.prod(shape) > 1
 
 
 def _describe(value: Any) -> str:
