@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pkgutil import resolve_name
 from typing import Annotated, Any, ClassVar, Protocol, Self, get_args
 
@@ -78,11 +77,11 @@ class TableReader(Protocol):
     def read(self, values: Mapping[str, Any], place: Place) -> Table: ...
 
 
-@dataclass(frozen=True)
 class Subtable(Rule):
     """Annotates a key that holds a table."""
 
-    reader: TableReader
+    def __init__(self, reader: TableReader) -> None:
+        self.reader = reader
 
     def check(self, value: Any, place: Place) -> Table:
         if not isinstance(value, Mapping):

@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection
-from dataclasses import dataclass
 from difflib import get_close_matches
 from numbers import Real
 from os import PathLike
@@ -44,11 +43,11 @@ class Rule(ABC):
         return self.schema()
 
 
-@dataclass(frozen=True, eq=False)
 class Choice(Rule):
     """One of some names, in any case, and with _ for -."""
 
-    options: Collection[str]
+    def __init__(self, options: Collection[str]) -> None:
+        self.options = options
 
     def check(self, value: Any, place: Place) -> str:
         spelt = value.strip().lower().replace("_", "-") if isinstance(value, str) else ""
@@ -72,12 +71,11 @@ def _any_spelling(character: str) -> str:
     return f"[{character}{character.upper()}]" if character.isalpha() else character
 
 
-@dataclass(frozen=True)
 class WordOr(Rule):
     """One word, or a value of another rule."""
 
-    word: str
-    other: Rule
+    def __init__(self, word: str, other: Rule) -> None:
+        self.word, self.other = word, other
 
     def check(self, value: Any, place: Place) -> Any:
         if isinstance(value, str) and value.strip().isalpha():
@@ -88,10 +86,9 @@ class WordOr(Rule):
         return {"anyOf": [*Choice([self.word]).schema()["anyOf"], self.other.schema()]}
 
 
-@dataclass(frozen=True)
 class Whole(Rule):
-    least: int
-    most: int
+    def __init__(self, least: int, most: int) -> None:
+        self.least, self.most = least, most
 
     def check(self, value: Any, place: Place) -> int:
         _require_real(value, place)
@@ -103,11 +100,11 @@ class Whole(Rule):
         return {"type": "integer", "minimum": self.least, "maximum": self.most}
 
 
-@dataclass(frozen=True)
 class Amount(Rule):
     """A finite number that is not negative."""
 
-    positive: bool = False
+    def __init__(self, *, positive: bool = False) -> None:
+        self.positive = positive
 
     def check(self, value: Any, place: Place) -> float:
         _require_real(value, place)

@@ -9,7 +9,6 @@ from lossyloop.channel.fit import Fit, fit_counts
 from lossyloop.channel.fit import fit as fit_pattern
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.files.logs.measured import Counts, Trace
-from lossyloop.scenario.files.logs.traces import parse_log
 from lossyloop.scenario.files.text import BadFile, read_text
 
 _FEW_PACKETS = 1000
@@ -36,6 +35,8 @@ def read_log(log: str | PathLike[str], column: str | int | None) -> Trace | Coun
         raise ScenarioError(
             f"log is a {type(log).__name__}, but must be the path of a file. Save it to one."
         )
+    from lossyloop.scenario.files.logs.traces import parse_log  # it would slow every command
+
     path = Path(log)
     try:
         return parse_log(read_text(path), None if column is None else str(column))
