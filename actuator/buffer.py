@@ -20,6 +20,10 @@ class ActuatorRules:
     upper: Array
     usable_lag: int = 0  # a packet that comes more steps after its own is dropped
     holds: bool = False  # with nothing in the buffer, repeat the last input
+    rest: Array | None = None  # to apply in place of zero, until a packet brings another
+
+    def bounded(self, inputs: Array) -> Array:
+        return np.asarray(np.minimum(np.maximum(inputs, self.lower), self.upper))
 
 
 class Packets(NamedTuple):
@@ -42,7 +46,7 @@ class Buffer:
         self._command, self._command_step = np.zeros((paths, inputs)), np.full(paths, NO_PLAN)
         self._plan = np.zeros((paths, 1, inputs))
         self._plan_start, self._plan_end = np.zeros((2, paths), np.int64)
-        self._idle = np.zeros((paths, inputs))
+        self._idle = np.tile(np.zeros(inputs) if rules.rest is None else rules.rest, (paths, 1))
 
     def receive(self, step: int, packets: Packets, arrived: Mask) -> Mask:
         """Gives the paths that took their packet: it is not too late, and their newest."""
@@ -70,7 +74,7 @@ class Buffer:
             stored = self._plan[self._paths, (step - self._plan_start) * buffered]
             inputs = np.where(buffered[:, None], stored, inputs)
         inputs = np.where(self.is_commanded(step)[:, None], self._command, inputs)
-        applied: Array = np.minimum(np.maximum(inputs, self._rules.lower), self._rules.upper)
+        applied = self._rules.bounded(inputs)
         if self._rules.holds:
             self._idle = applied.copy()
         return applied

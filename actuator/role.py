@@ -33,7 +33,7 @@ class Actuator:
         self._origin = NO_PLAN
         self._ages: deque[int] = deque(maxlen=ACK_WINDOW)  # the newest step first
         self._took_plan = self._took_late_plan = -ACK_WINDOW  # the last step in which it did
-        self._rests = False
+        self._rests = rules.rest is not None and bool(rules.rest.any())
 
     def handle(self, side: int, message: Message) -> list[Outgoing]:
         if side == UP and type(message) is Command:

@@ -1,13 +1,35 @@
-"""The linear plant, x(t+1) = A x(t) + B u(t) + w(t) with |u_i| <= u_max_i."""
+"""The linear plant, x(t+1) = A x(t) + B u(t) + w(t), with its bounds and its names."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from lossyloop.plant.signals import Signal, signals
+
 Array = NDArray[np.float64]
 
 DIVERGENCE_FACTOR = 1e9
+
+
+class SteadyState(NamedTuple):
+    """A state, and the input that holds it. Leading axes are paths or steps."""
+
+    state: Array
+    input: Array
+
+
+class Limits(NamedTuple):
+    """Of the states. A side without a limit is infinite."""
+
+    lower: Array
+    upper: Array
+
+    def crossed(self, states: Array) -> NDArray[np.bool_]:
+        """Whether any component is outside. Leading axes are kept."""
+        return np.asarray(((states < self.lower) | (states > self.upper)).any(axis=-1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,8 +37,13 @@ class LinearPlant:
     A: Array
     B: Array
     x0: Array
-    u_max: Array
+    u_max: Array  # may be infinite
     dt: float | None = None
+    stated_u_min: Array | None = None  # None if it is -u_max
+    limits: Limits | None = None
+    operating_point: SteadyState | None = None  # A and B act on the deviations from it
+    state_labels: tuple[str, ...] = ()
+    input_labels: tuple[str, ...] = ()
 
     @property
     def states(self) -> int:
@@ -26,15 +53,44 @@ class LinearPlant:
     def inputs(self) -> int:
         return len(self.u_max)
 
+    @property
+    def u_min(self) -> Array:
+        return -self.u_max if self.stated_u_min is None else self.stated_u_min
+
+    @property
+    def has_plain_bounds(self) -> bool:
+        """Whether they are finite, and the same on both sides, as in the paper."""
+        return self.stated_u_min is None and bool(np.isfinite(self.u_max).all())
+
+    @property
+    def state_signals(self) -> tuple[Signal, ...]:
+        return signals(self.state_labels, "x", self.states)
+
+    @property
+    def input_signals(self) -> tuple[Signal, ...]:
+        return signals(self.input_labels, "u", self.inputs)
+
     def predict(self, state: Array, applied: Array) -> Array:
         """The next state without noise. Leading axes are independent paths."""
-        return np.asarray(state.dot(self.A.T) + applied.dot(self.B.T))
+        if self.operating_point is None:
+            return np.asarray(state.dot(self.A.T) + applied.dot(self.B.T))
+        x_op, u_op = self.operating_point
+        return np.asarray(x_op + (state - x_op).dot(self.A.T) + (applied - u_op).dot(self.B.T))
 
-    def divergence_threshold(self, covariance: Array) -> float:
-        """A sum of |x_i| beyond this is far past what x0, an input or the noise explains."""
-        push = np.abs(self.B) @ self.u_max
-        scale = max(np.abs(self.x0).max(), push.max(), np.sqrt(covariance.max()))
-        return DIVERGENCE_FACTOR * float(scale)
+    @cached_property
+    def resting_point(self) -> SteadyState:
+        """The operating point, or else zero."""
+        return self.operating_point or SteadyState(np.zeros(self.states), np.zeros(self.inputs))
+
+    def divergence_threshold(self, covariance: Array, targets: float = 0.0) -> float:
+        """A sum of |x_i| beyond this is far past what x0, an input or the noise explains.
+
+        `targets` is the size of the largest steady state that is aimed at.
+        """
+        bounds = np.abs([self.u_min, self.u_max])
+        push = np.abs(self.B) @ np.where(np.isfinite(bounds), bounds, 0.0).max(axis=0)
+        sizes = (np.abs(self.x0).max(), push.max(), np.sqrt(covariance.max()), targets)
+        return DIVERGENCE_FACTOR * float(max(sizes) or 1.0)
 
 
 def discretise(A: Array, B: Array, dt: float) -> tuple[Array, Array]:

@@ -5,7 +5,10 @@ from collections.abc import Mapping, Sequence
 LATE_PLANS = "late-plans"
 SENSOR = "sensor"
 HOLD = "hold"
+REST = "rest"
+BOUNDS = "bounds"
+ON_ARRIVAL = "on-arrival"
 
-FEATURES = (LATE_PLANS, SENSOR, HOLD)
+FEATURES = (LATE_PLANS, SENSOR, HOLD, REST, BOUNDS, ON_ARRIVAL)
 
 Needs = Mapping[str, Sequence[str]]  # the features that a scenario asks of each role

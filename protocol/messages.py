@@ -31,7 +31,9 @@ class Hello(_Message):
     steps: Count | None = None
     dt: float | None = None
     x0: list[float] | None = None
-    u_max: list[float] | None = None
+    u_max: list[float] | None = None  # an open side is the largest finite number
+    u_min: list[float] | None = None  # if it is not -u_max
+    rest: list[float] | None = None  # the resting input until a command brings another
     features: list[Text] | None = None  # what this node can do beyond the bare protocol
     usable_lag: Count | None = None  # the actuator drops a command that is later than this
     hold: bool | None = None  # it repeats the last input when it has no other

@@ -8,7 +8,7 @@ import numpy as np
 
 from lossyloop.channel.link import LinkModel
 from lossyloop.controller.wiring import Wiring
-from lossyloop.protocol.features import HOLD, LATE_PLANS, SENSOR, Needs
+from lossyloop.protocol.features import BOUNDS, HOLD, LATE_PLANS, REST, SENSOR, Needs
 
 
 def needed_features(wiring: Wiring, link: LinkModel) -> Needs:
@@ -24,6 +24,10 @@ def needed_features(wiring: Wiring, link: LinkModel) -> Needs:
         add(SENSOR, "plant", "controller")
     if wiring.actuator.holds:
         add(HOLD, "plant", "actuator")
+    if wiring.actuator.rest is not None:
+        add(REST, "plant", "controller", "channel", "actuator")
+    if not wiring.model.has_plain_bounds:
+        add(BOUNDS, "actuator")
     return needs
 
 
@@ -44,8 +48,10 @@ def fingerprint(table: dict[str, Any], needs: Needs) -> str:
 def _coarse(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _coarse(entry) for key, entry in value.items()}
-    if isinstance(value, list):
+    if isinstance(value, list) and not isinstance(value[0], str):
         array = np.array(value, float)
+        if not np.isfinite(array).all():
+            return [_coarse(entry) for entry in array.ravel().tolist()]
         largest = float(abs(array).max()) or 1.0
         return [_coarse(largest), np.rint(array / largest * 1e9).astype(int).tolist()]
     return f"{value:.8e}" if isinstance(value, float) else value

@@ -23,7 +23,7 @@ from lossyloop.scenario.tables.table import given
 
 Source = Scenario | Mapping[str, Any] | str | PathLike[str] | None
 
-EXAMPLES = ("paper", "paper-bursty", "masses", "quadruple-tank", "building")
+EXAMPLES = ("paper", "paper-bursty", "cart-pole", "masses", "quadruple-tank", "building")
 
 # Overriding a key removes the keys that would contradict it.
 _DISPLACES = {

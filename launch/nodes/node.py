@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
+import numpy as np
+
 from lossyloop.launch.nodes.external_plant import ExternalPlant
 from lossyloop.launch.nodes.serve import pass_on, serve_lock_step, serve_real_time
 from lossyloop.launch.nodes.serve_plant import PlantServer, Progress
@@ -41,7 +43,9 @@ class Node:
             steps=scenario.steps,
             dt=model.dt,
             x0=model.x0.tolist(),
-            u_max=model.u_max.tolist(),
+            u_max=np.nan_to_num(model.u_max).tolist(),
+            u_min=None if model.has_plain_bounds else np.nan_to_num(model.u_min).tolist(),
+            rest=None if rules.rest is None else rules.rest.tolist(),
             features=list(FEATURES),
             usable_lag=rules.usable_lag,
             hold=rules.holds,

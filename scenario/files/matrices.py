@@ -46,8 +46,8 @@ def require_small(shape: tuple[int, ...]) -> None:
         )
 
 
-def to_array(value: Any) -> Array:
-    """A finite float array of at most two dimensions."""
+def to_array(value: Any, *, may_be_infinite: bool = False) -> Array:
+    """A float array of at most two dimensions."""
     if isinstance(value, str):
         value = _parse_matlab(value)
     if isinstance(value, list | tuple):
@@ -62,12 +62,15 @@ def to_array(value: Any) -> Array:
         raise BadMatrix(f"is {describe_shape(array.shape)}. Give a matrix with at least one entry.")
     array = np.array(array, dtype=float, order="C")
     bad = ~(abs(array) <= LARGEST_NUMBER)  # NaN too
+    if may_be_infinite:
+        bad &= ~np.isinf(array)
     if bad.any():
         where = ", ".join(str(index + 1) for index in np.argwhere(bad)[0])
         found = f"{array[bad][0]:g}".replace("nan", "NaN")
         if where:
             found += f" at ({where})"
-        raise BadMatrix(f"holds {found}. Every entry must be finite, within {LARGEST_NUMBER:g}.")
+        need = "inf, or" if may_be_infinite else "finite,"
+        raise BadMatrix(f"holds {found}. Every entry must be {need} within {LARGEST_NUMBER:g}.")
     return array
 
 

@@ -33,4 +33,4 @@ class ActuatorTable(Table):
         return ANY_LAG if self.late == "use" else lead or 0
 
     def rules(self, plant: LinearPlant, lead: int | None) -> ActuatorRules:
-        return ActuatorRules(-plant.u_max, plant.u_max, self.usable_lag(lead), self.idle == "hold")
+        return ActuatorRules(plant.u_min, plant.u_max, self.usable_lag(lead), self.idle == "hold")

@@ -24,7 +24,7 @@ def names_table(value: Any) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class MatrixValue:
-    """Finite numbers: one, a list or rows."""
+    """Numbers: one, a list or rows."""
 
     array: Array
     # A file such as "1,5" has a second reading, with decimal commas. The shape must settle it.
@@ -110,11 +110,14 @@ def _semidefinite(matrix: Array, place: Place, definite: bool) -> Array:
 
 
 class MatrixRule(Rule):
+    def __init__(self, *, may_be_infinite: bool = False) -> None:
+        self._may_be_infinite = may_be_infinite
+
     def check(self, value: Any, place: Place) -> MatrixValue:
         if names_table(value):
-            return _read_file(place.origin.folder / value, place)
+            return _read_file(place.origin.folder / value, place, self._may_be_infinite)
         try:
-            return MatrixValue(to_array(value))
+            return MatrixValue(to_array(value, may_be_infinite=self._may_be_infinite))
         except BadMatrix as error:
             raise place.error(str(error)) from None
 
@@ -124,11 +127,12 @@ class MatrixRule(Rule):
         return {"anyOf": [{"type": "number"}, row, rows, {"type": "string"}]}
 
 
-def _read_file(path: Path, place: Place) -> MatrixValue:
+def _read_file(path: Path, place: Place, may_be_infinite: bool) -> MatrixValue:
     from lossyloop.scenario.files.matrix_table import matrix_readings  # few runs need it
 
     with place.reading(path):
-        first, *others = (to_array(rows) for rows in matrix_readings(read_text(path)))
+        readings = matrix_readings(read_text(path))
+        first, *others = (to_array(rows, may_be_infinite=may_be_infinite) for rows in readings)
     return MatrixValue(first, others[0] if others else None, path)
 
 

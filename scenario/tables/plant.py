@@ -4,12 +4,15 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from lossyloop.plant.model import Array, LinearPlant, discretise
+from lossyloop.plant.model import Array, Limits, LinearPlant, SteadyState, discretise
+from lossyloop.plant.signals import signals
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.files.matrices import LARGEST_NUMBER, Model, describe_shape
 from lossyloop.scenario.files.text import BadFile, read_bytes
 from lossyloop.scenario.place import Place
+from lossyloop.scenario.tables.bounds import Bound, resolve_range
 from lossyloop.scenario.tables.matrix import Matrix
+from lossyloop.scenario.tables.names import Names, one_name_each
 from lossyloop.scenario.tables.table import Subtable, Table, optional, required
 from lossyloop.scenario.tables.values import File, Flag, JsonSchema, Positive, Rule
 
@@ -52,10 +55,17 @@ class VariablesTable(Table):
 class PlantTable(Table):
     A: Matrix | None = optional(None, "The state matrix of x(t+1) = A x(t) + B u(t) + w(t).")
     B: Matrix | None = optional(None, "The input matrix. A flat list serves for a single input.")
-    x0: Matrix = optional(0, "The first state.")
-    u_max: Matrix = required(
-        "The bound on the size of each input: one number, or one for each.", example=10
+    x0: Matrix | None = optional(None, "The first state.")
+    u_max: Bound = required(
+        "The upper bound of the inputs: one number, or one for each. It may be inf.", example=10
     )
+    u_min: Bound | None = optional(None, "Their lower bound, if it is not -u_max.")
+    x_max: Bound | None = optional(None, "The upper limit of each state, or inf for none.")
+    x_min: Bound | None = optional(None, "Their lower limit, if it is not -x_max.")
+    x_op: Matrix | None = optional(None, "The steady state about which the model is linear.")
+    u_op: Matrix | None = optional(None, "The input that holds that state.")
+    states: Names | None = optional(None, 'The name and unit of each state, as "angle [rad]".')
+    inputs: Names | None = optional(None, "The name and unit of each input.")
     file: File | None = optional(None, "A .mat, .npz, .json or Octave file, in place of A and B.")
     variables: Annotated[VariablesTable, Subtable(VariablesTable)] | None = optional(
         None, "What the model file calls its variables."
@@ -73,16 +83,41 @@ class PlantTable(Table):
         place.notes.extend(model.notes)
         dt = self.dt or model.dt or None
         A, B = self._sampled(place, model, A, B, dt)
-        inputs = B.shape[1]
-        u_max = self.u_max.vector(place.at("u_max"), inputs, "input, which it bounds on both sides")
-        if u_max.min() < 1 / LARGEST_NUMBER:
-            raise place.at("u_max").error(
-                f"holds {u_max.min():g}, but every bound must be above 0."
-            )
-        x0 = self.x0.vector(place.at("x0"), len(A), "state")
+        return self._with_ranges(place, A, B, dt), model.C
+
+    def _with_ranges(self, place: Place, A: Array, B: Array, dt: float | None) -> LinearPlant:
+        states, inputs = B.shape
+        state_labels = one_name_each(self.states, place.at("states"), states, "state")
+        input_labels = one_name_each(self.inputs, place.at("inputs"), inputs, "input")
+        input_signals = signals(input_labels, "u", inputs)
+        u_min, u_max = resolve_range(place, "u", (self.u_min, self.u_max), input_signals)
+        state_signals = signals(state_labels, "x", states)
+        limits = Limits(*resolve_range(place, "x", (self.x_min, self.x_max), state_signals))
+        point = self._operating_point(place, states, inputs)
+        x0 = np.zeros(states) if point is None else point.state
+        if self.x0 is not None:
+            x0 = self.x0.vector(place.at("x0"), states, "state")
         # The layout in memory sets the last bits of a product, so it is the same for every source.
-        plant = LinearPlant(np.array(A, order="C"), np.array(B, order="C"), x0, u_max, dt)
-        return plant, model.C
+        return LinearPlant(
+            A=np.array(A, order="C"),
+            B=np.array(B, order="C"),
+            x0=x0,
+            u_max=u_max,
+            dt=dt,
+            stated_u_min=None if np.array_equal(u_min, -u_max) else u_min,
+            limits=limits if np.isfinite(limits).any() else None,
+            operating_point=point,
+            state_labels=state_labels,
+            input_labels=input_labels,
+        )
+
+    def _operating_point(self, place: Place, states: int, inputs: int) -> SteadyState | None:
+        point = SteadyState(np.zeros(states), np.zeros(inputs))
+        if self.x_op is not None:
+            point.state[:] = self.x_op.vector(place.at("x_op"), states, "state")
+        if self.u_op is not None:
+            point.input[:] = self.u_op.vector(place.at("u_op"), inputs, "input")
+        return point if point.state.any() or point.input.any() else None
 
     @property
     def _source(self) -> str | None:
@@ -182,6 +217,16 @@ def stored_plant(plant: LinearPlant) -> dict[str, Any]:
     }
     if plant.dt:
         entries["dt"] = plant.dt
+    if plant.stated_u_min is not None:
+        entries["u_min"] = plant.u_min.tolist()
+    if plant.limits:
+        entries["x_min"], entries["x_max"] = (side.tolist() for side in plant.limits)
+    if plant.operating_point:
+        entries["x_op"], entries["u_op"] = (part.tolist() for part in plant.operating_point)
+    if plant.state_labels:
+        entries["states"] = list(plant.state_labels)
+    if plant.input_labels:
+        entries["inputs"] = list(plant.input_labels)
     return entries
 
 

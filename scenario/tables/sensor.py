@@ -14,12 +14,14 @@ from lossyloop.scenario.files.matrices import describe_shape
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.link import SensorLinkTable
 from lossyloop.scenario.tables.matrix import Matrix, MatrixValue, compact
+from lossyloop.scenario.tables.names import Names, one_name_each
 from lossyloop.scenario.tables.table import Subtable, Table, optional
 
 
 class SensorTable(Table):
     C: Matrix | None = optional(None, "The output matrix of y = C x + v.")
     covariance: Matrix = optional(0, "Of the Gaussian noise v: a number, a diagonal or a matrix.")
+    outputs: Names | None = optional(None, 'The name and unit of each output, as "angle [rad]".')
     first_estimate: Matrix | None = optional(None, "Where the controller takes the state to start.")
     channel: Annotated[SensorLinkTable, Subtable(SensorLinkTable)] = optional(
         {}, "The link from the sensor to the controller."
@@ -31,6 +33,7 @@ class SensorTable(Table):
         """`model_outputs` is the C of the plant's file or object, if it has one."""
         C = self._outputs(place, plant.states, model_outputs)
         covariance = self.covariance.weight(place.at("covariance"), len(C), "output")
+        one_name_each(self.outputs, place.at("outputs"), len(C), "output")
         first_estimate = plant.x0
         if self.first_estimate is not None:
             here = place.at("first_estimate")
@@ -79,7 +82,8 @@ def _require_detectable(place: Place, plant: LinearPlant, noise: Noise, sensor: 
         shown = f"{value.real:.5g}" + (f" ± {value.imag:.5g}i" if value.imag else "")
         raise place.error(
             f"does not see the mode at eigenvalue {shown}, which does not decay and moves "
-            f"x{state + 1} most, so the plant is not detectable. Add a row that measures it."
+            f"{plant.state_signals[state].name} most, so the plant is not detectable. "
+            "Add a row that measures it."
         )
     if steady_filter(plant.A, noise.covariance, sensor) is None:
         raise place.error(
