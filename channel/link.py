@@ -1,5 +1,6 @@
 """The link as a whole: a loss law, delay, duplicates, reordering and the ACK path."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -9,13 +10,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lossyloop.channel.laws import BLOCK, Array, LossLaw, MarkovLoss, Mask, bernoulli
+from lossyloop.channel.laws import BLOCK, Array, LossLaw, MarkovLoss, Mask, TraceLoss, bernoulli
 
 Steps = NDArray[np.int64]
 Purpose = Literal["loss", "ack", "timing"]
 Streams = Callable[[Purpose], Sequence[np.random.Generator]]  # gives one for each path
 
 ANY_LAG = 10**9
+_GRID = 1000
 _ROUNDING = 1e-9  # of a step: 0.06 s is three steps of 0.02 s, though the quotient is a bit less
 
 
@@ -41,6 +43,53 @@ class LinkModel:
     reorder: float = 0.0  # the chance of being held back for one more step
     usable_lag: int = 0  # the receiver drops a packet with a longer lag
     on_ticks: bool = False  # the receiver acts only as a step starts, so a transit rounds up
+    # Recorded transits in steps, NaN for a lost packet. They take the place of delay and jitter.
+    delays: Array | None = None
+
+    @property
+    def is_replayed(self) -> bool:
+        """Whether a slot depends on its position, the number of steps since the link started."""
+        return self.delays is not None or isinstance(self.losses, TraceLoss)
+
+    @property
+    def period(self) -> int:
+        """The steps after which the records repeat."""
+        losses = len(self.losses.pattern) if isinstance(self.losses, TraceLoss) else 1
+        return math.lcm(losses, 1 if self.delays is None else len(self.delays))
+
+    def recorded_delivery(self, positions: Steps) -> Mask:
+        """False where a record has the packet lost."""
+        delivered = np.ones(positions.shape, bool)
+        if isinstance(self.losses, TraceLoss):
+            delivered &= self.losses.pattern[positions % len(self.losses.pattern)]
+        if self.delays is not None:
+            delivered &= ~np.isnan(self.delays[positions % len(self.delays)])
+        return delivered
+
+    def replayed_transit(self, positions: Steps) -> Array:
+        """A lost packet has that of the last delivered one, which its step's ACK then takes."""
+        return self._filled_delays[positions % len(self._filled_delays)]
+
+    @cached_property
+    def _filled_delays(self) -> Array:
+        assert self.delays is not None
+        delivered = np.flatnonzero(~np.isnan(self.delays))
+        if not len(delivered):
+            return np.zeros(len(self.delays))
+        latest = np.searchsorted(delivered, np.arange(len(self.delays)), side="right") - 1
+        return self.delays[delivered[latest]]
+
+    @cached_property
+    def transits(self) -> Array:
+        """Equally likely transits: the recorded ones, or an even grid over the jitter."""
+        if self.delays is None:
+            return self._transit((np.arange(_GRID) + 0.5) / _GRID)
+        delivered = self.delays[~np.isnan(self.delays)]
+        return delivered if len(delivered) else np.zeros(1)
+
+    @cached_property
+    def longest_transit(self) -> float:
+        return self.delay + self.jitter if self.delays is None else float(self.transits.max())
 
     def lag_of(self, transit: Array | float) -> Steps:
         capped = np.minimum(transit, ANY_LAG)
@@ -50,9 +99,12 @@ class LinkModel:
     @cached_property
     def lag_chances(self) -> Array:
         """Of each usable lag from 0 on, for a packet that is not lost. The last is not 0."""
-        longest = min(int(self.lag_of(self.delay + self.jitter)) + 1, self.usable_lag)
+        longest = min(int(self.lag_of(self.longest_transit)) + 1, self.usable_lag)
         lags = np.arange(longest + 1)
-        if self.jitter:
+        if self.delays is not None:
+            recorded = np.sort(self.lag_of(self.transits))
+            within = np.searchsorted(recorded, lags, side="right") / len(recorded)
+        elif self.jitter:
             ends = lags if self.on_ticks else lags + 1
             within = np.clip((ends - self.delay + self.jitter) / (2 * self.jitter), 0.0, 1.0)
             within[within < _ROUNDING] = 0.0
@@ -63,6 +115,17 @@ class LinkModel:
         chances = direct * (1 - self.reorder)
         chances[1:] += direct[:-1] * self.reorder
         return np.asarray(np.trim_zeros(chances, "b") if chances.any() else chances[:1])
+
+    def arrived_within(self, positions: Steps, age: int) -> Array:
+        """The chance that a position's packet is in use after `age` steps, random losses aside."""
+        age = min(age, self.longest_lag)
+        chances: Array | float = float(self.lag_chances[: age + 1].sum())
+        if self.delays is not None:
+            lags = self.lag_of(self.replayed_transit(positions))
+            chances = np.where(lags == age, 1 - self.reorder, lags < age)
+        elif age == self.longest_lag:
+            chances = self.punctuality
+        return np.asarray(self.recorded_delivery(positions) * chances)
 
     @property
     def shortest_lag(self) -> int:
@@ -80,7 +143,7 @@ class LinkModel:
 
     @property
     def longest_ack_lag(self) -> int:
-        transit = self.delay + self.jitter
+        transit = self.longest_transit
         return math.floor(self._answered_after(transit + (self.reorder > 0)) + transit)
 
     @property
@@ -95,10 +158,18 @@ class LinkModel:
         return self.ack_delivery == 1 and not self.longest_ack_lag and not self.longest_lag
 
     @property
+    def loses_independently(self) -> bool:
+        """Whether the packets that are lost, or dropped as late, follow no pattern."""
+        if self.delays is not None and (np.isnan(self.delays).any() or self.punctuality < 1):
+            return False
+        return self.losses.independent
+
+    @cached_property
     def markov_losses(self) -> MarkovLoss:
-        """A trace stands in by its mean."""
+        """A record stands in by its mean."""
         law = self.losses
-        return law if isinstance(law, MarkovLoss) else bernoulli(law.mean_delivery)
+        recorded = float(self.recorded_delivery(np.arange(self.period)).mean())
+        return law.thinned(recorded) if isinstance(law, MarkovLoss) else bernoulli(recorded)
 
     @property
     def effective_losses(self) -> MarkovLoss:
@@ -121,20 +192,33 @@ class LinkModel:
         is_timed = self.jitter or self.duplicate or self.reorder
         timings = streams("timing") if is_timed else ()
         acks = streams("ack") if self.ack_delivery < 1 else ()
-        while True:
+        for first in itertools.count(0, BLOCK):
             carried = np.stack([next(blocks) for blocks in losses], axis=-1)
             timing_luck, ack_luck = np.zeros((4, *carried.shape)), np.zeros(carried.shape)
             for path, rng in enumerate(timings):
                 timing_luck[:, :, path] = rng.random((4, BLOCK))
             for path, rng in enumerate(acks):
                 ack_luck[:, path] = rng.random(BLOCK)
-            yield from map(Slot, *self.slot_of(carried, timing_luck, ack_luck))
+            positions = np.arange(first, first + BLOCK)[:, None]
+            yield from map(Slot, *self.slot_of(carried, timing_luck, ack_luck, positions))
 
-    def slot_of(self, carried: Mask, timing_luck: Array, ack_luck: Array) -> Slot:
-        """From uniform numbers: four for each packet's timing, and one for its ACK."""
+    def slot_of(
+        self, carried: Mask, timing_luck: Array, ack_luck: Array, positions: Steps | None = None
+    ) -> Slot:
+        """From uniform numbers: four for each packet's timing, and one for its ACK.
+
+        A link with `delays` needs each slot's position, which may lie beyond the record's end.
+        """
         forward, back, twice, held = timing_luck
-        transit = self._transit(forward) + (held < self.reorder)
-        ack_transit = self._transit(back)
+        if self.delays is None:
+            transit = self._transit(forward)
+            ack_transit = self._transit(back)
+        else:
+            assert positions is not None, "replayed delays need their positions"
+            positions = np.broadcast_to(positions, carried.shape)
+            carried = carried & self.recorded_delivery(positions)
+            transit = ack_transit = self.replayed_transit(positions)
+        transit = transit + (held < self.reorder)
         round_trip = np.minimum(self._answered_after(transit) + ack_transit, ANY_LAG)
         return Slot(
             carried=carried,

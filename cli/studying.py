@@ -17,6 +17,7 @@ from lossyloop.study.paper.reproduction import reproduce_into
 from lossyloop.study.reports import reproduction_text, sweep_tables
 from lossyloop.study.reports.budget_text import budget_text
 from lossyloop.study.sweeps.budgeting import search
+from lossyloop.study.sweeps.knobs import KEYS
 from lossyloop.study.sweeps.sweeping import Grid, log_warnings
 from lossyloop.study.sweeps.workers import Workers
 
@@ -132,6 +133,13 @@ def reproduce(
     callback=options.positive,
     help="The average cost to meet.",
 )
+@click.option(
+    "--for",
+    "key",
+    metavar="KEY",
+    default=KEYS[0],
+    help=f"What to search: {', '.join(KEYS)}.",
+)
 @click.option("--paths", type=options.COUNT, default=400, help="Paths for each link that is tried.")
 @options.warmup
 @options.jobs
@@ -140,6 +148,7 @@ def reproduce(
 def budget(
     scenario: Scenario,
     max_cost: float,
+    key: str,
     paths: int,
     warmup: int,
     jobs: int | None,
@@ -148,7 +157,7 @@ def budget(
 ) -> None:
     """Find the poorest link on which the controller meets a cost."""
     with Workers(jobs, scheduler) as workers, progress_bar("Links tried") as show:
-        found = search(scenario, max_cost, paths, warmup, workers, show)
+        found = search(scenario, key, max_cost, paths, warmup, workers, show)
     if as_json:
         print_json(found)
     else:

@@ -8,10 +8,13 @@ from threadpoolctl import threadpool_limits
 from lossyloop.controller.program.policy import Layout
 from lossyloop.controller.solving.conditioning import needs_stabilising
 from lossyloop.controller.stability.drift_defaults import OptimalMotion, noise_variance
+from lossyloop.controller.stability.modes import Modes
 from lossyloop.controller.stability.splitting import UNIT_TOLERANCE
 from lossyloop.scenario.load import Source, load_scenario
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.analysis.limits import limits
+from lossyloop.study.analysis.limit_parts import explain_limit
+from lossyloop.study.analysis.limits import limit_caveat, limits
+from lossyloop.study.analysis.link_findings import describe_links, ignored_delay
 
 _FAR_BEYOND = 100  # times the ordinary motion
 
@@ -35,8 +38,8 @@ def check(scenario: Source = None) -> dict[str, Any]:
     growing = int(np.count_nonzero(abs(modes.eigenvalues) > 1 + margin))
     reach = max(problem.interval, modes.reachability_index or 0)
     with threadpool_limits(1):
-        least_costs = limits(scenario)
-        notes = [*scenario.notes, *_weak_guarantee(scenario)]
+        least_costs = limits(scenario) | explain_limit(scenario)
+        notes = [*scenario.notes, *_weak_guarantee(scenario), *ignored_delay(scenario)]
         stabilised = needs_stabilising(kind.restrict(problem))
     return {
         "states": problem.plant.states,
@@ -51,6 +54,8 @@ def check(scenario: Source = None) -> dict[str, Any]:
         "zeta_max": modes.zeta_max(reach) if modes.admits_drift else None,
         **_drift_in_use(scenario),
         "mean_delivery": scenario.link.effective_losses.mean_delivery,
+        "least_delivery": _least_delivery(modes) if growing else None,
+        **describe_links(scenario),
         "horizon": problem.horizon,
         "interval": 1 if kind.packetised else problem.interval,
         "variables": Layout(kind.restrict(problem)).size,
@@ -58,8 +63,16 @@ def check(scenario: Source = None) -> dict[str, Any]:
         "guaranteed": not scenario.reasons,
         "reasons": list(scenario.reasons),
         **least_costs,
+        "cost_limit_caveat": limit_caveat(scenario),
         "notes": notes,
     }
+
+
+def _least_delivery(modes: Modes) -> float | None:
+    """With more independent losses than this, outages outgrow their rarity in mean square."""
+    if modes.reachability_index is None:
+        return None
+    return 1 - 1 / modes.spectral_radius**2
 
 
 def _drift_in_use(scenario: Scenario) -> dict[str, float | None]:

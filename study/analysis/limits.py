@@ -1,40 +1,106 @@
-"""Long-run average costs that no controller can beat on a link, even without an input bound.
+"""Long-run average costs that no controller can beat, even without an input bound.
 
 With P and K from the LQR problem and M = K'(R + B'PB)K, the limit for any protocol is
 
-    tr(P W) + sum over k >= 1 of Pr(the last k packets were lost) * tr(M A^(k-1) W A^(k-1)')
+    tr(P W) + sum over a >= 0 of Pr(age = a) * tr(M S_a),     S_(a+1) = A S_a A' + W
+
+S_0 is the error of the steady Kalman filter, and the age is that of the newest measurement on
+which the applied input can depend (see `ages`).
 """
 
 import math
+from dataclasses import dataclass, replace
+from typing import Literal, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from lossyloop.channel.laws import MarkovLoss, Mask, TraceLoss, bernoulli
-from lossyloop.controller.riccati import riccati
+from lossyloop.channel.laws import MarkovLoss, bernoulli
+from lossyloop.channel.link import LinkModel
+from lossyloop.controller.estimation.kalman import Kalman
+from lossyloop.controller.riccati import lqr_gain, riccati
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
+from lossyloop.study.analysis.ages import ReplayedAges, unheard
 
-_DOUBLINGS = 40
+LinkName = Literal["channel", "sensor.channel"]
+
+PERFECT_LINK = LinkModel(bernoulli(1))
+
 _TP1_ITERATIONS = 20_000
 
 
+def cost_limit(scenario: Scenario, warmup: int = 0) -> float:
+    """The least long-run average cost of any controller in a scenario, or math.inf.
+
+    Args:
+        scenario: Its sensor, its links and its actuator's rules all count.
+        warmup: Where a link replays a record, the limit is over the run's steps from this one on.
+    """
+    return Regulator(scenario).limit(Feedback.of(scenario), warmup)
+
+
+def limit_caveat(scenario: Scenario) -> str | None:
+    """A sentence, if some controller might cost less than `cost_limit`."""
+    sensing = scenario.wiring.sensing
+    if sensing is None or sensing.sensor.is_exact or scenario.noise.kind == "gaussian":
+        return None
+    return (
+        f"The noise is {scenario.noise.kind}, not Gaussian, so the limit holds for linear "
+        "estimators only: a nonlinear filter might cost less."
+    )
+
+
 def limits(scenario: Scenario, warmup: int = 0) -> dict[str, float]:
-    """`cost_limit` and, under TP1 with independent losses, `tp1_cost_limit`."""
+    """`cost_limit` and, for the paper's loop under TP1, `tp1_cost_limit`."""
     link = scenario.link
+    wiring = scenario.wiring
     regulator = Regulator(scenario)
-    if isinstance(link.losses, TraceLoss):
-        pattern = link.losses.pattern & (link.punctuality > 0)
-        found = {"cost_limit": regulator.trace_limit(pattern, warmup, scenario.steps)}
-    else:
-        found = {"cost_limit": regulator.limit(link.effective_losses)}
+    found = {"cost_limit": regulator.limit(Feedback.of(scenario), warmup)}
     unbuffered = scenario.problem.protocol == "tp1" and not scenario.kind.packetised
-    if unbuffered and link.losses.independent:
+    is_prompt = not (wiring.late_plans or link.longest_lag or wiring.sensing)
+    if unbuffered and is_prompt and link.loses_independently and not wiring.actuator.holds:
         found["tp1_cost_limit"] = regulator.tp1_limit(link.effective_losses.mean_delivery)
     return found
 
 
+@dataclass(frozen=True, eq=False)
+class Feedback:
+    """All that lies between the plant's state and its actuator, but for the controller."""
+
+    commands: LinkModel = PERFECT_LINK
+    measurements: LinkModel = PERFECT_LINK
+    kalman: Kalman | None = None  # None if the state is measured exactly
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self:
+        sensing = scenario.wiring.sensing
+        if sensing is None:
+            return cls(scenario.link)
+        return cls(scenario.link, sensing.link, None if sensing.sensor.is_exact else sensing.kalman)
+
+    @property
+    def links(self) -> dict[LinkName, LinkModel]:
+        """By the names of their tables."""
+        return {"channel": self.commands, "sensor.channel": self.measurements}
+
+    @property
+    def is_replayed(self) -> bool:
+        return self.commands.is_replayed or self.measurements.is_replayed
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether no news ever gets through."""
+        return any(not link.effective_losses.mean_delivery for link in self.links.values())
+
+    def with_link(self, name: LinkName, link: LinkModel) -> Self:
+        if name == "channel":
+            return replace(self, commands=link)
+        return replace(self, measurements=link)
+
+
 class Regulator:
+    """A scenario's plant, noise and weights, with the limits that they have under any feedback."""
+
     def __init__(self, scenario: Scenario) -> None:
         A = scenario.plant.A
         B = scenario.plant.B
@@ -43,6 +109,7 @@ class Regulator:
         self._Q = scenario.weight("Q")
         self._R = scenario.weight("R")
         self._W = scenario.noise.covariance
+        self._steps = scenario.steps
         P = riccati(A, B, self._Q, self._R)
         self._solvable = P is not None
         if P is None:
@@ -50,73 +117,72 @@ class Regulator:
         else:
             self._floor = float(np.sum(P * self._W))
             self._P = P
-        self._M = _saving(A, B, self._P, self._R)
+        self.M = _saving(A, B, self._P, self._R)  # an error e in the state costs e'Me
 
-    def limit(self, losses: MarkovLoss, terms: float = math.inf) -> float:
-        """Each pass doubles the number of terms summed, for every state of the channel.
+    def limit(self, feedback: Feedback, warmup: int = 0) -> float:
+        """In the long run or, where a link replays a record, over the steps from `warmup` on."""
+        if feedback.is_cut or not feedback.is_replayed:
+            return self.long_run_limit(feedback)
+        for link in feedback.links.values():
+            if isinstance(link.losses, MarkovLoss) and math.isinf(self.limit_on(link.losses)):
+                return math.inf
+        return self._replayed_limit(feedback, warmup)
 
-        With `terms`, it stops at the first pass that has summed as many.
-        """
-        lose = (1 - losses.delivery)[:, None] * losses.transition
-        # spread[s] sums Pr(k packets lost, from state s) * A^(k-1) W A^(k-1)'.
-        spread = lose.sum(axis=1)[:, None, None] * self._W
-        flow = self._A
-        extra = 0.0
+    def limit_on(self, losses: MarkovLoss) -> float:
+        """With an exact state, and no other fault than these losses."""
+        return self.long_run_limit(Feedback(LinkModel(losses)))
+
+    def long_run_limit(self, feedback: Feedback, terms: float = math.inf) -> float:
+        """With `terms`, no link's age counts for much more than so many steps."""
+        cost, news = self._filtered(feedback.kalman)
+        for link in (feedback.measurements, feedback.commands):
+            cost, news = self._across(link, cost, news, terms)
+        return cost
+
+    def _filtered(self, kalman: Kalman | None) -> tuple[float, Array]:
+        """The limit at age 0, and the covariance of a step's news, which is S_1 - S_0."""
+        if kalman is None:
+            return self._floor, self._W
+        return self._floor + float(np.sum(self.M * kalman.error)), kalman.correction
+
+    def _across(
+        self, link: LinkModel, cost: float, news: Array, terms: float = math.inf
+    ) -> tuple[float, Array]:
+        """The same two at a link's far end, where the news has grown to E[A^age news A^age']."""
+        if link is PERFECT_LINK:
+            return cost, news
+        spread = unheard(link, self._A, news, self.M, cost, terms)
+        if spread is None:
+            return math.inf, news
         with np.errstate(all="ignore"):
-            for doubling in range(_DOUBLINGS):
-                # Their product matters, so neither factor may overflow or vanish alone.
-                scale = float(lose.max())
-                if scale:
-                    lose = lose / scale
-                    flow = flow * math.sqrt(scale)
-                spread = spread + flow @ np.tensordot(lose, spread, 1) @ flow.T
-                lose = lose @ lose
-                flow = flow @ flow
-                mean_spread = np.tensordot(losses.stationary, spread, 1)
-                previous = extra
-                extra = float(np.sum(mean_spread * self._M))
-                if not math.isfinite(extra):
-                    break
-                # Noise may need a step for each of 500 states before it reaches the cost.
-                settled = doubling > 8 and extra - previous <= 1e-13 * (extra + self._floor)
-                if settled or 2 ** (doubling + 1) >= terms or not lose.any() or not flow.any():
-                    return self._floor + extra
-        return math.inf
+            cost += float(np.sum(self.M * spread))
+            news = news + self._A @ spread @ self._A.T - spread
+        return cost if math.isfinite(cost) else math.inf, news
 
-    def trace_limit(self, pattern: Mask, warmup: int, steps: int) -> float:
-        """Over the counted steps of a run that replays the pattern from its start.
+    def _replayed_limit(self, feedback: Feedback, warmup: int) -> float:
+        """Over the counted steps of a run that replays its records from their start.
 
         M prices all that unheard noise will cost. So the part that falls due after the last step
         is taken off, and the part that the warm-up leaves unpaid is added.
         """
-        if not pattern.any():
-            return self.limit(bernoulli(0))
-        period = len(pattern)
-        # The second replay stands for all later ones.
-        places = np.arange(min(steps, 2 * period))
-        ages = places - np.maximum.accumulate(places * pattern[places % period])
-
-        def visits(end: int) -> NDArray[np.intp]:
-            """How often each place comes up before step `end`."""
-            repeats = np.maximum((end - 1 - places) // period + 1, 0)
-            return np.where(places < period, places < end, repeats)
-
-        def by_age(first: int, end: int) -> Array:
-            """Entry k counts the steps in that range whose last k + 1 packets were lost."""
-            counts = np.bincount(ages, visits(end) - visits(first))
-            return np.asarray(np.cumsum(counts[::-1])[::-1][1:], float)
-
-        counted = by_age(warmup, steps)
-        carried = by_age(warmup - 1, warmup) - by_age(steps - 1, steps)
+        steps = self._steps
+        cost, news = self._filtered(feedback.kalman)
+        measurements = feedback.measurements
+        if not measurements.is_replayed:  # its age has the same law at every step
+            cost, news = self._across(measurements, cost, news)
+            measurements = PERFECT_LINK
+        ages = ReplayedAges(feedback.commands, measurements, steps)
+        counted, before, last = ages.older_than(
+            [(warmup, steps), (warmup - 1, warmup), (steps - 1, steps)]
+        )
         extra = 0.0
-        spread = self._W
         with np.errstate(all="ignore"):
-            for count, sign in zip(counted, carried, strict=True):
-                following = self._A @ spread @ self._A.T
+            for count, sign in zip(counted, before - last, strict=True):
+                following = self._A @ news @ self._A.T
                 if count or sign:
-                    extra += float(np.sum(count * spread * self._M + sign * following * self._P))
-                spread = following
-        total = self._floor + extra / (steps - warmup)
+                    extra += float(np.sum(count * news * self.M + sign * following * self._P))
+                news = following
+        total = cost + extra / (steps - warmup)
         return total if math.isfinite(total) else math.inf
 
     def tp1_limit(self, delivery: float) -> float:
@@ -125,7 +191,7 @@ class Regulator:
         B = self._B
         P = self._P
         if not delivery:
-            return self.limit(bernoulli(0))
+            return self.limit_on(bernoulli(0))
         if not self._solvable:
             return self._floor
         with np.errstate(all="ignore"):
@@ -140,17 +206,9 @@ class Regulator:
         return float(np.sum(P * self._W))  # the iterates rise, so each is a true lower bound
 
 
-def lqr_gain(A: Array, B: Array, P: Array, R: Array) -> Array:
-    """K = inv(R + B'PB) B'PA. The inputs are scaled first, or one in tiny units would be lost."""
-    curvature = R + B.T @ P @ B
-    scale = np.sqrt(np.diag(curvature))[:, None]
-    scaled = np.linalg.lstsq(curvature / scale / scale.T, B.T @ P @ A / scale)[0]
-    return np.asarray(scaled / scale)
-
-
 def _saving(A: Array, B: Array, P: Array, R: Array) -> Array:
     """M = A'PB inv(R + B'PB) B'PA."""
-    return np.asarray((B.T @ P @ A).T @ lqr_gain(A, B, P, R))
+    return np.asarray((B.T @ P @ A).T @ lqr_gain(A, B, R, P))
 
 
 def _discounted_cost(A: Array, B: Array, Q: Array, R: Array, W: Array) -> tuple[float, Array]:

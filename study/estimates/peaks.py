@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lossyloop.channel.laws import Mask
 from lossyloop.plant.model import Array
 from lossyloop.study.estimates.statistics import Mean, t_factor
 
@@ -47,12 +46,10 @@ def with_suspect(peak: Peak, whole: Mean, step: int) -> Peak:
     return Peak(value, max(float(whole.stderr[step]), reach))
 
 
-def after_longest_outage(pattern: Mask, warmup: int, steps: int) -> int:
-    """The counted step whose state has gone longest without a packet."""
-    places = np.arange(steps)
-    arrivals = np.maximum.accumulate(places * pattern[places % len(pattern)])
-    ages = np.append(0, (places - arrivals)[:-1])
-    return warmup + int(ages[warmup:].argmax())
+def after_oldest_news(ages: Array, warmup: int) -> int:
+    """The counted step whose state has gone longest without news, given each step's age."""
+    ages_before = np.append(0, ages[:-1])
+    return warmup + int(ages_before[warmup:].argmax())
 
 
 def is_unclear(peak: Peak, whole: Mean, warmup: int) -> bool:

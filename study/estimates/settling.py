@@ -1,7 +1,8 @@
 """Whether a run is long enough for its averages to be long-run figures.
 
 The ideal loop, LQR without losses or bounds, shows slow modes exactly, however few the paths.
-The limit shows long outages. The paths show what the bounds and the real controller add.
+The limit shows long outages and delays, and the Kalman filter its own slow modes. The paths show
+what the bounds and the real controller add.
 """
 
 import math
@@ -9,11 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lossyloop.channel.laws import TraceLoss
-from lossyloop.controller.riccati import riccati
+from lossyloop.controller.riccati import lqr_gain, riccati
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.analysis.limits import Regulator, lqr_gain
+from lossyloop.study.analysis.limits import Feedback, Regulator
 from lossyloop.study.estimates.statistics import Sample, t_factor
 
 _LEAST_ERROR = 0.01  # as shares of the figure
@@ -57,15 +57,42 @@ def measured_trend(columns: Sample) -> Trend:
 
 def outage_trend(scenario: Scenario, warmup: int) -> Trend:
     """Halfway through the counted steps, no outage can yet have lasted longer than the run."""
-    if isinstance(scenario.link.losses, TraceLoss):
+    feedback = Feedback.of(scenario)
+    if feedback.is_replayed:
         return Trend(0.0, 0.0)
     regulator = Regulator(scenario)
-    losses = scenario.link.effective_losses
-    whole = regulator.limit(losses)
+    whole = regulator.limit(feedback)
     if not 0 < whole < math.inf:
         return Trend(0.0, 0.0)
-    missing = regulator.limit(losses, (warmup + scenario.steps) // 2) / whole - 1
+    missing = regulator.long_run_limit(feedback, (warmup + scenario.steps) // 2) / whole - 1
     return Trend(missing, missing)
+
+
+def filter_trend(scenario: Scenario, warmup: int) -> Trend:
+    """The filter's error starts at x0 less the first estimate, and moves to its steady size."""
+    sensing = scenario.wiring.sensing
+    if sensing is None or sensing.sensor.is_exact:
+        return Trend(0.0, 0.0)
+    regulator = Regulator(scenario)
+    scale = regulator.limit(Feedback.of(scenario), warmup)
+    if not 0 < scale < math.inf:
+        return Trend(0.0, 0.0)
+    gain = sensing.kalman.gain
+    kept = np.eye(len(gain)) - gain @ sensing.sensor.C
+    flow = kept @ scenario.plant.A
+    error = kept @ (scenario.plant.x0 - sensing.first_estimate)
+    surplus = np.outer(error, error) + gain @ sensing.sensor.covariance @ gain.T
+    surplus -= sensing.kalman.error
+
+    def excess(first: int) -> float:
+        """Of the average cost from step `first` on, over the long-run cost."""
+        before = _second_moment(flow, surplus, 0 * error, first)
+        after = _second_moment(flow, surplus, 0 * error, scenario.steps)
+        return float(np.sum(regulator.M * (after - before))) / (scenario.steps - first)
+
+    start = excess(warmup)
+    scale += max(start, 0.0)
+    return Trend(start / scale, excess((warmup + scenario.steps) // 2) / scale)
 
 
 def starts_high(scenario: Scenario, warmup: int) -> bool:
@@ -111,12 +138,12 @@ def _ideal_loop(scenario: Scenario) -> tuple[Array, Array] | None:
     A = scenario.plant.A
     B = scenario.plant.B
     R = scenario.weight("R")
-    if not scenario.link.effective_losses.mean_delivery:
+    if Feedback.of(scenario).is_cut:
         B = np.zeros_like(B)
     P = riccati(A, B, scenario.weight("Q"), R)
     if P is None:
         return None
-    return P, A - B @ lqr_gain(A, B, P, R)
+    return P, A - B @ lqr_gain(A, B, R, P)
 
 
 def _second_moment(flow: Array, noise: Array, x0: Array, step: int) -> Array:

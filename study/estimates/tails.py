@@ -1,12 +1,13 @@
 """Whether rare paths weigh so much that a standard error cannot be trusted."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from lossyloop.channel.laws import MarkovLoss, bernoulli
 from lossyloop.plant.model import Array
-from lossyloop.study.analysis.limits import Regulator
+from lossyloop.study.analysis.limits import Feedback, LinkName, Regulator
 from lossyloop.study.estimates.peaks import Peak
 from lossyloop.study.estimates.statistics import Sample
 
@@ -25,19 +26,24 @@ def has_wild_outages(regulator: Regulator, losses: MarkovLoss) -> bool:
     visited = losses.stationary > 0
     lose = ((1 - losses.delivery)[:, None] * losses.transition)[np.ix_(visited, visited)]
     rate = min(float(abs(np.linalg.eigvals(lose)).max()), 1.0)
-    return math.isinf(regulator.limit(bernoulli(1 - rate ** (1 / 3))))
+    return math.isinf(regulator.limit_on(bernoulli(1 - rate ** (1 / 3))))
 
 
 def has_unseen_bursts(
-    regulator: Regulator, losses: MarkovLoss, paths: int, steps: int, stderr: float
+    regulator: Regulator, feedback: Feedback, name: LinkName, paths: int, steps: int, stderr: float
 ) -> bool:
     """Whether the paths seldom meet a state of the link that moves the cost by a standard error."""
+    link = feedback.links[name]
+    losses = link.losses
+    if not isinstance(losses, MarkovLoss):
+        return False
     entries = losses.stationary * (1 - np.diag(losses.transition))
     visits = paths * (losses.stationary + steps * entries)
     if losses.independent or visits.min() >= _ENOUGH_VISITS:
         return False
     usual = bernoulli(losses.delivery[losses.stationary.argmax()])
-    return abs(regulator.limit(losses) - regulator.limit(usual)) > stderr
+    calm = feedback.with_link(name, replace(link, losses=usual))
+    return abs(regulator.limit(feedback) - regulator.limit(calm)) > stderr
 
 
 def lopsided(sample: Sample, negligible: Array) -> list[bool]:

@@ -8,8 +8,15 @@ from lossyloop.study.reports.wording import number, with_error
 
 
 def budget_text(found: Mapping[str, Any]) -> list[str]:
-    lines = _refusal(found) if found["delivery"] is None else _answer(found)
+    if found[_quantity(found)] is None:
+        lines = _refusal(found)
+    elif "delay" in found:
+        lines = _delay_answer(found)
+    else:
+        lines = _delivery_answer(found)
     lines.append(_limit_line(found))
+    if "cost_limit_caveat" in found:
+        lines.append(found["cost_limit_caveat"])
     if "transient" in found["doubts"]:
         lines.append("The cost includes the transient from x0, which --warmup leaves out.")
     labels = [DOUBTS[name].label for name in found["doubts"] if name != "transient"]
@@ -18,7 +25,7 @@ def budget_text(found: Mapping[str, Any]) -> list[str]:
     return lines
 
 
-def _answer(found: Mapping[str, Any]) -> list[str]:
+def _delivery_answer(found: Mapping[str, Any]) -> list[str]:
     key = found["key"]
     high = "1 or beyond" if found["delivery_high"] is None else f"{found['delivery_high']:.3f}"
     lines = [
@@ -31,10 +38,24 @@ def _answer(found: Mapping[str, Any]) -> list[str]:
     return lines
 
 
+def _delay_answer(found: Mapping[str, Any]) -> list[str]:
+    low = "none at all" if found["delay_low"] is None else f"{found['delay_low']:g}"
+    searched = f"Delays were tried in steps of {found['delay_resolution']:g} s."
+    if found["delay"] == found["longest_delay"]:
+        searched = "No longer delay can be simulated."
+    return [
+        f"An average cost of {number(found['max_cost'])} allows {found['key']} = "
+        f"{found['delay']:g} s (95% interval: {low} to {found['delay_high']:g}).",
+        f"There the cost is {_cost(found)}, over {found['paths']:,} paths. {searched}",
+    ]
+
+
 def _refusal(found: Mapping[str, Any]) -> list[str]:
     key = found["key"]
     target = number(found["max_cost"])
     perfect = found["perfect_link"]
+    link = _link(found)
+    best = 0 if "delay" in found else 1
     if found["diverged"]:
         outcome = f"{_share(found['diverged'], found['paths'])} diverge"
     elif found["average_cost"] > found["max_cost"]:
@@ -42,37 +63,53 @@ def _refusal(found: Mapping[str, Any]) -> list[str]:
     else:
         outcome = f"the cost is {_cost(found)} in this run, but above {target} in the long run"
     if perfect is None:
-        lines = [f"A perfect link is not enough: at {key} = 1 {outcome}."]
+        lines = [f"A perfect {link} is not enough: at {key} = {best} {outcome}."]
     else:
         there = f"this controller costs {_cost(perfect)}"
         if perfect["diverged"]:
             there = f"{_share(perfect['diverged'], found['paths'])} diverge"
         lines = [
-            f"No value of {key} is enough: at 1 {outcome}.",
-            f"That link still loses packets. On a perfect link {there}.",
+            f"No value of {key} is enough: at {best} {outcome}.",
+            f"That link still loses or delays packets. On a perfect {link} {there}.",
         ]
-    if found["delivery_low"] is not None:
-        lines.append(
-            f"It is a near thing: the 95% interval reaches down to {found['delivery_low']:.3f}."
-        )
+    hopeful = found["delay_high"] if "delay" in found else found["delivery_low"]
+    if hopeful is not None:
+        reach = f"up to {hopeful:g} s" if "delay" in found else f"down to {hopeful:.3f}"
+        lines.append(f"It is a near thing: the 95% interval reaches {reach}.")
     return lines
 
 
 def _limit_line(found: Mapping[str, Any]) -> str:
     key = found["key"]
-    lowest = found["limit_delivery"]
+    link = _link(found)
+    poorest = found[f"limit_{_quantity(found)}"]
     floor = found["perfect_link_limit"]
-    if lowest == 0:
-        return "The limit on any controller's cost rules out no link."
-    if lowest is not None:
-        return f"In the long run no controller could meet it below {key} = {lowest:.3g}."
-    least = "infinite" if floor is None else number(floor)
-    if floor is None or floor > found["max_cost"]:
-        return f"No link suffices for any controller: on a perfect link the limit is {least}."
-    return (
-        f"In the long run no controller could meet it by {key} alone. "
-        f"On a perfect link the limit is {least}."
-    )
+    if poorest is None:
+        least = "infinite" if floor is None else number(floor)
+        if floor is None or floor > found["max_cost"]:
+            return (
+                f"No {link} suffices for any controller: on a perfect {link} the limit is {least}."
+            )
+        return (
+            f"In the long run no controller could meet it by {key} alone. "
+            f"On a perfect {link} the limit is {least}."
+        )
+    if "delay" in found:
+        if poorest == found["longest_delay"]:
+            return f"The limit on any controller's cost rules out no delay up to {poorest:g} s."
+        too_long = poorest + found["delay_resolution"]
+        return f"In the long run no controller could meet it at {key} = {too_long:g} s or more."
+    if poorest == 0:
+        return f"The limit on any controller's cost rules out no {link}."
+    return f"In the long run no controller could meet it below {key} = {poorest:.3g}."
+
+
+def _quantity(found: Mapping[str, Any]) -> str:
+    return "delay" if "delay" in found else "delivery"
+
+
+def _link(found: Mapping[str, Any]) -> str:
+    return "sensor link" if found["key"].startswith("sensor.") else "link"
 
 
 def _cost(record: Mapping[str, Any]) -> str:

@@ -68,6 +68,7 @@ def remarks(sweep: Sweep) -> list[str]:
     hopeless = sum(cell["cost_limit"] is None for cell in cells)
     if hopeless:
         found.append(f"In {hopeless} of {len(cells)} cells the limit is {NO_CONTROLLER}.")
+    found += sorted({cell["cost_limit_caveat"] for cell in cells if "cost_limit_caveat" in cell})
     if "warnings" not in sweep.summary:
         found.append(
             "An earlier release made this sweep. Its mean-square bounds are too high, and its "
@@ -81,7 +82,7 @@ def caption(sweep: Sweep) -> str:
     skipped = f", without the first {warmup:,} steps" if warmup else ""
     return (
         f"Means ± standard errors over {counted(sweep.summary['paths'], 'path')} a cell{skipped}. "
-        "Limit: the least long-run cost of any controller; on a trace, over the counted steps."
+        "Limit: the least long-run cost of any controller; on a replay, over the counted steps."
     )
 
 

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from lossyloop.channel.laws import MarkovLoss, TraceLoss
+from lossyloop.channel.laws import MarkovLoss
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.analysis.limits import Regulator, limits
+from lossyloop.study.analysis.ages import ReplayedAges
+from lossyloop.study.analysis.limits import PERFECT_LINK, Feedback, Regulator, limit_caveat, limits
 from lossyloop.study.estimates import peaks, settling, tails
 from lossyloop.study.estimates.statistics import AVERAGED, Mean, Sample, metric_matrix, named
 from lossyloop.study.sweeps.paths import HALVES, QUARTERED, Arrays
@@ -62,6 +63,9 @@ def describe_cell(scenario: Scenario, tally: Tally, warmup: int) -> dict[str, An
         "reasons": scenario.reasons,
         **limits(scenario, warmup),
     }
+    caveat = limit_caveat(scenario)
+    if caveat:
+        cell["cost_limit_caveat"] = caveat
     if tally.diverged:
         doubts: list[str | None] = ["diverged"]
     elif math.inf in (cell["cost_limit"], cell.get("tp1_cost_limit")):
@@ -95,25 +99,30 @@ def _bound(scenario: Scenario, tally: Tally, warmup: int) -> tuple[peaks.Peak, s
     peak = peaks.crossed_peak(whole, even, odd, warmup)
     if settling.starts_high(scenario, warmup):
         peak = peaks.with_suspect(peak, whole, warmup)
-    losses = scenario.link.losses
-    # An outage that comes round many times is found without help.
-    if (
-        isinstance(losses, TraceLoss)
-        and not losses.independent
-        and 10 * len(losses.pattern) > len(means)
-    ):
-        step = peaks.after_longest_outage(losses.pattern, warmup, scenario.steps)
-        peak = peaks.with_suspect(peak, whole, step)
+    feedback = Feedback.of(scenario)
+    if _replays_seldom(feedback, len(means)):
+        ages = ReplayedAges(feedback.commands, feedback.measurements, scenario.steps)
+        peak = peaks.with_suspect(peak, whole, peaks.after_oldest_news(ages.mean_ages(), warmup))
     if tails.too_few_for_peak(peak, means, stderrs) or peaks.is_unclear(peak, whole, warmup):
         return peak, "rough_bound"
     return peak, None
+
+
+def _replays_seldom(feedback: Feedback, steps: int) -> bool:
+    """An outage that comes round many times is found without help."""
+    for link in feedback.links.values():
+        has_outages = link.delays is not None or not link.losses.independent
+        if link.is_replayed and has_outages and 10 * link.period > steps:
+            return True
+    return False
 
 
 def _length_doubt(
     scenario: Scenario, tally: Tally, cell: Mapping[str, Any], warmup: int
 ) -> str | None:
     trends = [settling.measured_trend(each) for each in tally.trends.values() if each.count]
-    trends += [settling.ideal_trend(scenario, warmup), settling.outage_trend(scenario, warmup)]
+    for exact_trend in (settling.ideal_trend, settling.outage_trend, settling.filter_trend):
+        trends.append(exact_trend(scenario, warmup))
     cost = cell["average_cost"]
     stderr = cell["average_cost_stderr"]
     return settling.judge(trends, stderr / cost if cost else 0.0, warmup)
@@ -122,15 +131,21 @@ def _length_doubt(
 def _tail_doubt(
     scenario: Scenario, tally: Tally, cell: Mapping[str, Any], warmup: int
 ) -> str | None:
-    heavy = _is_lopsided(tally.metrics, 0.005 * tally.metrics.value)
-    # A trace has the same outages on every path.
-    if not heavy and isinstance(scenario.link.losses, MarkovLoss):
-        regulator = Regulator(scenario)
-        losses = scenario.link.effective_losses
-        heavy = tails.has_wild_outages(regulator, losses) or tails.has_unseen_bursts(
-            regulator, losses, cell["paths"], scenario.steps - warmup, cell["average_cost_stderr"]
-        )
-    return "heavy_tails" if heavy else None
+    if _is_lopsided(tally.metrics, 0.005 * tally.metrics.value):
+        return "heavy_tails"
+    regulator = Regulator(scenario)
+    feedback = Feedback.of(scenario)
+    steps = scenario.steps - warmup
+    for name, link in feedback.links.items():
+        # A record has the same outages on every path.
+        if link is PERFECT_LINK or not isinstance(link.losses, MarkovLoss):
+            continue
+        losses = link.losses if link.is_replayed else link.effective_losses
+        if tails.has_wild_outages(regulator, losses) or tails.has_unseen_bursts(
+            regulator, feedback, name, cell["paths"], steps, cell["average_cost_stderr"]
+        ):
+            return "heavy_tails"
+    return None
 
 
 def _is_lopsided(sample: Sample, negligible: Array) -> bool:

@@ -33,7 +33,7 @@ def test_a_bursty_link():
         belief = (belief * (1 - law.delivery)) @ law.transition
         total += belief.sum() * np.trace(M @ spread)
         spread = A @ spread @ A.T
-    assert Regulator(loop()).limit(law) == pytest.approx(total, rel=1e-11)
+    assert Regulator(loop()).limit_on(law) == pytest.approx(total, rel=1e-11)
 
 
 @pytest.mark.parametrize("unit", [1e-20, 1, 1e20])
@@ -41,7 +41,7 @@ def test_a_bursty_link():
 def test_long_outages_in_any_units(delivery, unit):
     regulator, golden = Regulator(scalar(1, noise__covariance=unit)), (1 + 5**0.5) / 2
     expected = golden + (1 - delivery) / delivery
-    assert regulator.limit(bernoulli(delivery)) / unit == pytest.approx(expected, rel=1e-8)
+    assert regulator.limit_on(bernoulli(delivery)) / unit == pytest.approx(expected, rel=1e-8)
 
 
 def test_noise_that_reaches_the_cost_only_down_a_long_chain():
@@ -51,7 +51,7 @@ def test_noise_that_reaches_the_cost_only_down_a_long_chain():
         controller__kind="mpc", controller__horizon=1,
     )  # fmt: skip
     # The input can halve the noise's cost, if any of the last 39 packets arrived.
-    assert Regulator(scenario).limit(bernoulli(0.02)) == pytest.approx(0.5 + 0.5 * 0.98**39)
+    assert Regulator(scenario).limit_on(bernoulli(0.02)) == pytest.approx(0.5 + 0.5 * 0.98**39)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -76,9 +76,9 @@ def test_a_trace_against_the_ideal_loops_covariance(seed):
 
 
 def test_traces_on_which_nothing_or_too_little_arrives():
-    late = {"plant__dt": 1, "channel": {"pattern": "1", "delay": 2}}
+    late = {"plant__dt": 1, "format": 1, "channel": {"pattern": "1", "delay": 2}}
     assert limits(scalar(0.5, **late))["cost_limit"] == pytest.approx(4 / 3)
-    half_late = {"plant__dt": 1, "channel": {"pattern": "1", "reorder": 0.5}}
+    half_late = {"plant__dt": 1, "format": 1, "channel": {"pattern": "1", "reorder": 0.5}}
     assert limits(scalar(1, **half_late))["cost_limit"] == pytest.approx((1 + 5**0.5) / 2)
     outage = scalar(10, channel={"pattern": "0" * 200 + "1" * 100})
     assert limits(outage)["cost_limit"] == math.inf

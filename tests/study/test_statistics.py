@@ -7,8 +7,10 @@ import pytest
 from scipy import stats
 from support import scenario_of
 
-from lossyloop.channel.laws import bernoulli, gilbert_elliott
-from lossyloop.study.analysis.limits import Regulator
+from lossyloop.channel.laws import TraceLoss, bernoulli, gilbert_elliott
+from lossyloop.channel.link import LinkModel
+from lossyloop.study.analysis.ages import ReplayedAges
+from lossyloop.study.analysis.limits import PERFECT_LINK, Feedback, Regulator
 from lossyloop.study.estimates import peaks, settling, tails
 from lossyloop.study.estimates.peaks import Peak
 from lossyloop.study.estimates.settling import Trend
@@ -203,15 +205,19 @@ def test_a_mode_that_decays_or_gets_no_noise_makes_no_outage_wild():
 
 
 def test_bursts_that_the_paths_seldom_meet():
-    regulator, rare = Regulator(scenario_of([[1]], [1])), gilbert_elliott(1, 0, 1e-4, 0.01)
+    def unseen(losses, *sample):
+        regulator = Regulator(scenario_of([[1]], [1]))
+        return tails.has_unseen_bursts(regulator, Feedback(LinkModel(losses)), "channel", *sample)
+
+    rare = gilbert_elliott(1, 0, 1e-4, 0.01)
     # A path starts in a burst with chance 0.0099, and enters one 0.0099 times in 100 steps.
     # Bursts add 0.01 * 0.0099 / 0.01 to the cost.
-    assert tails.has_unseen_bursts(regulator, rare, 1500, 100, 0.0098)
-    assert not tails.has_unseen_bursts(regulator, rare, 1530, 100, 0.0098)
-    assert not tails.has_unseen_bursts(regulator, rare, 1500, 100, 0.01)
-    assert not tails.has_unseen_bursts(regulator, bernoulli(0.5), 2, 10, 0)
+    assert unseen(rare, 1500, 100, 0.0098)
+    assert not unseen(rare, 1530, 100, 0.0098)
+    assert not unseen(rare, 1500, 100, 0.01)
+    assert not unseen(bernoulli(0.5), 2, 10, 0)
     rarely_good = gilbert_elliott(1, 0.5, 0.01, 1e-4)
-    assert tails.has_unseen_bursts(regulator, rarely_good, 100, 100, 1e-5)
+    assert unseen(rarely_good, 100, 100, 1e-5)
 
 
 @pytest.mark.parametrize(
@@ -231,12 +237,17 @@ def test_a_suspected_step_is_taken_if_it_is_higher():
     assert peaks.with_suspect(Peak(9, 2), whole, 2) == pytest.approx((12, 3))
 
 
+def after_longest_outage(pattern, warmup, steps):
+    ages = ReplayedAges(LinkModel(TraceLoss(pattern)), PERFECT_LINK, steps)
+    return peaks.after_oldest_news(ages.mean_ages(), warmup)
+
+
 @pytest.mark.parametrize(
     ("warmup", "steps", "step"), [(0, 9, 5), (6, 9, 8), (6, 20, 14), (0, 5, 4)]
 )
 def test_the_step_after_the_longest_outage(warmup, steps, step):
     pattern = np.array([1, 1, 0, 0, 0, 1, 1, 0, 1], bool)
-    assert peaks.after_longest_outage(pattern, warmup, steps) == step
+    assert after_longest_outage(pattern, warmup, steps) == step
 
 
 @pytest.mark.parametrize(("x0", "high"), [(0, False), (1.85, False), (1.87, True)])
@@ -260,7 +271,7 @@ def test_outages_that_a_run_is_too_short_to_hold(warmup, steps, terms):
 
 
 def test_the_step_after_a_single_loss():
-    assert peaks.after_longest_outage(np.array([1, 1, 0, 1], bool), 0, 4) == 3
+    assert after_longest_outage(np.array([1, 1, 0, 1], bool), 0, 4) == 3
 
 
 def test_a_trend_is_measured_within_each_path():
@@ -278,4 +289,4 @@ def test_an_input_in_tiny_units_counts_like_any_other():
     plain, scaled = twins(1), twins(1e-10)
     assert settling.ideal_trend(scaled, 0) == pytest.approx(settling.ideal_trend(plain, 0))
     lossy = bernoulli(0.3)
-    assert Regulator(scaled).limit(lossy) == pytest.approx(Regulator(plain).limit(lossy))
+    assert Regulator(scaled).limit_on(lossy) == pytest.approx(Regulator(plain).limit_on(lossy))

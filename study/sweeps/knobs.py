@@ -1,0 +1,155 @@
+"""What a budget can vary, and how it looks for the poorest value that is still good."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+
+from lossyloop.channel.link import LinkModel
+from lossyloop.scenario.errors import ScenarioError
+from lossyloop.scenario.resolved import Scenario
+from lossyloop.scenario.tables.link import LONGEST_DELAY, LinkTable
+from lossyloop.study.analysis.limits import Feedback, LinkName
+
+Good = Callable[[float], bool]
+
+KEYS = ("channel.delivery", "channel.delay", "sensor.channel.delivery", "sensor.channel.delay")
+
+_COARSE_STEPS = 8
+_FINE_STEPS = 1024  # a delivery is a multiple of 1 / _FINE_STEPS
+_PARTS_OF_A_STEP = 8  # with jitter, a delay is a multiple of dt / _PARTS_OF_A_STEP
+
+
+class Knob(ABC):
+    quantity: str  # the answer's key in a budget's findings
+    best: float
+    key: str
+    link_name: LinkName
+
+    @abstractmethod
+    def turned(self, link: LinkModel, value: float) -> LinkModel:
+        """The link with this value of the key."""
+
+    @abstractmethod
+    def poorest(self, good: Good, *, precisely: bool = False) -> float | None:
+        """None if no value is good. `precisely` is for a test that costs no simulation."""
+
+    @abstractmethod
+    def just_poorer(self, value: float) -> float | None:
+        """The next value that the search would try, if there is one."""
+
+    @abstractmethod
+    def interval(self, hopeful: float | None, wary: float | None) -> tuple[float | None, ...]:
+        """The low and high ends, from the answers for a cost less and plus its margin."""
+
+    def feedback(self, feedback: Feedback, value: float) -> Feedback:
+        link = self.turned(feedback.links[self.link_name], value)
+        return feedback.with_link(self.link_name, link)
+
+
+class Delivery(Knob):
+    quantity = "delivery"
+    best = 1.0
+
+    def __init__(self, link_name: LinkName, table: LinkTable) -> None:
+        self.link_name = link_name
+        self.key = f"{link_name}.{table.law.delivery_key}"
+        self._table = table
+
+    def turned(self, link: LinkModel, value: float) -> LinkModel:
+        return replace(link, losses=self._table.with_delivery(value).law.losses())
+
+    def poorest(self, good: Good, *, precisely: bool = False) -> float | None:
+        """A coarse scan comes first, since a better link does not always mean a lower cost."""
+        resolution = 2**20 if precisely else _FINE_STEPS
+        coarse = (step / _COARSE_STEPS for step in range(_COARSE_STEPS + 1))
+        high = next((delivery for delivery in coarse if good(delivery)), None)
+        if high is None or high == 0:
+            return high
+        low = high - 1 / _COARSE_STEPS
+        while high - low > 1 / resolution:
+            middle = (low + high) / 2
+            if good(middle):
+                high = middle
+            else:
+                low = middle
+        return high
+
+    def just_poorer(self, value: float) -> float | None:
+        return value - 1 / _FINE_STEPS if value else None
+
+    def interval(self, hopeful: float | None, wary: float | None) -> tuple[float | None, ...]:
+        low = self.just_poorer(hopeful) if hopeful else hopeful  # the search rounds up
+        return low, wary
+
+
+class Delay(Knob):
+    """Without jitter only whole steps are tried, which "ideal" and "tick" timing count alike."""
+
+    quantity = "delay"
+    best = 0.0
+
+    def __init__(self, link_name: LinkName, table: LinkTable, dt: float) -> None:
+        self.link_name = link_name
+        self.key = f"{link_name}.delay"
+        self._dt = dt
+        self._notches_a_step = _PARTS_OF_A_STEP if table.jitter else 1
+        longest = max(LONGEST_DELAY - table.jitter / dt, 0)
+        self._last_notch = math.floor(longest * self._notches_a_step)
+        self.resolution = self._seconds(1)
+        self.longest = self._seconds(self._last_notch)
+
+    def turned(self, link: LinkModel, value: float) -> LinkModel:
+        return replace(link, delay=value / self._dt)
+
+    def poorest(self, good: Good, *, precisely: bool = False) -> float | None:
+        """The delay is doubled until it fails, and the gap is then halved."""
+        if not good(0.0):
+            return None
+        passed = 0
+        failed = min(self._notches_a_step, self._last_notch)
+        while good(self._seconds(failed)):
+            if failed == self._last_notch:
+                return self._seconds(failed)
+            passed = failed
+            failed = min(2 * failed, self._last_notch)
+        while failed - passed > 1:
+            middle = (passed + failed) // 2
+            if good(self._seconds(middle)):
+                passed = middle
+            else:
+                failed = middle
+        return self._seconds(passed)
+
+    def just_poorer(self, value: float) -> float | None:
+        notch = round(value / self._dt * self._notches_a_step)
+        return self._seconds(notch + 1) if notch < self._last_notch else None
+
+    def interval(self, hopeful: float | None, wary: float | None) -> tuple[float | None, ...]:
+        return wary, hopeful
+
+    def _seconds(self, notch: int) -> float:
+        return float(f"{notch * self._dt / self._notches_a_step:.14g}")
+
+
+def knob_for(scenario: Scenario, key: str) -> Knob:
+    """A key of the sensor's link needs a scenario with a sensor."""
+    link_name: LinkName = "channel"
+    table: LinkTable = scenario.channel
+    if scenario.sensor is not None and key.startswith("sensor."):
+        link_name = "sensor.channel"
+        table = scenario.sensor.channel
+    if key in (f"{link_name}.delivery", f"{link_name}.{table.law.delivery_key}"):
+        if table.law.delivery_key is None:
+            raise ScenarioError(
+                f"{scenario.name}: {link_name}.kind is {table.kind}, which has no probability to "
+                f"vary. For a trace, use the [{link_name}] table that `lossyloop fit` gives."
+            )
+        return Delivery(link_name, table)
+    if key != f"{link_name}.delay":
+        raise ScenarioError(f"A budget cannot search {key!r}. Choose from {', '.join(KEYS)}.")
+    if scenario.plant.dt is None:
+        raise ScenarioError(
+            f"{scenario.name}: {key} is in seconds, so it needs plant.dt, the seconds per step."
+        )
+    return Delay(link_name, table, scenario.plant.dt)
