@@ -74,7 +74,7 @@ class Channel:
         copies: list[Message] = [ack] if slot.ack_carried.item() else []
         if self._dt is not None:
             transit = slot.ack_transit.item()
-            if self._link.longest_lag and slot.lag.item():
+            if self._link.longest_lag and (slot.lag.item() or not slot.carried.item()):
                 transit = max(transit - 1, 0)  # the wait for the deadline has used up a step
             return [Outgoing(UP, copy, transit * self._dt) for copy in copies]
         return self._in_turn(UP, ack.step, copies, slot.ack_carried, slot.ack_lag, is_open=False)

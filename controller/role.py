@@ -78,10 +78,12 @@ class Controller:
     def _begin(self, step: int) -> None:
         require_step(step, self._next_step, or_later=self._realtime)
         self._waiting = step
-        while self._readings:
+        for _ in range(len(self._readings)):
             readings = self._readings.popleft()
             if readings.step <= step:
                 self._chain.estimator.receive(readings, _ARRIVED)
+            elif readings.step <= step + ACK_WINDOW:
+                self._readings.append(readings)  # in real time, it was read before its tick
 
     def _measure(self, message: Measurement, outputs: int) -> None:
         if message.step > self._next_step and not self._realtime:

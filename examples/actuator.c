@@ -21,8 +21,10 @@
 #include <zmq.h>
 
 enum { VERSION = 1, MAX_FRAME_BYTES = 1 << 20, HISTORY_BITS = 32 };
-enum { MAX_INPUTS = 50, MAX_OFFSETS = 400 };
+enum { MAX_INPUTS = 50, MAX_OFFSETS = 1000, NONE = -1 };
 enum { POLL_MS = 250, LINGER_MS = 500, HANDSHAKE_SECONDS = 60 };
+
+static const char *const FEATURES[] = {"late-plans", "hold", "rest", "bounds", "on-arrival"};
 
 typedef const msgpack_object *Value; /* NULL for a field that is absent */
 
@@ -38,19 +40,36 @@ static msgpack_sbuffer outgoing;
 static msgpack_packer packer;
 static volatile sig_atomic_t interrupted;
 
-static uint32_t inputs, history;
-static double u_max[MAX_INPUTS];
-static uint64_t next, dropped, late;
+static struct { /* from a welcome */
+    double u_min[MAX_INPUTS], u_max[MAX_INPUTS];
+    int64_t usable_lag;
+    bool hold;
+} rules;
+static uint32_t inputs;
+
 static struct {
-    uint64_t first_step, length;
-    double offsets[MAX_OFFSETS][MAX_INPUTS];
-} buffer;
+    int64_t origin;   /* the step of the newest command that was taken */
+    int64_t u_step;   /* the step that its u is for */
+    int64_t first_step, length; /* of the offsets */
+    double u[MAX_INPUTS], offsets[MAX_OFFSETS][MAX_INPUTS];
+    double idle[MAX_INPUTS]; /* for a step that has neither */
+} buffer = {.origin = NONE, .u_step = NONE};
+
+static int64_t next;
+static int64_t took_plan = -HISTORY_BITS, took_late_plan = -HISTORY_BITS; /* in this step, last */
+static int64_t ages[HISTORY_BITS];                                        /* the newest first */
+static uint32_t history;
+static uint64_t dropped, late;
 
 /* Reading fields */
 
 static bool is(Value value, msgpack_object_type type) { return value && value->type == type; }
 
-static bool is_count(Value value) { return is(value, MSGPACK_OBJECT_POSITIVE_INTEGER); }
+static bool is_count(Value value) {
+    return is(value, MSGPACK_OBJECT_POSITIVE_INTEGER) && value->via.u64 < UINT64_C(1) << 53;
+}
+
+static bool is_true(Value value) { return is(value, MSGPACK_OBJECT_BOOLEAN) && value->via.boolean; }
 
 static bool equals(Value value, const char *text) {
     return is(value, MSGPACK_OBJECT_STR) && value->via.str.size == strlen(text) &&
@@ -118,8 +137,12 @@ static void send_to(Link *link) {
 }
 
 static void introduce(Link *link, const char *type) {
-    begin_message(type, 1);
+    size_t features = sizeof FEATURES / sizeof *FEATURES;
+    begin_message(type, 2);
     put_text_field("role", "actuator");
+    put_text("features");
+    msgpack_pack_array(&packer, features);
+    for (size_t i = 0; i < features; i++) put_text(FEATURES[i]);
     send_to(link);
 }
 
@@ -191,73 +214,129 @@ static bool on_stop(Value message) {
 
 /* One step */
 
-static void settle(uint64_t step, const double *u, const char *source, bool delivered) {
-    uint64_t shift = step + 1 - next;
-    history = shift < HISTORY_BITS ? history << shift : 0; /* C leaves wider shifts undefined */
-    history |= strcmp(source, "packet") == 0;
-    next = step + 1;
+static void note_step(int64_t step) {
+    history = history << 1 | (buffer.origin == step);
+    memmove(ages + 1, ages, sizeof ages - sizeof *ages);
+    ages[0] = step == took_plan ? step - buffer.origin : NONE;
+}
 
-    begin_message("ack", 2);
+static void send_ack(int64_t step) {
+    bool tells_ages = step - took_late_plan < HISTORY_BITS;
+    begin_message("ack", 2 + tells_ages);
     put_count_field("step", step);
     put_count_field("history", history);
+    if (tells_ages) {
+        int64_t known = step < HISTORY_BITS ? step + 1 : HISTORY_BITS;
+        put_text("ages");
+        msgpack_pack_array(&packer, known);
+        for (int64_t i = 0; i < known; i++) msgpack_pack_int64(&packer, ages[i]);
+    }
     send_to(&channel);
+}
 
-    begin_message("input", 4);
+static const char *idle_source(void) {
+    if (rules.hold && buffer.origin != NONE) return "hold";
+    for (uint32_t i = 0; i < inputs; i++)
+        if (buffer.idle[i] != 0) return "rest";
+    return "zero";
+}
+
+static void send_input(int64_t step, bool delivered) {
+    const double *u = buffer.idle;
+    const char *source = idle_source();
+    if (step == buffer.u_step) {
+        u = buffer.u;
+        source = "packet";
+    } else if (step < buffer.first_step + buffer.length) {
+        u = buffer.offsets[step - buffer.first_step];
+        source = step == took_late_plan ? "packet" : "buffer";
+    }
+    bool tells_age = u != buffer.idle && rules.usable_lag > 0;
+
+    begin_message("input", 4 + tells_age);
     put_count_field("step", step);
     put_text("u");
     msgpack_pack_array(&packer, inputs);
-    for (uint32_t i = 0; i < inputs; i++)
-        msgpack_pack_double(&packer, fmin(fmax(u[i], -u_max[i]), u_max[i]));
+    for (uint32_t i = 0; i < inputs; i++) {
+        double applied = fmin(fmax(u[i], rules.u_min[i]), rules.u_max[i]);
+        msgpack_pack_double(&packer, applied);
+        if (rules.hold) buffer.idle[i] = applied;
+    }
     put_text_field("source", source);
     put_text("delivered");
     (delivered ? msgpack_pack_true : msgpack_pack_false)(&packer);
+    if (tells_age) put_count_field("age", step - buffer.origin);
     send_to(&plant);
 }
 
-static void settle_without_packet(uint64_t step, bool delivered) {
-    static const double zeros[MAX_INPUTS];
-    if (step >= buffer.first_step && step - buffer.first_step < buffer.length)
-        settle(step, buffer.offsets[step - buffer.first_step], "buffer", delivered);
-    else settle(step, zeros, "zero", delivered);
+static void settle(int64_t step, bool delivered) {
+    if (next <= step - HISTORY_BITS) next = step - HISTORY_BITS + 1;
+    while (next <= step) note_step(next++);
+    send_ack(step);
+    send_input(step, delivered);
 }
 
-/* A step that has left the history counts as missed. */
-static bool was_missed(uint64_t step) {
-    uint64_t age = next - 1 - step;
-    return step < next && (age >= HISTORY_BITS || !(history >> age & 1));
-}
-
-static bool on_command(uint64_t step, Value message) {
-    double u[MAX_INPUTS];
-    Value offsets = field(message, "offsets");
-    if (!read_vector(field(message, "u"), u)) return false;
-    if (offsets && !is_array_of_vectors(offsets)) return false;
-    if (was_missed(step)) {
-        late++;
-        return true; /* counted as late, and not as dropped too */
-    }
-    if (step != next) return false;
+static void take(int64_t step, Value command) {
+    Value offsets = field(command, "offsets"), rest = field(command, "rest");
+    took_plan = next;
+    buffer.origin = step;
+    buffer.u_step = is_true(field(command, "on_arrival")) ? next : step;
+    read_vector(field(command, "u"), buffer.u);
+    const double *last = buffer.u;
     if (offsets) {
         if (offsets->via.array.size > MAX_OFFSETS)
             FAIL("The actuator holds at most %d offsets. Raise MAX_OFFSETS.", MAX_OFFSETS);
         buffer.first_step = step + 1;
         buffer.length = offsets->via.array.size;
-        for (uint64_t i = 0; i < buffer.length; i++)
+        for (int64_t i = 0; i < buffer.length; i++) {
             read_vector(&offsets->via.array.ptr[i], buffer.offsets[i]);
+            last = buffer.offsets[i];
+        }
     }
-    settle(step, u, "packet", true);
+    /* A late plan may have run out on its way. Then its last value is the one to hold. */
+    if (rules.hold && step < next) memcpy(buffer.idle, last, sizeof buffer.idle);
+    if (!rules.hold && rest) read_vector(rest, buffer.idle);
+}
+
+static bool is_well_formed(Value command) {
+    double unused[MAX_INPUTS];
+    Value offsets = field(command, "offsets"), rest = field(command, "rest");
+    Value on_arrival = field(command, "on_arrival");
+    return read_vector(field(command, "u"), unused) && (!offsets || is_array_of_vectors(offsets)) &&
+           (!rest || read_vector(rest, unused)) &&
+           (!on_arrival || is(on_arrival, MSGPACK_OBJECT_BOOLEAN));
+}
+
+static bool on_late_command(int64_t step, Value command) {
+    int64_t lag = next - step;
+    bool was_applied = lag <= HISTORY_BITS && history >> (lag - 1) & 1;
+    if (was_applied || step == buffer.origin) return false;
+    if (lag <= rules.usable_lag && step > buffer.origin) {
+        take(step, command);
+        took_late_plan = next;
+    } else {
+        late++; /* and not dropped too */
+    }
     return true;
 }
 
-static bool on_empty(uint64_t step, Value message) {
+static bool on_command(int64_t step, Value command) {
+    if (!is_well_formed(command) || step > next) return false;
+    if (step < next) return on_late_command(step, command);
+    take(step, command);
+    settle(step, true);
+    return true;
+}
+
+static bool on_empty(int64_t step, Value message) {
     Value open = field(message, "open");
     if (step != next || (open && !is(open, MSGPACK_OBJECT_BOOLEAN))) return false;
-    settle_without_packet(step, open && open->via.boolean);
+    settle(step, is_true(open));
     return true;
 }
 
-static bool on_deadline(uint64_t step) {
-    if (step >= next) settle_without_packet(step, false);
+static bool on_deadline(int64_t step) {
+    if (step >= next) settle(step, took_late_plan == next);
     return true; /* a deadline that crossed our input on the wire is no fault */
 }
 
@@ -265,20 +344,29 @@ static bool on_deadline(uint64_t step) {
 
 static bool linked(void) { return channel.welcomed && plant.welcomed; }
 
+static void read_rules(Link *link, Value welcome) {
+    Value u_max = field(welcome, "u_max"), u_min = field(welcome, "u_min");
+    Value rest = field(welcome, "rest"), usable_lag = field(welcome, "usable_lag");
+    inputs = u_max->via.array.size;
+    if (inputs > MAX_INPUTS)
+        FAIL("The actuator drives at most %d inputs. Raise MAX_INPUTS.", MAX_INPUTS);
+    if (!read_vector(u_max, rules.u_max) || (u_min && !read_vector(u_min, rules.u_min)) ||
+        (rest && !read_vector(rest, buffer.idle)))
+        FAIL("The %s's u_max, u_min or rest is not a vector.", link->role);
+    for (uint32_t i = 0; !u_min && i < inputs; i++) rules.u_min[i] = -rules.u_max[i];
+    if (is_count(usable_lag)) rules.usable_lag = usable_lag->via.i64;
+    rules.hold |= is_true(field(welcome, "hold"));
+}
+
 static bool on_welcome(Link *link, Value message) {
-    Value role = field(message, "role"), bounds = field(message, "u_max");
+    Value role = field(message, "role");
     if (!is(role, MSGPACK_OBJECT_STR)) return false;
     if (link->welcomed) return true;
     /* Both neighbours expect an actuator, so neither would refuse swapped addresses. */
     if (!equals(role, link->role))
         FAIL("The actuator expected the %s at %s, but found the %.*s.", link->role, link->address,
              (int)role->via.str.size, role->via.str.ptr);
-    if (is(bounds, MSGPACK_OBJECT_ARRAY)) {
-        inputs = bounds->via.array.size;
-        if (inputs > MAX_INPUTS)
-            FAIL("The actuator drives at most %d inputs. Raise MAX_INPUTS.", MAX_INPUTS);
-        if (!read_vector(bounds, u_max)) FAIL("The %s's u_max is not a vector.", link->role);
-    }
+    if (is(field(message, "u_max"), MSGPACK_OBJECT_ARRAY)) read_rules(link, message);
     link->welcomed = true;
     if (linked() && inputs == 0) FAIL("Neither neighbour told the actuator its u_max.");
     return true;
@@ -304,15 +392,15 @@ static bool on_message(Link *link, Value message) {
     }
 
     Value step = field(message, "step");
-    /* The bound keeps step + 1 from wrapping round. */
-    bool usable = linked() && is_count(step) && step->via.u64 < UINT64_MAX;
+    bool usable = linked() && is_count(step);
     if (equals(type, "command"))
-        return usable && link == &channel && on_command(step->via.u64, message);
+        return usable && link == &channel && on_command(step->via.i64, message);
     if (equals(type, "empty"))
-        return usable && link == &channel && on_empty(step->via.u64, message);
-    if (equals(type, "deadline")) return usable && link == &plant && on_deadline(step->via.u64);
+        return usable && link == &channel && on_empty(step->via.i64, message);
+    if (equals(type, "deadline")) return usable && link == &plant && on_deadline(step->via.i64);
     bool for_another_role = equals(type, "state") || equals(type, "ack") ||
-                            equals(type, "input") || equals(type, "report");
+                            equals(type, "input") || equals(type, "report") ||
+                            equals(type, "measurement") || equals(type, "tick");
     return !for_another_role; /* an unknown type is ignored, and not counted */
 }
 

@@ -97,23 +97,24 @@ class PlantServer:
             self._announce()
             self._record()
             self._listen_until(deadline, or_input=True)
+            # Where plans come late by design, only the deadline can settle a step.
+            overran = plant.input is None and not (self._plans_come_late and plant.reported)
             if plant.input is None:
-                # Where plans come late by design, only the deadline can settle a step.
-                if not (self._plans_come_late and plant.reported):
-                    self._overruns += 1
                 station.send(UP, Deadline(step=plant.step))
                 # A plant that is behind must catch up, even if the actuator is gone.
                 answering = heard > announced - dt
                 grace_from = time.monotonic() if answering else deadline
                 self._listen_until(grace_from + dt / 2, or_input=True)
             now = time.monotonic()
+            if overran or plant.input is None:
+                self._overruns += 1
             if plant.input is None:
                 self._missed_inputs += 1
                 self._require_actuator(now - heard - dt, patience)
             else:
                 heard = now
                 if plant.input.source == "packet":
-                    self._latency.add(now - announced)
+                    self._latency.add(now - announced + (plant.input.age or 0) * dt)
             self._listen_until(deadline, or_input=False)
             plant.advance()
 

@@ -1,26 +1,45 @@
 """The programs in examples/, which know only the wire protocol."""
 
 import json
+import random
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import zmq
 from support import ROOT, cli, finish, recorded, require, sets, tool, wait_for
 
-from lossyloop.launch import load_run
+from lossyloop.actuator.buffer import ActuatorRules
+from lossyloop.actuator.role import Actuator
+from lossyloop.launch import load_run, run
+from lossyloop.protocol.codec import Rejected, decode, encode
+from lossyloop.protocol.messages import Command, Deadline, Empty, Hello, Stop
+from lossyloop.protocol.role import DOWN, UP
+
+RELEASE = ROOT / "tests/data/release-0.1"
 
 
-@pytest.fixture(scope="module")
-def c_actuator(tmp_path_factory):
+def compiled(source, folder):
     require(
         all(Path("/usr/include", name).exists() for name in ("zmq.h", "msgpack.h")),
         "libzmq3-dev and libmsgpack-dev",
     )
-    program = tmp_path_factory.mktemp("c") / "actuator"
+    program = folder / "actuator"
     flags = ["-std=c11", "-Wall", "-Wextra", "-Werror", "-O2", "-lzmq", "-lmsgpackc", "-lm"]
-    subprocess.run([tool("gcc"), ROOT / "examples/actuator.c", "-o", program, *flags], check=True)
+    subprocess.run([tool("gcc"), source, "-o", program, *flags], check=True)
     return program
+
+
+@pytest.fixture(scope="module")
+def c_actuator(tmp_path_factory):
+    return compiled(ROOT / "examples/actuator.c", tmp_path_factory.mktemp("c"))
+
+
+@pytest.fixture(scope="module")
+def released_actuator(tmp_path_factory):
+    return compiled(RELEASE / "actuator.c", tmp_path_factory.mktemp("c"))
 
 
 def run_with(spawn, role, program, peers, *arguments):
@@ -51,6 +70,116 @@ def test_the_c_actuator_gives_the_same_steps(spawn, c_actuator, arguments):
     cli("run", *arguments, "--in-process", "--out", "ours", "--no-report")
     assert Path("here/steps.csv").read_bytes() == Path("ours/steps.csv").read_bytes()
     assert theirs.summary["late_packets"] == load_run("ours").summary["late_packets"]
+
+
+def random_traffic(rng, next_step):
+    """A message for an actuator with two inputs, and the side that it comes from."""
+
+    def vector():
+        return [rng.uniform(-3, 3), rng.choice([0.0, rng.uniform(-3, 3)])]
+
+    kind = rng.choice(["command"] * 3 + ["empty", "deadline"])
+    if kind == "deadline":
+        return DOWN, Deadline(step=next_step + rng.choice([0] * 8 + [2, 40]))
+    step = max(next_step - rng.choice([0, 0, 1, 1, 2, 3, 5, 35, -3]), 0)
+    if kind == "empty":
+        return UP, Empty(step=step, open=rng.random() < 0.5)
+    return UP, Command(
+        step=step,
+        u=vector(),
+        offsets=rng.choice([None, [vector() for _ in range(rng.randrange(5))]]),
+        rest=rng.choice([None, None, [0.0, 0.0], vector()]),
+        on_arrival=rng.choice([None, None, True]),
+    )
+
+
+@pytest.mark.parametrize("holds", [False, True])
+@pytest.mark.parametrize("usable_lag", [0, 2, 10**9])
+def test_the_two_actuators_answer_any_traffic_alike(spawn, c_actuator, holds, usable_lag):
+    lower, upper, rest = [0.5, -sys.float_info.max], [2.0, 1.0], [1.0, 0.0]
+    ours = Actuator(
+        ActuatorRules(*map(np.array, (lower, upper)), usable_lag, holds, np.array(rest))
+    )
+    rules = {"u_min": lower, "u_max": upper, "rest": rest, "usable_lag": usable_lag, "hold": holds}
+    rng, next_step, dropped = random.Random(usable_lag), 0, 0
+    with zmq.Context() as context:
+        context.linger, context.rcvtimeo = 0, 20_000
+        with context.socket(zmq.DEALER) as channel, context.socket(zmq.DEALER) as plant:
+            links = {UP: channel, DOWN: plant}
+            for link in links.values():
+                link.bind("tcp://127.0.0.1:*")
+            spawn(*(link.last_endpoint.decode() for link in links.values()), program=[c_actuator])
+
+            def answer(side):
+                while (message := decode(links[side].recv())).type == "hello":
+                    pass
+                return message
+
+            for role, link in (("channel", channel), ("plant", plant)):
+                link.send(encode(Hello(type="welcome", role=role, **rules)))
+            for _ in range(400):
+                side, message = random_traffic(rng, next_step)
+                # The welcome shows that all before it on that link has been handled.
+                links[side].send(encode(message))
+                links[side].send(encode(Hello(role="channel" if side == UP else "plant")))
+                try:
+                    replies = ours.handle(side, message)
+                except Rejected:
+                    replies, dropped = [], dropped + 1
+                for reply in replies:
+                    assert answer(reply.side) == reply.message
+                    next_step = reply.message.step + 1
+                assert answer(side).type == "welcome"
+            plant.send(encode(Stop()))
+            stop = answer(DOWN)
+    assert (stop.late, stop.dropped["actuator"]) == (ours.late, dropped)
+    assert ours.late
+    assert dropped
+
+
+def test_the_c_actuator_balances_the_cart_pole_alike(spawn, c_actuator):
+    cli("init", "cart-pole")
+    theirs = run_with(spawn, "actuator", [c_actuator], ["channel", "plant"], "cart-pole.toml")
+    run(theirs.scenario, out="ours", in_process=True)
+    assert Path("here/steps.csv").read_bytes() == Path("ours/steps.csv").read_bytes()
+
+
+def assert_repeats_the_released_run(result):
+    stored = load_run(RELEASE / "late-run")
+    assert result.states == pytest.approx(stored.states, abs=1e-8)  # solvers differ by platform
+    for name in ("sent", "delivered", "source"):
+        assert getattr(result, name).tolist() == getattr(stored, name).tolist()
+    assert result.summary["late_packets"] == stored.summary["late_packets"] > 0
+    assert result.summary["bytes_sent"] == stored.summary["bytes_sent"]
+
+
+def test_a_released_run_with_late_packets_repeats():
+    assert_repeats_the_released_run(run(RELEASE / "late-run/scenario.toml", in_process=True))
+
+
+def test_the_released_actuator_runs_what_it_could(spawn, released_actuator):
+    scenario = RELEASE / "late-run/scenario.toml"
+    result = run_with(spawn, "actuator", [released_actuator], ["channel", "plant"], scenario)
+    assert_repeats_the_released_run(result)
+
+
+@pytest.mark.parametrize(
+    ("feature", "settings"),
+    [
+        ("late-plans", sets(plant__dt=0.01, channel__delay=0.025)),
+        pytest.param("hold", sets(actuator__idle="hold"), marks=pytest.mark.slow),
+        pytest.param("bounds", sets(plant__u_min=-10), marks=pytest.mark.slow),
+    ],
+)
+def test_the_released_actuator_is_refused_by_feature(spawn, released_actuator, feature, settings):
+    launcher = spawn("run", *settings, "--external", "actuator", "--out", "here")
+    wait_for(Path("here/connect.json").exists)
+    addresses = json.loads(Path("here/connect.json").read_text())
+    actuator = spawn(addresses["channel"], addresses["plant"], program=[released_actuator])
+    assert f"the scenario needs the feature {feature}," in finish(actuator, 1)
+    launcher.terminate()
+    assert f"the scenario needs the feature {feature}," in finish(launcher, 130)
+    assert recorded("here") == 0
 
 
 def test_the_c_actuator_runs_in_real_time(spawn, c_actuator):
