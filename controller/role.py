@@ -93,6 +93,8 @@ class Controller:
         self._readings.append(Readings(message.step, np.array([message.y])))
 
     def _acknowledge(self, ack: Ack) -> None:
+        if ack.step < self._next_ack and (self._realtime or self._chain.late_plans):
+            return  # it was overtaken by one that tells more
         require_step(ack.step, self._next_ack, or_later=True)
         if ack.step >= self._next_step and not self._realtime:
             raise Rejected("an ACK for a step to come")

@@ -12,7 +12,7 @@ from lossyloop.launch.record.metrics import Durations
 from lossyloop.launch.record.recorder import Recorder, ending
 from lossyloop.plant.role import Plant
 from lossyloop.protocol.link import QUIET_SECONDS
-from lossyloop.protocol.messages import Deadline, Message, Stop
+from lossyloop.protocol.messages import Deadline, Input, Message, Stop
 from lossyloop.protocol.role import DOWN, UP
 from lossyloop.protocol.station import PeerLost, Station
 from lossyloop.scenario.resolved import Scenario
@@ -23,6 +23,7 @@ INTERRUPTED = Stop(status="interrupted", reason="The run was interrupted.")
 
 _PROGRESS_SECONDS = 0.2
 _FAREWELL_SECONDS = 1.0
+_HICCUP_SECONDS = 0.05  # for which a busy host may hold up the actuator's answer
 
 
 def throttled(progress: Progress) -> Progress:
@@ -60,6 +61,7 @@ class PlantServer:
         self._latency = Durations()
         self._overruns = 0
         self._missed_inputs = 0
+        self._answering = True  # whether an input has come since the last missed one
 
     def serve(self, patience: float) -> Stop:
         hello = self._station.hello
@@ -101,15 +103,13 @@ class PlantServer:
             overran = plant.input is None and not (self._plans_come_late and plant.reported)
             if plant.input is None:
                 station.send(UP, Deadline(step=plant.step))
-                # A plant that is behind must catch up, even if the actuator is gone.
-                answering = heard > announced - dt
-                grace_from = time.monotonic() if answering else deadline
-                self._listen_until(grace_from + dt / 2, or_input=True)
+                self._listen_until(self._end_of_grace(deadline, dt), or_input=True)
             now = time.monotonic()
             if overran or plant.input is None:
                 self._overruns += 1
             if plant.input is None:
                 self._missed_inputs += 1
+                self._answering = False
                 self._require_actuator(now - heard - dt, patience)
             else:
                 heard = now
@@ -117,6 +117,12 @@ class PlantServer:
                     self._latency.add(now - announced + (plant.input.age or 0) * dt)
             self._listen_until(deadline, or_input=False)
             plant.advance()
+
+    def _end_of_grace(self, deadline: float, dt: float) -> float:
+        """A late input is better than none, but a plant whose actuator is gone must catch up."""
+        if not self._answering:
+            return deadline + dt / 2
+        return max(time.monotonic() + dt / 2, deadline + _HICCUP_SECONDS)
 
     def _announce(self) -> None:
         for news in self._plant.announce():
@@ -145,6 +151,8 @@ class PlantServer:
         side, message = received
         if type(message) is Stop:
             raise _Stopped(given_up(message, self._station.links[side].peer_role))
+        if type(message) is Input:
+            self._answering = True
         for reply in react(self._station, self._plant, side, message):
             self._station.send(reply.side, reply.message)
         return True
