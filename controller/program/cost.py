@@ -16,9 +16,13 @@ class ExpectedCost:
 
     H is block diagonal: one block for eta with Lambda, and one for the noise gains on each past
     step and group of correlated components. `blocks` pairs each with its variables.
+    Between two noise gains on one step, H is `gain_weight` at their rows times `noise_square`
+    at their components.
     """
 
     blocks: list[tuple[Index, Array]]
+    gain_weight: Array
+    noise_square: Array
     coupling: Array
     linear: Array
     idle: Array
@@ -70,11 +74,13 @@ def expected_cost(problem: Problem, layout: Layout) -> ExpectedCost:
     coupling[xi] = xi_gates.mean()[which, None] * state_pull.reshape(-1, plant.states)[row[xi]]
 
     groups = noise_gain_groups(layout, noise_square)
-    products = streamed.products() if groups else np.empty((0, 0))
+    gain_weight = np.empty((0, 0))
+    if groups:
+        gain_weight = _pick(streamed.products(), step[layout.offsets]) * weight
     for index in groups:
-        block = _pick(products, step[index]) * _pick(weight, row[index])
-        blocks.append((index, block * _pick(noise_square, signal[index] - 1)))
-    return ExpectedCost(blocks, coupling, linear, to_go, constant)
+        block = _pick(gain_weight, row[index]) * _pick(noise_square, signal[index] - 1)
+        blocks.append((index, block))
+    return ExpectedCost(blocks, gain_weight, noise_square, coupling, linear, to_go, constant)
 
 
 def noise_gain_groups(layout: Layout, noise_square: Array) -> list[Index]:

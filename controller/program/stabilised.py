@@ -22,8 +22,8 @@ from lossyloop.controller.problem import SATURATIONS, Problem
 from lossyloop.controller.program.assembly import Program
 from lossyloop.controller.program.cost import noise_gain_groups
 from lossyloop.controller.program.policy import DROPOUT, Index
+from lossyloop.controller.program.triplets import Triplets
 from lossyloop.controller.quadratic import diagonalise, pseudo_inverse
-from lossyloop.controller.solving.standard_form import Triplets
 from lossyloop.plant.model import Array
 
 _EXPLAINED = 1e-12  # a share of the noise's variance below this is the quadrature's rounding

@@ -1,114 +1,126 @@
-"""The fast formulation: matrices assembled once, and only vectors updated for each solve.
+"""The formulation for DAQP and PIQP: matrices assembled once, and vectors updated for each solve.
 
-A solve is a few microseconds of solver and as many of NumPy, so this file and the planner prefer
-`dot` and `count_nonzero` to their slower equivalents `@` and `any`.
+A small solve is a few microseconds of solver and as many of NumPy, so this file and the planner
+prefer `dot` and `count_nonzero` to their slower equivalents `@` and `any`.
 """
 
-from typing import NamedTuple
-
 import numpy as np
-from numpy.typing import NDArray
 
 from lossyloop.controller.program.assembly import Program
 from lossyloop.controller.program.policy import DROPOUT
 from lossyloop.controller.solving.free_optimum import FreeOptimum
-from lossyloop.controller.solving.regions import RegionCache, Solved
+from lossyloop.controller.solving.regions import RegionCache, Solved, by_direction
 from lossyloop.controller.solving.solvers import SOLVERS
-from lossyloop.controller.solving.standard_form import SLACK, Objective, standard_form
+from lossyloop.controller.solving.standard_form import Objective, drift_bounds, standard_form
 from lossyloop.plant.model import Array
 
 # Past this the program is all but linear, and a steeper slope would only cost digits.
 _STEEPEST = 1e5
 _WORTH_DEFERRING = 10_000  # variables; setting up a solver that may never be needed takes seconds
-
-
-class _Request(NamedTuple):
-    states: Array
-    directions: Array
-    lower: Array  # of the drift
-    upper: Array
-
-    def part(self, paths: NDArray[np.bool_]) -> "_Request":
-        return _Request(*(array[paths] for array in self))
+# A region costs about this many solves to build. In a batch it will soon be needed again.
+_SIGHTINGS_ALONE, _SIGHTINGS_IN_A_BATCH = 10, 2
 
 
 class MatrixForm:
     def __init__(self, program: Program, solver: str, *, shortcuts: bool = True) -> None:
-        """Without `shortcuts` no gain is held or uncapped, and every state goes to the solver."""
+        """Without `shortcuts` no gain is held to a sign, and every state goes to the solver."""
         self._program, self._make_solver = program, SOLVERS[solver]
         self._objective = objective = Objective(program)
-        noise_gains = (program.signal > DROPOUT) & shortcuts
-        self._signs = np.where(objective.free_rest < 0, -1.0, 1.0) * noise_gains
-        self._uncapped = noise_gains & bool(objective.price)
-        free = FreeOptimum(program, objective.free_gain, objective.free_rest)
-        self._free = free if shortcuts and free.fits_at_rest and not objective.price else None
+        self._size = program.layout.size
+        self._signs = np.zeros(self._size)
+        self._free: FreeOptimum | None = None
+        if shortcuts:
+            noise_gains = program.signal > DROPOUT
+            self._signs[noise_gains] = np.where(objective.free_rest[noise_gains] < 0, -1.0, 1.0)
+        if shortcuts and not objective.price:
+            free = FreeOptimum(program, objective.free_gain, objective.free_rest)
+            self._free = free if free.fits_at_rest else None
         exact_active_sets = solver == "daqp"
-        self._regions = (
-            RegionCache(program.layout.size) if shortcuts and exact_active_sets else None
-        )
+        self._regions = RegionCache(self._size) if shortcuts and exact_active_sets else None
         self.accuracy = self._make_solver.accuracy
         self._assembled = False
-        if self._free is None or program.layout.size <= _WORTH_DEFERRING:
+        if self._free is None or self._size <= _WORTH_DEFERRING:
             self._assemble()
 
-    def _assemble(self) -> None:
-        form = standard_form(self._program, self._objective, self._signs, self._uncapped)
-        self._form, self._solver = form, self._make_solver(form)
-        self._assembled = True
-        curvature = self._objective.curvature[form.held]
-        self._tolerable_regret = self._solver.accuracy**2 * 1e8 * np.sqrt(curvature)
-
     def solve(self, states: Array, directions: Array, required: Array | float) -> Array:
-        regions = self._regions if isinstance(required, float) else None  # they fix the margin
-        known = regions.one(states[0], directions[0]) if regions and len(states) == 1 else None
-        if known is not None:
-            return self._snapped(known[None])
-        push = directions * (required + SLACK)
-        request = _Request(states, directions, push - SLACK, push + SLACK)
-        if self._free is None:
-            return self._constrained(request, regions)
-        z = self._free.where_allowed(states, request.lower, request.upper)
-        left = np.isnan(z[:, 0])
-        if np.count_nonzero(left):
-            z[left] = self._constrained(request.part(left), regions, batch=len(states) > 1)
+        # A region holds for one required drift, which must therefore be that of every path.
+        if self._regions is None or not isinstance(required, float):
+            return self._solve_each(states, directions, required)
+        if len(states) == 1:
+            return self._solve_alone(self._regions, states[0], directions[0], required)[None]
+        z = self._free_where_allowed(states, directions, required)
+        left = np.flatnonzero(np.isnan(z[:, 0]))
+        for group in by_direction(directions[left]):
+            paths = left[group]
+            direction = directions[paths[0]]
+            z[paths] = self._solve_group(self._regions, states[paths], direction, required)
         return z
 
-    def _constrained(
-        self, request: _Request, regions: RegionCache | None, *, batch: bool = False
+    def _solve_each(self, states: Array, directions: Array, required: Array | float) -> Array:
+        z = self._free_where_allowed(states, directions, required)
+        lower, upper = drift_bounds(directions, required)
+        for path in np.flatnonzero(np.isnan(z[:, 0])):
+            z[path] = self._snapped(self._call_solver(states[path], lower[path], upper[path]).z)
+        return z
+
+    def _solve_alone(
+        self, regions: RegionCache, state: Array, direction: Array, required: float
     ) -> Array:
-        if not regions or not (batch or len(request.states) > 1):
-            return self._snapped(self._call_solver(request, regions))
-        z = regions.many(request.states, request.directions)
-        left = np.isnan(z[:, 0])
-        if np.count_nonzero(left):
-            z[left] = self._call_solver(request.part(left), regions)
+        known = regions.look_up(state, direction)
+        if known is not None:
+            return self._snapped(known)
+        if self._free is not None:
+            z: Array = self._free_where_allowed(state[None], direction[None], required)[0]
+            if not np.isnan(z[0]):
+                return z
+        solved = self._call_solver(state, *drift_bounds(direction, required))
+        regions.learn(self._form, direction, solved, _SIGHTINGS_ALONE)
+        return self._snapped(solved.z)
+
+    def _solve_group(
+        self, regions: RegionCache, states: Array, direction: Array, required: float
+    ) -> Array:
+        """Paths that must drift the same way, and so share their regions."""
+        z = regions.look_up_batch(states, direction)
+        left = np.flatnonzero(np.isnan(z[:, 0]))
+        while len(left):
+            path, left = left[0], left[1:]
+            solved = self._call_solver(states[path], *drift_bounds(direction, required))
+            z[path] = solved.z
+            has_learnt = regions.learn(self._form, direction, solved, _SIGHTINGS_IN_A_BATCH)
+            if has_learnt and len(left):
+                z[left] = regions.look_up_batch(states[left], direction)
+                left = left[np.isnan(z[left, 0])]
         return self._snapped(z)
+
+    def _free_where_allowed(
+        self, states: Array, directions: Array, required: Array | float
+    ) -> Array:
+        if self._free is None:
+            return np.full((len(states), self._size), np.nan)
+        return self._free.where_allowed(states, *drift_bounds(directions, required))
 
     def _snapped(self, z: Array) -> Array:
         z[abs(z) < self.accuracy] = 0.0
         return z
 
-    def _call_solver(self, request: _Request, regions: RegionCache | None) -> Array:
+    def _assemble(self) -> None:
+        form = standard_form(self._program, self._objective, self._signs)
+        self._form, self._solver = form, self._make_solver(form)
+        self._assembled = True
+        curvature = self._objective.curvature[form.held]
+        self._tolerable_regret = self._solver.accuracy**2 * 1e8 * np.sqrt(curvature)
+
+    def _call_solver(self, state: Array, lower: Array, upper: Array) -> Solved:
         if not self._assembled:
             self._assemble()
-        form = self._form
-        states, directions, lower, upper = request
-        linear = states.dot(form.coupling) + form.linear
-        if np.count_nonzero(abs(linear) > _STEEPEST):
-            linear /= np.maximum(abs(linear).max(axis=1, keepdims=True) / _STEEPEST, 1)
-        optima, multipliers = self._solver.solve(linear, lower, upper)
-        z = optima[:, : len(self._signs)]
-        regretted = form.regret(abs(multipliers)) > self._tolerable_regret
-        gains, caps = abs(z.take(form.uncapped, axis=1)), optima.take(form.their_caps, axis=1)
-        overshot = gains > caps + self.accuracy
-        if np.count_nonzero(regretted) or np.count_nonzero(overshot):
-            self._signs[form.held[regretted.any(axis=0)]] = 0
-            # Those near their caps would be next, and assembling is dear.
-            self._uncapped[form.uncapped[(gains > caps / 2).any(axis=0)]] = False
+        while True:
+            linear = state.dot(self._form.coupling) + self._form.linear
+            if linear.dot(linear) > _STEEPEST**2:
+                linear /= max(abs(linear).max() / _STEEPEST, 1.0)
+            optimum, multipliers = self._solver.solve(linear, lower, upper)
+            regretted = self._form.regret(abs(multipliers)) > self._tolerable_regret
+            if not np.count_nonzero(regretted):
+                return Solved(state, optimum[: self._size], multipliers, lower, upper)
+            self._signs[self._form.held[regretted]] = 0
             self._assemble()
-            again = np.asarray(regretted.any(axis=1) | overshot.any(axis=1))
-            z[again] = self._call_solver(request.part(again), regions)
-        elif regions:
-            for path, solved in enumerate(map(Solved, z, multipliers, lower, upper)):
-                regions.learn(form, directions[path], states[path], solved)
-        return z

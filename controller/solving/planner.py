@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from lossyloop.controller.problem import Problem
 from lossyloop.controller.program.assembly import Formulation, Program
-from lossyloop.controller.program.policy import Policy
+from lossyloop.controller.program.policy import Layout, Policy
+from lossyloop.controller.solving.admm_form import AdmmForm, admm_serves
 from lossyloop.controller.solving.conditioning import needs_stabilising
 from lossyloop.controller.solving.idle_tail import IdleTail
 from lossyloop.controller.solving.inspection import Inspection
@@ -15,7 +16,7 @@ from lossyloop.controller.solving.matrix_form import MatrixForm
 from lossyloop.controller.solving.stabilised_form import StabilisedForm
 from lossyloop.plant.model import Array
 
-SOLVER_NAMES = ("auto", "daqp", "piqp", "ecos", "clarabel")
+SOLVER_NAMES = ("auto", "daqp", "admm", "piqp", "ecos", "clarabel")
 DAQP_MOST_VARIABLES = 3000  # its matrices are dense
 
 
@@ -27,7 +28,30 @@ class Solution(NamedTuple):
 def first_solver(problem: Problem, variables: int) -> str:
     if needs_stabilising(problem):
         return "daqp" if _suits_daqp(problem, variables) and problem.solver != "piqp" else "piqp"
-    return faster_solver(variables, problem.mu) if problem.solver == "auto" else problem.solver
+    if problem.solver == "auto":
+        return _fastest_solver(problem, variables)
+    if problem.solver == "admm" and not admm_serves(problem):
+        return "piqp"
+    return problem.solver
+
+
+def solves_in_batches(problem: Problem) -> bool:
+    """Whether paths solved together get the answers that they would get alone, and sooner.
+
+    PIQP and cvxpy take a path at a time, and PIQP's shortcuts show in its last digits.
+    """
+    return first_solver(problem, Layout(problem).size) in ("daqp", "admm")
+
+
+def _fastest_solver(problem: Problem, variables: int) -> str:
+    """The crossover points are those that benchmarks/ measures."""
+    if _is_small(problem, variables):
+        return "daqp"
+    return "admm" if admm_serves(problem) else "piqp"
+
+
+def _is_small(problem: Problem, variables: int) -> bool:
+    return variables <= (60 if problem.mu else 180)
 
 
 def _suits_daqp(problem: Problem, variables: int) -> bool:
@@ -38,23 +62,21 @@ def _suits_daqp(problem: Problem, variables: int) -> bool:
     return not needs_stabilising(problem) or (offsets_only and not problem.mu)
 
 
-def faster_solver(variables: int, mu: float) -> str:
-    """The crossover points are those that benchmarks/ measures."""
-    return "daqp" if variables <= (60 if mu else 180) else "piqp"
+def _second_solver(problem: Problem, variables: int, first: str) -> str | None:
+    if first == "piqp":
+        return "daqp" if _suits_daqp(problem, variables) else None
+    if first != "daqp" and _is_small(problem, variables):
+        return "daqp"
+    return "piqp"
 
 
 class Planner:
     def __init__(self, program: Program) -> None:
         self.program, self._inspect = program, Inspection(program)
-        size = program.layout.size
-        first = first_solver(program.problem, size)
-        second = {"daqp": "piqp", "piqp": "daqp"}.get(
-            first, faster_solver(size, program.problem.mu)
-        )
-        self._names = [first]
-        if second != "daqp" or _suits_daqp(program.problem, size):
-            self._names.append(second)
-        self._formulations = {first: formulate(program, first)}
+        problem, variables = program.problem, program.layout.size
+        self._first = first_solver(problem, variables)
+        self._second = _second_solver(problem, variables, self._first)
+        self._formulations = {self._first: formulate(program, self._first)}
 
     def solve(
         self, states: Array, directions: Array | None = None, base: Array | None = None
@@ -67,33 +89,36 @@ class Planner:
         drift = self.program.drift
         if directions is None:
             directions = drift.directions(states)
-        required = (
-            drift.margin if base is None else drift.margin + directions * (base @ drift.rows.T)
-        )
-        z, failed = self._attempt(self._names[0], states, directions, required)
-        fell_back = failed
-        if np.count_nonzero(failed):
-            failed = failed.copy()
+        required: Array | float = drift.margin
+        if base is not None:
+            required = drift.margin + directions * (base @ drift.rows.T)
+        z, fell_back = self._attempt(self._first, states, directions, required)
+        if not np.count_nonzero(fell_back):
+            return Solution(z, fell_back)
+
+        failed = np.flatnonzero(fell_back)
+        if self._second is not None:
             required = np.broadcast_to(required, directions.shape)
-            for name in self._names[1:]:
-                retry = states[failed], directions[failed], required[failed]
-                z[fell_back], failed[fell_back] = self._attempt(name, *retry)
-            if failed.any():
-                start = None if base is None else base[failed]
-                z[failed] = self._last_resort(states[failed], directions[failed], start)
+            z[failed], failed_again = self._attempt(
+                self._second, states[failed], directions[failed], required[failed]
+            )
+            failed = failed[failed_again]
+        if len(failed):
+            start = None if base is None else base[failed]
+            z[failed] = self._last_resort(states[failed], directions[failed], start)
         return Solution(z, fell_back)
 
     def policy(self, state: Array) -> tuple[Policy, bool]:
         """The policy at one state, and whether the first solver failed."""
         (z,), (fell_back,) = self.solve(state[None])
-        first, cost = self._formulations[self._names[0]], None
+        first, cost = self._formulations[self._first], None
         if isinstance(first, StabilisedForm) and not fell_back:
             cost = first.cost(first.newest_v, state)
         return self.program.policy(z, state, cost), bool(fell_back)
 
     def _last_resort(self, states: Array, directions: Array, base: Array | None) -> Array:
         """A policy that is admissible whatever the state."""
-        first = self._formulations[self._names[0]]
+        first = self._formulations[self._first]
         if isinstance(first, StabilisedForm) and not directions.size:
             return first.cost.clipped_regulator(states)
         push: Array = directions @ self.program.drift.escape.T
@@ -117,6 +142,8 @@ def formulate(program: Program, solver: str) -> Formulation:
         from lossyloop.controller.program.theorem import TheoremForm  # cvxpy is slow to import
 
         return TheoremForm(program, solver)
+    if solver == "admm":
+        return AdmmForm(program)
     problem = program.problem
     if solver == "daqp" and problem.mu and problem.interval < problem.horizon:
         return IdleTail(program, lambda part: MatrixForm(part, solver))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lossyloop.controller.program.policy import Index
 from lossyloop.controller.solving.standard_form import StandardForm
 from lossyloop.plant.model import Array
 
@@ -25,30 +26,41 @@ class Region(NamedTuple):
     tests: Array
 
 
+class Solved(NamedTuple):
+    state: Array
+    z: Array
+    multipliers: Array
+    drift_lower: Array
+    drift_upper: Array
+
+
 class _Atlas:
-    """The regions for one direction of drift."""
+    """The regions for one direction of drift, with their tests side by side."""
 
     def __init__(self, regions: list[Region]) -> None:
         self.regions = regions
-        tests, laws = (
-            np.hstack([region.tests for region in regions]),
-            np.array([region.law for region in regions]),
-        )
+        tests = np.hstack([region.tests for region in regions])
+        laws = np.array([region.law for region in regions])
         self.size = tests.size
         self._slopes, self._levels = tests[:-1], tests[-1] + _TOLERANCE
         self._starts = np.cumsum([0] + [region.tests.shape[1] for region in regions[:-1]])
         self._gains, self._rests = laws[:, :-1], laws[:, -1]
 
-    def one(self, state: Array) -> Array | None:
+    def look_up(self, state: Array) -> Array | None:
         margins = np.minimum.reduceat(state.dot(self._slopes) + self._levels, self._starts)
         best = margins.argmax()
-        return state.dot(self._gains[best]) + self._rests[best] if margins[best] >= 0 else None
+        if margins[best] >= 0:
+            return np.asarray(state.dot(self._gains[best]) + self._rests[best])
+        return None
 
-    def many(self, states: Array) -> Array:
-        margins = np.minimum.reduceat(states.dot(self._slopes) + self._levels, self._starts, 1)
+    def look_up_batch(self, states: Array) -> Array:
+        values = states.dot(self._slopes)
+        values += self._levels
+        margins = np.minimum.reduceat(values, self._starts, axis=1)
         best = margins.argmax(axis=1)
-        z: Array = (states[:, None] @ self._gains[best])[:, 0] + self._rests[best]
-        z[~(margins.max(axis=1) >= 0)] = np.nan
+        z: Array = np.einsum("ps,psv->pv", states, self._gains[best]) + self._rests[best]
+        inside = margins.max(axis=1) >= 0
+        z[~inside] = np.nan
         return z
 
 
@@ -58,56 +70,64 @@ class RegionCache:
         self._atlases: dict[bytes, _Atlas] = {}
         self._sightings: dict[bytes, int] = {}
 
-    def one(self, state: Array, direction: Array) -> Array | None:
+    def look_up(self, state: Array, direction: Array) -> Array | None:
         atlas = self._atlases.get(direction.tobytes())
-        return atlas.one(state) if atlas else None
+        return atlas.look_up(state) if atlas else None
 
-    def many(self, states: Array, directions: Array) -> Array:
+    def look_up_batch(self, states: Array, direction: Array) -> Array:
         """A row of NaN for each state that lies in no known region."""
-        z = np.full((len(states), self._variables), np.nan)
-        groups: dict[bytes, list[int]] = {}
-        for path, direction in enumerate(directions if self._atlases else ()):
-            groups.setdefault(direction.tobytes(), []).append(path)
-        for key, paths in groups.items():
-            if atlas := self._atlases.get(key):
-                z[paths] = atlas.many(states[paths])
-        return z
+        atlas = self._atlases.get(direction.tobytes())
+        if atlas is None:
+            return np.full((len(states), self._variables), np.nan)
+        return atlas.look_up_batch(states)
 
-    def learn(self, form: StandardForm, direction: Array, state: Array, solved: "Solved") -> None:
-        """A region costs several solves to build, so it must first be seen twice."""
+    def learn(self, form: StandardForm, direction: Array, solved: Solved, sightings: int) -> bool:
+        """Builds the region of an active set once it has been seen so often. Is there a new one?"""
+        if self._count >= _MOST_REGIONS or form.size > _LARGEST_FORM:
+            return False
         key = direction.tobytes()
         atlas = self._atlases.get(key)
-        if (
-            self._count >= _MOST_REGIONS
-            or form.size > _LARGEST_FORM
-            or (atlas and atlas.size > _MOST_TESTS)
-        ):
-            return
+        if atlas and atlas.size > _MOST_TESTS:
+            return False
         if len(self._sightings) > _MOST_SIGHTINGS:
             self._sightings.clear()
-        sighting = key + (solved.multipliers > 0).tobytes() + (solved.multipliers < 0).tobytes()
-        self._sightings[sighting] = seen = self._sightings.get(sighting, 0) + 1
-        if seen == 2 and (region := _region(form, state, solved)):
-            self._atlases[key] = _Atlas([*(atlas.regions if atlas else ()), region])
-            self._count += 1
+        active_set = key + np.sign(solved.multipliers).astype(np.int8).tobytes()
+        seen = self._sightings.get(active_set, 0) + 1
+        self._sightings[active_set] = seen
+        region = _region(form, solved) if seen == sightings else None
+        if region is None:
+            return False
+        known = atlas.regions if atlas else []
+        self._atlases[key] = _Atlas([*known, region])
+        self._count += 1
+        return True
 
 
-class Solved(NamedTuple):
-    z: Array
-    multipliers: Array
-    drift_lower: Array
-    drift_upper: Array
+def by_direction(directions: Array) -> list[Index]:
+    """The paths, in groups that have the same directions."""
+    if not len(directions):
+        return []
+    if not directions.size:
+        return [np.arange(len(directions))]
+    order = np.lexsort(directions.T.astype(np.int8))
+    ordered = directions[order]
+    changes = (ordered[1:] != ordered[:-1]).any(axis=1)
+    return np.split(order, 1 + np.flatnonzero(changes))
 
 
-def _region(form: StandardForm, state: Array, solved: Solved) -> Region | None:
+def _region(form: StandardForm, solved: Solved) -> Region | None:
     """None unless the region holds this state and gives the solver's answer there."""
     hessian, rows = form.dense
     lower, upper = form.lower.copy(), form.upper.copy()
     lower[form.drift], upper[form.drift] = solved.drift_lower, solved.drift_upper
     sides = np.sign(solved.multipliers)
     active, size = np.flatnonzero(sides), form.size
-    kkt, right = np.zeros((size + len(active),) * 2), np.zeros((size + len(active), len(state) + 1))
-    kkt[:size, :size], kkt[size:, :size], kkt[:size, size:] = hessian, rows[active], rows[active].T
+    unknowns = size + len(active)
+    kkt = np.zeros((unknowns, unknowns))
+    kkt[:size, :size] = hessian
+    kkt[size:, :size] = rows[active]
+    kkt[:size, size:] = rows[active].T
+    right = np.zeros((unknowns, len(solved.state) + 1))
     right[:size, :-1], right[:size, -1] = -form.coupling.T, -form.linear
     right[size:, -1] = np.where(sides > 0, upper, lower)[active]
     try:
@@ -116,22 +136,21 @@ def _region(form: StandardForm, state: Array, solved: Solved) -> Region | None:
         return None
     v, pressures = solution[:, :size], np.zeros((len(solution), len(sides)))
     pressures[:, active] = solution[:, size:] * sides[active]
-    values, point = v @ rows.T, np.append(state, 1.0)
+    values, point = v @ rows.T, np.append(solved.state, 1.0)
     constant = np.eye(len(point))[:, -1:]
     above, below = np.isfinite(upper) & (sides == 0), np.isfinite(lower) & (sides == 0)
-    caps, uncapped = v[:, form.their_caps], v[:, form.uncapped]
     tests = np.hstack(
         [
             constant * upper[above] - values[:, above],
             values[:, below] - constant * lower[below],
             pressures[:, active],
             -form.regret(pressures),
-            caps - uncapped,
-            caps + uncapped,
         ]
     )
     law = np.asarray(v[:, : len(solved.z)], float)
-    if not ((point @ tests >= -_TOLERANCE).all() and abs(point @ law - solved.z).max() < 1e-10):
+    holds_the_state = (point @ tests >= -_TOLERANCE).all()
+    agrees = abs(point @ law - solved.z).max() < 1e-10
+    if not (holds_the_state and agrees):
         return None
     varying = abs(tests[:-1]).max(axis=0) > 1e-14 * abs(solution[:-1]).max()
     return Region(law, np.hstack([tests[:, varying], constant]))

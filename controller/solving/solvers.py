@@ -1,5 +1,6 @@
 """DAQP and PIQP behind one interface."""
 
+from functools import cached_property
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -14,7 +15,7 @@ class Solver(Protocol):
     def __init__(self, form: StandardForm) -> None: ...
 
     def solve(self, linear: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """For each path's linear term and drift bounds: the optimum, and each bound's multiplier.
+        """For a linear term and the drift's bounds: the optimum, and each bound's multiplier.
 
         The optimum is NaN where the solver gave up.
         """
@@ -44,24 +45,21 @@ class Daqp:
         self._ready = status >= 0
 
     def solve(self, linear: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-        optima, multipliers = (
-            np.full(linear.shape, np.nan),
-            np.zeros((len(linear), len(self._upper))),
-        )
-        for path in range(len(linear) * self._ready):
-            self._drift_lower[:], self._drift_upper[:] = lower[path], upper[path]
-            vectors = (None, linear[path], None, self._upper, self._lower)
-            self._model.update(*vectors)
+        if self._ready:
+            self._drift_lower[:] = lower
+            self._drift_upper[:] = upper
+            self._model.update(None, linear, None, self._upper, self._lower)
             optimum, _, status, details = self._model.solve()
             if status <= 0:
                 # It can cycle where many constraints meet. A cold, less exacting start gets out.
+                cold_start = np.zeros(len(self._upper), np.intc)
                 self._model.settings = {"primal_tol": self.accuracy}
-                self._model.update(*vectors, np.zeros(len(self._upper), np.intc))
+                self._model.update(None, linear, None, self._upper, self._lower, cold_start)
                 optimum, _, status, details = self._model.solve()
                 self._model.settings = {"primal_tol": self.accuracy / 10}
             if status > 0:
-                optima[path], multipliers[path] = optimum, details["lam"]
-        return optima, multipliers
+                return optimum, details["lam"]
+        return np.full(len(linear), np.nan), np.zeros(len(self._upper))
 
 
 def piqp_solver() -> tuple[Any, Any]:
@@ -78,53 +76,50 @@ def piqp_solver() -> tuple[Any, Any]:
 
 
 class Piqp:
-    """Sparse interior point: the fastest on large programs."""
+    """Sparse interior point: it takes any program, and no solve depends on an earlier one."""
 
     accuracy: ClassVar[float] = 1e-7
 
     def __init__(self, form: StandardForm) -> None:
-        size, self._form = form.size, form
-        rows = len(form.upper) - size
+        self._form = form
         self._solver, self._solved = piqp_solver()
-        self._equilibrations = self._solver.settings.preconditioner_iter
-        self._matrices = {
-            "P": form.hessian.sparse((size, size)),
-            "G": form.constraints.sparse((rows, size)),
-        }
-        self._set_up(equilibrations=0)
+        self._solver.settings.preconditioner_iter = 0
+        self._set_up(self._solver)
 
     def solve(self, linear: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-        form, solver = self._form, self._solver
-        optima, multipliers = (
-            np.full(linear.shape, np.nan),
-            np.zeros((len(linear), len(form.upper))),
-        )
+        form = self._form
         low, high = form.lower.copy(), form.upper.copy()
-        for path in range(len(linear)):
-            low[form.drift], high[form.drift] = lower[path], upper[path]
-            solver.update(c=linear[path], h_l=low[form.size :], h_u=high[form.size :])
-            if solver.solve() == self._solved:
-                result = solver.result
-                optima[path] = result.x
-                multipliers[path] = np.concatenate(
-                    [result.z_bu - result.z_bl, result.z_u - result.z_l]
-                )
-            elif not solver.settings.preconditioner_iter:
-                self._set_up(self._equilibrations)
-                return self.solve(linear, lower, upper)
-        return optima, multipliers
+        low[form.drift], high[form.drift] = lower, upper
+        vectors = {"c": linear, "h_l": low[form.size :], "h_u": high[form.size :]}
+        solver = self._solver
+        solver.update(**vectors)
+        if solver.solve() != self._solved:
+            solver = self._equilibrated_solver
+            solver.update(**vectors)
+            if solver.solve() != self._solved:
+                return np.full(form.size, np.nan), np.zeros(len(form.upper))
+        result = solver.result
+        multipliers = np.concatenate([result.z_bu - result.z_bl, result.z_u - result.z_l])
+        return np.array(result.x), multipliers
 
-    def _set_up(self, equilibrations: int) -> None:
+    @cached_property
+    def _equilibrated_solver(self) -> Any:
         """Our own scaling saves a fifth of the iterations, so PIQP's is kept for when it fails."""
+        solver, _ = piqp_solver()
+        self._set_up(solver)
+        return solver
+
+    def _set_up(self, solver: Any) -> None:
         form, size = self._form, self._form.size
-        self._solver.settings.preconditioner_iter = equilibrations
-        bounds = {
-            "h_l": form.lower[size:],
-            "h_u": form.upper[size:],
-            "x_l": form.lower[:size],
-            "x_u": form.upper[:size],
-        }
-        self._solver.setup(c=form.linear, **self._matrices, **bounds)
+        solver.setup(
+            P=form.hessian.sparse((size, size)),
+            c=form.linear,
+            G=form.constraints.sparse((len(form.upper) - size, size)),
+            h_l=form.lower[size:],
+            h_u=form.upper[size:],
+            x_l=form.lower[:size],
+            x_u=form.upper[:size],
+        )
 
 
 SOLVERS: dict[str, type[Solver]] = {"daqp": Daqp, "piqp": Piqp}

@@ -15,7 +15,7 @@ from lossyloop.controller.program.policy import OFFSET
 from lossyloop.controller.program.stabilised import StabilisedCost
 from lossyloop.controller.solving.free_optimum import FreeOptimum
 from lossyloop.controller.solving.solvers import Daqp, Piqp, piqp_solver
-from lossyloop.controller.solving.standard_form import SLACK
+from lossyloop.controller.solving.standard_form import SLACK, drift_bounds
 from lossyloop.plant.model import Array
 
 _RESIDUAL = 1e-7
@@ -37,8 +37,7 @@ class StabilisedForm:
         self.newest_v: Array | None = None  # of the last path solved; None at the free optimum
 
     def solve(self, states: Array, directions: Array, required: Array | float) -> Array:
-        push = directions * (required + SLACK)
-        lower, upper = push - SLACK, push + SLACK
+        lower, upper = drift_bounds(directions, required)
         self.newest_v = None
         if self._program.problem.mu:
             z = np.full((len(states), self._program.layout.size), np.nan)

@@ -3,18 +3,16 @@
 v holds z, then a magnitude a >= |z_j| for each *lifted* gain, then, if mu > 0, each step's largest
 entry t. A noise gain seldom changes sign with the state, so it can do without its a: it is held
 to one sign, where |z_j| is linear. The multipliers tell whether that cost anything.
-A noise gain is also seldom its step's largest entry, so it gets its row |z_j| <= t only at need.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from lossyloop.controller.program.assembly import Program
 from lossyloop.controller.program.policy import OFFSET, Index
+from lossyloop.controller.program.triplets import Triplets
 from lossyloop.plant.model import Array
 
 SLACK = 4.0  # no variable and no scaled drift row reaches this
@@ -23,28 +21,10 @@ _RIDGE, _LEAST_CURVATURE = 1e-7, 1e-9
 _CAP_CURVATURE, _LEAST_CAP_CURVATURE = 1e-6, 1e-8
 
 
-class Triplets:
-    """A sparse matrix under construction, without the cost of importing SciPy."""
-
-    def __init__(self) -> None:
-        self._parts: list[list[NDArray[Any]]] = [[np.empty(0, int), np.empty(0, int), np.empty(0)]]
-
-    def add(self, rows: Index, columns: Index, values: Array | float) -> None:
-        self._parts.append([part.ravel() for part in np.broadcast_arrays(rows, columns, values)])
-
-    def dense(self, shape: tuple[int, int]) -> Array:
-        rows, columns, values = map(np.concatenate, zip(*self._parts, strict=True))
-        matrix = np.zeros(shape)
-        np.add.at(matrix, (rows, columns), values)
-        return matrix
-
-    def sparse(self, shape: tuple[int, int]) -> Any:
-        from scipy.sparse import csc_matrix
-
-        rows, columns, values = map(np.concatenate, zip(*self._parts, strict=True))
-        matrix = csc_matrix((values, (rows, columns)), shape=shape)
-        matrix.eliminate_zeros()
-        return matrix
+def drift_bounds(directions: Array, required: Array | float) -> tuple[Array, Array]:
+    """Lower and upper bounds on the drift rows. A side that is free lies out of reach."""
+    middle = directions * (required + SLACK)
+    return middle - SLACK, middle + SLACK
 
 
 class Objective:
@@ -99,8 +79,6 @@ class StandardForm:
     drift: slice  # of the bounds
     held: Index  # the gains held to one sign
     witnesses: Index  # for each: its own multiplier, then those of the rows that it loads
-    uncapped: Index  # the gains that no row keeps below their step's t
-    their_caps: Index  # for each, that t
 
     @property
     def size(self) -> int:
@@ -119,16 +97,14 @@ class StandardForm:
         `pressures` are the magnitudes of the multipliers.
         """
         weights = _WITNESS_WEIGHTS[: self.witnesses.shape[1]]
-        rate: Array = pressures.take(self.witnesses, axis=1) @ weights
+        rate: Array = pressures.take(self.witnesses, axis=-1).dot(weights)
         return rate
 
 
 _WITNESS_WEIGHTS = np.array([1.0, -2.0, -2.0, -2.0])
 
 
-def standard_form(
-    program: Program, objective: Objective, signs: Array, uncapped: NDArray[np.bool_]
-) -> StandardForm:
+def standard_form(program: Program, objective: Objective, signs: Array) -> StandardForm:
     """`signs` is -1 or 1 for each gain that is held to that sign, and 0 elsewhere."""
     layout, row = program.layout, program.row
     gains = np.flatnonzero(program.signal != OFFSET)
@@ -140,7 +116,8 @@ def standard_form(
     # |z_j| is written as factor[j] * v[column[j]].
     column, factor = np.arange(layout.size), np.where(signs < 0, -1.0, 1.0)
     column[lifted] = magnitudes
-    constraints, limits = Triplets(), list[float]()
+    constraints = Triplets()
+    limits: list[float] = []
 
     def new_rows(count: int, limit: float) -> Index:
         limits.extend([limit] * count)
@@ -159,13 +136,10 @@ def standard_form(
         constraints.add(lift, lifted, side)
         constraints.add(lift, magnitudes, -1.0)
     if objective.price:
-        capped = np.flatnonzero(~uncapped)
-        cap = new_rows(len(capped), 0.0)
-        constraints.add(cap, column[capped], factor[capped])
-        constraints.add(cap, largest[row[capped] // layout.inputs], -1.0)
-        own_cap = np.full(layout.size, largest[0])  # t is never at its bound: no multiplier
-        own_cap[capped] = size + cap
-        witnesses.append(own_cap[held])
+        cap = new_rows(layout.size, 0.0)
+        constraints.add(cap, column, factor)
+        constraints.add(cap, largest[row // layout.inputs], -1.0)
+        witnesses.append(size + cap[held])
         cap = new_rows(len(layout.offsets), 0.0)
         constraints.add(cap, layout.offsets, -1.0)
         constraints.add(cap, largest[row[layout.offsets] // layout.inputs], -1.0)
@@ -175,7 +149,8 @@ def standard_form(
     upper = np.r_[np.full(size, np.inf), limits]
     lower = np.full(len(upper), -np.inf)
     lower[layout.offsets], upper[layout.offsets] = -1.0, 1.0
-    lower[held[signs[held] > 0]], upper[held[signs[held] < 0]] = 0.0, 0.0
+    lower[held[signs[held] > 0]] = 0.0
+    upper[held[signs[held] < 0]] = 0.0
     lower[size + drift] = -SLACK
     upper[largest] = SLACK  # never reached, but it keeps an interior point from running off
 
@@ -206,6 +181,4 @@ def standard_form(
         drift=slice(len(upper) - len(drift), None),
         held=held,
         witnesses=np.stack(witnesses, axis=1),
-        uncapped=np.flatnonzero(uncapped),
-        their_caps=largest[row[uncapped] // layout.inputs],
     )
