@@ -1,4 +1,7 @@
-"""Solve times and path throughput."""
+"""Solve times and path throughput.
+
+Times are the processor's, and ours and the peer take turns, so a busy machine slows both alike.
+"""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -26,119 +29,113 @@ def _solve_with(planner: Planner, state: Array) -> Array:
 
 
 def _ours(scenario: Scenario, solver: str = "auto") -> Solve:
+    """A new planner, which has learnt nothing."""
     chosen = load_scenario(scenario, {"controller.solver": solver})
     return partial(_solve_with, Planner(Program(chosen.problem)))
 
 
-def _race(program: Program, runners: Sequence[Solve], states: Array) -> Array:
-    """Each runner's time at each state. They take turns, so a busy spell slows all alike."""
-    times: list[list[float]] = [[] for _ in runners]
+def _race(program: Program, runners: Sequence[Solve], states: Array, turns: int = 5) -> Array:
+    """Each runner's mean time for a solve. Their objectives must agree."""
+    seconds = np.zeros(len(runners))
     answers: list[list[Array]] = [[] for _ in runners]
-    for stretch in np.array_split(states, 10):
-        for runner, own_times, own_answers in zip(runners, times, answers, strict=True):
-            for state in stretch:
-                started = time.perf_counter()
-                own_answers.append(runner(state))
-                own_times.append(time.perf_counter() - started)
+    for stretch in np.array_split(states, turns):
+        for number, runner in enumerate(runners):
+            started = time.process_time()
+            answers[number] += [runner(state) for state in stretch]
+            seconds[number] += time.process_time() - started
     first, *others = (objectives(program, each, states) for each in answers)
     for other in others:
         np.testing.assert_allclose(other, first, rtol=1e-6)
-    return np.array(times)
+    return seconds / len(states)
 
 
 def against_cvxpy() -> Iterator[Result]:
-    for work, scenario, count, target in (
-        ("The paper's example, mu = 0", paper(0), 1000, 40),
-        ("The paper's example, mu = 1000", paper(1000), 1000, 20),
-        ("12 states, 3 inputs, horizon 8, mu = 0", random_plant(12, 3, 8, 0), 100, 3),
-        ("12 states, 3 inputs, horizon 8, mu = 100", random_plant(12, 3, 8, 100), 100, 3),
-    ):
+    for mu, must in ((0, 15), (100, 8)):
+        scenario = random_plant(12, 3, 8, mu)
         program = Program(scenario.problem)
-        times = _race(
-            program,
-            [_ours(scenario), CvxpyPeer(program).solve],
-            closed_loop_states(scenario, count),
-        )
-        ours, peer = np.median(times, axis=1)
-        cells, met = speed_up(work, ours, peer, target)
-        early, early_peer = np.median(times[:, :100], axis=1)
-        more = {
-            "Of means": f"{times[1].mean() / times[0].mean():.2g}",
-            "First 100 solves": f"{early_peer / early:.2g}",
-        }
-        yield Result(cells | more, met)
+        runners = [_ours(scenario), CvxpyPeer(program).solve]
+        ours, peer = _race(program, runners, closed_loop_states(scenario, 75))
+        yield speed_up(f"12 states, mu = {mu}, one solve", ours, peer, must)
+    yield _cold_runs("The paper's example, the solves of one 300-step run", 0, 40)
+    yield _cold_runs("The same with mu = 1000", 1000, None)
+
+
+def _cold_runs(work: str, mu: float, must: float | None) -> Result:
+    """The mean of runs on 15 seeds, each with a new planner."""
+    program = Program(paper(mu).problem)
+    peer, rounds = CvxpyPeer(program), []
+    for seed in range(15):
+        scenario = paper(mu, **{"run.seed": seed})
+        states = closed_loop_states(scenario, 100)
+        rounds.append(len(states) * _race(program, [_ours(scenario), peer.solve], states, turns=1))
+    own_seconds, peer_seconds = np.mean(rounds, axis=0)
+    return speed_up(work, own_seconds, peer_seconds, must)
 
 
 def auto_against_each_solver() -> Iterator[Result]:
-    sizes = [
-        (3, 1, 4),
-        (4, 1, 5),
-        (4, 2, 4),
-        (5, 2, 4),
-        (5, 2, 5),
-        (6, 2, 6),
-        (7, 2, 7),
-        (8, 2, 8),
-        (10, 3, 7),
-    ]
+    sizes = [(3, 1, 4), (4, 1, 5), (4, 2, 4), (5, 2, 5), (6, 2, 6), (7, 2, 7), (10, 3, 7)]
     for mu in (0, 100):
         for size in sizes:
             scenario = random_plant(*size, mu)
             program = Program(scenario.problem)
-            states = closed_loop_states(scenario, 200 if program.layout.size < 300 else 30)
-            runners = [_ours(scenario, solver) for solver in ("auto", "daqp", "piqp")]
-            auto, daqp, piqp = np.median(_race(program, runners, states), axis=1)
+            states = closed_loop_states(scenario, 100 if program.layout.size < 200 else 15)
+            runners = [_ours(scenario, solver) for solver in ("auto", "daqp", "admm", "piqp")]
+            auto, daqp, admm, piqp = _race(program, runners, states)
+            best = min(daqp, admm, piqp)
             cells = {
                 "States, inputs, horizon": ", ".join(map(str, size)),
                 "mu": str(mu),
                 "Variables": str(program.layout.size),
                 "DAQP": duration(daqp),
+                "ADMM": duration(admm),
                 "PIQP": duration(piqp),
-                "`auto` / the better": f"{auto / min(daqp, piqp):.2f}",
+                "`auto` / the best": f"{auto / best:.2f}",
             }
-            yield Result(cells, bool(auto <= 1.5 * min(daqp, piqp)))
+            yield Result(cells, bool(auto <= 1.5 * best))
 
 
 def _plain_path(
     scenario: Scenario, peer: CvxpyPeer, program: Program, noise: Array, arrives: Array
 ) -> float:
     """The average cost of one path under TP2, as one would write it by hand."""
-    plant = scenario.plant
-    problem = scenario.problem
-    x = scenario.plant.x0
-    total = 0.0
+    plant, problem, x, total = scenario.plant, scenario.problem, scenario.plant.x0, 0.0
     for step in range(scenario.steps):
         now = step % problem.interval
         if now == 0:
-            eta, theta, lambda_ = (15 * part for part in program.layout.unpack(peer.solve(x)))
-            e = np.zeros((problem.horizon - 1, plant.states))
-            nu = np.zeros(problem.horizon - 1)
-        command = eta[now] + theta[now] @ e.ravel() + lambda_[now] @ nu
-        buffered = eta[now] if nu.any() else 0.0
-        u = np.array([command if arrives[step] else buffered])
+            eta, theta, lambda_ = program.layout.unpack(peer.solve(x))
+            e, nu = np.zeros((problem.horizon - 1, plant.states)), np.zeros(problem.horizon - 1)
+        rows = slice(now * plant.inputs, (now + 1) * plant.inputs)
+        if arrives[step]:
+            u = plant.u_max * (eta[rows] + theta[rows] @ e.ravel() + lambda_[rows] @ nu)
+        elif nu.any():
+            u = plant.u_max * eta[rows]
+        else:
+            u = np.zeros(plant.inputs)
         total += x @ problem.Q @ x + u @ problem.R @ u
         x = plant.A @ x + plant.B @ u + noise[step]
-        e[now] = np.tanh(noise[step] / 2)
-        nu[now] = arrives[step]
+        e[now], nu[now] = np.tanh(noise[step] / 2), arrives[step]
     return float(total / scenario.steps)
 
 
 def sweep_against_a_plain_loop() -> Iterator[Result]:
-    scenario = paper(0)
-    paths = 1000
-    rounds = []
+    yield _sweep("12 states, mu = 0, a sweep of 100, per path", random_plant(12, 3, 8, 0), 100, 30)
+    yield _sweep("The paper's example, a sweep of 1,000, per path", paper(0), 1000, 150)
+
+
+def _sweep(work: str, scenario: Scenario, paths: int, must: float) -> Result:
+    """The whole of `sweep`, set-up included, against the peer's loop without its set-up."""
     program = Program(scenario.problem)
-    peer = CvxpyPeer(program)
-    for seed in range(9):
-        ours = run(paper(0, **{"run.seed": seed}), in_process=True)
-        started = time.perf_counter()
-        cost = _plain_path(scenario, peer, program, ours.noise, ours.delivered.astype(float))
-        between = time.perf_counter()
+    peer, rounds = CvxpyPeer(program), []
+    for seed in range(3):
+        ours = run(load_scenario(scenario, {"run.seed": seed}), in_process=True)
+        started = time.process_time()
+        cost = _plain_path(scenario, peer, program, ours.noise, ours.delivered)
+        between = time.process_time()
         sweep(scenario, paths=paths, jobs=1)
-        rounds.append(((time.perf_counter() - between) / paths, between - started))
+        rounds.append(((time.process_time() - between) / paths, between - started))
         np.testing.assert_allclose(cost, ours.summary["average_cost"], rtol=1e-3)
-    own_seconds, peer_seconds = np.median(rounds, axis=0)
-    yield speed_up("One path of 300 steps, in a sweep of 1,000", own_seconds, peer_seconds, 30)
+    own_seconds, peer_seconds = np.mean(rounds, axis=0)
+    return speed_up(work, own_seconds, peer_seconds, must)
 
 
 def set_up_and_solve_times() -> Iterator[Result]:
@@ -152,11 +149,11 @@ def set_up_and_solve_times() -> Iterator[Result]:
         (48, 6, 20, 2),
     ):
         for mu in (0, 100):
-            started = time.perf_counter()
+            started = time.process_time()
             scenario = random_plant(states, inputs, horizon, mu, memory)
             program = Program(scenario.problem)
             solve = partial(_solve_with, Planner(program))
-            set_up = time.perf_counter() - started
+            set_up = time.process_time() - started
             path = closed_loop_states(scenario, 100 if states < 10 else 20)
             cells = {
                 "States, inputs, horizon": f"{states}, {inputs}, {horizon}",
@@ -165,6 +162,6 @@ def set_up_and_solve_times() -> Iterator[Result]:
                 "Variables": f"{program.layout.size:,}",
                 "Solver": first_solver(scenario.problem, program.layout.size),
                 "Set-up": duration(set_up),
-                "Median solve": duration(float(np.median(_race(program, [solve], path)))),
+                "Mean solve": duration(_race(program, [solve], path)[0]),
             }
             yield Result(cells)

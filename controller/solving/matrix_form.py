@@ -17,8 +17,7 @@ from lossyloop.plant.model import Array
 # Past this the program is all but linear, and a steeper slope would only cost digits.
 _STEEPEST = 1e5
 _WORTH_DEFERRING = 10_000  # variables; setting up a solver that may never be needed takes seconds
-# A region costs about this many solves to build. In a batch it will soon be needed again.
-_SIGHTINGS_ALONE, _SIGHTINGS_IN_A_BATCH = 10, 2
+_WORTH_REGIONS = 200  # states solved; a shorter run would not repay learning them
 
 
 class MatrixForm:
@@ -27,33 +26,31 @@ class MatrixForm:
         self._program, self._make_solver = program, SOLVERS[solver]
         self._objective = objective = Objective(program)
         self._size = program.layout.size
-        self._signs = np.zeros(self._size)
+        self._signs = _likely_signs(program, objective) if shortcuts else np.zeros(self._size)
         self._free: FreeOptimum | None = None
-        if shortcuts:
-            noise_gains = program.signal > DROPOUT
-            self._signs[noise_gains] = np.where(objective.free_rest[noise_gains] < 0, -1.0, 1.0)
         if shortcuts and not objective.price:
             free = FreeOptimum(program, objective.free_gain, objective.free_rest)
             self._free = free if free.fits_at_rest else None
         exact_active_sets = solver == "daqp"
         self._regions = RegionCache(self._size) if shortcuts and exact_active_sets else None
         self.accuracy = self._make_solver.accuracy
-        self._assembled = False
+        self._assembled, self._states_solved = False, 0
         if self._free is None or self._size <= _WORTH_DEFERRING:
             self._assemble()
 
     def solve(self, states: Array, directions: Array, required: Array | float) -> Array:
+        self._states_solved += len(states)
         # A region holds for one required drift, which must therefore be that of every path.
-        if self._regions is None or not isinstance(required, float):
+        if not isinstance(required, float):
             return self._solve_each(states, directions, required)
+        regions = self._regions if self._states_solved > _WORTH_REGIONS else None
         if len(states) == 1:
-            return self._solve_alone(self._regions, states[0], directions[0], required)[None]
+            return self._solve_alone(regions, states[0], directions[0], required)[None]
+        if regions is None:
+            return self._solve_each(states, directions, required)
         z = self._free_where_allowed(states, directions, required)
         left = np.flatnonzero(np.isnan(z[:, 0]))
-        for group in by_direction(directions[left]):
-            paths = left[group]
-            direction = directions[paths[0]]
-            z[paths] = self._solve_group(self._regions, states[paths], direction, required)
+        z[left] = self._solve_batch(regions, states[left], directions[left], required)
         return z
 
     def _solve_each(self, states: Array, directions: Array, required: Array | float) -> Array:
@@ -64,9 +61,9 @@ class MatrixForm:
         return z
 
     def _solve_alone(
-        self, regions: RegionCache, state: Array, direction: Array, required: float
+        self, regions: RegionCache | None, state: Array, direction: Array, required: float
     ) -> Array:
-        known = regions.look_up(state, direction)
+        known = regions.look_up(state, direction) if regions else None
         if known is not None:
             return self._snapped(known)
         if self._free is not None:
@@ -74,8 +71,23 @@ class MatrixForm:
             if not np.isnan(z[0]):
                 return z
         solved = self._call_solver(state, *drift_bounds(direction, required))
-        regions.learn(self._form, direction, solved, _SIGHTINGS_ALONE)
+        if regions:
+            regions.learn(self._form, direction, solved)
         return self._snapped(solved.z)
+
+    def _solve_batch(
+        self, regions: RegionCache, states: Array, directions: Array, required: float
+    ) -> Array:
+        """At -x, eta and Lambda change sign and Theta does not. So half the directions suffice."""
+        leaning = directions @ 0.5 ** np.arange(directions.shape[1])  # the first that is not 0 wins
+        mirror = np.where(leaning < 0, -1.0, 1.0)[:, None]
+        states = mirror * states
+        directions = mirror * directions + 0.0  # which turns -0.0 into 0.0
+        z = np.empty((len(states), self._size))
+        for paths in by_direction(directions):
+            z[paths] = self._solve_group(regions, states[paths], directions[paths[0]], required)
+        z[:, self._program.signal <= DROPOUT] *= mirror
+        return self._snapped(z)
 
     def _solve_group(
         self, regions: RegionCache, states: Array, direction: Array, required: float
@@ -87,11 +99,11 @@ class MatrixForm:
             path, left = left[0], left[1:]
             solved = self._call_solver(states[path], *drift_bounds(direction, required))
             z[path] = solved.z
-            has_learnt = regions.learn(self._form, direction, solved, _SIGHTINGS_IN_A_BATCH)
+            has_learnt = regions.learn(self._form, direction, solved)
             if has_learnt and len(left):
                 z[left] = regions.look_up_batch(states[left], direction)
                 left = left[np.isnan(z[left, 0])]
-        return self._snapped(z)
+        return z
 
     def _free_where_allowed(
         self, states: Array, directions: Array, required: Array | float
@@ -124,3 +136,10 @@ class MatrixForm:
                 return Solved(state, optimum[: self._size], multipliers, lower, upper)
             self._signs[self._form.held[regretted]] = 0
             self._assemble()
+
+
+def _likely_signs(program: Program, objective: Objective) -> Array:
+    """Each noise gain's sign without constraints, or 0 if it is too small there to be sure of."""
+    gains = np.where(program.signal > DROPOUT, objective.free_rest, 0.0)
+    usual = abs(gains).sum() / max(np.count_nonzero(gains), 1)
+    return np.where(abs(gains) > usual / 4, np.sign(gains), 0.0)

@@ -47,6 +47,8 @@ def _fastest_solver(problem: Problem, variables: int) -> str:
     """The crossover points are those that benchmarks/ measures."""
     if _is_small(problem, variables):
         return "daqp"
+    if problem.mu and variables <= 220:
+        return "piqp"
     return "admm" if admm_serves(problem) else "piqp"
 
 

@@ -15,8 +15,10 @@ from lossyloop.plant.model import Array
 
 _TOLERANCE = 1e-12
 _MOST_REGIONS, _MOST_SIGHTINGS = 1500, 20_000
+_SIGHTINGS = 6  # of an active set before its region is built, which costs about as many solves
 _MOST_TESTS = 50_000  # matrix entries for one direction of drift; more is slower than solving
 _LARGEST_FORM = 150
+_ONE = np.ones(1)
 
 
 class Region(NamedTuple):
@@ -35,31 +37,30 @@ class Solved(NamedTuple):
 
 
 class _Atlas:
-    """The regions for one direction of drift, with their tests side by side."""
+    """The regions for one direction of drift, stacked so that one product tests them all."""
 
     def __init__(self, regions: list[Region]) -> None:
         self.regions = regions
-        tests = np.hstack([region.tests for region in regions])
-        laws = np.array([region.law for region in regions])
+        self._laws = np.array([region.law for region in regions])
+        most = max(region.tests.shape[1] for region in regions)
+        tests = np.zeros((most, len(regions), self._laws.shape[1]))  # padded with 0 >= 0
+        for number, region in enumerate(regions):
+            tests[: region.tests.shape[1], number] = region.tests.T
+        self._tests = tests.reshape(-1, tests.shape[2])
         self.size = tests.size
-        self._slopes, self._levels = tests[:-1], tests[-1] + _TOLERANCE
-        self._starts = np.cumsum([0] + [region.tests.shape[1] for region in regions[:-1]])
-        self._gains, self._rests = laws[:, :-1], laws[:, -1]
 
     def look_up(self, state: Array) -> Array | None:
-        margins = np.minimum.reduceat(state.dot(self._slopes) + self._levels, self._starts)
+        point = np.concatenate((state, _ONE))
+        margins = np.minimum.reduce(self._tests.dot(point).reshape(-1, len(self.regions)))
         best = margins.argmax()
-        if margins[best] >= 0:
-            return np.asarray(state.dot(self._gains[best]) + self._rests[best])
-        return None
+        return point.dot(self._laws[best]) if margins[best] >= -_TOLERANCE else None
 
     def look_up_batch(self, states: Array) -> Array:
-        values = states.dot(self._slopes)
-        values += self._levels
-        margins = np.minimum.reduceat(values, self._starts, axis=1)
-        best = margins.argmax(axis=1)
-        z: Array = np.einsum("ps,psv->pv", states, self._gains[best]) + self._rests[best]
-        inside = margins.max(axis=1) >= 0
+        points = np.ones((len(states), states.shape[1] + 1))
+        points[:, :-1] = states
+        margins = self._tests.dot(points.T).reshape(-1, len(self.regions), len(states)).min(axis=0)
+        z: Array = (points[:, None] @ self._laws[margins.argmax(axis=0)])[:, 0]
+        inside = margins.max(axis=0) >= -_TOLERANCE
         z[~inside] = np.nan
         return z
 
@@ -81,8 +82,8 @@ class RegionCache:
             return np.full((len(states), self._variables), np.nan)
         return atlas.look_up_batch(states)
 
-    def learn(self, form: StandardForm, direction: Array, solved: Solved, sightings: int) -> bool:
-        """Builds the region of an active set once it has been seen so often. Is there a new one?"""
+    def learn(self, form: StandardForm, direction: Array, solved: Solved) -> bool:
+        """Builds the region of an active set that keeps coming back. Is there a new one?"""
         if self._count >= _MOST_REGIONS or form.size > _LARGEST_FORM:
             return False
         key = direction.tobytes()
@@ -94,7 +95,7 @@ class RegionCache:
         active_set = key + np.sign(solved.multipliers).astype(np.int8).tobytes()
         seen = self._sightings.get(active_set, 0) + 1
         self._sightings[active_set] = seen
-        region = _region(form, solved) if seen == sightings else None
+        region = _region(form, solved) if seen == _SIGHTINGS else None
         if region is None:
             return False
         known = atlas.regions if atlas else []
@@ -153,4 +154,15 @@ def _region(form: StandardForm, solved: Solved) -> Region | None:
     if not (holds_the_state and agrees):
         return None
     varying = abs(tests[:-1]).max(axis=0) > 1e-14 * abs(solution[:-1]).max()
-    return Region(law, np.hstack([tests[:, varying], constant]))
+    return Region(law, np.hstack([_tightest(tests[:, varying]), constant]))
+
+
+def _tightest(tests: Array) -> Array:
+    """One test from each parallel set. Most are parallel, as few multipliers move all the gains."""
+    scaled = tests / np.linalg.norm(tests[:-1], axis=0)
+    normals, levels = scaled[:-1].round(12), scaled[-1]
+    order = np.lexsort((levels, *normals))
+    normals = normals[:, order]
+    is_first = np.ones(len(order), bool)
+    is_first[1:] = (normals[:, 1:] != normals[:, :-1]).any(axis=0)
+    return tests[:, order[is_first]]
