@@ -38,10 +38,11 @@ class Program:
         head, cost = copy(self), self.cost
         head.layout = Layout(replace(self.problem, horizon=steps))
         size = head.layout.size  # z runs step by step, so these come first
-        kept = [(index, block, index < size) for index, block in cost.blocks]
-        blocks = [
-            (index[keep], block[np.ix_(keep, keep)]) for index, block, keep in kept if keep.any()
-        ]
+        blocks = []
+        for index, block in cost.blocks:
+            kept = index < size
+            if kept.any():
+                blocks.append((index[kept], block[np.ix_(kept, kept)]))
         head.cost = replace(
             cost, blocks=blocks, coupling=cost.coupling[:size], linear=cost.linear[:size]
         )

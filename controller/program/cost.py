@@ -41,7 +41,8 @@ def expected_cost(problem: Problem, layout: Layout) -> ExpectedCost:
     step = row // inputs
 
     # Backwards, to_go is the cost of x(l+1) with no further input, and pull[l] = B' to_go.
-    to_go, constant, pull = problem.Qf, 0.0, np.empty((horizon, inputs, plant.states))
+    to_go, constant = problem.Qf, 0.0
+    pull = np.empty((horizon, inputs, plant.states))
     for ahead in reversed(range(horizon)):
         pull[ahead] = B.T @ to_go
         constant += float((to_go * problem.noise.covariance).sum())
@@ -62,13 +63,15 @@ def expected_cost(problem: Problem, layout: Layout) -> ExpectedCost:
             gain_pull = (pull @ noise_cross)[source[at], row[at] % inputs, signal[at] - 1]
             linear[at] = streamed_mean[step[at]] * gain_pull
         pull = (pull.reshape(-1, plant.states) @ A).reshape(pull.shape)
-        state_pull[lag], pull = pull[0], pull[1:]
+        state_pull[lag] = pull[0]
+        pull = pull[1:]
     weight = alpha.reshape(horizon * inputs, -1) + np.kron(np.eye(horizon), problem.R_in_bounds)
 
     xi = np.flatnonzero(signal <= DROPOUT)
     terms = np.stack([step[xi], np.where(signal[xi] == OFFSET, NO_DROPOUT, source[xi])])
     distinct, which = np.unique(terms, axis=1, return_inverse=True)
-    xi_gates, which = gates(problem, *distinct), which.ravel()
+    which = which.ravel()
+    xi_gates = gates(problem, *distinct)
     blocks = [(xi, _pick(xi_gates.products(), which) * _pick(weight, row[xi]))]
     coupling = np.zeros((layout.size, plant.states))
     coupling[xi] = xi_gates.mean()[which, None] * state_pull.reshape(-1, plant.states)[row[xi]]

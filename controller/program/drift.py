@@ -41,7 +41,8 @@ class Drift:
         return self.inward(states.dot(self.projection.T))
 
     def inward(self, orthogonal: Array) -> Array:
-        return np.sign(np.trunc(orthogonal / -self.threshold))
+        whole_thresholds_out = np.trunc(orthogonal / -self.threshold)  # 0 within the threshold
+        return np.asarray(np.sign(whole_thresholds_out))
 
 
 def drift_constraint(problem: Problem, layout: Layout) -> Drift:
@@ -57,7 +58,8 @@ def drift_constraint(problem: Problem, layout: Layout) -> Drift:
         chance = gates(problem, row[moving] // layout.inputs, dropouts).mean()
         margin = delivery * problem.zeta
     else:
-        chance, margin = np.where(is_offset, 1.0, delivery), problem.zeta
+        chance = np.where(is_offset, 1.0, delivery)
+        margin = problem.zeta
     displacement = problem.modes.displacement(problem.interval)
     rows = np.zeros((len(displacement), layout.size))
     rows[:, moving] = displacement[:, row[moving]] * chance

@@ -16,6 +16,7 @@ from lossyloop.controller.program.policy import Index
 from lossyloop.plant.model import Array
 
 NO_DROPOUT = -1
+_ENTRIES_AT_ONCE = 10**7
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +31,12 @@ class Gates:
 
     def products(self) -> Array:
         """E[g g'] for the vector g of gates."""
-        chunks = np.array_split(self.events, 1 + self.events.size * len(self.events) // 10**7)
+        joint_entries = self.events.size * len(self.events)
+        chunks = np.array_split(self.events, 1 + joint_entries // _ENTRIES_AT_ONCE)
         both = np.vstack([self.losses.probability(part[:, None] | self.events) for part in chunks])
-        constant, sign = self.negated * 1.0, 1 - 2.0 * self.negated
+        # A gate is constant + sign * the indicator of its event.
+        constant = np.where(self.negated, 1.0, 0.0)
+        sign = np.where(self.negated, -1.0, 1.0)
         mixed = np.outer(constant, sign * np.diag(both))
         return np.asarray(
             np.outer(constant, constant) + mixed + mixed.T + np.outer(sign, sign) * both
@@ -46,9 +50,14 @@ def gates(problem: Problem, steps: Index, dropouts: Index, *, buffered: bool = T
     """
     slots = np.arange(problem.horizon)
     streamed = steps < problem.interval  # later steps are costed as if delivered
-    needed = (slots == steps[:, None]) & streamed[:, None] | (slots == dropouts[:, None])
-    negated = streamed & (dropouts == NO_DROPOUT) & (buffered and problem.protocol == "tp2")
-    events = np.where(negated[:, None], LOST * (slots <= steps[:, None]), DELIVERED * needed)
+    own_packet = (slots == steps[:, None]) & streamed[:, None]
+    fed_back_packet = slots == dropouts[:, None]
+    all_arrive = np.where(own_packet | fed_back_packet, DELIVERED, 0)
+    # A buffered offset is applied unless every packet so far was lost.
+    all_lost = np.where(slots <= steps[:, None], LOST, 0)
+    has_buffer = buffered and problem.protocol == "tp2"
+    negated = streamed & (dropouts == NO_DROPOUT) & has_buffer
+    events = np.where(negated[:, None], all_lost, all_arrive)
     return Gates(problem.losses, events.astype(np.int8), negated)
 
 

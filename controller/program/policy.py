@@ -63,12 +63,16 @@ class Layout:
         rows = rows.reshape(paths, self.inputs, -1)
         past = signals[:, max(step - self.memory, 0) : step].reshape(paths, -1, 1)
         share = rows[:, :, 0] + (rows[:, :, 1:] @ past)[:, :, 0]
-        return np.asarray(np.minimum(np.maximum(share, -1.0), 1.0) * self.u_max + 0.0)
+        return self._in_plant_units(share) + 0.0  # which turns -0.0 into 0.0
 
     def offset_plan(self, z: Array, steps: int) -> Array:
         """The first offsets of each path, as (path, step, input)."""
         shares = z[:, self.offsets[: steps * self.inputs]].reshape(len(z), steps, self.inputs)
-        return np.asarray(np.minimum(np.maximum(shares, -1.0), 1.0) * self.u_max)
+        return self._in_plant_units(shares)
+
+    def _in_plant_units(self, shares: Array) -> Array:
+        clipped = np.minimum(np.maximum(shares, -1.0), 1.0)  # faster than np.clip
+        return np.asarray(clipped * self.u_max)
 
     def unpack(self, z: Array) -> tuple[Array, Array, Array]:
         """eta, Theta and Lambda, still in units of the bounds."""
@@ -80,7 +84,9 @@ class Layout:
 
     def pack(self, eta: Array, theta: Array, lambda_: Array) -> Array:
         row, signal, source = self.entries()
-        columns = np.where(
-            signal > DROPOUT, self.horizon + source * self.states + signal - 1, 1 + source
+        columns = np.select(
+            [signal == OFFSET, signal == DROPOUT],
+            [0, 1 + source],
+            default=self.horizon + source * self.states + signal - 1,
         )
-        return np.column_stack([eta, lambda_, theta])[row, np.where(signal == OFFSET, 0, columns)]
+        return np.column_stack([eta, lambda_, theta])[row, columns]

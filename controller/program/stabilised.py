@@ -136,7 +136,7 @@ class StabilisedCost:
         offsets = self._program.layout.offsets
         now, later = offsets[: B.shape[1]], offsets[B.shape[1] :]
         variances = self._innovations[1]
-        answers = self._dropout_gains(0) if variances[0] else now[:0]
+        answers = self._dropout_gains(0) if variances[0] else np.empty(0, np.intp)
 
         fate_curvature = first.curvature if len(answers) else first.idle_curvature
         curvature = delivery**2 * first.curvature

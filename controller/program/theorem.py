@@ -23,9 +23,8 @@ class TheoremForm:
 
     def __init__(self, program: Program, solver: str) -> None:
         problem, self._layout = program.problem, program.layout
-        self._solver = (
-            "ECOS" if solver == "ecos" and "ECOS" in cp.installed_solvers() else "CLARABEL"
-        )
+        with_ecos = solver == "ecos" and "ECOS" in cp.installed_solvers()
+        self._solver = "ECOS" if with_ecos else "CLARABEL"
         N, d, m = problem.horizon, problem.plant.states, problem.plant.inputs
         cal_A, cal_B, cal_D, cal_Q, cal_R = _stacked(problem)
         alpha = cal_B.T @ cal_Q @ cal_B + cal_R
@@ -57,12 +56,12 @@ class TheoremForm:
         Sigma_S = np.kron(S.products(), np.ones((m, m))) * alpha
         Sigma_e, Sigma_we = problem.noise.moments(SATURATIONS[problem.saturation])
         self._Theta = {}
-        for i, rows in enumerate(fed if problem.memory and Sigma_e.any() else []):
+        theta_rows = fed if problem.memory and Sigma_e.any() else []
+        for i, rows in enumerate(theta_rows):
             theta = cp.Variable((len(rows), d))
             self._Theta[i] = rows, theta
-            pull = (mu_S[:, None] * cal_B.T @ cal_Q @ cal_D[:, d * i : d * (i + 1)] @ Sigma_we)[
-                rows
-            ]
+            cal_D_i = cal_D[:, d * i : d * (i + 1)]
+            pull = (mu_S[:, None] * cal_B.T @ cal_Q @ cal_D_i @ Sigma_we)[rows]
             cost += 2 * cp.sum(cp.multiply(pull / unit, theta))
             root_S = _root(Sigma_S[np.ix_(rows, rows)] / unit)
             cost += cp.sum_squares(root_S @ theta @ _root(Sigma_e))

@@ -20,14 +20,14 @@ from lossyloop.controller.program.policy import Index
 from lossyloop.controller.solving.split import Split
 from lossyloop.plant.model import Array
 
-GAP = 1e-6  # as a share of the objective
+_GAP = 5e-7  # as a share of the objective
+_ROUNDING = 1e-13  # as a share of the largest entry
 
 _RELAXATION = 1.7
 _ROUND = 10  # iterations between tests
 _MOST_ROUNDS = 40  # by then PIQP would have finished
 _MOST_NEWTON_STEPS = 30
 _ENTRIES_AT_ONCE = 30_000  # more would not stay in the processor's cache
-
 
 
 @dataclass
@@ -62,7 +62,9 @@ class Admm:
         self._program, self._split = program, split
         self._price = program.problem.mu * program.layout.u_max.max() / 2
         self._rows = _Groups(split.row_starts, split.in_ball)
-        self._steps = _Groups(split.row_starts[:: program.layout.inputs], _reciprocal(split.in_policy))
+        self._steps = _Groups(
+            split.row_starts[:: program.layout.inputs], _reciprocal(split.in_policy)
+        )
         self._drift_scale = split.scale[split.drift]
 
     def solve(self, states: Array, directions: Array, required: Array) -> Array:
@@ -93,7 +95,7 @@ class Admm:
 
     def _finish(self, paths: _Paths, z: Array) -> None:
         for _ in range(_MOST_ROUNDS):
-            self._iterate(paths, _ROUND)
+            self._iterate(paths)
             multipliers = self._multipliers(paths)
             verdict = self._judge(paths, multipliers)
             z[paths.number[verdict.proven]] = verdict.z[verdict.proven]
@@ -103,11 +105,11 @@ class Admm:
             if verdict.proven.any():
                 paths = paths.only(~verdict.proven)
 
-    def _iterate(self, paths: _Paths, iterations: int) -> None:
+    def _iterate(self, paths: _Paths) -> None:
         split = self._split
         kept = _RELAXATION / (split.curvatures + 1)
         pull = kept * paths.slopes
-        for _ in range(iterations):
+        for _ in range(_ROUND):
             multipliers = self._multipliers(paths)
             admissible = paths.point - multipliers
             modes = split.to_modes(admissible - multipliers)
@@ -151,8 +153,8 @@ class Admm:
 
         # A cost that no policy can change must not excuse a poor one.
         free_benefit = paths.slopes**2 @ (1 / split.curvatures)
-        at_stake = effort + abs(benefit) + GAP * free_benefit
-        allowed_gap = GAP * np.minimum(paths.idle_cost + bound, at_stake)
+        at_stake = effort + abs(benefit) + _GAP * free_benefit
+        allowed_gap = _GAP * np.minimum(paths.idle_cost + bound, at_stake)
         drift = paths.directions * (z @ program.drift.rows.T)
         inward = ((drift >= paths.required) | (paths.directions == 0)).all(axis=1)
         return _Verdict(z, inward & (effort - benefit - bound <= allowed_gap), allowed_gap)
@@ -160,7 +162,10 @@ class Admm:
     def _policy(self, paths: _Paths, multipliers: Array) -> Array:
         """A policy within the input bound, with exact zeros."""
         program = self._program
-        z = self._split.to_policy(paths.point - multipliers)
+        admissible = paths.point - multipliers
+        sizes = abs(admissible)
+        admissible[sizes < _ROUNDING * sizes.max(axis=1, keepdims=True)] = 0.0
+        z = self._split.to_policy(admissible)
         if self._price:
             idle = paths.caps == 0
             z[idle[:, program.row // program.layout.inputs]] = 0.0

@@ -19,35 +19,35 @@ _FAIR_TRIAL = 30  # misses, before the shortcut can be given up
 class IdleTail:
     def __init__(self, program: Program, formulate: Callable[[Program], Formulation]) -> None:
         layout, cost, interval = program.layout, program.cost, program.problem.interval
-        self._head, self._whole = (
-            formulate(program.head(interval)),
-            cache(lambda: formulate(program)),
-        )
+        self._head = formulate(program.head(interval))
+        self._whole = cache(lambda: formulate(program))  # set up only if it is needed
         self.accuracy = self._head.accuracy
-        self._split = split = layout.step_starts[interval]
-        self._size, self._starts = layout.size, np.array(layout.step_starts[interval:-1]) - split
+        split = layout.step_starts[interval]
+        self._split, self._size = split, layout.size
+        self._starts = np.array(layout.step_starts[interval:-1]) - split
         hessian = np.zeros((layout.size, layout.size))
         for index, block in cost.blocks:
             hessian[np.ix_(index, index)] = block
         price = program.problem.mu * layout.u_max.max() / 2
-        self._by_head, self._by_state = (
-            hessian[:split, split:] / price,
-            cost.coupling[split:].T / price,
-        )
+        self._by_head = hessian[:split, split:] / price
+        self._by_state = cost.coupling[split:].T / price
         self._at_rest = cost.linear[split:] / price
-        self._credit = _FAIR_TRIAL
+        self._credit = _FAIR_TRIAL  # it gains 1 for a hit and loses 1 for a miss
 
     def solve(self, states: Array, directions: Array, required: Array | float) -> Array:
         if self._credit < 0:
             return self._whole().solve(states, directions, required)
         z = np.zeros((len(states), self._size))
-        z[:, : self._split] = head = self._head.solve(states, directions, required)
+        head = self._head.solve(states, directions, required)
+        z[:, : self._split] = head
         gradient = head.dot(self._by_head) + states.dot(self._by_state) + self._at_rest
         idle = np.add.reduceat(abs(gradient), self._starts, 1) <= 1
-        self._credit += 1
-        if np.count_nonzero(idle) < idle.size:
-            busy = ~idle.all(axis=1)
-            self._credit -= round(2 * busy.mean())
-            rest = required if isinstance(required, float) else required[busy]
-            z[busy] = self._whole().solve(states[busy], directions[busy], rest)
+        if np.count_nonzero(idle) == idle.size:
+            self._credit += 1
+            return z
+        busy = ~idle.all(axis=1)
+        self._credit += 1 if busy.mean() < 0.5 else -1
+        if not isinstance(required, float):
+            required = required[busy]
+        z[busy] = self._whole().solve(states[busy], directions[busy], required)
         return z

@@ -16,7 +16,8 @@ _SMALL_PROGRAM = 300
 class Inspection:
     def __init__(self, program: Program) -> None:
         self._program = program
-        self._matrix = _check_matrix(program) if program.layout.size <= _SMALL_PROGRAM else None
+        is_small = program.layout.size <= _SMALL_PROGRAM
+        self._matrix = _check_matrix(program) if is_small else None
         rows, drifts = len(program.layout.offsets), len(program.drift.rows)
         self._limits = np.repeat([1 + _ROUNDING, SLACK], [2 * rows, 2 * drifts])[None]
 
@@ -35,7 +36,9 @@ class Inspection:
         peaks = program.peaks(z)
         z /= np.where(peaks > 1 + _ROUNDING, peaks, 1.0)[:, program.row]
         inward = directions * (z @ program.drift.rows.T) >= abs(directions) * needed
-        return np.asarray(~((peaks <= 1 + _TOLERANCE).all(axis=1) & inward.all(axis=1)))
+        within_bound = peaks <= 1 + _TOLERANCE
+        passed = within_bound.all(axis=1) & inward.all(axis=1)
+        return np.asarray(~passed)
 
     def _forgiven(self, accuracy: float) -> float:
         """A drift too faint to enforce, which has no guarantee, is held to the solver's digits."""

@@ -18,6 +18,7 @@ from lossyloop.plant.model import Array
 
 SOLVER_NAMES = ("auto", "daqp", "admm", "piqp", "ecos", "clarabel")
 DAQP_MOST_VARIABLES = 3000  # its matrices are dense
+_ADMM_MOST_DENSE, _ADMM_MOST_AMPLIFICATION = 3000, 30
 
 
 class Solution(NamedTuple):
@@ -47,9 +48,12 @@ def _fastest_solver(problem: Problem, variables: int) -> str:
     """The crossover points are those that benchmarks/ measures."""
     if _is_small(problem, variables):
         return "daqp"
-    if problem.mu and variables <= 220:
+    if problem.mu and variables <= 300:
         return "piqp"
-    return "admm" if admm_serves(problem) else "piqp"
+    dense_variables = problem.horizon * problem.plant.inputs * (1 + problem.memory)  # at most
+    quick_to_set_up = dense_variables <= _ADMM_MOST_DENSE
+    quick_to_converge = problem.amplification <= _ADMM_MOST_AMPLIFICATION
+    return "admm" if quick_to_set_up and quick_to_converge and admm_serves(problem) else "piqp"
 
 
 def _is_small(problem: Problem, variables: int) -> bool:

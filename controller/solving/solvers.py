@@ -30,7 +30,8 @@ class Daqp:
         import daqp
 
         # DAQP keeps pointers into these.
-        self._hessian, self._constraints = form.dense[0].copy(), form.dense[1][form.size :].copy()
+        hessian, rows = form.dense
+        self._hessian, self._constraints = hessian.copy(), rows[form.size :].copy()
         self._lower, self._upper = form.lower.copy(), form.upper.copy()
         self._drift_lower, self._drift_upper = self._lower[form.drift], self._upper[form.drift]
         self._model = daqp.Model()

@@ -28,11 +28,11 @@ class Split:
         copies = 1 if program.problem.mu else 0
         self._slots = np.arange(layout.size) + copies * (program.row + 1)  # of the entries of z
         self.row_starts = self._slots[layout.offsets] - copies
-        self._copies = self.row_starts if copies else self.row_starts[:0]
+        self._copies = self.row_starts if copies else np.empty(0, np.intp)
         self.drift = slice(layout.size + len(self._copies), None)
         self.size = self.drift.start + len(program.drift.rows)
         self.scale = np.ones(self.size)
-        self._share = np.where(program.signal == DROPOUT, 0.5, 1.0)
+        self._share = np.where(program.signal == DROPOUT, 0.5, 1.0)  # of z, in a row
 
         dense_curvatures = self._diagonalise_offsets_and_dropout_gains()
         gain_curvatures = self._diagonalise_noise_gains()
@@ -87,9 +87,10 @@ class Split:
 
     def to_policy(self, vectors: Array) -> Array:
         """The policy that the rows describe, whatever the copies and the drift say."""
-        program, offsets = self._program, self._program.layout.offsets
+        offsets = self._program.layout.offsets
         z: Array = vectors.take(self._slots, axis=1) / (self.scale[self._slots] * self._share)
-        z[:, offsets] -= np.add.reduceat(z * (1 - self._share), program.layout.offsets, axis=1)
+        half_lambda = z * (1 - self._share)
+        z[:, offsets] -= np.add.reduceat(half_lambda, offsets, axis=1)
         return z
 
     def _slopes_of(self, gradients: Array) -> Array:
@@ -111,15 +112,15 @@ class Split:
         from_rows = np.linalg.inv(to_rows)
         row_scale = _root(np.diag(from_rows.T @ hessian @ from_rows))
 
-        offset_scale = row_scale[is_offset][: len(self._copies)]
-        copies = np.eye(len(index))[is_offset][: len(self._copies)]
+        copied = np.flatnonzero(is_offset) if len(self._copies) else np.empty(0, np.intp)
+        copies = np.eye(len(index))[copied]
         drift = program.drift.rows[:, index]
         drift_scale = 1 / _root(((drift @ from_rows / row_scale) ** 2).sum(axis=1))
 
         drift_slots = np.arange(self.drift.start, self.size)
         self._dense_variables = index
         self._dense_slots = np.concatenate([self._slots[index], self._copies, drift_slots])
-        scale = np.concatenate([row_scale, offset_scale, drift_scale])
+        scale = np.concatenate([row_scale, row_scale[copied], drift_scale])
         self.scale[self._dense_slots] = scale
         self._embedding = scale[:, None] * np.vstack([to_rows, copies, drift])
         basis, triangle = np.linalg.qr(self._embedding)

@@ -66,8 +66,8 @@ class StabilisedForm:
         """The basis, the weights and the regulariser's price, in units of one input's cost."""
         basis, weights = self.cost.directions
         problem, layout = self._program.problem, self._program.layout
-        unit = float(np.median(weights[layout.offsets].reshape(layout.horizon, -1).max(axis=1)))
-        unit = unit or 1.0
+        dearest_by_step = weights[layout.offsets].reshape(layout.horizon, -1).max(axis=1)
+        unit = float(np.median(dearest_by_step)) or 1.0
         return basis, weights / unit, problem.mu * layout.u_max.max() / (2 * unit)
 
     @cached_property

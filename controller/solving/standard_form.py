@@ -108,7 +108,8 @@ def standard_form(program: Program, objective: Objective, signs: Array) -> Stand
     """`signs` is -1 or 1 for each gain that is held to that sign, and 0 elsewhere."""
     layout, row = program.layout, program.row
     gains = np.flatnonzero(program.signal != OFFSET)
-    held, lifted = np.flatnonzero(signs), gains[signs[gains] == 0]
+    held = np.flatnonzero(signs)
+    lifted = gains[signs[gains] == 0]
     magnitudes = layout.size + np.arange(len(lifted))
     largest = layout.size + len(lifted) + np.arange(layout.horizon if objective.price else 0)
     size = layout.size + len(lifted) + len(largest)

@@ -15,7 +15,7 @@ from lossyloop.controller.solving.planner import Planner
 from lossyloop.launch import load_scenario, plan, run
 
 OPTIMA = json.loads((ROOT / "tests/data/optima.json").read_text())["cases"]
-SOLVERS = ("daqp", "piqp", "ecos", "clarabel")
+SOLVERS = ("daqp", "piqp", "ecos", "admm", "clarabel")
 
 
 def solved(scenario, solver):
@@ -60,8 +60,8 @@ def test_reference_optima(case, solver):
 )
 def test_formulations_agree(seed, changes, mu):
     scenario = random_scenario(seed, controller__mu=mu, **changes)
-    first, *others = (solved(scenario, solver).objective for solver in SOLVERS[:3])
-    assert others == pytest.approx([first] * 2, rel=1e-6)
+    first, *others = (solved(scenario, solver).objective for solver in SOLVERS[:4])
+    assert others == pytest.approx([first] * 3, rel=1e-6)
 
 
 @pytest.mark.parametrize("together", [1, 50])
@@ -77,7 +77,7 @@ def test_formulations_agree(seed, changes, mu):
     ],
 )
 def test_shortcuts_equal_the_plain_solve(scenario, together):
-    """Held signs, lazy caps, regions, the idle tail and the unconstrained optimum."""
+    """Held signs, regions, the idle tail and the unconstrained optimum."""
     program = Program(scenario.kind.restrict(scenario.problem))
     rng = np.random.default_rng(0)
     states = rng.standard_normal((400, 3)) * rng.choice([1, 5, 30], (400, 1))
@@ -106,7 +106,7 @@ def test_any_mu_solves_without_fallback(mu, horizon):
 def test_regions_spare_most_solves(monkeypatch):
     calls, real = [], MatrixForm._call_solver
     monkeypatch.setattr(MatrixForm, "_call_solver", lambda *a: calls.append(1) or real(*a))
-    solves = run(paper(run__steps=3000), in_process=True).summary["solves"]
+    solves = run(paper(run__steps=9000), in_process=True).summary["solves"]
     assert 0 < len(calls) < solves / 4
 
 

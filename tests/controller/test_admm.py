@@ -1,0 +1,180 @@
+"""ADMM against the cvxpy form of the theorem and against PIQP, and the choice of solver."""
+
+import numpy as np
+import pytest
+from plants import TEXTBOOK
+from support import BURSTY, ROOT, paper, random_scenario, scenario_of
+
+from lossyloop.controller.program.assembly import Program
+from lossyloop.controller.program.policy import Layout
+from lossyloop.controller.solving import admm as admm_module
+from lossyloop.controller.solving.admm import Admm
+from lossyloop.controller.solving.planner import Planner, first_solver, formulate, solves_in_batches
+from lossyloop.controller.solving.split import Split
+from lossyloop.launch import load_run, load_scenario, run
+
+UNSTABLE = {"plant__A": [[1.15, 0.4, 0], [0, 0.9, 0.3], [0.1, 0, -1.05]]}
+VARIANTS = [
+    {},
+    {"channel": BURSTY, "controller__protocol": "tp1"},
+    {"controller__memory": 1},
+    {"controller__memory": 2, "noise__covariance": [1, 0, 1e-4]},
+    {"controller__radius": 0.5},
+    {"controller__radius": 0.5, "plant__u_max": [0.02, 30]},
+    {"controller__kind": "ppc"},
+    UNSTABLE,
+]
+
+
+def program_of(scenario):
+    return Program(scenario.kind.restrict(scenario.problem))
+
+
+def some_states(count, seed=0):
+    rng = np.random.default_rng(seed)
+    return rng.standard_normal((count, 3)) * rng.choice([0.3, 2, 6], (count, 1))
+
+
+def by_admm_alone(program, states):
+    directions = program.drift.directions(states)
+    required = np.full(directions.shape, program.drift.margin)
+    return Admm(program, Split(program)).solve(states, directions, required)
+
+
+def by(solver, program, states):
+    directions = program.drift.directions(states)
+    return formulate(program, solver).solve(states, directions, program.drift.margin)
+
+
+def objectives(program, solutions, states):
+    pairs = zip(solutions, states, strict=True)
+    return np.array([program.policy(z, state).objective for z, state in pairs])
+
+
+@pytest.mark.parametrize("mu", [0, 3])
+@pytest.mark.parametrize(("seed", "changes"), list(enumerate(VARIANTS)))
+def test_it_reaches_the_theorems_optimum_within_the_constraints(seed, changes, mu):
+    program = program_of(random_scenario(seed, controller__mu=mu, controller__horizon=5, **changes))
+    states = some_states(8, seed)
+    z = by_admm_alone(program, states)
+    proven = ~np.isnan(z[:, 0])
+    assert proven.sum() >= 5
+    z, states = z[proven], states[proven]
+    expected = objectives(program, by("clarabel", program, states), states)
+    assert objectives(program, z, states) == pytest.approx(expected, rel=1e-6)
+    assert program.peaks(z).max() <= 1 + 1e-15
+    directions = program.drift.directions(states)
+    inward = directions * (z @ program.drift.rows.T)
+    assert (inward[directions != 0] >= program.drift.margin).all()
+
+
+@pytest.mark.parametrize("name", ["dc motor", "coupled tanks", "two masses", "LC filter"])
+def test_plants_in_their_own_units(name):
+    settings = {"controller.kind": "sparse", "controller.horizon": 8, "controller.mu": 1e-3}
+    scenario = load_scenario(TEXTBOOK[name], settings)
+    program, states = program_of(scenario), np.outer([1, -0.1], scenario.plant.x0)
+    expected = objectives(program, by("piqp", program, states), states)
+    found = objectives(program, by_admm_alone(program, states), states)
+    assert found == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("mu", [0, 100])
+def test_the_bound_is_below_the_optimum_from_the_first_iteration(monkeypatch, mu):
+    """Otherwise it would prove nothing."""
+    program, states = program_of(paper(controller__mu=mu)), 5 * some_states(20)
+    optima = objectives(program, by("daqp", program, states), states)
+    shares, real = [], Admm._lower_bound
+
+    def watched(self, paths, multipliers):
+        bound = real(self, paths, multipliers)
+        shares.extend(2 * (bound + paths.idle_cost) / optima[paths.number])
+        return bound
+
+    monkeypatch.setattr(admm_module, "_ROUND", 1)
+    monkeypatch.setattr(Admm, "_lower_bound", watched)
+    by_admm_alone(program, states)
+    assert min(shares) < 0.999 < max(shares) <= 1 + 1e-9
+
+
+def test_its_zeros_are_those_of_an_active_set_solver():
+    program, states = program_of(paper(controller__mu=300)), 3 * some_states(30)
+    starts = program.layout.step_starts[:-1]
+    ours, exact = (
+        np.maximum.reduceat(abs(by(solver, program, states)), starts, axis=1) == 0
+        for solver in ("admm", "daqp")
+    )
+    assert 0.1 < exact.mean() < 0.9
+    assert (ours == exact).all()
+
+
+def test_an_input_with_nothing_to_do_is_exactly_zero():
+    A, x0 = np.diag([0.9, 0.9]), [30, 0]
+    scenario = scenario_of(A, np.eye(2), plant__x0=x0, noise__covariance=0, controller__horizon=5)
+    program = program_of(scenario)
+    (z,) = by_admm_alone(program, scenario.plant.x0[None])
+    assert z[program.row % 2 == 0].any()
+    assert not z[program.row % 2 == 1].any()
+
+
+@pytest.mark.parametrize("solver", ["admm", "daqp"])
+@pytest.mark.parametrize("mu", [0, 3])
+def test_a_path_does_not_depend_on_its_company(solver, mu):
+    settings = {"controller__solver": solver, "controller__mu": mu, "controller__radius": 1}
+    program = program_of(random_scenario(1, **settings))
+    states = some_states(300)
+    states[::30] *= 1e4  # some of these are left to PIQP
+    together = Planner(program).solve(states)
+    assert not together.fell_back.any()
+    planner = Planner(program)
+    for chosen in ([7], [30], [299], np.arange(300)[::-10], np.arange(0, 300, 15)):
+        assert planner.solve(states[chosen]).z == pytest.approx(together.z[chosen], abs=1e-9)
+
+
+def test_what_it_cannot_prove_goes_to_piqp(monkeypatch):
+    monkeypatch.setattr(admm_module, "_MOST_ROUNDS", 3)
+    program = program_of(random_scenario(0, controller__mu=1, controller__solver="admm"))
+    states = some_states(20)
+    assert 0 < np.isnan(by_admm_alone(program, states)[:, 0]).sum() < 20
+    z, fell_back = Planner(program).solve(states)
+    assert not fell_back.any()
+    expected = objectives(program, by("daqp", program, states), states)
+    assert objectives(program, z, states) == pytest.approx(expected, rel=1e-6)
+
+
+def test_the_drift_can_be_measured_from_a_base():
+    states = 3 * some_states(10)
+    solutions = []
+    for solver in ("admm", "daqp"):
+        program = program_of(paper(controller__solver=solver))
+        base = -0.5 * program.drift.directions(states) @ program.drift.escape.T
+        z, fell_back = Planner(program).solve(states, base=base)
+        assert not fell_back.any()
+        solutions.append(objectives(program, z, states))
+    assert solutions[0] == pytest.approx(solutions[1], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("changes", "solver"),
+    [
+        ({"controller__horizon": 4}, "daqp"),
+        ({}, "admm"),
+        ({"controller__mu": 1}, "admm"),
+        ({"controller__mu": 1, "controller__horizon": 6}, "piqp"),
+        ({"controller__mu": 1, "channel__delivery": 1}, "piqp"),
+        ({"noise__covariance": np.ones((3, 3)), "controller__solver": "admm"}, "piqp"),
+        (UNSTABLE | {"controller__horizon": 20}, "piqp"),
+    ],
+)
+def test_the_choice_of_solver(changes, solver):
+    problem = random_scenario(
+        0, **{"controller__horizon": 10, "controller__mu": 0} | changes
+    ).problem
+    assert first_solver(problem, Layout(problem).size) == solver
+    assert solves_in_batches(problem) == (solver != "piqp")
+
+
+def test_a_stored_run_of_the_papers_example_repeats():
+    stored = load_run(ROOT / "tests/data/format-1/run")
+    again = run(stored.scenario, in_process=True)
+    assert again.states == pytest.approx(stored.states, abs=1e-9)
+    assert (again.sent == stored.sent).all()
