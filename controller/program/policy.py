@@ -63,7 +63,7 @@ class Layout:
         rows = rows.reshape(paths, self.inputs, -1)
         past = signals[:, max(step - self.memory, 0) : step].reshape(paths, -1, 1)
         share = rows[:, :, 0] + (rows[:, :, 1:] @ past)[:, :, 0]
-        return self._in_plant_units(share) + 0.0  # which turns -0.0 into 0.0
+        return np.asarray(self._in_plant_units(share) + 0.0)  # which turns -0.0 into 0.0
 
     def offset_plan(self, z: Array, steps: int) -> Array:
         """The first offsets of each path, as (path, step, input)."""

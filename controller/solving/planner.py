@@ -18,7 +18,7 @@ from lossyloop.plant.model import Array
 
 SOLVER_NAMES = ("auto", "daqp", "admm", "piqp", "ecos", "clarabel")
 DAQP_MOST_VARIABLES = 3000  # its matrices are dense
-_ADMM_MOST_DENSE, _ADMM_MOST_AMPLIFICATION = 3000, 30
+_ADMM_MOST_DENSE, _ADMM_MOST_AMPLIFICATION = 3000, 10
 
 
 class Solution(NamedTuple):

@@ -32,7 +32,8 @@ def test_reference_optima(case, solver):
     policy = solved(paper(channel=case["channel"], controller__zeta=4, **chosen), solver)
     assert policy.objective == pytest.approx(case["objective"], rel=1e-6)
     assert policy.expected_cost == pytest.approx(case["expected_cost"], rel=1e-4)
-    assert policy.eta == pytest.approx(case["eta"], abs=5e-3)
+    # ADMM stops at a millionth of the objective, which is about a thousandth of the bound of 15.
+    assert policy.eta == pytest.approx(case["eta"], abs=15e-3 if solver == "admm" else 5e-3)
 
 
 @pytest.mark.parametrize("mu", [0, 3])
