@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from lossyloop.controller.problem import Problem
 from lossyloop.controller.program.assembly import Formulation, Program
 from lossyloop.controller.program.policy import Layout, Policy
-from lossyloop.controller.solving.admm_form import AdmmForm, admm_serves
+from lossyloop.controller.solving.admm.form import AdmmForm, admm_serves
 from lossyloop.controller.solving.conditioning import needs_stabilising
 from lossyloop.controller.solving.idle_tail import IdleTail
 from lossyloop.controller.solving.inspection import Inspection

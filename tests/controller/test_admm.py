@@ -8,9 +8,9 @@ from support import BURSTY, ROOT, paper, random_scenario, scenario_of
 from lossyloop.controller.program.assembly import Program
 from lossyloop.controller.program.policy import Layout
 from lossyloop.controller.solving import admm as admm_module
-from lossyloop.controller.solving.admm import Admm
+from lossyloop.controller.solving.admm.iteration import Admm
 from lossyloop.controller.solving.planner import Planner, first_solver, formulate, solves_in_batches
-from lossyloop.controller.solving.split import Split
+from lossyloop.controller.solving.admm.split import Split
 from lossyloop.launch import load_run, load_scenario, run
 
 UNSTABLE = {"plant__A": [[1.15, 0.4, 0], [0, 0.9, 0.3], [0.1, 0, -1.05]]}

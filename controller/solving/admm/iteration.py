@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from lossyloop.controller.program.assembly import Program
 from lossyloop.controller.program.policy import Index
-from lossyloop.controller.solving.split import Split
+from lossyloop.controller.solving.admm.split import Split
 from lossyloop.plant.model import Array
 
 _GAP = 5e-7  # as a share of the objective

@@ -1,0 +1,1 @@
+"""ADMM for large programs, on many paths at once."""
