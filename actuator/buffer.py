@@ -22,6 +22,11 @@ class ActuatorRules:
     holds: bool = False  # with nothing in the buffer, repeat the last input
     rest: Array | None = None  # to apply in place of zero, until a packet brings another
 
+    @property
+    def first_input(self) -> Array:
+        """What is applied until a packet comes."""
+        return self.bounded(np.zeros(len(self.upper)) if self.rest is None else self.rest)
+
     def bounded(self, inputs: Array) -> Array:
         return np.asarray(np.minimum(np.maximum(inputs, self.lower), self.upper))
 
@@ -46,7 +51,7 @@ class Buffer:
         self._command, self._command_step = np.zeros((paths, inputs)), np.full(paths, NO_PLAN)
         self._plan = np.zeros((paths, 1, inputs))
         self._plan_start, self._plan_end = np.zeros((2, paths), np.int64)
-        self._idle = np.tile(np.zeros(inputs) if rules.rest is None else rules.rest, (paths, 1))
+        self._idle = np.tile(rules.first_input, (paths, 1))
 
     def receive(self, step: int, packets: Packets, arrived: Mask) -> Mask:
         """Gives the paths that took their packet: it is not too late, and their newest."""

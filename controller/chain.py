@@ -1,6 +1,6 @@
 """The controller as a chain of stages, each of which serves every kind.
 
-    measurements, ACKs -> estimator -> predictor -> less the target -> kind -> trigger -> packet
+    measurements, ACKs -> estimator -> less the target -> predictor -> kind -> trigger -> packet
 
 Paths are on axis 0.
 """
@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lossyloop.actuator.buffer import NO_OFFSETS, Mask, Packets
+from lossyloop.actuator.buffer import NO_OFFSETS, ActuatorRules, Mask, Packets
 from lossyloop.controller.estimation.estimators import Estimator
 from lossyloop.controller.estimation.predictor import Predictor
+from lossyloop.controller.estimation.tube import Tube
 from lossyloop.controller.kinds.control import Control, Decision, Situation
 from lossyloop.controller.ledger import Ledger
 from lossyloop.controller.targets import Target
@@ -37,14 +38,18 @@ class Chain:
     target: Target
     control: Control
     trigger: Trigger
+    actuator: ActuatorRules
     late_plans: bool = False  # whether a packet may be used after its own step
-    holds: bool = False  # whether the actuator repeats the last input when a plan runs out
+    tube: Tube | None = None
 
     def __post_init__(self) -> None:
         self._lead = self.predictor.lead
         length = self._lead + self.control.plan_length
-        self._previous = np.zeros((len(self.ledger.heard), length + 1, self.model.inputs))
+        self._previous: Array = np.tile(
+            self.actuator.first_input, (len(self.ledger.heard), length + 1, 1)
+        )
         self._previous_step = -1
+        self._has_plain_bounds = self.model.has_plain_bounds and self.model.limits is None
 
     def decide(self, step: int) -> Outcome:
         """After the estimator and the ledger have been told what has arrived."""
@@ -54,10 +59,16 @@ class Chain:
         inputs = self._expected_inputs(first, start)
         estimates = self.estimator.estimate(step, first, inputs)
         aim = self.target.aim(start, estimates)
-        predicted, early = self.predictor.predict(estimates, inputs[:, step - first :], aim)
-        deviation = predicted if aim is None else predicted - aim.state
+        estimates = estimates[:, : self.model.states]  # without any load
+        deviation, early = self.predictor.predict(estimates, inputs[:, step - first :], aim)
+        if self.tube and aim:
+            aim = aim._replace(stray=self.tube.stray(step, deviation, aim))
         situation = Situation(start, deviation, self.ledger, self.late_plans, aim)
         decision = self.control.decide(situation)
+        if self.tube and aim:
+            self.tube.expect(step, deviation, aim, decision.plans[:, 0])
+        if decision.departs is not None:
+            self.predictor.follows_lqr = ~decision.departs
         proposal = self._propose(step, situation, decision, early)
         sent = self.trigger.worth_sending(proposal)
         packets = self._record(proposal, sent)
@@ -69,11 +80,14 @@ class Chain:
     def _propose(
         self, step: int, situation: Situation, decision: Decision, early: Array | None
     ) -> Proposal:
-        plans, previous = np.zeros(self._previous.shape), self._previous
+        previous = self._previous
+        plans: Array = np.zeros_like(previous)
         plans[:, self._lead : self._lead + decision.plans.shape[1]] = decision.plans
         if situation.aim is not None:
             plans += situation.aim.input[:, None]
-        if self.holds:
+        if situation.aim is not None or not self._has_plain_bounds:
+            plans = self.actuator.bounded(plans)
+        if self.actuator.holds:
             plans = self._held_at_the_end(plans, decision)
         if self.late_plans:
             places = np.arange(plans.shape[1]) + (step - self._previous_step)
@@ -92,8 +106,11 @@ class Chain:
     def _record(self, proposal: Proposal, sent: Mask) -> Packets:
         aim, counts = proposal.situation.aim, proposal.decision.offset_counts
         values = proposal.plans[:, :-1]
-        afterwards = proposal.plans[:, -1] if self.holds or aim is not None else None
+        afterwards = proposal.plans[:, -1] if self.actuator.holds or aim is not None else None
         self.ledger.record(proposal.step, values, afterwards, sent)
         if self.late_plans:
             counts = np.maximum(counts, 0) + self._lead
-        return Packets(proposal.step, values, counts, None if aim is None else aim.input)
+        rest = None
+        if aim is not None and self.actuator.rest is not None:
+            rest = self.actuator.bounded(aim.input)
+        return Packets(proposal.step, values, counts, rest)

@@ -28,14 +28,15 @@ class Ledger:
         link: LinkModel,
         paths: int,
         plan_length: int,
-        inputs: int,
+        first_input: Array,
         *,
         late_plans: bool,
         look_back: int = 0,
     ) -> None:
         """`link` is the one designed for. With `late_plans`, a plan may be used after its step.
 
-        Inputs stay on the books for `look_back` steps after they are settled.
+        The actuator applies `first_input` until a packet comes. Inputs stay on the books for
+        `look_back` steps after they are settled.
         """
         self._link, self._late_plans = link, late_plans
         self._paths, self._length = np.arange(paths)[:, None], plan_length
@@ -46,7 +47,7 @@ class Ledger:
         self._sent = Window(paths, self._depth, False)
         self._origins = Window(paths, self._depth, NO_PLAN)
         # A ring by origin. Each plan ends with what follows it, and the last is all older ones.
-        self._plans = np.zeros((paths, self._depth + 1, plan_length + 1, inputs))
+        self._plans = np.tile(first_input, (paths, self._depth + 1, plan_length + 1, 1))
         self._has_tails = False
         self._arrived_within = np.cumsum(link.lag_chances) * link.markov_losses.mean_delivery
         self.heard = np.full(paths, -1)  # the origins are certain through this step

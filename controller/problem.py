@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from lossyloop.channel.laws import MarkovLoss, bernoulli
+from lossyloop.controller.program.confinement import Confinement
 from lossyloop.controller.quadratic import pseudo_inverse
 from lossyloop.controller.riccati import Stage, stages_backward
 from lossyloop.controller.stability.modes import Modes
@@ -45,6 +46,12 @@ class Problem:
     guard_radius: float
     dropout_feedback: bool = True  # whether Lambda is free
     estimated: bool = False  # the state is an estimate or a prediction, and `noise` its innovation
+    confinement: Confinement | None = None  # None for the paper's bounds, about zero
+
+    @property
+    def input_units(self) -> Array:
+        """The program's unit of each input: its bound, where that is the same on both sides."""
+        return self.plant.u_max if self.confinement is None else self.confinement.input_units
 
     @property
     def has_drift(self) -> bool:
@@ -53,11 +60,11 @@ class Problem:
     @property
     def R_in_bounds(self) -> Array:
         """R for inputs in units of their bounds."""
-        return np.asarray(self.R * np.outer(self.plant.u_max, self.plant.u_max))
+        return np.asarray(self.R * np.outer(self.input_units, self.input_units))
 
     def stages(self) -> Iterator[Stage]:
         """The LQR problem over the horizon, backwards, with inputs in units of their bounds."""
-        B = self.plant.B * self.plant.u_max
+        B = self.plant.B * self.input_units
         return stages_backward(self.plant.A, B, self.Q, self.R_in_bounds, self.Qf, self.horizon)
 
     @cached_property

@@ -1,6 +1,10 @@
 """What the controller knows of the loop around it, and the chain of stages that suits it."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
 
 from lossyloop.actuator.buffer import ActuatorRules
 from lossyloop.channel.link import LinkModel
@@ -8,11 +12,23 @@ from lossyloop.controller.chain import Chain
 from lossyloop.controller.estimation.estimators import Estimator, KalmanFilter, WholeState
 from lossyloop.controller.estimation.predictor import Predictor
 from lossyloop.controller.estimation.sensing import Sensing
+from lossyloop.controller.estimation.tube import Tube
 from lossyloop.controller.kinds.control import Control
 from lossyloop.controller.ledger import Ledger
-from lossyloop.controller.targets import Origin
+from lossyloop.controller.targets import Aim, Fixed, Origin, Setpoints, Target
+from lossyloop.controller.tracking.load import LoadFilter, load_filter
+from lossyloop.controller.tracking.reference import Reference
 from lossyloop.controller.triggers import Trigger, UntilAcknowledged, WhenItMatters
 from lossyloop.plant.model import Array, LinearPlant
+
+
+class Pace(NamedTuple):
+    """What the other stages must know of a kind."""
+
+    interval: int = 1  # steps for which it keeps to one plan, and so to one target
+    horizon: int = 0  # steps of the schedule that it can use
+    early_gain: Array | None = None  # for a packet that comes before its plan starts
+    tube_gain: Array | None = None  # where limits are kept by a `Tube`
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,19 +38,19 @@ class Wiring:
     actuator: ActuatorRules
     sensing: Sensing | None = None  # None if the plant sends its state
     lead: int = 0
+    reference: Reference | None = None
 
     @property
     def late_plans(self) -> bool:
         """Whether a packet may be used after its own step."""
         return bool(self.lead or self.link.longest_lag)
 
-    def chain(self, control: Control, paths: int, early_gain: Array | None = None) -> Chain:
-        """`early_gain` is for a packet that comes before its plan starts: see `Predictor`."""
+    def chain(self, control: Control, paths: int, pace: Pace) -> Chain:
         ledger = Ledger(
             self.link,
             paths,
             self.lead + control.plan_length,
-            self.model.inputs,
+            self.actuator.first_input,
             late_plans=self.late_plans,
             look_back=self.sensing.oldest_news if self.sensing else 0,
         )
@@ -42,16 +58,47 @@ class Wiring:
             model=self.model,
             ledger=ledger,
             estimator=self._estimator(paths, ledger.look_back),
-            predictor=Predictor(self.model, self.lead, self.link, self.actuator, early_gain),
-            target=Origin(),
+            predictor=Predictor(
+                self.model, self.lead, self.link, self.actuator, pace.early_gain, paths
+            ),
+            target=self._target(paths, pace),
             control=control,
             trigger=self._trigger(paths),
+            actuator=self.actuator,
             late_plans=self.late_plans,
-            holds=self.actuator.holds,
+            tube=None if pace.tube_gain is None else Tube(self.model, pace.tube_gain, paths),
         )
+
+    def first_aim(self, pace: Pace) -> Aim | None:
+        """On one path, before any load is known."""
+        model = self._load_filter.model if self._load_filter else self.model
+        return self._target(1, pace).aim(0, model.x0[None])
+
+    def _target(self, paths: int, pace: Pace) -> Target:
+        reference = self.reference
+        if reference is None:
+            is_zero = self.actuator.rest is None and pace.tube_gain is None
+            return Origin() if is_zero else Fixed(self.model.resting_point, paths)
+        spread = self._load_filter.spread if self._load_filter else None
+        foresight = pace.horizon if reference.preview else 0
+        return Setpoints(reference, spread, period=pace.interval, foresight=foresight)
+
+    @cached_property
+    def _load_filter(self) -> LoadFilter | None:
+        if self.reference is None or not self.reference.load_steps:
+            return None
+        C = gain = np.eye(self.model.states)
+        if self.sensing:
+            C, gain = self.sensing.sensor.C, self.sensing.kalman.gain
+        return load_filter(self.model, C, gain, self.reference.load_steps)
 
     def _estimator(self, paths: int, look_back: int) -> Estimator:
         sensing = self.sensing
+        if self._load_filter:
+            model, C, gain, spread = self._load_filter
+            start = sensing.first_estimate if sensing else self.model.x0
+            start = np.pad(start, (0, spread.shape[1]))
+            return KalmanFilter(model, C, gain, start, paths, look_back)
         if sensing is None:
             return WholeState()
         C, gain = sensing.sensor.C, sensing.kalman.gain

@@ -30,7 +30,7 @@ def make_plant(
         model.inputs,
         dynamics,
         steps=scenario.steps,
-        divergence=model.divergence_threshold(scenario.noise.covariance),
+        divergence=scenario.divergence,
         realtime=realtime,
         observe=_observer(scenario, path),
     )

@@ -72,12 +72,13 @@ def plan(scenario: Source = None) -> Policy:
         scenario: A Scenario, a TOML file's path, a mapping of tables, or None for the paper's.
 
     Returns:
-        The Policy u = eta + Theta e(w) + Lambda nu, with its expected cost.
+        The Policy u = eta + Theta e(w) + Lambda nu, with its expected cost. With a setpoint it
+        gives the deviation from the resting input.
     """
     scenario = load_scenario(scenario)
     scenario.require_accuracy()
     with threadpool_limits(1):
-        policy, fell_back = scenario.kind.plan(scenario.problem, scenario.plant.x0)
+        policy, fell_back = scenario.first_policy()
     warn_of_fallbacks(fell_back, 1)
     return policy
 

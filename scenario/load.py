@@ -100,7 +100,8 @@ def _stated(source: Source) -> tuple[Mapping[str, Any], Origin]:
 
 def _parse_toml(text: str) -> dict[str, Any]:
     if len(text) > 10**6:  # TOML is slow to parse, so look for an oversized matrix first
-        rows = max(len(re.findall(r"\]\s*,\s*\[", part)) for part in text.split("="))
+        matrices = re.sub(r"\bsetpoint\s*=[^=]*", "", text).split("=")  # a schedule may be long
+        rows = max(len(re.findall(r"\]\s*,\s*\[", part)) for part in matrices)
         if rows >= MOST_STATES:
             raise BadFile(
                 f"has a matrix of {rows + 1} rows, beyond the limit of {MOST_STATES} states. "

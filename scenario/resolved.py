@@ -7,15 +7,18 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NewType
 
+from lossyloop.actuator.buffer import Steps
 from lossyloop.channel.link import LinkModel
 from lossyloop.controller.chain import Chain
 from lossyloop.controller.kinds.catalogue import Kind
 from lossyloop.controller.problem import Problem
+from lossyloop.controller.program.policy import Policy
 from lossyloop.controller.riccati import lqr_gain
 from lossyloop.controller.solving.conditioning import longest_sound_horizon, obstacle
 from lossyloop.controller.stability.guarantee import reasons_against
-from lossyloop.controller.wiring import Wiring
-from lossyloop.plant.model import Array, LinearPlant
+from lossyloop.controller.tracking.room import reasons_without_room
+from lossyloop.controller.wiring import Pace, Wiring
+from lossyloop.plant.model import Array, LinearPlant, SteadyState
 from lossyloop.plant.noise import Noise
 from lossyloop.protocol.features import Needs
 from lossyloop.scenario.compatibility import fingerprint, needed_features
@@ -25,8 +28,10 @@ from lossyloop.scenario.laws.trace import Trace
 from lossyloop.scenario.place import Origin, Place
 from lossyloop.scenario.tables.actuator import ActuatorTable
 from lossyloop.scenario.tables.link import ChannelTable
+from lossyloop.scenario.tables.matrix import compact
 from lossyloop.scenario.tables.noise import stored_noise
 from lossyloop.scenario.tables.plant import stored_plant
+from lossyloop.scenario.tables.reference import ReferenceTable, Surroundings
 from lossyloop.scenario.tables.root import SCENARIO_FORMAT, RootTable, RunTable
 from lossyloop.scenario.tables.sensor import SensorTable
 from lossyloop.scenario.toml_text import toml_lines
@@ -45,6 +50,7 @@ class Scenario:
     channel: ChannelTable = field(repr=False)
     sensor: SensorTable | None = field(repr=False)
     actuator: ActuatorTable = field(repr=False)
+    reference: ReferenceTable | None = field(repr=False)
     controller: ControllerTable = field(repr=False)
     run: RunTable = field(repr=False)
     notes: tuple[str, ...] = field(repr=False)
@@ -61,6 +67,7 @@ class Scenario:
             "channel": self.channel.stored(),
             **({"sensor": self.sensor.stored()} if self.sensor else {}),
             "actuator": self.actuator.stored(),
+            **({"reference": self.reference.stored()} if self.reference else {}),
             "controller": self.controller.stored(),
             "run": self.run.stored(),
         }
@@ -92,7 +99,11 @@ class Scenario:
     @cached_property
     def setting(self) -> Setting:
         assumed = self.link_of(self.controller.assumes or self.channel)
-        return _setting(self.plant, self.noise, assumed, self.sensor, self.actuator)
+        around = Surroundings(self.plant, self.sensor, self.weight("Q"), self.weight("R"))
+        setting = _setting(self.plant, self.noise, assumed, self.sensor, self.actuator)
+        return replace(
+            setting, reference=self.reference.reference(around) if self.reference else None
+        )
 
     def weight(self, key: Literal["Q", "R"]) -> Array:
         return self.controller.Q.square if key == "Q" else self.controller.R.square
@@ -104,8 +115,33 @@ class Scenario:
     @cached_property
     def wiring(self) -> Wiring:
         lead = self.controller.lead or 0
-        rules = self.actuator.rules(self.plant, lead)
-        return Wiring(self.plant, self.setting.link, rules, self.setting.sensing, lead)
+        setting = self.setting
+        rules = self.actuator.rules(self.plant, lead, setting.reference)
+        return Wiring(self.plant, setting.link, rules, setting.sensing, lead, setting.reference)
+
+    def deviations(self, steps: Steps, states: Array, inputs: Array) -> tuple[Array, Array]:
+        """From the targets, on which the cost is counted. Arrays are (step, path, ...)."""
+        reference = self.setting.reference
+        if reference is None:
+            point = self.plant.operating_point
+            return (
+                (states, inputs) if point is None else (states - point.state, inputs - point.input)
+            )
+        rows = reference.rows_at(steps)
+        return states - self._targets.state[rows, None], inputs - self._targets.input[rows, None]
+
+    @cached_property
+    def _targets(self) -> SteadyState:
+        """Those that give the setpoints under the true load, so that holding it costs nothing."""
+        assert self.setting.reference is not None
+        return self.setting.reference.targets_under(None)
+
+    @cached_property
+    def divergence(self) -> float:
+        """A path whose sum of |x_i| is beyond this has diverged."""
+        reference = self.setting.reference
+        aimed_at = reference.targets.state if reference else self.plant.resting_point.state
+        return self.plant.divergence_threshold(self.noise.covariance, float(abs(aimed_at).max()))
 
     @cached_property
     def needs(self) -> Needs:
@@ -113,18 +149,34 @@ class Scenario:
 
     def chain(self, paths: int) -> Chain:
         """The controller, for so many paths at once."""
+        return self.wiring.chain(self.kind.control(self.problem), paths, self.pace)
+
+    def first_policy(self) -> tuple[Policy, bool]:
+        """That of a run, and whether its solver failed."""
+        x0, aim = self.plant.x0, self.wiring.first_aim(self.pace)
+        return self.kind.plan(self.problem, x0 if aim is None else x0 - aim.state[0], aim)
+
+    @cached_property
+    def pace(self) -> Pace:
         problem = self.problem
-        gain = None
-        if self.kind.packetised and self.wiring.lead:
-            gain = lqr_gain(problem.plant.A, problem.plant.B, problem.R, problem.Qf)
-        return self.wiring.chain(self.kind.control(problem), paths, gain)
+        margins = problem.confinement.margins if problem.confinement else None
+        whole_plans = self.kind.packetised
+        gain = lqr_gain(problem.plant.A, problem.plant.B, problem.R, problem.Qf)
+        return Pace(
+            interval=1 if whole_plans else problem.interval,
+            horizon=problem.horizon,
+            early_gain=gain if whole_plans and self.wiring.lead else None,
+            tube_gain=gain if margins and margins.by_tube else None,
+        )
 
     @cached_property
     def reasons(self) -> list[str]:
         """Why mean-square boundedness is not guaranteed. Empty if it is."""
-        return reasons_against(
-            self.kind, self.controller.kind, self.problem, self.link, self.wiring
-        )
+        name, modes = self.controller.kind, self.problem.modes
+        reasons = reasons_against(self.kind, name, self.problem, self.link, self.wiring)
+        if len(modes.A_o) and not modes.room:
+            reasons += reasons_without_room(self.plant, self.setting.reference)
+        return reasons
 
     def require_accuracy(self) -> None:
         """Refuse a program that rounding would decide. A stored run of one still opens."""
@@ -182,6 +234,14 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
         sensor = sensor.complete(place.at("sensor"), plant, noise, model_outputs)
     assumed = _link(controller.assumes or channel, plant, actuator, controller)
     setting = _setting(plant, noise, assumed, sensor, actuator)
+    reference = tables.reference
+    if reference is not None:
+        Q, R = controller.weights(place.at("controller"), plant)
+        around = Surroundings(plant, sensor, compact(Q).square, compact(R).square)
+        reference = reference.complete(place.at("reference"), around, setting.usual_lag)
+        setting = replace(setting, reference=reference.reference(around))
+    else:
+        _note_forbidden_rest(place, plant)
     controller = controller.complete(place.at("controller"), setting)
     packets = len(channel.law.pattern or "") if isinstance(channel.law, Trace) else 0
     if packets > tables.run.steps:
@@ -196,6 +256,7 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
         channel=channel,
         sensor=sensor,
         actuator=actuator,
+        reference=reference,
         controller=controller,
         run=tables.run,
         notes=tuple(place.notes),
@@ -219,6 +280,17 @@ def _setting(
 ) -> Setting:
     sensing = sensor.sensing(plant, noise, on_ticks=actuator.on_ticks) if sensor else None
     return Setting(plant, noise, assumed, sensing)
+
+
+def _note_forbidden_rest(place: Place, plant: LinearPlant) -> None:
+    state, resting = plant.resting_point
+    is_out_of_bounds = ((resting < plant.u_min) | (resting > plant.u_max)).any()
+    if is_out_of_bounds or (plant.limits and plant.limits.crossed(state)):
+        target = "the operating point" if plant.operating_point else "zero"
+        ranges = "input bounds" if is_out_of_bounds else "state limits"
+        place.notes.append(
+            f"The target is {target}, which lies outside the {ranges}: give a reference.setpoint."
+        )
 
 
 def _note_dropped_plans(place: Place, link: LinkModel, tables: RootTable) -> None:

@@ -69,3 +69,32 @@ def random_plant(rng, stability):
 
 def random_units(rng, count):
     return 10 ** rng.uniform(-3, 3, count)
+
+
+CART_POLE_LOOP = {
+    "plant": {
+        "A": [[0, 1, 0, 0], [0, -0.1818, 2.6727, 0], [0, 0, 0, 1], [0, -0.4545, 31.1818, 0]],
+        "B": [0, 1.8182, 0, 4.5455],
+        "continuous": True,
+        "dt": 0.02,
+        "u_max": 10,
+        "states": ["position [m]", "speed [m/s]", "angle [rad]", "rate [rad/s]"],
+    },
+    "noise": {"covariance": [1e-6, 1e-4, 1e-6, 1e-4]},
+    "channel": {"delivery": 0.7},
+    "controller": {"kind": "ppc", "horizon": 20, "Q": [10, 1, 100, 1], "R": 0.1},
+}
+MOTOR_LOOP = {
+    "plant": {
+        "A": [[-10, 1], [-0.02, -2]],
+        "B": [0, 2],
+        "continuous": True,
+        "dt": 0.01,
+        "u_max": 24,
+        "states": ["speed [rad/s]", "current [A]"],
+        "inputs": ["voltage [V]"],
+    },
+    "noise": {"covariance": [1e-6, 1e-3]},
+    "channel": {"delivery": 0.7},
+    "controller": {"Q": [100, 0.1], "R": 0.01},
+}

@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 
 from lossyloop.launch import load_scenario
 from lossyloop.launch.loop import Ring
-from lossyloop.study.sweeps.paths import blocks
+from lossyloop.study.sweeps.paths import Block, blocks
 
 ROOT = Path(__file__).parent.parent
 LOSSYLOOP = (sys.executable, "-P", "-m", "lossyloop.cli")
@@ -42,6 +42,18 @@ def scenario_of(A, B, **overrides):
         "channel": {"delivery": 0.6},
     }
     return load_scenario(base, {key.replace("__", "."): value for key, value in overrides.items()})
+
+
+def loop_of(tables, **overrides):
+    return load_scenario(
+        tables, {key.replace("__", "."): value for key, value in overrides.items()}
+    )
+
+
+def simulate(scenario, paths):
+    """As a sweep does. Each array is (step, path, ...)."""
+    parts = list(blocks(scenario, list(range(paths)), np.zeros(paths, bool)))
+    return Block._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
 def rotation(angle):

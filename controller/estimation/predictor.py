@@ -1,5 +1,6 @@
 """The predictor: from the present state to the one at which a plan starts, `lead` steps on."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from lossyloop.plant.model import Array, LinearPlant
 
 
 class Prediction(NamedTuple):
-    states: Array
+    states: Array  # less the target
     early: Array | None  # (path, step before the plan, input), for a packet that comes early
 
 
@@ -31,38 +32,39 @@ class Predictor:
         link: LinkModel,
         rules: ActuatorRules,
         gain: Array | None,
+        paths: int,
     ) -> None:
-        self.lead, self._model, self._rules = lead, model, rules
+        self.lead, self._rules = lead, rules
+        self._model = replace(model, operating_point=None)
         self._gain = gain if link.shortest_lag < lead else None
         within = np.cumsum(link.lag_chances)
         self._arrived_within = within[np.minimum(np.arange(lead + 1), link.longest_lag)]
+        # On the other paths the last plan had its reasons to differ, so it plays on.
+        self.follows_lqr = np.full(paths, model.limits is None)
 
     def predict(self, estimates: Array, inputs: Array, aim: Aim | None) -> Prediction:
         """`inputs` are those expected without this step's packet, as (path, step, input)."""
+        states, resting = estimates, np.zeros(1)
+        if aim is not None:
+            # About a steady state, neither the operating point nor a load plays any part.
+            states, resting = estimates - aim.state, aim.input
         if self._gain is not None and self._arrived_within[-1]:
-            return self._with_early_inputs(estimates, inputs, aim, self._gain)
-        states = estimates
+            return self._with_early_inputs(states, inputs, resting, self._gain)
         for ahead in range(self.lead):
-            states = self._model.predict(states, inputs[:, ahead])
+            states = self._model.predict(states, inputs[:, ahead] - resting)
         return Prediction(states, None)
 
     def _with_early_inputs(
-        self, states: Array, inputs: Array, aim: Aim | None, gain: Array
+        self, states: Array, inputs: Array, resting: Array, gain: Array
     ) -> Prediction:
         early = inputs.copy()
         moved = np.zeros_like(states)  # the mean effect of the early inputs on the state
         for ahead, arrived in enumerate(self._arrived_within[:-1]):
             if arrived:
-                wanted = _feedback(gain, states + moved / arrived, aim)
-                wanted = np.clip(wanted, self._rules.lower, self._rules.upper)
+                wanted = self._rules.bounded(resting - (states + moved / arrived).dot(gain.T))
                 change = (wanted - inputs[:, ahead]) * (arrived / self._arrived_within[-1])
+                change *= self.follows_lqr[:, None]
                 early[:, ahead] += change
                 moved = self._model.predict(moved, arrived * change)
-            states = self._model.predict(states, inputs[:, ahead])
+            states = self._model.predict(states, inputs[:, ahead] - resting)
         return Prediction(states + moved / self._arrived_within[-1], early)
-
-
-def _feedback(gain: Array, states: Array, aim: Aim | None) -> Array:
-    if aim is None:
-        return np.asarray(-states.dot(gain.T))
-    return np.asarray(aim.input - (states - aim.state).dot(gain.T))

@@ -38,6 +38,7 @@ class Decision:
     solved: Mask | None = None  # the paths for which a program was solved, if any
     fell_back: Mask | None = None  # and those on which its first solver failed
     worth_sending: Mask | None = None  # if the kind knows better than the trigger
+    departs: Mask | None = None  # the paths on which a limit or a coming setpoint shapes the plan
 
 
 class Control(Protocol):

@@ -19,19 +19,20 @@ from lossyloop.controller.program.assembly import Program
 from lossyloop.controller.program.drift import Drift, scaled_drift
 from lossyloop.controller.program.gates import step_gates
 from lossyloop.controller.program.policy import Layout
-from lossyloop.controller.solving.planner import Planner
+from lossyloop.controller.solving.confined import AnyPlanner, make_planner
+from lossyloop.controller.targets import Aim
 from lossyloop.plant.model import Array
 
 
 class GuardedControl:
-    def __init__(self, problem: Problem, planner: Planner) -> None:
+    def __init__(self, problem: Problem, planner: AnyPlanner) -> None:
         self._problem, self._planner, self._layout = problem, planner, planner.program.layout
         self.plan_length = problem.horizon - 1 + problem.interval
         self._displacement = problem.modes.displacement(self.plan_length)
-        self._guards: dict[int, Planner] = {}
+        self._guards: dict[int, AnyPlanner] = {}
         self._start = self._end = 0
 
-    def planner_for(self, state: Array) -> Planner:
+    def planner_for(self, state: Array) -> AnyPlanner:
         """The planner that acts on a state when the actuator holds nothing."""
         outside = self._outside(state[None] @ self._problem.modes.projection.T)
         return self._guard(0) if outside[0] else self._planner
@@ -45,12 +46,15 @@ class GuardedControl:
         plans = np.zeros_like(self._guarded_plans)
         plans[:, : self.plan_length - elapsed] = self._guarded_plans[:, elapsed:]
         free = self._guarded_lengths == 0
+        departs = ~free
         if free.any():
-            solution = self._planner.solve(states[free])
+            solution = self._planner.solve(states[free], aim=_aim_of(situation, free))
+            if solution.departs is not None:
+                departs[free] = solution.departs
             plans[free, :horizon] = self._layout.offset_plan(solution.z, horizon)
             fell_back[free] = solution.fell_back
         lengths = np.where(free, horizon, self._guarded_lengths - elapsed)
-        return Decision(plans, lengths - 1, free | (elapsed == 0), fell_back)
+        return Decision(plans, lengths - 1, free | (elapsed == 0), fell_back, departs=departs)
 
     def _begin_interval(self, situation: Situation) -> Mask:
         """Plan for the paths that are outside the ball. Gives those on which a solver failed."""
@@ -76,7 +80,7 @@ class GuardedControl:
             base = shares[group, : layout.size]
             base[:, steps * layout.inputs :] = 0
             directions = planner.program.drift.inward(committed[group])
-            solution = planner.solve(states[group], directions, base)
+            solution = planner.solve(states[group], directions, base, _aim_of(situation, group))
             self._guarded_plans[group, :length] = layout.offset_plan(solution.z, length)
             self._guarded_lengths[group] = length
             fell_back[group] = solution.fell_back
@@ -85,14 +89,18 @@ class GuardedControl:
     def _outside(self, orthogonal: Array) -> Mask:
         return np.asarray(np.linalg.norm(orthogonal, axis=1) > self._problem.guard_radius)
 
-    def _guard(self, stale: int) -> Planner:
+    def _guard(self, stale: int) -> AnyPlanner:
         """The planner for when the actuator has `stale` steps of an old plan left."""
         if stale not in self._guards:
             horizon = max(self._problem.horizon, stale + self._problem.interval)
             problem = replace(nominal(self._problem), horizon=horizon)
             constrain = partial(_committed_drift, self._problem, stale)
-            self._guards[stale] = Planner(Program(problem, constrain))
+            self._guards[stale] = make_planner(Program(problem, constrain))
         return self._guards[stale]
+
+
+def _aim_of(situation: Situation, paths: Mask) -> Aim | None:
+    return None if situation.aim is None else situation.aim.of(paths)
 
 
 def _committed_drift(problem: Problem, stale: int, _: Problem, layout: Layout) -> Drift:

@@ -3,20 +3,21 @@
 import numpy as np
 
 from lossyloop.controller.kinds.control import Decision, Situation
-from lossyloop.controller.solving.planner import Planner
+from lossyloop.controller.solving.confined import AnyPlanner
 
 
 class PacketisedControl:
-    def __init__(self, planner: Planner) -> None:
+    def __init__(self, planner: AnyPlanner) -> None:
         self._planner, self._layout = planner, planner.program.layout
         self.plan_length = self._layout.horizon
 
     def decide(self, situation: Situation) -> Decision:
         paths = len(situation.states)
-        solution = self._planner.solve(situation.states)
+        solution = self._planner.solve(situation.states, aim=situation.aim)
         return Decision(
             plans=self._layout.offset_plan(solution.z, self.plan_length),
             offset_counts=np.full(paths, self.plan_length - 1),
             solved=np.ones(paths, bool),
             fell_back=solution.fell_back,
+            departs=solution.departs,
         )

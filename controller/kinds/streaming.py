@@ -1,12 +1,14 @@
 """Solve once an interval and stream the policy's values, under TP1 or TP2."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from lossyloop.actuator.buffer import NO_OFFSETS, Mask
 from lossyloop.controller.kinds.control import Decision, Situation
 from lossyloop.controller.problem import SATURATIONS
 from lossyloop.controller.program.policy import DROPOUT
-from lossyloop.controller.solving.planner import Planner
+from lossyloop.controller.solving.confined import AnyPlanner
 from lossyloop.plant.model import Array
 
 
@@ -17,9 +19,10 @@ class StreamingControl:
     On an estimated or predicted state, w is that state's innovation.
     """
 
-    def __init__(self, planner: Planner) -> None:
+    def __init__(self, planner: AnyPlanner) -> None:
         program = planner.program
         self._planner, self._problem, self._layout = planner, program.problem, program.layout
+        self._deviations = replace(self._problem.plant, operating_point=None)
         self._saturate = SATURATIONS[self._problem.saturation]
         self._delivery = self._problem.losses.mean_delivery
         self._buffered = self._problem.protocol == "tp2"
@@ -65,7 +68,7 @@ class StreamingControl:
         """Intervals end on multiples of their length, even one that is joined late."""
         step, states, interval = situation.step, situation.states, self._problem.interval
         self._start, self._end = step, (step // interval + 1) * interval
-        solution = self._planner.solve(states)
+        solution = self._planner.solve(states, aim=situation.aim)
         self._z, self._all = solution.z, np.ones(len(states), bool)
         self._idle = not np.count_nonzero(solution.z)
         if self._idle and self._can_skip(situation):
@@ -101,7 +104,7 @@ class StreamingControl:
                 known = known & heard
             if then in self._states and then + 1 in self._states:
                 applied = situation.inputs(step, step + 1)[:, 0]
-                expected = self._problem.plant.predict(self._states[then], applied)
+                expected = self._deviations.predict(self._states[then], applied)
                 noise = self._saturate(self._states[then + 1] - expected)
                 np.copyto(self._signals[:, then, 1:], noise, where=known[:, None])
         is_final = situation.late_plans

@@ -62,7 +62,8 @@ class Program:
 
     def policy(self, z: Array, state: Array, cost: float | None = None) -> Policy:
         """`cost` is the expected cost, where the caller knows it more accurately."""
-        z = z / np.maximum(self.peaks(z), 1.0)[self.row]  # rounding, which a run clips
+        if self.problem.confinement is None:
+            z = z / np.maximum(self.peaks(z), 1.0)[self.row]  # rounding, which a run clips
         u_max = self.layout.u_max
         bounds = np.tile(u_max, self.layout.horizon)
         eta, theta, lambda_ = self.layout.unpack(z)

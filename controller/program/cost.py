@@ -36,7 +36,7 @@ class ExpectedCost:
 
 def expected_cost(problem: Problem, layout: Layout) -> ExpectedCost:
     plant, horizon, inputs = problem.plant, problem.horizon, problem.plant.inputs
-    A, B = plant.A, plant.B * plant.u_max
+    A, B = plant.A, plant.B * layout.u_max
     row, signal, source = layout.entries()
     step = row // inputs
 

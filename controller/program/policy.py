@@ -36,7 +36,8 @@ class Layout:
     def __init__(self, problem: Problem) -> None:
         self.horizon, self.memory = problem.horizon, problem.memory
         self.states, self.inputs = problem.plant.states, problem.plant.inputs
-        self.u_max = problem.plant.u_max
+        self.u_max = problem.input_units
+        self._is_confined = problem.confinement is not None  # then the chain applies the bounds
         # On a sure link Lambda only duplicates eta, which matters to the regulariser alone.
         useful = problem.mu > 0 or 0 < problem.losses.mean_delivery < 1
         dropout = [DROPOUT] if problem.dropout_feedback and useful else []
@@ -71,8 +72,9 @@ class Layout:
         return self._in_plant_units(shares)
 
     def _in_plant_units(self, shares: Array) -> Array:
-        clipped = np.minimum(np.maximum(shares, -1.0), 1.0)  # faster than np.clip
-        return np.asarray(clipped * self.u_max)
+        if not self._is_confined:
+            shares = np.minimum(np.maximum(shares, -1.0), 1.0)  # faster than np.clip
+        return np.asarray(shares * self.u_max)
 
     def unpack(self, z: Array) -> tuple[Array, Array, Array]:
         """eta, Theta and Lambda, still in units of the bounds."""
@@ -89,4 +91,4 @@ class Layout:
             [0, 1 + source],
             default=self.horizon + source * self.states + signal - 1,
         )
-        return np.column_stack([eta, lambda_, theta])[row, columns]
+        return np.asarray(np.column_stack([eta, lambda_, theta])[row, columns])

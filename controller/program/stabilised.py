@@ -50,7 +50,7 @@ class StabilisedCost:
     def __init__(self, program: Program) -> None:
         self._program, self._problem = program, program.problem
         plant, size = self._problem.plant, program.layout.size
-        self._A, self._B = plant.A, plant.B * plant.u_max
+        self._A, self._B = plant.A, plant.B * program.layout.u_max
         self._stages = list(self._problem.stages())[::-1]
         _, _, self._source = program.layout.entries()
         self.gain, self.rest = np.zeros((size, plant.states)), np.zeros(size)

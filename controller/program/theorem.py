@@ -70,7 +70,7 @@ class TheoremForm:
                 by_step[step].append(cp.vec(theta[rows // m == step], order="C"))
         if problem.mu:
             regulariser = sum(cp.norm_inf(cp.hstack(entries)) for entries in by_step)
-            cost += problem.mu * problem.plant.u_max.max() / unit * regulariser
+            cost += problem.mu * problem.input_units.max() / unit * regulariser
 
         constraints = [peak <= 1]
         self._direction = cp.Parameter(len(program.drift.rows) or 1)
@@ -118,8 +118,8 @@ def _stacked(problem: Problem) -> tuple[Array, Array, Array, Array, Array]:
     cal_D = np.block(
         [[powers[k - i - 1] if i < k else 0 * plant.A for i in range(N)] for k in range(N + 1)]
     )
-    cal_B = cal_D @ np.kron(np.eye(N), plant.B * plant.u_max)
-    cal_R = block_diag(*[problem.R * np.outer(plant.u_max, plant.u_max)] * N)
+    cal_B = cal_D @ np.kron(np.eye(N), plant.B * problem.input_units)
+    cal_R = block_diag(*[problem.R * np.outer(problem.input_units, problem.input_units)] * N)
     return np.vstack(powers), cal_B, cal_D, block_diag(*[problem.Q] * N, problem.Qf), cal_R
 
 

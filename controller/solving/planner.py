@@ -14,6 +14,7 @@ from lossyloop.controller.solving.idle_tail import IdleTail
 from lossyloop.controller.solving.inspection import Inspection
 from lossyloop.controller.solving.matrix_form import MatrixForm
 from lossyloop.controller.solving.stabilised_form import StabilisedForm
+from lossyloop.controller.targets import Aim
 from lossyloop.plant.model import Array
 
 SOLVER_NAMES = ("auto", "daqp", "admm", "piqp", "ecos", "clarabel")
@@ -24,6 +25,7 @@ _ADMM_MOST_DENSE, _ADMM_MOST_AMPLIFICATION = 3000, 10
 class Solution(NamedTuple):
     z: Array
     fell_back: NDArray[np.bool_]  # for each path, whether the first solver failed
+    departs: NDArray[np.bool_] | None = None  # whether a limit or a coming setpoint shapes its plan
 
 
 def first_solver(problem: Problem, variables: int) -> str:
@@ -85,12 +87,16 @@ class Planner:
         self._formulations = {self._first: formulate(program, self._first)}
 
     def solve(
-        self, states: Array, directions: Array | None = None, base: Array | None = None
+        self,
+        states: Array,
+        directions: Array | None = None,
+        base: Array | None = None,
+        aim: Aim | None = None,
     ) -> Solution:
         """An admissible policy for each state.
 
         By default the states set the directions of the drift. With `base`, the drift is
-        measured from that of the policy `base`.
+        measured from that of the policy `base`. Even bounds do not depend on `aim`.
         """
         drift = self.program.drift
         if directions is None:
@@ -114,9 +120,9 @@ class Planner:
             z[failed] = self._last_resort(states[failed], directions[failed], start)
         return Solution(z, fell_back)
 
-    def policy(self, state: Array) -> tuple[Policy, bool]:
+    def policy(self, state: Array, aim: Aim | None = None) -> tuple[Policy, bool]:
         """The policy at one state, and whether the first solver failed."""
-        (z,), (fell_back,) = self.solve(state[None])
+        (z,), (fell_back,), _ = self.solve(state[None])
         first, cost = self._formulations[self._first], None
         if isinstance(first, StabilisedForm) and not fell_back:
             cost = first.cost(first.newest_v, state)

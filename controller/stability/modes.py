@@ -34,6 +34,7 @@ class Modes:
     defective: bool  # a Jordan block lies on the unit circle
     stretch: float  # the largest share by which x_o can grow in a step without input or noise
     reachability_index: int | None  # None if the inputs cannot reach all of x_o
+    room: float = 1.0  # the share of the inputs' unit that a drift can count on
 
     @property
     def spectral_radius(self) -> float:
@@ -53,7 +54,7 @@ class Modes:
     @property
     def admits_drift(self) -> bool:
         """Whether there is an orthogonal part that the drift constraint can push inward."""
-        return self.lyapunov_stable and bool(self.reachability_index)
+        return self.lyapunov_stable and bool(self.reachability_index) and self.room > 0
 
     def displacement(self, steps: int) -> Array:
         """(A_o^n)' R_n: what n inputs add to x_o, seen from the frame that turns with A_o."""
@@ -65,10 +66,10 @@ class Modes:
     def zeta_max(self, interval: int) -> float:
         """The paper's bound, U_max / (sqrt(d_o) * sigma_1(pinv(R_n)))."""
         weakest = np.linalg.svd(self.displacement(interval), compute_uv=False)[-1]
-        return float(weakest / np.sqrt(len(self.A_o)))
+        return float(self.room * weakest / np.sqrt(len(self.A_o)))
 
 
-def analyse(plant: LinearPlant) -> Modes:
+def analyse(plant: LinearPlant, room: float = 1.0) -> Modes:
     A, B = plant.A, plant.B * plant.u_max
     eigenvalues = np.linalg.eigvals(A).astype(complex)
     parts = split(A, eigenvalues)
@@ -92,6 +93,7 @@ def analyse(plant: LinearPlant) -> Modes:
         defective=defective,
         stretch=parts.stretch,
         reachability_index=_reachability_index(parts.A_o, _unit_inputs(parts.projection, B)),
+        room=room,
     )
 
 

@@ -6,24 +6,33 @@ from collections import Counter
 import numpy as np
 from numpy.typing import NDArray
 
+from lossyloop.actuator.buffer import Steps
 from lossyloop.plant.model import Array
+from lossyloop.scenario.resolved import Scenario
 
 MEANS = ("average_cost", "mean_square_state", "actuator_energy", "null_control_percent")
 METRICS = (*MEANS, "packets_sent", "bytes_sent", "max_abs_input")
+# The first needs a reference, and the second state limits.
+OPTIONAL_METRICS = ("tracking_rms", "limit_violation_percent")
+
+_COUNTS = ("packets_sent", "bytes_sent")
 
 
 class Totals:
     """The metrics of several paths at once. A run is the case of one path."""
 
-    def __init__(self, Q: Array, R: Array, paths: int = 1) -> None:
-        self._Q = Q
-        self._R = R
+    def __init__(self, scenario: Scenario, paths: int = 1) -> None:
+        self._scenario = scenario
+        self._Q, self._R = scenario.weight("Q"), scenario.weight("R")
+        self._reference, self._limits = scenario.setting.reference, scenario.plant.limits
         self._steps = np.zeros(paths)
         self._largest = np.zeros(paths)
-        self._sums = np.zeros((len(METRICS) - 1, paths))
+        names = [*MEANS, *_COUNTS, *optional_metrics(scenario)]
+        self._sums = {name: np.zeros(paths) for name in names}
 
     def add(
         self,
+        steps: Steps,
         states: Array,
         commands: Array,
         applied: Array,
@@ -32,21 +41,39 @@ class Totals:
     ) -> None:
         """Arrays are (step, path, ...). `sizes` is in bytes, and 0 where nothing was sent."""
         weights = np.ones(sizes.shape) if counted is None else counted
-        cost = _inner(states @ self._Q, states) + _inner(applied @ self._R, applied)
-        square_state = _inner(states, states)
-        energy = _inner(applied, applied)
-        null_percent = np.where(commands.any(axis=2), 0.0, 100.0)
-        sent = sizes > 0
-        terms = (cost, square_state, energy, null_percent, sent, sizes)  # in the order of METRICS
-        self._sums += (np.array(terms) * weights).sum(axis=1)
+        errors, efforts = self._scenario.deviations(steps, states, applied)
+        terms = {
+            "average_cost": _inner(errors @ self._Q, errors) + _inner(efforts @ self._R, efforts),
+            "mean_square_state": _inner(errors, errors),
+            "actuator_energy": _inner(applied, applied),
+            "null_control_percent": np.where(commands.any(axis=2), 0.0, 100.0),
+            "packets_sent": sizes > 0,
+            "bytes_sent": sizes,
+        }
+        if self._reference:
+            misses = states @ self._reference.track.T - self._reference.setpoints_at(steps)[:, None]
+            terms["tracking_rms"] = _inner(misses, misses)
+        if self._limits:
+            terms["limit_violation_percent"] = 100.0 * self._limits.crossed(states)
+        for name, term in terms.items():
+            self._sums[name] += (term * weights).sum(axis=0)
         self._steps += weights.sum(axis=0)
         self._largest = np.maximum(self._largest, (abs(applied).max(axis=2) * weights).max(axis=0))
 
     def metrics(self) -> dict[str, Array]:
         """A mean over no steps is NaN."""
-        means = self._sums[: len(MEANS)] / np.where(self._steps > 0, self._steps, np.nan)
-        counts = self._sums[len(MEANS) :]
-        return dict(zip(METRICS, (*means, *counts, self._largest), strict=True))
+        steps = np.where(self._steps > 0, self._steps, np.nan)
+        found = {name: total / steps for name, total in self._sums.items()}
+        found |= {name: self._sums[name].copy() for name in _COUNTS}
+        if self._reference:
+            found["tracking_rms"] = np.sqrt(found["tracking_rms"])
+        return found | {"max_abs_input": self._largest}
+
+
+def optional_metrics(scenario: Scenario) -> list[str]:
+    """Those that the scenario has."""
+    causes = (scenario.reference, scenario.plant.limits)
+    return [name for name, cause in zip(OPTIONAL_METRICS, causes, strict=True) if cause]
 
 
 def _inner(left: Array, right: Array) -> Array:

@@ -1,5 +1,6 @@
 """Writes a run's steps as they happen, and its summary at the end."""
 
+import math
 import platform
 import time
 from importlib.metadata import version
@@ -8,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from lossyloop.launch.record.columns import columns_of, header
 from lossyloop.launch.record.folders import STEPS_FILE, SUMMARY_FILE, to_json, write_whole
-from lossyloop.launch.record.metrics import METRICS, Durations, Totals
+from lossyloop.launch.record.metrics import METRICS, OPTIONAL_METRICS, Durations, Totals
 from lossyloop.plant.role import Plant, Step
 from lossyloop.protocol.messages import VERSION, Stop
 from lossyloop.scenario.resolved import Scenario
@@ -17,12 +19,6 @@ from lossyloop.scenario.resolved import Scenario
 RUN_FORMAT = 2
 
 _STEPS_PER_BATCH = 64
-
-
-def columns(states: int, inputs: int) -> list[str]:
-    vectors = (("x", states), ("command", inputs), ("applied", inputs), ("w", states))
-    numbered = [f"{name}{index + 1}" for name, length in vectors for index in range(length)]
-    return ["step", *numbered, "sent", "delivered", "source"]
 
 
 def ending(plant: Plant) -> Stop:
@@ -45,6 +41,7 @@ def summarise(scenario: Scenario, stop: Stop, steps: int, totals: Totals) -> dic
             name: int(metrics[name]) if name.endswith("_sent") else metrics[name]
             for name in METRICS
         },
+        **{name: metrics.get(name) for name in OPTIONAL_METRICS},
         **dict.fromkeys(("solves", "solver_fallbacks", "solve_seconds", "wall_seconds")),
         "late_packets": stop.late,
         "dropped_messages": stop.dropped,
@@ -63,16 +60,16 @@ class Recorder:
         self.unreported = 0
         self._scenario = scenario
         self._folder = folder
-        self._totals = Totals(scenario.weight("Q"), scenario.weight("R"))
+        self._totals = Totals(scenario)
         self._solves = Durations()
         self._fallbacks = 0
         self._unknown = [float("nan")] * scenario.plant.inputs
         self._uncounted: list[tuple[list[float], list[float], list[float], int]] = []
         # Unbuffered, so a kill loses no row that was recorded.
         self._file = (folder / STEPS_FILE).open("wb", buffering=0)
-        self._file.write(
-            ",".join(columns(scenario.plant.states, scenario.plant.inputs)).encode() + b"\n"
-        )
+        names = header(columns_of(scenario))
+        self._has_ages = "plan_age" in names
+        self._file.write(",".join(names).encode() + b"\n")
         self._started = time.monotonic()
 
     def add(self, step: Step) -> None:
@@ -80,8 +77,8 @@ class Recorder:
         command = report.u if report else self._unknown
         size = report.bytes if report else 0
         numbers = ",".join(map(repr, x + command + applied.u + w))
-        row = f"{applied.step},{numbers},{size > 0:d},{applied.delivered:d},{applied.source}\n"
-        self._file.write(row.encode())
+        row = f"{applied.step},{numbers},{size > 0:d},{applied.delivered:d},{applied.source}"
+        self._file.write(",".join([row, *map(repr, self._features(step))]).encode() + b"\n")
         self.steps += 1
         if report is None:
             self.unreported += 1
@@ -92,6 +89,20 @@ class Recorder:
         self._uncounted.append((x, command, applied.u, size))
         if len(self._uncounted) == _STEPS_PER_BATCH:
             self._add_to_totals()
+
+    def _features(self, step: Step) -> list[float]:
+        """The values of the columns that follow `source`."""
+        values: list[float] = []
+        if step.observation:
+            estimate = step.report.estimate if step.report else None
+            values += step.observation.y
+            values += estimate or [math.nan] * len(step.x)
+            values.append(int(step.observation.sensed))
+        if reference := self._scenario.wiring.reference:
+            values += reference.setpoints_at(step.input.step).tolist()
+        if self._has_ages:
+            values.append(math.nan if step.input.age is None else step.input.age)
+        return values
 
     def finish(self, stop: Stop, **more: Any) -> None:
         self._file.close()
@@ -110,5 +121,6 @@ class Recorder:
             x, command, applied, sizes = (
                 np.array(part, float)[:, None] for part in zip(*self._uncounted, strict=True)
             )
-            self._totals.add(x, command, applied, sizes)
+            steps = np.arange(self.steps - len(x), self.steps)
+            self._totals.add(steps, x, command, applied, sizes)
             self._uncounted.clear()

@@ -6,11 +6,12 @@ from functools import cached_property
 from itertools import islice
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
+from lossyloop.launch.record.columns import columns_of, header, row_type
 from lossyloop.launch.record.folders import (
     SCENARIO_FILE,
     STEPS_FILE,
@@ -19,9 +20,9 @@ from lossyloop.launch.record.folders import (
     read_versioned,
 )
 from lossyloop.launch.record.metrics import METRICS, Totals
-from lossyloop.launch.record.recorder import RUN_FORMAT, columns, summarise
+from lossyloop.launch.record.recorder import RUN_FORMAT, summarise
 from lossyloop.plant.model import Array
-from lossyloop.protocol.messages import Stop
+from lossyloop.protocol.messages import Source, Stop
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.load import load_scenario
 from lossyloop.scenario.resolved import Scenario
@@ -67,11 +68,42 @@ class Run:
     def source(self) -> NDArray[np.str_]:
         return np.asarray(self._steps["source"])
 
+    @property
+    def outputs(self) -> Array | None:
+        """The measurements y, if the scenario has a sensor."""
+        return self._optional("y")
+
+    @property
+    def estimates(self) -> Array | None:
+        return self._optional("estimate")
+
+    @property
+    def sensed(self) -> NDArray[np.bool_] | None:
+        sensed = self._optional("sensed")
+        return None if sensed is None else sensed.astype(bool)
+
+    @property
+    def reference(self) -> Array | None:
+        """The setpoints, if the scenario has any."""
+        return self._optional("reference")
+
+    @property
+    def plan_age(self) -> Array | None:
+        """In steps, if plans can come late. NaN where no plan was playing."""
+        return self._optional("plan_age")
+
+    def _optional(self, name: str) -> Array | None:
+        is_recorded = name in (self._steps.dtype.names or ())
+        return np.asarray(self._steps[name]) if is_recorded else None
+
     @cached_property
     def _steps(self) -> NDArray[np.void]:
         assert self.folder is not None
         return np.concatenate(
-            [np.empty(0, _row_type(self.scenario)), *step_chunks(self.scenario, self.folder)]
+            [
+                np.empty(0, row_type(columns_of(self.scenario))),
+                *step_chunks(self.scenario, self.folder),
+            ]
         )
 
 
@@ -109,13 +141,13 @@ def detached(run: Run) -> Run:
 
 
 def summary_from_steps(scenario: Scenario, folder: Path, stop: Stop) -> dict[str, Any]:
-    totals = Totals(scenario.weight("Q"), scenario.weight("R"))
+    totals = Totals(scenario)
     steps = 0
     for chunk in step_chunks(scenario, folder):
         x, command, applied, sent = (
             chunk[name][:, None] for name in ("x", "command", "applied", "sent")
         )
-        totals.add(x, command, applied, sent)
+        totals.add(chunk["step"], x, command, applied, sent)
         steps += len(chunk)
     unknown = dict.fromkeys(("bytes_sent", "late_packets"))
     return dict(as_stored(summarise(scenario, stop, steps, totals) | unknown))
@@ -124,17 +156,18 @@ def summary_from_steps(scenario: Scenario, folder: Path, stop: Stop) -> dict[str
 def step_chunks(scenario: Scenario, folder: Path) -> Iterator[NDArray[np.void]]:
     """steps.csv piece by piece, without a last row that was cut short."""
     path = folder / STEPS_FILE
-    names = columns(scenario.plant.states, scenario.plant.inputs)
+    columns = columns_of(scenario)
+    names, finished = header(columns), (folder / SUMMARY_FILE).exists()
     if not path.exists():
         return
     try:
         with path.open(encoding="utf-8-sig") as file:
-            header = file.readline().strip()
-            if header and header.split(",") != names:
+            first = file.readline().strip()
+            if first and first.split(",") != names:
                 raise ValueError("its columns are not those of scenario.toml")
-            rows = filter(_is_whole_row, file)
+            rows = (line for line in file if _is_whole_row(line, len(names), finished=finished))
             for lines in in_chunks(rows, 1 + _CHUNK_CELLS // len(names)):
-                yield np.loadtxt(lines, _row_type(scenario), delimiter=",", ndmin=1)
+                yield np.loadtxt(lines, row_type(columns), delimiter=",", ndmin=1)
     except (OSError, ValueError) as error:
         raise ScenarioError(
             f"{path} is not as a run wrote it: {error}. Restore it, or run again."
@@ -147,24 +180,9 @@ def in_chunks(items: Iterator[Item], size: int) -> Iterator[list[Item]]:
         yield [first, *islice(items, size - 1)]
 
 
-def _is_whole_row(line: str) -> bool:
+def _is_whole_row(line: str, cells: int, *, finished: bool) -> bool:
+    """A row without its newline was cut short, unless an editor has saved a finished run so."""
     if line.endswith("\n"):
         return bool(line.strip())
-    return line.rstrip().endswith(("packet", "buffer", "zero"))
-
-
-def _row_type(scenario: Scenario) -> np.dtype[np.void]:
-    state = (scenario.plant.states,)
-    inputs = (scenario.plant.inputs,)
-    return np.dtype(
-        [
-            ("step", "i8"),
-            ("x", "f8", state),
-            ("command", "f8", inputs),
-            ("applied", "f8", inputs),
-            ("w", "f8", state),
-            ("sent", "i1"),
-            ("delivered", "i1"),
-            ("source", "U6"),
-        ]
-    )
+    ends_with_a_source = line.rstrip().endswith(get_args(Source))
+    return line.count(",") == cells - 1 and (finished or ends_with_a_source)

@@ -12,14 +12,19 @@ from lossyloop.channel.link import LinkModel
 from lossyloop.controller.estimation.sensing import Sensing
 from lossyloop.controller.kinds.catalogue import Kind
 from lossyloop.controller.problem import Problem
+from lossyloop.controller.program.confinement import Confinement
 from lossyloop.controller.stability.modes import Modes, analyse
-from lossyloop.plant.model import LinearPlant
+from lossyloop.controller.tracking.reference import Reference
+from lossyloop.controller.tracking.room import Centred, centred
+from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.noise import Noise
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.link import LONGEST_DELAY, ChannelTable
 from lossyloop.scenario.tables.matrix import Matrix, compact
 from lossyloop.scenario.tables.table import Subtable, Table, optional
 from lossyloop.scenario.tables.values import Whole
+
+_STRAY_SHARE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +35,17 @@ class Setting:
     noise: Noise
     link: LinkModel
     sensing: Sensing | None = None
+    reference: Reference | None = None
 
     @property
     def losses(self) -> MarkovLoss:
         return self.link.effective_losses
+
+    @property
+    def usual_lag(self) -> int:
+        """The steps within which most news gets from the sensor to the actuator."""
+        links = [self.link, self.sensing.link] if self.sensing else [self.link]
+        return sum(link.lag_quantile(0.9) for link in links)
 
     def as_seen(self, lead: int) -> "Setting":
         """With the noise of the state that a kind is given: its estimate, `lead` steps ahead."""
@@ -46,12 +58,23 @@ class Setting:
         flow = np.linalg.matrix_power(self.plant.A, ahead)
         covariance = flow @ covariance @ flow.T
         covariance = (covariance + covariance.T) / 2
-        np.fill_diagonal(covariance, np.maximum(np.diag(covariance), 0))
+        # Losses move the estimate in other directions too, whose gains must not be arbitrary.
+        np.fill_diagonal(covariance, np.maximum(np.diag(covariance), 0) * (1 + _STRAY_SHARE))
         return replace(self, noise=Noise("gaussian", covariance))
 
     @cached_property
     def modes(self) -> Modes:
-        return analyse(self.plant)
+        return analyse(*self.centred)
+
+    @cached_property
+    def centred(self) -> Centred:
+        return centred(self.plant, self.reference, self.noise.covariance)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the target is zero and the bounds are even, as in the paper."""
+        has_target = self.reference is not None or self.plant.operating_point is not None
+        return self.plant.has_plain_bounds and not has_target
 
 
 class ControllerTable(Table):
@@ -79,10 +102,14 @@ class ControllerTable(Table):
 
     def complete(self, place: Place, setting: Setting) -> Self:
         """This table checked against its setting, with every derived default filled in."""
-        Q = self.Q.weight(place.at("Q"), setting.plant.states, "state")
-        R = self.R.weight(place.at("R"), setting.plant.inputs, "input", definite=True)
+        Q, R = self.weights(place, setting.plant)
         lead = self.lead_on(setting.link)
         return self.model_copy(update={"Q": compact(Q), "R": compact(R), "lead": lead})
+
+    def weights(self, place: Place, plant: LinearPlant) -> tuple[Array, Array]:
+        """Q and R, checked."""
+        Q = self.Q.weight(place.at("Q"), plant.states, "state")
+        return Q, self.R.weight(place.at("R"), plant.inputs, "input", definite=True)
 
     def lead_on(self, link: LinkModel) -> int:
         """A whole plan still serves if it is late, but a single value must be there in time."""
@@ -115,4 +142,5 @@ class ControllerTable(Table):
             # Where plans come late, no ACK is back in time to be fed back.
             dropout_feedback=not (self.lead or setting.link.longest_lag),
             estimated=bool(self.lead or setting.link.longest_lag or setting.sensing),
+            confinement=None if setting.is_plain else Confinement(setting.centred.plant.u_max),
         )

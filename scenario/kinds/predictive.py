@@ -1,12 +1,14 @@
 """The keys of the kinds that solve a program, and the defaults that are derived for them."""
 
 from dataclasses import replace
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 
 from lossyloop.channel.link import LinkModel
 from lossyloop.controller.problem import LONGEST_HORIZON, SATURATIONS, Problem
+from lossyloop.controller.program.back_off import margins
+from lossyloop.controller.program.confinement import Confinement
 from lossyloop.controller.riccati import riccati
 from lossyloop.controller.solving.planner import SOLVER_NAMES
 from lossyloop.controller.stability.drift_defaults import (
@@ -22,10 +24,21 @@ from lossyloop.scenario.kinds.program_size import program_size
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.matrix import MatrixRule, MatrixValue, compact
 from lossyloop.scenario.tables.table import optional
-from lossyloop.scenario.tables.values import Amount, Choice, NonNegative, Positive, Whole, WordOr
+from lossyloop.scenario.tables.values import (
+    Amount,
+    Choice,
+    NonNegative,
+    Positive,
+    Probability,
+    Whole,
+    WordOr,
+)
 
 _LONGEST_USUAL_INTERVAL = 30  # a longer one makes a large program, so the user must ask for it
 _RARE_OUTAGE, _LONGEST_USUAL_OUTAGE = 1e-5, 30
+
+_USUAL_CROSSING_CHANCE = 0.05
+_MOST_DIGITS_LOST = 10
 
 _Steps = Annotated[int, Whole(1, LONGEST_HORIZON)]
 _TerminalWeight = Annotated[MatrixValue | Literal["riccati"], WordOr("riccati", MatrixRule())]
@@ -60,6 +73,12 @@ class PredictiveTable(ControllerTable):
     )
     solver: Annotated[str, Choice(SOLVER_NAMES)] = optional("auto", "The solver of the program.")
     guard_radius: Positive | None = optional(None, "The ball inside which guarded-ppc is ppc.")
+    limits: Annotated[str, Choice(("soft", "ignore"))] | None = optional(
+        None, "Whether the program keeps to plant.x_min and plant.x_max."
+    )
+    crossing_chance: Probability | None = optional(
+        None, "The share of steps in which noise and losses may take a state over a limit."
+    )
 
     def complete(self, place: Place, setting: Setting) -> Self:
         if self.horizon is not None:  # refuse an oversized program before any slow analysis
@@ -73,18 +92,21 @@ class PredictiveTable(ControllerTable):
                 "or, if A is a continuous-time matrix, set plant.continuous and plant.dt."
             )
         table = super().complete(place, setting)
-        derived = {
+        derived: dict[str, Any] = {
             "horizon": horizon,
             "interval": interval,
             "memory": self._memory(horizon),
             "Qf": compact(table._terminal_weight(place, setting.plant)),
         }
-        return table.model_copy(update=derived)._with_drift(place, setting, interval)
+        derived |= self._limit_keys(place, setting.plant)
+        table = table.model_copy(update=derived)._with_drift(place, setting, interval)
+        table._check_predictions(place, setting, horizon)
+        return table
 
     def problem(self, setting: Setting) -> Problem:
         assert self.horizon and self.interval, "the table is not completed"
         assert self.Qf != "riccati" and self.radius != "zeta"
-        return replace(
+        problem = replace(
             super().problem(setting),
             protocol=self.protocol,
             horizon=self.horizon,
@@ -101,6 +123,40 @@ class PredictiveTable(ControllerTable):
             epsilon=self.epsilon or 0.0,
             guard_radius=self.guard_radius or 0.0,
         )
+        if self.crossing_chance is None:
+            return problem
+        kept_clear = margins(
+            problem,
+            setting.noise.covariance,
+            setting.link,
+            setting.sensing,
+            self.crossing_chance,
+            whole_plans=self.make_kind().packetised,
+        )
+        return replace(problem, confinement=Confinement(problem.input_units, kept_clear))
+
+    def _keeps_limits(self, plant: LinearPlant) -> bool:
+        return plant.limits is not None and self.limits != "ignore"
+
+    def _limit_keys(self, place: Place, plant: LinearPlant) -> dict[str, Any]:
+        """Each is stored only where it has a use."""
+        if not self._keeps_limits(plant):
+            return {"limits": "ignore" if plant.limits else None, "crossing_chance": None}
+        chance = _USUAL_CROSSING_CHANCE if self.crossing_chance is None else self.crossing_chance
+        if not 1e-9 <= chance <= 0.5:
+            raise place.at("crossing_chance").wrong(chance, "from 1e-9 to 0.5.")
+        return {"limits": "soft", "crossing_chance": chance}
+
+    def _check_predictions(self, place: Place, setting: Setting, horizon: int) -> None:
+        """Limits and a preview follow the states along the plan, where rounding grows with A."""
+        previews = setting.reference is not None and setting.reference.preview
+        growth = np.log10(max(setting.modes.spectral_radius, 1))
+        if (previews or self.crossing_chance) and horizon * growth > _MOST_DIGITS_LOST:
+            other = "reference.preview = false" if previews else 'controller.limits = "ignore"'
+            raise place.at("horizon").error(
+                f"is {horizon}, over which the unstable plant's states cannot be predicted "
+                f"accurately. Shorten it to {int(_MOST_DIGITS_LOST / growth)}, or set {other}."
+            )
 
     def _drifts(self, modes: Modes) -> bool:
         return self.make_kind().uses_drift and self.drift != "off" and modes.admits_drift
@@ -119,7 +175,7 @@ class PredictiveTable(ControllerTable):
         # An unstable plant cannot afford to go several steps without a new solve.
         index = (modes.reachability_index or 1) if modes.lyapunov_stable else 1
         wanted = self.interval or self._usual_interval(modes, index)
-        usual = max(wanted + 1, 4) + self._reserve(setting.link)
+        usual = max(wanted + 1, self._foresight(setting)) + self._reserve(setting.link)
         horizon = self.horizon or min(usual, LONGEST_HORIZON)
         for key, steps in (("horizon", horizon), ("interval", self.interval or index)):
             if self._drifts(modes) and steps < index:
@@ -133,6 +189,15 @@ class PredictiveTable(ControllerTable):
                 f"is {interval}, but must be at most the horizon, {horizon}."
             )
         return horizon, interval
+
+    def _foresight(self, setting: Setting) -> int:
+        """A limit or a new setpoint must be seen coming, as far as size and rounding allow."""
+        previews = setting.reference is not None and setting.reference.preview
+        if not (previews or self._keeps_limits(setting.plant)):
+            return 4
+        growth = np.log10(max(setting.modes.spectral_radius, 1.01))
+        wanted = 8 if self.make_kind().feedback else 20
+        return max(min(wanted, int(_MOST_DIGITS_LOST / growth / 2)), 4)
 
     def _reserve(self, link: LinkModel) -> int:
         """Steps that a whole plan needs besides, to outlast late packets and an outage."""
@@ -175,7 +240,9 @@ class PredictiveTable(ControllerTable):
         covariance, delivery = setting.noise.covariance, setting.losses.mean_delivery
         radius = stated_radius or zeta
         if self.radius is None and delivery > 0:
-            motion = OptimalMotion(setting.plant, modes, self.Q.square, self.R.square, covariance)
+            motion = OptimalMotion(
+                setting.centred.plant, modes, self.Q.square, self.R.square, covariance
+            )
             radius = max(zeta, motion.radius(delivery, self.mu if self.uses_mu else 0.0))
         derived = {"zeta": zeta, "radius": radius}
         if self.epsilon is None:

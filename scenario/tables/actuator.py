@@ -2,8 +2,11 @@
 
 from typing import Annotated, Self
 
+import numpy as np
+
 from lossyloop.actuator.buffer import ActuatorRules
 from lossyloop.channel.link import ANY_LAG
+from lossyloop.controller.tracking.reference import Reference
 from lossyloop.plant.model import LinearPlant
 from lossyloop.scenario.tables.table import Table, optional
 from lossyloop.scenario.tables.values import Choice
@@ -32,5 +35,17 @@ class ActuatorTable(Table):
         """A plan's first step is `lead` steps after it is sent."""
         return ANY_LAG if self.late == "use" else lead or 0
 
-    def rules(self, plant: LinearPlant, lead: int | None) -> ActuatorRules:
-        return ActuatorRules(plant.u_min, plant.u_max, self.usable_lag(lead), self.idle == "hold")
+    def rules(
+        self, plant: LinearPlant, lead: int | None, reference: Reference | None
+    ) -> ActuatorRules:
+        """Its `rest` is None only if the target is always zero, and the bounds allow that."""
+        wanted = plant.resting_point.input if reference is None else reference.targets.input[0]
+        rest = np.clip(wanted, plant.u_min, plant.u_max)
+        is_zero = reference is None and plant.operating_point is None and not rest.any()
+        return ActuatorRules(
+            lower=plant.u_min,
+            upper=plant.u_max,
+            usable_lag=self.usable_lag(lead),
+            holds=self.idle == "hold",
+            rest=None if is_zero else rest,
+        )

@@ -8,6 +8,7 @@ from lossyloop.scenario.tables.actuator import ActuatorTable
 from lossyloop.scenario.tables.link import ChannelTable
 from lossyloop.scenario.tables.noise import NoiseTable
 from lossyloop.scenario.tables.plant import PlantTable
+from lossyloop.scenario.tables.reference import ReferenceTable
 from lossyloop.scenario.tables.sensor import SensorTable
 from lossyloop.scenario.tables.table import Subtable, Table, optional
 from lossyloop.scenario.tables.values import Whole
@@ -37,6 +38,9 @@ class RootTable(Table):
     )
     actuator: Annotated[ActuatorTable, Subtable(ActuatorTable)] = optional(
         {}, "What the actuator does with late plans, and with none."
+    )
+    reference: Annotated[ReferenceTable, Subtable(ReferenceTable)] | None = optional(
+        None, "The setpoint, or a schedule of them, if the target is not zero."
     )
     controller: Annotated[ControllerTable, Subtable(AnyKind())] = optional(
         {}, "The kind of controller, and its tuning."

@@ -94,7 +94,7 @@ def _weak_guarantee(scenario: Scenario) -> list[str]:
     problem = scenario.problem
     if scenario.reasons or not problem.has_drift:
         return []
-    plant = problem.plant
+    plant = scenario.setting.centred.plant
     modes = problem.modes
     covariance = problem.noise.covariance
     push = problem.losses.mean_delivery * problem.zeta

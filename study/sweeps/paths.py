@@ -12,8 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from lossyloop.actuator.buffer import NO_OFFSETS, Packets
 from lossyloop.channel.laws import BLOCK, Mask, TraceLoss
-from lossyloop.controller.program.policy import Layout
-from lossyloop.controller.solving.planner import first_solver
+from lossyloop.controller.solving.planner import solves_in_batches
 from lossyloop.launch.batch_loop import BatchLoop
 from lossyloop.launch.chance import chances
 from lossyloop.launch.record.metrics import METRICS, Totals
@@ -121,30 +120,30 @@ def quarters_of(scenario: Scenario, warmup: int) -> list[range]:
 
 
 def _can_batch(scenario: Scenario) -> bool:
-    """An interior-point solver's last digits would depend on the other paths."""
-    problem = scenario.kind.restrict(scenario.problem)
-    return first_solver(problem, Layout(problem).size) == "daqp"
+    return solves_in_batches(scenario.kind.restrict(scenario.problem))
 
 
 def _measure(scenario: Scenario, paths: list[int], warmup: int) -> tuple[Arrays, _Squares]:
-    Q, R = scenario.weight("Q"), scenario.weight("R")
-    totals, by_step = Totals(Q, R, len(paths)), _Squares(paths, scenario.steps)
-    quarters = {span: Totals(Q, R, len(paths)) for span in quarters_of(scenario, warmup)}
+    totals, by_step = Totals(scenario, len(paths)), _Squares(paths, scenario.steps)
+    quarters = {span: Totals(scenario, len(paths)) for span in quarters_of(scenario, warmup)}
     solves, fallbacks, last = np.zeros((3, len(paths)))
     diverged, start = np.zeros(len(paths), bool), 0
     for block in blocks(scenario, paths, diverged):
         end = start + len(block.live)
         steps = np.arange(start, end)
         counted = block.live & (steps >= warmup)[:, None]
-        totals.add(block.states, block.commands, block.applied, block.sizes, counted)
+        totals.add(steps, block.states, block.commands, block.applied, block.sizes, counted)
         for span, quarter in quarters.items():
             inside = (span.start <= steps) & (steps < span.stop)
             if inside.any():
                 part = Block._make(array[inside] for array in block)
-                quarter.add(part.states, part.commands, part.applied, part.sizes, part.live)
+                quarter.add(
+                    steps[inside], part.states, part.commands, part.applied, part.sizes, part.live
+                )
         solves += (block.solved & counted).sum(axis=0)
         fallbacks += (block.fell_back & block.live).sum(axis=0)
-        squares = np.einsum("spi,spi->sp", block.states, block.states)
+        errors, _ = scenario.deviations(steps, block.states, block.applied)
+        squares = np.einsum("spi,spi->sp", errors, errors)
         # A diverged path goes on counting with its last value.
         newest = block.live.sum(axis=0) - 1
         last = np.where(newest >= 0, squares[newest, np.arange(len(paths))], last)
@@ -164,7 +163,7 @@ def blocks(scenario: Scenario, paths: list[int], diverged: Mask) -> Iterator[Blo
     """The steps of some paths, a block at a time. Each path's fate is marked in `diverged`."""
     model, count = scenario.plant, len(paths)
     loop, luck = BatchLoop(scenario, count), chances(scenario, paths)
-    threshold = model.divergence_threshold(scenario.noise.covariance)
+    threshold = scenario.divergence
     for start in range(0, scenario.steps, BLOCK):
         length = min(BLOCK, scenario.steps - start)
         block = Block.empty(length, count, model)

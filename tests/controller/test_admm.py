@@ -7,10 +7,10 @@ from support import BURSTY, ROOT, paper, random_scenario, scenario_of
 
 from lossyloop.controller.program.assembly import Program
 from lossyloop.controller.program.policy import Layout
-from lossyloop.controller.solving import admm as admm_module
+from lossyloop.controller.solving.admm import iteration as admm_module
 from lossyloop.controller.solving.admm.iteration import Admm
-from lossyloop.controller.solving.planner import Planner, first_solver, formulate, solves_in_batches
 from lossyloop.controller.solving.admm.split import Split
+from lossyloop.controller.solving.planner import Planner, first_solver, formulate, solves_in_batches
 from lossyloop.launch import load_run, load_scenario, run
 
 UNSTABLE = {"plant__A": [[1.15, 0.4, 0], [0, 0.9, 0.3], [0.1, 0, -1.05]]}
@@ -136,7 +136,7 @@ def test_what_it_cannot_prove_goes_to_piqp(monkeypatch):
     program = program_of(random_scenario(0, controller__mu=1, controller__solver="admm"))
     states = some_states(20)
     assert 0 < np.isnan(by_admm_alone(program, states)[:, 0]).sum() < 20
-    z, fell_back = Planner(program).solve(states)
+    z, fell_back, _ = Planner(program).solve(states)
     assert not fell_back.any()
     expected = objectives(program, by("daqp", program, states), states)
     assert objectives(program, z, states) == pytest.approx(expected, rel=1e-6)
@@ -148,7 +148,7 @@ def test_the_drift_can_be_measured_from_a_base():
     for solver in ("admm", "daqp"):
         program = program_of(paper(controller__solver=solver))
         base = -0.5 * program.drift.directions(states) @ program.drift.escape.T
-        z, fell_back = Planner(program).solve(states, base=base)
+        z, fell_back, _ = Planner(program).solve(states, base=base)
         assert not fell_back.any()
         solutions.append(objectives(program, z, states))
     assert solutions[0] == pytest.approx(solutions[1], rel=1e-6)

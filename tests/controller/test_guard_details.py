@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from support import random_scenario, rotation, scenario_of
 
+from lossyloop.controller.program.assembly import Program
 from lossyloop.controller.solving import planner as planner_module
 from lossyloop.controller.solving.inspection import Inspection
-from lossyloop.controller.program.assembly import Program
 from lossyloop.launch import plan
 
 P, ZETA, U_MAX = 0.6, 0.5, 2.0

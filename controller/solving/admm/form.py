@@ -7,10 +7,10 @@ import numpy as np
 from lossyloop.controller.problem import Problem
 from lossyloop.controller.program.assembly import Program
 from lossyloop.controller.solving.admm.iteration import Admm
+from lossyloop.controller.solving.admm.split import Split
 from lossyloop.controller.solving.free_optimum import FreeOptimum
 from lossyloop.controller.solving.matrix_form import MatrixForm
 from lossyloop.controller.solving.solvers import Piqp
-from lossyloop.controller.solving.admm.split import Split
 from lossyloop.controller.solving.standard_form import drift_bounds
 from lossyloop.plant.model import Array
 

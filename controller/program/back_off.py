@@ -1,0 +1,111 @@
+"""How far inside a limit a plan must stay, so that the state crosses it only so often.
+
+What happens in a step was decided on news of some age a. Given a, the state differs from its
+prediction by the noise since then, and a prediction further along the plan also by what LQR will
+leave of the news to come. The back-off is a quantile of that mixture of normal laws over a.
+"""
+
+import numpy as np
+
+from lossyloop.channel.laws import Mask
+from lossyloop.channel.link import LinkModel
+from lossyloop.controller.estimation.sensing import Sensing
+from lossyloop.controller.problem import Problem
+from lossyloop.controller.program.confinement import Margins
+from lossyloop.controller.riccati import lqr_gain, riccati
+from lossyloop.plant.model import Array
+
+_LONGEST_OUTAGE = 60  # steps
+_LONGEST_SAFE_OUTAGE = 12  # that a plan is made to outlast: each step adds constraints
+_WIDEST = 0.4  # of the range between two limits
+_SETTLED = 100  # steps after which a spread counts as lasting
+_BISECTIONS = 50
+
+
+def margins(
+    problem: Problem,
+    covariance: Array,
+    link: LinkModel,
+    sensing: Sensing | None,
+    chance: float,
+    *,
+    whole_plans: bool,
+) -> Margins:
+    """For a plan whose state is to cross each limit in at most a share `chance` of the steps.
+
+    `covariance` is that of the plant's own noise.
+    """
+    from scipy.special import ndtr
+
+    limits = problem.plant.limits
+    assert limits is not None
+    outage = link.longest_outage(chance / 2, _LONGEST_SAFE_OUTAGE)
+    ages = age_chances(link)
+    if not whole_plans or outage >= problem.horizon:
+        chance /= 2  # the other half is for longer outages
+    if sensing:
+        ages = np.convolve(ages, age_chances(sensing.link))
+    ages = ages[: np.searchsorted(ages.cumsum(), 1 - chance / 100) + 1]
+    open_loop = 1 if whole_plans else problem.interval
+    limited = np.isfinite(limits.lower) | np.isfinite(limits.upper)
+    spreads = _spreads(problem, covariance, sensing, limited, len(ages), open_loop)
+
+    unseen = min(1 - ages.sum(), chance / 2)  # older news counts as a crossing
+    low, high = np.zeros(spreads.shape[1:]), 10 * spreads.max(axis=0)
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        crossing = unseen + np.tensordot(ages, ndtr(-middle / np.maximum(spreads, 1e-300)), 1)
+        low, high = np.where(crossing > chance, (middle, high), (low, middle))
+    back_off = np.zeros((len(high), problem.plant.states))
+    back_off[:, limited] = np.minimum(high, _WIDEST * (limits.upper - limits.lower)[limited])
+    is_sure = link.markov_losses.mean_delivery == 1 and link.shortest_lag == link.longest_lag
+    by_tube = link.longest_lag > 0 and not is_sure
+    return Margins(back_off[-1:] if by_tube else back_off, outage, whole_plans, by_tube)
+
+
+def age_chances(link: LinkModel) -> Array:
+    """That the newest packet to have arrived is 0, 1, 2, ... steps old."""
+    law, within = link.markov_losses, np.cumsum(link.lag_chances)
+    silent, older = np.ones(len(law.delivery)), [1.0]
+    for age in range(link.longest_lag + _LONGEST_OUTAGE):
+        arrived = law.delivery * within[min(age, link.longest_lag)]
+        silent = (1 - arrived) * (law.transition @ silent)
+        older.append(float(law.stationary @ silent))
+    return -np.diff(older)
+
+
+def _spreads(
+    problem: Problem,
+    covariance: Array,
+    sensing: Sensing | None,
+    limited: Mask,
+    ages: int,
+    open_loop: int,
+) -> Array:
+    """Standard deviations, as (age, step after the start, limited state).
+
+    The plan is renewed only once in `open_loop` steps.
+    """
+    A, B, W = problem.plant.A, problem.plant.B, covariance
+    error, news = np.zeros_like(W), W
+    if sensing and sensing.kalman:
+        error, news = sensing.kalman.error, sensing.kalman.correction
+    cost = riccati(A, B, problem.Q, problem.R)
+    closed = A - B @ lqr_gain(A, B, problem.R, problem.Qf if cost is None else cost)
+    length = max(problem.horizon, _SETTLED)
+    rows, echoes = np.eye(len(A))[limited], []
+    for _ in range(length):
+        rows = rows @ closed
+        echoes.append(rows)
+    unforeseen, left_over = [], []
+    for _ in range(ages + open_loop):
+        error = A @ error @ A.T + W
+        unforeseen.append(np.diag(error)[limited])
+        echoed = np.vecdot(np.array(echoes) @ news, echoes)
+        left_over.append(np.cumsum(echoed, axis=0) - echoed)
+        news = A @ news @ A.T
+    steps = np.arange(length)
+    blind = np.minimum(steps, open_loop - 1)
+    age = np.arange(ages)[:, None] + blind
+    variances = np.array(unforeseen)[age] + np.array(left_over)[age, steps - blind]
+    return np.asarray(np.sqrt(np.clip(np.nan_to_num(variances, nan=np.inf), 0, 1e200)))

@@ -1,0 +1,139 @@
+"""The limited states along a plan, as rows on the state and on the policy's variables.
+
+They are those of the plan as it is meant and, where a lost packet means a lost input, those of the
+same plan through each outage that is not rare.
+
+Some states must first go the wrong way, as a cart does under its pole. With such a zero z > 1,
+the average of the state's future, weighted by z^-k, is set by the present whatever the inputs do.
+That *capture point* must be within the limits too, or keeping to them would drop the pole.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lossyloop.actuator.buffer import Mask
+from lossyloop.controller.program.assembly import Program
+from lossyloop.controller.program.confinement import Margins
+from lossyloop.controller.program.policy import DROPOUT, OFFSET, Index
+from lossyloop.controller.stability.splitting import balanced
+from lossyloop.plant.model import Array
+
+_Course = tuple[Mask, range]  # which variables reach the plant, and the steps that then matter
+
+
+class LimitRows(NamedTuple):
+    """lower <= target[component] + on_state @ x + on_policy @ z <= upper."""
+
+    component: Index
+    on_state: Array
+    on_policy: Array
+    lower: Array
+    upper: Array
+    at_start: Array  # the same quantity at the plan's start, as rows on x
+    back_off: Array  # by which the bounds lie inside the limits
+    is_capture_point: Mask
+
+
+def limit_rows(program: Program, margins: Margins) -> tuple[LimitRows, LimitRows]:
+    """The rows that a plan should meet; and those with a capture point in place of its state."""
+    plant, horizon = program.problem.plant, program.layout.horizon
+    assert plant.limits is not None
+    limited = np.flatnonzero(np.isfinite(plant.limits).any(axis=0))
+    own = np.eye(plant.states)[limited]
+    captures = np.array([capture_point(plant.A, plant.B, row) for row in own])
+    courses = list(_courses(program, margins))
+    hard = _rows(program, margins, limited, own, courses)
+    soft = _rows(program, margins, limited, captures, courses)
+    as_meant, _ = courses[0]
+    end = _rows(program, margins, limited, captures, [(as_meant, range(horizon, horizon + 1))])
+    pairs = zip(hard, end, strict=True)
+    ended = (np.concatenate([along, last[end.is_capture_point]]) for along, last in pairs)
+    return LimitRows._make(ended), soft
+
+
+def capture_point(A: Array, B: Array, output: Array) -> Array:
+    """The row on the state that gives it. That is `output` itself, if it has no such zero."""
+    from scipy.linalg import eigvals
+
+    even, units = balanced(A)
+    states = len(A)
+    change = even - np.eye(states)
+    pace = np.linalg.norm(change, 2) or 1.0
+    change, row = change / pace, output * units
+    pushes = B / units[:, None]
+    pushes = pushes / np.maximum(np.linalg.norm(pushes, axis=0), 1e-300)
+    mixed = pushes @ np.sqrt(np.arange(1, B.shape[1] + 1))  # a zero of all inputs is one of any mix
+    pencil = np.block([[change, mixed[:, None]], [row / np.linalg.norm(row), 0]])
+    poles = np.linalg.eigvals(change)
+    with np.errstate(all="ignore"):
+        zeros = eigvals(pencil, np.diag(np.r_[np.ones(states), 0]))
+    for zero in zeros[(zeros.imag == 0) & (zeros.real > 1e-5) & (zeros.real < 1e5)].real:
+        if abs(poles - zero).min() > 1e-6 * zero:
+            average = zero * np.linalg.solve((zero * np.eye(states) - change).T, row)
+            if abs(average @ pushes).max() < 1e-7 * np.linalg.norm(average):
+                row = average
+    return np.asarray(row / units)
+
+
+def _rows(
+    program: Program, margins: Margins, limited: Index, outputs: Array, courses: list[_Course]
+) -> LimitRows:
+    plant, layout = program.problem.plant, program.layout
+    assert plant.limits is not None
+    flows = [outputs]
+    for _ in range(layout.horizon + margins.outage):
+        flows.append(flows[-1] @ plant.A)
+    B = plant.B * layout.u_max
+    pushes = np.array(flows) @ B  # (steps later, output, input)
+    pushes[abs(pushes) < 1e-9 * (abs(np.array(flows)) @ abs(B))] = 0.0  # rounding
+    own_step, own_input = np.divmod(program.row, layout.inputs)
+    steps, on_policy = [], []
+    for passed, looked_at in courses:
+        for step in looked_at:
+            acting = passed & (own_step < step)
+            on_policy.append(pushes[(step - 1 - own_step) * acting, :, own_input].T * acting)
+            steps.append(step)
+    is_capture_point = (outputs != np.eye(plant.states)[limited]).any(axis=1)
+    back_off = margins.back_off[np.minimum(steps, len(margins.back_off)) - 1][:, limited]
+    back_off = np.where(is_capture_point, margins.back_off[-1, limited], back_off)
+    rows = LimitRows(
+        component=np.tile(limited, len(steps)),
+        on_state=np.vstack([flows[step] for step in steps]),
+        on_policy=np.vstack(on_policy),
+        lower=(plant.limits.lower[limited] + back_off).ravel(),
+        upper=(plant.limits.upper[limited] - back_off).ravel(),
+        at_start=np.tile(outputs, (len(steps), 1)),
+        back_off=back_off.ravel(),
+        is_capture_point=np.tile(is_capture_point, len(steps)),
+    )
+    movable = rows.on_policy.any(axis=1)
+    return LimitRows._make(part[movable] for part in rows)
+
+
+def _courses(program: Program, margins: Margins) -> Iterator[_Course]:
+    """The first is the plan as it is meant."""
+    horizon, interval, outage = program.layout.horizon, program.problem.interval, margins.outage
+    never = np.zeros(horizon, bool)
+    if margins.whole_plans:
+        yield _passed(program, never), range(1, max(horizon, outage + 1) + 1)
+        return
+    yield _passed(program, never), range(1, horizon + 1)
+    steps = np.arange(horizon)
+    for length in range(1, min(outage + 1, interval)):
+        yield _passed(program, steps < length), range(length + 1, interval + 1)
+    for first in range(1, interval + 1):
+        yield _passed(program, steps >= first), range(first + 1, first + outage + 1)
+
+
+def _passed(program: Program, lost: Mask) -> Mask:
+    """Noise gains are left out, since what they feed back has the mean zero."""
+    problem = program.problem
+    row, signal, source = program.layout.entries()
+    step = row // program.layout.inputs
+    has_arrived = np.logical_or.accumulate(~lost)
+    buffered = has_arrived[step] & (step < problem.interval) & (problem.protocol == "tp2")
+    offsets = (signal == OFFSET) & (~lost[step] | buffered)
+    gains = (signal == DROPOUT) & ~lost[step] & ~lost[source]
+    return np.asarray(offsets | gains)

@@ -1,0 +1,59 @@
+"""A schedule of setpoints from a table: the time in the first column, and then the values."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from lossyloop.plant.model import Array
+from lossyloop.scenario.files.tables import parse_table, require_clear_marks, to_number
+from lossyloop.scenario.files.text import BadFile
+
+MOST_ROWS = 100_000
+
+_STEPS = re.compile(r"(time\W*)?(steps?|samples?|k)\W*", re.I)
+_SECONDS = re.compile(r"((t|time)[\W_]+)?(s|secs?|seconds?)\W*", re.I)
+_ANY_TIME = re.compile(r"t|time|", re.I)
+_NOTES = re.compile(r"notes?|comments?|remarks?|description", re.I)
+
+
+class Schedule(NamedTuple):
+    rows: Array
+    time: str | None = None  # "steps" or "seconds", if the header says
+    names: tuple[str, ...] = ()  # of the columns of values
+
+
+def read_schedule(text: str) -> Schedule:
+    if text.count("\n") > 2 * MOST_ROWS:
+        raise BadFile(
+            f"has more than {MOST_ROWS:,} rows. Keep only those in which a value changes."
+        )
+    table = parse_table(text)
+    header = table.header or [""] * len(table.rows[0].cells)
+    kept = [index for index, name in enumerate(header) if not _NOTES.fullmatch(name)]
+    if table.header and not header[0] and len(kept) > 2:
+        kept = kept[1:]  # row numbers, as pandas writes them
+    cells = [(row.cells[index], row.line) for row in table.rows for index in kept]
+    numbers = []
+    for cell, line in cells:
+        number = to_number(cell)
+        if number is None or not np.isfinite(number):
+            raise BadFile(f"has {cell[:40]!r} on line {line}, where a number is needed.")
+        numbers.append(number)
+    require_clear_marks(cells, table.delimiter)
+    time, *names = (header[index] for index in kept)
+    rows = np.reshape(numbers, (len(table.rows), len(kept)))
+    return Schedule(rows, _time_unit(time), tuple(names) if table.header else ())
+
+
+def _time_unit(name: str) -> str | None:
+    if _STEPS.fullmatch(name):
+        return "steps"
+    if _SECONDS.fullmatch(name):
+        return "seconds"
+    if _ANY_TIME.fullmatch(name):
+        return None
+    raise BadFile(
+        f"starts with the column {name[:40]!r}. Put the time first, in steps or seconds, and name "
+        'it "step" or "time [s]".'
+    )
