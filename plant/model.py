@@ -12,6 +12,7 @@ from lossyloop.plant.signals import Signal, signals
 Array = NDArray[np.float64]
 
 DIVERGENCE_FACTOR = 1e9
+_SERIES_TERMS = 20
 
 
 class SteadyState(NamedTuple):
@@ -44,6 +45,7 @@ class LinearPlant:
     operating_point: SteadyState | None = None  # A and B act on the deviations from it
     state_labels: tuple[str, ...] = ()
     input_labels: tuple[str, ...] = ()
+    continuous_A: Array | None = None  # of dx/dt, if A was sampled from it
 
     @property
     def states(self) -> int:
@@ -105,3 +107,28 @@ def discretise(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
     with np.errstate(all="ignore"):
         flow = expm(generator * dt)
         return flow[:states, :states], flow[:states, states:] * scale
+
+
+def sampled_covariance(A: Array, intensity: Array, dt: float) -> Array:
+    """What white noise on dx/dt = A x adds in one step: the integral of e^(At) W e^(A't) over dt.
+
+    Van Loan's exponential holds e^(-A dt), which overflows on a stiff plant. So a series gives
+    the integral over a sliver of the step, and the sliver is doubled until it is the step.
+    """
+    reach = float(np.abs(A).sum()) * dt
+    doublings = max(int(np.frexp(reach)[1]) + 2, 0)
+    sliver = dt / 2.0**doublings
+    A = A * sliver
+    # `change` is e^(At) - I, which keeps the digits of a slow mode beside a fast one.
+    change, change_term = A, A
+    total = term = intensity * sliver
+    for order in range(2, _SERIES_TERMS):
+        change_term = change_term @ A / order
+        change = change + change_term
+        term = (A @ term + term @ A.T) / order
+        total = total + term
+    for _ in range(doublings):
+        flow = np.eye(len(A)) + change
+        total = total + flow @ total @ flow.T
+        change = 2 * change + change @ change
+    return np.asarray((total + total.T) / 2)

@@ -41,12 +41,14 @@ SHAPES: dict[str, OddFunction] = {"gaussian": np.asarray, "uniform": _uniform, "
 class Noise:
     kind: str
     stated_covariance: Array
+    mean: Array | None = None  # a constant load, which no moment includes and no controller reads
 
     def sample(self, rng: np.random.Generator, steps: int) -> Array:
         latent = rng.standard_normal((steps, len(self._sigma)))
         if self._correlated:
             latent = latent @ self._latent_root.T
-        return SHAPES[self.kind](latent) * self._sigma + 0.0  # adding 0 turns -0.0 into 0.0
+        mean = 0.0 if self.mean is None else self.mean  # adding 0 turns -0.0 into 0.0
+        return SHAPES[self.kind](latent) * self._sigma + mean
 
     @cached_property
     def covariance(self) -> Array:

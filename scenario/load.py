@@ -30,6 +30,8 @@ _DISPLACES = {
     "file": ("A", "B", "model", "pattern"),
     "model": ("A", "B", "file", "variables"),
     "pattern": ("file",),
+    "intensity": ("covariance",),
+    "covariance": ("intensity",),
 }
 
 

@@ -3,23 +3,36 @@
 from typing import Annotated, Any
 
 import numpy as np
+from pydantic import ConfigDict
 
+from lossyloop.plant.model import Array, LinearPlant, sampled_covariance
 from lossyloop.plant.noise import SHAPES, Noise
+from lossyloop.scenario.files.matrices import LARGEST_NUMBER
 from lossyloop.scenario.place import Place
-from lossyloop.scenario.tables.matrix import Matrix, compact
-from lossyloop.scenario.tables.table import Table, optional, required
+from lossyloop.scenario.tables.matrix import Matrix, MatrixValue, compact
+from lossyloop.scenario.tables.table import Table, optional
 from lossyloop.scenario.tables.values import Choice
 
 
 class NoiseTable(Table):
-    covariance: Matrix = required(
-        "Of the noise in each step: a number, a diagonal or a matrix.", example=0.01
+    model_config = ConfigDict(
+        json_schema_extra={"oneOf": [{"required": ["covariance"]}, {"required": ["intensity"]}]}
+    )
+
+    covariance: Matrix | None = optional(
+        None, "Of the noise in each step: a number, a diagonal or a matrix."
+    )
+    intensity: Matrix | None = optional(
+        None, "Of white noise on dx/dt, in place of covariance, so that plant.dt can be varied."
     )
     kind: Annotated[str, Choice(SHAPES)] = optional("gaussian", "The law of each component.")
+    mean: Matrix = optional(0, "A constant load in each step, which the controller is not told.")
 
-    def resolve(self, place: Place, states: int) -> Noise:
-        stated = compact(self.covariance.weight(place.at("covariance"), states, "state")).square
-        noise = Noise(self.kind, stated)
+    def resolve(self, place: Place, plant: LinearPlant) -> Noise:
+        states = plant.states
+        stated = compact(self._step_covariance(place, plant)).square
+        mean = self.mean.vector(place.at("mean"), states, "state")
+        noise = Noise(self.kind, stated, mean if mean.any() else None)
         spread = np.sqrt(np.diag(stated))
         miss = abs(noise.covariance - stated)
         if (miss > 1e-3 * np.outer(spread, spread)).any():
@@ -27,8 +40,48 @@ class NoiseTable(Table):
                 f"Correlations this strong are met only roughly by {noise.kind} noise: the "
                 f"covariance is off by up to {miss.max():.2g}."
             )
+        _note_keys_per_step(place, plant, noise, from_intensity=self.intensity is not None)
         return noise
+
+    def _step_covariance(self, place: Place, plant: LinearPlant) -> Array:
+        if self.intensity is None:
+            if self.covariance is None:
+                raise place.at("covariance").missing("0.01")
+            return self.covariance.weight(place.at("covariance"), plant.states, "state")
+        here = place.at("intensity")
+        if self.covariance is not None:
+            raise here.error("is given beside noise.covariance. Remove one of them.")
+        if plant.continuous_A is None or plant.dt is None:
+            raise here.error(
+                "needs a continuous-time model, but the plant is sampled already. Give "
+                "noise.covariance, or the plant as dx/dt with plant.continuous = true."
+            )
+        intensity = self.intensity.weight(here, plant.states, "state")
+        covariance = sampled_covariance(plant.continuous_A, intensity, plant.dt)
+        if not abs(covariance).max() <= LARGEST_NUMBER:
+            raise here.error("overflows within one step. Lower it, or shorten plant.dt.")
+        return MatrixValue(covariance).weight(here, plant.states, "state")
+
+
+def _note_keys_per_step(
+    place: Place, plant: LinearPlant, noise: Noise, *, from_intensity: bool
+) -> None:
+    """What is stated for a step is another disturbance at another sample time."""
+    if plant.continuous_A is None or "plant.dt" not in place.origin.overridden:
+        return
+    if noise.stated_covariance.any() and not from_intensity:
+        place.notes.append(
+            "noise.covariance is for one step, so a shorter plant.dt meets more noise in a "
+            "second: to compare sample times, give noise.intensity in its place."
+        )
+    if noise.mean is not None:
+        place.notes.append(
+            "noise.mean is for one step, so a shorter plant.dt meets a larger load in a second."
+        )
 
 
 def stored_noise(noise: Noise) -> dict[str, Any]:
-    return {"kind": noise.kind, "covariance": compact(noise.stated_covariance).array.tolist()}
+    entries = {"kind": noise.kind, "covariance": compact(noise.stated_covariance).array.tolist()}
+    if noise.mean is not None:
+        entries["mean"] = noise.mean.tolist()
+    return entries

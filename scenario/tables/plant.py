@@ -1,5 +1,6 @@
 """The [plant] table."""
 
+from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -82,8 +83,9 @@ class PlantTable(Table):
         A, B = self._shaped(place, model)
         place.notes.extend(model.notes)
         dt = self.dt or model.dt or None
+        continuous_A = A if self.continuous or model.continuous else None
         A, B = self._sampled(place, model, A, B, dt)
-        return self._with_ranges(place, A, B, dt), model.C
+        return replace(self._with_ranges(place, A, B, dt), continuous_A=continuous_A), model.C
 
     def _with_ranges(self, place: Place, A: Array, B: Array, dt: float | None) -> LinearPlant:
         states, inputs = B.shape
