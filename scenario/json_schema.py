@@ -38,6 +38,9 @@ def _table_schema(table: TableReader) -> JsonSchema:
         required = [key for key in properties if key in own and own[key].is_required()]
         if required:
             found["required"] = required
+        extra = table.model_config.get("json_schema_extra")
+        if isinstance(extra, dict):
+            found |= extra
     return found
 
 

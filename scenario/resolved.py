@@ -134,7 +134,7 @@ class Scenario:
     def _targets(self) -> SteadyState:
         """Those that give the setpoints under the true load, so that holding it costs nothing."""
         assert self.setting.reference is not None
-        return self.setting.reference.targets_under(None)
+        return self.setting.reference.targets_under(self.noise.mean)
 
     @cached_property
     def divergence(self) -> float:
@@ -220,7 +220,7 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
     """Checks the tables against each other, each after those that it depends on."""
     wants_outputs = tables.sensor is not None and tables.sensor.C is None
     plant, model_outputs = tables.plant.resolve(place.at("plant"), outputs=wants_outputs)
-    noise = tables.noise.resolve(place.at("noise"), plant.states)
+    noise = tables.noise.resolve(place.at("noise"), plant)
     channel = tables.channel.complete(place.at("channel"), plant.dt)
     controller = tables.controller.with_assumed_link(place.at("controller"), plant.dt)
     actuator = tables.actuator.complete(tables.format)
