@@ -16,7 +16,7 @@ _RARE = 1e-5  # the chance of an outage that a packet's repeats need not cover
 class Sensing:
     sensor: Sensor
     link: LinkModel
-    kalman: Kalman
+    kalman: Kalman | None  # None if the plant is not detectable, which only a direct law allows
     first_estimate: Array
 
     @cached_property

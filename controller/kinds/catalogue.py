@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from lossyloop.controller.kinds.control import Control
 from lossyloop.controller.kinds.guard import GuardedControl
+from lossyloop.controller.kinds.linear import GainControl, LawControl, LinearLaw
 from lossyloop.controller.kinds.packetised import PacketisedControl
 from lossyloop.controller.kinds.streaming import StreamingControl
 from lossyloop.controller.problem import Problem, nominal
@@ -12,6 +13,7 @@ from lossyloop.controller.program.assembly import Program
 from lossyloop.controller.program.policy import Policy
 from lossyloop.controller.solving.confined import AnyPlanner, make_planner
 from lossyloop.controller.targets import Aim
+from lossyloop.controller.riccati import lqr_gain, riccati
 from lossyloop.plant.model import Array
 
 
@@ -27,6 +29,10 @@ def _guarded(problem: Problem, planner: AnyPlanner) -> Control:
     return GuardedControl(problem, planner) if problem.has_drift else PacketisedControl(planner)
 
 
+def _no_program(_: Problem, planner: AnyPlanner) -> Control:
+    raise TypeError("this kind solves no program")
+
+
 @dataclass(frozen=True)
 class Kind:
     restrict: Callable[[Problem], Problem]  # from the user's problem to the one that is solved
@@ -35,8 +41,11 @@ class Kind:
     feedback: bool = False  # its policy has gains as well as offsets
     packetised: bool = False  # it sends whole plans, whatever the protocol
     riccati_terminal: bool = False  # it takes the Riccati cost, whatever Qf is
+    rule: Callable[[Problem], Control] | None = None  # in place of `drive`, if it solves nothing
 
     def control(self, problem: Problem) -> Control:
+        if self.rule is not None:
+            return self.rule(problem)
         return self.drive(problem, self._planner(problem))
 
     def plan(self, problem: Problem, state: Array, aim: Aim | None) -> tuple[Policy, bool]:
@@ -51,6 +60,22 @@ class Kind:
         return make_planner(Program(self.restrict(problem)))
 
 
+def without_program(rule: Callable[[Problem], Control]) -> Kind:
+    return Kind(nominal, _no_program, uses_drift=False, rule=rule)
+
+
+def own_law(law: LinearLaw) -> Kind:
+    return without_program(lambda problem: LawControl(law, problem.plant))
+
+
+def regulator_gain(problem: Problem) -> Array:
+    """The K of `lqr`, for a problem that has one."""
+    A, B = problem.plant.A, problem.plant.B
+    cost = riccati(A, B, problem.Q, problem.R)
+    assert cost is not None
+    return lqr_gain(A, B, problem.R, cost)
+
+
 # scenario/kinds/ gives each its name and its keys.
 SPARSE = Kind(lambda problem: problem, _streaming, uses_drift=True, feedback=True)
 SPC = Kind(
@@ -62,3 +87,4 @@ SPC = Kind(
 MPC = Kind(nominal, _streaming, uses_drift=False)
 PPC = Kind(nominal, _packetised, uses_drift=False, packetised=True)
 GUARDED_PPC = Kind(nominal, _guarded, uses_drift=True, packetised=True, riccati_terminal=True)
+LQR = without_program(lambda problem: GainControl(regulator_gain(problem), problem.plant))

@@ -19,11 +19,23 @@ def reasons_against(
     kind: Kind, name: str, problem: Problem, link: LinkModel, wiring: Wiring
 ) -> list[str]:
     """Empty if the guarantee holds. Every noise law is symmetric, with a finite fourth moment."""
+    rules = wiring.actuator
+    if not np.isfinite([rules.lower, rules.upper]).all():
+        return [_unbounded_reason(kind)]
     if not len(problem.modes.A_o):
         return []  # a Schur stable plant stays bounded under any bounded input
+    if kind.rule is not None:  # a better link would change nothing, so its faults are not listed
+        unproved = f"the {name} controller has no drift constraint, and its inputs can saturate"
+        return [*_plant_reasons(problem.modes), unproved]
     loop = _delay_reasons(kind, name, link, wiring) + _end_reasons(wiring)
     design = _design_reasons(kind, name, problem, link)
     return _plant_reasons(problem.modes) + _link_reasons(link) + loop + design
+
+
+def _unbounded_reason(kind: Kind) -> str:
+    if kind.rule is None:
+        return "an input is unbounded, and the proof needs bounded ones"
+    return "an input is unbounded, so it rests on the loop's mean-square growth being below 1"
 
 
 def _plant_reasons(modes: Modes) -> list[str]:

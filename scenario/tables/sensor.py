@@ -28,9 +28,18 @@ class SensorTable(Table):
     )
 
     def complete(
-        self, place: Place, plant: LinearPlant, noise: Noise, model_outputs: Array | None
+        self,
+        place: Place,
+        plant: LinearPlant,
+        noise: Noise,
+        model_outputs: Array | None,
+        *,
+        filtered: bool = True,
     ) -> Self:
-        """`model_outputs` is the C of the plant's file or object, if it has one."""
+        """`model_outputs` is the C of the plant's file or object, if it has one.
+
+        Only a controller whose measurements are `filtered` needs a detectable plant.
+        """
         C = self._outputs(place, plant.states, model_outputs)
         covariance = self.covariance.weight(place.at("covariance"), len(C), "output")
         one_name_each(self.outputs, place.at("outputs"), len(C), "output")
@@ -40,7 +49,8 @@ class SensorTable(Table):
             first_estimate = self.first_estimate.vector(here, plant.states, "state")
         channel = self.channel.complete(place.at("channel"), plant.dt)
         channel.require_short_delay(place.at("channel"), plant.dt)
-        _require_detectable(place.at("C"), plant, noise, Sensor(C, covariance))
+        if filtered:
+            _require_detectable(place.at("C"), plant, noise, Sensor(C, covariance))
         completed = {
             "C": MatrixValue(np.array(C, order="C")),
             "covariance": compact(covariance),
@@ -53,8 +63,8 @@ class SensorTable(Table):
         """That of a completed table."""
         assert self.C is not None and self.first_estimate is not None
         sensor = Sensor(self.C.array, self.covariance.square)
-        kalman = steady_filter(plant.A, noise.covariance, sensor)
-        assert kalman is not None
+        is_hidden = hidden_mode(plant.A, sensor.C) is not None
+        kalman = None if is_hidden else steady_filter(plant.A, noise.covariance, sensor)
         link = self.channel.link(plant.dt, usable_lag=ANY_LAG, on_ticks=on_ticks)
         return Sensing(sensor, link, kalman, self.first_estimate.array)
 

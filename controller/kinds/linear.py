@@ -1,0 +1,88 @@
+"""Linear feedback, one value a packet: a gain on the estimate, or a law on the measurement."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lossyloop.actuator.buffer import NO_OFFSETS
+from lossyloop.controller.kinds.control import Decision, Situation
+from lossyloop.plant.model import Array, LinearPlant
+
+_LARGEST_MEMORY = 1e150  # an unstable law stops here, so that its commands stay numbers
+
+
+@dataclass(frozen=True, eq=False)
+class LinearLaw:
+    """c(t+1) = A c(t) + B e(t) and u(t) = C c(t) + D e(t), for the error e = r - y.
+
+    A gain has no state c, and D = K.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    # (state, input): 1 where a state is an input's integral term, which must not wind up.
+    integrals: Array | None = None
+
+    @classmethod
+    def gain(cls, K: Array) -> "LinearLaw":
+        inputs, outputs = K.shape
+        return cls(np.zeros((0, 0)), np.zeros((0, outputs)), np.zeros((inputs, 0)), K)
+
+    def negated(self) -> "LinearLaw":
+        return LinearLaw(self.A, self.B, -self.C, -self.D)
+
+    def closed_loop_radius(self, plant: LinearPlant, C: Array) -> float:
+        """The largest modulus of a pole on a perfect link, with y = C x and no input bound."""
+        closed = np.block(
+            [[plant.A - plant.B @ self.D @ C, plant.B @ self.C], [-self.B @ C, self.A]]
+        )
+        return float(abs(np.linalg.eigvals(closed)).max())
+
+
+class GainControl:
+    """u = -K x, on the state that the chain predicts."""
+
+    plan_length = 1
+
+    def __init__(self, K: Array, plant: LinearPlant) -> None:
+        self._K, self._plant = K, plant
+
+    def decide(self, situation: Situation) -> Decision:
+        wanted = -situation.states.dot(self._K.T)
+        return _one_value(_within_bounds(wanted, self._plant, situation))
+
+
+class LawControl:
+    """The law moves one step with each decision, whether or not its measurement is new."""
+
+    plan_length = 1
+
+    def __init__(self, law: LinearLaw, plant: LinearPlant) -> None:
+        self._law, self._plant = law, plant
+        self._memory: Array | None = None  # (path, state of the law)
+
+    def decide(self, situation: Situation) -> Decision:
+        assert situation.outputs is not None
+        law, errors = self._law, -situation.outputs
+        memory = np.zeros((len(errors), len(law.A))) if self._memory is None else self._memory
+        wanted = memory.dot(law.C.T) + errors.dot(law.D.T)
+        commands = _within_bounds(wanted, self._plant, situation)
+        following = memory.dot(law.A.T) + errors.dot(law.B.T)
+        if law.integrals is not None:
+            excess = (wanted - commands).dot(law.integrals.T)
+            winds_up = excess * (following - memory) > 0
+            following = np.where(winds_up, memory, following)
+        self._memory = np.clip(following, -_LARGEST_MEMORY, _LARGEST_MEMORY)
+        return _one_value(commands)
+
+
+def _within_bounds(wanted: Array, plant: LinearPlant, situation: Situation) -> Array:
+    """`wanted` and the result are deviations from the steady input."""
+    steady = 0.0 if situation.aim is None else situation.aim.input
+    return np.asarray(np.clip(wanted, plant.u_min - steady, plant.u_max - steady))
+
+
+def _one_value(commands: Array) -> Decision:
+    return Decision(commands[:, None], np.full(len(commands), NO_OFFSETS))

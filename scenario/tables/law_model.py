@@ -1,0 +1,148 @@
+"""The [controller.model] table: a controller with a state, in any of its forms."""
+
+from collections.abc import Mapping
+from os import PathLike
+from typing import TYPE_CHECKING, Annotated, Any, Self
+
+import numpy as np
+
+from lossyloop.controller.kinds.linear import LinearLaw
+from lossyloop.controller.kinds.realisation import sampled
+from lossyloop.scenario.files.matrices import LARGEST_NUMBER
+from lossyloop.scenario.files.text import BadFile, read_bytes
+from lossyloop.scenario.place import Place
+from lossyloop.scenario.tables.matrix import Matrix, MatrixValue
+from lossyloop.scenario.tables.plant import Name, NameOrNone
+from lossyloop.scenario.tables.table import Keys, Subtable, Table, optional
+from lossyloop.scenario.tables.values import Choice, File, Flag, Positive
+
+if TYPE_CHECKING:
+    from lossyloop.scenario.files.models.law_model import LawModel
+
+_PARTS = ("A", "B", "C", "D", "num", "den")
+
+
+class LawVariablesTable(Table):
+    A: Name | None = optional(None, "What the file calls A. Bc, Cc and Dc go with Ac.")
+    B: Name | None = optional(None, "What the file calls B.")
+    C: Name | None = optional(None, "What the file calls C.")
+    D: Name | None = optional(None, "What the file calls D.")
+    num: Name | None = optional(None, "What the file calls the numerator.")
+    den: Name | None = optional(None, "What the file calls the denominator.")
+    K: Name | None = optional(None, "What the file calls the gain of u = -K y.")
+    Ts: NameOrNone | None = optional(None, 'What it calls the sample time, or "" for none.')
+
+
+class LawModelTable(Table):
+    A: Matrix | None = optional(None, "Of the controller's state c: A c + B e, with e = r - y.")
+    B: Matrix | None = optional(None, "A column for each output that is measured.")
+    C: Matrix | None = optional(None, "Of u = C c + D e: a row for each input of the plant.")
+    D: Matrix | None = optional(None, "The feedthrough. Zero if it is left out.")
+    num: Matrix | None = optional(None, "The numerator from r - y to u, the highest power first.")
+    den: Matrix | None = optional(None, "The denominator, the highest power first.")
+    file: File | None = optional(None, "A .mat, .npz, .json or Octave file that holds the model.")
+    variables: Annotated[LawVariablesTable, Subtable(LawVariablesTable)] | None = optional(
+        None, "What the file calls its variables."
+    )
+    continuous: Flag | None = optional(None, "Whether the model is in s, or else in z.")
+    dt: Positive | None = optional(None, "The sample time that a discrete model was made for.")
+    method: Annotated[str, Choice(("tustin", "zoh"))] | None = optional(
+        None, "How a continuous model is sampled: by Tustin's rule, unless this says otherwise."
+    )
+    system: Any = None  # no key: the object that Python gave in place of this table
+
+    @classmethod
+    def known_keys(cls) -> Keys:
+        return [(key, field) for key, field in super().known_keys() if key != "system"]
+
+    @classmethod
+    def of(cls, law: LinearLaw, place: Place, dt: float | None) -> Self:
+        """A law in discrete time, as a run stores it."""
+        parts = {name: np.array(getattr(law, name), order="C") for name in "ABCD"}
+        return cls.read(parts | {"continuous": False, "dt": dt}, place)
+
+    def stored_law(self) -> LinearLaw:
+        """That of a table made by `of`."""
+        assert self.A and self.B and self.C and self.D
+        return LinearLaw(self.A.array, self.B.array, self.C.array, self.D.array)
+
+    def resolve(self, place: Place, dt: float | None) -> LinearLaw:
+        """The law in discrete time, for a plant whose step takes `dt` seconds."""
+        model = self._read_model(place)
+        if not len(model.law.A):
+            return model.law
+        if self._is_continuous(place, model):
+            return self._sampled(place, model.law, dt)
+        made_for = self.dt or model.dt
+        if made_for and dt and not np.isclose(made_for, dt, rtol=1e-6, atol=0):
+            raise place.error(
+                f"is sampled at {made_for:g} s, but plant.dt is {dt:g}. "
+                "Make them equal, or give the controller in continuous time."
+            )
+        return model.law
+
+    def _read_model(self, place: Place) -> "LawModel":
+        from lossyloop.scenario.files.models import law_model, model  # slow to import
+
+        stated: dict[str, MatrixValue] = {
+            key: getattr(self, key) for key in _PARTS if getattr(self, key) is not None
+        }
+        if self.file is not None:
+            for key in stated:
+                raise place.at(key).error(f"is given beside {place.name}.file. Remove one of them.")
+            names = self.variables.stored() if self.variables else {}
+            with place.at("file").reading(self.file):
+                variables = model.read_variables(read_bytes(self.file), self.file.name)
+                return law_model.law_of_variables(variables, names)
+        if self.variables is not None:
+            raise place.at("variables").error(f"needs {place.name}.file, whose variables it names.")
+        # No shape is known beforehand, so none can settle what a file's commas mean.
+        parts = {key: value.best(place.at(key), lambda _: 1) for key, value in stated.items()}
+        try:
+            if self.system is not None:
+                return law_model.law_of_system(self.system)
+            return law_model.LawModel(law_model.law_of_parts(parts), self.dt)
+        except BadFile as error:
+            raise place.error(str(error)) from None
+
+    def _is_continuous(self, place: Place, model: "LawModel") -> bool:
+        here = place.at("continuous")
+        if self.continuous is not None:
+            if model.continuous not in (None, self.continuous):
+                time = "continuous" if model.continuous else "discrete"
+                raise here.error(f"contradicts the model, which is {time}. Remove it.")
+            return self.continuous
+        if model.continuous is not None:
+            return model.continuous
+        if self.system is not None:
+            raise place.error("has no timebase. Give it dt=0 if it is in s, or its sample time.")
+        if not model.dt:
+            raise here.error("is missing. Set it to true if the model is in s, or false if in z.")
+        if self.file is not None:
+            place.notes.append(
+                f"The controller's file has a sample time, {model.dt:g}, so its model is read as "
+                f"discrete. To say so, set {here.name} = false; if it is in s, true."
+            )
+        return False
+
+    def _sampled(self, place: Place, law: LinearLaw, dt: float | None) -> LinearLaw:
+        if dt is None:
+            raise place.error("is in continuous time, so it needs plant.dt, the seconds per step.")
+        try:
+            law = sampled(law, dt, self.method or "tustin")
+            if all(abs(part).max() <= LARGEST_NUMBER for part in (law.A, law.B, law.C, law.D)):
+                return law
+        except np.linalg.LinAlgError:
+            pass
+        raise place.error(f"has an unstable pole too fast to sample at {dt:g}. Shorten plant.dt.")
+
+
+class TableOrSystem(Subtable):
+    """From Python, an object may stand in place of the table."""
+
+    def check(self, value: Any, place: Place) -> Table:
+        if isinstance(value, Mapping):
+            return super().check(value, place)
+        if isinstance(value, str | PathLike):
+            raise place.error(f"must be a table. Name the file in {place.name}.file.")
+        return self.reader.read({"system": value}, place)
