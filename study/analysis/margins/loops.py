@@ -1,0 +1,255 @@
+"""The loop that a sweep simulates, without its input bounds, as a jump system.
+
+A signal is a matrix here: the row of its coefficients on the loop's state z and this step's noises.
+So one step of the loop is written as it runs, once for each outcome on the two links.
+"""
+
+from collections.abc import Callable
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from lossyloop.channel.laws import MarkovLoss, TraceLoss, bernoulli
+from lossyloop.channel.link import LinkModel
+from lossyloop.controller.estimation.sensing import Sensing
+from lossyloop.controller.kinds.catalogue import regulator_gain
+from lossyloop.controller.kinds.linear import LinearLaw
+from lossyloop.plant.model import Array
+from lossyloop.protocol.messages import ACK_WINDOW
+from lossyloop.scenario.kinds.linear import OwnLaw
+from lossyloop.scenario.resolved import Scenario
+from lossyloop.study.analysis.margins.jump_system import JumpSystem, NoFigure
+
+_LARGEST_LOOP = 1000  # entries of z
+
+News = dict[str, Array]  # what each signal that is remembered adds to its history in a step
+
+
+class Signals:
+    """z holds the last few values of some signals, the newest first."""
+
+    def __init__(self, histories: dict[str, tuple[int, int]], noises: int) -> None:
+        """`histories` gives each signal's width, and how many of its values are kept."""
+        self.size = sum(width * depth for width, depth in histories.values())
+        if self.size > _LARGEST_LOOP:
+            raise NoFigure(f"with its delays, the loop has over {_LARGEST_LOOP:,} states")
+        rows = np.eye(self.size + noises)
+        self.noises = rows[self.size :]
+        self._past: dict[str, list[Array]] = {}
+        for name, (width, depth) in histories.items():
+            self._past[name] = [rows[ago * width : (ago + 1) * width] for ago in range(depth)]
+            rows = rows[width * depth :]
+
+    def past(self, name: str, ago: int = 1) -> Array:
+        return self._past[name][ago - 1]
+
+    def following(self, news: News) -> Array:
+        """z, one step on."""
+        shifted = ([news[name], *past[:-1]] for name, past in self._past.items() if past)
+        return np.vstack([rows for history in shifted for rows in history])
+
+
+class Feedback(NamedTuple):
+    """A controller with its delays."""
+
+    histories: dict[str, tuple[int, int]]
+    # From y and whether a measurement arrives, to the command that is due at the actuator.
+    step: Callable[[Signals, Array, bool], tuple[Array, News]]
+
+
+class Loop:
+    def __init__(self, scenario: Scenario) -> None:
+        """`scenario` has a linear kind of controller."""
+        self._scenario, self._plant = scenario, scenario.plant
+        self._holds = scenario.wiring.actuator.holds
+        self._sensing = sensing = scenario.wiring.sensing
+        self._C = sensing.sensor.C if sensing else np.eye(self._plant.states)
+        self._sensor_losses, self._sensor_lag = bernoulli(1), 0
+        if sensing:
+            self._sensor_losses = _markov_losses(sensing.link, "the sensor's link")
+            self._sensor_lag = _fixed_lag(sensing.link, "measurements")
+        self._loses_measurements = self._sensor_losses.mean_delivery < 1
+        controller = scenario.controller
+        law = controller.law if isinstance(controller, OwnLaw) else None
+        self._law = law or LinearLaw.gain(regulator_gain(scenario.problem))
+
+    def on(self, link: LinkModel, extra_lead: int = 0) -> JumpSystem:
+        """With `link` for the commands. Raises NoFigure if that loop is no such system."""
+        losses, lag = _markov_losses(link, "the link"), _fixed_lag(link, "commands")
+        if self._scenario.wiring.direct:
+            return self._closed(self._own_law(lag), losses)
+        lead = self._scenario.wiring.lead + extra_lead
+        if lead != lag:
+            raise NoFigure(f"controller.lead is {lead}, not the delay of {lag}")
+        return self._closed(self._regulator(link), losses)
+
+    def _own_law(self, lag: int) -> Feedback:
+        """The law does not change with time, so both delays may be put after it."""
+        law, lag = self._law, lag + self._sensor_lag
+        order = len(law.A)
+        # Of a measurement, only what the law takes from it matters, and that may be less.
+        taken = np.vstack([law.B, law.D])
+        before, after = np.eye(len(self._C)), taken
+        if len(taken) < len(self._C):
+            before, after = taken, np.eye(len(taken))
+
+        def step(signals: Signals, y: Array, measured: bool) -> tuple[Array, News]:
+            last = before @ y if measured else signals.past("measurement")
+            driven, memory = -after @ last, signals.past("memory")
+            command = law.C @ memory + driven[order:]
+            news = {
+                "measurement": last,
+                "memory": law.A @ memory + driven[:order],
+                "command": command,
+            }
+            return signals.past("command", lag) if lag else command, news
+
+        histories = {
+            "measurement": (len(before), int(self._loses_measurements)),
+            "memory": (order, 1),
+            "command": (self._plant.inputs, lag),
+        }
+        return Feedback(histories, step)
+
+    def _regulator(self, link: LinkModel) -> Feedback:
+        """The chain of `lqr`. Times are counted in steps before the present one."""
+        plant, lag, sensor_lag = self._plant, link.longest_lag, self._sensor_lag
+        sensing, gain = self._filter(), None
+        if sensing is not None and sensing.kalman is not None:
+            gain = sensing.kalman.gain
+        needs_acks = gain is not None or (self._holds and lag > 0)
+        unheard = self._unheard_steps(link) if needs_acks else 0
+        delivery = self._assumed_delivery(link)
+        settled = max(unheard, sensor_lag)  # the newest estimate that no news will change
+
+        def expected_inputs(signals: Signals) -> dict[int, Array]:
+            inputs = {}
+            if needs_acks:
+                inputs = {ago: signals.past("u", ago) for ago in range(settled + 1, unheard, -1)}
+            for ago in range(unheard, -lag, -1):
+                inputs[ago] = delivery * signals.past("command", ago + lag)
+                if self._holds:
+                    inputs[ago] = inputs[ago] + (1 - delivery) * inputs[ago + 1]
+            return inputs
+
+        def step(signals: Signals, y: Array, measured: bool) -> tuple[Array, News]:
+            inputs, news, state = expected_inputs(signals), {"y": y}, signals.past("x")
+            if gain is not None:
+                state = signals.past("estimate")
+                for ago in range(settled, -1, -1):
+                    state = plant.A @ state + plant.B @ inputs[ago + 1]
+                    if measured and ago >= sensor_lag:
+                        output = signals.past("y", ago) if ago else y
+                        state = state + gain @ (output - self._C @ state)
+                    if ago == settled:
+                        news["estimate"] = state
+            for ahead in range(lag):
+                state = plant.A @ state + plant.B @ inputs[-ahead]
+            news["command"] = -self._law.D @ state
+            return signals.past("command", lag) if lag else news["command"], news
+
+        histories = {"command": (plant.inputs, lag + unheard)}
+        if needs_acks:
+            histories["u"] = (plant.inputs, settled + 1)
+        if gain is not None:
+            histories |= {"estimate": (plant.states, 1), "y": (len(self._C), settled)}
+        return Feedback(histories, step)
+
+    def _filter(self) -> Sensing | None:
+        """None if `lqr` has the exact state."""
+        sensing = self._sensing
+        if sensing is None:
+            return None
+        if sensing.sensor.is_exact:
+            return sensing if self._loses_measurements or self._sensor_lag else None
+        if self._loses_measurements:
+            raise NoFigure(
+                "the Kalman filter of lqr goes back over lost measurements, which later packets "
+                "repeat"
+            )
+        return sensing
+
+    def _unheard_steps(self, link: LinkModel) -> int:
+        """How many past inputs no ACK has told of yet."""
+        unheard = link.longest_ack_lag
+        if link.ack_delivery < 1:
+            raise NoFigure("lqr estimates from the inputs that ACKs report, and ACKs can be lost")
+        if unheard and (link.jitter or link.reorder):
+            raise NoFigure("lqr estimates from the inputs that ACKs report, and their delay varies")
+        if unheard >= ACK_WINDOW:
+            raise NoFigure(f"ACKs take {ACK_WINDOW} steps or more, beyond what lqr keeps track of")
+        if self._loses_measurements and unheard > self._sensor_lag:
+            raise NoFigure("measurements can be lost, and the ACKs of lqr come later than they do")
+        return unheard
+
+    def _assumed_delivery(self, link: LinkModel) -> float:
+        if self._scenario.controller.assumes is None:
+            return link.effective_losses.mean_delivery
+        assumed = self._scenario.wiring.link
+        lags = [
+            (each.shortest_lag, each.longest_lag, each.longest_ack_lag) for each in (assumed, link)
+        ]
+        if lags[0] != lags[1]:
+            raise NoFigure("controller.assumes has another delay than the link")
+        if assumed.effective_losses.mean_delivery == 0:
+            raise NoFigure("controller.assumes delivers nothing")
+        return assumed.effective_losses.mean_delivery
+
+    def _closed(self, feedback: Feedback, losses: MarkovLoss) -> JumpSystem:
+        from scipy.linalg import block_diag
+
+        plant, scenario, sensor_losses = self._plant, self._scenario, self._sensor_losses
+        own = {"x": (plant.states, 1), "u": (plant.inputs, int(self._holds))}
+        signals = Signals(own | feedback.histories, plant.states + len(self._C))
+        x, size = signals.past("x"), signals.size
+        w, v = signals.noises[: plant.states], signals.noises[plant.states :]
+        V = self._sensing.sensor.covariance if self._sensing else np.zeros((len(v), len(v)))
+        covariance = block_diag(scenario.noise.covariance, V)
+        chances, steps, costs = [], [], []
+        for measured, delivered in product((True, False), repeat=2):
+            chance = np.kron(_chance(sensor_losses, measured), _chance(losses, delivered))
+            if not chance.any():
+                continue
+            u, news = feedback.step(signals, self._C @ x + v, measured)
+            if not delivered:
+                u = signals.past("u") if self._holds else np.zeros_like(u)
+            chances.append(chance)
+            steps.append(signals.following(news | {"x": plant.A @ x + plant.B @ u + w, "u": u}))
+            costs.append(x.T @ scenario.weight("Q") @ x + u.T @ scenario.weight("R") @ u)
+        if not np.isfinite(steps).all():
+            raise NoFigure("the prediction over the delay overflows")
+        return JumpSystem(
+            flows=np.array([step[:, :size] for step in steps]),
+            noises=np.array([step[:, size:] @ covariance @ step[:, size:].T for step in steps]),
+            weights=np.array([cost[:size, :size] for cost in costs]),
+            noise_costs=np.array([np.sum(cost[size:, size:] * covariance) for cost in costs]),
+            chances=np.array(chances).T,
+            transition=np.asarray(np.kron(sensor_losses.transition, losses.transition)),
+            stationary=np.outer(sensor_losses.stationary, losses.stationary).ravel(),
+        )
+
+
+def _chance(losses: MarkovLoss, arrives: bool) -> Array:
+    return losses.delivery if arrives else 1 - losses.delivery
+
+
+def _markov_losses(link: LinkModel, name: str) -> MarkovLoss:
+    """With no hidden state that does not matter or is never visited."""
+    if isinstance(link.losses, TraceLoss) and not link.losses.independent:
+        raise NoFigure(f"{name} replays a trace (`lossyloop fit` gives a law for it)")
+    losses = link.effective_losses
+    if losses.independent:
+        return bernoulli(losses.mean_delivery)
+    visited = np.flatnonzero(losses.stationary > 0)
+    transition = losses.transition[np.ix_(visited, visited)]
+    return MarkovLoss(losses.delivery[visited], transition, losses.stationary[visited])
+
+
+def _fixed_lag(link: LinkModel, packets: str) -> int:
+    if link.shortest_lag != link.longest_lag:
+        raise NoFigure(
+            f"the delay is not fixed: {packets} come {link.shortest_lag} to {link.longest_lag} "
+            "steps late"
+        )
+    return link.longest_lag
