@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from linear_loops import POLE_ON_CART, changed, lqr_by_python_control, random_loop
 from support import BURSTY, cli, paper
+from threadpoolctl import threadpool_limits
 
 from lossyloop.launch.batch_loop import BatchLoop
 from lossyloop.launch.chance import chances
@@ -21,8 +22,10 @@ KINDS = ("lqr", "gain", "dynamic", "pid")
 
 
 @pytest.fixture(autouse=True)
-def short_search_of_delays(monkeypatch):
+def little_effort(monkeypatch):
     monkeypatch.setattr(figures, "_DELAY_EFFORT", 1e9)
+    with threadpool_limits(1):
+        yield
 
 
 def system_of(scenario):
