@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lossyloop.actuator.buffer import NO_OFFSETS, ActuatorRules, Mask, Packets
+from lossyloop.controller.direct import LastMeasurement
 from lossyloop.controller.estimation.estimators import Estimator
 from lossyloop.controller.estimation.predictor import Predictor
 from lossyloop.controller.estimation.tube import Tube
@@ -41,6 +42,7 @@ class Chain:
     actuator: ActuatorRules
     late_plans: bool = False  # whether a packet may be used after its own step
     tube: Tube | None = None
+    on_arrival: bool = False  # whether a command is for whichever step it arrives in
 
     def __post_init__(self) -> None:
         self._lead = self.predictor.lead
@@ -64,6 +66,8 @@ class Chain:
         if self.tube and aim:
             aim = aim._replace(stray=self.tube.stray(step, deviation, aim))
         situation = Situation(start, deviation, self.ledger, self.late_plans, aim)
+        if isinstance(self.estimator, LastMeasurement):
+            situation.outputs = self.estimator.outputs(aim)
         decision = self.control.decide(situation)
         if self.tube and aim:
             self.tube.expect(step, deviation, aim, decision.plans[:, 0])
@@ -108,9 +112,9 @@ class Chain:
         values = proposal.plans[:, :-1]
         afterwards = proposal.plans[:, -1] if self.actuator.holds or aim is not None else None
         self.ledger.record(proposal.step, values, afterwards, sent)
-        if self.late_plans:
+        if self.late_plans and not self.on_arrival:
             counts = np.maximum(counts, 0) + self._lead
         rest = None
         if aim is not None and self.actuator.rest is not None:
             rest = self.actuator.bounded(aim.input)
-        return Packets(proposal.step, values, counts, rest)
+        return Packets(proposal.step, values, counts, rest, self.on_arrival)

@@ -9,6 +9,7 @@ import numpy as np
 from lossyloop.actuator.buffer import ActuatorRules
 from lossyloop.channel.link import LinkModel
 from lossyloop.controller.chain import Chain
+from lossyloop.controller.direct import EveryStep, LastMeasurement
 from lossyloop.controller.estimation.estimators import Estimator, KalmanFilter, WholeState
 from lossyloop.controller.estimation.predictor import Predictor
 from lossyloop.controller.estimation.sensing import Sensing
@@ -39,6 +40,7 @@ class Wiring:
     sensing: Sensing | None = None  # None if the plant sends its state
     lead: int = 0
     reference: Reference | None = None
+    direct: bool = False  # the law takes the last measurement, and its values act on arrival
 
     @property
     def late_plans(self) -> bool:
@@ -67,6 +69,8 @@ class Wiring:
             actuator=self.actuator,
             late_plans=self.late_plans,
             tube=None if pace.tube_gain is None else Tube(self.model, pace.tube_gain, paths),
+            # A real network may be late where its model is not.
+            on_arrival=self.direct and self.actuator.usable_lag > 0,
         )
 
     def first_aim(self, pace: Pace) -> Aim | None:
@@ -89,6 +93,7 @@ class Wiring:
             return None
         C = gain = np.eye(self.model.states)
         if self.sensing:
+            assert self.sensing.kalman is not None
             C, gain = self.sensing.sensor.C, self.sensing.kalman.gain
         return load_filter(self.model, C, gain, self.reference.load_steps)
 
@@ -99,12 +104,18 @@ class Wiring:
             start = sensing.first_estimate if sensing else self.model.x0
             start = np.pad(start, (0, spread.shape[1]))
             return KalmanFilter(model, C, gain, start, paths, look_back)
+        if self.direct:
+            C = sensing.sensor.C if sensing else np.eye(self.model.states)
+            return LastMeasurement(C, sensing.first_estimate if sensing else self.model.x0, paths)
         if sensing is None:
             return WholeState()
+        assert sensing.kalman is not None
         C, gain = sensing.sensor.C, sensing.kalman.gain
         return KalmanFilter(self.model, C, gain, sensing.first_estimate, paths, look_back)
 
     def _trigger(self, paths: int) -> Trigger:
+        if self.direct:
+            return EveryStep()
         if self.late_plans:
             return UntilAcknowledged(paths)
         return WhenItMatters(holds=self.actuator.holds)

@@ -76,6 +76,11 @@ def plan(scenario: Source = None) -> Policy:
         gives the deviation from the resting input.
     """
     scenario = load_scenario(scenario)
+    if scenario.kind.rule is not None:
+        raise ScenarioError(
+            f"{scenario.name}: controller.kind is {scenario.controller.kind}, which solves no "
+            "program, so it has no plan to show. Use check or run."
+        )
     scenario.require_accuracy()
     with threadpool_limits(1):
         policy, fell_back = scenario.first_policy()

@@ -8,7 +8,7 @@ import numpy as np
 
 from lossyloop.channel.link import LinkModel
 from lossyloop.controller.wiring import Wiring
-from lossyloop.protocol.features import BOUNDS, HOLD, LATE_PLANS, REST, SENSOR, Needs
+from lossyloop.protocol.features import BOUNDS, HOLD, LATE_PLANS, ON_ARRIVAL, REST, SENSOR, Needs
 
 
 def needed_features(wiring: Wiring, link: LinkModel) -> Needs:
@@ -20,6 +20,8 @@ def needed_features(wiring: Wiring, link: LinkModel) -> Needs:
 
     if wiring.late_plans or link.longest_lag:
         add(LATE_PLANS, "controller", "channel", "actuator")
+    if wiring.direct and link.longest_lag:
+        add(ON_ARRIVAL, "controller", "channel", "actuator")
     if wiring.sensing:
         add(SENSOR, "plant", "controller")
     if wiring.actuator.holds:

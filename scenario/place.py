@@ -30,6 +30,11 @@ class Place:
     def overridden(self) -> bool:
         return self.name in self.origin.overridden
 
+    @property
+    def holds_override(self) -> bool:
+        """Whether this key is overridden, or any in the table that it holds."""
+        return any(f"{key}.".startswith(f"{self.name}.") for key in self.origin.overridden)
+
     def at(self, key: str) -> Self:
         """The place of a key of this table."""
         return replace(self, name=f"{self.name}.{key}" if self.name else key)

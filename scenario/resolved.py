@@ -117,7 +117,15 @@ class Scenario:
         lead = self.controller.lead or 0
         setting = self.setting
         rules = self.actuator.rules(self.plant, lead, setting.reference)
-        return Wiring(self.plant, setting.link, rules, setting.sensing, lead, setting.reference)
+        return Wiring(
+            model=self.plant,
+            link=setting.link,
+            actuator=rules,
+            sensing=setting.sensing,
+            lead=lead,
+            reference=setting.reference,
+            direct=self.controller.direct,
+        )
 
     def deviations(self, steps: Steps, states: Array, inputs: Array) -> tuple[Array, Array]:
         """From the targets, on which the cost is counted. Arrays are (step, path, ...)."""
@@ -231,13 +239,21 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
     _note_dropped_plans(place, _link(channel, plant, actuator, controller), tables)
     sensor = tables.sensor
     if sensor is not None:
-        sensor = sensor.complete(place.at("sensor"), plant, noise, model_outputs)
+        sensor = sensor.complete(
+            place.at("sensor"), plant, noise, model_outputs, filtered=not controller.direct
+        )
     assumed = _link(controller.assumes or channel, plant, actuator, controller)
     setting = _setting(plant, noise, assumed, sensor, actuator)
     reference = tables.reference
     if reference is not None:
         Q, R = controller.weights(place.at("controller"), plant)
         around = Surroundings(plant, sensor, compact(Q).square, compact(R).square)
+        if reference.offset_free and controller.direct:
+            reference = reference.model_copy(update={"offset_free": False})
+            place.notes.append(
+                f"reference.offset_free has no effect on the {controller.kind} controller, which "
+                "has no filter: only an integral term of its own cancels a load."
+            )
         reference = reference.complete(place.at("reference"), around, setting.usual_lag)
         setting = replace(setting, reference=reference.reference(around))
     else:

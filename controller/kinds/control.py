@@ -21,6 +21,7 @@ class Situation:
     ledger: Ledger
     late_plans: bool  # whether a packet may be used after its own step
     aim: Aim | None = None  # None if the target is zero
+    outputs: Array | None = None  # for a direct law: the last measurement less its setpoint
 
     def inputs(self, first: int, end: int) -> Array:
         """What the actuator applies in those steps without a new packet, as far as is known."""

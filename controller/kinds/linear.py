@@ -24,6 +24,7 @@ class LinearLaw:
     D: Array
     # (state, input): 1 where a state is an input's integral term, which must not wind up.
     integrals: Array | None = None
+    feedforward: bool = True  # whether the input that holds the setpoint is added to u
 
     @classmethod
     def gain(cls, K: Array) -> "LinearLaw":
@@ -68,6 +69,8 @@ class LawControl:
         law, errors = self._law, -situation.outputs
         memory = np.zeros((len(errors), len(law.A))) if self._memory is None else self._memory
         wanted = memory.dot(law.C.T) + errors.dot(law.D.T)
+        if situation.aim is not None and not law.feedforward:
+            wanted -= situation.aim.input - self._plant.resting_point.input
         commands = _within_bounds(wanted, self._plant, situation)
         following = memory.dot(law.A.T) + errors.dot(law.B.T)
         if law.integrals is not None:

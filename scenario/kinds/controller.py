@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Annotated, Self
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
 
@@ -52,7 +52,7 @@ class Setting:
         if not lead and self.sensing is None:
             return self
         covariance, ahead = self.noise.covariance, lead
-        if self.sensing:
+        if self.sensing and self.sensing.kalman:
             covariance = self.sensing.kalman.correction
             ahead += self.sensing.link.shortest_lag
         flow = np.linalg.matrix_power(self.plant.A, ahead)
@@ -79,6 +79,9 @@ class Setting:
 
 class ControllerTable(Table):
     """A kind that solves no program extends this. The weights give every run its cost."""
+
+    # Its law takes the last measurement, unfiltered, and each value is applied when it arrives.
+    direct: ClassVar[bool] = False
 
     kind: str
     Q: Matrix = optional(1, "The weight of the state: a number, a diagonal or a matrix.")

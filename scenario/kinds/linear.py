@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import replace
+from dataclasses import replace
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -54,6 +55,7 @@ class OwnLaw(ControllerTable):
     direct = True
 
     outputs: Matrix | None = optional(None, "The outputs that the law acts on, numbered from 1.")
+    feedforward: Flag = optional(True, "Add the input that holds the setpoint to the law's own.")
 
     # No key: `complete` derives it from those that are stored.
     law: InstanceOf[LinearLaw] | None = None
@@ -75,7 +77,7 @@ class OwnLaw(ControllerTable):
 
     def make_kind(self) -> Kind:
         assert self.law is not None, "the table is not completed"
-        return catalogue.own_law(self.law)
+        return catalogue.own_law(replace(self.law, feedforward=self.feedforward))
 
     def with_assumed_link(self, place: Place, dt: float | None) -> Self:
         return self.model_copy(update={"assumes": None, "lead": 0})

@@ -41,16 +41,16 @@ class _PythonObject(Rule):
         return {"not": {}}  # no file can hold one
 
 
-_Name = Annotated[str, _VariableName(may_be_empty=False)]
-_NameOrNone = Annotated[str, _VariableName(may_be_empty=True)]
+Name = Annotated[str, _VariableName(may_be_empty=False)]
+NameOrNone = Annotated[str, _VariableName(may_be_empty=True)]
 
 
 class VariablesTable(Table):
-    A: _Name | None = optional(None, "What the file calls A.")
-    B: _Name | None = optional(None, "What the file calls B.")
-    C: _Name | None = optional(None, "What the file calls C, for a [sensor] table.")
-    E: _NameOrNone | None = optional(None, 'What it calls the descriptor matrix, or "" for none.')
-    Ts: _NameOrNone | None = optional(None, 'What it calls the sample time, or "" for none.')
+    A: Name | None = optional(None, "What the file calls A.")
+    B: Name | None = optional(None, "What the file calls B.")
+    C: Name | None = optional(None, "What the file calls C, for a [sensor] table.")
+    E: NameOrNone | None = optional(None, 'What it calls the descriptor matrix, or "" for none.')
+    Ts: NameOrNone | None = optional(None, 'What it calls the sample time, or "" for none.')
 
 
 class PlantTable(Table):

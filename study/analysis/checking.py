@@ -15,6 +15,7 @@ from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.analysis.limit_parts import explain_limit
 from lossyloop.study.analysis.limits import limit_caveat, limits
 from lossyloop.study.analysis.link_findings import describe_links, ignored_delay
+from lossyloop.study.analysis.margins.figures import exact_figures
 
 _FAR_BEYOND = 100  # times the ordinary motion
 
@@ -39,6 +40,7 @@ def check(scenario: Source = None) -> dict[str, Any]:
     reach = max(problem.interval, modes.reachability_index or 0)
     with threadpool_limits(1):
         least_costs = limits(scenario) | explain_limit(scenario)
+        figures = exact_figures(scenario)
         notes = [*scenario.notes, *_weak_guarantee(scenario), *ignored_delay(scenario)]
         stabilised = needs_stabilising(kind.restrict(problem))
     return {
@@ -58,12 +60,13 @@ def check(scenario: Source = None) -> dict[str, Any]:
         **describe_links(scenario),
         "horizon": problem.horizon,
         "interval": 1 if kind.packetised else problem.interval,
-        "variables": Layout(kind.restrict(problem)).size,
+        "variables": 0 if kind.rule else Layout(kind.restrict(problem)).size,
         "stabilised": stabilised,
         "guaranteed": not scenario.reasons,
         "reasons": list(scenario.reasons),
         **least_costs,
         "cost_limit_caveat": limit_caveat(scenario),
+        **figures,
         "notes": notes,
     }
 

@@ -20,6 +20,7 @@ def describe_links(scenario: Scenario) -> dict[str, Any]:
         sensor = {
             "outputs": len(sensing.sensor.C),
             "exact": sensing.sensor.is_exact,
+            "filtered": not scenario.wiring.direct,
             "mean_delivery": sensing.link.effective_losses.mean_delivery,
             "lag_steps": _lags(sensing.link),
         }

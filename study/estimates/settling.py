@@ -71,7 +71,7 @@ def outage_trend(scenario: Scenario, warmup: int) -> Trend:
 def filter_trend(scenario: Scenario, warmup: int) -> Trend:
     """The filter's error starts at x0 less the first estimate, and moves to its steady size."""
     sensing = scenario.wiring.sensing
-    if sensing is None or sensing.sensor.is_exact:
+    if sensing is None or sensing.sensor.is_exact or scenario.wiring.direct or not sensing.kalman:
         return Trend(0.0, 0.0)
     regulator = Regulator(scenario)
     scale = regulator.limit(Feedback.of(scenario), warmup)

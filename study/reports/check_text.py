@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from lossyloop.study.reports.limit_text import limit_facts
+from lossyloop.study.reports.margins_text import margin_facts
 from lossyloop.study.reports.wording import Facts, counted, verdict
 
 Findings = Mapping[str, Any]
@@ -17,6 +18,7 @@ def check_facts(found: Findings) -> Facts:
         *_link_facts(found),
         *_program_facts(found),
         *limit_facts(found),
+        *margin_facts(found),
         ("Stability", verdict(found["reasons"])),
         *_unstable_plant_facts(found),
         *(("Note", note) for note in found["notes"]),
@@ -55,8 +57,9 @@ def _link_facts(found: Findings) -> Facts:
     sensor = found["sensor"]
     if sensor:
         quality = "exactly" if sensor["exact"] else "through a Kalman filter"
+        use = f"the state is known {quality}" if sensor["filtered"] else "used unfiltered"
         facts += [
-            ("Sensor", f"{counted(sensor['outputs'], 'output')}; the state is known {quality}"),
+            ("Sensor", f"{counted(sensor['outputs'], 'output')}; {use}"),
             ("Sensor link", _link_text(sensor["mean_delivery"], sensor["lag_steps"])),
         ]
     return facts
@@ -76,6 +79,8 @@ def _link_text(delivery: float, lags: Mapping[str, int]) -> str:
 
 
 def _program_facts(found: Findings) -> Facts:
+    if not found["variables"]:
+        return []
     text = (
         f"{counted(found['variables'], 'variable')}, horizon {found['horizon']}, "
         f"solved every {counted(found['interval'], 'step')}"

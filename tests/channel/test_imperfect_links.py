@@ -4,11 +4,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import paper
+from support import KIND_NAMES, paper
 
 from lossyloop.launch import run
 from lossyloop.launch.loop import Ring
-from lossyloop.scenario.kinds.registry import KINDS
 
 ROUGH = {
     "delivery": 0.8,
@@ -24,7 +23,7 @@ def rough(**overrides):
     return paper(**{"format": 1, "plant__dt": 1, "channel": ROUGH, "controller__mu": 0} | overrides)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", KIND_NAMES)
 def test_a_rough_link_is_the_same_on_sockets_and_keeps_the_bound(kind):
     scenario = rough(controller__kind=kind, plant__u_max=4, plant__x0=[60, 0, 0])
     apart, together = run(scenario, out="apart"), run(scenario, out="together", in_process=True)

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support import paper, random_scenario
+from support import KIND_NAMES, paper, random_scenario
 
 from lossyloop.actuator.buffer import ActuatorRules
 from lossyloop.actuator.role import Actuator
@@ -15,7 +15,6 @@ from lossyloop.launch.roles import make_plant, make_role
 from lossyloop.protocol.codec import encode
 from lossyloop.protocol.messages import Command
 from lossyloop.protocol.role import UP
-from lossyloop.scenario.kinds.registry import KINDS
 
 
 class Tap:
@@ -39,7 +38,7 @@ def tapped(scenario, withhold=True):
     return list(ring.steps()), tap.commands
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", KIND_NAMES)
 @pytest.mark.parametrize("solver", ["daqp", "piqp"])
 @pytest.mark.parametrize(("x0", "mu"), [(50, 0), (1e9, 0), (1e9, 5)])
 def test_no_input_exceeds_its_bound(kind, solver, x0, mu):
@@ -74,7 +73,7 @@ def test_only_the_drift_constraint_holds_a_lazy_controller():
 
 
 @pytest.mark.parametrize("protocol", ["tp1", "tp2"])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", KIND_NAMES)
 def test_silence_saves_packets_and_changes_nothing(kind, protocol):
     scenario = paper(controller__kind=kind, controller__protocol=protocol)
     (quiet, few), (talkative, many) = tapped(scenario), tapped(scenario, withhold=False)

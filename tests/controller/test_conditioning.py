@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 from plants import CART_POLE, random_plant, random_units
 from scipy.linalg import solve_discrete_are
-from support import BURSTY, cli, paper, random_scenario, scenario_of, sets
+from support import BURSTY, KIND_NAMES, cli, paper, random_scenario, scenario_of, sets
 
 from lossyloop.controller.program.assembly import Program
 from lossyloop.controller.program.stabilised import StabilisedCost
 from lossyloop.controller.solving import stabilised_form
+from lossyloop.controller.solving import stabilised_qp
 from lossyloop.controller.solving.planner import Planner
 from lossyloop.launch import ScenarioError, load_run, load_scenario, plan, run
-from lossyloop.scenario.kinds.registry import KINDS
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study import check, sweep
 
@@ -33,7 +33,7 @@ CART = {
 
 
 @pytest.mark.parametrize("horizon", [4, 10, 20, 200])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", KIND_NAMES)
 def test_the_first_input_is_that_of_lqr_at_any_horizon(kind, horizon):
     scenario = load_scenario(DOUBLING, {"controller.kind": kind, "controller.horizon": horizon})
     assert plan(scenario).eta[0] == pytest.approx(-0.28430703, abs=1e-8)
@@ -60,7 +60,7 @@ def test_every_kind_takes_the_cart_pole_at_horizon_200(kind):
 
 def test_random_plants_in_uneven_units_get_the_lqr_input():
     """The reference is computed in even units, which the product never sees."""
-    refused, cases = 0, list(itertools.product(["stable", "marginal", "unstable"], KINDS)) * 8
+    refused, cases = 0, list(itertools.product(["stable", "marginal", "unstable"], KIND_NAMES)) * 8
     for seed, (stability, kind) in enumerate(cases):
         rng = np.random.default_rng(seed)
         A, B = random_plant(rng, stability)
@@ -152,7 +152,7 @@ def test_saturated_inputs_equal_those_of_a_program_that_keeps_the_states(solver)
 
 
 def test_an_answer_that_is_feasible_but_not_optimal_is_caught(monkeypatch):
-    real = stabilised_form._LeastDistance.solve
+    real = stabilised_qp._LeastDistance.solve
 
     def nudged(self, centre, *drift):
         answer = real(self, centre, *drift)
@@ -160,9 +160,9 @@ def test_an_answer_that_is_feasible_but_not_optimal_is_caught(monkeypatch):
         return answer._replace(v=v, z=np.clip(centre + self._basis @ v, -1, 1))
 
     scenario = load_scenario(CART, {"plant.x0": [0, 0, 0.6, 0]})
-    assert not scenario.kind.plan(scenario.problem, scenario.plant.x0)[1]
-    monkeypatch.setattr(stabilised_form._LeastDistance, "solve", nudged)
-    assert scenario.kind.plan(scenario.problem, scenario.plant.x0)[1]
+    assert not scenario.first_policy()[1]
+    monkeypatch.setattr(stabilised_qp._LeastDistance, "solve", nudged)
+    assert scenario.first_policy()[1]
 
 
 def test_a_pole_beyond_saving_is_still_pushed_back():

@@ -11,6 +11,8 @@ from lossyloop.controller.program.assembly import Program
 from lossyloop.controller.solving import planner as planner_module
 from lossyloop.controller.solving.inspection import Inspection
 from lossyloop.launch import plan
+from lossyloop.controller.ledger import Acks
+from lossyloop.plant.sensor import Readings
 
 P, ZETA, U_MAX = 0.6, 0.5, 2.0
 
@@ -35,24 +37,27 @@ class Loop:
     """Paths of a packetised controller, with actuators that play the last plan to arrive."""
 
     def __init__(self, scenario, paths=1):
-        self.plant, self.control = scenario.plant, scenario.kind.control(scenario.problem)
+        self.plant, self.chain = scenario.plant, scenario.chain(paths)
+        self.control = self.chain.control
         self.held = np.zeros((paths, 20, self.plant.inputs))
 
     def fork(self):
         other = copy.copy(self)
         other.control, other.held = copy.copy(self.control), self.held.copy()
+        other.chain = copy.deepcopy(self.chain, {id(self.control): other.control})
         return other
 
     def step(self, step, states, arrives):
-        states = np.array(states, float)
-        self.decision = decision = self.control.decide(step, states)
-        arrived = decision.matters & np.array(arrives, bool)
-        self.control.acknowledge(step, arrived)
+        states, everywhere = np.array(states, float), np.ones(len(arrives), bool)
+        self.chain.estimator.receive(Readings(step, states[:, None]), everywhere)
+        outcome = self.chain.decide(step)
+        self.decision = outcome.decision
+        arrived = outcome.sent & np.array(arrives, bool)
+        self.chain.ledger.hear(Acks(step, np.where(arrived, step, -1)[:, None]), everywhere)
         for path in np.flatnonzero(arrived):
-            count = decision.offset_counts[path]
+            length = outcome.packets.offset_counts[path] + 1
             self.held[path] = 0
-            self.held[path, 0] = decision.command[path]
-            self.held[path, 1 : count + 1] = decision.offsets[path, :count]
+            self.held[path, :length] = outcome.packets.values[path, :length]
         applied = self.held[:, 0]
         self.held = np.concatenate([self.held[:, 1:], 0 * self.held[:, :1]], axis=1)
         return states @ self.plant.A.T + applied @ self.plant.B.T

@@ -95,7 +95,7 @@ def test_a_mode_is_reachable_or_not_in_any_coordinates_and_units(unit, seed):
     ("changes", "causes"),
     [
         ({"channel__delivery": 0}, ["delivers no packet"]),
-        ({"channel__delay": 1}, ["delivers no packet", "ACKs"]),
+        ({"channel__delay": 1, "format": 1}, ["delivers no packet", "ACKs"]),
         ({"channel__ack_delivery": 0.999}, ["ACKs"]),
         ({"channel__delay": 0.25, "channel__jitter": 0.24}, []),
         ({"controller__drift": "off"}, ["constraint is off"]),
@@ -123,7 +123,7 @@ def test_each_broken_assumption_has_its_reason(changes, causes):
 )
 def test_a_late_packet_counts_as_lost(delay, jitter, reorder, in_time):
     link = {"delivery": 0.6, "delay": delay, "jitter": jitter, "reorder": reorder}
-    found = check(integrator(plant__dt=1, channel=link))
+    found = check(integrator(plant__dt=1, channel=link, actuator__late="drop"))
     assert found["mean_delivery"] == pytest.approx(0.6 * in_time)
 
 

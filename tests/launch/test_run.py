@@ -8,10 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT, cli, cli_json, finish, paper, random_scenario, sets
+from support import KIND_NAMES, ROOT, cli, cli_json, finish, paper, random_scenario, sets
 
 from lossyloop.launch import ScenarioError, load_run, run
-from lossyloop.scenario.kinds.registry import KINDS
 from lossyloop.study import load_sweep
 
 
@@ -42,7 +41,7 @@ def test_one_seed_gives_the_same_bytes_however_it_runs(spawn):
     assert [steps(folder) for folder in Path("runs").iterdir()] == [steps("alone")] * 2
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", KIND_NAMES)
 def test_each_kind_runs_as_four_processes_and_repeats_from_its_folder(kind):
     scenario = random_scenario(5, controller__kind=kind, plant__x0=[90, 0, 0], run__steps=100)
     run(scenario, out="first")
@@ -56,12 +55,7 @@ def test_json_is_the_summary():
         "run", "--out", "here", "--no-report", *sets(run__steps=30, channel__delivery=1)
     )
     assert printed == json.loads(Path("here/summary.json").read_text())
-    assert (printed["format"], printed["status"], printed["steps"], printed["solves"]) == (
-        1,
-        "completed",
-        30,
-        10,
-    )
+    assert (printed["format"], printed["status"], printed["steps"], printed["solves"]) == (2, "completed", 30, 10)
     assert printed["dropped_messages"] == dict.fromkeys(
         ("plant", "controller", "channel", "actuator"), 0
     )
@@ -132,8 +126,8 @@ def test_stored_folders_of_format_1_open():
 
 def test_a_newer_format_asks_for_an_upgrade():
     summary = run(paper(run__steps=2), out="here", in_process=True).summary
-    Path("here/summary.json").write_text(json.dumps(summary | {"format": 2}))
-    with pytest.raises(ScenarioError, match="format 2 needs a newer lossyloop"):
+    Path("here/summary.json").write_text(json.dumps(summary | {"format": 3}))
+    with pytest.raises(ScenarioError, match="format 3 needs a newer lossyloop"):
         load_run("here")
-    with pytest.raises(ScenarioError, match="format 2 needs a newer lossyloop"):
+    with pytest.raises(ScenarioError, match="format 3 needs a newer lossyloop"):
         paper(format=2)

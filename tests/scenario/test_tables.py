@@ -6,11 +6,10 @@ import sys
 import tomllib
 
 import pytest
-from support import BURSTY, ROOT, paper
+from support import BURSTY, KIND_NAMES, ROOT, paper
 
 from lossyloop.channel.laws import gilbert_elliott
 from lossyloop.launch import load_scenario
-from lossyloop.scenario.kinds.registry import KINDS
 from lossyloop.scenario.laws.law import LawTable
 from lossyloop.scenario.laws.registry import LAWS
 from lossyloop.scenario.resolved import unpack
@@ -19,7 +18,7 @@ from lossyloop.scenario.tables.table import required
 from lossyloop.scenario.tables.values import Positive, Probability
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", KIND_NAMES)
 @pytest.mark.parametrize("channel", [{"delivery": 0.7}, BURSTY, {"pattern": "1101"}])
 def test_a_scenario_is_the_same_when_stored_or_packed(kind, channel):
     scenario = paper(controller__kind=kind, channel=channel, controller__assumes=channel)
@@ -27,9 +26,12 @@ def test_a_scenario_is_the_same_when_stored_or_packed(kind, channel):
     assert unpack(json.loads(json.dumps(scenario.packed))).table == scenario.table
 
 
-def test_a_stored_scenario_is_written_again_as_it_was():
+def test_a_stored_scenario_keeps_its_meaning_in_format_2():
     path = ROOT / "tests/data/format-1/run/scenario.toml"
-    assert load_scenario(path).to_toml() == path.read_text()
+    stored, migrated = tomllib.loads(path.read_text()), load_scenario(path).table
+    stored["controller"]["lead"] = 0
+    as_then = {"late": "drop", "idle": "zero", "timing": "ideal"}
+    assert migrated == stored | {"format": 2, "actuator": as_then}
 
 
 def test_the_fingerprint_is_the_first_releases():

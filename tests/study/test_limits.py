@@ -5,10 +5,19 @@ import math
 import numpy as np
 import pytest
 from scipy.linalg import solve_discrete_are
-from support import BURSTY, cli, cli_json, paper, random_scenario, rotation, scenario_of, sets
+from support import (
+    BURSTY,
+    KIND_NAMES,
+    cli,
+    cli_json,
+    paper,
+    random_scenario,
+    rotation,
+    scenario_of,
+    sets,
+)
 
 from lossyloop.launch import ScenarioError, load_scenario
-from lossyloop.scenario.kinds.registry import KINDS
 from lossyloop.study import budget, check, sweep
 from lossyloop.study.reports.budget_text import budget_text
 
@@ -69,7 +78,7 @@ def test_without_any_packet_a_stable_plant_costs_its_open_loop_variance():
 @pytest.mark.parametrize("channel", [{"delivery": 0.4}, BURSTY, {"pattern": "1100010000"}])
 def test_no_controller_beats_the_limit_and_an_unbounded_ppc_meets_it(channel):
     scenario = paper(channel=channel, noise__covariance=5, controller__mu=0, run__steps=450)
-    for cell in sweep(scenario, {"controller.kind": list(KINDS)}, warmup=50, jobs=1).cells:
+    for cell in sweep(scenario, {"controller.kind": list(KIND_NAMES)}, warmup=50, jobs=1).cells:
         assert cell["average_cost"] > cell["cost_limit"] - 3 * cell["average_cost_stderr"]
     ideal = {"controller": {"kind": "ppc", "horizon": 30, "R": 2}, "plant.u_max": 1e3}
     (cell,) = sweep(load_scenario(scenario, ideal), paths=300, warmup=50, jobs=1).cells

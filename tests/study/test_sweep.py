@@ -11,6 +11,7 @@ import psutil
 import pytest
 from support import (
     BURSTY,
+    KIND_NAMES,
     alive,
     cli,
     cli_json,
@@ -24,7 +25,6 @@ from support import (
 
 from lossyloop.launch import ScenarioError, load_scenario, run
 from lossyloop.launch.record.metrics import METRICS
-from lossyloop.scenario.kinds.registry import KINDS
 from lossyloop.study import load_sweep, sweep
 from lossyloop.study.sweeps.paths import blocks
 
@@ -42,7 +42,7 @@ SWEEP = ["sweep", *GRID, "--no-report", *sets(run__steps=400)]
 @pytest.mark.parametrize(
     "scenario",
     [
-        *(paper(controller__kind=kind, run__seed=3) for kind in KINDS),
+        *(paper(controller__kind=kind, run__seed=3) for kind in KIND_NAMES),
         paper(controller__mu=0, channel=BURSTY),
         paper(controller__solver="piqp"),
         paper(channel__ack_delivery=0.7),

@@ -30,7 +30,7 @@ from lossyloop.scenario.files.models.variables import (
 from lossyloop.scenario.files.text import BadFile, decode
 
 _PERIODS = ("Ts", "dt", "tsam", "lti.tsam")  # MATLAB, Python, and Octave's control package
-_DEAD_TIMES = ("InputDelay", "OutputDelay", "InternalDelay")
+DEAD_TIMES = ("InputDelay", "OutputDelay", "InternalDelay")
 _WORST_CONDITION = 1e12
 
 
@@ -38,6 +38,10 @@ def read_model(
     data: bytes, file_name: str, names: Mapping[str, str], *, outputs: bool = False
 ) -> Model:
     """`names` may map A, B, C, E and Ts. An empty name says that there is no E or Ts."""
+    return from_variables(read_variables(data, file_name), names, outputs=outputs)
+
+
+def read_variables(data: bytes, file_name: str) -> Variables:
     suffix = PurePath(file_name).suffix.lower()
     if suffix == ".npz":
         variables = npz_variables(data)
@@ -49,7 +53,7 @@ def read_model(
         variables = mat_variables(data)
     else:
         raise BadFile('is no .mat, .npz or .json file. For CSV, write A = "A.csv" and B = "B.csv".')
-    return from_variables(variables, names, outputs=outputs)
+    return variables
 
 
 def from_system(system: Any, *, outputs: bool = False) -> Model:
@@ -82,10 +86,10 @@ def from_variables(
     if descriptor:
         A, B = _solve_descriptor(descriptor, matrix(variables, descriptor), A, B)
     owner, _ = split_name(pair.A)
-    dt, continuous = _sample_time(variables, owner, names.get("Ts"))
+    dt, continuous = sample_time(variables, owner, names.get("Ts"))
     if dt and continuous is None and _holds_sampled_copy(variables, A, dt):
         continuous = True
-    for name in (owner + field for field in _DEAD_TIMES):
+    for name in (owner + field for field in DEAD_TIMES):
         if isinstance(variables.get(name), np.ndarray | float | int) and np.any(variables[name]):
             notes.append(f"The model file's {name} is left out: absorb it into A and B first.")
     C = _output_matrix(variables, pair, names.get("C")) if outputs else None
@@ -185,8 +189,8 @@ def _solve_descriptor(name: str, E: Array, A: Array, B: Array) -> tuple[Array, A
     )
 
 
-def _sample_time(
-    variables: Variables, owner: str, named: str | None
+def sample_time(
+    variables: Variables, owner: str, named: str | None, names_key: str = "plant.variables"
 ) -> tuple[float | None, bool | None]:
     """The period, and whether time is continuous. MATLAB writes 0 for that, and -1 for unstated."""
     if named == "":
@@ -205,7 +209,7 @@ def _sample_time(
     if len(times) > 1 or not np.allclose(periods, periods[:1], rtol=1e-6, atol=0):
         found = " and ".join(f"{name} = {value:g}" for name, value in stated.items())
         raise BadFile(
-            f"has {found}, which disagree. Name the model's sample time in plant.variables, "
+            f"has {found}, which disagree. Name the model's sample time in {names_key}, "
             f'such as Ts = "{next(iter(stated))}", or Ts = "" for none.'
         )
     period = periods[-1] if periods else None
