@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from dataclasses import replace
 from typing import Annotated, Any, Self
 
 import numpy as np

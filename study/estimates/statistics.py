@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from lossyloop.launch.record.metrics import OPTIONAL_METRICS
 from lossyloop.plant.model import Array
 from lossyloop.study.sweeps.paths import PATH_METRICS, Arrays
 
@@ -65,11 +66,14 @@ class Sample(Mean):
 
 
 def metric_matrix(result: Arrays) -> Array:
-    return np.column_stack([result[name] for name in AVERAGED])
+    """A metric that the scenario does not have is NaN."""
+    absent = np.full(len(result["diverged"]), math.nan)
+    return np.column_stack([result.get(name, absent) for name in AVERAGED])
 
 
 def named(mean: Mean) -> dict[str, Any]:
     fields: dict[str, Any] = {}
     for name, value, error in zip(AVERAGED, mean.value.tolist(), mean.stderr.tolist(), strict=True):
-        fields |= {name: value, f"{name}_stderr": error}
+        if name not in OPTIONAL_METRICS or not math.isnan(value):
+            fields |= {name: value, f"{name}_stderr": error}
     return fields

@@ -6,6 +6,7 @@ from typing import Any
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.reports.wording import (
     LABELS,
+    OPTIONAL_LABELS,
     Facts,
     counted,
     number,
@@ -21,6 +22,9 @@ def run_facts(summary: Mapping[str, Any], scenario: Scenario) -> Facts:
 
 def metric_facts(summary: Mapping[str, Any]) -> Facts:
     facts = {label: number(summary[name]) for name, label in LABELS.items() if name in summary}
+    for name, label in OPTIONAL_LABELS.items():
+        if summary.get(name) is not None:
+            facts[label] = number(summary[name])
     if summary.get("solve_seconds"):
         median_ms = 1e3 * summary["solve_seconds"]["median"]
         fallbacks = counted(summary["solver_fallbacks"], "fallback")

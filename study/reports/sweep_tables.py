@@ -5,7 +5,14 @@ from typing import Any
 
 from lossyloop.study.estimates.doubts import DOUBTS, notes_of
 from lossyloop.study.reports.sweep_labels import Labels, short_keys
-from lossyloop.study.reports.wording import LABELS, NO_CONTROLLER, counted, number, with_error
+from lossyloop.study.reports.wording import (
+    LABELS,
+    NO_CONTROLLER,
+    OPTIONAL_LABELS,
+    counted,
+    number,
+    with_error,
+)
 from lossyloop.study.sweeps.store import Sweep
 
 TextTable = tuple[list[str], list[list[str]]]
@@ -19,7 +26,9 @@ def cells_table(sweep: Sweep, metrics: Iterable[str]) -> TextTable:
         for key, label in (("cost_limit", "Limit"), ("tp1_cost_limit", "TP1 limit"))
         if "average_cost" in names and any(key in cell for cell in cells)
     }
-    header = [*(LABELS[name] for name in names), *limits.values()]
+    if "average_cost" in names:
+        names += [name for name in OPTIONAL_LABELS if any(name in cell for cell in cells)]
+    header = [*((LABELS | OPTIONAL_LABELS)[name] for name in names), *limits.values()]
     rows = [[*_estimates(cell, names), *(_limit(cell, key) for key in limits)] for cell in cells]
     shares = [diverged_text(cell) for cell in cells]
     if any(cell["diverged"] for cell in cells):
@@ -112,4 +121,4 @@ def _limit(cell: Mapping[str, Any], key: str) -> str:
 def _estimates(record: Mapping[str, Any], names: list[str]) -> list[str]:
     if record["diverged"]:
         return ["n/a"] * len(names)
-    return [with_error(record[name], record[f"{name}_stderr"]) for name in names]
+    return [with_error(record.get(name), record.get(f"{name}_stderr")) for name in names]

@@ -15,6 +15,11 @@ LABELS = {
     "max_abs_input": "Largest input",
     "solves": "Solves",
 }
+# Only a scenario with a reference, or with state limits, has these.
+OPTIONAL_LABELS = {
+    "tracking_rms": "Tracking error (rms)",
+    "limit_violation_percent": "Over a limit (%)",
+}
 NO_CONTROLLER = "infinite: no controller can work on this link"
 
 

@@ -83,7 +83,7 @@ def describe_difference(
     gaps: Sample, cell: Mapping[str, Any], baseline: Mapping[str, Any]
 ) -> dict[str, Any]:
     doubts = [doubt for doubt in _SHARED if doubt in cell["doubts"] + baseline["doubts"]]
-    rounding = 1e-6 * np.array([baseline[name] for name in AVERAGED])
+    rounding = 1e-6 * np.array([baseline.get(name, math.nan) for name in AVERAGED])
     if not doubts and _is_lopsided(gaps, rounding):
         doubts = ["rare_differences"]
     return named(gaps) | {"doubts": doubts}

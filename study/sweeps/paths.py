@@ -15,12 +15,12 @@ from lossyloop.channel.laws import BLOCK, Mask, TraceLoss
 from lossyloop.controller.solving.planner import solves_in_batches
 from lossyloop.launch.batch_loop import BatchLoop
 from lossyloop.launch.chance import chances
-from lossyloop.launch.record.metrics import METRICS, Totals
+from lossyloop.launch.record.metrics import METRICS, OPTIONAL_METRICS, Totals
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.protocol.codec import command_size
 from lossyloop.scenario.resolved import PackedScenario, Scenario, unpack
 
-PATH_METRICS = (*METRICS, "solves", "solver_fallbacks")
+PATH_METRICS = (*METRICS, *OPTIONAL_METRICS, "solves", "solver_fallbacks")
 QUARTERED = ("average_cost", "mean_square_state")  # also measured in each quarter of a run
 HALVES = ("even", "odd")  # of the paths, by their numbers
 

@@ -11,7 +11,6 @@ from support import BURSTY, KIND_NAMES, cli, paper, random_scenario, scenario_of
 
 from lossyloop.controller.program.assembly import Program
 from lossyloop.controller.program.stabilised import StabilisedCost
-from lossyloop.controller.solving import stabilised_form
 from lossyloop.controller.solving import stabilised_qp
 from lossyloop.controller.solving.planner import Planner
 from lossyloop.launch import ScenarioError, load_run, load_scenario, plan, run

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from support import random_scenario, rotation, scenario_of
 
+from lossyloop.controller.ledger import Acks
 from lossyloop.controller.program.assembly import Program
 from lossyloop.controller.solving import planner as planner_module
 from lossyloop.controller.solving.inspection import Inspection
 from lossyloop.launch import plan
-from lossyloop.controller.ledger import Acks
 from lossyloop.plant.sensor import Readings
 
 P, ZETA, U_MAX = 0.6, 0.5, 2.0
@@ -152,10 +152,8 @@ def test_paths_together_get_what_each_would_alone(monkeypatch, first_step, solve
             one = loop.decision
             assert one.offset_counts.tolist() == [all_paths.offset_counts[path]]
             assert one.solved.tolist() == [all_paths.solved[path]]
-            if all_paths.fell_back is not None:
-                assert all_paths.fell_back.dtype == bool
-                assert all_paths.fell_back[path] == (solver_fails and one.solved[0])
-            assert (one.fell_back is not None) == one.solved[0]
+            assert all_paths.fell_back.dtype == bool
+            assert all_paths.fell_back[path] == (solver_fails and one.solved[0])
 
 
 def test_a_guard_that_joins_late_keeps_to_the_intervals_and_shortens_its_plan_each_step():

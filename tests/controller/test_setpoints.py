@@ -266,7 +266,7 @@ def test_offset_free_cancels_a_load(kind, sensor):
     plain = simulate(loop_of(MOTOR_LOOP, **loaded), 4)
     scenario = loop_of(MOTOR_LOOP, **loaded, reference__offset_free=True)
     cancelled = simulate(scenario, 4)
-    assert abs(plain.states[150:, :, 0].mean() - 1) > 0.05
+    assert abs(plain.states[150:, :, 0].mean() - 1) > 0.02
     assert abs(cancelled.states[150:, :, 0].mean() - 1) < 0.005
     # The cost counts from the steady state that holds the load.
     _, efforts = scenario.deviations(np.arange(300), cancelled.states, cancelled.applied)

@@ -55,7 +55,12 @@ def test_json_is_the_summary():
         "run", "--out", "here", "--no-report", *sets(run__steps=30, channel__delivery=1)
     )
     assert printed == json.loads(Path("here/summary.json").read_text())
-    assert (printed["format"], printed["status"], printed["steps"], printed["solves"]) == (2, "completed", 30, 10)
+    assert (printed["format"], printed["status"], printed["steps"], printed["solves"]) == (
+        2,
+        "completed",
+        30,
+        10,
+    )
     assert printed["dropped_messages"] == dict.fromkeys(
         ("plant", "controller", "channel", "actuator"), 0
     )
