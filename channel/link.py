@@ -136,6 +136,18 @@ class LinkModel:
         """Of the packets that are used."""
         return len(self.lag_chances) - 1
 
+    @property
+    def longest_needed_lag(self) -> int:
+        """The same, without a record's stragglers, which newer packets overtake."""
+        if self.delays is None:
+            return self.longest_lag
+        positions = np.arange(self.period + self.longest_lag + 2)
+        lags = self.lag_of(self.replayed_transit(positions))
+        arrivals = np.where(self.recorded_delivery(positions), positions + lags, ANY_LAG)
+        first_from_here_on = np.minimum.accumulate(arrivals[::-1])[::-1]
+        waits = (first_from_here_on - positions)[: self.period]
+        return min(int(waits.max()) + (self.reorder > 0), self.longest_lag)
+
     def lag_quantile(self, share: float) -> int:
         """The lag within which that share of the usable packets arrive."""
         within = np.cumsum(self.lag_chances)
@@ -177,12 +189,19 @@ class LinkModel:
         return self.markov_losses.thinned(self.punctuality)
 
     def longest_outage(self, chance: float, most: int) -> int:
-        """The number of losses in a row that is no likelier than `chance`, but at most `most`."""
+        """The number of losses in a row that is no likelier than `chance`, but at most `most`.
+
+        The longest in a record counts however rare it is, since every replay meets it.
+        """
+        arrivals = np.flatnonzero(self.recorded_delivery(np.arange(self.period)))
+        if not len(arrivals):
+            return most
+        recorded = int(np.diff(arrivals, append=arrivals[0] + self.period).max()) - 1
         law = self.effective_losses
         belief = law.stationary
         for length in range(most):
             belief = (belief * (1 - law.delivery)) @ law.transition
-            if belief.sum() <= chance:
+            if belief.sum() <= chance and length >= recorded:
                 return length
         return most
 

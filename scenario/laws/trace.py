@@ -35,7 +35,7 @@ class _Pattern(Rule):
         return {"anyOf": [listed, {"type": "string", "pattern": r"^[\[\]01,;\s]+$"}]}
 
 
-class _Column(Rule):
+class ColumnRule(Rule):
     def check(self, value: Any, place: Place) -> str:
         return str(value)
 
@@ -48,7 +48,7 @@ class Trace(LawTable):
         None, '1 for delivered and 0 for lost, as [1, 0, 1] or "101".'
     )
     file: File | None = optional(None, "A log of ping, fping or mtr, or a table, to replay.")
-    column: Annotated[str, _Column()] | None = optional(
+    column: Annotated[str, ColumnRule()] | None = optional(
         None, "The name or number of the table's column; or fping's host, or mtr's hop."
     )
 
@@ -78,11 +78,13 @@ class Trace(LawTable):
         with place.at("file").reading(path):
             trace = read_trace(path, self.column)
         place.notes.extend(f"{path.name}: {note}" for note in trace.notes)
+        if trace.why_untimed:
+            place.notes.append(f"Delays cannot be judged, as {path.name} {trace.why_untimed}")
         slow = np.count_nonzero(trace.round_trips > 2 * dt) if dt else 0
         if slow:
             place.notes.append(
                 f"{slow:,} replies in {path.name} took over a step each way, yet count as "
-                f"delivered: set {place.name}.delay and jitter to model lateness."
+                f"delivered: name the log in {place.name}.delays to replay them."
             )
         return _digits(trace.pattern)
 

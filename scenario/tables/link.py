@@ -2,28 +2,50 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Self
 
+import numpy as np
 from pydantic import InstanceOf
 
+from lossyloop.channel.laws import TraceLoss
 from lossyloop.channel.link import LinkModel
+from lossyloop.scenario.laws.delays import LONGEST_DELAY as LONGEST_DELAY
+from lossyloop.scenario.laws.delays import UNITS, DelaysRule, Record, read_record
 from lossyloop.scenario.laws.law import LawTable
 from lossyloop.scenario.laws.registry import law_keys, read_law
+from lossyloop.scenario.laws.trace import ColumnRule
 from lossyloop.scenario.place import Place
+from lossyloop.scenario.tables.matrix import MatrixValue
 from lossyloop.scenario.tables.table import Keys, Table, optional
-from lossyloop.scenario.tables.values import NonNegative, Probability
+from lossyloop.scenario.tables.values import Choice, Flag, NonNegative, Positive, Probability
 
-LONGEST_DELAY = 250  # steps
+_LOG_KEYS = ("delays_unit", "delays_one_way")
 
 
 class LinkTable(Table):
     """A link that carries no ACKs."""
+
+    perfect_by_default: ClassVar[bool] = False
 
     law: InstanceOf[LawTable]  # no key: the law's keys are written among the link's own
     delay: NonNegative = optional(0, "Seconds each way.")
     jitter: NonNegative = optional(0, "A transit takes delay, give or take so many seconds.")
     duplicate: Probability = optional(0, "The probability that a packet arrives twice.")
     reorder: Probability = optional(0, "The probability that a packet is held back for a step.")
+    delays: Annotated[MatrixValue | Path, DelaysRule()] | None = optional(
+        None, "A log, or a list of one-way seconds with nan for lost, to replay in order."
+    )
+    delays_period: Positive | None = optional(None, "The seconds between the packets of delays.")
+    delays_unit: Annotated[str, Choice(UNITS)] | None = optional(
+        None, "The unit of the log's delays, if its header gives none."
+    )
+    delays_one_way: Flag | None = optional(
+        None, "Whether the log's times are one way. Round trips are halved."
+    )
+    column: Annotated[str, ColumnRule()] | None = optional(
+        None, "The name or number of the table's column; or fping's host, or mtr's hop."
+    )
 
     @property
     def kind(self) -> str:
@@ -31,11 +53,14 @@ class LinkTable(Table):
 
     @classmethod
     def known_keys(cls) -> Keys:
-        own = [(key, field) for key, field in super().known_keys() if key != "law"]
+        own = [(key, field) for key, field in super().known_keys() if key not in ("law", "column")]
         return law_keys() + own
 
     @classmethod
     def read(cls, values: Mapping[str, Any], place: Place) -> Self:
+        names_a_law = any(key in values for key, _ in law_keys() if key != "column")
+        if not names_a_law and (cls.perfect_by_default or "delays" in values):
+            values = {**values, "delivery": 1}
         return super().read({**values, "law": read_law(values, place)}, place)
 
     def stored(self) -> dict[str, Any]:
@@ -46,12 +71,76 @@ class LinkTable(Table):
     def complete(self, place: Place, dt: float | None) -> Self:
         """This table with its files read, for a plant whose step takes `dt` seconds."""
         law = self.law.complete(place, dt)
-        for key, seconds in (("delay", self.delay), ("jitter", self.jitter)):
+        timing = {"delay": self.delay, "jitter": self.jitter, "delays": self.delays}
+        for key, seconds in timing.items():
             if seconds and dt is None:
                 raise place.at(key).error(
                     "is in seconds, so it needs plant.dt, the seconds per step."
                 )
-        return self.model_copy(update={"law": law})
+        self._require_delays_for_their_keys(place)
+        table = self.model_copy(update={"law": law, "column": None})
+        if self.delays is None:
+            return table
+        assert dt is not None
+        self._require_one_timing(place)
+        record = self._read_record(place)
+        record.explain(place, dt)
+        delivery = law.losses().mean_delivery
+        if delivery < 1:
+            place.notes.append(
+                f"Besides any packets that {place.name}.delays loses, the {law.kind} law of "
+                f"[{place.name}] loses {100 * (1 - delivery):.3g}%."
+            )
+        replayed = {"delays": MatrixValue(record.delays), "delays_period": record.period}
+        displaced = {"delay": 0.0, "jitter": 0.0, **dict.fromkeys(_LOG_KEYS)}
+        return table.model_copy(update=replayed | displaced)
+
+    def _require_delays_for_their_keys(self, place: Place) -> None:
+        for key in _LOG_KEYS:
+            if getattr(self, key) is not None and not isinstance(self.delays, Path):
+                raise place.at(key).error(
+                    f"is only for a log in {place.name}.delays: all else is in seconds, one way. "
+                    "Remove it."
+                )
+        if self.delays_period is not None and self.delays is None:
+            raise place.at("delays_period").error(f"needs {place.name}.delays. Remove it.")
+
+    def _require_one_timing(self, place: Place) -> None:
+        """An override of `delays` takes the place of the file's delay and jitter."""
+        for key, seconds in (("delay", self.delay), ("jitter", self.jitter)):
+            if seconds and (place.at(key).overridden or not place.at("delays").overridden):
+                raise place.at(key).error(
+                    f"is given beside {place.name}.delays, which has each packet's own. "
+                    "Remove one of them."
+                )
+
+    def _read_record(self, place: Place) -> Record:
+        if not isinstance(self.delays, Path):
+            assert self.record is not None
+            return self.record
+        return read_record(
+            self.delays,
+            place,
+            column=self.column,
+            unit=self.delays_unit,
+            one_way=self.delays_one_way,
+            period=self.delays_period,
+        )
+
+    @property
+    def record(self) -> Record | None:
+        """The replayed delays of a completed table."""
+        if not isinstance(self.delays, MatrixValue):
+            return None
+        return Record(self.delays.array, self.delays_period)
+
+    def note_unplayed_delays(self, place: Place, dt: float | None, steps: int) -> None:
+        recorded = self.record.steps(dt) if self.record and dt else 0
+        if recorded > steps:
+            place.notes.append(
+                f"Only the first {steps:,} of the {recorded:,} steps of {place.name}.delays are "
+                "replayed: raise run.steps to meet them all."
+            )
 
     def require_short_delay(self, place: Place, dt: float | None) -> None:
         """For a link whose late packets are used, and so must be kept."""
@@ -71,24 +160,26 @@ class LinkTable(Table):
 
     def link(self, dt: float | None, *, usable_lag: int, on_ticks: bool) -> LinkModel:
         """The model of a completed table, with its times in steps of `dt` seconds."""
+        losses = self.law.losses()
+        delays = self.record.transits(dt) if self.record and dt else None
+        if delays is not None and losses.mean_delivery == 1 and np.isnan(delays).any():
+            losses = TraceLoss(~np.isnan(delays))
         return LinkModel(
-            losses=self.law.losses(),
+            losses=losses,
             delay=self.delay / (dt or 1),
             jitter=self.jitter / (dt or 1),
             duplicate=self.duplicate,
             reorder=self.reorder,
             usable_lag=usable_lag,
             on_ticks=on_ticks,
+            delays=delays,
         )
 
 
 class SensorLinkTable(LinkTable):
     """[sensor.channel], which loses nothing unless it says so."""
 
-    @classmethod
-    def read(cls, values: Mapping[str, Any], place: Place) -> Self:
-        names_a_law = any(key in values for key, _ in law_keys())
-        return super().read(values if names_a_law else {**values, "delivery": 1}, place)
+    perfect_by_default = True
 
 
 class ChannelTable(LinkTable):

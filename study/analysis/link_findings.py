@@ -24,7 +24,12 @@ def describe_links(scenario: Scenario) -> dict[str, Any]:
             "mean_delivery": sensing.link.effective_losses.mean_delivery,
             "lag_steps": _lags(sensing.link),
         }
-    return {"lag_steps": _lags(scenario.link), "lead": scenario.wiring.lead, "sensor": sensor}
+    return {
+        "lag_steps": _lags(scenario.link),
+        "lead": scenario.wiring.lead,
+        "sensor": sensor,
+        "replayed_steps": scenario.steps if Feedback.of(scenario).is_replayed else None,
+    }
 
 
 def _lags(link: LinkModel) -> dict[str, int]:

@@ -26,7 +26,10 @@ def limit_facts(found: Mapping[str, Any]) -> Facts:
     if math.isinf(floor):
         reason = "noise drives a mode that the inputs cannot reach, so no link would do"
         return [("Least possible cost", f"infinite: {reason}")]
-    facts = [("Least possible cost", limit_text(limit))]
+    span = ""
+    if found["replayed_steps"] and math.isfinite(limit):
+        span = f", over the {found['replayed_steps']:,} steps that a run replays"
+    facts = [("Least possible cost", limit_text(limit) + span)]
     parts = found["cost_limit_parts"]
     if parts and limit and without:
         facts.append(("Made up of", _parts_text(parts, limit)))

@@ -148,6 +148,11 @@ def knob_for(scenario: Scenario, key: str) -> Knob:
         return Delivery(link_name, table)
     if key != f"{link_name}.delay":
         raise ScenarioError(f"A budget cannot search {key!r}. Choose from {', '.join(KEYS)}.")
+    if table.delays is not None:
+        raise ScenarioError(
+            f"{scenario.name}: {link_name}.delays gives each packet its own delay, so there is "
+            "no one delay to search. Put a loss law, and any jitter, in its place."
+        )
     if scenario.plant.dt is None:
         raise ScenarioError(
             f"{scenario.name}: {key} is in seconds, so it needs plant.dt, the seconds per step."

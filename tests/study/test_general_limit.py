@@ -127,6 +127,7 @@ def spiral(**overrides):
 
 JITTERY = BURSTY | {"delay": 2.2, "jitter": 1.9, "reorder": 0.3}
 PATTERN = {"pattern": "1100010110111"}
+DELAYS = {"delays": [0.5, 6.2, 4.1, 3, math.nan, 1, 9, 0, 2.5, 1]}
 
 
 @pytest.mark.parametrize(
@@ -137,8 +138,11 @@ PATTERN = {"pattern": "1100010110111"}
         {"channel": JITTERY, "actuator__late": "drop", "controller__lead": 2},
         {"channel": PATTERN | {"delay": 2, "jitter": 1.5}, "sensor__channel": JITTERY},
         {"channel": JITTERY, "sensor__channel": PATTERN | {"delay": 3}},
+        {"channel": DELAYS | BURSTY | {"reorder": 0.3}, "sensor__channel": JITTERY},
+        {"channel": DELAYS | PATTERN, "sensor__channel": DELAYS | {"delivery": 0.7}},
+        {"channel": DELAYS | {"delivery": 0.8}, "actuator__late": "drop", "controller__lead": 3},
     ],
-    ids=["both links", "tick", "drop", "trace", "sensor trace"],
+    ids=["both links", "tick", "drop", "trace", "sensor trace", "delays", "two", "late delays"],
 )
 def test_the_limit_agrees_with_sampled_ages(changes):
     scenario = spiral(run__steps=750, **changes)

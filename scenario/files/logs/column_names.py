@@ -33,7 +33,10 @@ _MEASURES = _set(
 )
 _SEQUENCES = _set("seq seqno seqnum seqnr sequence sequenznummer counter fcnt sn")
 _DELAYS = _set("rtt delay latency roundtrip trip ping latenz laufzeit latence latencia")
-_OTHER_THAN_A_ROUND_TRIP = _set("one oneway owd up down uplink downlink min max avg mean jitter")
+_ROUND_TRIPS = _set("rtt roundtrip trip ping")
+_DIRECTIONS = _set("one up down uplink downlink")
+_SUMMARIES = _set("min max avg mean jitter")
+_CLOCKS = _set("t time timestamp stamp ts clock elapsed zeit temps tiempo")
 _UNITS = {
     **dict.fromkeys(("s", "sec", "secs", "seconds"), 1.0),
     **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 1e-3),
@@ -100,8 +103,25 @@ def is_delay(name: str) -> bool:
     return bool(words & _DELAYS) and (words & _DELAYS != {"ping"} or unit_of(name) is not None)
 
 
-def is_round_trip(name: str) -> bool:
-    return is_delay(name) and not _words(name) & _OTHER_THAN_A_ROUND_TRIP
+def is_one_way(name: str) -> bool:
+    words = _words(name)
+    if words & {"oneway", "owd"} or words >= {"one", "way"}:
+        return True
+    return is_delay(name) and bool(words & _DIRECTIONS) and not says_round_trip(name)
+
+
+def says_round_trip(name: str) -> bool:
+    words = _words(name)
+    return bool(words & _ROUND_TRIPS) and not words & {"half"}
+
+
+def is_summary(name: str) -> bool:
+    """Such as a mean of many packets' delays."""
+    return bool(_words(name) & _SUMMARIES)
+
+
+def is_clock(name: str) -> bool:
+    return bool(_words(name) & _CLOCKS) and not is_delay(name) and not is_one_way(name)
 
 
 def unit_of(name: str) -> float | None:

@@ -1,7 +1,7 @@
 """What a log of a link can say: the fate of each packet, or only how many arrived."""
 
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -10,14 +10,32 @@ from lossyloop.scenario.files.text import BadFile
 
 MOST_PACKETS = 10**8
 NAME_IT = "in channel.column, or with --column"
+GIVE_UNIT = "in channel.delays_unit, or with --unit"
 UNSEEN_END = "The log has no totals, so requests lost after its last line are not counted."
 
 
 class Trace(NamedTuple):
     pattern: Mask
     reading: str = "1 as delivered"  # how the file was understood
-    round_trips: Array = np.empty(0)  # seconds, one for each reply that has one, in sending order
+    times: Array = np.empty(0)  # seconds for each packet, NaN where it has none; or empty
     notes: tuple[str, ...] = ()
+    one_way: bool = False  # whether the times are one way, and not round trips
+    says_its_way: bool = True  # False if the log leaves that open
+    period: float | None = None  # the seconds between packets, where the log tells
+    why_untimed: str = ""  # for a log with delays that cannot be used, as a BadFile's text
+
+    @property
+    def known_times(self) -> Array:
+        return self.times[~np.isnan(self.times)]
+
+    @property
+    def round_trips(self) -> Array:
+        return 2 * self.known_times if self.one_way else self.known_times
+
+    def told(self, *, one_way: bool | None, period: float | None) -> Self:
+        """With what the user knows in place of what the log suggests."""
+        trace = self._replace(period=period or self.period)
+        return trace if one_way is None else trace._replace(one_way=one_way, says_its_way=True)
 
 
 class Counts(NamedTuple):
@@ -28,7 +46,7 @@ class Counts(NamedTuple):
 
 class Run(NamedTuple):
     sent: int
-    replies: dict[int, float]  # from 0 for the first request, to its round trip in seconds or NaN
+    replies: dict[int, float]  # from 0 for the first request, to its time in seconds or NaN
 
 
 def join_runs(runs: Collection[Run], reading: str, notes: Collection[str] = ()) -> Trace:
@@ -36,12 +54,15 @@ def join_runs(runs: Collection[Run], reading: str, notes: Collection[str] = ()) 
     if sum(run.sent for run in runs) > MOST_PACKETS:
         raise BadFile(f"covers more than {MOST_PACKETS:,} packets. Use a part of it.")
     patterns = []
+    times = []
     for run in runs:
         pattern = np.zeros(run.sent, bool)
         pattern[list(run.replies)] = True
         patterns.append(pattern)
-    times = np.array([run.replies[index] for run in runs for index in sorted(run.replies)])
-    return Trace(np.concatenate(patterns), reading, times[~np.isnan(times)], tuple(notes))
+        run_times = np.full(run.sent, np.nan)
+        run_times[list(run.replies)] = list(run.replies.values())
+        times.append(run_times)
+    return Trace(np.concatenate(patterns), reading, np.concatenate(times), tuple(notes))
 
 
 def seconds(milliseconds: str) -> float:

@@ -13,8 +13,9 @@ import numpy as np
 
 from lossyloop.channel.laws import Array
 from lossyloop.scenario.files.logs import column_names as names
-from lossyloop.scenario.files.logs.measured import NAME_IT, Trace
+from lossyloop.scenario.files.logs.measured import GIVE_UNIT, NAME_IT, Trace
 from lossyloop.scenario.files.logs.sequences import counts_up, from_sequence, has_gaps
+from lossyloop.scenario.files.logs.timing import usual_gap
 from lossyloop.scenario.files.tables import Table, require_clear_marks, to_number
 from lossyloop.scenario.files.text import BadFile
 
@@ -70,31 +71,59 @@ class _Column:
         return BadFile(f"has {self.cells[index][:40]!r} on line {self.lines[index]}. {mend}")
 
 
-def trace_from_table(table: Table, column: str | None) -> Trace:
+def trace_from_table(table: Table, column: str | None, unit: str | None = None) -> Trace:
+    """`unit` is that of the delays, for a header that gives none."""
     columns = _columns(table)
     if len(columns) == 1:
         _require_true_header(table)
     chosen = _choose(columns) if column is None else _find(columns, column)
-    may_be_flags = chosen.is_binary and not names.unit_of(chosen.name)
-    if names.is_delay(chosen.name) and not may_be_flags:
-        return _from_delays(chosen, alone=len(columns) == 1)
-    notes = []
-    try:
-        times = _round_trips(columns)
-    except BadFile as error:
-        times = np.full(len(table.rows), np.nan)
-        notes.append(f"Round trips are left out, as the log {error}")
-    if _holds_sequence(chosen, named_by_user=column is not None):
+    named_by_user = column is not None
+    if _holds_delays(chosen, unit, named_by_user):
+        trace = _from_delays(chosen, alone=len(columns) == 1)
+        timed: _Column | None = chosen
+        if names.is_summary(chosen.name) and not named_by_user:
+            timed = None
+    else:
+        trace = None
+        timed = _delays_beside(columns)
+    times, why_untimed = _times(timed, unit, len(table.rows))
+    if trace is None and _holds_sequence(chosen, named_by_user):
         trace = from_sequence(chosen.integers or [], chosen.label, times.tolist())
-        return trace._replace(notes=(*trace.notes, *notes))
-    trace = _from_flags(chosen)
+    else:
+        trace = trace or _from_marks(chosen, columns)
+        times = np.where(trace.pattern, times, np.nan)
+        trace = trace._replace(times=times, period=_period(columns, timed))
+    name = timed.name if timed else ""
+    return trace._replace(
+        one_way=names.is_one_way(name),
+        says_its_way=names.is_one_way(name) or names.says_round_trip(name),
+        why_untimed=why_untimed,
+    )
+
+
+def _holds_delays(column: _Column, unit: str | None, named_by_user: bool) -> bool:
+    has_unit = unit is not None or names.unit_of(column.name) is not None
+    if _is_named_as_delay(column):
+        return has_unit or not column.is_binary
+    if names.flag_named(column.name) or names.is_sequence(column.name) or column.is_binary:
+        return False
+    if unit is not None:
+        return True
+    return has_unit and named_by_user and not _holds_sequence(column, named_by_user)
+
+
+def _is_named_as_delay(column: _Column) -> bool:
+    return names.is_delay(column.name) or names.is_one_way(column.name)
+
+
+def _from_marks(chosen: _Column, columns: list[_Column]) -> Trace:
+    notes = []
     gapped = _gapped_sequence(columns)
     if gapped:
         notes.append(f"Column {gapped.label!r} skips numbers, which are not counted as losses.")
     if len(columns) == 1 and _has_empty_lines(chosen):
         notes.append("Lines without a value are skipped, and not counted as losses.")
-    round_trips = times[trace.pattern & ~np.isnan(times)]
-    return Trace(trace.pattern, trace.reading, round_trips, tuple(notes))
+    return _from_flags(chosen)._replace(notes=tuple(notes))
 
 
 def _columns(table: Table) -> list[_Column]:
@@ -161,6 +190,7 @@ def _choose(columns: list[_Column]) -> _Column:
         return named[0][1]  # to be refused for its faulty cell
     elif not named and not gapped:
         delays = [column for column in columns if names.is_delay(column.name)]
+        delays = delays or [column for column in columns if names.is_one_way(column.name)]
         if len(delays) == 1 and not any(map(_may_mark_losses, columns)):
             return delays[0]
     raise BadFile(
@@ -181,7 +211,7 @@ def _mostly_binary(column: _Column) -> bool:
 
 
 def _may_mark_losses(column: _Column) -> bool:
-    if names.is_delay(column.name):
+    if _is_named_as_delay(column):
         return False
     if column.is_binary:
         return len(set(column.values)) > 1
@@ -224,7 +254,8 @@ def _from_flags(column: _Column) -> Trace:
             raise column.complaint(
                 index,
                 "Write 1 for a delivered packet and 0 for a lost one. If the column holds the "
-                'sequence numbers that arrived, head it "seq"; if round trips, "rtt_ms".',
+                'sequence numbers that arrived, head it "seq"; if round trips, "rtt_ms", or '
+                f"give their unit {GIVE_UNIT}.",
             )
     inverted = names.one_is_lost(column.name)
     reading = f"1 in column {column.label!r} as {'lost' if inverted else 'delivered'}"
@@ -240,7 +271,6 @@ def _from_delays(column: _Column, alone: bool) -> Trace:
         mend = "Write a delay above 0, or nan for a lost packet."
         raise column.complaint(column.values.index(0), mend)
     arrived = [value is not None and 0 < value < math.inf for value in column.values]
-    times = _round_trips([column])
     notes = []
     if all(arrived):
         notes.append(
@@ -248,7 +278,7 @@ def _from_delays(column: _Column, alone: bool) -> Trace:
             "If the log leaves out those that never arrived, the link is worse than this."
         )
     reading = f"a delay in column {column.label!r} as delivered, however long"
-    return Trace(np.array(arrived), reading, times[~np.isnan(times)], tuple(notes))
+    return Trace(np.array(arrived), reading, notes=tuple(notes))
 
 
 def _require_delays(column: _Column) -> None:
@@ -261,12 +291,42 @@ def _require_delays(column: _Column) -> None:
     require_clear_marks(numbers, column.delimiter)
 
 
-def _round_trips(columns: list[_Column]) -> Array:
-    """In seconds for each row; NaN where it has none, or no one column states them with a unit."""
-    found = [column for column in columns if names.is_round_trip(column.name)]
-    unit = names.unit_of(found[0].name) if len(found) == 1 else None
-    if unit is None:
-        return np.full(len(columns[0].cells), np.nan)
-    _require_delays(found[0])
-    times = np.array(found[0].values, float) * unit
-    return np.where((times >= 0) & np.isfinite(times), times, np.nan)
+def _delays_beside(columns: list[_Column]) -> _Column | None:
+    """The one column of round trips or, failing that, of one-way delays."""
+    found = [each for each in columns if _is_named_as_delay(each)]
+    found = [each for each in found if not names.is_summary(each.name)]
+    found = [each for each in found if not names.is_one_way(each.name)] or found
+    return found[0] if len(found) == 1 else None
+
+
+def _times(column: _Column | None, unit: str | None, rows: int) -> tuple[Array, str]:
+    """Seconds for each row, NaN where it has none; and why, if a column of them is of no use."""
+    if column is None:
+        return np.full(rows, np.nan), ""
+    stated = names.unit_of(column.name)
+    given = names.unit_of(unit or "")
+    if stated and given and stated != given:
+        raise BadFile(f"gives its own unit in column {column.label!r}, not {unit}. Give no unit.")
+    seconds = stated or given
+    try:
+        if seconds is None:
+            raise BadFile(
+                f"does not give the unit of column {column.label!r}. Put it in the header, as in "
+                f'"rtt_ms", or give it {GIVE_UNIT}.'
+            )
+        _require_delays(column)
+    except BadFile as error:
+        return np.full(rows, np.nan), str(error)
+    times = np.array(column.values, float) * seconds
+    return np.where((times >= 0) & np.isfinite(times), times, np.nan), ""
+
+
+def _period(columns: list[_Column], timed: _Column | None) -> float | None:
+    """From the first column that is a rising clock with a unit."""
+    for column in columns:
+        unit = names.unit_of(column.name)
+        if unit and column is not timed and names.is_clock(column.name):
+            gaps = np.diff(np.array(column.values, float))
+            if (gaps > 0).all():
+                return usual_gap(gaps * unit)
+    return None

@@ -11,6 +11,7 @@ from lossyloop.scenario.files.logs.iperf import is_iperf_output, parse_iperf
 from lossyloop.scenario.files.logs.measured import Counts, Trace
 from lossyloop.scenario.files.logs.mtr import is_mtr_output, parse_mtr
 from lossyloop.scenario.files.logs.ping import is_ping_output, parse_ping
+from lossyloop.scenario.files.logs.timing import stamped_period
 from lossyloop.scenario.files.logs.trace_table import trace_from_table
 from lossyloop.scenario.files.logs.windows_ping import is_windows_ping, parse_windows_ping
 from lossyloop.scenario.files.tables import parse_table
@@ -27,11 +28,42 @@ def read_trace(path: Path, column: str | None = None) -> Trace:
     return log
 
 
-def parse_log(text: str, column: str | None = None) -> Trace | Counts:
-    """`column` also picks a host from fping's output, and a hop from mtr's."""
+def read_timed_trace(path: Path, column: str | None, unit: str | None) -> Trace:
+    """One that has the delays of its packets."""
+    log = parse_log(read_text(path), column, unit)
+    if isinstance(log, Trace) and len(log.known_times):
+        return log
+    cause = log.why_untimed if isinstance(log, Trace) else ""
+    raise BadFile(
+        cause
+        or "has no delay of any packet. Give the output of ping, fping or mtr, or a table with "
+        'one column such as "rtt_ms".'
+    )
+
+
+def parse_log(text: str, column: str | None = None, unit: str | None = None) -> Trace | Counts:
+    """`column` also picks a host from fping's output, and a hop from mtr's.
+
+    `unit` is that of a table's delays, where its header gives none.
+    """
     digits = plain_pattern(text) if column is None else None
     if digits is not None:
         return Trace(digits)
+    log = _parse_output(text, column)
+    if log is not None:
+        if unit not in (None, "ms"):
+            raise BadFile(f"is a program's output, whose times are not in {unit}. Give no unit.")
+        return log._replace(period=stamped_period(text)) if isinstance(log, Trace) else log
+    table = parse_table(text)
+    if len(table.rows) == 1 and column is None and not table.header:
+        digits = plain_pattern(" ".join(table.rows[0].cells))
+        if digits is not None:
+            return Trace(digits)
+    return trace_from_table(table, column, unit)
+
+
+def _parse_output(text: str, column: str | None) -> Trace | Counts | None:
+    """None if no known program wrote it."""
     if is_fping_output(text):
         return parse_fping(text, column)
     if is_mtr_output(text):
@@ -42,12 +74,7 @@ def parse_log(text: str, column: str | None = None) -> Trace | Counts:
         return parse_ping(text)
     if is_windows_ping(text):
         return parse_windows_ping(text)
-    table = parse_table(text)
-    if len(table.rows) == 1 and column is None and not table.header:
-        digits = plain_pattern(" ".join(table.rows[0].cells))
-        if digits is not None:
-            return Trace(digits)
-    return trace_from_table(table, column)
+    return None
 
 
 def plain_pattern(text: str) -> Mask | None:
