@@ -14,7 +14,7 @@ from lossyloop.scenario.load import Source, load_scenario
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.analysis.limit_parts import explain_limit
 from lossyloop.study.analysis.limits import limit_caveat, limits
-from lossyloop.study.analysis.link_findings import describe_links, ignored_delay
+from lossyloop.study.analysis.link_findings import describe_links, ignored_delay, long_stalls
 from lossyloop.study.analysis.margins.figures import exact_figures
 
 _FAR_BEYOND = 100  # times the ordinary motion
@@ -41,7 +41,8 @@ def check(scenario: Source = None) -> dict[str, Any]:
     with threadpool_limits(1):
         least_costs = limits(scenario) | explain_limit(scenario)
         figures = exact_figures(scenario)
-        notes = [*scenario.notes, *_weak_guarantee(scenario), *ignored_delay(scenario)]
+        notes = [*scenario.notes, *_weak_guarantee(scenario)]
+        notes += ignored_delay(scenario) + long_stalls(scenario)
         stabilised = needs_stabilising(kind.restrict(problem))
     return {
         "states": problem.plant.states,

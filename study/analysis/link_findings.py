@@ -10,6 +10,7 @@ from lossyloop.channel.link import LinkModel
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.analysis.limits import Feedback, Regulator
 
+_MUCH_GROWTH = 10
 _CARGO = {"channel": "commands", "sensor.channel": "measurements"}
 
 
@@ -38,6 +39,23 @@ def _lags(link: LinkModel) -> dict[str, int]:
         "median": link.lag_quantile(0.5),
         "longest": link.longest_lag,
     }
+
+
+def long_stalls(scenario: Scenario) -> list[str]:
+    """A note if the plant grows much while the controller cannot tell which plan is playing."""
+    link = scenario.link
+    if link.delays is None or scenario.controller.assumes or not scenario.plant.dt:
+        return []
+    stall = link.longest_needed_lag - link.shortest_lag
+    if stall * math.log(max(scenario.problem.modes.spectral_radius, 1)) < math.log(_MUCH_GROWTH):
+        return []
+    return [
+        f"The link stalls for up to {stall} steps, in which an error grows over {_MUCH_GROWTH} "
+        "times and no ACK tells which plan is playing. The cost may then be far above the limit. "
+        "Designing for the longest delay helps on some logs and hurts on others, so compare a "
+        "sweep that has [controller.assumes] with delivery = 1 and "
+        f"delay = {link.longest_needed_lag * scenario.plant.dt:g}."
+    ]
 
 
 def ignored_delay(scenario: Scenario) -> list[str]:

@@ -212,6 +212,15 @@ def test_a_cart_pole_behind_25_ms():
     assert check(paper())["least_delivery"] is None
 
 
+def test_a_long_stall_is_pointed_out_on_an_unstable_plant():
+    stall = [steps / 50 for steps in range(24, 0, -1)]
+    link = {"delays": 30 * [0.01] + stall}
+    scenario = cart_pole(channel=link)
+    assert "[controller.assumes] with delivery = 1 and delay = 0.48" in said(scenario)
+    advised = load_scenario(scenario, {"controller.assumes": {"delivery": 1, "delay": 0.48}})
+    assert "stalls" not in said(advised) + said(integrator(channel=link))
+
+
 @pytest.mark.parametrize("key", ["channel__delivery", "sensor__channel__delivery"])
 def test_the_limit_ends_at_the_least_delivery(key):
     late = {"sensor": ENCODERS, "channel__delay": 0.05}

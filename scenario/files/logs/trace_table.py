@@ -326,7 +326,9 @@ def _period(columns: list[_Column], timed: _Column | None) -> float | None:
     for column in columns:
         unit = names.unit_of(column.name)
         if unit and column is not timed and names.is_clock(column.name):
-            gaps = np.diff(np.array(column.values, float))
-            if (gaps > 0).all():
+            with np.errstate(invalid="ignore"):
+                gaps = np.diff(np.array(column.values, float))
+            gaps = gaps[np.isfinite(gaps)]  # a faulty cell spoils only its own two
+            if len(gaps) and (gaps > 0).all():
                 return usual_gap(gaps * unit)
     return None
