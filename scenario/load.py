@@ -126,7 +126,9 @@ def _override(table: Mapping[str, Any], path: list[str], value: Any) -> dict[str
     if rest:
         inner = table.get(key)
         return {**table, key: _override(inner if isinstance(inner, Mapping) else {}, rest, value)}
-    names_file = names_table(value) or (key == "file" and isinstance(value, str | PathLike))
+    names_file = names_table(value) or (
+        key in ("file", "delays") and isinstance(value, str | PathLike)
+    )
     if names_file and Path(value).exists():
         value = Path(value).absolute()  # typed at a prompt, so the working folder comes first
     displaced = _DISPLACES.get(key, ())

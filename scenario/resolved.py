@@ -259,6 +259,9 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
     else:
         _note_forbidden_rest(place, plant)
     controller = controller.complete(place.at("controller"), setting)
+    channel.note_unplayed_delays(place.at("channel"), plant.dt, tables.run.steps)
+    if sensor is not None:
+        sensor.channel.note_unplayed_delays(place.at("sensor.channel"), plant.dt, tables.run.steps)
     packets = len(channel.law.pattern or "") if isinstance(channel.law, Trace) else 0
     if packets > tables.run.steps:
         place.notes.append(

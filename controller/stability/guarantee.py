@@ -5,7 +5,6 @@ Each assumption of docs/guarantee.md is checked on the numbers that the controll
 
 import numpy as np
 
-from lossyloop.channel.laws import TraceLoss
 from lossyloop.channel.link import LinkModel
 from lossyloop.controller.kinds.catalogue import Kind
 from lossyloop.controller.problem import LONGEST_HORIZON, Problem
@@ -68,8 +67,8 @@ def _link_reasons(link: LinkModel) -> list[str]:
     reasons = []
     if link.effective_losses.mean_delivery == 0:
         reasons.append("the link delivers no packet in time")
-    elif not link.losses.independent:
-        cause = "follow a recorded trace" if isinstance(link.losses, TraceLoss) else "are bursty"
+    elif not link.loses_independently:
+        cause = "follow a recorded trace" if link.is_replayed else "are bursty"
         reasons.append(f"losses are not independent: they {cause}")
     return reasons
 

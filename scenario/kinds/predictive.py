@@ -203,7 +203,7 @@ class PredictiveTable(ControllerTable):
         """Steps that a whole plan needs besides, to outlast late packets and an outage."""
         if not (link.longest_lag and self.make_kind().packetised):
             return 0
-        lateness = max(link.longest_lag - self.lead_on(link), 0)
+        lateness = max(link.longest_needed_lag - self.lead_on(link), 0)
         return lateness + link.longest_outage(_RARE_OUTAGE, _LONGEST_USUAL_OUTAGE)
 
     def _usual_interval(self, modes: Modes, index: int) -> int:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from lossyloop.actuator.buffer import NO_OFFSETS, Packets
-from lossyloop.channel.laws import BLOCK, Mask, TraceLoss
+from lossyloop.channel.laws import BLOCK, Mask
 from lossyloop.controller.solving.planner import solves_in_batches
 from lossyloop.launch.batch_loop import BatchLoop
 from lossyloop.launch.chance import chances
@@ -110,9 +110,10 @@ def quarters_of(scenario: Scenario, warmup: int) -> list[range]:
     Each holds whole cycles of the controller and of a trace, so a settled loop is alike in all.
     """
     cycle = scenario.problem.interval
-    losses = scenario.link.losses
-    if isinstance(losses, TraceLoss) and not losses.independent:
-        cycle = math.lcm(cycle, len(losses.pattern))
+    sensing = scenario.wiring.sensing
+    for link in (scenario.link, sensing.link) if sensing else (scenario.link,):
+        if link.delays is not None or not link.losses.independent:
+            cycle = math.lcm(cycle, link.period)
     length = (scenario.steps - warmup) // (4 * cycle) * cycle
     if not length:
         return []
