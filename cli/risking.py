@@ -1,0 +1,70 @@
+"""The `risk` command."""
+
+from pathlib import Path
+
+import click
+
+from lossyloop import study
+from lossyloop.cli import options
+from lossyloop.cli.output import print_facts, print_json, progress_bar, results_text
+from lossyloop.launch import Scenario
+from lossyloop.launch.record.folders import RUNS_FOLDER
+from lossyloop.study.reports import risk_text
+from lossyloop.study.risks.assessing import PATHS, RiskStudy
+from lossyloop.study.risks.nearness import MEASURES
+from lossyloop.study.sweeps.workers import Workers
+
+
+@click.command()
+@options.with_scenario
+@click.option(
+    "--mission",
+    type=float,
+    metavar="SECONDS",
+    help="Give the chance of failing within this time.  [default: run.steps]",
+)
+@click.option("--paths", type=int, default=PATHS, help="Paths in all. More narrow the interval.")
+@click.option("--steps", type=int, help="Steps of each path.  [default: enough to settle]")
+@click.option(
+    "--nearness",
+    type=click.Choice(list(MEASURES)),
+    default="forecast",
+    help="The measure that guides the splitting.",
+)
+@click.option(
+    "--out",
+    type=options.PATH,
+    metavar="DIR",
+    help="The folder.  [default: in runs/, named by its settings]",
+)
+@options.jobs
+@options.scheduler
+@options.no_report
+@options.as_json
+def risk(
+    scenario: Scenario,
+    mission: float | None,
+    paths: int,
+    steps: int | None,
+    nearness: str,
+    out: Path | None,
+    jobs: int | None,
+    scheduler: str | None,
+    no_report: bool,
+    as_json: bool,
+) -> None:
+    """Estimate the time until the state leaves its limits, however rarely it does."""
+    planned = RiskStudy(scenario, mission, paths, steps, nearness)
+    folder = out or RUNS_FOLDER / f"risk-{planned.fingerprint}"
+    with Workers(jobs, scheduler) as workers, progress_bar("Replicas") as show:
+        found = planned.run(workers, folder, show)
+    if not no_report:
+        study.report(folder)
+    if as_json:
+        print_json(found)
+        return
+    click.echo(found["scenario"])
+    print_facts(risk_text.risk_facts(found))
+    lines = [*risk_text.remarks(found), risk_text.failure_text(found), risk_text.effort_text(found)]
+    click.echo("\n".join(["", *filter(None, lines)]))
+    click.echo(f"Results are in {results_text(folder)}.")

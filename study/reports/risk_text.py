@@ -1,0 +1,117 @@
+"""A risk's answer in plain words."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from lossyloop.scenario.errors import argument
+from lossyloop.study.reports.wording import Facts, counted
+from lossyloop.study.risks.estimates import DOUBTS
+
+_DAY = 86_400
+_UNITS = (("years", 365.25 * _DAY), ("days", _DAY), ("hours", 3600), ("minutes", 60))
+_NOTABLE = 0.01
+
+
+def risk_facts(found: Mapping[str, Any]) -> Facts:
+    steps = _figure(found, "mean_steps_to_failure", lambda value: f"{_rounded(value)} steps")
+    if found["mission_seconds"] is None:
+        facts = [("Mean time to failure", steps)]
+        mission = counted(found["mission_steps"], "step")
+    else:
+        seconds = _figure(found, "mean_seconds_to_failure", _duration)
+        facts = [("Mean time to failure", seconds), ("In steps", steps)]
+        mission = _duration(found["mission_seconds"])
+    return [*facts, (f"Chance of failure within {mission}", _chance(found))]
+
+
+def convergence_text(found: Mapping[str, Any]) -> str:
+    """Empty if all has converged."""
+    doubts = found["doubts"] or found["failure_probability_doubts"]
+    if not doubts:
+        return ""
+    what = "The mean time" if found["doubts"] else "The chance within the mission"
+    why = "; ".join(DOUBTS.get(name, name) for name in doubts)
+    more = "steps" if {"unsettled", "trend"} & set(doubts) else "paths"
+    mend = f"Try more {argument(more)} than {found[more]:,}."
+    if "no_failure" in doubts:
+        mend = "Failure may be impossible, or too rare to find."
+    return f"{what} has not converged, so it has bounds and no figure: {why}. {mend}"
+
+
+def remarks(found: Mapping[str, Any]) -> list[str]:
+    lines = []
+    early = found["warmup_failure_probability"]
+    if early > _NOTABLE and early * found["mean_steps_to_failure_low"] > 5 * found["warmup"]:
+        lines.append(
+            f"The start from x0 is the risky part: about {early:.0%} of the paths fail within "
+            f"{found['warmup']:,} steps, and the mean time is mostly that of the others."
+        )
+    if found["diverged_share"] > _NOTABLE:
+        lines.append(
+            f"In {found['diverged_share']:.0%} of the failures the state ran away without "
+            "crossing a limit. Limit that state, or that side, too."
+        )
+    if found["replayed"]:
+        lines.append(
+            "The link replays a record, so no outage is longer than the record's longest. "
+            "For rarer ones, use the law that `lossyloop fit` gives."
+        )
+    return lines
+
+
+def failure_text(found: Mapping[str, Any]) -> str:
+    """Empty if no failure was found."""
+    failure = found["typical_failure"]
+    if failure is None:
+        return ""
+    ending = "the state runs away"
+    if failure["state"] is not None:
+        ending = f"{failure['state']} passes {failure['limit']:g} {failure['unit']}".rstrip()
+    outages = {
+        "command": failure["command_outage_steps"],
+        "measurement": failure["sensor_outage_steps"],
+    }
+    causes = [
+        f"up to {counted(count, noun)} lost in a row" for noun, count in outages.items() if count
+    ]
+    causes = causes or ["no packet lost"]
+    if failure["saturated_steps"]:
+        causes.append(f"{counted(failure['saturated_steps'], 'step')} at an input's bound")
+    opening = "A typical failure" if found["converged"] else "One failure that was found"
+    traced = counted(failure["steps_traced"], "step")
+    return f"{opening}: {ending}. The {traced} before it had {', and '.join(causes)}."
+
+
+def effort_text(found: Mapping[str, Any]) -> str:
+    return (
+        f"From {found['paths']:,} paths of {found['steps']:,} steps in {found['replicas']} "
+        f"replicas, split by {found['nearness']}. Intervals and bounds are at 95%."
+    )
+
+
+def _figure(found: Mapping[str, Any], name: str, show: Callable[[float], str]) -> str:
+    value, low, high = found[name], found[f"{name}_low"], found[f"{name}_high"]
+    if value is not None:
+        return f"{show(value)} ({show(low)} to {show(high)})"
+    return f"at least {show(low)}" + ("" if high is None else f", and at most {show(high)}")
+
+
+def _chance(found: Mapping[str, Any]) -> str:
+    value, low, high = (found[f"failure_probability{end}"] for end in ("", "_low", "_high"))
+    if value is not None:
+        return f"{value:.3g} ({low:.3g} to {high:.3g})"
+    bounds = [f"at least {low:.2g}"] if low else []
+    if high < 1:
+        bounds.append(f"at most {high:.2g}")
+    return ", and ".join(bounds) or "unknown"
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in _UNITS:
+        if seconds >= 2 * length:
+            return f"{_rounded(seconds / length)} {unit}"
+    return f"{_rounded(seconds)} s"
+
+
+def _rounded(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,.0f}" if 100 <= value < 1e6 else f"{value:.3g}"

@@ -1,0 +1,243 @@
+"""From the replicas' tallies to figures with intervals, or to bounds where they are in doubt.
+
+Splitting that has not converged misses failures, so its figure would be too good. The bounds that
+stand in for it do not rest on that figure being near the truth:
+
+- Safety is bounded by the rate of coming part of the way to a limit, at the furthest level that
+  has converged, and by what plain sampling saw.
+- Danger is bounded by Markov's inequality: an unbiased estimate of a chance is seldom 40 times it.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lossyloop.plant.model import Array
+from lossyloop.study.risks import pilot as plain
+from lossyloop.study.risks.pilot import Pilot
+from lossyloop.study.risks.replica import Tally, Timeline
+
+TAIL = 0.025  # on each side of an interval
+_LARGEST_ERROR = 0.15  # the relative standard error beyond which replicas are said to disagree
+_SIGNIFICANT = 1e-3
+_SMALLEST_TREND = 0.1  # between the window's halves, as a share of the rate
+_NEGLIGIBLE = 0.01  # of the mean time: what may come from beyond the window without being sure
+
+DOUBTS = {
+    "unsettled": "the loop had not settled within the steps that were simulated",
+    "no_failure": "no lasting way to fail was found",
+    "trend": "the rate of failure was still changing",
+    "scatter": "the replicas disagree",
+    "contradicted": "plain sampling failed more often than splitting allows",
+}
+
+
+class Figure(NamedTuple):
+    """Without a value, `low` and `high` are bounds."""
+
+    value: float | None
+    low: float
+    high: float
+    doubts: tuple[str, ...] = ()
+
+
+class Evidence:
+    def __init__(
+        self, tallies: Sequence[Tally], timeline: Timeline, pilot: Pilot, *, is_replayed: bool
+    ) -> None:
+        """On a replayed link the pilot's paths start all over the record, so they prove nothing."""
+        self._tallies, self._timeline, self._pilot = tallies, timeline, pilot
+        self._trusts_pilot = not is_replayed
+        warmup, end = timeline.warmup, timeline.steps
+        self._time_alive = self._alive(0, end)
+        self._exposure = self._alive(warmup, end)
+        self._at_end = self._alive(end, end + 1)
+        self._window_failures = self._failures(warmup, end)
+
+    def mean_steps(self) -> Figure:
+        """What survives the window goes on failing at the window's rate."""
+
+        def mean(time_alive: Array, at_end: Array, exposure: Array, failures: Array) -> Array:
+            return time_alive + np.where(at_end > 0, at_end * exposure / failures, 0.0)
+
+        sums = self._time_alive, self._at_end, self._exposure, self._window_failures
+        figure = _jackknife(mean, *sums)
+        simulated = _jackknife(np.asarray, self._time_alive)
+        is_over = (
+            figure.value is not None and figure.value <= (1 + _NEGLIGIBLE) * self._time_alive.mean()
+        )
+        doubts = self._contradiction() or (() if is_over else self._rate_doubts()) or figure.doubts
+        if not doubts:
+            return figure
+        low, high = self._plain_mean_bound(), math.inf
+        if "contradicted" not in doubts:
+            low = max(low, 0.0 if simulated.doubts else simulated.low)
+        if not {"unsettled", "trend", "contradicted"} & set(doubts):
+            survivors = _jackknife(np.asarray, self._at_end)
+            if not survivors.doubts:
+                low = max(low, survivors.low / self._highest_rate())
+            if figure.value is not None:
+                high = figure.value / TAIL
+        return Figure(None, min(low, high), high, doubts)
+
+    def mission_probability(self) -> Figure:
+        timeline = self._timeline
+        simulated = _jackknife(np.asarray, self._failures(0, timeline.mission))
+        is_sure = simulated.value is not None and simulated.value >= 1 - _NEGLIGIBLE**3
+        rate_doubts = self._rate_doubts()
+        if timeline.mission > timeline.warmup and not rate_doubts:
+            figure = self._extended_probability()
+        elif timeline.mission <= timeline.steps or is_sure:
+            figure = simulated
+        else:
+            figure = simulated._replace(doubts=rate_doubts)
+        doubts = self._contradiction() or figure.doubts
+        if not doubts:
+            assert figure.value is not None
+            return Figure(min(figure.value, 1.0), min(figure.low, 1.0), min(figure.high, 1.0))
+        low = TAIL * (simulated.value or 0.0) if simulated.doubts else simulated.low
+        high = self._plain_probability_bound(timeline.mission)
+        is_steady = not {"unsettled", "trend"} & set(rate_doubts)
+        if "contradicted" not in doubts and (is_steady or timeline.mission <= timeline.steps):
+            levels = np.array([tally.mission_levels for tally in self._tallies])
+            high = min(high, _furthest_level(levels))
+            if is_steady:
+                high = min(high, self._probability_by_rate(simulated))
+        return Figure(None, low, min(max(high, low), 1.0), doubts)
+
+    def early_probability(self) -> float:
+        """Of failing in the warm-up."""
+        return float(self._failures(0, self._timeline.warmup).mean())
+
+    def _extended_probability(self) -> Figure:
+        """After the warm-up, each cycle takes the same share of what is left."""
+        warmup, _, cycle, mission = self._timeline
+        cycles, rest = divmod(mission - warmup, cycle)
+        starts = np.array([tally.survival[warmup:-1:cycle].sum() for tally in self._tallies])
+        in_rest = np.array(
+            [tally.failures[warmup:].reshape(-1, cycle)[:, :rest].sum() for tally in self._tallies]
+        )
+
+        def probability(
+            early: Array, left: Array, starts: Array, whole: Array, part: Array
+        ) -> Array:
+            log_kept = float(cycles) * np.log1p(-np.minimum(whole / starts, 1 - 1e-16))
+            return np.asarray(
+                early + left * (np.exp(log_kept) * part / starts - np.expm1(log_kept))
+            )
+
+        early, left = self._failures(0, warmup), self._alive(warmup, warmup + 1)
+        return _jackknife(probability, early, left, starts, self._window_failures, in_rest)
+
+    def _rate_doubts(self) -> tuple[str, ...]:
+        """Why the window's rate of failure cannot be taken to last."""
+        timeline, pilot = self._timeline, self._pilot
+        is_whole = timeline.window % timeline.cycle == 0
+        if not (pilot.has_settled and pilot.settling <= timeline.warmup and is_whole):
+            return ("unsettled",)
+        if self._has_trend():
+            return ("trend",)
+        return _jackknife(np.divide, self._window_failures, self._exposure).doubts
+
+    def _has_trend(self) -> bool:
+        warmup, window, cycle, _ = self._timeline
+        half = window // (2 * cycle) * cycle
+        if not half:
+            return False
+        sums = [
+            count(first, first + half)
+            for first in (warmup, warmup + half)
+            for count in (self._failures, self._alive)
+        ]
+        ratio = _jackknife(lambda a, b, c, d: (c / d) / (a / b), *sums, tail=_SIGNIFICANT / 2)
+        if ratio.value is None or abs(math.log(ratio.value)) < _SMALLEST_TREND:
+            return False
+        return not ratio.low <= 1 <= ratio.high
+
+    def _contradiction(self) -> tuple[str, ...]:
+        from scipy.special import bdtrc
+
+        steps = min(self._pilot.steps, self._timeline.steps)
+        seen = int((self._pilot.failure_steps <= steps).sum())
+        if not (seen and self._trusts_pilot):
+            return ()
+        chance = _jackknife(np.asarray, self._failures(0, steps))
+        most = min(chance.high, 1.0) if chance.value else 0.0
+        return ("contradicted",) if bdtrc(seen - 1, plain.PATHS, most) < _SIGNIFICANT / 10 else ()
+
+    def _highest_rate(self) -> float:
+        """A bound on the lasting rate of failure."""
+        from scipy.special import gammaincinv
+
+        pilot, exposure = self._pilot, self._exposure.mean()
+        levels = np.array([tally.window_levels for tally in self._tallies])
+        rate = min(_furthest_level(levels) / exposure, 1.0) if exposure else 1.0
+        settled = pilot.settling // 2
+        later = pilot.failure_steps[pilot.failure_steps > settled] - settled
+        survivors = plain.PATHS - len(pilot.failure_steps)
+        steps_seen = later.sum() + survivors * (pilot.steps - settled)
+        if self._trusts_pilot and steps_seen:
+            rate = min(rate, float(gammaincinv(len(later) + 1, 1 - TAIL) / steps_seen))
+        return rate
+
+    def _probability_by_rate(self, simulated: Figure) -> float:
+        warmup, _, cycle, mission = self._timeline
+        if not simulated.doubts:
+            start, before = self._timeline.steps, simulated.high
+        else:
+            start, before = warmup, self._plain_probability_bound(warmup)
+        return before + (max(mission - start, 0) + cycle - 1) * self._highest_rate()
+
+    def _plain_probability_bound(self, steps: int) -> float:
+        """Clopper and Pearson's."""
+        from scipy.special import betaincinv
+
+        seen = int((self._pilot.failure_steps <= steps).sum())
+        if steps > self._pilot.steps or seen == plain.PATHS or not self._trusts_pilot:
+            return 1.0
+        return float(betaincinv(seen + 1, plain.PATHS - seen, 1 - TAIL))
+
+    def _plain_mean_bound(self) -> float:
+        steps = self._pilot.steps
+        return max(steps * (1 - self._plain_probability_bound(steps)), 1.0)
+
+    def _alive(self, first: int, end: int) -> Array:
+        return np.array([tally.survival[first:end].sum() for tally in self._tallies])
+
+    def _failures(self, first: int, end: int) -> Array:
+        return np.array([tally.failures[first:end].sum() for tally in self._tallies])
+
+
+def _jackknife(function: Callable[..., Array], *sums: Array, tail: float = TAIL) -> Figure:
+    """A positive function of the means of some sums, each of which is given for every replica.
+
+    The interval is Student's on its logarithm, from the values that leave out one replica each.
+    """
+    from scipy.special import stdtrit
+
+    count = len(sums[0])
+    others = 1 - np.eye(count)  # summing the others anew loses no digits to a dominant replica
+    with np.errstate(all="ignore"):
+        value = float(function(*(each.mean() for each in sums)))
+        logs = np.log(function(*(others @ each / (count - 1) for each in sums)))
+    if not 0 < value < math.inf:
+        return Figure(None, 0.0, math.inf, ("no_failure",))
+    if not np.isfinite(logs).all():
+        return Figure(value, 0.0, math.inf, ("scatter",))
+    error = math.sqrt((count - 1) * logs.var())
+    factor = math.exp(min(stdtrit(count - 1, 1 - tail) * error, 100))
+    doubts = ("scatter",) if error > _LARGEST_ERROR else ()
+    return Figure(value, value / factor, value * factor, doubts)
+
+
+def _furthest_level(levels: Array) -> float:
+    """From (replica, level): the most that lies beyond the last level before any is in doubt."""
+    most = math.inf
+    for sums in levels.T:
+        figure = _jackknife(np.asarray, sums)
+        if figure.doubts:
+            break
+        most = figure.high
+    return most

@@ -1,0 +1,72 @@
+"""The state of a link on each path, in a form that can be cloned. Paths are on axis 0."""
+
+import numpy as np
+
+from lossyloop.channel.laws import Mask, TraceLoss
+from lossyloop.channel.link import LinkModel, Slot, Steps
+from lossyloop.plant.model import Array
+
+_LEAST_CHANCE = 1e-300
+
+
+class LinkState:
+    """A path holds the law of the hidden state, given its losses so far, not the state itself.
+
+    The losses have the same law either way, and so a rare change of state need never be drawn.
+    A record is replayed from its start on all paths, as in a run.
+    """
+
+    def __init__(self, model: LinkModel, paths: int) -> None:
+        self.model = model
+        self._law = model.markov_losses
+        self._beliefs = np.tile(self._law.stationary, (paths, 1))
+        self._positions = np.zeros(paths, np.int64)
+
+    def stagger(self, rng: np.random.Generator) -> None:
+        """Start each path at a place of its own in the record, so that all steps are alike."""
+        self._positions = rng.integers(period(self.model), size=len(self._positions))
+
+    def loss_chances(self) -> Array:
+        """Of the next packet."""
+        losses = self.model.losses
+        if isinstance(losses, TraceLoss):
+            return np.asarray(~losses.pattern[self._positions % len(losses.pattern)], float)
+        return self._beliefs @ (1 - self._law.delivery)
+
+    def advance(self, lost: Mask, rng: np.random.Generator) -> Slot:
+        law = self._law
+        if len(law.delivery) > 1:
+            beliefs = self._beliefs * np.where(lost[:, None], 1 - law.delivery, law.delivery)
+            self._beliefs = (beliefs / beliefs.sum(axis=1, keepdims=True)) @ law.transition
+        luck = rng.random((5, len(lost)))
+        self._positions += 1
+        return self.model.slot_of(~lost, luck[:4], luck[4])
+
+    def outage_log_chances(self, lengths: Steps, table: Array, paths: Steps | slice) -> Array:
+        """(path, length): that so many next packets are all lost. `table` is `outage_table`'s.
+
+        One row stands for all paths where they do not differ.
+        """
+        beliefs = self._beliefs[paths] if len(table) > 1 else np.ones((1, 1))
+        found: Array = np.log(np.maximum(beliefs @ table[:, lengths], _LEAST_CHANCE))
+        losses = self.model.losses
+        if isinstance(losses, TraceLoss):
+            ahead = (self._positions[0] + np.arange(table.shape[1])) % len(losses.pattern)
+            certain = np.logical_and.accumulate(~losses.pattern[ahead]).sum()
+            found = np.log(np.maximum(table[:, np.maximum(lengths - certain, 0)], _LEAST_CHANCE))
+        return found
+
+
+def outage_table(model: LinkModel, longest: int) -> Array:
+    """(hidden state, length): the chance that so many packets in a row are lost or too late."""
+    law = model.effective_losses
+    table = np.ones((len(law.delivery), longest + 1))
+    for length in range(longest):
+        table[:, length + 1] = (1 - law.delivery) * (law.transition @ table[:, length])
+    return table
+
+
+def period(model: LinkModel) -> int:
+    """The steps after which a link's record repeats."""
+    losses = model.losses
+    return len(losses.pattern) if isinstance(losses, TraceLoss) and not losses.independent else 1

@@ -1,0 +1,254 @@
+"""Measures of how near each path is to failure. Only the order of the paths matters."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from lossyloop.channel.link import LinkModel, Steps
+from lossyloop.plant.model import Array
+from lossyloop.scenario.resolved import Scenario
+from lossyloop.study.risks import barriers
+from lossyloop.study.risks.barriers import Barriers
+from lossyloop.study.risks.links import outage_table
+from lossyloop.study.risks.pilot import Pilot
+from lossyloop.study.risks.population import Population, link_models
+
+_LONGEST_OUTAGE = 1024
+_RAREST_OUTAGE = 1e-60
+_MOST_GROWTH = 1e15  # over an outage
+_MOST_BARRIERS = 160
+_MOST_ROUTES = 128  # of one link, that are evaluated on every path
+_REVIEW_STEPS, _REVIEW_PATHS = 8, 24  # how often those are chosen anew, and on how many paths
+_BLUR = 1e-3  # of a barrier's level: the least spread that a forecast is given
+
+
+class Measure(Protocol):
+    def __call__(self, population: Population) -> Array: ...
+
+
+class _Outage(NamedTuple):
+    """How the plant drifts while one link is out."""
+
+    link: int
+    blind_steps: int  # for which nothing can be done even if the link is not out
+    # (path, state) and (path, step, input), as deviations. The last input goes on for ever.
+    start: Callable[[Population], Array]
+    inputs: Callable[[Population], Array]
+
+
+class Forecast:
+    """The logarithm of a rough chance of failing soon: a sum over routes.
+
+    A route is an outage of one link for some number of steps, and then a barrier. Its chance is
+    that of the outage, given the link's state, times a Gaussian tail. The mean of that Gaussian
+    follows from the state and from the inputs that the actuator is committed to.
+    """
+
+    def __init__(self, scenario: Scenario, pilot: Pilot) -> None:
+        self._scenario, self._pilot = scenario, pilot
+        self._families: list[_Routes] = []
+        self._latest: Array | None = None
+
+    def __call__(self, population: Population) -> Array:
+        step = population.loop.step
+        if not step:
+            return np.zeros(len(population.states))
+        if not self._families:
+            # The first packets have now shown how long a plan is.
+            outages = _outages(self._scenario, self._pilot)
+            self._families = [
+                _Routes(self._scenario, self._pilot, each, population) for each in outages
+            ]
+        if step % _REVIEW_STEPS == 1:
+            self._review(population)
+        chances = [family.log_chances(population) for family in self._families]
+        self._latest = _log_sum(np.hstack(chances))
+        return self._latest
+
+    def _review(self, population: Population) -> None:
+        """Keep the routes that matter on some paths, chosen from the nearest to the furthest."""
+        count = len(population.states)
+        order = np.arange(count) if self._latest is None else np.argsort(self._latest)
+        paths = order[np.linspace(0, count - 1, _REVIEW_PATHS).astype(int)]
+        for family in self._families:
+            family.review(population, paths)
+
+
+class _Routes:
+    """Of one link. A route's shortfall, in standard deviations, is affine in a path's features."""
+
+    def __init__(
+        self, scenario: Scenario, pilot: Pilot, outage: _Outage, population: Population
+    ) -> None:
+        self._outage = outage
+        model = link_models(scenario)[outage.link]
+        self._table = outage_table(model, _LONGEST_OUTAGE)
+        lengths = _outage_lengths(scenario, model, self._table)
+        plan_length = outage.inputs(population).shape[1]
+        drifts = _drifts(scenario, pilot, lengths + outage.blind_steps, plan_length)
+        at_rest = np.log(model.effective_losses.stationary @ self._table[:, lengths])
+        ends = _likeliest_barriers(scenario, pilot, drifts, at_rest)
+        spreads, shortfalls = _shortfalls(ends, drifts)
+        slopes = np.einsum("bi,kif->kbf", ends.rows, drifts.flows) / spreads[:, :, None]
+        self._all_slopes = slopes.reshape(-1, slopes.shape[2]).T
+        self._all_shortfalls = shortfalls.ravel()
+        self._all_lengths = np.repeat(lengths, len(ends.levels))
+        self._kept: Steps | slice = slice(None)
+
+    def review(self, population: Population, paths: Steps) -> None:
+        if len(self._all_lengths) > _MOST_ROUTES:
+            chances = self._log_chances(population, paths, slice(None))
+            shares = (chances - chances.max(axis=1, keepdims=True)).max(axis=0)
+            self._kept = np.argsort(-shares, kind="stable")[:_MOST_ROUTES]
+
+    def log_chances(self, population: Population) -> Array:
+        return self._log_chances(population, slice(None), self._kept)
+
+    def _log_chances(
+        self, population: Population, paths: Steps | slice, routes: Steps | slice
+    ) -> Array:
+        start = self._outage.start(population)[paths]
+        inputs = self._outage.inputs(population)[paths]
+        features = np.hstack([start, inputs.reshape(len(start), -1)])
+        shortfalls = self._all_shortfalls[routes] - features @ self._all_slopes[:, routes]
+        link = population.links[self._outage.link]
+        outages = link.outage_log_chances(self._all_lengths[routes], self._table, paths)
+        return np.asarray(_log_tail(shortfalls) + outages)
+
+
+class Margin:
+    """The logarithm of the largest share of the way to a limit or to a point of no return.
+
+    It knows nothing of the noise or of the controller. An unstable mode is measured by what the
+    committed inputs leave of it, and by how far the outage that is to be expected lets it grow.
+    """
+
+    def __init__(self, scenario: Scenario, pilot: Pilot) -> None:
+        plant = scenario.plant
+        self._plant, self._pilot = plant, pilot
+        ends = [barriers.limits(plant, pilot), barriers.points_of_no_return(plant, pilot)]
+        rows, levels, _ = Barriers.joined(ends)
+        self._rows = rows / levels[:, None]
+        self._modes = barriers.unstable_modes(plant)
+        self._growth = np.log(max((abs(value) for value, _ in self._modes), default=1.0))
+        self._table = outage_table(scenario.link, _LONGEST_OUTAGE // 16)
+        # A mode counts by the first barrier that it would meet if it grew alone.
+        values, vectors = np.linalg.eig(plant.A)
+        self._scales = []
+        for value, sides in self._modes:
+            shape = vectors[:, abs(values - value).argmin()]
+            overlap = max(abs(sides[0] @ shape), np.finfo(float).eps)
+            self._scales.append(abs(self._rows @ shape).max() / overlap * (2 if value.imag else 1))
+
+    def __call__(self, population: Population) -> Array:
+        deviations = population.states - self._pilot.mean_state
+        inputs = population.commitments.inputs - self._pilot.mean_input
+        shares = (deviations @ self._rows.T).max(axis=1)
+        for (value, sides), scale in zip(self._modes, self._scales, strict=True):
+            discounts = value ** -np.arange(1.0, inputs.shape[1] + 1)
+            left = deviations @ sides[0] + (inputs @ (sides[0] @ self._plant.B)) @ discounts
+            unseen = abs(population.unseen @ sides[0])
+            shares = shares + scale * np.maximum(abs(left), unseen) * _MODE_WEIGHT
+        lengths = np.arange(1, self._table.shape[1])
+        outage = np.exp(population.links[0].outage_log_chances(lengths, self._table, slice(None)))
+        return np.asarray(shares * np.exp(self._growth * outage.sum(axis=1)))
+
+
+_MODE_WEIGHT = 4
+
+MEASURES: dict[str, Callable[[Scenario, Pilot], Measure]] = {"forecast": Forecast, "margin": Margin}
+
+
+class _Drifts(NamedTuple):
+    """x - mean after each outage is flows @ features + offsets, with the noise's covariances."""
+
+    flows: Array
+    offsets: Array
+    covariances: Array
+
+
+def _outages(scenario: Scenario, pilot: Pilot) -> list[_Outage]:
+    def states(population: Population) -> Array:
+        return population.states - pilot.mean_state
+
+    def committed(population: Population) -> Array:
+        return population.commitments.inputs - pilot.mean_input
+
+    def held(population: Population) -> Array:
+        return (population.commands - pilot.mean_input)[:, None]
+
+    def unseen(population: Population) -> Array:
+        return population.unseen
+
+    def usual(population: Population) -> Array:
+        return np.zeros((len(population.states), 1, scenario.plant.inputs))
+
+    lag = scenario.link.lag_quantile(0.5)
+    outages = [_Outage(0, lag, states, committed)]
+    sensing = scenario.wiring.sensing
+    if sensing is not None and sensing.kalman is None:
+        # A law without a filter goes on acting on its last measurement.
+        outages.append(_Outage(1, lag, states, held))
+    elif sensing is not None:
+        outages.append(_Outage(1, lag + sensing.link.lag_quantile(0.5), unseen, usual))
+    return outages
+
+
+def _outage_lengths(scenario: Scenario, model: LinkModel, table: Array) -> Steps:
+    """Every length up to 48, and then ever fewer."""
+    lengths = np.unique(np.r_[np.arange(48), np.geomspace(48, _LONGEST_OUTAGE, 48).astype(int)])
+    radius = max(abs(np.linalg.eigvals(scenario.plant.A)).max(), 1.0)
+    is_possible = model.effective_losses.stationary @ table[:, lengths] > _RAREST_OUTAGE
+    return np.asarray(lengths[is_possible & (lengths * np.log(radius) < np.log(_MOST_GROWTH))])
+
+
+def _drifts(scenario: Scenario, pilot: Pilot, steps: Steps, plan_length: int) -> _Drifts:
+    A, B = scenario.plant.A, scenario.plant.B
+    size, inputs = B.shape
+    unrest = A @ pilot.mean_state + B @ pilot.mean_input + pilot.drift - pilot.mean_state
+    flow = np.eye(size, size + plan_length * inputs)
+    offset, covariance = np.zeros(size), np.zeros((size, size))
+    wanted, found = set(steps.tolist()), []
+    for step in range(max(wanted) + 1):
+        if step in wanted:
+            found.append((flow, offset, covariance))
+        first = size + min(step, plan_length - 1) * inputs
+        flow = A @ flow
+        flow[:, first : first + inputs] += B
+        offset = A @ offset + unrest
+        covariance = A @ covariance @ A.T + pilot.covariance
+    return _Drifts(*map(np.array, zip(*found, strict=True)))
+
+
+def _likeliest_barriers(
+    scenario: Scenario, pilot: Pilot, drifts: _Drifts, outage_log_chances: Array
+) -> Barriers:
+    """The limits, and of the other barriers those that a loop at rest is likeliest to meet."""
+    plant = scenario.plant
+    kinds = (barriers.points_of_no_return, barriers.overshoots, barriers.brakings)
+    others = Barriers.joined([kind(plant, pilot) for kind in kinds])
+    _, shortfalls = _shortfalls(others, drifts)
+    chances = (_log_tail(shortfalls) + outage_log_chances[:, None]).max(axis=0)
+    likeliest = np.argsort(-chances, kind="stable")[:_MOST_BARRIERS]
+    return Barriers.joined([barriers.limits(plant, pilot), others.where(likeliest)])
+
+
+def _shortfalls(ends: Barriers, drifts: _Drifts) -> tuple[Array, Array]:
+    """(outage, barrier): the spread, and by how many spreads a loop at rest falls short."""
+    variances = ((ends.rows @ drifts.covariances) * ends.rows).sum(axis=2) + ends.variances
+    spreads = np.sqrt(np.maximum(variances, 0) + (_BLUR * ends.levels) ** 2)
+    spreads = np.where(spreads > 0, spreads, 1.0)
+    return spreads, (ends.levels - drifts.offsets @ ends.rows.T) / spreads
+
+
+def _log_tail(shortfalls: Array) -> Array:
+    """Roughly that of a standard normal variable. It goes on rising where that would level off."""
+    beyond = np.maximum(shortfalls, -1.0)
+    return np.asarray(-0.45 * (beyond + 1) ** 2 - _BLUR * np.maximum(shortfalls, -1 / _BLUR))
+
+
+def _log_sum(logs: Array) -> Array:
+    largest = logs.max(axis=1)
+    shares = np.exp((logs - largest[:, None]).astype(np.float32).clip(min=-50))
+    return np.asarray(largest + np.log(shares.sum(axis=1), dtype=float))

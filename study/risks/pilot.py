@@ -1,0 +1,197 @@
+"""A first, plain simulation: how long the loop takes to settle, and how it moves once it has."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lossyloop.channel.laws import Mask
+from lossyloop.channel.link import Steps
+from lossyloop.plant.model import Array
+from lossyloop.scenario.resolved import Scenario
+from lossyloop.study.risks.cloning import lengths_in
+from lossyloop.study.risks.population import Population
+
+PATHS = 256
+_FEWEST_ALIVE = 64
+_FIRST_LOOK = 16
+_SHORTEST_WATCH = 128
+_ANCHORS = 16  # steps from which the later states are regressed on the state then
+# The state at one look has forgotten that at the one before if that explains less of its variance
+# than the first of these, and its quartiles have moved by less than the second times their range.
+_REMEMBERED, _MOVED = 0.1, 0.3
+_NEGLIGIBLE = 1e-9  # of the distance to a limit
+_RIDGE = 1e-4
+
+
+class Echo(NamedTuple):
+    """The best linear forecast, x(t + lag) - mean = flow (x(t) - mean), in the working loop."""
+
+    flow: Array
+    variances: Array  # of its error
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    settling: int  # the steps after which the loop has forgotten its start, as far as it was run
+    has_settled: bool
+    steps: int
+    failure_steps: Steps  # of the paths that failed
+    mean_state: Array
+    mean_input: Array
+    # Of x(t+1) - A x(t) - B u(t): the noise, a load, and what the model leaves out.
+    drift: Array
+    covariance: Array
+    echoes: list[Echo]
+    array_lengths: frozenset[int]
+
+
+def fly(scenario: Scenario, rng: np.random.Generator, earliest: int, latest: int) -> Pilot:
+    """The loop counts as settled no sooner than step `earliest`, and no later than `latest`."""
+    flight = _Flight(scenario, rng)
+    flight.run_to(earliest)
+    interval = scenario.problem.interval
+    span = math.ceil(_FIRST_LOOK / interval) * interval
+    latest = max(latest, earliest + 4 * span)
+    flight.run_to(earliest + span)
+    has_settled = False
+    while not has_settled and earliest + 4 * span <= latest:
+        before = flight.population.states.copy()
+        span *= 2
+        flight.run_to(earliest + span)
+        alive = flight.alive
+        # Where most paths fail so soon, what comes later hardly counts.
+        has_settled = alive.sum() < _FEWEST_ALIVE or _has_forgotten(
+            scenario, before[alive], flight.population.states[alive]
+        )
+    settling = earliest + 2 * span
+    watch = _Watch(scenario, flight, max(2 * span, _SHORTEST_WATCH))
+    return Pilot(
+        settling=settling,
+        has_settled=bool(has_settled),
+        steps=flight.step,
+        failure_steps=flight.failed_at[~flight.alive],
+        mean_state=watch.states.mean(scenario.plant.x0),
+        mean_input=watch.inputs.mean(scenario.plant.resting_point.input),
+        drift=watch.residuals.mean(np.zeros(scenario.plant.states)),
+        covariance=watch.residuals.covariance(scenario.noise.covariance),
+        echoes=watch.echoes(),
+        array_lengths=lengths_in(flight.population),
+    )
+
+
+class _Flight:
+    def __init__(self, scenario: Scenario, rng: np.random.Generator) -> None:
+        self._scenario, self._rng = scenario, rng
+        self.population = Population(scenario, PATHS)
+        for link in self.population.links:
+            link.stagger(rng)
+        self.failed_at = np.zeros(PATHS, np.int64)
+        self.step = 0
+
+    @property
+    def alive(self) -> Mask:
+        return np.asarray(self.failed_at == 0)
+
+    def run_to(self, step: int) -> None:
+        while self.step < step:
+            self.advance()
+
+    def advance(self) -> Array:
+        """Gives the applied inputs."""
+        self.step += 1
+        if not self.alive.any():
+            return np.zeros((PATHS, self._scenario.plant.inputs))
+        population = self.population
+        applied = population.advance_plainly(self._rng).applied
+        fails = self.alive & (population.beyond_limits() | population.diverged())
+        self.failed_at[fails] = self.step
+        population.states[~self.alive] = self._scenario.plant.x0
+        return applied
+
+
+class _Moments:
+    """Sums about the first sample, so that a large mean costs no digits."""
+
+    def __init__(self, size: int) -> None:
+        self.count = 0
+        self._origin, self._sum = np.zeros((2, size))
+        self._products = np.zeros((size, size))
+
+    def add(self, samples: Array) -> None:
+        if len(samples) and not self.count:
+            self._origin = samples[0].copy()
+        shifted = samples - self._origin
+        self.count += len(samples)
+        self._sum += shifted.sum(axis=0)
+        self._products += shifted.T @ shifted
+
+    def mean(self, otherwise: Array) -> Array:
+        return self._origin + self._sum / self.count if self.count else otherwise
+
+    def covariance(self, otherwise: Array) -> Array:
+        if self.count < _FEWEST_ALIVE:
+            return otherwise
+        shift = self._sum / self.count
+        return np.asarray(self._products / self.count - np.outer(shift, shift))
+
+
+class _Watch:
+    """Follows the paths that are alive for `steps` more steps."""
+
+    def __init__(self, scenario: Scenario, flight: _Flight, steps: int) -> None:
+        plant = scenario.plant
+        self.states, self.residuals = _Moments(plant.states), _Moments(plant.states)
+        self.inputs = _Moments(plant.inputs)
+        lags = np.unique(np.geomspace(1, steps // 2, 2 * round(math.log2(steps))).round())
+        self._pairs = {int(lag): _Moments(2 * plant.states) for lag in lags}
+        anchors: dict[int, Array] = {}
+        for step in range(steps):
+            before = flight.population.states.copy()
+            if step < steps // 2 and step % (steps // (2 * _ANCHORS)) == 0:
+                anchors[step] = before
+            applied = flight.advance()
+            after, alive = flight.population.states, flight.alive
+            self.states.add(before[alive])
+            self.inputs.add(applied[alive])
+            self.residuals.add((after - before @ plant.A.T - applied @ plant.B.T)[alive])
+            for start, anchor in anchors.items():
+                if step + 1 - start in self._pairs:
+                    self._pairs[step + 1 - start].add(np.hstack([anchor, after])[alive])
+        self._size = plant.states
+
+    def echoes(self) -> list[Echo]:
+        blank = np.zeros((2 * self._size, 2 * self._size))
+        counted = (pair for pair in self._pairs.values() if pair.count >= _FEWEST_ALIVE)
+        return [_regression(pair.covariance(blank)) for pair in counted]
+
+
+def _regression(covariance: Array) -> Echo:
+    """Of the second half of some variables on the first."""
+    size = len(covariance) // 2
+    before, across = covariance[:size, :size], covariance[size:, :size]
+    spreads = np.sqrt(np.maximum(np.diag(before), 0))
+    spreads = np.where(spreads > 0, spreads, 1.0)
+    correlation = before / np.outer(spreads, spreads) + _RIDGE * np.eye(size)
+    flow = np.linalg.solve(correlation, (across / spreads).T).T / spreads
+    variances = np.diag(covariance)[size:] - (flow * across).sum(axis=1)
+    return Echo(flow, np.maximum(variances, 0))
+
+
+def _has_forgotten(scenario: Scenario, before: Array, after: Array) -> bool:
+    """Judged by the states that have a limit."""
+    limits = scenario.plant.limits
+    assert limits is not None
+    earlier, later = (np.quantile(states, [0.25, 0.5, 0.75], axis=0) for states in (before, after))
+    rooms = np.minimum(limits.upper - later[1], later[1] - limits.lower)
+    is_limited = np.isfinite(rooms)
+    changes = abs(after - before).max(axis=0)
+    is_still = changes <= _NEGLIGIBLE * rooms
+    has_moved = abs(later - earlier).max(axis=0) > _MOVED * (later[2] - later[0])
+    covariance = np.cov(np.hstack([before, after]), rowvar=False)
+    paths, size = before.shape
+    # Even unrelated states explain a share of about size / paths.
+    unexplained = _regression(covariance).variances * (paths - 1) / max(paths - 1 - size, 1)
+    remembers = unexplained < (1 - _REMEMBERED) * np.diag(covariance)[size:]
+    return not (is_limited & ~is_still & (has_moved | remembers)).any()

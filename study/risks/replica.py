@@ -1,0 +1,165 @@
+"""One population of weighted paths, from x0 on. Replicas are independent of each other.
+
+A path that fails is not started again: its weight is lost, and its place goes to a clone. So the
+weight that fails in a step is an unbiased estimate of the chance of a first failure in that step.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from lossyloop.channel.laws import Mask
+from lossyloop.channel.link import Steps
+from lossyloop.plant.model import Array
+from lossyloop.scenario.resolved import PackedScenario, Scenario, unpack
+from lossyloop.study.risks import barriers
+from lossyloop.study.risks.cloning import Cloner
+from lossyloop.study.risks.nearness import MEASURES
+from lossyloop.study.risks.pilot import Pilot
+from lossyloop.study.risks.population import Moment, Population
+from lossyloop.study.risks.resampling import places_for, resample
+from lossyloop.study.risks.shocks import Shocks, telling_directions
+from lossyloop.study.risks.stories import Chronicle, Story
+
+# Shares of the way from the mean state to a limit. A path that fails has passed them all.
+LEVELS = 0.85 ** np.arange(48, 0, -1)
+LEAST_WEIGHT = 1e-40  # nothing rarer is sought
+_FLOOR = 0.5  # of the recent rate of failure. Nearer paths than that are not worth splitting
+_MEMORY = 50  # steps, of that rate
+_STREAM = 2**32 - 1  # in the place of a path's number, so that no sweep's path shares a stream
+
+
+class Timeline(NamedTuple):
+    """A warm-up, and then a window in which the loop is taken to fail at its lasting rate."""
+
+    warmup: int
+    window: int
+    cycle: int  # the window holds a whole number of these
+    mission: int
+
+    @property
+    def steps(self) -> int:
+        return self.warmup + self.window
+
+    def mission_counts(self) -> Array:
+        """For how many of the mission's steps each step stands, as the window repeats."""
+        steps = np.arange(self.steps)
+        repeats = np.ceil((float(self.mission) - steps) / self.window).clip(min=0)
+        return np.where(steps < self.warmup, steps < self.mission, repeats)
+
+
+@dataclass(frozen=True, eq=False)
+class Replica:
+    """A piece of work. It carries all that a worker needs."""
+
+    scenario: PackedScenario
+    number: int
+    paths: int
+    nearness: str
+    timeline: Timeline
+    pilot: Pilot
+
+
+class Tally(NamedTuple):
+    survival: Array  # the chance that there is no failure through each step, from step 0 on
+    failures: Array  # that the first one comes in each step, from step 1 on
+    diverged: float  # the part of the failures that crossed no limit
+    # The weight beyond each of the LEVELS, summed over the window's steps and over the mission's.
+    window_levels: Array
+    mission_levels: Array
+    early_story: Story | None  # of the warm-up
+    late_story: Story | None
+
+
+def generator(scenario: Scenario, *place: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(scenario.seed, spawn_key=(_STREAM, *place)))
+
+
+def simulate(replica: Replica) -> Tally:
+    with threadpool_limits(1), np.errstate(over="ignore", invalid="ignore"):
+        return _simulate(unpack(replica.scenario), replica)
+
+
+def _simulate(scenario: Scenario, replica: Replica) -> Tally:
+    timeline = replica.timeline
+    splitter = _Splitter(scenario, replica)
+    chronicle = Chronicle(generator(scenario, replica.number, 1))
+    sides = barriers.limits(scenario.plant, replica.pilot)
+    ways = sides.rows.T / sides.levels
+    survival, failures = np.zeros(timeline.steps + 1), np.zeros(timeline.steps)
+    survival[0] = 1.0
+    window_levels, mission_levels = np.zeros((2, len(LEVELS)))
+    diverged, early_story = 0.0, None
+    for step, mission_count in enumerate(timeline.mission_counts()):
+        parents, moment = splitter.advance()
+        population, weights = splitter.population, splitter.weights * survival[step]
+        crossed = population.beyond_limits()
+        failed = crossed | population.diverged()
+        failures[step] = weights[failed].sum()
+        diverged += weights[failed & ~crossed].sum()
+        chronicle.record(parents, moment, population.states, weights * failed)
+        shares = ((population.states - replica.pilot.mean_state) @ ways).max(axis=1)
+        beyond = _beyond_levels(np.where(failed, 1.0, shares), weights)
+        mission_levels += mission_count * beyond
+        if step >= timeline.warmup:
+            window_levels += beyond
+        if step == timeline.warmup - 1:
+            early_story = chronicle.take()
+        left = survival[step] * splitter.remove(failed)
+        if left < LEAST_WEIGHT:
+            break
+        survival[step + 1] = left
+    late_story = chronicle.take()
+    if not survival[timeline.warmup]:
+        early_story, late_story = early_story or late_story, None
+    return Tally(
+        survival, failures, diverged, window_levels, mission_levels, early_story, late_story
+    )
+
+
+class _Splitter:
+    """The weights sum to 1: they are those of the paths, given that none has failed."""
+
+    def __init__(self, scenario: Scenario, replica: Replica) -> None:
+        paths, pilot = replica.paths, replica.pilot
+        self.population = Population(scenario, paths)
+        self.weights = np.full(paths, 1 / paths)
+        self._rng = generator(scenario, replica.number, 0)
+        self._cloner = Cloner(self.population, paths, scenario)
+        self._measure = MEASURES[replica.nearness](scenario, pilot)
+        self._shocks = Shocks(telling_directions(scenario, pilot, self.population.normals))
+        self._rest = pilot.mean_state
+        self._recent_rate = 0.0
+
+    def advance(self) -> tuple[Steps, Moment]:
+        """Split and merge, and then take a step. Gives the parent of each path too."""
+        population, rng = self.population, self._rng
+        floor = max(_FLOOR * self._recent_rate, LEAST_WEIGHT)
+        nearness = self._measure(population)
+        offspring = resample(self.weights, nearness, population.loss_chances(), floor, rng)
+        normals, weights = self._shocks.draw(offspring.weights, rng)
+        at_place = np.argsort(places_for(offspring.parents))
+        parents = offspring.parents[at_place]
+        children = np.flatnonzero(parents != np.arange(len(parents)))
+        self._cloner.clone(parents[children], children)
+        self.weights = weights[at_place]
+        return parents, population.advance(offspring.lost[at_place], normals[at_place], rng)
+
+    def remove(self, failed: Mask) -> float:
+        """Gives the share of the weight that is left."""
+        rate = float(self.weights[failed].sum())
+        self._recent_rate += (rate - self._recent_rate) / _MEMORY
+        self.weights[failed] = 0.0
+        self.population.states[failed] = self._rest  # so that every nearness is a number
+        left = float(self.weights.sum())
+        if left:
+            self.weights /= left
+        return 1 - rate if rate < 0.5 else left
+
+
+def _beyond_levels(shares: Array, weights: Array) -> Array:
+    passed = np.searchsorted(LEVELS, shares, side="right")
+    between = np.bincount(passed, weights, len(LEVELS) + 1)
+    return np.cumsum(between[::-1])[::-1][1:]

@@ -1,0 +1,89 @@
+"""Splitting and merging: which paths go on, with what weight, and what befalls each of them next.
+
+The paths are put in bins by nearness. Each bin, with each fate of the next packets, is a *stratum*
+whose weight is known exactly. A stratum gets a number of new paths that share that weight, and
+whose parents are drawn by their part in it. So the weight that any future has is unchanged in
+expectation, however the bins were chosen, and the total does not change at all.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from lossyloop.channel.laws import Mask
+from lossyloop.channel.link import Steps
+from lossyloop.plant.model import Array
+
+HAND = 4  # new paths come in hands of so many, of one stratum and with equal weights
+_NARROWEST_BIN = 0.5  # in the logarithm of weight
+
+
+class Offspring(NamedTuple):
+    """In hands."""
+
+    parents: Steps
+    weights: Array
+    lost: Mask  # (path, link)
+
+
+def resample(
+    weights: Array, nearness: Array, loss_chances: Array, floor: float, rng: np.random.Generator
+) -> Offspring:
+    """As many paths as before. The nearest share one bin, up to a weight of `floor` in all."""
+    hands = len(weights) // HAND
+    alive = np.flatnonzero(weights > 0)
+    order = alive[np.argsort(-nearness[alive], kind="stable")]
+    fates, chances = _fates(loss_chances[order])
+    bins = _bins(weights[order], floor, most=hands // len(fates))
+    # The candidates are each path with each fate. Those of one stratum lie side by side.
+    parts = (chances * weights[order]).ravel()
+    possible = np.flatnonzero(parts > 0)
+    fate, place = np.divmod(possible, len(order))
+    labels = fate * (bins[-1] + 1) + bins[place]
+    starts = np.flatnonzero(np.diff(labels, prepend=-1))
+    chosen, shares = _draw(parts[possible], starts, hands, rng)
+    return Offspring(order[place[chosen]], shares, fates[fate[chosen]])
+
+
+def places_for(parents: Steps) -> Steps:
+    """Where each new path goes: a parent's first stays put, and the others take the free places."""
+    places = np.full(len(parents), -1)
+    kept, firsts = np.unique(parents, return_index=True)
+    places[firsts] = kept
+    is_free = np.ones(len(parents), bool)
+    is_free[kept] = False
+    places[places < 0] = np.flatnonzero(is_free)
+    return places
+
+
+def _fates(loss_chances: Array) -> tuple[Mask, Array]:
+    """The ways in which the links can lose or deliver, and their chances as (fate, path)."""
+    fates = np.array(list(itertools.product((False, True), repeat=loss_chances.shape[1])))
+    chances = np.where(fates[:, None], loss_chances, 1 - loss_chances).prod(axis=2)
+    is_possible = (chances > 0).any(axis=1)
+    return fates[is_possible], chances[is_possible]
+
+
+def _bins(weights: Array, floor: float, most: int) -> Steps:
+    """From the nearest path on, a new bin starts each time that the weight so far has grown by
+    one factor. So the bins follow the paths, whatever the scale of nearness."""
+    heights = np.log(np.maximum(np.cumsum(weights), floor))
+    heights -= heights[0]
+    width = max(heights[-1] / max(most - 1, 1), _NARROWEST_BIN)
+    return np.minimum(heights / width, most - 1).astype(np.int64)
+
+
+def _draw(parts: Array, starts: Steps, hands: int, rng: np.random.Generator) -> tuple[Steps, Array]:
+    """Systematic sampling in each stratum. Gives the candidates, and their new weights."""
+    strata = len(starts)
+    ends = np.append(starts[1:], len(parts))
+    totals = np.add.reduceat(parts, starts)
+    counts = HAND * np.diff((np.arange(strata + 1) * hands + rng.integers(strata)) // strata)
+    # Stratum s spans s to s + 1 on this scale, so a light one keeps its digits.
+    scale = np.cumsum(parts / np.repeat(totals, ends - starts))
+    stratum = np.repeat(np.arange(strata), counts)
+    rank = np.arange(len(stratum)) - np.repeat(np.cumsum(counts) - counts, counts)
+    marks = stratum + (rank + rng.random(strata)[stratum]) / counts[stratum]
+    chosen = np.clip(np.searchsorted(scale, marks), starts[stratum], ends[stratum] - 1)
+    return chosen, (totals / counts)[stratum]

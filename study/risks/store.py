@@ -1,0 +1,90 @@
+"""The folder of a risk study: what it is a study of, its summary, and a typical failure."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lossyloop.launch.record.folders import (
+    SCENARIO_FILE,
+    SUMMARY_FILE,
+    read_versioned,
+    to_json,
+    write_whole,
+    writing_to,
+)
+from lossyloop.scenario.errors import ScenarioError, argument
+from lossyloop.scenario.load import load_scenario
+from lossyloop.scenario.resolved import Scenario
+from lossyloop.study.risks.stories import Story
+
+RISK_FORMAT = 1
+RISK_FILE = "risk.json"
+FAILURE_FILE = "failure.json"
+_FIGURES = ("mean_steps_to_failure", "mean_seconds_to_failure", "failure_probability")
+_KEYS = (
+    *(f"{name}{end}" for name in _FIGURES for end in ("", "_low", "_high")),
+    *("scenario", "converged", "doubts", "failure_probability_doubts", "typical_failure"),
+    *("mission_steps", "mission_seconds", "warmup_failure_probability", "diverged_share"),
+    *("replayed", "nearness", "replicas", "paths", "steps", "warmup"),
+)
+
+
+class StoredRisk(NamedTuple):
+    scenario: Scenario
+    summary: dict[str, Any]
+    story: Story | None
+
+
+def fingerprint(scenario: Scenario, settings: list[Any]) -> str:
+    return hashlib.sha256(json.dumps([scenario.fingerprint, settings]).encode()).hexdigest()[:10]
+
+
+def claim(folder: Path, scenario: Scenario, identity: str) -> None:
+    """Starts the folder, or makes sure that it holds this very study."""
+    with writing_to(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        if (folder / RISK_FILE).exists():
+            if read_versioned(folder / RISK_FILE, RISK_FORMAT, ("study",))["study"] != identity:
+                raise ScenarioError(
+                    f"{folder} holds the risk of another scenario, or with other options. "
+                    f"Choose another {argument('out')}."
+                )
+        elif any(not path.name.startswith(".") for path in folder.iterdir()):
+            raise ScenarioError(
+                f"{folder} is not empty, and holds no risk. Choose another {argument('out')}."
+            )
+        write_whole(folder / RISK_FILE, to_json({"format": RISK_FORMAT, "study": identity}))
+        write_whole(folder / SCENARIO_FILE, scenario.to_toml())
+
+
+def finish(folder: Path, summary: dict[str, Any], story: Story | None) -> None:
+    with writing_to(folder):
+        if story is not None:
+            write_whole(folder / FAILURE_FILE, to_json({"format": RISK_FORMAT, **story._asdict()}))
+        write_whole(folder / SUMMARY_FILE, to_json(summary))
+
+
+def load_risk(folder: Path) -> StoredRisk:
+    if not (folder / SUMMARY_FILE).is_file():
+        raise ScenarioError(f"{folder} holds an unfinished risk. Run its command again.")
+    summary = read_versioned(folder / SUMMARY_FILE, RISK_FORMAT, _KEYS)
+    scenario = load_scenario(folder / SCENARIO_FILE)
+    story = _read_story(folder / FAILURE_FILE, scenario) if summary["typical_failure"] else None
+    return StoredRisk(scenario, summary, story)
+
+
+def _read_story(path: Path, scenario: Scenario) -> Story:
+    stored, plant = read_versioned(path, RISK_FORMAT, Story._fields), scenario.plant
+    try:
+        steps = len(stored["sent"])
+        return Story(
+            states=np.array(stored["states"], float).reshape(steps + 1, plant.states),
+            applied=np.array(stored["applied"], float).reshape(steps, plant.inputs),
+            missed=np.array(stored["missed"], bool).reshape(steps, -1),
+            sent=np.array(stored["sent"], bool).reshape(steps),
+        )
+    except (ValueError, TypeError):
+        raise ScenarioError(f"{path} is damaged. Run the risk's command again.") from None
