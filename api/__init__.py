@@ -22,6 +22,7 @@ __all__ = [
     "plan",
     "report",
     "reproduce",
+    "risk",
     "run",
     "schema",
     "sweep",
@@ -31,14 +32,34 @@ _NAMES_BY_PACKAGE = {
     "controller": ("Policy",),
     "scenario": ("schema",),
     "launch": ("Run", "Scenario", "ScenarioError", "load_run", "load_scenario", "plan", "run"),
-    "study": ("Sweep", "budget", "check", "fit", "load_sweep", "report", "reproduce", "sweep"),
+    "study": (
+        "Sweep",
+        "budget",
+        "check",
+        "fit",
+        "load_sweep",
+        "report",
+        "reproduce",
+        "risk",
+        "sweep",
+    ),
 }
 
 if TYPE_CHECKING:
     from lossyloop.controller import Policy
     from lossyloop.launch import Run, Scenario, ScenarioError, load_run, load_scenario, plan, run
     from lossyloop.scenario import schema
-    from lossyloop.study import Sweep, budget, check, fit, load_sweep, report, reproduce, sweep
+    from lossyloop.study import (
+        Sweep,
+        budget,
+        check,
+        fit,
+        load_sweep,
+        report,
+        reproduce,
+        risk,
+        sweep,
+    )
 
     __version__: str
 else:

@@ -4,7 +4,7 @@ import signal
 
 import click
 
-from lossyloop.cli import fitting, inspecting, networking, running, studying
+from lossyloop.cli import fitting, inspecting, networking, risking, running, studying
 from lossyloop.cli.output import escape_unprintable, show_log
 from lossyloop.launch import ScenarioError
 from lossyloop.protocol.keys import BadKey
@@ -31,6 +31,7 @@ INTERRUPTED = 130
         studying.sweep,
         studying.reproduce,
         studying.budget,
+        risking.risk,
         studying.report,
     ],
 )

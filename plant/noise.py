@@ -44,7 +44,10 @@ class Noise:
     mean: Array | None = None  # a constant load, which no moment includes and no controller reads
 
     def sample(self, rng: np.random.Generator, steps: int) -> Array:
-        latent = rng.standard_normal((steps, len(self._sigma)))
+        return self.shaped(rng.standard_normal((steps, len(self._sigma))))
+
+    def shaped(self, latent: Array) -> Array:
+        """The samples that rows of independent standard normal numbers stand for."""
         if self._correlated:
             latent = latent @ self._latent_root.T
         mean = 0.0 if self.mean is None else self.mean  # adding 0 turns -0.0 into 0.0

@@ -27,7 +27,17 @@ PUBLIC = {
     "controller": {"Policy"},
     "scenario": {"schema"},
     "launch": {"Run", "Scenario", "ScenarioError", "load_run", "load_scenario", "plan", "run"},
-    "study": {"Sweep", "budget", "check", "fit", "load_sweep", "report", "reproduce", "sweep"},
+    "study": {
+        "Sweep",
+        "budget",
+        "check",
+        "fit",
+        "load_sweep",
+        "report",
+        "reproduce",
+        "risk",
+        "sweep",
+    },
     "cli": {"main"},
 }
 

@@ -7,6 +7,7 @@ from lossyloop.launch.record.folders import REPORT_FILE, STEPS_FILE, SUMMARY_FIL
 from lossyloop.launch.record.results import load_run
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.study.paper.reproduction import COMPARISON_FILE, REPRODUCTION_FORMAT
+from lossyloop.study.risks.store import RISK_FILE, load_risk
 from lossyloop.study.sweeps.store import MANIFEST_FILE, load_sweep
 
 
@@ -33,6 +34,10 @@ def report(folder: str | PathLike[str]) -> Path:
         write_reproduction_report(
             read_versioned(folder / SUMMARY_FILE, REPRODUCTION_FORMAT, keys), folder
         )
+    elif (folder / RISK_FILE).exists():
+        from lossyloop.study.reports.pages.risk_report import write_risk_report
+
+        write_risk_report(load_risk(folder), folder)
     elif (folder / STEPS_FILE).exists():
         from lossyloop.study.reports.pages.run_report import write_run_report
 

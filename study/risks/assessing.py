@@ -30,9 +30,9 @@ from lossyloop.study.risks.stories import Story
 from lossyloop.study.sweeps.sweeping import Progress
 from lossyloop.study.sweeps.workers import Workers
 
-PATHS = 8192
+PATHS = 4096
 FEWEST_PATHS, FEWEST_STEPS = 1024, 100
-_FEWEST_REPLICAS, _LARGEST_REPLICA = 8, 1024
+_FEWEST_REPLICAS, _LARGEST_REPLICA = 8, 512
 _LONGEST_SETTLING = 4096  # that is waited for, unless more steps are asked for
 _SPREADING = 80  # steps for the paths to spread from the settled loop to the limits
 _WINDOW, _LONGEST_WINDOW = 500, 100_000

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lossyloop.channel.link import LinkModel, Steps
 from lossyloop.plant.model import Array
@@ -18,9 +19,14 @@ _LONGEST_OUTAGE = 1024
 _RAREST_OUTAGE = 1e-60
 _MOST_GROWTH = 1e15  # over an outage
 _MOST_BARRIERS = 160
-_MOST_ROUTES = 128  # of one link, that are evaluated on every path
+_MOST_ROUTES = 64  # of one link, that are evaluated on every path
+_LEAST_LOG_SHARE = -5  # that such a route has of the likeliest one's chance, on some path
 _REVIEW_STEPS, _REVIEW_PATHS = 8, 24  # how often those are chosen anew, and on how many paths
+_MODE_WEIGHT = 4  # in a margin: a mode's share foretells more than a state's
 _BLUR = 1e-3  # of a barrier's level: the least spread that a forecast is given
+
+
+Logs = NDArray[np.float32]  # half the bytes take half the time, and an order needs few digits
 
 
 class Measure(Protocol):
@@ -62,8 +68,8 @@ class Forecast:
             ]
         if step % _REVIEW_STEPS == 1:
             self._review(population)
-        chances = [family.log_chances(population) for family in self._families]
-        self._latest = _log_sum(np.hstack(chances))
+        chances = [_log_sum(family.log_chances(population)) for family in self._families]
+        self._latest = np.asarray(np.logaddexp.reduce(chances))
         return self._latest
 
     def _review(self, population: Population) -> None:
@@ -91,34 +97,36 @@ class _Routes:
         ends = _likeliest_barriers(scenario, pilot, drifts, at_rest)
         spreads, shortfalls = _shortfalls(ends, drifts)
         slopes = np.einsum("bi,kif->kbf", ends.rows, drifts.flows) / spreads[:, :, None]
-        self._all_slopes = slopes.reshape(-1, slopes.shape[2]).T
-        self._all_shortfalls = shortfalls.ravel()
-        self._all_lengths = np.repeat(lengths, len(ends.levels))
-        self._kept: Steps | slice = slice(None)
+        # The last feature is 1.
+        laws = np.concatenate([-slopes, shortfalls[:, :, None]], axis=2)
+        self._laws = laws.reshape(-1, laws.shape[2])
+        self._lengths = np.repeat(lengths, len(ends.levels))
+        self._kept = np.arange(len(self._lengths))
 
     def review(self, population: Population, paths: Steps) -> None:
-        if len(self._all_lengths) > _MOST_ROUTES:
-            chances = self._log_chances(population, paths, slice(None))
-            shares = (chances - chances.max(axis=1, keepdims=True)).max(axis=0)
-            self._kept = np.argsort(-shares, kind="stable")[:_MOST_ROUTES]
+        chances = self._log_chances(population, paths, slice(None))
+        shares = (chances - chances.max(axis=0)).max(axis=1)
+        best = np.argsort(-shares, kind="stable")[:_MOST_ROUTES]
+        self._kept = best[~(shares[best] < _LEAST_LOG_SHARE)]
 
-    def log_chances(self, population: Population) -> Array:
+    def log_chances(self, population: Population) -> Logs:
+        """(route, path)."""
         return self._log_chances(population, slice(None), self._kept)
 
     def _log_chances(
         self, population: Population, paths: Steps | slice, routes: Steps | slice
-    ) -> Array:
+    ) -> Logs:
         start = self._outage.start(population)[paths]
-        inputs = self._outage.inputs(population)[paths]
-        features = np.hstack([start, inputs.reshape(len(start), -1)])
-        shortfalls = self._all_shortfalls[routes] - features @ self._all_slopes[:, routes]
+        inputs = self._outage.inputs(population)[paths].reshape(len(start), -1)
+        features = np.hstack([start, inputs, np.ones((len(start), 1))])
+        chances = _log_tail(self._laws[routes] @ features.T)
         link = population.links[self._outage.link]
-        outages = link.outage_log_chances(self._all_lengths[routes], self._table, paths)
-        return np.asarray(_log_tail(shortfalls) + outages)
+        chances += link.outage_log_chances(self._lengths[routes], self._table, paths).T
+        return chances
 
 
 class Margin:
-    """The logarithm of the largest share of the way to a limit or to a point of no return.
+    """The share of the way to a limit or to a point of no return.
 
     It knows nothing of the noise or of the controller. An unstable mode is measured by what the
     committed inputs leave of it, and by how far the outage that is to be expected lets it grow.
@@ -154,8 +162,6 @@ class Margin:
         outage = np.exp(population.links[0].outage_log_chances(lengths, self._table, slice(None)))
         return np.asarray(shares * np.exp(self._growth * outage.sum(axis=1)))
 
-
-_MODE_WEIGHT = 4
 
 MEASURES: dict[str, Callable[[Scenario, Pilot], Measure]] = {"forecast": Forecast, "margin": Margin}
 
@@ -242,13 +248,20 @@ def _shortfalls(ends: Barriers, drifts: _Drifts) -> tuple[Array, Array]:
     return spreads, (ends.levels - drifts.offsets @ ends.rows.T) / spreads
 
 
-def _log_tail(shortfalls: Array) -> Array:
+def _log_tail(shortfalls: Array) -> Logs:
     """Roughly that of a standard normal variable. It goes on rising where that would level off."""
-    beyond = np.maximum(shortfalls, -1.0)
-    return np.asarray(-0.45 * (beyond + 1) ** 2 - _BLUR * np.maximum(shortfalls, -1 / _BLUR))
+    beyond = np.clip(shortfalls, -1 / _BLUR, 1e9).astype(np.float32)
+    logs = np.maximum(beyond + 1, 0)
+    logs *= logs
+    logs *= -0.45
+    beyond *= _BLUR
+    logs -= beyond
+    return np.asarray(logs)
 
 
-def _log_sum(logs: Array) -> Array:
-    largest = logs.max(axis=1)
-    shares = np.exp((logs - largest[:, None]).astype(np.float32).clip(min=-50))
-    return np.asarray(largest + np.log(shares.sum(axis=1), dtype=float))
+def _log_sum(logs: Logs) -> Array:
+    """Over axis 0. It overwrites `logs`."""
+    largest = logs.max(axis=0)
+    logs -= largest
+    np.maximum(logs, -50, out=logs)  # smaller numbers are slow
+    return np.asarray(largest + np.log(np.exp(logs, out=logs).sum(axis=0), dtype=float))

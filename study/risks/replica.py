@@ -162,4 +162,4 @@ class _Splitter:
 def _beyond_levels(shares: Array, weights: Array) -> Array:
     passed = np.searchsorted(LEVELS, shares, side="right")
     between = np.bincount(passed, weights, len(LEVELS) + 1)
-    return np.cumsum(between[::-1])[::-1][1:]
+    return np.cumsum(between[::-1], dtype=float)[::-1][1:]

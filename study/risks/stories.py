@@ -39,7 +39,7 @@ class Chronicle:
         self._weight = 0.0
 
     def record(self, parents: Steps, moment: Moment, states: Array, failures: Array) -> None:
-        """`states` are those after the step, and `failures` the weights of the paths that failed."""
+        """`states` are those after the step, and `failures` the failed paths' weights."""
         self._steps.append((parents, moment))
         weight = float(failures.sum())
         self._weight += weight

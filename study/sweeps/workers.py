@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import ExitStack, contextmanager
 from itertools import chain, islice
-from typing import Self
+from typing import Self, TypeVar
 
 from lossyloop.launch.lifetime import ONE_BLAS_THREAD, SIGKILL, signal_on_parent_death
 from lossyloop.scenario.errors import ScenarioError, argument
@@ -17,6 +17,9 @@ from lossyloop.study.sweeps.paths import Arrays, Batch, simulate
 
 _MOST_RESTARTS = 3  # in a row, without a result between them
 _RESUME = "Finished work is kept: the same command resumes."
+
+Work = TypeVar("Work")
+Result = TypeVar("Result")
 
 log = logging.getLogger("lossyloop")
 
@@ -44,14 +47,20 @@ class Workers:
 
     def compute(self, batches: Iterable[Batch]) -> Iterator[tuple[Batch, Arrays]]:
         """In any order. Only a few are in flight, so memory does not grow with their number."""
+        return self.map(simulate, batches, f" {_RESUME}")
+
+    def map(
+        self, function: Callable[[Work], Result], batches: Iterable[Work], advice: str = ""
+    ) -> Iterator[tuple[Work, Result]]:
+        """The same for any work. `advice` ends the message of a failure."""
         waiting = iter(batches)
         head = list(islice(waiting, 2))
         waiting = chain(head, waiting)
         if not self._scheduler and (self._jobs == 1 or len(head) < 2):
-            yield from ((batch, simulate(batch)) for batch in waiting)
+            yield from ((batch, function(batch)) for batch in waiting)
             return
-        running: dict[Future[Arrays], Batch] = {}
-        to_submit: deque[Batch] = deque()
+        running: dict[Future[Result], Work] = {}
+        to_submit: deque[Work] = deque()
         restarts = 0
         while True:
             try:
@@ -61,7 +70,7 @@ class Workers:
                         to_submit.extend(islice(waiting, 1))
                     if to_submit:
                         with _sigint_blocked():
-                            running[executor.submit(simulate, to_submit[0])] = to_submit[0]
+                            running[executor.submit(function, to_submit[0])] = to_submit[0]
                         to_submit.popleft()
                 if not running:
                     return
@@ -73,7 +82,7 @@ class Workers:
                 restarts += 1
                 if restarts > _MOST_RESTARTS:
                     raise ChildProcessError(
-                        f"Workers keep dying; try fewer {argument('jobs')}. {_RESUME}"
+                        f"Workers keep dying; try fewer {argument('jobs')}.{advice}"
                     ) from None
                 log.warning("A worker died. Its paths are computed again.")
                 to_submit.extend(running.values())
@@ -82,7 +91,7 @@ class Workers:
             except Exception as error:
                 if self._cluster is None or isinstance(error, ScenarioError):
                     raise
-                raise ConnectionError(f"{self._cluster.explain(error)} {_RESUME}") from None
+                raise ConnectionError(f"{self._cluster.explain(error)}{advice}") from None
 
     def _started(self) -> Executor:
         if self._executor is None:

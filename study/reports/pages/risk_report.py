@@ -41,7 +41,7 @@ def _draw(plant: LinearPlant, story: Story) -> Figure:
     heights = [0.35 + 0.3 * story.missed.shape[1], *[1.3] * (len(inputs) + len(states))]
     figure = Figure(figsize=(10, sum(heights) + 0.7), layout="constrained")
     strip, *panels = figure.subplots(len(heights), sharex=True, height_ratios=heights)
-    times = np.arange(-len(story.applied), 1) * (plant.dt or 1)
+    times = np.arange(-len(story.applied), 1, dtype=np.float64) * (plant.dt or 1)
     start, end = _longest_outage(story)
     first = _first_shown(plant, story, start)
     _draw_packets(strip, story, times)
@@ -92,7 +92,7 @@ def _shares(plant: LinearPlant, story: Story) -> Array:
     moved = story.states - story.states[0]
     limits = np.where(moved > 0, plant.limits.upper, plant.limits.lower)
     with np.errstate(all="ignore"):
-        return np.nan_to_num(moved / (limits - story.states[0]))
+        return np.asarray(np.nan_to_num(moved / (limits - story.states[0])))
 
 
 def _telling_states(plant: LinearPlant, story: Story) -> list[int]:
@@ -107,7 +107,7 @@ def _longest_outage(story: Story) -> tuple[int, int]:
     if not length:
         return len(story.missed), len(story.missed)
     runs = np.lib.stride_tricks.sliding_window_view(story.missed, length, axis=0)
-    start = int(np.flatnonzero(runs.all(axis=2).any(axis=1))[-1])
+    start = int(np.flatnonzero((runs.sum(axis=2) == length).any(axis=1))[-1])
     return start, start + length
 
 
