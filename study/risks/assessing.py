@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib.metadata import version
 from numbers import Integral, Real
 from os import PathLike
@@ -58,6 +59,7 @@ def risk(
         mission: The seconds within which to give the chance of failure; by default, run.steps.
         paths: The number of paths in all. The effort is in proportion to it.
         steps: The steps that each path takes; by default, enough for the loop to settle.
+            The work is `paths` times `steps`.
         nearness: The measure that guides the splitting: "forecast" or "margin".
         out: A folder for the results, of which `report` makes a page. Without it, none is kept.
         jobs: The number of worker processes; by default, one for each core.
@@ -157,7 +159,8 @@ class RiskStudy:
             latest = self._steps // 2
             earliest = min(earliest, latest)
         with threadpool_limits(1), np.errstate(over="ignore", invalid="ignore"):
-            return fly(scenario, generator(scenario), earliest, latest)
+            pilot = fly(scenario, generator(scenario), earliest, latest)
+        return pilot if earliest == _last_change(scenario) else replace(pilot, has_settled=False)
 
     def _timeline(self, pilot: Pilot) -> Timeline:
         scenario = self._scenario
@@ -176,7 +179,8 @@ class RiskStudy:
 
 def _last_change(scenario: Scenario) -> int:
     """The step from which the setpoint stays."""
-    return 0
+    reference = scenario.setting.reference
+    return 0 if reference is None else int(reference.starts[-1])
 
 
 def _require_limits(scenario: Scenario) -> None:

@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lossyloop.channel.link import Steps
-from lossyloop.controller.solving.planner import Planner
 
 _PLAIN = (int, float, str, bytes, type(None), np.generic)
 _SEQUENCES = (tuple, list, deque)
+_SOLVERS = "lossyloop.controller.solving."  # what they remember only speeds them up
 
 
 class Cloner:
@@ -76,8 +76,8 @@ def _parts(whole: object) -> Iterable[object]:
         return whole
     if isinstance(whole, dict):
         return whole.values()
-    # What a planner remembers only speeds it up.
-    if isinstance(whole, Planner) or not type(whole).__module__.startswith("lossyloop."):
+    module = type(whole).__module__
+    if module.startswith(_SOLVERS) or not module.startswith("lossyloop."):
         return ()
     slots = [getattr(whole, name, None) for name in getattr(whole, "__slots__", ())]
     return [*getattr(whole, "__dict__", {}).values(), *slots]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lossyloop.channel.laws import Mask, TraceLoss
+from lossyloop.channel.laws import MarkovLoss, Mask, bernoulli
 from lossyloop.channel.link import LinkModel, Slot, Steps
 from lossyloop.plant.model import Array
 
@@ -18,43 +18,44 @@ class LinkState:
 
     def __init__(self, model: LinkModel, paths: int) -> None:
         self.model = model
-        self._law = model.markov_losses
+        # The losses that chance adds to those of a record.
+        self._law = model.losses if isinstance(model.losses, MarkovLoss) else bernoulli(1.0)
         self._beliefs = np.tile(self._law.stationary, (paths, 1))
         self._positions = np.zeros(paths, np.int64)
 
     def stagger(self, rng: np.random.Generator) -> None:
         """Start each path at a place of its own in the record, so that all steps are alike."""
-        self._positions = rng.integers(period(self.model), size=len(self._positions))
+        self._positions = rng.integers(self.model.period, size=len(self._positions))
 
     def loss_chances(self) -> Array:
         """Of the next packet."""
-        losses = self.model.losses
-        if isinstance(losses, TraceLoss):
-            return np.asarray(~losses.pattern[self._positions % len(losses.pattern)], float)
-        return self._beliefs @ (1 - self._law.delivery)
+        chances = self._beliefs @ (1 - self._law.delivery)
+        return np.where(self.model.recorded_delivery(self._positions), chances, 1.0)
 
     def advance(self, lost: Mask, rng: np.random.Generator) -> Slot:
         law = self._law
         if len(law.delivery) > 1:
-            beliefs = self._beliefs * np.where(lost[:, None], 1 - law.delivery, law.delivery)
+            likelihoods = np.where(lost[:, None], 1 - law.delivery, law.delivery)
+            # A loss that the record dictates says nothing of the hidden state.
+            likelihoods[~self.model.recorded_delivery(self._positions)] = 1.0
+            beliefs = self._beliefs * likelihoods
             self._beliefs = (beliefs / beliefs.sum(axis=1, keepdims=True)) @ law.transition
         luck = rng.random((5, len(lost)))
-        self._positions += 1
-        return self.model.slot_of(~lost, luck[:4], luck[4])
+        slot = self.model.slot_of(~lost, luck[:4], luck[4], self._positions)
+        self._positions = self._positions + 1
+        return slot
 
     def outage_log_chances(self, lengths: Steps, table: Array, paths: Steps | slice) -> Array:
         """(path, length): that so many next packets are all lost. `table` is `outage_table`'s.
 
         One row stands for all paths where they do not differ.
         """
+        if self.model.is_replayed:
+            ahead = self._positions[0] + np.arange(table.shape[1])
+            certain = np.logical_and.accumulate(~self.model.recorded_delivery(ahead)).sum()
+            lengths = np.maximum(lengths - certain, 0)
         beliefs = self._beliefs[paths] if len(table) > 1 else np.ones((1, 1))
-        found: Array = np.log(np.maximum(beliefs @ table[:, lengths], _LEAST_CHANCE))
-        losses = self.model.losses
-        if isinstance(losses, TraceLoss):
-            ahead = (self._positions[0] + np.arange(table.shape[1])) % len(losses.pattern)
-            certain = np.logical_and.accumulate(~losses.pattern[ahead]).sum()
-            found = np.log(np.maximum(table[:, np.maximum(lengths - certain, 0)], _LEAST_CHANCE))
-        return found
+        return np.asarray(np.log(np.maximum(beliefs @ table[:, lengths], _LEAST_CHANCE)))
 
 
 def outage_table(model: LinkModel, longest: int) -> Array:
@@ -67,6 +68,5 @@ def outage_table(model: LinkModel, longest: int) -> Array:
 
 
 def period(model: LinkModel) -> int:
-    """The steps after which a link's record repeats."""
-    losses = model.losses
-    return len(losses.pattern) if isinstance(losses, TraceLoss) and not losses.independent else 1
+    """The steps after which a link's records repeat. One without losses or delays has none."""
+    return 1 if model.delays is None and model.losses.independent else model.period

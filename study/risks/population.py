@@ -75,8 +75,7 @@ class Population:
 
     def diverged(self) -> Mask:
         """A state may run away on a side where it has no limit."""
-        threshold = self._scenario.plant.divergence_threshold(self._scenario.noise.covariance)
-        return np.asarray(~(abs(self.states).sum(axis=1) <= threshold))
+        return np.asarray(~(abs(self.states).sum(axis=1) <= self._scenario.divergence))
 
     def _follow_the_filter(self, noise: Array, sensor_noise: Array, arrives: Mask) -> None:
         """A packet repeats the measurements before it, so one that arrives makes up for all."""
