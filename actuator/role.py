@@ -25,7 +25,9 @@ _ARRIVED = np.array([True])
 class Actuator:
     awaited = UP
 
-    def __init__(self, rules: ActuatorRules) -> None:
+    def __init__(self, rules: ActuatorRules, *, realtime: bool = False) -> None:
+        self._realtime = realtime
+        self._early: Command | None = None  # it came before the last step's deadline
         self.late = 0  # commands that came too late to be used
         self._rules, self._buffer = rules, Buffer(rules, paths=1)
         self._step = 0
@@ -41,10 +43,15 @@ class Actuator:
             if message.step < self._step:
                 self._take_late(message)
                 return []
+            if self._realtime and message.step == self._step + 1:
+                self._early = message
+                return []
             require_step(message.step, self._step)
             self._take(message)
             return self._settle(message.step, delivered=True)
         if side == UP and type(message) is Empty:
+            if self._realtime and message.step != self._step:
+                return []  # the deadline does its work
             require_step(message.step, self._step)
             return self._settle(message.step, delivered=message.open)
         if side == DOWN and type(message) is Deadline:
@@ -89,10 +96,12 @@ class Actuator:
         ages = list(self._ages) if step - self._took_late_plan < ACK_WINDOW else None
         is_played = source in ("packet", "buffer")
         age = step - self._origin if is_played and self._rules.usable_lag else None
-        return [
+        replies = [
             Outgoing(UP, Ack(step=step, history=self._history, ages=ages)),
             Outgoing(DOWN, Input(step=step, u=u, source=source, delivered=delivered, age=age)),
         ]
+        early, self._early = self._early, None
+        return replies + self.handle(UP, early) if early else replies
 
     def _source(self, step: int) -> Source:
         if self._origin == step or self._buffer.is_commanded(step).item():

@@ -27,8 +27,11 @@ class Channel:
         inputs: int,
         steps: int,
         realtime_dt: float | None = None,
+        *,
+        late_plans: bool = False,
     ) -> None:
-        """`slots` are those of one path."""
+        """`slots` are those of one path. With `late_plans`, the real network may delay them."""
+        self._late_plans = late_plans or link.longest_lag > 0
         self._link, self._slots = link, slots
         self._inputs, self._steps, self._dt = inputs, steps, realtime_dt
         self._recent: deque[Slot] = deque(maxlen=_REMEMBERED_SLOTS)
@@ -62,12 +65,14 @@ class Channel:
             is_open = carried and lag <= self._link.usable_lag
             return self._in_turn(DOWN, step, copies, slot.carried, slot.lag, is_open=is_open)
         # Where plans come late, an empty slot must not settle a step before one of them does.
-        if not copies and not lag and not self._link.longest_lag:
+        if not copies and not lag and not self._late_plans:
             copies = [Empty(step=step, open=carried)]
         transit = lag + _PAST_THE_TICK if self._link.on_ticks and lag else slot.transit.item()
         return [Outgoing(DOWN, copy, transit * self._dt) for copy in copies]
 
     def _acknowledge(self, ack: Ack) -> list[Outgoing]:
+        if self._dt is not None and ack.step < self._next_ack:
+            return []  # it was overtaken by one that tells more
         require_step(ack.step, self._next_ack, or_later=self._dt is not None)
         slot = self._slot(ack.step)
         self._next_ack = ack.step + 1

@@ -11,11 +11,11 @@ from lossyloop.cli.output import print_json, progress_bar
 from lossyloop.cli.running import conclude, deserves_report
 from lossyloop.launch import Scenario
 from lossyloop.launch.nodes.node import Node, NodeSettings
-from lossyloop.launch.nodes.standalone import endpoints, load_keys, make_keys
+from lossyloop.launch.nodes.standalone import endpoints, load_keys, make_keys, suggest_datagrams
 from lossyloop.launch.record.folders import claim_run_folder, require_vacant
 from lossyloop.launch.record.results import read_summary
 from lossyloop.launch.runner import require_mode, warn_about, warn_of_fallbacks
-from lossyloop.protocol.messages import ROLES
+from lossyloop.protocol.messages import ROLES, Transport
 
 
 @click.command(context_settings={"auto_envvar_prefix": "LOSSYLOOP"})
@@ -51,6 +51,7 @@ from lossyloop.protocol.messages import ROLES
     help="Seconds to wait for a peer.",
 )
 @options.realtime
+@options.transport
 @click.option(
     "--out",
     type=options.PATH,
@@ -71,6 +72,7 @@ def node(
     run_id: str | None,
     timeout: float,
     realtime: bool,
+    transport: Transport,
     out: Path | None,
     overwrite: bool,
     no_report: bool,
@@ -82,12 +84,14 @@ def node(
     connects to the one after it. The plant keeps the run's folder. Options can also come from
     the environment, as LOSSYLOOP_BIND, LOSSYLOOP_RUN_ID and so on.
     """
-    require_mode(scenario, realtime=realtime)
+    require_mode(scenario, realtime=realtime, transport=transport)
     if own_key and not keys:
         raise click.UsageError("--own-key needs --keys DIR, where the public keys are shared.")
     if run_id and len(run_id) > 100:
         raise click.UsageError("--run-id is too long. Use at most 100 characters.")
     addresses = endpoints(role, bind, connect, protected=bool(keys) or insecure)
+    if realtime and transport == "tcp":
+        suggest_datagrams(addresses)
     if role == "plant":
         require_vacant(out, overwrite=overwrite)
         warn_about(scenario)
@@ -99,7 +103,8 @@ def node(
         folder = claim_run_folder(out, scenario.to_toml(), overwrite=overwrite)
         return folder
 
-    with Node(scenario, NodeSettings(role, realtime, timeout, run_id, node_keys)) as running:
+    settings = NodeSettings(role, realtime, timeout, run_id, node_keys, transport)
+    with Node(scenario, settings) as running:
         for address in addresses:
             running.station.open(address)
         if role != "plant":

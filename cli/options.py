@@ -20,6 +20,12 @@ as_json = click.option(
 no_report = click.option("--no-report", is_flag=True, help="Do not write report.html.")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace an earlier run in --out.")
 realtime = click.option("--realtime", is_flag=True, help="Follow the wall clock at plant.dt.")
+transport = click.option(
+    "--transport",
+    type=click.Choice(["tcp", "udp"], case_sensitive=False),
+    default="tcp",
+    help="In real time, udp sends measurements, commands and ACKs as datagrams.",
+)
 jobs = click.option("--jobs", type=COUNT, help="Worker processes.  [default: all cores]")
 scheduler = click.option(
     "--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."

@@ -12,7 +12,7 @@ from lossyloop.cli.output import print_facts, print_json, progress_bar, results_
 from lossyloop.launch import Scenario
 from lossyloop.launch.record.folders import claim_run_folder
 from lossyloop.launch.runner import execute, require_mode
-from lossyloop.protocol.messages import ROLES
+from lossyloop.protocol.messages import ROLES, Transport
 from lossyloop.study.reports.run_text import run_facts
 
 _EXIT_STATUS = {"completed": 0, "failed": 1, "interrupted": 130}
@@ -31,6 +31,7 @@ _EXIT_STATUS = {"completed": 0, "failed": 1, "interrupted": 130}
     "--in-process", is_flag=True, help="Use one process and no sockets. The result is the same."
 )
 @options.realtime
+@options.transport
 @click.option(
     "--external",
     type=click.Choice(ROLES, case_sensitive=False),
@@ -44,12 +45,15 @@ def run(
     overwrite: bool,
     in_process: bool,
     realtime: bool,
+    transport: Transport,
     external: str | None,
     no_report: bool,
     as_json: bool,
 ) -> int:
     """Run the closed loop once, as four processes."""
-    require_mode(scenario, in_process=in_process, realtime=realtime, external=external)
+    require_mode(
+        scenario, in_process=in_process, realtime=realtime, external=external, transport=transport
+    )
     folder = claim_run_folder(out, scenario.to_toml(), overwrite=overwrite)
     if not (no_report or realtime or in_process):
         # matplotlib is slow to load, and this process has nothing else to do while nodes run.
@@ -61,6 +65,7 @@ def run(
             in_process=in_process,
             realtime=realtime,
             external=external,
+            transport=transport,
             progress=lambda steps: show(steps, scenario.steps),
         )
     # Someone who pressed Ctrl-C, or whose node died, should not wait for pictures.

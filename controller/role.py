@@ -57,6 +57,8 @@ class Controller:
         from_plant = side == UP and self._waiting is None
         if from_plant and type(message) is State and self._outputs is None:
             require_length(message.x, self._chain.model.states)
+            if self._realtime and message.step < self._next_step:
+                return []  # it was overtaken
             self._begin(message.step)
             self._chain.estimator.receive(Readings(message.step, np.array([[message.x]])), _ARRIVED)
         elif from_plant and type(message) is Measurement and self._outputs is not None:

@@ -5,26 +5,32 @@
  * Run, with the two addresses that the first command prints:
  *   lossyloop run --external actuator
  *   ./c-actuator CHANNEL_ADDRESS PLANT_ADDRESS
+ *
+ * It takes up datagrams when the run has --transport udp. It has no keys, on either transport.
  */
 #define _POSIX_C_SOURCE 200809L
 
 #include <errno.h>
 #include <math.h>
 #include <msgpack.h>
+#include <netdb.h>
 #include <signal.h>
 #include <stdbool.h>
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/socket.h>
 #include <time.h>
 #include <zmq.h>
 
 enum { VERSION = 1, MAX_FRAME_BYTES = 1 << 20, HISTORY_BITS = 32 };
 enum { MAX_INPUTS = 50, MAX_OFFSETS = 1000, NONE = -1 };
 enum { POLL_MS = 250, LINGER_MS = 500, HANDSHAKE_SECONDS = 60 };
+enum { HEADER_BYTES = 32, MAX_DATAGRAM_BYTES = 65535, WINDOW = 256 };
 
-static const char *const FEATURES[] = {"late-plans", "hold", "rest", "bounds", "on-arrival"};
+static const char *const FEATURES[] = {"late-plans", "hold",       "rest",
+                                       "bounds",     "on-arrival", "datagrams"};
 
 typedef const msgpack_object *Value; /* NULL for a field that is absent */
 
@@ -43,7 +49,8 @@ static volatile sig_atomic_t interrupted;
 static struct { /* from a welcome */
     double u_min[MAX_INPUTS], u_max[MAX_INPUTS];
     int64_t usable_lag;
-    bool hold;
+    bool hold, realtime;
+    double dt;
 } rules;
 static uint32_t inputs;
 
@@ -60,6 +67,16 @@ static int64_t took_plan = -HISTORY_BITS, took_late_plan = -HISTORY_BITS; /* in 
 static int64_t ages[HISTORY_BITS];                                        /* the newest first */
 static uint32_t history;
 static uint64_t dropped, late;
+static msgpack_sbuffer early; /* a command that came before the last step's deadline */
+
+static struct { /* Times are in microseconds. */
+    int socket;
+    uint64_t token, session, sent;
+    int64_t sent_at, heard_at;
+    double least_transit;
+    int64_t floor, highest, first_recorded; /* numbers of the channel's datagrams */
+    int64_t delays[2 * WINDOW];             /* from the floor on; NONE if it has not come */
+} udp = {.socket = NONE};
 
 /* Reading fields */
 
@@ -138,15 +155,100 @@ static void send_to(Link *link) {
 
 static void introduce(Link *link, const char *type) {
     size_t features = sizeof FEATURES / sizeof *FEATURES;
-    begin_message(type, 2);
+    begin_message(type, 2 + (link == &channel));
     put_text_field("role", "actuator");
+    if (link == &channel) put_count_field("token", udp.token);
     put_text("features");
     msgpack_pack_array(&packer, features);
     for (size_t i = 0; i < features; i++) put_text(FEATURES[i]);
     send_to(link);
 }
 
+/* Datagrams */
+
+static int64_t microseconds_now(void) {
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (int64_t)now.tv_sec * 1000000 + now.tv_nsec / 1000;
+}
+
+static void put_big_endian(unsigned char *place, uint64_t number) {
+    for (int i = 0; i < 8; i++) place[i] = number >> (56 - 8 * i);
+}
+
+static uint64_t big_endian(const unsigned char *place) {
+    uint64_t number = 0;
+    for (int i = 0; i < 8; i++) number = number << 8 | place[i];
+    return number;
+}
+
+/* Of no bytes, it is a probe. */
+static void send_datagram(const char *frame, size_t size) {
+    static unsigned char datagram[MAX_DATAGRAM_BYTES];
+    udp.sent_at = microseconds_now();
+    put_big_endian(datagram, udp.session);
+    put_big_endian(datagram + 8, udp.sent++);
+    put_big_endian(datagram + 16, udp.sent_at);
+    put_big_endian(datagram + 24, udp.highest == NONE ? INT64_MAX : llround(udp.least_transit));
+    memcpy(datagram + HEADER_BYTES, frame, size);
+    send(udp.socket, datagram, HEADER_BYTES + size, MSG_DONTWAIT); /* a failure is a loss */
+}
+
+static void probe_if_idle(void) {
+    double interval = next == 0 ? 0.05 : fmax(0.25, 2 * rules.dt);
+    if (udp.socket != NONE && microseconds_now() - udp.sent_at >= 1e6 * interval)
+        send_datagram("", 0);
+}
+
+/* The fate of each datagram below the new floor is final, and goes to the plant's record. */
+static void raise_floor(int64_t floor, bool is_last) {
+    int64_t first = udp.floor > udp.first_recorded ? udp.floor : udp.first_recorded;
+    if (first < floor - 100000) first = floor - 100000;
+    if (udp.first_recorded != NONE && first < floor) {
+        begin_message("traffic", 3 + is_last);
+        put_text_field("link", "commands");
+        put_count_field("first", first);
+        put_text("delays");
+        msgpack_pack_array(&packer, floor - first);
+        for (int64_t place = first - udp.floor; place < floor - udp.floor; place++)
+            msgpack_pack_int64(&packer, place < 2 * WINDOW ? udp.delays[place] : NONE);
+        if (is_last) {
+            put_text("silence");
+            msgpack_pack_double(&packer, (microseconds_now() - udp.heard_at) / 1e6);
+        }
+        send_to(&plant);
+    }
+    for (int64_t place = 0, old = floor - udp.floor; place < 2 * WINDOW; place++, old++)
+        udp.delays[place] = old < 2 * WINDOW ? udp.delays[old] : NONE;
+    udp.floor = floor;
+}
+
+/* False for a datagram of another session, or one that is repeated or too old. */
+static bool note_arrival(const unsigned char *header, bool has_message) {
+    uint64_t counted = big_endian(header + 8);
+    if (big_endian(header) != udp.session || counted >= UINT64_C(1) << 53) return false;
+    int64_t number = counted, their_least = big_endian(header + 24), now = microseconds_now();
+    if (number >= udp.floor + 2 * WINDOW) raise_floor(number - WINDOW, false);
+    if (number < udp.floor || udp.delays[number - udp.floor] != NONE) return false;
+
+    double transit = (double)now - (int64_t)big_endian(header + 16);
+    double drifted = udp.least_transit + 1e-4 * (now - udp.heard_at);
+    udp.least_transit = udp.highest == NONE ? transit : fmin(drifted, transit);
+    udp.heard_at = now;
+    bool knows_offset = their_least != INT64_MAX;
+    double delay = knows_offset ? transit - (udp.least_transit - their_least) / 2 : 0;
+    udp.delays[number - udp.floor] = llround(fmin(fmax(delay, 0), 1e15));
+    if (has_message && knows_offset && udp.first_recorded == NONE)
+        udp.first_recorded = number > udp.highest ? number : udp.highest + 1;
+    if (number > udp.highest) udp.highest = number;
+    return true;
+}
+
 /* Stopping */
+
+static void finish_record(void) {
+    if (udp.socket != NONE) raise_floor(udp.highest + 1, true);
+}
 
 static void put_counts(Value others) {
     uint32_t size = others ? others->via.map.size : 0;
@@ -172,6 +274,7 @@ static _Noreturn void send_on_both_links_and_exit(int exit_code) {
 
 static _Noreturn void give_up(const char *status, const char *reason) {
     fprintf(stderr, "%s\n", reason);
+    finish_record();
     begin_message("stop", 4);
     put_text_field("status", status);
     put_text_field("reason", reason);
@@ -200,6 +303,7 @@ static bool on_stop(Value message) {
     if (has_reason) fprintf(stderr, "%.*s\n", (int)reason->via.str.size, reason->via.str.ptr);
     else if (!completed) fprintf(stderr, "The run was stopped before its end.\n");
 
+    finish_record();
     begin_message("stop", 3 + has_reason);
     put_text("status");
     if (status) msgpack_pack_object(&packer, *status);
@@ -231,7 +335,8 @@ static void send_ack(int64_t step) {
         msgpack_pack_array(&packer, known);
         for (int64_t i = 0; i < known; i++) msgpack_pack_int64(&packer, ages[i]);
     }
-    send_to(&channel);
+    if (udp.socket == NONE) send_to(&channel);
+    else send_datagram(outgoing.data, outgoing.size);
 }
 
 static const char *idle_source(void) {
@@ -321,7 +426,14 @@ static bool on_late_command(int64_t step, Value command) {
 }
 
 static bool on_command(int64_t step, Value command) {
-    if (!is_well_formed(command) || step > next) return false;
+    if (!is_well_formed(command)) return false;
+    if (rules.realtime && step == next + 1) {
+        msgpack_packer keeper;
+        msgpack_packer_init(&keeper, &early, msgpack_sbuffer_write);
+        msgpack_sbuffer_clear(&early);
+        return msgpack_pack_object(&keeper, *command) == 0;
+    }
+    if (step > next) return false;
     if (step < next) return on_late_command(step, command);
     take(step, command);
     settle(step, true);
@@ -330,7 +442,8 @@ static bool on_command(int64_t step, Value command) {
 
 static bool on_empty(int64_t step, Value message) {
     Value open = field(message, "open");
-    if (step != next || (open && !is(open, MSGPACK_OBJECT_BOOLEAN))) return false;
+    if (open && !is(open, MSGPACK_OBJECT_BOOLEAN)) return false;
+    if (step != next) return rules.realtime; /* where the deadline does its work */
     settle(step, is_true(open));
     return true;
 }
@@ -355,12 +468,44 @@ static void read_rules(Link *link, Value welcome) {
         FAIL("The %s's u_max, u_min or rest is not a vector.", link->role);
     for (uint32_t i = 0; !u_min && i < inputs; i++) rules.u_min[i] = -rules.u_max[i];
     if (is_count(usable_lag)) rules.usable_lag = usable_lag->via.i64;
+    if (field(welcome, "dt")) rules.dt = number_or_nan(field(welcome, "dt"));
     rules.hold |= is_true(field(welcome, "hold"));
+    rules.realtime |= is_true(field(welcome, "realtime"));
+}
+
+/* To the UDP port with the number of the channel's TCP port. */
+static void open_datagrams(void) {
+    char host[256], port[6];
+    struct addrinfo *found, hints = {.ai_socktype = SOCK_DGRAM};
+    bool parsed = sscanf(channel.address, "tcp://[%255[^]]]:%5s", host, port) == 2 ||
+                  sscanf(channel.address, "tcp://%255[^:]:%5s", host, port) == 2;
+    hints.ai_family = strchr(channel.address, '[') ? AF_INET6 : AF_INET;
+    if (!parsed || getaddrinfo(host, port, &hints, &found))
+        FAIL("The actuator found no host to send datagrams to in %s.", channel.address);
+    int opened = socket(found->ai_family, SOCK_DGRAM, 0);
+    if (opened < 0 || connect(opened, found->ai_addr, found->ai_addrlen))
+        FAIL("The actuator cannot send datagrams to %s: %s.", channel.address, strerror(errno));
+    freeaddrinfo(found);
+    udp.socket = opened;
+}
+
+/* A new token is a new process, which numbers its datagrams from 0. */
+static void take_offer(Link *link, Value greeting) {
+    Value token = field(greeting, "token");
+    if (link != &channel || !is_count(token)) return;
+    if (udp.socket != NONE && udp.session == (token->via.u64 ^ udp.token)) return;
+    finish_record();
+    if (udp.socket == NONE) open_datagrams();
+    udp.session = token->via.u64 ^ udp.token;
+    udp.floor = 0;
+    udp.highest = udp.first_recorded = NONE;
+    for (int place = 0; place < 2 * WINDOW; place++) udp.delays[place] = NONE;
 }
 
 static bool on_welcome(Link *link, Value message) {
     Value role = field(message, "role");
     if (!is(role, MSGPACK_OBJECT_STR)) return false;
+    take_offer(link, message);
     if (link->welcomed) return true;
     /* Both neighbours expect an actuator, so neither would refuse swapped addresses. */
     if (!equals(role, link->role))
@@ -387,7 +532,14 @@ static bool on_message(Link *link, Value message) {
     if (equals(type, "welcome")) return on_welcome(link, message);
     if (equals(type, "stop")) return on_stop(message);
     if (equals(type, "hello")) {
+        take_offer(link, message);
         introduce(link, "welcome");
+        return true;
+    }
+    if (equals(type, "traffic") && link == &channel) {
+        msgpack_sbuffer_clear(&outgoing);
+        msgpack_pack_object(&packer, *message);
+        send_to(&plant);
         return true;
     }
 
@@ -404,6 +556,21 @@ static bool on_message(Link *link, Value message) {
     return !for_another_role; /* an unknown type is ignored, and not counted */
 }
 
+static bool on_frame(Link *link, const char *frame, size_t size, bool is_datagram) {
+    msgpack_unpacked message;
+    msgpack_unpacked_init(&message);
+    size_t used = 0;
+    /* ZMQ_MAXMSGSIZE would close the connection, where the protocol says to carry on. */
+    bool decoded = size <= MAX_FRAME_BYTES &&
+                   msgpack_unpack_next(&message, frame, size, &used) == MSGPACK_UNPACK_SUCCESS &&
+                   used == size;
+    Value type = decoded ? field(&message.data, "type") : NULL;
+    bool allowed = !is_datagram || equals(type, "command") || equals(type, "empty");
+    bool handled = decoded && allowed && on_message(link, &message.data);
+    msgpack_unpacked_destroy(&message);
+    return handled;
+}
+
 static void receive(Link *link) {
     zmq_msg_t frame;
     zmq_msg_init(&frame);
@@ -412,16 +579,21 @@ static void receive(Link *link) {
         frames++;
         if (!zmq_msg_more(&frame)) break;
     }
-    msgpack_unpacked message;
-    msgpack_unpacked_init(&message);
-    size_t size = zmq_msg_size(&frame), used = 0;
-    /* ZMQ_MAXMSGSIZE would close the connection, where the protocol says to carry on. */
-    bool decoded = frames == 1 && size <= MAX_FRAME_BYTES &&
-                   msgpack_unpack_next(&message, zmq_msg_data(&frame), size, &used) ==
-                       MSGPACK_UNPACK_SUCCESS && used == size;
-    if (frames > 0 && !(decoded && on_message(link, &message.data))) dropped++;
-    msgpack_unpacked_destroy(&message);
+    if (frames > 1) dropped++;
+    if (frames == 1 && !on_frame(link, zmq_msg_data(&frame), zmq_msg_size(&frame), false))
+        dropped++;
     zmq_msg_close(&frame);
+}
+
+static void receive_datagram(void) {
+    static unsigned char datagram[MAX_DATAGRAM_BYTES];
+    ssize_t size = recv(udp.socket, datagram, sizeof datagram, MSG_DONTWAIT);
+    if (size < 0) return;
+    bool has_message = size > HEADER_BYTES;
+    bool accepted = size >= HEADER_BYTES && note_arrival(datagram, has_message);
+    if (accepted && has_message)
+        accepted = on_frame(&channel, (char *)datagram + HEADER_BYTES, size - HEADER_BYTES, true);
+    if (!accepted) dropped++;
 }
 
 static void serve_one_message(void) {
@@ -429,16 +601,23 @@ static void serve_one_message(void) {
     zmq_pollitem_t items[] = {
         {.socket = plant.socket, .events = linked() || !plant.welcomed ? ZMQ_POLLIN : 0},
         {.socket = channel.socket, .events = linked() || !channel.welcomed ? ZMQ_POLLIN : 0},
+        {.fd = udp.socket, .events = ZMQ_POLLIN},
     };
     if (interrupted) give_up("interrupted", "The actuator was interrupted.");
-    if (zmq_poll(items, 2, POLL_MS) > 0) receive(items[0].revents ? &plant : &channel);
+    probe_if_idle();
+    if (zmq_poll(items, linked() && udp.socket != NONE ? 3 : 2, POLL_MS) <= 0) return;
+
+    int64_t step = next;
+    if (items[0].revents) receive(&plant);
+    else if (items[1].revents) receive(&channel);
+    else receive_datagram();
+    if (next > step && early.size > 0) {
+        on_frame(&channel, early.data, early.size, false);
+        msgpack_sbuffer_clear(&early);
+    }
 }
 
-static double seconds_now(void) {
-    struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return (double)now.tv_sec + (double)now.tv_nsec / 1e9;
-}
+static double seconds_now(void) { return microseconds_now() / 1e6; }
 
 static void shake_hands(void) {
     double start = seconds_now(), hello_due = start;
@@ -468,6 +647,17 @@ static void connect_link(Link *link, const char *address) {
     }
 }
 
+static uint64_t random_token(void) {
+    uint64_t token;
+    FILE *source = fopen("/dev/urandom", "rb");
+    if (!source || fread(&token, sizeof token, 1, source) != 1) {
+        fprintf(stderr, "Cannot read /dev/urandom.\n");
+        exit(EXIT_FAILURE);
+    }
+    fclose(source);
+    return token >> 11; /* a count has 53 bits */
+}
+
 static void note_signal(int number) { interrupted = number; }
 
 int main(int argc, char **argv) {
@@ -478,6 +668,7 @@ int main(int argc, char **argv) {
     signal(SIGINT, note_signal);
     signal(SIGTERM, note_signal);
     msgpack_packer_init(&packer, &outgoing, msgpack_sbuffer_write);
+    udp.token = random_token();
     context = zmq_ctx_new();
     connect_link(&channel, argv[1]);
     connect_link(&plant, argv[2]);

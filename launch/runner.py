@@ -11,6 +11,7 @@ from lossyloop.actuator.role import Actuator
 from lossyloop.controller.program.policy import Policy
 from lossyloop.launch.lifetime import deferred_interruption
 from lossyloop.launch.loop import Ring
+from lossyloop.launch.nodes.packing import require_fit
 from lossyloop.launch.nodes.serve_plant import INTERRUPTED, Progress, throttled
 from lossyloop.launch.nodes.supervisor import Launch, Supervisor
 from lossyloop.launch.record.folders import (
@@ -22,6 +23,7 @@ from lossyloop.launch.record.folders import (
 )
 from lossyloop.launch.record.recorder import Recorder, ending
 from lossyloop.launch.record.results import Run, detached, read_summary, summary_from_steps
+from lossyloop.protocol.messages import Transport
 from lossyloop.scenario.errors import ScenarioError, argument, override
 from lossyloop.scenario.load import Source, load_scenario
 from lossyloop.scenario.resolved import Scenario
@@ -35,6 +37,7 @@ def run(
     out: str | PathLike[str] | None = None,
     in_process: bool = False,
     realtime: bool = False,
+    transport: Transport = "tcp",
     overwrite: bool = False,
 ) -> Run:
     """Run the closed loop once, as four processes.
@@ -47,17 +50,20 @@ def run(
         out: The folder for the results. Without it, none is kept.
         in_process: Use one process and no sockets. The result is the same.
         realtime: Follow the wall clock, at one step every `plant.dt` seconds.
+        transport: "udp" sends measurements, commands and ACKs as datagrams. It needs `realtime`.
         overwrite: Replace an earlier run in `out`.
 
     Returns:
         The Run, even one that failed or diverged: see its summary["status"].
     """
     scenario = load_scenario(scenario)
-    require_mode(scenario, in_process=in_process, realtime=realtime)
+    require_mode(scenario, in_process=in_process, realtime=realtime, transport=transport)
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch if out is None else out)
         claim_run_folder(folder, scenario.to_toml(), overwrite=overwrite)
-        result = execute(scenario, folder, in_process=in_process, realtime=realtime)
+        result = execute(
+            scenario, folder, in_process=in_process, realtime=realtime, transport=transport
+        )
         if result.summary["status"] == "interrupted":
             raise KeyboardInterrupt
         if result.summary["status"] == "failed":
@@ -89,7 +95,12 @@ def plan(scenario: Source = None) -> Policy:
 
 
 def require_mode(
-    scenario: Scenario, *, realtime: bool, in_process: bool = False, external: str | None = None
+    scenario: Scenario,
+    *,
+    realtime: bool,
+    in_process: bool = False,
+    external: str | None = None,
+    transport: Transport = "tcp",
 ) -> None:
     scenario.require_accuracy()
     if in_process and (realtime or external):
@@ -102,6 +113,17 @@ def require_mode(
             f"{scenario.name}: plant.dt is missing, and real time needs the seconds per step. "
             f"Add it, such as {override('plant.dt', 0.01)}."
         )
+    if transport not in ("tcp", "udp"):
+        raise ScenarioError(
+            f'{argument("transport")} is {transport!r}, but must be "tcp" or "udp".'
+        )
+    if transport == "udp":
+        if not realtime:
+            raise ScenarioError(
+                f"{argument('transport', 'udp')} needs {argument('realtime', True)}, since lock "
+                "step would wait for ever for a lost datagram."
+            )
+        require_fit(scenario)
 
 
 def warn_about(scenario: Scenario) -> None:
@@ -124,6 +146,7 @@ def execute(
     in_process: bool = False,
     realtime: bool = False,
     external: str | None = None,
+    transport: Transport = "tcp",
     progress: Progress = lambda _: None,
 ) -> Run:
     """Run into a folder that is already claimed."""
@@ -138,7 +161,8 @@ def execute(
     if in_process:
         _run_in_process(scenario, folder, throttled(progress))
     else:
-        verdict = Supervisor(Launch(scenario, folder, realtime, external, progress, invite)).run()
+        launch = Launch(scenario, folder, realtime, external, progress, invite, transport)
+        verdict = Supervisor(launch).run()
     if (folder / SUMMARY_FILE).exists():
         summary = read_summary(folder)
     else:

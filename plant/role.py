@@ -17,7 +17,8 @@ Dynamics = Callable[[Array, Input], tuple[Array, Array]]
 # Takes t and x(t); gives y(t), and the measurement packets that reach the controller in step t.
 Observe = Callable[[int, Array], tuple[Array, list[Readings]]]
 
-_REPORT_PATIENCE = 50  # steps for which a real-time record waits for the controller's report
+REPORT_PATIENCE = 50  # steps for which a real-time record waits for the controller's report
+_MOST_AHEAD = 10_000  # steps by which a controller on its own clock may lead a stalled plant
 
 
 class Observation(NamedTuple):
@@ -70,6 +71,7 @@ class Plant:
         self._realtime = realtime
         self._reports: dict[int, Report] = {}
         self._next_report = 0
+        self._inputs_ahead: dict[int, Input] = {}
         self._unrecorded: deque[Step] = deque()
         self._observe = observe
         self._observation: Observation | None = None
@@ -97,11 +99,17 @@ class Plant:
         return UP if self.input is None else DOWN
 
     def handle(self, side: int, message: Message) -> list[Outgoing]:
-        if side == UP and type(message) is Input and self.input is None:
+        latest = self.step + _MOST_AHEAD if self._realtime else self.step
+        if side == UP and type(message) is Input and self.step < message.step <= latest:
+            require_length(message.u, self._inputs)
+            self._inputs_ahead[message.step] = message
+        elif side == UP and type(message) is Input and self.input is None:
             require_step(message.step, self.step)
             require_length(message.u, self._inputs)
             self.input = message
-        elif side == DOWN and type(message) is Report and message.step <= self.step:
+        elif side == DOWN and type(message) is Report and message.step <= latest:
+            if self._realtime and message.step < self._next_report:
+                return []  # the record could not wait for it
             require_step(message.step, self._next_report, or_later=self._realtime)
             require_length(message.u, self._inputs)
             if message.estimate is not None:
@@ -123,16 +131,16 @@ class Plant:
         self._state, w = self._dynamics(self._state, applied)
         self._unrecorded.append(Step(self._x, w.tolist(), applied, None, self._observation))
         self._x = self._state.tolist()
-        self.input = None
         self.step += 1
+        self.input = self._inputs_ahead.pop(self.step, None)
         within_bounds = sum(map(abs, self._x)) <= self._divergence  # false for NaN too
         self.diverged = not within_bounds
 
-    def settled_steps(self, *, flush: bool = False) -> Iterator[Step]:
-        """Hand over the steps about which nothing more will be heard."""
+    def settled_steps(self, patience: int = REPORT_PATIENCE) -> Iterator[Step]:
+        """Hand over the steps about which nothing more will be heard within `patience` steps."""
         while self._unrecorded:
             x, w, applied, _, observation = self._unrecorded[0]
-            overdue = flush or len(self._unrecorded) > _REPORT_PATIENCE
+            overdue = len(self._unrecorded) > patience
             if applied.step >= self._next_report and not overdue:
                 return
             self._unrecorded.popleft()

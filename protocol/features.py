@@ -8,7 +8,8 @@ HOLD = "hold"
 REST = "rest"
 BOUNDS = "bounds"
 ON_ARRIVAL = "on-arrival"
+DATAGRAMS = "datagrams"
 
-FEATURES = (LATE_PLANS, SENSOR, HOLD, REST, BOUNDS, ON_ARRIVAL)
+FEATURES = (LATE_PLANS, SENSOR, HOLD, REST, BOUNDS, ON_ARRIVAL, DATAGRAMS)
 
 Needs = Mapping[str, Sequence[str]]  # the features that a scenario asks of each role

@@ -44,6 +44,10 @@ class Endpoint:
         return self.address.removeprefix("tcp://").rpartition(":")[0].strip("[]")
 
     @property
+    def port(self) -> int:
+        return int(self.address.rpartition(":")[2])
+
+    @property
     def named(self) -> bool:
         """Whether the host is a name, and not an IP address."""
         try:
@@ -64,10 +68,11 @@ class Link:
         endpoint: Endpoint,
         peer_role: str,
         *,
-        realtime: bool,
+        give_up_seconds: float | None = None,
         secret: bytes | None = None,
         peer_key: bytes | None = None,
     ) -> None:
+        """A connection whose data has not got through for `give_up_seconds` is made anew."""
         self.peer_role, self.bound = peer_role, endpoint.bind
         self.peer: bytes | None = None  # the peer's routing id (empty on a DEALER) once greeted
         self._finder: HostFinder | None = None
@@ -83,9 +88,10 @@ class Link:
         socket.tcp_keepalive = 1
         socket.tcp_keepalive_idle = 5
         socket.tcp_keepalive_intvl = 1
-        if realtime:
+        if give_up_seconds:
             # After a cut, a new connection is quicker than TCP's back-off and has no backlog.
-            socket.tcp_maxrt = socket.connect_timeout = 1000  # milliseconds
+            socket.tcp_maxrt = int(1000 * give_up_seconds)
+            socket.connect_timeout = 1000  # milliseconds
         if secret and peer_key:
             socket.curve_secretkey = secret
             socket.curve_publickey = zmq.curve_public(secret)
@@ -103,8 +109,7 @@ class Link:
                 socket.reconnect_ivl = 10
                 socket.routing_id = os.urandom(8).hex().encode()  # outlasts a reconnection
                 if endpoint.named:
-                    port = int(endpoint.address.rpartition(":")[2])
-                    self._finder = HostFinder(endpoint.host, port)
+                    self._finder = HostFinder(endpoint.host, endpoint.port)
                     self._finder.refresh()
                 else:
                     socket.connect(endpoint.address)
@@ -119,6 +124,11 @@ class Link:
         if self.bound:
             return f"the {self.peer_role} to connect to {self.address}"
         return f"the {self.peer_role} at {self.address}"
+
+    @property
+    def numeric_address(self) -> str:
+        """Once there has been a connection."""
+        return self._dialled or self.address
 
     @property
     def trouble(self) -> str:

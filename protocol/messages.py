@@ -6,6 +6,8 @@ from pydantic import BaseModel, ConfigDict, Field
 
 VERSION = 1
 ACK_WINDOW = 32  # steps that one ACK reports on
+KEY_BYTES = 32
+LOST = -1  # in place of a datagram's delay
 
 # The ring, in the direction of the commands. Each role's downstream peer is the next one.
 ROLES = ("plant", "controller", "channel", "actuator")
@@ -14,6 +16,8 @@ Count = Annotated[int, Field(ge=0, lt=2**53)]
 Text = Annotated[str, Field(max_length=1000)]
 Source = Literal["packet", "buffer", "zero", "rest", "hold"]
 Status = Literal["completed", "failed", "interrupted"]
+Transport = Literal["tcp", "udp"]
+LinkName = Literal["measurements", "commands", "acks"]
 
 
 class _Message(BaseModel):
@@ -37,6 +41,10 @@ class Hello(_Message):
     features: list[Text] | None = None  # what this node can do beyond the bare protocol
     usable_lag: Count | None = None  # the actuator drops a command that is later than this
     hold: bool | None = None  # it repeats the last input when it has no other
+    transport: Text | None = None
+    # Only on a link with datagrams:
+    token: Count | None = None  # random, and new for each process
+    key: Annotated[bytes, Field(min_length=KEY_BYTES, max_length=KEY_BYTES)] | None = None
 
 
 class Refuse(_Message):
@@ -56,6 +64,7 @@ class Measurement(_Message):
     type: Literal["measurement"] = "measurement"
     step: Count
     y: Annotated[list[list[float]], Field(min_length=1)]
+    tick: Count | None = None  # in a datagram: the step that has begun
 
 
 class Tick(_Message):
@@ -122,6 +131,16 @@ class Report(_Message):
     estimate: list[float] | None = None
 
 
+class Traffic(_Message):
+    """The delay of each datagram from number `first` on, in microseconds, for the record."""
+
+    type: Literal["traffic"] = "traffic"
+    link: LinkName
+    first: Count
+    delays: list[Annotated[int, Field(ge=LOST)]]
+    silence: float | None = None  # in the last part: the seconds since a datagram came
+
+
 class Stop(_Message):
     """Ends the run. On its way round the ring it gathers each role's count of dropped messages."""
 
@@ -144,5 +163,6 @@ Message = (
     | Input
     | Deadline
     | Report
+    | Traffic
     | Stop
 )

@@ -4,24 +4,32 @@ The end that connects says hello until it is welcomed. A node welcomes its upstr
 it is linked downstream, so the plant's welcome means that the whole ring is up. A node that gets
 data from someone it does not know, as after its own restart, asks for an introduction.
 Until the first step, any peer may leave and be replaced.
+
+With the transport "udp", one of a node's links has datagrams beside it. That link is up once one
+has come from downstream, so a firewall that blocks them is found before the first step.
 """
 
 import logging
 import math
 import time
 from collections import deque
-from typing import Self
+from typing import Any, Self
 
 import zmq
 from zmq.backend import zmq_poll
 
 from lossyloop.protocol.admission import Doorkeeper
 from lossyloop.protocol.codec import OtherVersion, Rejected, decode, encode
-from lossyloop.protocol.features import Needs
+from lossyloop.protocol.datagrams import DATAGRAM_SIDES, DATAGRAM_TYPES, DatagramLink
+from lossyloop.protocol.features import DATAGRAMS, Needs
 from lossyloop.protocol.keys import Keys
-from lossyloop.protocol.link import QUIET_SECONDS, Endpoint, Link
+from lossyloop.protocol.link import QUIET_SECONDS, AddressError, Endpoint, Link
 from lossyloop.protocol.messages import Hello, Message, Refuse, Stop
 from lossyloop.protocol.role import DOWN, UP, neighbour
+
+RECORD_SECONDS = 30.0  # for which a lossy network may hold up what travels beside datagrams
+
+_STALE_SECONDS = 1.0  # after which a real-time step's message is not worth sending again
 
 log = logging.getLogger("lossyloop")
 
@@ -38,15 +46,19 @@ class Station:
     def __init__(self, hello: Hello, keys: Keys | None = None, needs: Needs | None = None) -> None:
         self._needs = needs or {}
         self.hello, self.dropped = hello, 0
+        self.datagrams: DatagramLink | None = None
+        self.datagram_side = DATAGRAM_SIDES[hello.role] if hello.transport == "udp" else None
         self.links: list[Link] = []
         self._keys = keys
-        self._welcome = encode(hello.model_copy(update={"type": "welcome"}))
+        self._hellos: dict[Link, bytes] = {}
+        self._welcomes: dict[Link, bytes] = {}
+        self._next_call = 0.0  # on a peer whose datagrams have stopped
         self._inbox: deque[tuple[int, Message]] = deque()
         self._under_way = False
         self._said: set[str] = set()
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._sides: dict[object, int] = {}
-        self._watched: list[tuple[zmq.Socket[bytes], int]] = []
+        self._watched: list[tuple[Any, int]] = []
         self._doorkeeper = Doorkeeper(self._context) if keys else None
 
     def open(self, endpoint: Endpoint, peer_role: str | None = None) -> str:
@@ -55,19 +67,54 @@ class Station:
         peer_role = peer_role or neighbour(self.hello.role, side)
         if keys and self._doorkeeper:
             self._doorkeeper.admit(peer_role, keys.peers[side])
-        link = Link(
+        hello = self.hello
+        if side == self.datagram_side:
+            self.datagrams = DatagramLink(hello.role, hello.dt or 0, sealed=bool(keys))
+            link = self._link_with_datagrams(endpoint, peer_role, self.datagrams)
+            offer = {"token": self.datagrams.token, "key": self.datagrams.key}
+            hello = hello.model_copy(update=offer)
+        else:
+            link = self._link(endpoint, peer_role, _STALE_SECONDS if hello.realtime else None)
+        self.links.append(link)
+        self._hellos[link] = encode(hello)
+        self._welcomes[link] = encode(hello.model_copy(update={"type": "welcome"}))
+        self._sides[link.socket] = side
+        self._watch()
+        return link.address
+
+    def _link(self, endpoint: Endpoint, peer_role: str, give_up_seconds: float | None) -> Link:
+        keys = self._keys
+        return Link(
             self._context,
             endpoint,
             peer_role,
-            realtime=bool(self.hello.realtime),
+            give_up_seconds=give_up_seconds,
             secret=keys.secret if keys else None,
-            peer_key=keys.peers[side] if keys else None,
+            peer_key=keys.peers[len(self.links)] if keys else None,
         )
-        self.links.append(link)
-        self._sides[link.socket] = side
+
+    def _link_with_datagrams(
+        self, endpoint: Endpoint, peer_role: str, datagrams: DatagramLink, tries: int = 5
+    ) -> Link:
+        link = self._link(endpoint, peer_role, RECORD_SECONDS)
+        try:
+            if link.bound:
+                datagrams.bind(link.address)
+        except AddressError:
+            link.socket.close(0)
+            # The system picks a free TCP port, whose number may be taken for UDP.
+            if tries == 1 or not endpoint.address.endswith("*"):
+                raise
+            return self._link_with_datagrams(endpoint, peer_role, datagrams, tries - 1)
+        return link
+
+    def _watch(self) -> None:
         # Downstream is read first: a deadline or an ACK must not wait behind what it settles.
-        self._watched.insert(0, (link.socket, int(zmq.POLLIN)))
-        return link.address
+        sockets: list[Any] = [link.socket for link in reversed(self.links)]
+        if self.datagrams and self.datagrams.socket:
+            place = 0 if self.datagram_side == DOWN else len(sockets)
+            sockets.insert(place, self.datagrams.socket.fileno())
+        self._watched = [(socket, int(zmq.POLLIN)) for socket in sockets]
 
     def __enter__(self) -> Self:
         return self
@@ -78,6 +125,8 @@ class Station:
     def close(self) -> None:
         for link in self.links:
             link.socket.close()
+        if self.datagrams:
+            self.datagrams.close()
         self._context.term()
 
     def join(self, patience: float) -> None:
@@ -91,7 +140,8 @@ class Station:
             if now > start + 1:
                 self._say_waiting(patience, self._missing())
             if now >= next_hello:
-                sent = [link.send(encode(self.hello), None) for link in self._missing()]
+                strangers = [link for link in self.links if link.peer is None]
+                sent = [link.send(self._hellos[link], None) for link in strangers]
                 if any(sent):
                     next_hello = now + QUIET_SECONDS
             if now >= next_check:
@@ -119,6 +169,8 @@ class Station:
         self._under_way = True
 
     def send(self, side: int, message: Message) -> bool:
+        if self.datagrams and side == self.datagram_side and type(message) in DATAGRAM_TYPES:
+            return self.datagrams.send(encode(message))
         link = self.links[side]
         return link.send(encode(message), link.peer)
 
@@ -157,10 +209,16 @@ class Station:
         return [link.peer_role for link in self.links if not self._reaches(link)]
 
     def _reaches(self, link: Link) -> bool:
-        return link.send(self._welcome, link.peer)
+        return link.send(self._welcomes[link], link.peer)
 
     def _missing(self) -> list[Link]:
-        return [link for link in self.links if link.peer is None]
+        return [link for link in self.links if link.peer is None or self._lacks_datagrams(link)]
+
+    def _lacks_datagrams(self, link: Link) -> bool:
+        """Whether it is a downstream peer that has been greeted, but has sent none."""
+        if self.datagrams is None or self.datagram_side != DOWN:
+            return False
+        return link is self.links[DOWN] and link.peer is not None and not self.datagrams.heard
 
     def _linked(self) -> bool:
         """Whether both peers are known and still there. The check welcomes the upstream one."""
@@ -186,6 +244,12 @@ class Station:
 
     def _gave_up(self, patience: float, links: list[Link]) -> PeerLost:
         whom = " and ".join(map(str, links))
+        for link in filter(self._lacks_datagrams, links):
+            return PeerLost(
+                f"The {self.hello.role} reached the {link.peer_role} over TCP, but had no datagram "
+                f"from it in {patience:g} s. Let UDP through both ways, on the port of "
+                f"{link.address}."
+            )
         troubles = "".join(f" ({link.trouble})" for link in links if link.trouble)
         return PeerLost(
             f"The {self.hello.role} gave up after {patience:g} s of waiting for {whom}{troubles}. "
@@ -204,7 +268,27 @@ class Station:
         if not ready and 0 < timeout < 1e-3:
             time.sleep(min(timeout, 1e-4))  # a poll counts whole milliseconds
         for socket, _ in ready:
-            self._read(self._sides[socket])
+            if socket in self._sides:
+                self._read(self._sides[socket])
+            else:
+                self._read_datagrams()
+        if self.datagrams:
+            self._tend(self.datagrams)
+
+    def _read_datagrams(self) -> None:
+        assert self.datagrams is not None and self.datagram_side is not None
+        messages, rejected = self.datagrams.receive()
+        self._inbox.extend((self.datagram_side, message) for message in messages)
+        self.dropped += rejected
+
+    def _tend(self, datagrams: DatagramLink) -> None:
+        now = time.monotonic()
+        datagrams.probe_if_idle(now)
+        if self._under_way and now > max(datagrams.heard_at + 3 * QUIET_SECONDS, self._next_call):
+            # The peer may have restarted, and only ZeroMQ can introduce this node to it.
+            assert self.datagram_side is not None
+            self._reaches(self.links[self.datagram_side])
+            self._next_call = now + QUIET_SECONDS
 
     def _read(self, side: int) -> None:
         link = self.links[side]
@@ -218,7 +302,7 @@ class Station:
             elif sender == link.peer:
                 self._inbox.append((side, message))
             else:
-                link.send(encode(self.hello), sender)
+                link.send(self._hellos[link], sender)
                 raise Rejected("unknown sender")
         except OtherVersion as error:
             self._refuse(link, sender, f"{error}. Install the same release on every host.")
@@ -231,9 +315,15 @@ class Station:
             self._refuse(link, sender, mismatch)
             return
         link.peer = sender
-        withheld = side == UP and self.hello.role != "plant" and self.links[DOWN].peer is None
+        if self.datagrams and side == self.datagram_side and theirs.token is not None:
+            if not link.bound:
+                self.datagrams.dial(link.numeric_address)
+                self._watch()
+            if rest := self.datagrams.meet(theirs.token, theirs.key):
+                self._inbox.append((side, rest))
+        withheld = side == UP and self.hello.role != "plant" and self.links[DOWN] in self._missing()
         if theirs.type == "hello" and not withheld:
-            link.send(self._welcome, sender)
+            link.send(self._welcomes[link], sender)
 
     def _mismatch(self, link: Link, sender: bytes, theirs: Hello) -> str | None:
         ours = self.hello
@@ -257,12 +347,24 @@ class Station:
             )
         if theirs.realtime not in (None, ours.realtime):
             return "one node runs in real time and one does not. Give --realtime to all or none."
+        if theirs.transport not in (None, ours.transport or "tcp"):
+            return "one node uses UDP and one does not. Give every node the same --transport."
+        if self._sides[link.socket] == self.datagram_side and not self._offers_datagrams(theirs):
+            return (
+                f"the run uses UDP, but this {theirs.role} does not list the feature {DATAGRAMS} "
+                "in its hello, with a token and, where there are keys, a key. Upgrade it, or leave "
+                "out --transport udp."
+            )
         # Only a real-time run can carry on with a peer that has lost its memory.
         replaceable = ours.realtime or not self._under_way
         taken = link.peer not in (None, sender)
         if taken and (not replaceable or self._reaches(link)):
             return f"this run already has a {link.peer_role}."
         return None
+
+    def _offers_datagrams(self, theirs: Hello) -> bool:
+        has_key = theirs.key is not None or self._keys is None
+        return DATAGRAMS in (theirs.features or ()) and theirs.token is not None and has_key
 
     def _refuse(self, link: Link, sender: bytes, reason: str) -> None:
         self.dropped += 1

@@ -54,7 +54,8 @@ def _play(role: str) -> int:
         if not orders["realtime"]:
             yield_only_when_idle()
         scenario = unpack(orders["scenario"])
-        with Node(scenario, NodeSettings(role, orders["realtime"], math.inf)) as node:
+        settings = NodeSettings(role, orders["realtime"], math.inf, transport=orders["transport"])
+        with Node(scenario, settings) as node:
             listening = {"up": node.station.open(Endpoint(orders["bind"], bind=True))}
             anywhere = Endpoint(ANY_LOOPBACK_PORT, bind=True)
             if orders["binds_down"]:

@@ -10,13 +10,14 @@ from typing import Self
 import numpy as np
 
 from lossyloop.launch.nodes.external_plant import ExternalPlant
-from lossyloop.launch.nodes.serve import pass_on, serve_lock_step, serve_real_time
+from lossyloop.launch.nodes.pacer import Pacer
+from lossyloop.launch.nodes.serve import outlast_peer, pass_on, serve_lock_step, serve_real_time
 from lossyloop.launch.nodes.serve_plant import PlantServer, Progress
 from lossyloop.launch.roles import make_plant, make_role
 from lossyloop.protocol.features import FEATURES
 from lossyloop.protocol.keys import Keys
 from lossyloop.protocol.link import Endpoint
-from lossyloop.protocol.messages import Hello, Stop
+from lossyloop.protocol.messages import Hello, Stop, Transport
 from lossyloop.protocol.role import UP, Role
 from lossyloop.protocol.station import PeerLost, Station
 from lossyloop.scenario.resolved import Scenario
@@ -29,6 +30,7 @@ class NodeSettings:
     patience: float  # seconds to wait for a peer
     run_id: str | None = None
     keys: Keys | None = None
+    transport: Transport = "tcp"
 
 
 class Node:
@@ -49,6 +51,7 @@ class Node:
             features=list(FEATURES),
             usable_lag=rules.usable_lag,
             hold=rules.holds,
+            transport=settings.transport,
         )
         self._stations = ExitStack()
         self.station = self._stations.enter_context(
@@ -74,14 +77,27 @@ class Node:
         try:
             station.await_first_message(settings.patience)
             if settings.realtime:
-                return pass_on(station, role, serve_real_time(station, role, settings.patience))
-            return pass_on(station, role, serve_lock_step(station, role))
+                stop = serve_real_time(station, role, settings.patience, self._pacer())
+            else:
+                stop = serve_lock_step(station, role)
         except PeerLost as error:
             self._give_up(role, str(error))
             raise
         except KeyboardInterrupt:
             self._give_up(role, f"The {settings.role} was interrupted.")
             raise
+        stop = pass_on(station, role, stop)
+        if settings.role != "actuator":
+            outlast_peer(station)
+        return stop
+
+    def _pacer(self) -> Pacer | None:
+        """Without a sensor there is no filter, so a controller can act only on a state."""
+        scenario, settings = self._scenario, self._settings
+        if settings.role == "controller" and settings.transport == "udp" and scenario.sensor:
+            assert scenario.plant.dt
+            return Pacer(scenario.plant.dt, scenario.steps)
+        return None
 
     def _give_up(self, role: Role, reason: str) -> None:
         # In real time the loop goes on without its controller or its channel.

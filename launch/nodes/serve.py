@@ -2,14 +2,16 @@
 
 import heapq
 import itertools
+import math
 import time
 
 from lossyloop.actuator.role import Actuator
+from lossyloop.launch.nodes.pacer import Inbox, Pacer
 from lossyloop.protocol.codec import Rejected
 from lossyloop.protocol.link import QUIET_SECONDS
-from lossyloop.protocol.messages import Message, State, Stop, Tick
+from lossyloop.protocol.messages import Message, State, Stop, Tick, Traffic
 from lossyloop.protocol.role import DOWN, UP, Outgoing, Role
-from lossyloop.protocol.station import PeerLost, Station
+from lossyloop.protocol.station import RECORD_SECONDS, PeerLost, Station
 
 
 def react(station: Station, role: Role, side: int, message: Message) -> list[Outgoing]:
@@ -29,6 +31,8 @@ def require_peers(station: Station) -> None:
 
 def pass_on(station: Station, role: Role, stop: Stop) -> Stop:
     """Tell both peers, since the ring may be broken on one side."""
+    if station.datagrams and (rest := station.datagrams.finish_record()):
+        _send_to_the_record(station, rest)
     counts: dict[str, object] = {"dropped": stop.dropped | {station.hello.role: station.dropped}}
     if isinstance(role, Actuator):
         counts["late"] = role.late
@@ -36,6 +40,21 @@ def pass_on(station: Station, role: Role, stop: Stop) -> Stop:
     for side in (DOWN, UP):
         station.send(side, stop)
     return stop
+
+
+def outlast_peer(station: Station) -> None:
+    """Across a lossy network, a node that left at once could take its last messages with it."""
+    if station.datagrams is None or station.datagram_side is None:
+        return
+    peer = station.links[station.datagram_side].peer_role
+    deadline = time.monotonic() + RECORD_SECONDS
+    while time.monotonic() < deadline and not station.datagrams.silent:
+        if station.receive(0.05) is None and peer in station.unreachable():
+            return
+
+
+def _send_to_the_record(station: Station, traffic: Traffic) -> None:
+    station.send(UP if station.hello.role == "controller" else DOWN, traffic)
 
 
 def serve_lock_step(station: Station, role: Role) -> Stop:
@@ -52,22 +71,27 @@ def serve_lock_step(station: Station, role: Role) -> Stop:
             station.send(reply.side, reply.message)
 
 
-def serve_real_time(station: Station, role: Role, patience: float) -> Stop:
+def serve_real_time(station: Station, role: Role, patience: float, pacer: Pacer | None) -> Stop:
     held: list[tuple[float, int, Outgoing]] = []  # a heap of replies, by when they are due
     order = itertools.count()  # keeps those that are due together in order
     heard = time.monotonic()
     while True:
-        timeout = held[0][0] - time.monotonic() if held else QUIET_SECONDS
-        inbox = _freshest(station, timeout)
+        due = min(held[0][0] if held else math.inf, pacer.due if pacer else math.inf)
+        inbox = _freshest(station, min(due - time.monotonic(), QUIET_SECONDS))
         now = time.monotonic()
         if inbox:
             heard = now
         elif now > heard + patience:
             require_peers(station)
             heard = now
+        if pacer and station.datagrams:
+            inbox = pacer.pace(inbox, now, station.datagrams.peer_sent_at)
         for side, message in inbox:
             if type(message) is Stop:
                 return message
+            if type(message) is Traffic:
+                _send_to_the_record(station, message)
+                continue
             for reply in react(station, role, side, message):
                 heapq.heappush(held, (now + reply.delay, next(order), reply))
         while held and held[0][0] <= time.monotonic():
@@ -75,15 +99,18 @@ def serve_real_time(station: Station, role: Role, patience: float) -> Stop:
             station.send(reply.side, reply.message)
 
 
-def _freshest(station: Station, timeout: float) -> list[tuple[int, Message]]:
+def _freshest(station: Station, timeout: float) -> Inbox:
     """All that is waiting, but of the states or ticks only the newest, and that after the ACKs."""
-    inbox, newest = [], []
+    inbox: Inbox = []
+    newest: State | Tick | None = None
+    is_controller = station.hello.role == "controller"
     received = station.receive(timeout)
     while received:
         side, message = received
-        if type(message) in (State, Tick) and side == UP and station.hello.role == "controller":
-            newest = [received]
+        if is_controller and side == UP and (type(message) is State or type(message) is Tick):
+            if newest is None or message.step > newest.step:
+                newest = message
         else:
             inbox.append(received)
         received = station.receive(0)
-    return inbox + newest
+    return [*inbox, (UP, newest)] if newest else inbox

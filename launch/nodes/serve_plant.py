@@ -3,18 +3,22 @@
 import math
 import time
 from collections.abc import Callable
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from lossyloop.launch.lifetime import deferred_interruption
+from lossyloop.launch.nodes.packing import Bundler
 from lossyloop.launch.nodes.serve import react, require_peers
 from lossyloop.launch.record.metrics import Durations
 from lossyloop.launch.record.recorder import Recorder, ending
-from lossyloop.plant.role import Plant
+from lossyloop.launch.record.traffic import TrafficRecorder
+from lossyloop.plant.role import REPORT_PATIENCE, Plant
+from lossyloop.protocol.codec import encode
 from lossyloop.protocol.link import QUIET_SECONDS
-from lossyloop.protocol.messages import Deadline, Input, Message, Stop
+from lossyloop.protocol.messages import Deadline, Input, Message, Report, Stop, Traffic
 from lossyloop.protocol.role import DOWN, UP
-from lossyloop.protocol.station import PeerLost, Station
+from lossyloop.protocol.station import RECORD_SECONDS, PeerLost, Station
 from lossyloop.scenario.resolved import Scenario
 
 Progress = Callable[[int], None]
@@ -23,6 +27,8 @@ INTERRUPTED = Stop(status="interrupted", reason="The run was interrupted.")
 
 _PROGRESS_SECONDS = 0.2
 _FAREWELL_SECONDS = 1.0
+_LAST_WORDS = 10  # copies of the stop, as datagrams
+_BACKLOG = 8  # the most rows, or overdue messages, that may hold up one step
 _HICCUP_SECONDS = 0.05  # for which a busy host may hold up the actuator's answer
 
 
@@ -62,6 +68,14 @@ class PlantServer:
         self._overruns = 0
         self._missed_inputs = 0
         self._answering = True  # whether an input has come since the last missed one
+        self._long_patience = REPORT_PATIENCE
+        self._bundler: Bundler | None = None
+        self._traffic: TrafficRecorder | None = None
+        if station.datagrams and scenario.plant.dt:
+            dt = scenario.plant.dt
+            self._long_patience = max(REPORT_PATIENCE, round(RECORD_SECONDS / dt))
+            self._bundler = Bundler(scenario)
+            self._traffic = TrafficRecorder(folder, dt)
 
     def serve(self, patience: float) -> Stop:
         hello = self._station.hello
@@ -77,7 +91,7 @@ class PlantServer:
             except PeerLost as error:
                 stop = Stop(status="failed", reason=str(error))
             stop = self._farewell(stop)
-            for step in self._plant.settled_steps(flush=True):
+            for step in self._plant.settled_steps(patience=0):
                 self._recorder.add(step)
             self._recorder.finish(stop, diverged=self._plant.diverged, realtime=self._timing())
         return stop
@@ -99,8 +113,7 @@ class PlantServer:
             self._announce()
             self._record()
             self._listen_until(deadline, or_input=True)
-            # Where plans come late by design, only the deadline can settle a step.
-            overran = plant.input is None and not (self._plans_come_late and plant.reported)
+            overran = plant.input is None and not self._deadline_is_usual()
             if plant.input is None:
                 station.send(UP, Deadline(step=plant.step))
                 self._listen_until(self._end_of_grace(deadline, dt), or_input=True)
@@ -118,6 +131,13 @@ class PlantServer:
             self._listen_until(deadline, or_input=False)
             plant.advance()
 
+    def _deadline_is_usual(self) -> bool:
+        """Where plans come late by design, only the deadline can settle a step.
+
+        The controller must then have done its part. Beside datagrams its report cannot show that.
+        """
+        return self._plans_come_late and (self._plant.reported or bool(self._station.datagrams))
+
     def _end_of_grace(self, deadline: float, dt: float) -> float:
         """A late input is better than none, but a plant whose actuator is gone must catch up."""
         if not self._answering:
@@ -125,8 +145,9 @@ class PlantServer:
         return max(time.monotonic() + dt / 2, deadline + _HICCUP_SECONDS)
 
     def _announce(self) -> None:
-        for news in self._plant.announce():
-            self._station.send(DOWN, news)
+        news = self._plant.announce()
+        for message in [self._bundler.bundle(news)] if self._bundler else news:
+            self._station.send(DOWN, message)
 
     def _require_actuator(self, silence: float, patience: float) -> None:
         """With endless patience all runs on one host, where a closed connection is final."""
@@ -136,8 +157,11 @@ class PlantServer:
             raise PeerLost("The plant lost its connection to the actuator.")
 
     def _listen_until(self, deadline: float, *, or_input: bool) -> None:
-        while not (or_input and self._plant.input):
+        overdue = 0
+        while not (or_input and self._plant.input) and overdue < _BACKLOG:
             left = deadline - time.monotonic()
+            if left <= 0:
+                overdue += 1
             received = self._station.receive(min(left, QUIET_SECONDS))
             if not self._handle(received) and left <= QUIET_SECONDS:
                 return
@@ -151,35 +175,68 @@ class PlantServer:
         side, message = received
         if type(message) is Stop:
             raise _Stopped(given_up(message, self._station.links[side].peer_role))
+        self._take(side, message)
+        return True
+
+    def _take(self, side: int, message: Message) -> None:
+        if type(message) is Traffic and self._traffic:
+            self._traffic.add(message)
+            return
         if type(message) is Input:
             self._answering = True
         for reply in react(self._station, self._plant, side, message):
             self._station.send(reply.side, reply.message)
-        return True
 
     def _record(self) -> None:
-        for step in self._plant.settled_steps():
+        patience = self._long_patience if self._hears_datagrams() else REPORT_PATIENCE
+        for step in islice(self._plant.settled_steps(patience), _BACKLOG):
             self._recorder.add(step)
             self._progress(self._recorder.steps)
 
+    def _hears_datagrams(self) -> bool:
+        """Then the controller is there, and all that it has sent over ZeroMQ may yet come."""
+        return self._station.datagrams is not None and not self._station.datagrams.silent
+
     def _farewell(self, stop: Stop) -> Stop:
         """Send the stop round the ring or, if that is broken, both ways, and gather the counts."""
-        station, dropped, late = self._station, dict(stop.dropped), stop.late
+        station = self._station
         seconds = _FAREWELL_SECONDS if stop.status == "completed" else _FAREWELL_SECONDS / 4
+        echoes = [stop]
         for side in (DOWN, UP):
-            deadline = time.monotonic() + seconds
-            if "actuator" in dropped or not station.send(side, stop):
+            if not any("actuator" in echo.dropped for echo in echoes) and station.send(side, stop):
+                echoes += self._await_echoes(side, seconds)
+        if station.datagrams and not any("controller" in echo.dropped for echo in echoes):
+            for _ in range(_LAST_WORDS):
+                station.datagrams.send(encode(stop))
+        dropped = {"plant": station.dropped}
+        for echo in echoes:
+            dropped |= echo.dropped
+        late = max(echo.late for echo in echoes)
+        return stop.model_copy(update={"dropped": dropped, "late": late})
+
+    def _await_echoes(self, told: int, seconds: float) -> list[Stop]:
+        # Beside datagrams, the controller's own echo shows that all its reports are in.
+        sides = {UP, told} if self._station.datagrams else {UP}
+        echoes: list[Stop] = []
+        start = time.monotonic()
+        while sides:
+            is_worth_waiting = told == DOWN and self._plant.finished and self._hears_datagrams()
+            if is_worth_waiting and not self._interruption.requested:
+                left = start + RECORD_SECONDS - time.monotonic()
+            else:
+                left = start + seconds - time.monotonic()
+            received = self._station.receive(min(left, QUIET_SECONDS))
+            if received is None and left <= QUIET_SECONDS:
+                break
+            if received is None:
                 continue
-            while received := station.receive(deadline - time.monotonic()):
-                came_from, echo = received
-                if type(echo) is Stop:
-                    dropped |= echo.dropped
-                    late = max(late, echo.late)
-                    if came_from == UP:
-                        break
-        return stop.model_copy(
-            update={"dropped": {"plant": station.dropped} | dropped, "late": late}
-        )
+            side, message = received
+            if type(message) is Stop:
+                echoes.append(message)
+                sides.discard(side)
+            elif type(message) in (Report, Traffic) and self._station.hello.realtime:
+                self._take(side, message)
+        return echoes
 
     def _timing(self) -> dict[str, Any] | None:
         if not self._station.hello.realtime:
@@ -189,4 +246,5 @@ class PlantServer:
             "missed_inputs": self._missed_inputs,
             "skipped_states": self._recorder.unreported,
             "latency_seconds": self._latency.summary(),
+            **({"links": self._traffic.finish()} if self._traffic else {}),
         }

@@ -32,6 +32,15 @@ def endpoints(
     return [up, Endpoint.parse(connect or usual(neighbour(role, DOWN)), bind=False)]
 
 
+def suggest_datagrams(addresses: list[Endpoint]) -> None:
+    """For a real-time node on TCP."""
+    if not all(address.loopback for address in addresses):
+        log.info(
+            "TCP holds fresh packets behind a lost one. If this network loses any, give every "
+            "node --transport udp."
+        )
+
+
 def make_keys(folder: Path) -> None:
     """Keys that exist are kept."""
     with writing_to(folder):

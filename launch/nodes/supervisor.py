@@ -21,7 +21,7 @@ from typing import Any
 from lossyloop.launch.lifetime import ONE_BLAS_THREAD, SIGKILL, deferred_interruption
 from lossyloop.launch.nodes.serve_plant import INTERRUPTED, Progress
 from lossyloop.protocol.link import ANY_LOOPBACK_PORT
-from lossyloop.protocol.messages import ROLES, Stop
+from lossyloop.protocol.messages import ROLES, Stop, Transport
 from lossyloop.protocol.role import DOWN, UP, neighbour
 from lossyloop.scenario.resolved import Scenario
 
@@ -42,6 +42,7 @@ class Launch:
     external: str | None  # the role left to the user's program
     progress: Progress
     invite: Callable[[dict[str, str]], None]  # is told where that program should connect
+    transport: Transport = "tcp"
 
 
 class Supervisor:
@@ -92,6 +93,7 @@ class Supervisor:
                 "scenario": launch.scenario.packed,
                 "folder": str(launch.folder.absolute()),
                 "realtime": launch.realtime,
+                "transport": launch.transport,
                 "bind": self._listening.get(role, {}).get("up", ANY_LOOPBACK_PORT),
                 "binds_down": neighbour(role, DOWN) not in self._roles,
                 "external_plant": role == "plant" and launch.external == "plant",

@@ -93,7 +93,7 @@ def test_a_real_time_run_survives_packet_loss_and_a_cut(image, volumes, spawn):
             composition.nft("actuator", rules)
             marks.append(recorded(folder))
         for node in nodes:
-            finish(node)
+            assert "give every node --transport udp" in finish(node)
     result = load_run(folder)
     assert np.loadtxt(folder / "steps.csv", delimiter=",", skiprows=1, usecols=0).tolist() == list(
         range(700)

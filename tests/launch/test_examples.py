@@ -81,7 +81,7 @@ def random_traffic(rng, next_step):
     kind = rng.choice(["command"] * 3 + ["empty", "deadline"])
     if kind == "deadline":
         return DOWN, Deadline(step=next_step + rng.choice([0] * 8 + [2, 40]))
-    step = max(next_step - rng.choice([0, 0, 1, 1, 2, 3, 5, 35, -3]), 0)
+    step = max(next_step - rng.choice([0, 0, 1, 1, 2, 3, 5, 35, -1, -3]), 0)
     if kind == "empty":
         return UP, Empty(step=step, open=rng.random() < 0.5)
     return UP, Command(
@@ -94,12 +94,11 @@ def random_traffic(rng, next_step):
 
 
 @pytest.mark.parametrize("holds", [False, True])
-@pytest.mark.parametrize("usable_lag", [0, 2, 10**9])
-def test_the_two_actuators_answer_any_traffic_alike(spawn, c_actuator, holds, usable_lag):
+@pytest.mark.parametrize(("usable_lag", "realtime"), [(0, False), (2, True), (10**9, True)])
+def test_the_two_actuators_answer_any_traffic_alike(spawn, c_actuator, holds, usable_lag, realtime):
     lower, upper, rest = [0.5, -sys.float_info.max], [2.0, 1.0], [1.0, 0.0]
-    ours = Actuator(
-        ActuatorRules(*map(np.array, (lower, upper)), usable_lag, holds, np.array(rest))
-    )
+    bounds = np.array(lower), np.array(upper)
+    ours = Actuator(ActuatorRules(*bounds, usable_lag, holds, np.array(rest)), realtime=realtime)
     rules = {"u_min": lower, "u_max": upper, "rest": rest, "usable_lag": usable_lag, "hold": holds}
     rng, next_step, dropped = random.Random(usable_lag), 0, 0
     with zmq.Context() as context:
@@ -116,7 +115,7 @@ def test_the_two_actuators_answer_any_traffic_alike(spawn, c_actuator, holds, us
                 return message
 
             for role, link in (("channel", channel), ("plant", plant)):
-                link.send(encode(Hello(type="welcome", role=role, **rules)))
+                link.send(encode(Hello(type="welcome", role=role, realtime=realtime, **rules)))
             for _ in range(400):
                 side, message = random_traffic(rng, next_step)
                 # The welcome shows that all before it on that link has been handled.
@@ -169,6 +168,11 @@ def test_the_released_actuator_runs_what_it_could(spawn, released_actuator):
         ("late-plans", sets(plant__dt=0.01, channel__delay=0.025)),
         pytest.param("hold", sets(actuator__idle="hold"), marks=pytest.mark.slow),
         pytest.param("bounds", sets(plant__u_min=-10), marks=pytest.mark.slow),
+        pytest.param(
+            "datagrams",
+            ["--realtime", "--transport", "udp", *sets(plant__dt=0.01)],
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_the_released_actuator_is_refused_by_feature(spawn, released_actuator, feature, settings):
@@ -176,19 +180,24 @@ def test_the_released_actuator_is_refused_by_feature(spawn, released_actuator, f
     wait_for(Path("here/connect.json").exists)
     addresses = json.loads(Path("here/connect.json").read_text())
     actuator = spawn(addresses["channel"], addresses["plant"], program=[released_actuator])
-    assert f"the scenario needs the feature {feature}," in finish(actuator, 1)
+    assert f"the feature {feature}" in finish(actuator, 1)
     launcher.terminate()
-    assert f"the scenario needs the feature {feature}," in finish(launcher, 130)
+    assert f"the feature {feature}" in finish(launcher, 130)
     assert recorded("here") == 0
 
 
-def test_the_c_actuator_runs_in_real_time(spawn, c_actuator):
+@pytest.mark.parametrize("transport", ["tcp", "udp"])
+def test_the_c_actuator_runs_in_real_time(spawn, c_actuator, transport):
     settings = sets(
         controller__kind="guarded-ppc", plant__x0="[100,0,0]", plant__dt=0.03, run__steps=80
     )
-    result = run_with(
-        spawn, "actuator", [c_actuator], ["channel", "plant"], "--realtime", *settings
-    )
+    settings += ["--realtime", "--transport", transport]
+    result = run_with(spawn, "actuator", [c_actuator], ["channel", "plant"], *settings)
+    if transport == "udp":
+        for link in result.summary["realtime"]["links"].values():
+            assert link["complete"]
+            assert link["sent"] > 40
+            assert link["delay_seconds"]["median"] < 0.03
     assert {"packet", "buffer"} <= set(result.source)
     assert abs(result.states[-1]).max() < 30
 

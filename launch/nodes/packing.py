@@ -1,0 +1,76 @@
+"""Fitting a scenario's messages into datagrams."""
+
+from lossyloop.protocol.codec import command_size, encode
+from lossyloop.protocol.datagrams import MAX_BODY_BYTES
+from lossyloop.protocol.messages import ACK_WINDOW, Measurement, Message, State, Tick
+from lossyloop.scenario.errors import ScenarioError, argument
+from lossyloop.scenario.resolved import Scenario
+
+_LEAST_REPEATS = 16  # since the scenario does not know what the real link loses
+
+
+def require_fit(scenario: Scenario) -> None:
+    """A fragmented datagram is lost with any of its parts, and some networks drop them all."""
+    over_tcp = f"leave out {argument('transport', 'udp')}"
+    limit = f"one unfragmented datagram holds {MAX_BODY_BYTES:,}"
+    length = scenario.wiring.lead + scenario.kind.control(scenario.problem).plan_length
+    size = _plan_size(scenario, length)
+    if size > MAX_BODY_BYTES:
+        fitting = sum(_plan_size(scenario, each + 1) <= MAX_BODY_BYTES for each in range(length))
+        excess = "1 step" if length - fitting == 1 else f"{length - fitting} steps"
+        mend = f"Shorten the plan by {excess}, through controller.horizon, "
+        mend += "controller.interval or controller.lead"
+        raise ScenarioError(
+            f"{scenario.name}: a plan of {length} steps takes {size:,} bytes, but {limit}. "
+            f"{mend if fitting else 'Use fewer inputs'}; or {over_tcp}."
+        )
+    size = _reading_size(scenario, 1)
+    if size > MAX_BODY_BYTES:
+        raise ScenarioError(
+            f"{scenario.name}: a measurement takes {size:,} bytes, but {limit}. "
+            f"Measure fewer outputs, with sensor.C; or {over_tcp}."
+        )
+
+
+def _plan_size(scenario: Scenario, length: int) -> int:
+    """With every optional field."""
+    return command_size(scenario.steps, scenario.plant.inputs, length - 1, True, True)
+
+
+def _reading_size(scenario: Scenario, repeats: int) -> int:
+    step, sensing = scenario.steps, scenario.wiring.sensing
+    if sensing is None:
+        return len(encode(State(step=step, x=[0.0] * scenario.plant.states)))
+    y = [0.0] * len(sensing.sensor.C)
+    return len(encode(Measurement(step=step, y=[y] * repeats, tick=step)))
+
+
+class Bundler:
+    """Makes one datagram of a step's tick and measurements, with the earlier ones that fit."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        sensing = scenario.wiring.sensing
+        wanted = max(sensing.repeats, _LEAST_REPEATS) if sensing else 1
+        sizes = (_reading_size(scenario, each + 1) for each in range(wanted))
+        self._repeats = sum(size <= MAX_BODY_BYTES for size in sizes)
+        self._outputs: dict[int, list[float]] = {}  # by step
+
+    def bundle(self, news: list[Message]) -> Message:
+        measurements = [message for message in news if type(message) is Measurement]
+        if not measurements:
+            return news[-1]  # the state, or a bare tick
+        for measurement in measurements:
+            self._outputs.update(
+                enumerate(measurement.y, measurement.step + 1 - len(measurement.y))
+            )
+        newest = max(measurement.step for measurement in measurements)
+        first = newest
+        while first - 1 in self._outputs and newest - first + 1 < self._repeats:
+            first -= 1
+        y = [self._outputs[step] for step in range(first, newest + 1)]
+        self._outputs = {
+            step: outputs for step, outputs in self._outputs.items() if step > newest - ACK_WINDOW
+        }
+        tick = news[-1]
+        assert type(tick) is Tick
+        return Measurement(step=newest, y=y, tick=tick.step)

@@ -1,0 +1,68 @@
+"""The fate of each datagram of a run: written as the nodes tell it, and summed up by link."""
+
+from pathlib import Path
+from typing import Any, get_args
+
+from lossyloop.launch.record.folders import DATAGRAMS_FILE
+from lossyloop.launch.record.metrics import Durations
+from lossyloop.protocol.datagrams import probe_interval
+from lossyloop.protocol.messages import LOST, LinkName, Traffic
+
+LINKS: tuple[LinkName, ...] = get_args(LinkName)
+HEADER = "link,number,delay_seconds"
+
+
+class _Totals:
+    def __init__(self, dt: float) -> None:
+        self._dt = dt
+        self.delays = Durations()
+        self.lost = self.slow = self.outage = self.longest_outage = 0
+        self.expected: int | None = None  # the number that the next part should start at
+        self.has_gaps = False
+        self.silence: float | None = None  # before the end, once the last part is in
+
+    def add(self, traffic: Traffic) -> None:
+        self.has_gaps |= self.expected not in (None, traffic.first)
+        self.expected = traffic.first + len(traffic.delays)
+        self.silence = traffic.silence
+        for delay in traffic.delays:
+            if delay == LOST:
+                self.lost += 1
+                self.outage += 1
+                self.longest_outage = max(self.longest_outage, self.outage)
+            else:
+                self.outage = 0
+                self.delays.add(delay / 1e6)
+                if delay / 1e6 > self._dt / 2:
+                    self.slow += 1
+
+
+class TrafficRecorder:
+    def __init__(self, folder: Path, dt: float) -> None:
+        self._longest_silence = 4 * probe_interval(dt)  # at the end, of a link that is not cut
+        self._totals = {link: _Totals(dt) for link in LINKS}
+        self._file = (folder / DATAGRAMS_FILE).open("wb", buffering=0)
+        self._file.write(f"{HEADER}\n".encode())
+
+    def add(self, traffic: Traffic) -> None:
+        self._totals[traffic.link].add(traffic)
+        rows = (
+            f"{traffic.link},{number},{'nan' if delay == LOST else delay / 1e6}\n"
+            for number, delay in enumerate(traffic.delays, traffic.first)
+        )
+        self._file.write("".join(rows).encode())
+
+    def finish(self) -> dict[str, Any]:
+        self._file.close()
+        return {link: self._summary(totals) for link, totals in self._totals.items()}
+
+    def _summary(self, totals: _Totals) -> dict[str, Any]:
+        reached_the_end = totals.silence is not None and totals.silence <= self._longest_silence
+        return {
+            "sent": totals.delays.count + totals.lost,
+            "lost": totals.lost,
+            "slow": totals.slow,
+            "longest_outage": totals.longest_outage,
+            "delay_seconds": totals.delays.summary(),
+            "complete": reached_the_end and not totals.has_gaps,
+        }
