@@ -37,13 +37,13 @@ def _free_ports(count: int) -> list[int]:
     return ports
 
 
-def _peer(kind: str, steps: int) -> float:
+def run_peer(kind: str, steps: int) -> float:
     ports = _free_ports(5)
     with ExitStack() as running:
         children = []
         for place, role in enumerate(ROLES):
             ring = [f"tcp://127.0.0.1:{ports[index % 4]}" for index in (place, place + 1)]
-            where = ring if kind == "bare" else [str(ports[4]), str(ports[place])]
+            where = ring if kind == "bare" or "@" in kind else [str(ports[4]), str(ports[place])]
             command = [
                 sys.executable,
                 str(Path(__file__).with_name("peer_rings.py")),
@@ -63,7 +63,7 @@ def against_other_rings() -> Iterator[Result]:
     scenario = load_scenario(None, {"run.steps": _STEPS})
     rounds = [
         [run(scenario).summary["wall_seconds"] / _STEPS]
-        + [_peer(kind, _STEPS if kind == "bare" else _STEPS // 10) for kind in _PEERS]
+        + [run_peer(kind, _STEPS if kind == "bare" else _STEPS // 10) for kind in _PEERS]
         for _ in range(_ROUNDS)
     ]
     ours, *peers = map(statistics.median, zip(*rounds, strict=True))

@@ -1,12 +1,17 @@
-"""Peers for a lock step: four processes that pass messages round a ring and do nothing else.
+"""Peers for our ring: four processes that pass messages round and do nothing else.
 
-Run as `peer_rings.py KIND ROLE STEPS ADDRESSES...`. The plant prints its seconds per step.
+Run as `peer_rings.py KIND ROLE STEPS ADDRESSES...`. In lock step, the plant prints its seconds per
+step. With a KIND such as `udp@1000` it follows the clock, and prints its share of late steps.
 """
 
+import socket
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
+from types import SimpleNamespace
+from typing import Any
 
 import msgpack
 import zmq
@@ -25,13 +30,8 @@ def _repeat(step: Callable[[int], None], steps: int) -> float:
     return (time.perf_counter() - started) / steps
 
 
-def bare(role: str, steps: int, bind: str, connect: str) -> float:
-    """The seven messages of a lock step, each read by a blocking call in a known order."""
-    context = zmq.Context()
-    up = context.socket(zmq.DEALER)
-    down = context.socket(zmq.DEALER)
-    up.bind(bind)
-    down.connect(connect)
+def _step_over(role: str, up: Any, down: Any) -> Callable[[int], None]:
+    """The seven messages of a step, each read by a blocking call in a known order."""
     script = {
         "plant": [(down, "state"), (down, None), (up, None)],
         "controller": [(up, None), (down, "command"), (up, "report"), (down, None)],
@@ -46,9 +46,57 @@ def bare(role: str, steps: int, bind: str, connect: str) -> float:
             else:
                 msgpack.unpackb(link.recv())
 
-    seconds = _repeat(step, steps)
+    return step
+
+
+@contextmanager
+def _links(bind: str, connect: str) -> Iterator[tuple[Any, Any]]:
+    context = zmq.Context()
+    up = context.socket(zmq.DEALER)
+    down = context.socket(zmq.DEALER)
+    up.bind(bind)
+    down.connect(connect)
+    yield up, down
     context.destroy(1000)
-    return seconds
+
+
+def bare(role: str, steps: int, bind: str, connect: str) -> float:
+    with _links(bind, connect) as (up, down):
+        return _repeat(_step_over(role, up, down), steps)
+
+
+def _with_datagrams(role: str, up: Any, down: Any, bind: str, connect: str) -> tuple[Any, Any]:
+    """As ours: states, commands to the actuator and ACKs from it. Reports stay on ZeroMQ."""
+    sends_down = role in ("plant", "channel")
+    port = int((connect if sends_down else bind).rpartition(":")[2])
+    ours, theirs = (port + 1, port) if sends_down else (port, port + 1)
+    udp = socket.socket(type=socket.SOCK_DGRAM)
+    udp.bind(("127.0.0.1", ours))
+    udp.connect(("127.0.0.1", theirs))
+    link = SimpleNamespace(
+        send=up.send if role == "controller" else udp.send,
+        recv=down.recv if role == "plant" else partial(udp.recv, 1500),
+    )
+    return (up, link) if sends_down else (link, down)
+
+
+def clocked(kind: str, role: str, steps: int, bind: str, connect: str) -> float:
+    transport, rate = kind.split("@")
+    with _links(bind, connect) as (up, down):
+        step = over_tcp = _step_over(role, up, down)
+        if transport == "udp":
+            step = _step_over(role, *_with_datagrams(role, up, down, bind, connect))
+        _repeat(over_tcp, 1)  # after which all four have their sockets
+        start, late = time.perf_counter(), 0
+        for number in range(steps):
+            step(number)
+            if role == "plant":
+                left = start + (number + 1) / int(rate) - time.perf_counter()
+                if left < 0:
+                    late += 1
+                else:
+                    time.sleep(left)
+        return late / steps
 
 
 def federate(style: str, role: str, steps: int, broker_port: str, own_port: str) -> float:
@@ -103,5 +151,5 @@ def federate(style: str, role: str, steps: int, broker_port: str, own_port: str)
 
 if __name__ == "__main__":
     kind, role, steps, first, second = sys.argv[1:]
-    play = bare if kind == "bare" else partial(federate, kind)
+    play = bare if kind == "bare" else partial(clocked if "@" in kind else federate, kind)
     print(play(role, int(steps), first, second))

@@ -45,8 +45,9 @@ def make_role(name: str, scenario: Scenario, path: int = 0, *, realtime: bool = 
     if name == "channel":
         slots = link_slots(scenario, [path])
         dt = model.dt if realtime else None
-        return Channel(scenario.link, slots, model.inputs, scenario.steps, dt)
-    return Actuator(wiring.actuator)
+        late = wiring.late_plans
+        return Channel(scenario.link, slots, model.inputs, scenario.steps, dt, late_plans=late)
+    return Actuator(wiring.actuator, realtime=realtime)
 
 
 def _observer(scenario: Scenario, path: int) -> Observe | None:

@@ -17,6 +17,7 @@ RUNS_FOLDER = Path("runs")
 SCENARIO_FILE = "scenario.toml"
 STEPS_FILE = "steps.csv"
 SUMMARY_FILE = "summary.json"
+DATAGRAMS_FILE = "datagrams.csv"
 CONNECT_FILE = "connect.json"
 REPORT_FILE = "report.html"
 FIGURES_FOLDER = "figures"
@@ -53,7 +54,7 @@ def claim_run_folder(folder: Path | None, scenario_toml: str, *, overwrite: bool
         if overwrite:
             names = (SCENARIO_FILE, STEPS_FILE, SUMMARY_FILE, CONNECT_FILE, REPORT_FILE)
             figures = (folder / FIGURES_FOLDER).glob("run.*")
-            for path in (*(folder / name for name in names), *figures):
+            for path in (*(folder / name for name in names), folder / DATAGRAMS_FILE, *figures):
                 path.unlink(missing_ok=True)
         try:
             with (folder / SCENARIO_FILE).open("x", encoding="utf-8") as file:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from lossyloop.scenario.resolved import Scenario
+from lossyloop.study.reports.traffic_text import traffic_facts, traffic_reasons
 from lossyloop.study.reports.wording import (
     LABELS,
     OPTIONAL_LABELS,
@@ -49,12 +50,12 @@ def _timing_facts(timing: Mapping[str, Any]) -> dict[str, str]:
         facts["Latency (ms)"] = ", ".join(
             f"{name} {number(1e3 * latency[name])}" for name in ("median", "p90", "p99", "max")
         )
-    return facts
+    return facts | traffic_facts(timing)
 
 
 def overrun_reasons(summary: Mapping[str, Any]) -> list[str]:
     """The guarantee is about the scenario's link, which real lateness makes worse."""
     timing = summary.get("realtime")
     if not timing or not timing.get("overruns"):
-        return []
+        return traffic_reasons(timing or {})
     return [f"overruns in {counted(timing['overruns'], 'step')} add to the modelled losses"]
