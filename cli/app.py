@@ -4,7 +4,7 @@ import signal
 
 import click
 
-from lossyloop.cli import fitting, inspecting, networking, risking, running, studying
+from lossyloop.cli import fitting, inspecting, networking, risking, running, studying, watching
 from lossyloop.cli.output import escape_unprintable, show_log
 from lossyloop.launch import ScenarioError
 from lossyloop.protocol.keys import BadKey
@@ -21,6 +21,7 @@ INTERRUPTED = 130
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
     commands=[
         running.run,
+        watching.watch,
         inspecting.plan,
         inspecting.check,
         inspecting.init,

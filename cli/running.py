@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from lossyloop.cli import options
+from lossyloop.cli import options, watching
 from lossyloop.cli.output import print_facts, print_json, progress_bar, results_text
 from lossyloop.launch import Scenario
 from lossyloop.launch.record.folders import claim_run_folder
@@ -37,6 +37,7 @@ _EXIT_STATUS = {"completed": 0, "failed": 1, "interrupted": 130}
     type=click.Choice(ROLES, case_sensitive=False),
     help="Leave this role to your own program.",
 )
+@click.option("--watch", is_flag=True, help="Follow the run in the browser.")
 @options.no_report
 @options.as_json
 def run(
@@ -47,6 +48,7 @@ def run(
     realtime: bool,
     transport: Transport,
     external: str | None,
+    watch: bool,
     no_report: bool,
     as_json: bool,
 ) -> int:
@@ -58,6 +60,8 @@ def run(
     if not (no_report or realtime or in_process):
         # matplotlib is slow to load, and this process has nothing else to do while nodes run.
         Thread(target=import_module, args=["lossyloop.study.reports.pages.run_report"]).start()
+    if watch:
+        click.get_current_context().with_resource(watching.page_of_run(folder))
     with progress_bar("Steps") as show:
         result = execute(
             scenario,

@@ -1,0 +1,180 @@
+"""The newest steps of a run, read from its folder while it is being written."""
+
+import logging
+import os
+import time
+from collections import deque
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lossyloop.launch.record.columns import columns_of, header, row_type
+from lossyloop.launch.record.folders import SCENARIO_FILE, STEPS_FILE, SUMMARY_FILE
+from lossyloop.launch.record.results import read_summary
+from lossyloop.scenario.errors import ScenarioError
+from lossyloop.scenario.load import load_scenario
+from lossyloop.study.reports.run_text import metric_facts
+from lossyloop.study.reports.runs import packets
+from lossyloop.study.reports.runs.panels import Panel, Rows, input_panels, state_panels
+
+WINDOW = 1000  # steps
+
+_MOST_STATES = 8
+_MOST_INPUTS = 4
+_LONGEST_CELL = 26  # bytes: a double, its comma, and one to spare
+
+log = logging.getLogger("lossyloop")
+
+
+class Feed:
+    """Follows the run in a folder, or else the newest run in its subfolders."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._tail: _Tail | None = None
+        self._trouble = ""
+
+    def news(self, run: str, after: int) -> dict[str, Any]:
+        """For a page that has drawn `run` up to step `after`. Another run is sent whole."""
+        folder = self._folder
+        try:
+            folder = _run_folder(folder)
+            news = self._read(folder, run, after)
+        except (ScenarioError, OSError) as error:
+            if not _has_started(folder):  # its files are still being written, or replaced
+                return {"status": "waiting", "folder": str(folder)}
+            # The message may quote a file, so it is for the terminal alone.
+            if str(error) != self._trouble:
+                self._trouble = str(error)
+                log.warning(self._trouble)
+            return {"status": "unreadable", "folder": str(folder)}
+        self._trouble = ""
+        return news
+
+    def _read(self, folder: Path, run: str, after: int) -> dict[str, Any]:
+        stamp = (folder / SCENARIO_FILE).stat()
+        name = f"{stamp.st_ino}-{stamp.st_mtime_ns}-{stamp.st_size}"
+        if self._tail is None or self._tail.name != name:
+            self._tail = _Tail(folder, name)
+        tail = self._tail
+        # The summary is written last and read first, so the end never overtakes the last steps.
+        ending = _ending(folder)
+        if not ending and not (folder / STEPS_FILE).exists():
+            return {"status": "waiting", "folder": str(folder)}
+        idle_seconds = tail.catch_up(finished=bool(ending))
+        news = {"status": "running", "folder": str(folder), "run": name, "idle": idle_seconds}
+        if run != name:
+            return news | ending | {"layout": tail.layout(), "rows": list(tail.rows)}
+        return news | ending | {"rows": [row for row in tail.rows if row[0] > after]}
+
+
+def _has_started(folder: Path) -> bool:
+    return os.path.exists(folder / STEPS_FILE) or os.path.exists(folder / SUMMARY_FILE)
+
+
+def _run_folder(folder: Path) -> Path:
+    if _has_started(folder):
+        return folder
+    runs = [path.parent for path in folder.glob(f"*/{STEPS_FILE}")]
+    stamps = [run / SCENARIO_FILE for run in runs if (run / SCENARIO_FILE).exists()]
+    return max(stamps, key=os.path.getmtime).parent if stamps else folder
+
+
+def _ending(folder: Path) -> dict[str, Any]:
+    if not (folder / SUMMARY_FILE).exists():
+        return {}
+    summary = read_summary(folder)
+    facts = metric_facts(summary)
+    return {"status": summary["status"], "reason": summary["reason"], "facts": facts}
+
+
+class _Tail:
+    """The last steps of one run, each as [step, fate, source, depth, the panels' series...]."""
+
+    def __init__(self, folder: Path, name: str) -> None:
+        self.name = name
+        self.rows: deque[list[Any]] = deque(maxlen=WINDOW)
+        self._path = folder / STEPS_FILE
+        self._scenario = scenario = load_scenario(folder / SCENARIO_FILE)
+        columns = columns_of(scenario)
+        self._header, self._row_type = header(columns), row_type(columns)
+        self._depth = packets.BufferDepth(scenario)
+        self._offset = 0
+        states, inputs = state_panels(scenario), input_panels(scenario)
+        ranked = sorted(
+            states, key=lambda panel: (panel.setpoint is None, np.isinf(panel.limits).all())
+        )
+        shown = [panel for panel in states if panel in ranked[:_MOST_STATES]]
+        self._panels: list[Panel] = [*shown, *inputs[:_MOST_INPUTS]]
+        self._left_out = len(states) + len(inputs) - len(self._panels)
+
+    def layout(self) -> dict[str, Any]:
+        no_rows = np.empty(0, self._row_type)
+        return {
+            "steps": self._scenario.steps,
+            "dt": self._scenario.plant.dt,
+            "window": WINDOW,
+            "fates": packets.FATES,
+            "sources": packets.SOURCES,
+            "hasDepth": self._depth.is_known,
+            "leftOut": self._left_out,
+            "panels": [
+                {
+                    "label": panel.signal.label,
+                    "limits": _plain(np.array(panel.limits)),
+                    "series": list(panel.series(no_rows)),
+                }
+                for panel in self._panels
+            ],
+        }
+
+    def catch_up(self, *, finished: bool) -> float:
+        """Gives the seconds since the file last grew."""
+        if not self._path.exists():
+            return 0.0
+        try:
+            lines, end = self._new_lines(finished=finished)
+            if lines:
+                self._add(np.loadtxt(lines, self._row_type, delimiter=",", ndmin=1))
+        except ValueError as error:
+            raise ScenarioError(
+                f"{self._path} is not as a run wrote it: {error}. Restore it, or run again."
+            ) from None
+        self._offset = end
+        return max(time.time() - self._path.stat().st_mtime, 0.0)
+
+    def _new_lines(self, *, finished: bool) -> tuple[list[str], int]:
+        """Whole rows, and where they end. What the window has no room for is never read."""
+        most_bytes = (WINDOW + 1) * _LONGEST_CELL * len(self._header)
+        with self._path.open("rb") as file:
+            first = file.readline(most_bytes)
+            if not first.endswith(b"\n") and not finished:
+                return [], 0
+            if first and first.decode("utf-8-sig").strip().split(",") != self._header:
+                raise ValueError(f"its columns are not those of {SCENARIO_FILE}")
+            start = max(self._offset, len(first))
+            size = file.seek(0, os.SEEK_END)
+            skips = size - start > most_bytes
+            file.seek(size - most_bytes if skips else start)
+            if skips:
+                file.readline(most_bytes)  # the rest of a row
+                self._depth = packets.BufferDepth(self._scenario)
+            *lines, rest = file.read(most_bytes).split(b"\n")
+            if finished and rest.count(b",") == len(self._header) - 1:  # saved by an editor
+                lines, rest = [*lines, rest], b""
+            return [line.decode() for line in lines if line.strip()], file.tell() - len(rest)
+
+    def _add(self, rows: Rows) -> None:
+        columns = [rows["step"], packets.fates(rows), packets.sources(rows), self._depth.of(rows)]
+        with np.errstate(all="ignore"):
+            for panel in self._panels:
+                columns += panel.series(rows).values()
+        self.rows.extend(_plain(np.column_stack(columns)[-WINDOW:]))
+
+
+def _plain(values: np.ndarray[Any, Any]) -> list[Any]:
+    """JSON has null for what is not finite."""
+    plain = values.astype(object)
+    plain[~np.isfinite(values)] = None
+    return list(plain.tolist())

@@ -1,0 +1,196 @@
+"""The live page, its server, and what they read from a run's folder."""
+
+import json
+import re
+import shutil
+import signal
+import tomllib
+from http.client import HTTPConnection
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import numpy as np
+import psutil
+import pytest
+from browser import chromium
+from support import ROOT, cli, finish, loop_of, nodes_of, paper, recorded, sets, wait_for
+
+from lossyloop.launch import run
+from lossyloop.launch.loop import Ring
+from lossyloop.scenario.load import example_text
+from lossyloop.study.reports.live.feed import WINDOW, Feed
+from lossyloop.study.reports.live.server import LiveServer
+
+NASTY = "<img src=x onerror=document.title='run'>"
+
+
+def cart_pole(**overrides):
+    return loop_of(tomllib.loads(example_text("cart-pole")), **overrides)
+
+
+def address_of(process):
+    for line in process.stderr:
+        if found := re.search(r"http://\S+", line):
+            return found[0]
+    pytest.fail("it gave no address")
+
+
+def get(url, path, method="GET", **headers):
+    connection = HTTPConnection("127.0.0.1", urlsplit(url).port, timeout=30)
+    connection.request(method, path, headers=headers)
+    answer = connection.getresponse()
+    return answer.status, answer.read().decode()
+
+
+def test_the_feed_gives_each_whole_row_once():
+    result = run(cart_pole(run__steps=40, reference__track=["position"]), out="a", in_process=True)
+    content = Path("a/steps.csv").read_bytes()
+    feed = Feed(Path("b"))
+    assert feed.news("", -1)["status"] == "waiting"
+    Path("b").mkdir()
+    shutil.copy("a/scenario.toml", "b")
+    name, rows = "", []
+    for end in [*range(0, len(content), 97), len(content)]:
+        Path("b/steps.csv").write_bytes(content[:end])
+        news = feed.news(name, len(rows) - 1)
+        name, rows = news["run"], rows + news["rows"]
+        assert (news["status"], len(rows)) == ("running", max(content[:end].count(b"\n") - 1, 0))
+    position = [result.states[:, 0], result.estimates[:, 0], result.reference[:, 0]]
+    assert np.array_equal(np.array(rows)[:, 4:7].T, position)
+    assert np.array_equal(np.array(rows)[:, -1], result.applied[:, 0])
+    assert feed.news("", -1)["layout"]["panels"][0] == {
+        "label": "position [m]",
+        "limits": [-2, 2],
+        "series": ["true", "estimate", "setpoint"],
+    }
+
+
+def test_the_feed_keeps_the_last_steps_of_the_newest_run():
+    shutil.copytree(ROOT / "tests/data/format-1/run", "runs/old")
+    feed = Feed(Path("runs"))
+    old = feed.news("", -1)
+    assert (old["status"], len(old["rows"])) == ("completed", recorded("runs/old"))
+    result = run(paper(run__steps=2500, controller__kind="lqr"), out="runs/new", in_process=True)
+    new = feed.news(old["run"], 299)
+    assert "layout" in new
+    assert [row[0] for row in new["rows"]] == list(range(2500 - WINDOW, 2500))
+    assert [row[4] for row in new["rows"]] == list(result.states[-WINDOW:, 0])
+    run(paper(run__steps=5), out="runs/new", in_process=True, overwrite=True)
+    assert len(feed.news(new["run"], 2499)["rows"]) == 5
+
+
+@pytest.mark.parametrize("kind", ["sparse", "mpc", "ppc", "guarded-ppc", "lqr"])
+@pytest.mark.parametrize(
+    "more",
+    [
+        {},
+        {"controller__protocol": "tp1"},
+        {"channel__delay": 0.25, "channel__jitter": 0.2},
+        {"channel__delay": 0.05, "channel__jitter": 0.1, "actuator__late": "drop"},
+        {"actuator__idle": "hold"},
+    ],
+)
+def test_the_depth_is_that_of_the_actuators_own_buffer(kind, more):
+    scenario = paper(controller__kind=kind, plant__dt=0.1, run__steps=40, **more)
+    ring = Ring.of(scenario)
+    buffer = ring.roles[-1]._buffer
+    apply, depths = buffer.apply, []
+
+    def noting(step):
+        depths.append(sum(buffer.is_buffered(step + ahead).item() for ahead in range(1, 50)))
+        return apply(step)
+
+    buffer.apply = noting
+    list(ring.steps())
+    run(scenario, out="here", in_process=True)
+    shown = np.array([row[3] for row in Feed(Path("here")).news("", -1)["rows"]], float)
+    known = ~np.isnan(shown)
+    assert np.array_equal(shown[known], np.array(depths)[known])
+    assert known.sum() >= (35 if scenario.wiring.actuator.holds else 40)
+
+
+@pytest.mark.parametrize("name", ["scenario.toml", "steps.csv", "summary.json"])
+def test_a_damaged_file_is_named_once_and_not_quoted_to_the_page(name, caplog):
+    run(paper(run__steps=5), out="here", in_process=True)
+    with Path("here", name).open("a") as file:
+        file.write("private words\n")
+    feed = Feed(Path("here"))
+    assert feed.news("", -1) == feed.news("", -1) == {"status": "unreadable", "folder": "here"}
+    assert sum(name in message for message in caplog.messages) == 1
+
+
+def test_it_serves_its_page_and_no_file():
+    run(paper(run__steps=5), out="here", in_process=True)
+    before = {path: path.stat().st_mtime_ns for path in Path().rglob("*")}
+    with LiveServer() as server:
+        server.follow(Path("here"))
+        url = server.url
+        assert server.socket.getsockname()[0] == "127.0.0.1"
+        assert len(json.loads(get(url, "/news")[1])["rows"]) == 5
+        for path in ("/", "/page.js", "/page.css"):
+            status, text = get(url, path)
+            assert status == 200
+            assert not re.search("https?:", text)
+        for path in ("/steps.csv", "/here/steps.csv", "/../here/steps.csv", "/feed.py"):
+            assert get(url, path)[0] == 404
+        assert get(url, "/news?after=soon")[0] == 400
+        assert get(url, "/news", "POST")[0] == 501
+        assert get(url, "/news", Host="other.example")[0] == 403
+        assert get(url, "/news", Host="localhost:8050")[0] == 200
+    assert {path: path.stat().st_mtime_ns for path in Path().rglob("*")} == before
+
+
+@pytest.mark.slow
+def test_the_command_binds_what_it_is_told_and_names_what_is_wrong(spawn):
+    watcher = spawn("watch", "later", "--host", "127.0.0.1")
+    url = address_of(watcher)
+    port = urlsplit(url).port
+    listening = psutil.Process(watcher.pid).net_connections()
+    assert [tuple(each.laddr) for each in listening] == [("127.0.0.1", port)]
+    assert json.loads(get(url, "/news")[1])["status"] == "waiting"
+    assert "Choose another --host or --port" in cli("watch", ".", "--port", port, status=2).stderr
+    assert "a run's folder" in cli("watch", ROOT / "tests/data/format-1/sweep", status=2).stderr
+    watcher.send_signal(signal.SIGTERM)
+    finish(watcher)
+
+
+@pytest.mark.slow
+def test_chromium_follows_a_run_to_its_end_and_to_its_failure(spawn):
+    def status():
+        return browser.find_element("id", "status").text
+
+    def steps_shown():
+        found = re.search(r"([\d,]+) of", status())
+        return int(found[1].replace(",", "")) if found else 0
+
+    Path("named.toml").write_text(example_text("cart-pole").replace("speed", NASTY))
+    with chromium() as browser:
+        browser.get(address_of(spawn("watch", NASTY)))
+        wait_for(lambda: status() == "Waiting for a run.")
+        cli("run", "named.toml", "--watch", "--no-report", "--out", NASTY)
+        wait_for(lambda: status() == "Completed: 500 of 500 steps.")
+        text = browser.find_element("tag name", "body").text
+        assert f"{NASTY} [m/s]" in text
+        assert "Average cost" in text
+        assert browser.title == NASTY
+        assert not browser.find_elements("tag name", "img")
+        drawn = browser.execute_script(
+            "return [...document.querySelectorAll('canvas')].map(canvas => canvas.getContext('2d')"
+            ".getImageData(0, 0, canvas.width, canvas.height).data.includes(0xB2))"
+        )
+        assert drawn[:-1] == [True] * 8  # our blue: 4 states, the input, the buffer and 2 strips
+        run("named.toml", out="alone", in_process=True)
+        assert Path(NASTY, "steps.csv").read_bytes() == Path("alone/steps.csv").read_bytes()
+
+        endless = sets(plant__dt=0.02, run__steps=10**6)
+        live = spawn("run", *endless, "--realtime", "--watch", "--out", "live")
+        browser.get(address_of(live))
+        wait_for(steps_shown)
+        written = recorded("live")
+        wait_for(lambda: steps_shown() > written)
+        assert status().startswith("Running")
+        nodes_of(live)["plant"].kill()
+        finish(live, status=1)
+        reason = json.loads(Path("live/summary.json").read_text())["reason"]
+        wait_for(lambda: status().startswith("Failed") and status().endswith(reason))
+        assert steps_shown() == recorded("live")
