@@ -102,11 +102,12 @@ def test_the_depth_is_that_of_the_actuators_own_buffer(kind, more):
 
     buffer.apply = noting
     list(ring.steps())
-    run(scenario, out="here", in_process=True)
+    result = run(scenario, out="here", in_process=True)
     shown = np.array([row[3] for row in Feed(Path("here")).news("", -1)["rows"]], float)
     known = ~np.isnan(shown)
     assert np.array_equal(shown[known], np.array(depths)[known])
-    assert known.sum() >= (35 if scenario.wiring.actuator.holds else 40)
+    ends_a_hold = ~result.commands.any(axis=1) & scenario.wiring.actuator.holds
+    assert (known | ends_a_hold).all()
 
 
 @pytest.mark.parametrize("name", ["scenario.toml", "steps.csv", "summary.json"])
