@@ -6,6 +6,7 @@ It exits with status 1 if a target is missed.
 """
 
 import argparse
+import logging
 import os
 import platform
 import sys
@@ -13,6 +14,7 @@ import sys
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads
 
 import lock_step
+import real_loops
 import real_time
 import scaling
 import solves
@@ -23,6 +25,8 @@ BENCHMARKS = {
     "auto": solves.auto_against_each_solver,
     "sweep": solves.sweep_against_a_plain_loop,
     "lock-step": lock_step.against_other_rings,
+    "near-the-limit": real_loops.cost_over_the_limit,
+    "real-loops": real_loops.last_loop_against_the_first,
     "scaling": scaling.ten_times_the_work,
     "million": scaling.a_million_steps,
     "sizes": solves.set_up_and_solve_times,
@@ -37,6 +41,7 @@ def main() -> int:
     unknown = set(names) - set(BENCHMARKS)
     if unknown:
         parser.error(f"no benchmark is named {', '.join(unknown)}")
+    logging.getLogger("lossyloop").setLevel(logging.ERROR)
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
     results: list[Result] = []
     for name in names:

@@ -20,7 +20,7 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
 
-def _measure(arguments: str, folder: str) -> tuple[float, float]:
+def measure(arguments: str, folder: str) -> tuple[float, float]:
     """Seconds, and the peak memory of the largest process in MB."""
     command = [sys.executable, "-P", "-m", "lossyloop.cli", *arguments.split(), "--out", folder]
     started = time.perf_counter()
@@ -37,7 +37,7 @@ def ten_times_the_work() -> Iterator[Result]:
     ):
         with tempfile.TemporaryDirectory() as scratch:
             small, large = (
-                _measure(command.format(n) + " --no-report", f"{scratch}/{n}")
+                measure(command.format(n) + " --no-report", f"{scratch}/{n}")
                 for n in (size, 10 * size)
             )
         slower = large[0] / small[0]
@@ -52,7 +52,7 @@ def ten_times_the_work() -> Iterator[Result]:
 
 def a_million_steps() -> Iterator[Result]:
     with tempfile.TemporaryDirectory() as folder:
-        seconds, peak = _measure("run --set run.steps=1000000", folder)
+        seconds, peak = measure("run --set run.steps=1000000", folder)
         steps = load_run(folder).summary["steps"]
         size = Path(folder, "report.html").stat().st_size
     cells = {

@@ -6,12 +6,19 @@ import numpy as np
 
 from lossyloop.controller.quadratic import pseudo_inverse
 from lossyloop.controller.riccati import riccati
+from lossyloop.controller.stability.splitting import (
+    UNIT_TOLERANCE,
+    Spectrum,
+    balanced,
+    possible_repeats,
+)
 from lossyloop.plant.model import Array
 from lossyloop.plant.sensor import Sensor
 
 _FLOOR = 1e-6  # the share of extra noise that gives a first, stabilising gain
 _NEWTON_STEPS, _DOUBLINGS = 30, 60
 _HIDDEN = 1e-9
+_LEAST_SCALE = 1e-5  # of A less an eigenvalue, so that rounding alone shows no mode
 
 
 class Kalman(NamedTuple):
@@ -49,21 +56,28 @@ def steady_filter(A: Array, W: Array, sensor: Sensor) -> Kalman | None:
 
 def hidden_mode(A: Array, C: Array) -> tuple[complex, int] | None:
     """An eigenvalue that does not decay and is not seen through C, and the state it moves most."""
-    from lossyloop.controller.stability.splitting import UNIT_TOLERANCE, balanced
-
     even, units = balanced(A)
     outputs = C * units
     lengths = np.linalg.norm(outputs, axis=1, keepdims=True)
     outputs = outputs / np.where(lengths > 0, lengths, 1.0)
-    values = np.linalg.eigvals(even)
+    values = np.linalg.eigvals(even).astype(complex)
+    # Rounding scatters a repeated eigenvalue, but keeps its mean.
+    means = np.array([group.mean() for group in possible_repeats(values)])
+    values = np.r_[_by_size(means), _by_size(values)]
+    values.imag[abs(values.imag) < 1e-14] = 0.0
     lasting = values[(abs(values) >= 1 - UNIT_TOLERANCE) & (values.imag >= 0)]
-    for value in sorted(lasting, key=abs, reverse=True):
+    for value in lasting:
         shifted = even - value * np.eye(len(A))
-        scale = np.linalg.norm(shifted, 2) or 1.0
+        scale = max(np.linalg.norm(shifted, 2), _LEAST_SCALE)
         _, singular, directions = np.linalg.svd(np.vstack([shifted / scale, outputs]))
         if singular[-1] < _HIDDEN:
             return complex(value), int(abs(directions[-1]).argmax())
     return None
+
+
+def _by_size(values: Spectrum) -> Spectrum:
+    """The largest first."""
+    return values[np.argsort(-abs(values))]
 
 
 def _stabilising_gain(A: Array, W: Array, C: Array, V: Array) -> Array | None:

@@ -63,6 +63,17 @@ def has_unit_jordan_block(A: Array, eigenvalues: Spectrum) -> bool:
     return bool(_jordan_clusters(A, eigenvalues))
 
 
+def possible_repeats(eigenvalues: Spectrum) -> list[Spectrum]:
+    """Every width is tried, since a slow pole can lie as near to a block as its own scatter."""
+    groups = {
+        group.tobytes(): group
+        for width in np.logspace(-3, -13, 11)
+        for group in _clusters(eigenvalues, width)
+        if len(group) > 1
+    }
+    return list(groups.values())
+
+
 def _measured(A: Array, projection: Array, A_o: Array) -> Split:
     if not np.isfinite(projection).all() or not np.isfinite(A_o).all():
         return Split(np.eye(len(A)), A, np.inf)
@@ -93,15 +104,12 @@ def _clusters(values: NDArray[Any], width: float) -> list[NDArray[Any]]:
 
 
 def _jordan_clusters(A: Array, eigenvalues: Spectrum) -> list[Spectrum]:
-    """Every width is tried, since a slow pole can lie as near to a block as its own scatter."""
     near_circle = eigenvalues[np.abs(np.abs(eigenvalues) - 1) < 1e-3]
-    groups = {
-        group.tobytes(): group
-        for width in np.logspace(-3, -13, 11)
-        for group in _clusters(near_circle, width)
-        if len(group) > 1 and abs(abs(group.mean()) - 1) <= UNIT_TOLERANCE
-    }
-    return [group for group in groups.values() if _lacks_eigenvectors(A, group)]
+    return [
+        group
+        for group in possible_repeats(near_circle)
+        if abs(abs(group.mean()) - 1) <= UNIT_TOLERANCE and _lacks_eigenvectors(A, group)
+    ]
 
 
 def _lacks_eigenvectors(A: Array, group: Spectrum) -> bool:
