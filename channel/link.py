@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -18,6 +18,7 @@ Streams = Callable[[Purpose], Sequence[np.random.Generator]]  # gives one for ea
 
 ANY_LAG = 10**9
 _GRID = 1000
+_LONG_OUTAGE = 60  # steps
 _ROUNDING = 1e-9  # of a step: 0.06 s is three steps of 0.02 s, though the quotient is a bit less
 
 
@@ -204,6 +205,26 @@ class LinkModel:
             if belief.sum() <= chance and length >= recorded:
                 return length
         return most
+
+    @cached_property
+    def age_chances(self) -> Array:
+        """That the newest packet to have arrived is 0, 1, 2, ... steps old, up to a long outage."""
+        law, within = self.markov_losses, np.cumsum(self.lag_chances)
+        silent, older = np.ones(len(law.delivery)), [1.0]
+        for age in range(self.longest_lag + _LONG_OUTAGE):
+            arrived = law.delivery * within[min(age, self.longest_lag)]
+            silent = (1 - arrived) * (law.transition @ silent)
+            older.append(float(law.stationary @ silent))
+        return -np.diff(older)
+
+    def used_for(self, share: float) -> "LinkModel":
+        """As if the steps in which nothing is sent were picked by chance, and were losses."""
+        return self if share == 1 else replace(self, losses=self._thinned_losses(share))
+
+    def _thinned_losses(self, survival: float) -> MarkovLoss:
+        law = self.losses
+        markov = law if isinstance(law, MarkovLoss) else bernoulli(law.mean_delivery)
+        return markov.thinned(survival)
 
     def slots(self, streams: Streams) -> Iterator[Slot]:
         """One slot a step, drawn whether or not anything is sent."""

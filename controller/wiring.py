@@ -16,6 +16,7 @@ from lossyloop.controller.estimation.sensing import Sensing
 from lossyloop.controller.estimation.tube import Tube
 from lossyloop.controller.kinds.control import Control
 from lossyloop.controller.ledger import Ledger
+from lossyloop.controller.pricing import Tariff, WhenWorthThePrice
 from lossyloop.controller.targets import Aim, Fixed, Origin, Setpoints, Target
 from lossyloop.controller.tracking.load import LoadFilter, load_filter
 from lossyloop.controller.tracking.reference import Reference
@@ -30,6 +31,7 @@ class Pace(NamedTuple):
     horizon: int = 0  # steps of the schedule that it can use
     early_gain: Array | None = None  # for a packet that comes before its plan starts
     tube_gain: Array | None = None  # where limits are kept by a `Tube`
+    tariff: Tariff | None = None  # where only a share of the steps may send
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,7 @@ class Wiring:
             ),
             target=self._target(paths, pace),
             control=control,
-            trigger=self._trigger(paths),
+            trigger=self._trigger(paths, pace),
             actuator=self.actuator,
             late_plans=self.late_plans,
             tube=None if pace.tube_gain is None else Tube(self.model, pace.tube_gain, paths),
@@ -113,9 +115,10 @@ class Wiring:
         C, gain = sensing.sensor.C, sensing.kalman.gain
         return KalmanFilter(self.model, C, gain, sensing.first_estimate, paths, look_back)
 
-    def _trigger(self, paths: int) -> Trigger:
+    def _trigger(self, paths: int, pace: Pace) -> Trigger:
         if self.direct:
             return EveryStep()
+        useful: Trigger = WhenItMatters(holds=self.actuator.holds)
         if self.late_plans:
-            return UntilAcknowledged(paths)
-        return WhenItMatters(holds=self.actuator.holds)
+            useful = UntilAcknowledged(paths)
+        return WhenWorthThePrice(useful, pace.tariff, paths) if pace.tariff else useful

@@ -11,6 +11,7 @@ from lossyloop.actuator.buffer import Steps
 from lossyloop.channel.link import LinkModel
 from lossyloop.controller.chain import Chain
 from lossyloop.controller.kinds.catalogue import Kind
+from lossyloop.controller.pricing import tariff
 from lossyloop.controller.problem import Problem
 from lossyloop.controller.program.policy import Policy
 from lossyloop.controller.riccati import lqr_gain
@@ -168,13 +169,14 @@ class Scenario:
     def pace(self) -> Pace:
         problem = self.problem
         margins = problem.confinement.margins if problem.confinement else None
-        whole_plans = self.kind.packetised
+        whole_plans, share = self.kind.packetised, self.controller.packet_share
         gain = lqr_gain(problem.plant.A, problem.plant.B, problem.R, problem.Qf)
         return Pace(
             interval=1 if whole_plans else problem.interval,
             horizon=problem.horizon,
             early_gain=gain if whole_plans and self.wiring.lead else None,
             tube_gain=gain if margins and margins.by_tube else None,
+            tariff=tariff(problem, self.setting.link, share) if share else None,
         )
 
     @cached_property

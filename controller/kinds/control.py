@@ -40,6 +40,7 @@ class Decision:
     fell_back: Mask | None = None  # and those on which its first solver failed
     worth_sending: Mask | None = None  # if the kind knows better than the trigger
     departs: Mask | None = None  # the paths on which a limit or a coming setpoint shapes the plan
+    urgent: Mask | None = None  # the paths whose packets no price may hold back
 
 
 class Control(Protocol):

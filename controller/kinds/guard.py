@@ -54,7 +54,8 @@ class GuardedControl:
             plans[free, :horizon] = self._layout.offset_plan(solution.z, horizon)
             fell_back[free] = solution.fell_back
         lengths = np.where(free, horizon, self._guarded_lengths - elapsed)
-        return Decision(plans, lengths - 1, free | (elapsed == 0), fell_back, departs=departs)
+        solved = free | (elapsed == 0)
+        return Decision(plans, lengths - 1, solved, fell_back, departs=departs, urgent=~free)
 
     def _begin_interval(self, situation: Situation) -> Mask:
         """Plan for the paths that are outside the ball. Gives those on which a solver failed."""

@@ -15,7 +15,6 @@ from lossyloop.controller.program.confinement import Margins
 from lossyloop.controller.riccati import lqr_gain, riccati
 from lossyloop.plant.model import Array
 
-_LONGEST_OUTAGE = 60  # steps
 _LONGEST_SAFE_OUTAGE = 12  # that a plan is made to outlast: each step adds constraints
 _WIDEST = 0.4  # of the range between two limits
 _SETTLED = 100  # steps after which a spread counts as lasting
@@ -40,11 +39,11 @@ def margins(
     limits = problem.plant.limits
     assert limits is not None
     outage = link.longest_outage(chance / 2, _LONGEST_SAFE_OUTAGE)
-    ages = age_chances(link)
+    ages = link.age_chances
     if not whole_plans or outage >= problem.horizon:
         chance /= 2  # the other half is for longer outages
     if sensing:
-        ages = np.convolve(ages, age_chances(sensing.link))
+        ages = np.convolve(ages, sensing.link.age_chances)
     ages = ages[: np.searchsorted(ages.cumsum(), 1 - chance / 100) + 1]
     open_loop = 1 if whole_plans else problem.interval
     limited = np.isfinite(limits.lower) | np.isfinite(limits.upper)
@@ -61,17 +60,6 @@ def margins(
     is_sure = link.markov_losses.mean_delivery == 1 and link.shortest_lag == link.longest_lag
     by_tube = link.longest_lag > 0 and not is_sure
     return Margins(back_off[-1:] if by_tube else back_off, outage, whole_plans, by_tube)
-
-
-def age_chances(link: LinkModel) -> Array:
-    """That the newest packet to have arrived is 0, 1, 2, ... steps old."""
-    law, within = link.markov_losses, np.cumsum(link.lag_chances)
-    silent, older = np.ones(len(law.delivery)), [1.0]
-    for age in range(link.longest_lag + _LONGEST_OUTAGE):
-        arrived = law.delivery * within[min(age, link.longest_lag)]
-        silent = (1 - arrived) * (law.transition @ silent)
-        older.append(float(law.stationary @ silent))
-    return -np.diff(older)
 
 
 def _spreads(

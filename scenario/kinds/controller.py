@@ -22,8 +22,9 @@ from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.link import LONGEST_DELAY, ChannelTable
 from lossyloop.scenario.tables.matrix import Matrix, compact
 from lossyloop.scenario.tables.table import Subtable, Table, optional
-from lossyloop.scenario.tables.values import Whole
+from lossyloop.scenario.tables.values import Probability, Whole
 
+LEAST_PACKET_SHARE = 0.01
 _STRAY_SHARE = 1e-3
 
 
@@ -89,6 +90,9 @@ class ControllerTable(Table):
     lead: Annotated[int, Whole(0, LONGEST_DELAY + 2)] | None = optional(
         None, "How many steps ahead a plan is meant to start."
     )
+    packet_share: Probability | None = optional(
+        None, "The long-run share of steps in which ppc or guarded-ppc may send."
+    )
     assumes: Annotated[ChannelTable, Subtable(ChannelTable)] | None = optional(
         None, "The link to design for, if it is not [channel]."
     )
@@ -107,7 +111,23 @@ class ControllerTable(Table):
         """This table checked against its setting, with every derived default filled in."""
         Q, R = self.weights(place, setting.plant)
         lead = self.lead_on(setting.link)
-        return self.model_copy(update={"Q": compact(Q), "R": compact(R), "lead": lead})
+        derived = {"Q": compact(Q), "R": compact(R), "lead": lead}
+        return self.model_copy(update=derived | {"packet_share": self._checked_share(place)})
+
+    def _checked_share(self, place: Place) -> float | None:
+        """None stands for every step."""
+        share = self.packet_share
+        if share is None or share == 1:
+            return None
+        if share < LEAST_PACKET_SHARE:
+            raise place.at("packet_share").wrong(share, f"from {LEAST_PACKET_SHARE} to 1.")
+        if self.direct or not self.make_kind().packetised:
+            raise place.at("packet_share").error(
+                f"is {share:g}, but the {self.kind} controller sends no whole plans, which the "
+                'actuator could play in silent steps. Set controller.kind to "ppc" or '
+                '"guarded-ppc", or remove it.'
+            )
+        return share
 
     def weights(self, place: Place, plant: LinearPlant) -> tuple[Array, Array]:
         """Q and R, checked."""

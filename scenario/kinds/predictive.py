@@ -81,6 +81,7 @@ class PredictiveTable(ControllerTable):
     )
 
     def complete(self, place: Place, setting: Setting) -> Self:
+        self._checked_share(place)
         if self.horizon is not None:  # refuse an oversized program before any slow analysis
             self._require_size(place, setting, self.horizon)
         horizon, interval = self._horizon_and_interval(place, setting)
@@ -128,7 +129,7 @@ class PredictiveTable(ControllerTable):
         kept_clear = margins(
             problem,
             setting.noise.covariance,
-            setting.link,
+            setting.link.used_for(self.packet_share or 1),
             setting.sensing,
             self.crossing_chance,
             whole_plans=self.make_kind().packetised,
@@ -201,10 +202,12 @@ class PredictiveTable(ControllerTable):
 
     def _reserve(self, link: LinkModel) -> int:
         """Steps that a whole plan needs besides, to outlast late packets and an outage."""
-        if not (link.longest_lag and self.make_kind().packetised):
+        share = self.packet_share or 1
+        if not (self.make_kind().packetised and (link.longest_lag or share < 1)):
             return 0
         lateness = max(link.longest_needed_lag - self.lead_on(link), 0)
-        return lateness + link.longest_outage(_RARE_OUTAGE, _LONGEST_USUAL_OUTAGE)
+        longest = max(_LONGEST_USUAL_OUTAGE, round(3 / share))
+        return lateness + link.used_for(share).longest_outage(_RARE_OUTAGE, longest)
 
     def _usual_interval(self, modes: Modes, index: int) -> int:
         kind = self.make_kind()

@@ -8,7 +8,6 @@ from plants import CART_POLE_LOOP, MOTOR_LOOP
 from support import BURSTY, KIND_NAMES, loop_of, simulate
 
 import lossyloop
-from lossyloop.controller.program.back_off import age_chances
 from lossyloop.controller.program.limit_rows import capture_point
 
 INF = np.inf
@@ -127,4 +126,4 @@ def test_ages_are_those_that_a_run_records(link):
     )
     ages = lossyloop.run(scenario, in_process=True).plan_age[20:].astype(int)
     shares = np.bincount(ages, minlength=12)[:12] / len(ages)
-    assert shares == pytest.approx(age_chances(scenario.link)[:12], abs=0.04)
+    assert shares == pytest.approx(scenario.link.age_chances[:12], abs=0.04)
