@@ -59,6 +59,7 @@ class StabilisedQp:
     ) -> None:
         """The last of `rows` may break their bounds, at `penalties` times the square."""
         self._scaled = scaled
+        self._transposed = scaled.basis.T  # SciPy would build it anew for each product
         penalties = np.zeros(0) if penalties is None else penalties
         method = _LeastDistance if solver == "daqp" else _Lifted
         self._method = method(program, scaled, rows, penalties)
@@ -73,7 +74,7 @@ class StabilisedQp:
         basis, weights, _ = self._scaled
         slope = weights * answer.v
         consistent = abs(centre + basis @ answer.v - answer.z).max() <= _RESIDUAL
-        imbalance = abs(slope + answer.pressure @ basis).max()
+        imbalance = abs(slope + self._transposed @ answer.pressure).max()
         stationary = imbalance <= _RESIDUAL * (1 + abs(slope).max())
         objective = slope @ answer.v + abs(answer.pressure @ answer.z)
         complementary = answer.slackness <= _RESIDUAL * (1 + objective)
