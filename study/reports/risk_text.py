@@ -5,21 +5,25 @@ from typing import Any
 
 from lossyloop.scenario.errors import argument
 from lossyloop.study.reports.wording import Facts, counted
-from lossyloop.study.risks.estimates import DOUBTS
+from lossyloop.study.risks.figures import DOUBTS
 
 _DAY = 86_400
 _UNITS = (("years", 365.25 * _DAY), ("days", _DAY), ("hours", 3600), ("minutes", 60))
 _NOTABLE = 0.01
 
 
-def risk_facts(found: Mapping[str, Any]) -> Facts:
-    steps = _figure(found, "mean_steps_to_failure", lambda value: f"{_rounded(value)} steps")
+def time_text(found: Mapping[str, Any]) -> str:
+    """The mean time to failure with its interval, or its bounds."""
     if found["mission_seconds"] is None:
-        facts = [("Mean time to failure", steps)]
-        mission = counted(found["mission_steps"], "step")
-    else:
-        seconds = _figure(found, "mean_seconds_to_failure", _duration)
-        facts = [("Mean time to failure", seconds), ("In steps", steps)]
+        return _figure(found, "mean_steps_to_failure", _steps)
+    return _figure(found, "mean_seconds_to_failure", _duration)
+
+
+def risk_facts(found: Mapping[str, Any]) -> Facts:
+    facts = [("Mean time to failure", time_text(found))]
+    mission = counted(found["mission_steps"], "step")
+    if found["mission_seconds"] is not None:
+        facts.append(("In steps", _figure(found, "mean_steps_to_failure", _steps)))
         mission = _duration(found["mission_seconds"])
     return [*facts, (f"Chance of failure within {mission}", _chance(found))]
 
@@ -35,6 +39,8 @@ def convergence_text(found: Mapping[str, Any]) -> str:
     mend = f"Try more {argument(more)} than {found[more]:,}."
     if "no_failure" in doubts:
         mend = "Failure may be impossible, or too rare to find."
+    if "unsplit" in doubts:
+        mend = "`lossyloop risk` looks further."
     return f"{what} has not converged, so it has bounds and no figure: {why}. {mend}"
 
 
@@ -46,7 +52,7 @@ def remarks(found: Mapping[str, Any]) -> list[str]:
             f"The start from x0 is the risky part: about {early:.0%} of the paths fail within "
             f"{found['warmup']:,} steps, and the mean time is mostly that of the others."
         )
-    if found["diverged_share"] > _NOTABLE:
+    if (found["diverged_share"] or 0) > _NOTABLE:
         lines.append(
             f"In {found['diverged_share']:.0%} of the failures the state ran away without "
             "crossing a limit. Limit that state, or that side, too."
@@ -104,6 +110,10 @@ def _chance(found: Mapping[str, Any]) -> str:
     if high < 1:
         bounds.append(f"at most {high:.2g}")
     return ", and ".join(bounds) or "unknown"
+
+
+def _steps(steps: float) -> str:
+    return f"{_rounded(steps)} steps"
 
 
 def _duration(seconds: float) -> str:

@@ -20,23 +20,28 @@ from lossyloop.scenario.resolved import Scenario, unpack
 from lossyloop.study.reports.risk_text import convergence_text
 from lossyloop.study.risks import store
 from lossyloop.study.risks.cloning import unmistakable_count
-from lossyloop.study.risks.estimates import Evidence, Figure
+from lossyloop.study.risks.estimates import Evidence
+from lossyloop.study.risks.figures import Figure
 from lossyloop.study.risks.links import period
-from lossyloop.study.risks.nearness import MEASURES
 from lossyloop.study.risks.pilot import Pilot, fly
-from lossyloop.study.risks.population import link_models
+from lossyloop.study.risks.population import is_replayed, link_models
 from lossyloop.study.risks.replica import Replica, Tally, Timeline, generator, simulate
 from lossyloop.study.risks.resampling import HAND
+from lossyloop.study.risks.sampling import PlainSample
+from lossyloop.study.risks.steering.nearness import MEASURES
 from lossyloop.study.risks.stories import Story
 from lossyloop.study.sweeps.sweeping import Progress
 from lossyloop.study.sweeps.workers import Workers
 
 PATHS = 4096
 FEWEST_PATHS, FEWEST_STEPS = 1024, 100
-_FEWEST_REPLICAS, _LARGEST_REPLICA = 8, 512
-_LONGEST_SETTLING = 4096  # that is waited for, unless more steps are asked for
+_FEWEST_REPLICAS, _LARGEST_REPLICA = 8, 2048
+_LONGEST_SETTLING = 4096  # that is waited for, unless the steps are given
+_LEAST_PATIENCE = 1024  # the same, however few they are
 _SPREADING = 80  # steps for the paths to spread from the settled loop to the limits
 _WINDOW, _LONGEST_WINDOW = 500, 100_000
+_QUICK_STEPS = 400
+_LONG_WORK = 2e7  # steps of all the paths together
 
 log = logging.getLogger("lossyloop")
 
@@ -72,6 +77,14 @@ def risk(
     study = RiskStudy(load_scenario(scenario), mission, paths, steps, nearness)
     with Workers(jobs, scheduler) as workers:
         return study.run(workers, None if out is None else Path(out))
+
+
+def quick_risk(scenario: Scenario, workers: Workers) -> dict[str, Any]:
+    """What `risk` gives, from a few seconds' work, with no folder and no warning.
+
+    It splits only where the loop settles soon. Otherwise it has the bounds of plain sampling.
+    """
+    return RiskStudy(scenario, paths=FEWEST_PATHS, steps=_QUICK_STEPS).glance(workers)
 
 
 class RiskStudy:
@@ -112,43 +125,93 @@ class RiskStudy:
             store.claim(folder, scenario, self.fingerprint)
         if scenario.notes:
             log.warning(" ".join(scenario.notes))
-        count = max(math.ceil(self._paths / _LARGEST_REPLICA), _FEWEST_REPLICAS)
         pilot = self._pilot()
-        progress(0, count)
         timeline = self._timeline(pilot)
+        if self._steps is None and self._paths * timeline.steps > _LONG_WORK:
+            log.warning(
+                f"This will take long: {self._paths:,} paths of {timeline.steps:,} steps. "
+                f"Fewer {argument('steps')} are quicker, but may give only bounds."
+            )
+        summary, story = self._split(workers, pilot, timeline, progress)
+        if doubt := convergence_text(summary):
+            log.warning(doubt)
+        if folder is not None:
+            store.finish(folder, summary, story)
+        return summary
+
+    def glance(self, workers: Workers) -> dict[str, Any]:
+        """Splitting is left out where its steps would not reach past the warm-up, or are slow."""
+        pilot = self._pilot()
+        timeline = self._timeline(pilot)
+        is_settled = pilot.has_settled and pilot.settling <= timeline.warmup
+        reaches_past = is_settled and timeline.window % timeline.cycle == 0
+        is_slow = self._scenario.kind.feedback  # its program is large
+        if (reaches_past or pilot.failed_at.all()) and not is_slow:
+            return self._split(workers, pilot, timeline, lambda done, total: None)[0]
+        sample = PlainSample(pilot, timeline.cycle)
+        return self._summary(
+            sample.mean_steps(),
+            sample.probability(self._mission),
+            warmup_failure_probability=sample.failures(pilot.forgetting) / sample.paths,
+            diverged_share=None,
+            typical_failure=None,
+            replicas=0,
+            paths=len(pilot.failed_at),
+            steps=pilot.steps,
+            warmup=pilot.forgetting,
+        )
+
+    def _split(
+        self, workers: Workers, pilot: Pilot, timeline: Timeline, progress: Progress
+    ) -> tuple[dict[str, Any], Story | None]:
+        scenario = self._scenario
+        count = max(math.ceil(self._paths / _LARGEST_REPLICA), _FEWEST_REPLICAS)
         size = unmistakable_count(math.ceil(self._paths / count), pilot.array_lengths, HAND)
         replicas = (
             Replica(scenario.packed, number, size, self._nearness, timeline, pilot)
             for number in range(count)
         )
+        progress(0, count)
         finished = {}
         for replica, tally in workers.map(simulate, replicas):
             finished[replica.number] = tally
             progress(len(finished), count)
         tallies = [finished[number] for number in range(count)]
-        is_replayed = any(period(link) > 1 for link in link_models(scenario))
-        evidence = Evidence(tallies, timeline, pilot, is_replayed=is_replayed)
+        evidence = Evidence(tallies, timeline, pilot)
         story = _typical_story(tallies, evidence.early_probability())
+        summary = self._summary(
+            evidence.mean_steps(),
+            evidence.mission_probability(),
+            warmup_failure_probability=evidence.early_probability(),
+            diverged_share=_diverged_share(tallies),
+            typical_failure=None if story is None else _outline(scenario, story),
+            replicas=count,
+            paths=count * size,
+            steps=timeline.steps,
+            warmup=timeline.warmup,
+        )
+        return summary, story
+
+    def _summary(self, mean: Figure, chance: Figure, **details: Any) -> dict[str, Any]:
+        scenario, dt = self._scenario, self._scenario.plant.dt
         summary: dict[str, Any] = as_stored(
             {
                 "format": store.RISK_FORMAT,
                 "scenario": scenario.name,
-                **_figures(scenario, evidence, timeline),
-                "diverged_share": _diverged_share(tallies),
-                "replayed": is_replayed,
-                "typical_failure": None if story is None else _outline(scenario, story),
+                "converged": not mean.doubts,
+                "doubts": mean.doubts,
+                **_entries("mean_steps_to_failure", mean, 1.0),
+                **_entries("mean_seconds_to_failure", mean, dt),
+                "mission_steps": self._mission,
+                "mission_seconds": None if dt is None else self._mission * dt,
+                **_entries("failure_probability", chance, 1.0),
+                "failure_probability_doubts": chance.doubts,
+                "replayed": is_replayed(scenario),
                 "nearness": self._nearness,
-                "replicas": count,
-                "paths": count * size,
-                "steps": timeline.steps,
-                "warmup": timeline.warmup,
+                **details,
                 "versions": {"lossyloop": version("lossyloop")},
             }
         )
-        if doubt := convergence_text(summary):
-            log.warning(doubt)
-        if folder is not None:
-            store.finish(folder, summary, story)
         return summary
 
     def _pilot(self) -> Pilot:
@@ -156,7 +219,7 @@ class RiskStudy:
         earliest = _last_change(scenario)
         latest = earliest + _LONGEST_SETTLING
         if self._steps is not None:
-            latest = self._steps // 2
+            latest = max(self._steps // 2, _LEAST_PATIENCE)
             earliest = min(earliest, latest)
         with threadpool_limits(1), np.errstate(over="ignore", invalid="ignore"):
             pilot = fly(scenario, generator(scenario), earliest, latest)
@@ -221,22 +284,6 @@ def _mission_steps(scenario: Scenario, seconds: object) -> int:
             f"and no less than one step, {dt:g}."
         )
     return round(steps) if steps > 1e9 else int(steps)
-
-
-def _figures(scenario: Scenario, evidence: Evidence, timeline: Timeline) -> dict[str, Any]:
-    mean, chance = evidence.mean_steps(), evidence.mission_probability()
-    dt = scenario.plant.dt
-    return {
-        "converged": not mean.doubts,
-        "doubts": mean.doubts,
-        **_entries("mean_steps_to_failure", mean, 1.0),
-        **_entries("mean_seconds_to_failure", mean, dt),
-        "mission_steps": timeline.mission,
-        "mission_seconds": None if dt is None else timeline.mission * dt,
-        **_entries("failure_probability", chance, 1.0),
-        "failure_probability_doubts": chance.doubts,
-        "warmup_failure_probability": evidence.early_probability(),
-    }
 
 
 def _entries(name: str, figure: Figure, unit: float | None) -> dict[str, float | None]:

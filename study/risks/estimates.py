@@ -10,46 +10,25 @@ stand in for it do not rest on that figure being near the truth:
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from lossyloop.plant.model import Array
-from lossyloop.study.risks import pilot as plain
+from lossyloop.study.risks.figures import TAIL, Figure
 from lossyloop.study.risks.pilot import Pilot
 from lossyloop.study.risks.replica import Tally, Timeline
+from lossyloop.study.risks.sampling import PlainSample
 
-TAIL = 0.025  # on each side of an interval
 _LARGEST_ERROR = 0.15  # the relative standard error beyond which replicas are said to disagree
 _SIGNIFICANT = 1e-3
 _SMALLEST_TREND = 0.1  # between the window's halves, as a share of the rate
 _NEGLIGIBLE = 0.01  # of the mean time: what may come from beyond the window without being sure
 
-DOUBTS = {
-    "unsettled": "the loop had not settled within the steps that were simulated",
-    "no_failure": "no lasting way to fail was found",
-    "trend": "the rate of failure was still changing",
-    "scatter": "the replicas disagree",
-    "contradicted": "plain sampling failed more often than splitting allows",
-}
-
-
-class Figure(NamedTuple):
-    """Without a value, `low` and `high` are bounds."""
-
-    value: float | None
-    low: float
-    high: float
-    doubts: tuple[str, ...] = ()
-
 
 class Evidence:
-    def __init__(
-        self, tallies: Sequence[Tally], timeline: Timeline, pilot: Pilot, *, is_replayed: bool
-    ) -> None:
-        """On a replayed link the pilot's paths start all over the record, so they prove nothing."""
+    def __init__(self, tallies: Sequence[Tally], timeline: Timeline, pilot: Pilot) -> None:
         self._tallies, self._timeline, self._pilot = tallies, timeline, pilot
-        self._trusts_pilot = not is_replayed
+        self._plain = PlainSample(pilot, timeline.cycle)
         warmup, end = timeline.warmup, timeline.steps
         self._time_alive = self._alive(0, end)
         self._exposure = self._alive(warmup, end)
@@ -71,15 +50,16 @@ class Evidence:
         doubts = self._contradiction() or (() if is_over else self._rate_doubts()) or figure.doubts
         if not doubts:
             return figure
-        low, high = self._plain_mean_bound(), math.inf
+        _, low, high, _ = self._plain.mean_steps()
         if "contradicted" not in doubts:
             low = max(low, 0.0 if simulated.doubts else simulated.low)
         if not {"unsettled", "trend", "contradicted"} & set(doubts):
             survivors = _jackknife(np.asarray, self._at_end)
             if not survivors.doubts:
-                low = max(low, survivors.low / self._highest_rate())
+                wait = 1 / self._highest_rate() - (self._timeline.cycle - 1)
+                low = max(low, survivors.low * wait)
             if figure.value is not None:
-                high = figure.value / TAIL
+                high = min(high, figure.value / TAIL)
         return Figure(None, min(low, high), high, doubts)
 
     def mission_probability(self) -> Figure:
@@ -98,7 +78,8 @@ class Evidence:
             assert figure.value is not None
             return Figure(min(figure.value, 1.0), min(figure.low, 1.0), min(figure.high, 1.0))
         low = TAIL * (simulated.value or 0.0) if simulated.doubts else simulated.low
-        high = self._plain_probability_bound(timeline.mission)
+        plain = self._plain.probability(timeline.mission)
+        low, high = max(low, plain.low), plain.high
         is_steady = not {"unsettled", "trend"} & set(rate_doubts)
         if "contradicted" not in doubts and (is_steady or timeline.mission <= timeline.steps):
             levels = np.array([tally.mission_levels for tally in self._tallies])
@@ -160,48 +141,28 @@ class Evidence:
         from scipy.special import bdtrc
 
         steps = min(self._pilot.steps, self._timeline.steps)
-        seen = int((self._pilot.failure_steps <= steps).sum())
-        if not (seen and self._trusts_pilot):
+        seen = self._plain.failures(steps)
+        if not seen:
             return ()
         chance = _jackknife(np.asarray, self._failures(0, steps))
         most = min(chance.high, 1.0) if chance.value else 0.0
-        return ("contradicted",) if bdtrc(seen - 1, plain.PATHS, most) < _SIGNIFICANT / 10 else ()
+        is_unlikely = bdtrc(seen - 1, self._plain.paths, most) < _SIGNIFICANT / 10
+        return ("contradicted",) if is_unlikely else ()
 
     def _highest_rate(self) -> float:
         """A bound on the lasting rate of failure."""
-        from scipy.special import gammaincinv
-
-        pilot, exposure = self._pilot, self._exposure.mean()
+        exposure = self._exposure.mean()
         levels = np.array([tally.window_levels for tally in self._tallies])
-        rate = min(_furthest_level(levels) / exposure, 1.0) if exposure else 1.0
-        settled = pilot.settling // 2
-        later = pilot.failure_steps[pilot.failure_steps > settled] - settled
-        survivors = plain.PATHS - len(pilot.failure_steps)
-        steps_seen = later.sum() + survivors * (pilot.steps - settled)
-        if self._trusts_pilot and steps_seen:
-            rate = min(rate, float(gammaincinv(len(later) + 1, 1 - TAIL) / steps_seen))
-        return rate
+        _, rate = self._plain.rate_bounds()
+        return min(rate, _furthest_level(levels) / exposure) if exposure else rate
 
     def _probability_by_rate(self, simulated: Figure) -> float:
         warmup, _, cycle, mission = self._timeline
         if not simulated.doubts:
             start, before = self._timeline.steps, simulated.high
         else:
-            start, before = warmup, self._plain_probability_bound(warmup)
+            start, before = warmup, self._plain.probability(warmup).high
         return before + (max(mission - start, 0) + cycle - 1) * self._highest_rate()
-
-    def _plain_probability_bound(self, steps: int) -> float:
-        """Clopper and Pearson's."""
-        from scipy.special import betaincinv
-
-        seen = int((self._pilot.failure_steps <= steps).sum())
-        if steps > self._pilot.steps or seen == plain.PATHS or not self._trusts_pilot:
-            return 1.0
-        return float(betaincinv(seen + 1, plain.PATHS - seen, 1 - TAIL))
-
-    def _plain_mean_bound(self) -> float:
-        steps = self._pilot.steps
-        return max(steps * (1 - self._plain_probability_bound(steps)), 1.0)
 
     def _alive(self, first: int, end: int) -> Array:
         return np.array([tally.survival[first:end].sum() for tally in self._tallies])

@@ -23,9 +23,9 @@ class LinkState:
         self._beliefs = np.tile(self._law.stationary, (paths, 1))
         self._positions = np.zeros(paths, np.int64)
 
-    def stagger(self, rng: np.random.Generator) -> None:
-        """Start each path at a place of its own in the record, so that all steps are alike."""
-        self._positions = rng.integers(self.model.period, size=len(self._positions))
+    def stagger(self, paths: Mask, rng: np.random.Generator) -> None:
+        """Start some paths at places of their own in the record, so that they meet all of it."""
+        self._positions[paths] = rng.integers(self.model.period, size=paths.sum())
 
     def loss_chances(self) -> Array:
         """Of the next packet."""

@@ -11,10 +11,10 @@ from lossyloop.channel.link import Steps
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.risks.cloning import lengths_in
-from lossyloop.study.risks.population import Population
+from lossyloop.study.risks.population import Population, is_replayed
 
 PATHS = 256
-_FEWEST_ALIVE = 64
+FEWEST_ALIVE = 64
 _FIRST_LOOK = 16
 _SHORTEST_WATCH = 128
 _ANCHORS = 16  # steps from which the later states are regressed on the state then
@@ -34,10 +34,12 @@ class Echo(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    settling: int  # the steps after which the loop has forgotten its start, as far as it was run
+    forgetting: int  # the step by which the loop has forgotten its start, as far as it was run
+    settling: int  # a later one, by which its rare excursions have too
     has_settled: bool
     steps: int
-    failure_steps: Steps  # of the paths that failed
+    failed_at: Steps  # on each path, or 0
+    staggered: Mask  # the paths that start elsewhere in a replayed record
     mean_state: Array
     mean_input: Array
     # Of x(t+1) - A x(t) - B u(t): the noise, a load, and what the model leaves out.
@@ -62,16 +64,17 @@ def fly(scenario: Scenario, rng: np.random.Generator, earliest: int, latest: int
         flight.run_to(earliest + span)
         alive = flight.alive
         # Where most paths fail so soon, what comes later hardly counts.
-        has_settled = alive.sum() < _FEWEST_ALIVE or _has_forgotten(
+        has_settled = alive.sum() < FEWEST_ALIVE or _has_forgotten(
             scenario, before[alive], flight.population.states[alive]
         )
-    settling = earliest + 2 * span
     watch = _Watch(scenario, flight, max(2 * span, _SHORTEST_WATCH))
     return Pilot(
-        settling=settling,
+        forgetting=earliest + span,
+        settling=earliest + 2 * span,
         has_settled=bool(has_settled),
         steps=flight.step,
-        failure_steps=flight.failed_at[~flight.alive],
+        failed_at=flight.failed_at,
+        staggered=flight.staggered,
         mean_state=watch.states.mean(scenario.plant.x0),
         mean_input=watch.inputs.mean(scenario.plant.resting_point.input),
         drift=watch.residuals.mean(np.zeros(scenario.plant.states)),
@@ -85,8 +88,10 @@ class _Flight:
     def __init__(self, scenario: Scenario, rng: np.random.Generator) -> None:
         self._scenario, self._rng = scenario, rng
         self.population = Population(scenario, PATHS)
+        self.staggered = np.zeros(PATHS, bool)
+        self.staggered[::2] = is_replayed(scenario)
         for link in self.population.links:
-            link.stagger(rng)
+            link.stagger(self.staggered, rng)
         self.failed_at = np.zeros(PATHS, np.int64)
         self.step = 0
 
@@ -131,7 +136,7 @@ class _Moments:
         return self._origin + self._sum / self.count if self.count else otherwise
 
     def covariance(self, otherwise: Array) -> Array:
-        if self.count < _FEWEST_ALIVE:
+        if self.count < FEWEST_ALIVE:
             return otherwise
         shift = self._sum / self.count
         return np.asarray(self._products / self.count - np.outer(shift, shift))
@@ -163,7 +168,7 @@ class _Watch:
 
     def echoes(self) -> list[Echo]:
         blank = np.zeros((2 * self._size, 2 * self._size))
-        counted = (pair for pair in self._pairs.values() if pair.count >= _FEWEST_ALIVE)
+        counted = (pair for pair in self._pairs.values() if pair.count >= FEWEST_ALIVE)
         return [_regression(pair.covariance(blank)) for pair in counted]
 
 

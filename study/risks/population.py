@@ -13,7 +13,7 @@ from lossyloop.launch.batch_loop import BatchLoop
 from lossyloop.launch.chance import Chance, SensorChance
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.risks.links import LinkState
+from lossyloop.study.risks.links import LinkState, period
 
 
 class Moment(NamedTuple):
@@ -128,6 +128,10 @@ def link_models(scenario: Scenario) -> list[LinkModel]:
     """The command link, and the sensor's if there is one."""
     sensing = scenario.wiring.sensing
     return [scenario.link] if sensing is None else [scenario.link, sensing.link]
+
+
+def is_replayed(scenario: Scenario) -> bool:
+    return any(period(link) > 1 for link in link_models(scenario))
 
 
 def _is_used(slot: Slot, model: LinkModel) -> Mask:

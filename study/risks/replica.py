@@ -14,13 +14,13 @@ from lossyloop.channel.laws import Mask
 from lossyloop.channel.link import Steps
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import PackedScenario, Scenario, unpack
-from lossyloop.study.risks import barriers
 from lossyloop.study.risks.cloning import Cloner
-from lossyloop.study.risks.nearness import MEASURES
 from lossyloop.study.risks.pilot import Pilot
 from lossyloop.study.risks.population import Moment, Population
 from lossyloop.study.risks.resampling import places_for, resample
-from lossyloop.study.risks.shocks import Shocks, telling_directions
+from lossyloop.study.risks.steering import barriers
+from lossyloop.study.risks.steering.nearness import MEASURES
+from lossyloop.study.risks.steering.shocks import Shocks, telling_directions
 from lossyloop.study.risks.stories import Chronicle, Story
 
 # Shares of the way from the mean state to a limit. A path that fails has passed them all.

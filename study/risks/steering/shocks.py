@@ -12,9 +12,9 @@ import numpy as np
 
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.risks import barriers
 from lossyloop.study.risks.pilot import Pilot
 from lossyloop.study.risks.resampling import HAND
+from lossyloop.study.risks.steering import barriers
 
 _BEYOND = 0.1  # the chance of lying beyond the ball
 _STRETCH = 4.0  # of the squared radius's tail. A shocked path's share is about this times _BEYOND

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from lossyloop.channel.link import LinkModel, Steps
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.risks import barriers
-from lossyloop.study.risks.barriers import Barriers
 from lossyloop.study.risks.links import outage_table
 from lossyloop.study.risks.pilot import Pilot
 from lossyloop.study.risks.population import Population, link_models
+from lossyloop.study.risks.steering import barriers
+from lossyloop.study.risks.steering.barriers import Barriers
 
 _LONGEST_OUTAGE = 1024
 _RAREST_OUTAGE = 1e-60
