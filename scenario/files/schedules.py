@@ -1,20 +1,27 @@
-"""A schedule of setpoints from a table: the time in the first column, and then the values."""
+"""A schedule of setpoints from a table: a column of times, and columns of values."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from lossyloop.plant.model import Array
-from lossyloop.scenario.files.tables import parse_table, require_clear_marks, to_number
+from lossyloop.plant.signals import Signal
+from lossyloop.scenario.files.tables import parse_table, require_clear_marks, to_number, with_units
 from lossyloop.scenario.files.text import BadFile
 
 MOST_ROWS = 100_000
 
-_STEPS = re.compile(r"(time\W*)?(steps?|samples?|k)\W*", re.I)
+_STEPS = re.compile(r"((t|time|steps?|k)[\W_]+|time)?(steps?|samples?|k)\W*", re.I)
 _SECONDS = re.compile(r"((t|time)[\W_]+)?(s|secs?|seconds?)\W*", re.I)
 _ANY_TIME = re.compile(r"t|time|", re.I)
 _NOTES = re.compile(r"notes?|comments?|remarks?|description", re.I)
+# Without square brackets, as in "angle_deg" or "speed (km/h)", only a common unit is known for one.
+_COMMON_UNIT = re.compile(
+    r"[\s_/(]+(?P<unit>([kcmuµ]?(m|rad|Pa|Hz|bar)|[kmuµ][VAWNgl]|deg(rees?|C|F)?|°[CF]?|rpm|psi|ft"
+    r"|%|percent)([/_](s|h|min))?)\)?$"
+)
 
 
 class Schedule(NamedTuple):
@@ -28,11 +35,12 @@ def read_schedule(text: str) -> Schedule:
         raise BadFile(
             f"has more than {MOST_ROWS:,} rows. Keep only those in which a value changes."
         )
-    table = parse_table(text)
+    table = with_units(parse_table(text))
     header = table.header or [""] * len(table.rows[0].cells)
     kept = [index for index, name in enumerate(header) if not _NOTES.fullmatch(name)]
     if table.header and not header[0] and len(kept) > 2:
         kept = kept[1:]  # row numbers, as pandas writes them
+    kept = _time_first(kept, header)
     cells = [(row.cells[index], row.line) for row in table.rows for index in kept]
     numbers = []
     for cell, line in cells:
@@ -44,6 +52,36 @@ def read_schedule(text: str) -> Schedule:
     time, *names = (header[index] for index in kept)
     rows = np.reshape(numbers, (len(table.rows), len(kept)))
     return Schedule(rows, _time_unit(time), tuple(names) if table.header else ())
+
+
+def column_signal(label: str, tracked: Sequence[Signal]) -> Signal:
+    """What a column holds. "angle_ref (deg)" is the tracked "angle", in "deg"."""
+    name, unit = Signal.parse(label)
+    is_exact = any(name.lower() == signal.name.lower() for signal in tracked)
+    suffix = None if unit or is_exact else _COMMON_UNIT.search(name)
+    if suffix:
+        name, unit = name[: suffix.start()], suffix["unit"].replace("_", "/")
+    named = [signal.name for signal in tracked if _words(signal.name) in _words(name)]
+    return Signal(name if is_exact else max(named, key=len, default=name), unit)
+
+
+def _words(name: str) -> str:
+    """With a space on both sides of each."""
+    return re.sub(r"[\W_]+", " ", f" {name.lower()} ")
+
+
+def _time_first(columns: list[int], header: list[str]) -> list[int]:
+    """It is the first column, or else the only one that is named like a time."""
+    times = [index for index in columns if _names_a_time(header[index])]
+    if len(times) != 1 or len(header[columns[0]]) < 2:
+        return columns
+    return times + [index for index in columns if index not in times]
+
+
+def _names_a_time(name: str) -> bool:
+    """A bare "s" or "k" could as well be a value."""
+    is_known = any(form.fullmatch(name) for form in (_STEPS, _SECONDS, _ANY_TIME))
+    return is_known and len(name) > 1
 
 
 def _time_unit(name: str) -> str | None:

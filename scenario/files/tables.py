@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import NamedTuple
 
@@ -11,13 +11,14 @@ from lossyloop.scenario.files.matrices import NUMBER
 from lossyloop.scenario.files.text import BadFile
 
 # A spreadsheet's #N/A or #DIV/0! is a faulty cell, not a comment.
-_COMMENT = re.compile(r'[ \t"]*(%|sep=|#(?!N/A|NV\b|[A-Z/0]+[!?]))')
+_COMMENT = re.compile(r'[ \t"]*(%|sep=|```|#(?!N/A|NV\b|[A-Z/0]+[!?]))')
 _QUOTED = re.compile(r'(?<![^,;\t| \n])"[^"]*(?:""[^"]*)*"')
 _TRUE = ("true", "wahr", "vrai", "verdadero", "vero", "verdadeiro", "waar", "истина")
 _FALSE = ("false", "falsch", "faux", "falso", "onwaar", "ложь")
 _TRUTHS = dict.fromkeys(_TRUE, 1.0) | dict.fromkeys(_FALSE, 0.0)
 _HAS_VALUE = re.compile("|".join([r"\d", *_TRUTHS]), re.IGNORECASE)
 _MAY_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_PLAINLY_A_UNIT = re.compile(r"|-|[mun]?s|secs?|seconds?|steps?|[(\[].*[)\]]", re.IGNORECASE)
 _LINES_JUDGED = 20
 
 
@@ -78,6 +79,22 @@ def parse_table(text: str, delimiter: str | None = None) -> Table:
     if len(used) < width:
         rows = [Row(row.line, [row.cells[i] for i in used]) for row in rows]
     return Table([header[i] for i in used] if header else [], rows, titles, delimiter)
+
+
+def with_units(table: Table) -> Table:
+    """Where a row of units stands under the names, the header has both, as in "rtt [ms]"."""
+    if len(table.titles) < 2 or len(table.header) < 2:
+        return table
+    names, units = (row.cells for row in table.titles[-2:])
+    is_aligned = len(names) == len(units) and units == table.header and all(names)
+    if not is_aligned or not any(map(_PLAINLY_A_UNIT.fullmatch, units)):
+        return table
+    units = [unit.strip("()[]") for unit in units]
+    header = [
+        name if unit in ("", "-") else f"{name} [{unit}]"
+        for name, unit in zip(names, units, strict=True)
+    ]
+    return replace(table, header=header)
 
 
 def find_delimiter(text: str) -> str:

@@ -10,7 +10,7 @@ from lossyloop.actuator.buffer import Steps
 from lossyloop.plant.model import Array
 from lossyloop.plant.signals import Signal
 from lossyloop.scenario.files.matrices import MOST_STATES, BadMatrix, describe_shape, to_array
-from lossyloop.scenario.files.schedules import MOST_ROWS, read_schedule
+from lossyloop.scenario.files.schedules import MOST_ROWS, column_signal, read_schedule
 from lossyloop.scenario.files.text import read_text
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.matrix import MatrixRule, MatrixValue, names_table
@@ -70,7 +70,7 @@ class SetpointValue(MatrixValue):
 
     def _order(self, place: Place, tracked: Sequence[Signal]) -> list[int]:
         """Columns that are named like the tracked outputs are matched to them."""
-        columns = [Signal.parse(name) for name in self.names]
+        columns = [column_signal(name, tracked) for name in self.names]
         names = [column.name.lower() for column in columns]
         wanted = [signal.name.lower() for signal in tracked]
         order = list(range(len(tracked)))
@@ -82,8 +82,8 @@ class SetpointValue(MatrixValue):
             has_other_unit = found.unit and signal.unit and found.unit != signal.unit
             if is_misplaced or has_other_unit:
                 raise place.error(
-                    f"has the column {found.label!r} where {signal.label!r} is needed. Give the "
-                    "tracked outputs in their order and their units."
+                    f"has the column {self.names[column]!r} where {signal.label!r} is needed. "
+                    "Give the tracked outputs in their order and their units."
                 )
         return order
 

@@ -212,6 +212,10 @@ def test_a_setpoint_beyond_a_limit_is_named_with_the_nearest():
         "time [s],angle [rad],position [m]\n0,0,0\n0.07,0,0.5\n",
         "step;position;angle;note\n0;0;0;start\n4;0,5;0;go\n",
         ",t_s,position,angle\n0,0.0,0,0\n1,0.08,0.5,0\n",
+        "angle_ref,Position setpoint (m),step\n0,0,0\n0,0.5,4\n",
+        "time,angle,position\ns,rad,m\n0,0,0\n0.08,0,0.5\n",
+        "```\nstep,angle,position\n-,[rad],[m]\n0,0,0\n4,0,0.5\n```\n",
+        "Plan,for,the rig\nk,position,angle\n0,0,0\n4,0.5,0\n",
     ],
 )
 def test_a_schedule_from_a_file_is_stored_and_recorded(tmp_path, text):
@@ -236,6 +240,9 @@ def test_a_schedule_from_a_file_is_stored_and_recorded(tmp_path, text):
         ("time [ms],position\n0,0\n", "in steps or seconds"),
         ("time,position\n0,0\n", "reference.time is missing"),
         ("step,position [mm]\n0,0\n", "their units"),
+        ("step,position (mm)\n0,0\n", "their units"),
+        ("step,x_cm\n0,0\n", "'x_cm' where 'position .m.' is needed"),
+        ("time,position\ns,mm\n0,0\n", "their units"),
         ("step,position\n0,0\n5,\n", "on line 3"),
     ],
 )

@@ -14,7 +14,7 @@ from lossyloop.scenario.files.logs.ping import is_ping_output, parse_ping
 from lossyloop.scenario.files.logs.timing import stamped_period
 from lossyloop.scenario.files.logs.trace_table import trace_from_table
 from lossyloop.scenario.files.logs.windows_ping import is_windows_ping, parse_windows_ping
-from lossyloop.scenario.files.tables import parse_table
+from lossyloop.scenario.files.tables import parse_table, with_units
 from lossyloop.scenario.files.text import BadFile, read_text
 
 
@@ -54,7 +54,7 @@ def parse_log(text: str, column: str | None = None, unit: str | None = None) -> 
         if unit not in (None, "ms"):
             raise BadFile(f"is a program's output, whose times are not in {unit}. Give no unit.")
         return log._replace(period=stamped_period(text)) if isinstance(log, Trace) else log
-    table = parse_table(text)
+    table = with_units(parse_table(text))
     if len(table.rows) == 1 and column is None and not table.header:
         digits = plain_pattern(" ".join(table.rows[0].cells))
         if digits is not None:
