@@ -27,7 +27,7 @@ def reasons_against(
         unproved = f"the {name} controller has no drift constraint, and its inputs can saturate"
         return [*_plant_reasons(problem.modes), unproved]
     loop = _delay_reasons(kind, name, link, wiring) + _end_reasons(wiring)
-    design = _design_reasons(kind, name, problem, link)
+    design = _design_reasons(kind, name, problem, link) + _load_reasons(problem)
     return _plant_reasons(problem.modes) + _link_reasons(link) + loop + design
 
 
@@ -107,6 +107,13 @@ def _end_reasons(wiring: Wiring) -> list[str]:
     if wiring.actuator.holds:
         reasons.append('the actuator holds its last input (actuator.idle = "hold")')
     return reasons
+
+
+def _load_reasons(problem: Problem) -> list[str]:
+    """Even a load on the modes that decay gives e(w) a mean, which is fed back to the others."""
+    if problem.noise.mean is None or not problem.noise.mean.any():
+        return []
+    return ["a constant load (noise.mean) may outweigh the drift"]
 
 
 def _design_reasons(kind: Kind, name: str, problem: Problem, link: LinkModel) -> list[str]:

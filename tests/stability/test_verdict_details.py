@@ -46,7 +46,11 @@ TURNING_JORDAN = np.kron(np.eye(2), rotation(0.7)) + np.eye(4, k=2)
         (np.diag([0.5, 1 - 1e-7]), (2, 0, 0), []),
         (np.diag([0.5, 1, -1]), (1, 2, 0), []),
         (np.diag([1, 1.5]), (0, 1, 1), ["spectral radius 1.5 exceeds"]),
-        (np.diag([0.5, 1.0005]), (1, 0, 1), ["spectral radius 1.0005 exceeds"]),
+        (
+            np.diag([0.5, 1.0005]),
+            (1, 0, 1),
+            ["spectral radius 1.0005 exceeds 1 (if that comes from"],
+        ),
         (mixed(np.diag([0.5, 1, 1 + 1e-6])), (1, 1, 1), ["1 + 1e-06 exceeds"]),
         (mixed(block_diag(1, 1, rotation(1), rotation(1), 0.2)), (1, 6, 0), []),
         (mixed(block_diag(jordan(0.9999, 2), 1)), (2, 1, 0), []),
@@ -69,6 +73,10 @@ def test_the_modes_are_those_that_the_plant_was_built_from(A, counts, causes):
     assert found["spectral_radius"] == pytest.approx(abs(np.linalg.eigvals(A)).max())
     assert (found["zeta_max"] is None) == (bool(causes) or not counts[1])
     assert (found["zeta"] is None) == (found["zeta_max"] is None)
+
+
+def test_rounding_is_not_blamed_for_plain_growth():
+    assert discrete(1.02, 1).reasons == ["A is unstable: its spectral radius 1.02 exceeds 1"]
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
@@ -101,6 +109,30 @@ def test_a_mode_is_reachable_or_not_in_any_coordinates_and_units(unit, seed):
         ({"controller__drift": "off"}, ["constraint is off"]),
         ({"controller__kind": "mpc"}, ["mpc controller has no drift"]),
         ({"controller__kind": "ppc"}, ["ppc controller has no drift"]),
+        ({"controller__kind": "lqr"}, ["its inputs can saturate"]),
+        ({"controller__kind": "lqr", "plant__u_max": np.inf}, ["mean-square growth"]),
+        ({"plant__u_max": np.inf}, ["the proof needs bounded ones"]),
+        ({"plant__u_min": -np.inf}, ["the proof needs bounded ones"]),
+        ({"plant__u_min": -0.1, "plant__x_max": 1, "reference__setpoint": 0.5}, []),
+        ({"noise__mean": 0}, []),
+        ({"noise__mean": 2}, ["constant load"]),
+        ({"actuator__idle": "hold"}, ["holds its last input"]),
+        ({"channel": {"pattern": "110"}}, ["recorded trace"]),
+        ({"channel__delay": 2}, []),
+        ({"channel__delay": 2, "channel__ack_delivery": 0.999}, ["ACKs"]),
+        ({"channel__delay": 2, "channel__jitter": 0.1}, ["come 1 to 2 steps late"]),
+        ({"channel__delay": 2, "controller__lead": 1}, ["lead is 1, not the delay of 2"]),
+        ({"channel__delay": 2, "controller__lead": 3}, ["lead is 3, not the delay of 2"]),
+        ({"channel__delay": 2, "controller__lead": 0}, ["lead is 0"]),
+        ({"controller__lead": 1}, ["not the delay of 0"]),
+        ({"channel__delay": 2, "controller__assumes": {"delivery": 0.6}}, ["lead is 0"]),
+        ({"channel__delay": 2, "controller__kind": "guarded-ppc"}, ["a delay hides"]),
+        ({"channel__delay": 2, "controller__kind": "ppc"}, ["has no drift"]),
+        ({"sensor__covariance": 1, "controller__kind": "guarded-ppc"}, []),
+        ({"sensor__covariance": 1, "sensor__channel__delay": 2}, []),
+        ({"sensor__channel__delivery": 0.999}, ["measurements can be lost"]),
+        ({"sensor__channel": {"delays": [0, np.nan]}}, ["measurements can be lost"]),
+        ({"sensor__channel__reorder": 0.1}, ["delay of measurements"]),
         ({"controller__assumes": {"delivery": 0.600001}}, ["assumes"]),
         ({"controller__assumes": {"delivery": 2e-9}, "channel__delivery": 1e-9}, ["assumes"]),
     ],
