@@ -4,7 +4,16 @@ import signal
 
 import click
 
-from lossyloop.cli import fitting, inspecting, networking, risking, running, studying, watching
+from lossyloop.cli.commands import (
+    comparing,
+    fitting,
+    inspecting,
+    networking,
+    risking,
+    running,
+    studying,
+    watching,
+)
 from lossyloop.cli.output import escape_unprintable, show_log
 from lossyloop.launch import ScenarioError
 from lossyloop.protocol.keys import BadKey
@@ -33,6 +42,7 @@ INTERRUPTED = 130
         studying.reproduce,
         studying.budget,
         risking.risk,
+        comparing.compare,
         studying.report,
     ],
 )

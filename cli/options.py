@@ -30,6 +30,12 @@ jobs = click.option("--jobs", type=COUNT, help="Worker processes.  [default: all
 scheduler = click.option(
     "--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."
 )
+study_folder = click.option(
+    "--out",
+    type=PATH,
+    metavar="DIR",
+    help="The folder.  [default: in runs/, named by its settings]",
+)
 warmup = click.option(
     "--warmup",
     type=click.IntRange(min=0),

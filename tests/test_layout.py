@@ -31,6 +31,7 @@ PUBLIC = {
         "Sweep",
         "budget",
         "check",
+        "compare",
         "fit",
         "load_sweep",
         "report",

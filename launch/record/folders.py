@@ -12,6 +12,7 @@ from typing import Any
 
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.files.text import BadFile, read_text
+from lossyloop.scenario.resolved import Scenario
 
 RUNS_FOLDER = Path("runs")
 SCENARIO_FILE = "scenario.toml"
@@ -62,6 +63,27 @@ def claim_run_folder(folder: Path | None, scenario_toml: str, *, overwrite: bool
         except FileExistsError:
             raise _occupied(folder) from None
     return folder
+
+
+def claim_study_folder(
+    manifest: Path, newest: int, noun: str, scenario: Scenario, identity: str
+) -> None:
+    """Starts the folder of `manifest`, or makes sure that it holds this very study."""
+    folder = manifest.parent
+    with writing_to(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        if manifest.exists():
+            if read_versioned(manifest, newest, ("study",))["study"] != identity:
+                raise ScenarioError(
+                    f"{folder} holds the {noun} of another scenario, or with other options. "
+                    f"Choose another {argument('out')}."
+                )
+        elif any(not path.name.startswith(".") for path in folder.iterdir()):
+            raise ScenarioError(
+                f"{folder} is not empty, and holds no {noun}. Choose another {argument('out')}."
+            )
+        write_whole(manifest, to_json({"format": newest, "study": identity}))
+        write_whole(folder / SCENARIO_FILE, scenario.to_toml())
 
 
 def _occupied(folder: Path) -> ScenarioError:

@@ -37,7 +37,7 @@ from lossyloop.scenario.tables.values import (
 _LONGEST_USUAL_INTERVAL = 30  # a longer one makes a large program, so the user must ask for it
 _RARE_OUTAGE, _LONGEST_USUAL_OUTAGE = 1e-5, 30
 
-_USUAL_CROSSING_CHANCE = 0.05
+USUAL_CROSSING_CHANCE = 0.05
 _MOST_DIGITS_LOST = 10
 
 _Steps = Annotated[int, Whole(1, LONGEST_HORIZON)]
@@ -143,7 +143,7 @@ class PredictiveTable(ControllerTable):
         """Each is stored only where it has a use."""
         if not self._keeps_limits(plant):
             return {"limits": "ignore" if plant.limits else None, "crossing_chance": None}
-        chance = _USUAL_CROSSING_CHANCE if self.crossing_chance is None else self.crossing_chance
+        chance = USUAL_CROSSING_CHANCE if self.crossing_chance is None else self.crossing_chance
         if not 1e-9 <= chance <= 0.5:
             raise place.at("crossing_chance").wrong(chance, "from 1e-9 to 0.5.")
         return {"limits": "soft", "crossing_chance": chance}

@@ -86,8 +86,8 @@ def filter_trend(scenario: Scenario, warmup: int) -> Trend:
 
     def excess(first: int) -> float:
         """Of the average cost from step `first` on, over the long-run cost."""
-        before = _second_moment(flow, surplus, 0 * error, first)
-        after = _second_moment(flow, surplus, 0 * error, scenario.steps)
+        before = second_moment(flow, surplus, 0 * error, first)
+        after = second_moment(flow, surplus, 0 * error, scenario.steps)
         return float(np.sum(regulator.M * (after - before))) / (scenario.steps - first)
 
     start = excess(warmup)
@@ -104,8 +104,8 @@ def starts_high(scenario: Scenario, warmup: int) -> bool:
     W = scenario.noise.covariance
     x0 = scenario.plant.x0
     with np.errstate(all="ignore"):
-        first = np.trace(_second_moment(closed_loop, W, x0, warmup))
-        last = np.trace(_second_moment(closed_loop, W, x0, scenario.steps))
+        first = np.trace(second_moment(closed_loop, W, x0, warmup))
+        last = np.trace(second_moment(closed_loop, W, x0, scenario.steps))
     return bool(first > 1.1 * last)
 
 
@@ -120,8 +120,8 @@ def ideal_trend(scenario: Scenario, warmup: int) -> Trend:
 
     def excess(first: int) -> float:
         """Of the average cost from step `first` on, over the long-run cost."""
-        before = _second_moment(closed_loop, W, x0, first)
-        after = _second_moment(closed_loop, W, x0, scenario.steps)
+        before = second_moment(closed_loop, W, x0, first)
+        after = second_moment(closed_loop, W, x0, scenario.steps)
         return float(np.sum(P * (before - after))) / (scenario.steps - first)
 
     with np.errstate(all="ignore"):
@@ -146,7 +146,7 @@ def _ideal_loop(scenario: Scenario) -> tuple[Array, Array] | None:
     return P, A - B @ lqr_gain(A, B, R, P)
 
 
-def _second_moment(flow: Array, noise: Array, x0: Array, step: int) -> Array:
+def second_moment(flow: Array, noise: Array, x0: Array, step: int) -> Array:
     """E[x x'] at a step. Each pass doubles the stride that `flow` and `noise` describe."""
     moment: Array = np.outer(x0, x0)
     for digit in reversed(f"{step:b}"):

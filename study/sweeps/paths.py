@@ -59,7 +59,7 @@ class Block(NamedTuple):
 
 def batch_size(scenario: Scenario) -> int:
     """Set by the scenario alone, so that no number depends on who computed it."""
-    return 100 if _can_batch(scenario) else 4
+    return 100 if can_batch(scenario) else 4
 
 
 def simulate(batch: Batch) -> Arrays:
@@ -70,7 +70,7 @@ def simulate(batch: Batch) -> Arrays:
     scenario = unpack(batch.scenario)
     paths = list(range(batch.first, batch.first + batch.paths))
     with threadpool_limits(1), np.errstate(over="ignore", invalid="ignore"):
-        if _can_batch(scenario):
+        if can_batch(scenario):
             each_path, squares = _measure(scenario, paths, batch.warmup)
             return each_path | squares.arrays()
         singles = [_measure(scenario, [path], batch.warmup) for path in paths]
@@ -120,7 +120,7 @@ def quarters_of(scenario: Scenario, warmup: int) -> list[range]:
     return [range(warmup + part * length, warmup + (part + 1) * length) for part in range(4)]
 
 
-def _can_batch(scenario: Scenario) -> bool:
+def can_batch(scenario: Scenario) -> bool:
     return solves_in_batches(scenario.kind.restrict(scenario.problem))
 
 

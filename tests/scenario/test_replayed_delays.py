@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from support import assert_sweep_equals_runs, cli, cli_json, paper, scenario_of
 
-from lossyloop.cli.fitting import fit_lines
+from lossyloop.cli.commands.fitting import fit_lines
 from lossyloop.launch import ScenarioError, load_scenario, run
 from lossyloop.launch.chance import link_slots
 from lossyloop.scenario.files.logs.measured import Trace

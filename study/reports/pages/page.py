@@ -61,6 +61,9 @@ class Page:
             style = ' class="good"' if good else ' class="bad"'
         self._parts.append(f"<p{style}>{escape(text)}</p>")
 
+    def code(self, text: str) -> None:
+        self._parts.append(f"<pre>{escape(text)}</pre>")
+
     def listing(self, label: str, text: str) -> None:
         self._parts.append(
             f"<details><summary>{escape(label)}</summary><pre>{escape(text)}</pre></details>"

@@ -7,7 +7,8 @@ from typing import Any
 
 import click
 
-from lossyloop.cli import options, watching
+from lossyloop.cli import options
+from lossyloop.cli.commands import watching
 from lossyloop.cli.output import print_facts, print_json, progress_bar, results_text
 from lossyloop.launch import Scenario
 from lossyloop.launch.record.folders import claim_run_folder

@@ -7,8 +7,8 @@ from pathlib import Path
 import click
 
 from lossyloop.cli import options
+from lossyloop.cli.commands.running import conclude, deserves_report
 from lossyloop.cli.output import print_json, progress_bar
-from lossyloop.cli.running import conclude, deserves_report
 from lossyloop.launch import Scenario
 from lossyloop.launch.nodes.node import Node, NodeSettings
 from lossyloop.launch.nodes.standalone import endpoints, load_keys, make_keys, suggest_datagrams

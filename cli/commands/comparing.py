@@ -1,0 +1,68 @@
+"""The `compare` command."""
+
+import textwrap
+from pathlib import Path
+
+import click
+
+from lossyloop import study
+from lossyloop.cli import options
+from lossyloop.cli.output import print_json, print_table, progress_bar, results_text
+from lossyloop.launch import Scenario
+from lossyloop.launch.record.folders import RUNS_FOLDER
+from lossyloop.study.comparing import wording
+from lossyloop.study.comparing.comparing import PATHS, Comparison
+from lossyloop.study.sweeps.workers import Workers
+
+_LINE_WIDTH = 100
+
+
+@click.command()
+@options.with_scenario
+@click.option(
+    "--max-packet-share",
+    type=float,
+    metavar="SHARE",
+    help="Choose among those that send in at most this share of the steps.",
+)
+@click.option("--paths", type=int, default=PATHS, help="Paths for each candidate that may win.")
+@click.option("--steps", type=int, help="Steps of each path.  [default: enough to settle]")
+@click.option("--warmup", type=int, help="First steps to leave out.  [default: those that settle]")
+@options.study_folder
+@options.jobs
+@options.scheduler
+@options.no_report
+@options.as_json
+def compare(
+    scenario: Scenario,
+    max_packet_share: float | None,
+    paths: int,
+    steps: int | None,
+    warmup: int | None,
+    out: Path | None,
+    jobs: int | None,
+    scheduler: str | None,
+    no_report: bool,
+    as_json: bool,
+) -> None:
+    """Try your controller and ours, and name the one to use."""
+    planned = Comparison(scenario, max_packet_share, paths, steps, warmup)
+    folder = out or RUNS_FOLDER / f"compare-{planned.fingerprint}"
+    with Workers(jobs, scheduler) as workers, progress_bar("Batches") as show:
+        found = planned.run(workers, folder, show)
+    if not no_report:
+        study.report(folder)
+    if as_json:
+        print_json(found)
+        return
+    print_table(wording.HEADER, wording.rows(found))
+    _print_wrapped([wording.method_text(found), *wording.refusals(found)])
+    click.echo(f"Results are in {results_text(folder)}.\n")
+    _print_wrapped(wording.verdict(found))
+    if found["controller_table"]:
+        click.echo(f"\n{found['controller_table']}")
+
+
+def _print_wrapped(paragraphs: list[str]) -> None:
+    for paragraph in paragraphs:
+        click.echo(textwrap.fill(paragraph, _LINE_WIDTH, break_on_hyphens=False))

@@ -1,0 +1,1 @@
+"""`compare`: which controller to use, from a scenario alone."""

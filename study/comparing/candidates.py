@@ -1,0 +1,154 @@
+"""The controllers that `compare` tries: the user's own, and ours set up for the link."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lossyloop.controller.problem import LONGEST_HORIZON
+from lossyloop.controller.riccati import lqr_gain, riccati
+from lossyloop.scenario.errors import ScenarioError
+from lossyloop.scenario.load import load_scenario
+from lossyloop.scenario.resolved import Scenario
+from lossyloop.scenario.stated import stated_controller_keys
+from lossyloop.study.estimates.settling import second_moment
+
+_SHARES = (0.75, 0.5, 0.25)
+_MU_FACTORS = (2, 10, 50)  # from a little silence to much
+_RARE_OUTAGE, _LONGEST_OUTAGE = 1e-6, 60
+_PAPER_HORIZON = 4
+# What the user chose for their own controller must not handicap ours.
+_NEUTRAL = {"Qf": "riccati", "mu": 0, "protocol": "tp2", "drift": "applied", "packet_share": 1}
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    name: str
+    settings: dict[str, Any]  # the overrides that make it of the user's scenario
+    scenario: Scenario
+    is_own: bool = False
+
+
+class Refusal(NamedTuple):
+    name: str
+    reason: str
+
+
+class Field:
+    """`candidates` starts with the user's own. Those that cannot be built are in `refusals`."""
+
+    def __init__(self, scenario: Scenario, most_share: float) -> None:
+        self._base = scenario
+        self._stated = stated_controller_keys(scenario)
+        own = {"controller.kind": scenario.controller.kind}
+        self.candidates = [Candidate(name_of(scenario), own, scenario, is_own=True)]
+        self.refusals: list[Refusal] = []
+        self._add_planners(most_share)
+        self._add_streamers()
+
+    def _add_planners(self, most_share: float) -> None:
+        kind = "guarded-ppc" if self._base.problem.modes.admits_drift else "ppc"
+        usual = self._with_usual_horizon(kind)
+        if usual is None:
+            return
+        horizons = list(_horizons(usual))
+        for horizon in horizons:
+            self._add(kind, horizon=horizon)
+        self._add("ppc", horizon=horizons[-1])
+        for share in sorted({*_SHARES, most_share} - {1}, reverse=True):
+            thrifty = self._with_usual_horizon(kind, packet_share=share)
+            if thrifty is None:
+                continue
+            self._add(kind, horizon=thrifty.problem.horizon, packet_share=share)
+            if share == most_share:
+                *_, longest = _horizons(thrifty)
+                self._add(kind, horizon=longest, packet_share=share)
+
+    def _add_streamers(self) -> None:
+        self._add("lqr")
+        usual = self._with_usual_horizon("sparse")
+        if usual is None:
+            return
+        # Its program grows with the square of the horizon, and gains little from a long one.
+        horizon = min(usual.problem.horizon, max(usual.problem.interval + 1, _PAPER_HORIZON))
+        self._add("mpc", horizon=usual.problem.horizon)
+        self._add("sparse", horizon=horizon)
+        unit = _mu_unit(self._base)
+        for factor in _MU_FACTORS if unit else ():
+            self._add("sparse", horizon=horizon, mu=float(f"{factor * unit:.1g}"))
+
+    def _with_usual_horizon(self, kind: str, **keys: Any) -> Scenario | None:
+        try:
+            return load_scenario(self._base, self._settings(kind, {"horizon": None, **keys}))
+        except ScenarioError as error:
+            self._refuse(kind, keys, error)
+            return None
+
+    def _add(self, kind: str, **keys: Any) -> None:
+        settings = self._settings(kind, keys)
+        try:
+            scenario = load_scenario(self._base, settings)
+            scenario.require_accuracy()
+        except ScenarioError as error:
+            self._refuse(kind, keys, error)
+            return
+        if all(scenario.fingerprint != each.scenario.fingerprint for each in self.candidates):
+            self.candidates.append(Candidate(name_of(scenario), settings, scenario))
+
+    def _settings(self, kind: str, keys: Mapping[str, Any]) -> dict[str, Any]:
+        neutral = {key: value for key, value in _NEUTRAL.items() if key in self._stated}
+        chosen = {"kind": kind, **neutral, **keys}
+        return {f"controller.{key}": value for key, value in chosen.items()}
+
+    def _refuse(self, kind: str, keys: Mapping[str, Any], error: ScenarioError) -> None:
+        reason = str(error).removeprefix(f"{self._base.name}: ")
+        self.refusals.append(Refusal(_name(kind, keys), reason))
+
+
+def name_of(scenario: Scenario) -> str:
+    """Such as "ppc, horizon 20, share 0.5"."""
+    table, problem = scenario.controller, scenario.kind.restrict(scenario.problem)
+    keys = {
+        "horizon": None if scenario.kind.rule else problem.horizon,
+        "mu": problem.mu,
+        "packet_share": table.packet_share,
+    }
+    return _name(table.kind, keys)
+
+
+def _name(kind: str, keys: Mapping[str, Any]) -> str:
+    parts = [f"{key.removeprefix('packet_')} {value:g}" for key, value in keys.items() if value]
+    return ", ".join([kind, *parts])
+
+
+def _horizons(usual: Scenario) -> Iterator[int]:
+    """The default, one that outlasts all but the rarest outages, and perhaps one between."""
+    short = usual.problem.horizon
+    link = usual.setting.link.used_for(usual.controller.packet_share or 1)
+    outlasting = link.longest_outage(_RARE_OUTAGE, _LONGEST_OUTAGE) + link.longest_needed_lag
+    longer = min(2 * short, short + 10)
+    long = min(max(outlasting + _PAPER_HORIZON, longer), LONGEST_HORIZON)
+    yield short
+    if long >= 3 * short:
+        yield round(math.sqrt(short * long))
+    yield long
+
+
+def _mu_unit(scenario: Scenario) -> float:
+    """About the mu at which a typical LQR input is no longer worth its price, or else 0."""
+    A, B, R = scenario.plant.A, scenario.plant.B, scenario.weight("R")
+    P = riccati(A, B, scenario.weight("Q"), R)
+    if P is None:
+        return 0.0
+    gain = lqr_gain(A, B, R, P)
+    start = scenario.plant.x0 - scenario.plant.resting_point.state
+    kicks = scenario.noise.covariance
+    if not kicks.any():
+        kicks = np.outer(start, start) / scenario.steps
+    with np.errstate(all="ignore"):
+        spread = second_moment(A - B @ gain, kicks, 0 * start, scenario.steps)
+        typical_inputs = np.sqrt(np.diag(gain @ spread @ gain.T))
+        unit = float(np.mean(2 * np.diag(R + B.T @ P @ B) * typical_inputs))
+    return unit if math.isfinite(unit) else 0.0

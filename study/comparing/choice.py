@@ -1,0 +1,93 @@
+"""Which trials may be recommended, which is best, and which tie with it."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from lossyloop.scenario.kinds.predictive import USUAL_CROSSING_CHANCE, PredictiveTable
+from lossyloop.study.comparing.trials import Trial
+from lossyloop.study.estimates.statistics import t_factor
+
+NEGLIGIBLE = 1e-3  # a share of the cost
+_ROUNDING = 1e-7  # the same
+_SHARE_TOLERANCE = 0.02  # to which controller.packet_share is met
+
+# Why a candidate is set aside, by the name that the results give it.
+OBJECTIONS = {
+    "diverged": "diverged",
+    "no_long_run": "infinite long-run cost",
+    "unstable": "not stable in mean square",
+    "packets": "too many packets",
+    "crossings": "over a limit too often",
+}
+
+
+class Rules(NamedTuple):
+    most_share: float
+    crossing_chance: float
+
+    @classmethod
+    def of(cls, own: Trial, most_share: float) -> "Rules":
+        table = own.scenario.controller
+        stated = table.crossing_chance if isinstance(table, PredictiveTable) else None
+        return cls(most_share, stated or USUAL_CROSSING_CHANCE)
+
+    def objection(self, trial: Trial) -> str | None:
+        if trial.cell["diverged"] or not math.isfinite(trial.cost):
+            return "diverged"
+        if "no_long_run" in trial.cell["doubts"]:
+            return "no_long_run"
+        if trial.is_proven_unstable:
+            return "unstable"
+        if not self._keeps_share(trial):
+            return "packets"
+        return "crossings" if self._crosses_too_often(trial) else None
+
+    def eligible(self, trials: Sequence[Trial]) -> list[Trial]:
+        """If none keeps to the state limits, those that fail in nothing else."""
+        sound = [trial for trial in trials if self.objection(trial) is None]
+        return sound or [trial for trial in trials if self.objection(trial) == "crossings"]
+
+    def _keeps_share(self, trial: Trial) -> bool:
+        aims_within = (trial.scenario.controller.packet_share or 1) <= self.most_share
+        return trial.packet_share <= self.most_share + (_SHARE_TOLERANCE if aims_within else 0)
+
+    def _crosses_too_often(self, trial: Trial) -> bool:
+        percent = trial.cell.get("limit_violation_percent")
+        if percent is None:
+            return False
+        margin = t_factor(trial.paths) * trial.cell["limit_violation_percent_stderr"]
+        return bool(percent - margin > 100 * self.crossing_chance)
+
+
+def cheapest(trials: Sequence[Trial]) -> Trial:
+    """Of those with the most paths, since only their means are of the same luck."""
+    most = max(trial.paths for trial in trials)
+    return min((trial for trial in trials if trial.paths == most), key=lambda trial: trial.cost)
+
+
+def ties(trial: Trial, other: Trial, confidence: float = 0.95) -> bool:
+    """Whether its cost is not clearly above the other's, or only by a trifle."""
+    low, _ = trial.excess_over(other).interval(confidence)
+    return low <= NEGLIGIBLE
+
+
+def choose(eligible: Sequence[Trial]) -> Trial:
+    """The cheapest, unless another is as good for sure and has something else in its favour."""
+    leader = cheapest(eligible)
+    equals = [trial for trial in eligible if trial.paths == leader.paths and _equals(trial, leader)]
+    return min(equals, key=_drawbacks)
+
+
+def _equals(trial: Trial, leader: Trial) -> bool:
+    excess = trial.excess_over(leader)
+    _, high = excess.interval()
+    return high <= NEGLIGIBLE and excess.value <= max(excess.stderr, _ROUNDING)
+
+
+def _drawbacks(trial: Trial) -> tuple[bool, bool, float]:
+    """In the order of their weight."""
+    problem = trial.scenario.problem
+    # An unstable plant is lost in an outage that outlasts the plan, too rarely for a run to show.
+    last = trial.bytes_per_step if problem.modes.lyapunov_stable else -problem.horizon
+    return not trial.cell["guaranteed"], not trial.candidate.is_own, last

@@ -1,0 +1,64 @@
+"""Spends paths where they decide: a slow candidate gets more only while it may still win."""
+
+from collections.abc import Sequence
+
+from lossyloop.study.comparing.candidates import Candidate
+from lossyloop.study.comparing.choice import Rules, cheapest, ties
+from lossyloop.study.comparing.spans import LONGEST, Span
+from lossyloop.study.comparing.trials import Track, Trial
+from lossyloop.study.sweeps.paths import can_batch
+
+FEWEST_PATHS = 4
+_GROWTH = 3
+_SURE = 0.99  # before a candidate is dropped
+
+
+def start(
+    candidates: Sequence[Candidate], span: Span, paths: int, track: Track, *, may_lengthen: bool
+) -> list[Trial]:
+    """The first paths of each, over a span in which the user's controller and ours have settled."""
+    while True:
+        trials = [Trial(candidate, span) for candidate in candidates]
+        if not may_lengthen or 2 * span.steps > LONGEST:
+            break
+        scouts = _scouts(trials)
+        track.run({trial: _first_paths(trial, paths) for trial in scouts})
+        if not any(map(_needs_longer, scouts)):
+            break
+        span = span.doubled()
+    track.run({trial: _first_paths(trial, paths) for trial in trials})
+    return trials
+
+
+def finish(trials: Sequence[Trial], rules: Rules, paths: int, track: Track) -> None:
+    """Ends when each eligible trial has all its paths, or is clearly dearer than one that has."""
+    while eligible := rules.eligible(trials):
+        leader = cheapest(eligible)
+        rivals = [trial for trial in eligible if trial.paths < paths and ties(trial, leader, _SURE)]
+        if not rivals:
+            return
+        track.run({trial: min(_GROWTH * trial.paths, paths) for trial in rivals})
+
+
+def _scouts(trials: Sequence[Trial]) -> list[Trial]:
+    own, *ours = trials
+    planners = [trial for trial in ours if trial.scenario.kind.packetised]
+    return planners[:1] if own.scenario.kind.feedback else [own, *planners[:1]]
+
+
+def _needs_longer(trial: Trial) -> bool:
+    """No run is long enough for a loop that is known to grow."""
+    return "short_run" in trial.cell["doubts"] and not trial.is_proven_unstable
+
+
+def _first_paths(trial: Trial, paths: int) -> int:
+    """Many paths cost little more than one, unless each needs a solver or the user's code."""
+    scenario = trial.scenario
+    if not can_batch(scenario):
+        divisor = 25
+    elif scenario.kind.feedback or scenario.user_files:
+        divisor = 8
+    else:
+        return paths
+    first = max(paths // divisor, FEWEST_PATHS)
+    return min(2 * first if trial.candidate.is_own else first, paths)

@@ -1,0 +1,260 @@
+"""A comparison in plain words, for the terminal and the report alike."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from lossyloop.scenario.errors import argument
+from lossyloop.study.comparing.choice import NEGLIGIBLE, OBJECTIONS
+from lossyloop.study.estimates.doubts import DOUBTS
+from lossyloop.study.estimates.statistics import t_factor
+from lossyloop.study.reports.risk_text import time_text
+from lossyloop.study.reports.wording import counted, number, rough_number, with_error
+
+Record = Mapping[str, Any]
+
+HEADER = ("Controller", "Cost", "Beside the choice", "Packets", "Bytes/step", "Paths", "")
+_MOST_NAMED = 3
+# The mean-square bound is not shown, and a task counts its transients on purpose.
+_TELLING_DOUBTS = ("short_run", "heavy_tails", "rare_differences")
+
+
+def chosen_of(found: Record) -> Record | None:
+    return next((each for each in found["candidates"] if each["recommended"]), None)
+
+
+def own_of(found: Record) -> Record:
+    own: Record = next(each for each in found["candidates"] if each["own"])
+    return own
+
+
+def label(candidate: Record) -> str:
+    return f"yours: {candidate['name']}" if candidate["own"] else str(candidate["name"])
+
+
+def cost_margin(candidate: Record) -> float:
+    """Half of the cost's 95% interval."""
+    return float(t_factor(candidate["paths"]) * (candidate["average_cost_stderr"] or 0))
+
+
+def rows(found: Record) -> list[list[str]]:
+    return [_row(found, candidate) for candidate in found["candidates"]]
+
+
+def method_text(found: Record) -> str:
+    steps = counted(found["steps"], "step")
+    if found["warmup"]:
+        steps += f", of which the first {found['warmup']:,} are left out"
+    return f"Each path has {steps}, with the same noise and losses for all. Intervals are 95%."
+
+
+def refusals(found: Record) -> list[str]:
+    return [f"Not tried, {each['name']}: {each['reason']}" for each in found["refused"]]
+
+
+def verdict(found: Record) -> list[str]:
+    """A few sentences: which to use, its cost, its traffic and its safety."""
+    chosen = chosen_of(found)
+    if chosen is None:
+        return [_none_holds(found)]
+    sentences = [
+        f"{_choice(chosen)} {_cost(found, chosen)} {_own(found, chosen)}".strip(),
+        _ties(found),
+        f"{_traffic(found, chosen)} {_thrift(found, chosen)}".strip(),
+        _safety(found, chosen),
+        _weights(found),
+    ]
+    return [sentence for sentence in sentences if sentence]
+
+
+def warnings(found: Record) -> list[str]:
+    """The doubts about the figures that the verdict quotes."""
+    chosen, own = chosen_of(found), own_of(found)
+    if chosen is None:
+        return []
+    lines = []
+    if chosen["objection"] == "crossings":
+        lines.append(
+            f"No candidate keeps to the state limits: the choice is over one in "
+            f"{rough_number(chosen['limit_violation_percent'])}% of the steps."
+        )
+    for name in _TELLING_DOUBTS:
+        if name in _doubts(found, chosen):
+            lines.append(f"For the choice: {_doubt_text(name)}")
+        elif name in _doubts(found, own):
+            lines.append(f"For your controller: {_doubt_text(name)}")
+    if fallbacks := sum(each["solver_fallbacks"] for each in found["candidates"]):
+        lines.append(f"The solver failed in {fallbacks:,} solves, and a fallback took its place.")
+    return lines
+
+
+def _doubt_text(name: str) -> str:
+    return DOUBTS[name].text.replace("run.steps", argument("steps"))
+
+
+def _doubts(found: Record, candidate: Record) -> list[str]:
+    """A task is not meant to settle."""
+    ignored = () if found["long_run"] else ("short_run",)
+    return [name for name in candidate["doubts"] if name in _TELLING_DOUBTS and name not in ignored]
+
+
+def _row(found: Record, candidate: Record) -> list[str]:
+    remarks = [DOUBTS[name].label for name in _doubts(found, candidate)]
+    if candidate["diverged"]:
+        return [label(candidate), *[""] * 4, str(candidate["paths"]), _diverged(candidate)]
+    if candidate["objection"]:
+        remarks.insert(0, OBJECTIONS[candidate["objection"]])
+    elif candidate["guaranteed"]:
+        remarks.insert(0, "guaranteed")
+    return [
+        label(candidate),
+        with_error(candidate["average_cost"], cost_margin(candidate)),
+        _beside(candidate),
+        f"{candidate['packet_share']:.0%}",
+        f"{candidate['bytes_per_step']:,.0f}",
+        str(candidate["paths"]),
+        ", ".join(remarks),
+    ]
+
+
+def _diverged(candidate: Record) -> str:
+    return f"diverged on {candidate['diverged']} of {counted(candidate['paths'], 'path')}"
+
+
+def _beside(candidate: Record) -> str:
+    if candidate["recommended"]:
+        return "the choice"
+    if candidate["tie"]:
+        return "a tie"
+    if candidate["excess"] is None:
+        return ""
+    sign = "+" if candidate["excess"] > 0 else "-"
+    margin = candidate["excess_high"] - candidate["excess"]
+    return f"{sign}{_percent(abs(candidate['excess']))} ± {_percent(margin)}"
+
+
+def _percent(share: float) -> str:
+    return f"{rough_number(round(100 * share, 3))}%"
+
+
+def _choice(chosen: Record) -> str:
+    if chosen["own"]:
+        return f"Keep your controller ({chosen['name']})."
+    return f"Use {chosen['name']}."
+
+
+def _cost(found: Record, chosen: Record) -> str:
+    cost, margin, limit = chosen["average_cost"], cost_margin(chosen), chosen["cost_limit"]
+    text = f"It costs {with_error(cost, margin)}"
+    if not found["long_run"]:
+        return f"{text} over this run, transients included."
+    if not limit:
+        return f"{text}."
+    least = f"{number(limit)}, the least that any controller can reach on this link"
+    if found["cost_limit_caveat"]:
+        least = f"the limit of {number(limit)} ({found['cost_limit_caveat'].rstrip('.')})"
+    if abs(cost - limit) <= margin:
+        return f"{text}, which cannot be told from {least}."
+    return f"{text}, which is {cost / limit:.3g} times {least}."
+
+
+def _own(found: Record, chosen: Record) -> str:
+    own = own_of(found)
+    yours = f"Yours ({own['name']})"
+    if own is chosen or own["tie"]:
+        return ""
+    if own["diverged"]:
+        return f"{yours} {_diverged(own)}."
+    cost = f"{yours} costs {with_error(own['average_cost'], cost_margin(own))}"
+    if own["objection"]:
+        return f"{cost}, but is set aside: {OBJECTIONS[own['objection']]}."
+    if own["excess"] > 1:
+        return f"{cost}, {rough_number(1 + own['excess'])} times as much."
+    return f"{cost}, {_percent(own['excess'])} more on the same paths."
+
+
+def _ties(found: Record) -> str:
+    tied = sorted((each for each in found["candidates"] if each["tie"]), key=lambda c: not c["own"])
+    if not tied:
+        return ""
+    names = [f"yours ({each['name']})" if each["own"] else each["name"] for each in tied]
+    if len(names) > _MOST_NAMED:
+        names[_MOST_NAMED:] = [f"{len(names) - _MOST_NAMED} more"]
+    return (
+        f"It is a tie with {'; '.join(names)}: the difference is within chance, "
+        f"or under {NEGLIGIBLE:.1%}."
+    )
+
+
+def _traffic(found: Record, chosen: Record) -> str:
+    share, size = chosen["packet_share"], chosen["bytes_per_step"]
+    when = "every step" if share > 0.995 else f"{share:.0%} of the steps"
+    rate = f"{size:,.0f} bytes a step"
+    if found["dt"]:
+        rate += f" ({rough_number(size / found['dt'])} a second)"
+    return f"It sends in {when}, {rate}."
+
+
+def _thrift(found: Record, chosen: Record) -> str:
+    """What half the packets would cost."""
+    halves = [
+        each
+        for each in found["candidates"]
+        if each["settings"].get("controller.packet_share") == 0.5 and not each["objection"]
+    ]
+    if not halves or chosen["packet_share"] < 0.75 or halves[0]["tie"]:
+        return ""
+    half = halves[0]
+    return (
+        f"Half the packets would cost {_percent(half['excess'])} more: "
+        f"see {argument('max_packet_share', 0.5)}."
+    )
+
+
+def _safety(found: Record, chosen: Record) -> str:
+    own = own_of(found)
+    yours = ""
+    if own is not chosen and own["risk"]:
+        yours = f" With yours, the mean time to failure is {time_text(own['risk'])}."
+    if chosen["guaranteed"]:
+        return f"Stability is guaranteed: the state stays bounded in mean square.{yours}"
+    text = f"Stability is not guaranteed: {'; '.join(chosen['reasons'])}."
+    if chosen["risk"]:
+        text += f" The mean time until a state crosses its limit is {time_text(chosen['risk'])}."
+        text += yours
+        if not chosen["risk"]["converged"]:
+            text += " `lossyloop risk` looks further."
+    else:
+        text += " With limits in plant.x_max, `lossyloop risk` gives the time to failure."
+    safe = [each for each in found["candidates"] if each["guaranteed"] and not each["objection"]]
+    if safe:
+        price = "as cheap" if safe[0]["tie"] else f"{_percent(safe[0]['excess'])} dearer"
+        text += f" For a guarantee, {safe[0]['name']} is {price}."
+    return text
+
+
+def _weights(found: Record) -> str:
+    keys = [f"controller.{key}" for key in found["default_weights"]]
+    if not keys:
+        return ""
+    return (
+        f"The cost is x'Qx + u'Ru, with the default of 1 for {' and '.join(keys)}. "
+        "State weights that say what matters to you: the choice follows them."
+    )
+
+
+def _none_holds(found: Record) -> str:
+    objections = {each["objection"] for each in found["candidates"]}
+    if found["cost_limit"] is None:
+        return (
+            "No controller can work on this link: the least possible long-run cost is infinite. "
+            "`lossyloop check` says why, and `lossyloop budget` finds the link that would do."
+        )
+    if "packets" in objections:
+        return (
+            f"No candidate holds the plant on {found['max_packet_share']:.0%} of the packets. "
+            f"Raise {argument('max_packet_share')}, or improve the link."
+        )
+    return (
+        "No candidate holds the plant, so none is recommended. Try a better link, wider input "
+        "bounds, or a start nearer to the target."
+    )
