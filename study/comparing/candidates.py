@@ -16,7 +16,7 @@ from lossyloop.scenario.stated import stated_controller_keys
 from lossyloop.study.estimates.settling import second_moment
 
 _SHARES = (0.75, 0.5, 0.25)
-_MU_FACTORS = (2, 10, 50)  # from a little silence to much
+_MU_FACTORS = (1, 4, 16)  # from a little silence to much
 _RARE_OUTAGE, _LONGEST_OUTAGE = 1e-6, 60
 _PAPER_HORIZON = 4
 # What the user chose for their own controller must not handicap ours.
@@ -108,7 +108,7 @@ class Field:
 
 
 def name_of(scenario: Scenario) -> str:
-    """Such as "ppc, horizon 20, share 0.5"."""
+    """Such as "ppc (horizon 20, share 0.5)"."""
     table, problem = scenario.controller, scenario.kind.restrict(scenario.problem)
     keys = {
         "horizon": None if scenario.kind.rule else problem.horizon,
@@ -120,7 +120,7 @@ def name_of(scenario: Scenario) -> str:
 
 def _name(kind: str, keys: Mapping[str, Any]) -> str:
     parts = [f"{key.removeprefix('packet_')} {value:g}" for key, value in keys.items() if value]
-    return ", ".join([kind, *parts])
+    return f"{kind} ({', '.join(parts)})" if parts else kind
 
 
 def _horizons(usual: Scenario) -> Iterator[int]:

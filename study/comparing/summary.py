@@ -8,7 +8,7 @@ from lossyloop.launch.record.folders import as_stored
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.stated import controller_text, stated_controller_keys
 from lossyloop.study.comparing.candidates import Refusal
-from lossyloop.study.comparing.choice import Rules, choose, ties
+from lossyloop.study.comparing.choice import NEGLIGIBLE, Rules, choose, ties
 from lossyloop.study.comparing.store import COMPARE_FORMAT
 from lossyloop.study.comparing.trials import Trial
 from lossyloop.study.risks.assessing import quick_risk
@@ -89,7 +89,7 @@ def _beside(trial: Trial, chosen: Trial | None, eligible: Sequence[Trial]) -> di
     found["excess_low"], found["excess_high"] = excess.interval()
     found["tie"] = trial is not chosen and trial in eligible and ties(trial, chosen)
     found["doubts"] = [*trial.cell["doubts"]]
-    if "rare_differences" in excess.doubts:
+    if "rare_differences" in excess.doubts and abs(excess.value) > NEGLIGIBLE:
         found["doubts"].append("rare_differences")
     return found
 

@@ -28,7 +28,7 @@ def own_of(found: Record) -> Record:
 
 
 def label(candidate: Record) -> str:
-    return f"yours: {candidate['name']}" if candidate["own"] else str(candidate["name"])
+    return f"your {candidate['name']}" if candidate["own"] else str(candidate["name"])
 
 
 def cost_margin(candidate: Record) -> float:
@@ -48,7 +48,7 @@ def method_text(found: Record) -> str:
 
 
 def refusals(found: Record) -> list[str]:
-    return [f"Not tried, {each['name']}: {each['reason']}" for each in found["refused"]]
+    return [f"Not tried: {each['name']}, since {each['reason']}" for each in found["refused"]]
 
 
 def verdict(found: Record) -> list[str]:
@@ -138,7 +138,7 @@ def _percent(share: float) -> str:
 
 def _choice(chosen: Record) -> str:
     if chosen["own"]:
-        return f"Keep your controller ({chosen['name']})."
+        return f"Keep {label(chosen)}."
     return f"Use {chosen['name']}."
 
 
@@ -159,7 +159,7 @@ def _cost(found: Record, chosen: Record) -> str:
 
 def _own(found: Record, chosen: Record) -> str:
     own = own_of(found)
-    yours = f"Yours ({own['name']})"
+    yours = f"Your {own['name']}"
     if own is chosen or own["tie"]:
         return ""
     if own["diverged"]:
@@ -176,13 +176,18 @@ def _ties(found: Record) -> str:
     tied = sorted((each for each in found["candidates"] if each["tie"]), key=lambda c: not c["own"])
     if not tied:
         return ""
-    names = [f"yours ({each['name']})" if each["own"] else each["name"] for each in tied]
+    names = [label(each) for each in tied]
     if len(names) > _MOST_NAMED:
         names[_MOST_NAMED:] = [f"{len(names) - _MOST_NAMED} more"]
     return (
-        f"It is a tie with {'; '.join(names)}: the difference is within chance, "
+        f"It is a tie with {_listed(names)}: the difference is within chance, "
         f"or under {NEGLIGIBLE:.1%}."
     )
+
+
+def _listed(names: list[str]) -> str:
+    *others, last = names
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def _traffic(found: Record, chosen: Record) -> str:
@@ -217,7 +222,7 @@ def _safety(found: Record, chosen: Record) -> str:
         yours = f" With yours, the mean time to failure is {time_text(own['risk'])}."
     if chosen["guaranteed"]:
         return f"Stability is guaranteed: the state stays bounded in mean square.{yours}"
-    text = f"Stability is not guaranteed: {'; '.join(chosen['reasons'])}."
+    text = f"Stability is not guaranteed, since {chosen['reasons'][0]}."
     if chosen["risk"]:
         text += f" The mean time until a state crosses its limit is {time_text(chosen['risk'])}."
         text += yours

@@ -59,7 +59,7 @@ def _draw(found: Record, chosen: Record) -> Figure:
         _plot(axes, chosen, [each for each in ours if each["kind"] == kind], kind, colour, marker)
     own = wording.own_of(found)
     if own in shown:
-        _ring(axes, chosen, own, f"yours: {own['name']}", VERMILION, 17)
+        _ring(axes, chosen, own, wording.label(own), VERMILION, 17)
     _ring(axes, chosen, chosen, f"the choice: {chosen['name']}", BLACK, 12)
     if (
         found["long_run"]
