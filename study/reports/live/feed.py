@@ -20,6 +20,7 @@ from lossyloop.study.reports.runs.panels import Panel, Rows, input_panels, state
 
 WINDOW = 1000  # steps
 
+_FATE = 1  # its place in a row
 _MOST_STATES = 8
 _MOST_INPUTS = 4
 _LONGEST_CELL = 26  # bytes: a double, its comma, and one to spare
@@ -63,7 +64,9 @@ class Feed:
         if not ending and not (folder / STEPS_FILE).exists():
             return {"status": "waiting", "folder": str(folder)}
         idle_seconds = tail.catch_up(finished=bool(ending))
-        news = {"status": "running", "folder": str(folder), "run": name, "idle": idle_seconds}
+        news: dict[str, Any] = {"status": "running", "folder": str(folder), "run": name}
+        news["idle"] = idle_seconds
+        news["fates"] = tail.fates()  # those of earlier steps may have changed
         if run != name:
             return news | ending | {"layout": tail.layout(), "rows": list(tail.rows)}
         return news | ending | {"rows": [row for row in tail.rows if row[0] > after]}
@@ -100,6 +103,7 @@ class _Tail:
         columns = columns_of(scenario)
         self._header, self._row_type = header(columns), row_type(columns)
         self._depth = packets.BufferDepth(scenario)
+        self._by_play = packets.records_ages(scenario)  # the folder does not say if time is real
         self._offset = 0
         states, inputs = state_panels(scenario), input_panels(scenario)
         ranked = sorted(
@@ -115,7 +119,8 @@ class _Tail:
             "steps": self._scenario.steps,
             "dt": self._scenario.plant.dt,
             "window": WINDOW,
-            "fates": packets.FATES,
+            "fates": packets.FATES_BY_PLAY if self._by_play else packets.FATES,
+            "note": packets.BY_PLAY_NOTE if self._by_play else "",
             "sources": packets.SOURCES,
             "hasDepth": self._depth.is_known,
             "leftOut": self._left_out,
@@ -128,6 +133,12 @@ class _Tail:
                 for panel in self._panels
             ],
         }
+
+    def fates(self) -> list[int]:
+        fates = np.array([row[_FATE] for row in self.rows], np.int8)
+        if self._by_play:
+            packets.spare_the_newest(fates, self._scenario)
+        return list(fates.tolist())
 
     def catch_up(self, *, finished: bool) -> float:
         """Gives the seconds since the file last grew."""
@@ -166,11 +177,17 @@ class _Tail:
             return [line.decode() for line in lines if line.strip()], file.tell() - len(rest)
 
     def _add(self, rows: Rows) -> None:
-        columns = [rows["step"], packets.fates(rows), packets.sources(rows), self._depth.of(rows)]
+        fates = packets.fates(rows, by_play=self._by_play)
+        columns = [rows["step"], fates, packets.sources(rows), self._depth.of(rows)]
         with np.errstate(all="ignore"):
             for panel in self._panels:
                 columns += panel.series(rows).values()
         self.rows.extend(_plain(np.column_stack(columns)[-WINDOW:]))
+        if self._by_play:
+            played = set(packets.played(rows).tolist())
+            for row in self.rows:
+                if row[0] in played:
+                    row[_FATE] = packets.ARRIVED
 
 
 def _plain(values: np.ndarray[Any, Any]) -> list[Any]:

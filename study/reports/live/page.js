@@ -7,7 +7,7 @@ const QUIET_SECONDS = 3;
 const LEFT = 70, RIGHT = 20; // margins, in pixels
 const STEP = 0, FATE = 1, SOURCE = 2, DEPTH = 3, FIRST_SERIES = 4; // the places in a row
 const BLUE = "#0072B2", ORANGE = "#E69F00", GREEN = "#009E73", VERMILION = "#D55E00";
-const SKY = "#56B4E9", PALE = "#DDDDDD", BLACK = "#000000";
+const SKY = "#56B4E9", PALE = "#DDDDDD", GREY = "#999999", BLACK = "#000000";
 const COLOURS = {
   true: BLUE, estimate: ORANGE, setpoint: GREEN, commanded: ORANGE, applied: BLUE, depth: BLUE,
 };
@@ -205,14 +205,15 @@ function build() {
     addSignal(label, series.map((name) => ({ name, place: place++ })), limits);
   }
   if (layout.hasDepth) addSignal("Buffer [steps ahead]", [{ name: "depth", place: DEPTH }], []);
-  addStrip("Packet", FATE, layout.fates, [BLUE, VERMILION, PALE]);
+  addStrip("Command packets", FATE, layout.fates, [BLUE, VERMILION, PALE, GREY]);
   addStrip("Input from", SOURCE, layout.sources, [BLUE, SKY, PALE]);
   const axis = add(document.getElementById("panels"), "canvas");
   axis.className = "axis";
   painters.push(() => paintAxis(axis));
   const isCut = layout.steps > layout.window;
   const cut = isCut ? `Panels and counts cover the last ${count(layout.window)} steps. ` : "";
-  say("note", cut + (layout.leftOut ? `${layout.leftOut} more signals are in steps.csv.` : ""));
+  const more = layout.leftOut ? `${layout.leftOut} more signals are in steps.csv. ` : "";
+  say("note", cut + more + layout.note);
 }
 
 function paint() {
@@ -246,6 +247,7 @@ function show(news) {
   }
   if (news.rows?.length || news.layout) {
     rows = rows.concat(news.rows).slice(-layout.window);
+    rows.forEach((row, index) => (row[FATE] = news.fates[index]));
     paint();
   }
   if (news.status !== status || news.layout) {

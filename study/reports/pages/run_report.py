@@ -1,180 +1,137 @@
-"""The report of one run. Steps are gathered into bins, so its size does not grow with the run."""
+"""The report of one run."""
 
 import math
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from numpy.typing import NDArray
 
-from lossyloop.launch.record.results import Run, step_chunks
-from lossyloop.plant.model import Array
-from lossyloop.study.reports.pages.page import (
-    BLACK,
-    BLUE,
-    COLOURS,
-    ORANGE,
-    SKY,
-    VERMILION,
-    report_page,
-)
+from lossyloop.launch.record.results import Run
+from lossyloop.study.analysis.limits import cost_limit, limit_caveat
+from lossyloop.study.reports.pages.page import Page, report_page
+from lossyloop.study.reports.pages.run_figure import run_figure
 from lossyloop.study.reports.run_text import metric_facts, overrun_reasons
-from lossyloop.study.reports.wording import verdict
+from lossyloop.study.reports.runs.bins import Bins, Outages, Trace
+from lossyloop.study.reports.runs.packets import BY_PLAY_NOTE
+from lossyloop.study.reports.runs.panels import input_panels, state_panels
+from lossyloop.study.reports.wording import NO_CONTROLLER, counted, number, verdict
 
-_MOST_SINGLE_STEPS = 1000
-_BINS = 250
-_MOST_STATES = 8
-_MOST_INPUTS = 6
-_FATES = {"delivered": BLUE, "from the buffer": SKY, "lost": VERMILION, "silent": "#DDDDDD"}
-
-
-@dataclass(frozen=True, eq=False)
-class _Bins:
-    edges: Array
-    low: Array  # (bin, column): the states, then the commands, then the applied inputs
-    high: Array
-    fates: Array  # (bin, fate): counts
-
-    @property
-    def width(self) -> int:
-        return int(self.edges[1])
+_MOST_STATES = 24
+_MOST_INPUTS = 8
+_MOST_NAMED = 4  # in a sentence
 
 
 def write_run_report(run: Run, folder: Path) -> None:
     scenario = run.scenario
     summary = run.summary
     with report_page(folder, f"Run of {scenario.name}") as page:
-        reasons = scenario.reasons + overrun_reasons(summary)
-        page.text(f"Stability is {verdict(reasons)}.", good=not reasons)
         if summary["status"] != "completed":
             page.text(f"Status: {summary['status']}. {summary['reason']}", good=False)
         if summary["steps"]:
-            bins = _gather(run, folder)
-            page.figure("run", _draw(run, bins), "States, inputs and the fate of each step")
-            if bins.width > 1:
-                page.text(f"Bands span the least and greatest value in each {bins.width:,} steps.")
-            page.table(
-                ["Steps", *_FATES],
-                [[f"{count:,.0f}" for count in (summary["steps"], *bins.fates.sum(axis=0))]],
-            )
+            _add_steps(page, run, folder)
+        reasons = scenario.reasons + overrun_reasons(summary)
+        page.text(f"Stability is {verdict(reasons)}.", good=not reasons)
         page.heading("Metrics")
         page.table([], metric_facts(summary))
         toml = scenario.to_toml()
         page.listing("Scenario", toml if len(toml) < 100_000 else "It is long: see scenario.toml.")
 
 
-def _gather(run: Run, folder: Path) -> _Bins:
-    steps = run.summary["steps"]
-    model = run.scenario.plant
-    width = 1 if steps <= _MOST_SINGLE_STEPS else math.ceil(steps / _BINS)
-    edges = np.append(np.arange(0, steps, width), steps)
-    low = np.full((len(edges) - 1, model.states + 2 * model.inputs), np.nan)
-    high = low.copy()
-    fates = np.zeros((len(edges) - 1, len(_FATES)))
-    for chunk in step_chunks(run.scenario, folder):
-        bin_of_step = np.clip(chunk["step"] // width, 0, len(fates) - 1)
-        starts = np.flatnonzero(np.diff(bin_of_step, prepend=-1))
-        values = np.hstack([chunk["x"], chunk["command"], chunk["applied"]])
-        touched = bin_of_step[starts]
-        low[touched] = np.fmin(low[touched], np.fmin.reduceat(values, starts))
-        high[touched] = np.fmax(high[touched], np.fmax.reduceat(values, starts))
-        for column, happened in enumerate(_fates_of(chunk)):
-            np.add.at(fates[:, column], bin_of_step[happened], 1)
-    return _Bins(edges.astype(float), low, high, fates)
+def _add_steps(page: Page, run: Run, folder: Path) -> None:
+    scenario = run.scenario
+    states = state_panels(scenario)
+    bins = Bins(run, folder, [*states, *input_panels(scenario)])
+    of_states, of_inputs = bins.traces[: len(states)], bins.traces[len(states) :]
+    shown = [*_most_telling(of_states, _MOST_STATES), *_most_telling(of_inputs, _MOST_INPUTS)]
+    limit = cost_limit(scenario)
+    page.text(_cost_text(run, bins, limit))
+    if scenario.plant.limits:
+        crossed = [trace for trace in of_states if trace.crossings]
+        page.text(_crossings_text(crossed, run.summary["steps"]), good=not crossed)
+    diverged = bool(run.summary.get("diverged"))
+    figure = run_figure(bins, shown, scenario.plant.dt, limit, diverged=diverged)
+    page.figure("run", figure, "Each signal, the cost, and what the links did")
+    page.text(" ".join(_captions(run, bins, len(bins.traces) - len(shown))))
 
 
-def _fates_of(steps: NDArray[np.void]) -> list[NDArray[np.bool_]]:
-    """Which steps met each fate, in the order of _FATES."""
-    sent = steps["sent"] > 0
-    delivered = steps["source"] == "packet"
-    from_buffer = (steps["source"] == "buffer") & (sent | steps["applied"].any(axis=1))
-    neither = ~delivered & ~from_buffer
-    lost = neither & sent
-    silent = neither & ~sent
-    return [delivered, from_buffer, lost, silent]
+def _most_telling(traces: list[Trace], most: int) -> list[Trace]:
+    """Those with a setpoint or a crossing first, then those with a limit, then the largest."""
+
+    def rank(trace: Trace) -> tuple[bool, bool, float]:
+        span = next(iter(trace.series.values()))
+        size = float(np.nan_to_num(np.fmax(abs(span.low), abs(span.high))).max())
+        is_key = "setpoint" in trace.series or trace.crossings > 0
+        return is_key, bool(np.isfinite(trace.panel.limits).any()), size
+
+    chosen = sorted(traces, key=rank, reverse=True)[:most]
+    return [trace for trace in traces if trace in chosen]
 
 
-def _draw(run: Run, bins: _Bins) -> Figure:
-    model = run.scenario.plant
-    inputs = min(model.inputs, _MOST_INPUTS)
-    heights = [2.4, *[1.5] * inputs, 0.75]
-    height = sum(heights) + 0.9
-    figure = Figure(figsize=(10, height))
-    # Fixed margins, since an automatic layout would double the time that this takes.
-    margins = {
-        "left": 0.085,
-        "right": 0.82,
-        "top": 1 - 0.25 / height,
-        "bottom": 0.5 / height,
-        "hspace": 0.16,
+def _cost_text(run: Run, bins: Bins, limit: float) -> str:
+    scenario = run.scenario
+    sentences = []
+    is_whole = run.summary["status"] == "completed"
+    half = len(bins.costs) // 2
+    if is_whole:
+        late = bins.costs[half:].sum() / (bins.edges[-1] - bins.edges[half])
+        later = f", and {number(late)} in the second half of the run" if half else ""
+        sentences.append(f"The average cost is {number(run.summary['average_cost'])}{later}.")
+    if math.isinf(limit):
+        return " ".join([*sentences, f"The least possible long-run cost is {NO_CONTROLLER}."])
+    sentences.append(
+        f"With the scenario's model and links, no controller can expect less than {number(limit)} "
+        "once it has settled."
+    )
+    if is_whole:
+        extras = "the start and any change of setpoint" if scenario.reference else "the start"
+        sentences.append(f"One run includes {extras}, and may fall on either side by chance.")
+    return " ".join([*sentences, limit_caveat(scenario) or ""]).strip()
+
+
+def _crossings_text(crossed: list[Trace], steps: int) -> str:
+    if not crossed:
+        return "No state crossed its limits."
+    worst = sorted(crossed, key=lambda trace: trace.crossings, reverse=True)
+    parts = []
+    for trace in worst[:_MOST_NAMED]:
+        span = trace.series["true"]
+        signal, (lower, upper) = trace.panel.signal, trace.panel.limits
+        excess = max(lower - np.nanmin(span.low), np.nanmax(span.high) - upper)
+        amount = f"{number(excess)} {signal.unit}".rstrip()
+        parts.append(f"{signal.name} in {trace.crossings:,} of {steps:,} steps, by up to {amount}")
+    if len(worst) > _MOST_NAMED:
+        parts.append(f"and {len(worst) - _MOST_NAMED} more")
+    return f"Limits were crossed: {'; '.join(parts)}."
+
+
+def _captions(run: Run, bins: Bins, left_out: int) -> list[str]:
+    scenario = run.scenario
+    what = {
+        "command": "the link would carry no command"
+        if bins.probes_each_step
+        else "the command was sent in vain",
+        "sensor": "no measurement arrived",
     }
-    top, *middle, strip = figure.subplots(
-        len(heights), sharex=True, height_ratios=heights, gridspec_kw=margins
-    )
-
-    reach = np.fmax(abs(bins.low), abs(bins.high))[:, : model.states].max(axis=0)
-    shown = np.sort(np.argsort(-reach)[:_MOST_STATES])
-    for colour, state in zip(COLOURS, shown, strict=False):
-        _trace(top, bins, state, colour, f"x{state + 1}", held=False)
-    top.set_ylabel(
-        "State"
-        if len(shown) == model.states
-        else f"The {len(shown)} largest of {model.states} states"
-    )
-
-    for index, axes in enumerate(middle):
-        _trace(axes, bins, model.states + index, ORANGE, "commanded", held=True, width=2)
-        _trace(axes, bins, model.states + model.inputs + index, BLUE, "applied", held=True)
-        for sign, label in ((1, "bound"), (-1, None)):
-            axes.axhline(
-                sign * model.u_max[index], color=BLACK, linestyle="--", linewidth=0.8, label=label
-            )
-        of_all = f" of {model.inputs}" if inputs < model.inputs else ""
-        axes.set_ylabel(f"Input {index + 1}{of_all}")
-
-    shares = np.cumsum(bins.fates, axis=1) / np.maximum(bins.fates.sum(axis=1, keepdims=True), 1)
-    below = np.zeros(len(shares))
-    for (fate, colour), above in zip(_FATES.items(), shares.T, strict=True):
-        _band(strip, bins, below, above, color=colour, label=fate)
-        below = above
-    strip.set(xlabel="Step", xlim=(-0.005 * bins.edges[-1], bins.edges[-1]), ylim=(0, 1))
+    found = [
+        _outage_text(outages, what[link], scenario.plant.dt)
+        for link, outages in bins.outages.items()
+        if outages.longest
+    ]
+    if bins.by_play:
+        found.append(BY_PLAY_NOTE)
+    if lead := scenario.wiring.lead:
+        found.append(f"A command is drawn when sent, {counted(lead, 'step')} before it is due.")
     if bins.width > 1:
-        strip.set(ylabel="Share", yticks=[0, 1])
-    else:
-        strip.set(ylabel="Packet", yticks=[])
-    strip.ticklabel_format(axis="x", style="plain")
-    for axes in (top, middle[0], strip):
-        axes.legend(loc="center left", bbox_to_anchor=(1.005, 0.5), labelspacing=0.3)
-    return figure
+        found.append(f"Bands span the least and greatest value in each {bins.width:,} steps.")
+    if run.summary.get("diverged"):
+        found.append("A state that ran away has a logarithmic scale beyond its inner ticks.")
+    if left_out:
+        found.append(f"The figure leaves out {counted(left_out, 'signal')}: see steps.csv.")
+    return found
 
 
-def _trace(
-    axes: Axes, bins: _Bins, column: int, colour: str, label: str, *, held: bool, width: float = 0.9
-) -> None:
-    low = bins.low[:, column]
-    high = bins.high[:, column]
-    if bins.width > 1:
-        _band(axes, bins, low, high, color=colour, label=label, alpha=1 if held else 0.5)
-    elif held:
-        axes.plot(
-            bins.edges,
-            np.append(low, low[-1]),
-            drawstyle="steps-post",
-            color=colour,
-            label=label,
-            linewidth=width,
-        )
-    else:
-        axes.plot(bins.edges[:-1], low, color=colour, label=label, linewidth=width)
-
-
-def _band(
-    axes: Axes, bins: _Bins, low: Array, high: Array, *, color: str, label: str, alpha: float = 1
-) -> None:
-    bottom = np.append(low, low[-1])
-    top = np.append(high, high[-1])
-    axes.fill_between(
-        bins.edges, bottom, top, step="post", linewidth=0, color=color, label=label, alpha=alpha
-    )
+def _outage_text(outages: Outages, what: str, dt: float | None) -> str:
+    longest = counted(outages.longest, "step")
+    if dt:
+        longest += f" ({number(outages.longest * dt)} s)"
+    shaded = f"; stretches of {outages.shortest:,} or more are shaded" if len(outages.ends) else ""
+    return f"{what.capitalize()} for up to {longest} in a row{shaded}."

@@ -14,6 +14,10 @@ from lossyloop.scenario.resolved import Scenario
 Rows = NDArray[np.void]  # of steps.csv
 
 
+def has_column(rows: Rows, name: str) -> bool:
+    return name in (rows.dtype.names or ())
+
+
 class Limits(NamedTuple):
     """A side without one is infinite."""
 
@@ -32,7 +36,7 @@ class StatePanel:
 
     def series(self, rows: Rows) -> dict[str, Array]:
         found = {"true": self._combine(rows["x"])}
-        if "estimate" in (rows.dtype.names or ()):
+        if has_column(rows, "estimate"):
             found["estimate"] = self._combine(rows["estimate"])
         if self.setpoint is not None:
             found["setpoint"] = rows["reference"][:, self.setpoint]

@@ -5,14 +5,12 @@ import subprocess
 from html.parser import HTMLParser
 from pathlib import Path
 
-import numpy as np
 import pytest
 from support import cli, paper, scenario_of, tool
 
-from lossyloop.launch import load_scenario, run
+from lossyloop.launch import load_scenario
 from lossyloop.scenario.load import example_text
 from lossyloop.study import report, sweep
-from lossyloop.study.reports.pages.run_report import _gather
 from lossyloop.study.reports.pages.sweep_figures import diverged_figure, metrics_figure
 from lossyloop.study.reports.sweep_labels import Labels
 from lossyloop.study.reports.sweep_tables import cells_table, differences_table
@@ -79,25 +77,6 @@ def test_a_report_opens_offline_and_names_stay_text(command):
     assert all(address.startswith("data:image/png") for address in page.addresses)
     figures = [path.suffix for path in Path("here/figures").iterdir()]
     assert figures.count(".png") == figures.count(".svg") == len(page.addresses)
-
-
-def test_each_step_has_one_fate():
-    scenario = paper(channel={"pattern": "010"}, controller__mu=0, run__steps=3)
-    assert _gather(run(scenario, out="here", in_process=True), Path("here")).fates.argmax(
-        axis=1
-    ).tolist() == [2, 0, 1]
-    idle = run(paper(plant__x0=0, noise__covariance=0), out="idle", in_process=True)
-    assert _gather(idle, Path("idle")).fates.sum(axis=0).tolist() == [0, 0, 0, 300]
-
-
-def test_a_long_run_keeps_its_extremes_in_a_small_report():
-    result = run(paper(run__steps=20_011), out="here", in_process=True)
-    bins = _gather(result, Path("here"))
-    assert len(bins.low) <= 1000
-    assert np.array_equal(
-        bins.high[:, :3], np.maximum.reduceat(result.states, bins.edges[:-1].astype(int))
-    )
-    assert report("here").stat().st_size < 10**6
 
 
 @pytest.mark.parametrize("vary", [{}, {"channel.delivery": [0, 0.5], "run.steps": [5, 90]}])
