@@ -89,12 +89,14 @@ def with_units(table: Table) -> Table:
     is_aligned = len(names) == len(units) and units == table.header and all(names)
     if not is_aligned or not any(map(_PLAINLY_A_UNIT.fullmatch, units)):
         return table
-    units = [unit.strip("()[]") for unit in units]
-    header = [
-        name if unit in ("", "-") else f"{name} [{unit}]"
-        for name, unit in zip(names, units, strict=True)
-    ]
-    return replace(table, header=header)
+    return replace(table, header=list(map(_labelled, names, units)))
+
+
+def _labelled(name: str, unit: str) -> str:
+    unit = unit.strip("()[]")
+    if unit in ("", "-") or name.endswith((f"[{unit}]", f"({unit})", f"_{unit}")):
+        return name
+    return f"{name} [{unit}]"
 
 
 def find_delimiter(text: str) -> str:

@@ -215,6 +215,7 @@ def test_a_setpoint_beyond_a_limit_is_named_with_the_nearest():
         "angle_ref,Position setpoint (m),step\n0,0,0\n0,0.5,4\n",
         "time,angle,position\ns,rad,m\n0,0,0\n0.08,0,0.5\n",
         "```\nstep,angle,position\n-,[rad],[m]\n0,0,0\n4,0,0.5\n```\n",
+        "time [s],angle (rad),position_m\ns,rad,m\n0,0,0\n0.08,0,0.5\n",
         "Plan,for,the rig\nk,position,angle\n0,0,0\n4,0.5,0\n",
     ],
 )

@@ -125,8 +125,9 @@ def is_clock(name: str) -> bool:
 
 
 def unit_of(name: str) -> float | None:
-    """In seconds."""
-    return next((_UNITS[word] for word in sorted(_words(name)) if word in _UNITS), None)
+    """In seconds. None if the name gives no unit, or two that differ."""
+    units = {_UNITS[word] for word in _words(name) if word in _UNITS}
+    return units.pop() if len(units) == 1 else None
 
 
 def _legend(name: str) -> bool | None:

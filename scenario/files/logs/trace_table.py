@@ -8,6 +8,7 @@ import re
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from string import ascii_letters
 
 import numpy as np
 
@@ -326,9 +327,19 @@ def _period(columns: list[_Column], timed: _Column | None) -> float | None:
     for column in columns:
         unit = names.unit_of(column.name)
         if unit and column is not timed and names.is_clock(column.name):
+            stamps = column.values
+            if stamps[0] is None:
+                stamps = [_without_unit(cell, unit) for cell in column.cells]
             with np.errstate(invalid="ignore"):
-                gaps = np.diff(np.array(column.values, float))
+                gaps = np.diff(np.array(stamps, float))
             gaps = gaps[np.isfinite(gaps)]  # a faulty cell spoils only its own two
             if len(gaps) and (gaps > 0).all():
                 return usual_gap(gaps * unit)
     return None
+
+
+def _without_unit(cell: str, unit: float) -> float | None:
+    """The number in a cell such as "0.1 s", which may repeat its column's unit."""
+    if names.unit_of(cell) == unit:
+        cell = cell.rstrip(ascii_letters + "µμ ")
+    return to_number(cell)
