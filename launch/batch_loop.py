@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lossyloop.actuator.buffer import NO_PLAN, Buffer, Packets
+from lossyloop.actuator.buffer import NO_PLAN, Buffer, Mask, Packets
 from lossyloop.channel.in_flight import InFlight
 from lossyloop.controller.chain import Outcome
 from lossyloop.controller.ledger import Acks
@@ -29,7 +29,8 @@ class BatchLoop:
         wiring, link = scenario.wiring, scenario.link
         self.step = 0
         self.states: Array = np.tile(scenario.plant.x0, (paths, 1))
-        self._plant = scenario.plant
+        self.truth = scenario.true_plant(paths)
+        self.retired: Mask | None = None  # paths whose states no longer matter
         self._sensor = SensorLink(wiring.sensing, paths) if wiring.sensing else None
         self._chain = scenario.chain(paths)
         self._buffer = Buffer(wiring.actuator, paths)
@@ -49,7 +50,7 @@ class BatchLoop:
         self._acks.post(step, Acks(step, self._taken), slot.ack_carried, slot.ack_lag)
         for acks, arrived in self._acks.arrivals(step):
             self._chain.ledger.hear(acks, arrived)
-        self.states = self._plant.predict(states, applied) + chance.noise
+        self.states = self.truth.advance(states, applied, self.retired) + chance.noise
         self.step += 1
         return BatchStep(states, outcome, applied)
 

@@ -1,6 +1,7 @@
 """All that is random in a loop. Each source has a stream of its own on each path."""
 
 from collections.abc import Iterator, Sequence
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,8 @@ def streams(scenario: Scenario, paths: Sequence[int], purpose: str) -> list[np.r
 
 
 def plant_noises(scenario: Scenario, paths: Sequence[int]) -> Iterator[Array]:
+    if scenario.truth and not scenario.truth.noisy:
+        return repeat(np.zeros((len(paths), scenario.plant.states)))
     return _samples(scenario.noise, streams(scenario, paths, "noise"))
 
 

@@ -2,6 +2,8 @@
 
 import time
 
+import numpy as np
+
 from lossyloop.actuator.role import Actuator
 from lossyloop.channel.role import Channel
 from lossyloop.controller.role import Controller
@@ -10,6 +12,7 @@ from lossyloop.launch.sensor_link import SensorLink
 from lossyloop.plant.model import Array
 from lossyloop.plant.role import Dynamics, Observe, Plant, linear_dynamics
 from lossyloop.plant.sensor import Readings
+from lossyloop.protocol.messages import Input
 from lossyloop.protocol.role import Role
 from lossyloop.scenario.resolved import Scenario
 
@@ -23,8 +26,7 @@ def make_plant(
 ) -> Plant:
     """`external` gives the first state and the dynamics, in place of the scenario's."""
     model = scenario.plant
-    noise = (w for (w,) in plant_noises(scenario, [path]))
-    x0, dynamics = external or (model.x0, linear_dynamics(model, noise))
+    x0, dynamics = external or (model.x0, _dynamics(scenario, path))
     return Plant(
         x0,
         model.inputs,
@@ -48,6 +50,19 @@ def make_role(name: str, scenario: Scenario, path: int = 0, *, realtime: bool = 
         late = wiring.late_plans
         return Channel(scenario.link, slots, model.inputs, scenario.steps, dt, late_plans=late)
     return Actuator(wiring.actuator, realtime=realtime)
+
+
+def _dynamics(scenario: Scenario, path: int) -> Dynamics:
+    noise = (w for (w,) in plant_noises(scenario, [path]))
+    if scenario.truth is None:
+        return linear_dynamics(scenario.plant, noise)
+    truth = scenario.true_plant(1)
+
+    def evolve(state: Array, applied: Input) -> tuple[Array, Array]:
+        w = next(noise)
+        return truth.advance(state[None], np.array([applied.u]))[0] + w, w
+
+    return evolve
 
 
 def _observer(scenario: Scenario, path: int) -> Observe | None:

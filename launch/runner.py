@@ -23,10 +23,11 @@ from lossyloop.launch.record.folders import (
 )
 from lossyloop.launch.record.recorder import Recorder, ending
 from lossyloop.launch.record.results import Run, detached, read_summary, summary_from_steps
-from lossyloop.protocol.messages import Transport
+from lossyloop.protocol.messages import Stop, Transport
 from lossyloop.scenario.errors import ScenarioError, argument, override
 from lossyloop.scenario.load import Source, load_scenario
 from lossyloop.scenario.resolved import Scenario
+from lossyloop.scenario.user_code.watch import CodeFailure
 
 log = logging.getLogger("lossyloop")
 
@@ -60,7 +61,7 @@ def run(
     require_mode(scenario, in_process=in_process, realtime=realtime, transport=transport)
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch if out is None else out)
-        claim_run_folder(folder, scenario.to_toml(), overwrite=overwrite)
+        claim_run_folder(folder, scenario, overwrite=overwrite)
         result = execute(
             scenario, folder, in_process=in_process, realtime=realtime, transport=transport
         )
@@ -159,7 +160,10 @@ def execute(
 
     verdict = None
     if in_process:
-        _run_in_process(scenario, folder, throttled(progress))
+        try:
+            _run_in_process(scenario, folder, throttled(progress))
+        except CodeFailure as failure:  # before the first step
+            verdict = Stop(status="failed", reason=str(failure))
     else:
         launch = Launch(scenario, folder, realtime, external, progress, invite, transport)
         verdict = Supervisor(launch).run()
@@ -178,12 +182,15 @@ def _run_in_process(scenario: Scenario, folder: Path, progress: Progress) -> Non
     with threadpool_limits(1), deferred_interruption() as interruption:
         ring = Ring.of(scenario)
         recorder = Recorder(scenario, folder)
-        for step in ring.steps():
-            recorder.add(step)
-            progress(recorder.steps)
-            if interruption.requested:
-                break
+        try:
+            for step in ring.steps():
+                recorder.add(step)
+                progress(recorder.steps)
+                if interruption.requested:
+                    break
+            stop = ending(ring.plant) if ring.plant.finished else INTERRUPTED
+        except CodeFailure as failure:
+            stop = Stop(status="failed", reason=str(failure))
         late = sum(role.late for role in ring.roles if isinstance(role, Actuator))
-        stop = ending(ring.plant) if ring.plant.finished else INTERRUPTED
         stop = stop.model_copy(update={"dropped": ring.dropped, "late": late})
         recorder.finish(stop, diverged=ring.plant.diverged)

@@ -46,6 +46,7 @@ class LinearPlant:
     state_labels: tuple[str, ...] = ()
     input_labels: tuple[str, ...] = ()
     continuous_A: Array | None = None  # of dx/dt, if A was sampled from it
+    continuous_B: Array | None = None
 
     @property
     def states(self) -> int:
@@ -84,14 +85,23 @@ class LinearPlant:
         """The operating point, or else zero."""
         return self.operating_point or SteadyState(np.zeros(self.states), np.zeros(self.inputs))
 
+    @property
+    def resting_input(self) -> Array:
+        """That of the resting point, as far as the bounds allow."""
+        return np.clip(self.resting_point.input, self.u_min, self.u_max)
+
+    @property
+    def input_reach(self) -> Array:
+        """How far inputs at their finite bounds can move each state in one step."""
+        bounds = np.abs([self.u_min, self.u_max])
+        return np.asarray(np.abs(self.B) @ np.where(np.isfinite(bounds), bounds, 0.0).max(axis=0))
+
     def divergence_threshold(self, covariance: Array, targets: float = 0.0) -> float:
         """A sum of |x_i| beyond this is far past what x0, an input or the noise explains.
 
         `targets` is the size of the largest steady state that is aimed at.
         """
-        bounds = np.abs([self.u_min, self.u_max])
-        push = np.abs(self.B) @ np.where(np.isfinite(bounds), bounds, 0.0).max(axis=0)
-        sizes = (np.abs(self.x0).max(), push.max(), np.sqrt(covariance.max()), targets)
+        sizes = (np.abs(self.x0).max(), self.input_reach.max(), np.sqrt(covariance.max()), targets)
         return DIVERGENCE_FACTOR * float(max(sizes) or 1.0)
 
 

@@ -10,6 +10,9 @@ from lossyloop.channel.link import LinkModel
 from lossyloop.controller.wiring import Wiring
 from lossyloop.protocol.features import BOUNDS, HOLD, LATE_PLANS, ON_ARRIVAL, REST, SENSOR, Needs
 
+_NAMING = ("plant", "sensor")
+_NAMES = ("states", "inputs", "outputs")
+
 
 def needed_features(wiring: Wiring, link: LinkModel) -> Needs:
     needs: dict[str, list[str]] = {"plant": [], "controller": [], "channel": [], "actuator": []}
@@ -39,12 +42,18 @@ def fingerprint(table: dict[str, Any], needs: Needs) -> str:
     A scenario that format 1 could state has the fingerprint that it had there, so that older
     nodes join its runs, and its stored sweeps resume.
     """
+    table = table | {name: _without_names(table[name]) for name in _NAMING if name in table}
     if not any(needs.values()) and table["actuator"]["timing"] == "ideal":
         controller = {key: value for key, value in table["controller"].items() if key != "lead"}
         table = {key: value for key, value in table.items() if key != "actuator"}
         table |= {"format": 1, "controller": controller}
     text = json.dumps(_coarse(table), sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _without_names(entries: dict[str, Any]) -> dict[str, Any]:
+    """Names change no number, and may come from a model that an older release read without them."""
+    return {key: value for key, value in entries.items() if key not in _NAMES}
 
 
 def _coarse(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """From a scenario file or a Python mapping, and overrides, to a resolved scenario."""
 
+import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -30,8 +31,17 @@ _DISPLACES = {
     "file": ("A", "B", "model", "pattern"),
     "model": ("A", "B", "file", "variables"),
     "pattern": ("file",),
-    "intensity": ("covariance",),
-    "covariance": ("intensity",),
+}
+# The same for keys of one table alone.
+_MATRICES = ("A", "B", "file", "model")
+_FMU = ("fmu", "states", "inputs")
+_DISPLACES_IN_TABLE = {
+    "noise.intensity": ("covariance",),
+    "noise.covariance": ("intensity",),
+    "truth.code": (*_MATRICES, "variables", *_FMU, "sha256"),
+    "truth.fmu": (*_MATRICES, "variables", "code", "sha256"),
+    **{f"truth.{key}": ("code", *_FMU, "sha256") for key in _MATRICES},
+    "controller.code": ("sha256",),
 }
 
 
@@ -51,6 +61,27 @@ def load_scenario(source: Source = None, overrides: Mapping[str, Any] | None = N
     return load_variants(source, [overrides or {}])[0]
 
 
+def load_stored(path: Path) -> Scenario:
+    """The scenario in a folder of results, which may be a stranger's. No code of it is run."""
+    stated, origin = _stated(path)
+    if "truth" in stated and not _states_a_model(stated):
+        raise ScenarioError(f"{path} is not as a run wrote it: plant.A is missing. Restore it.")
+    with np.errstate(all="ignore"):
+        return _read(stated, origin)
+
+
+def load_for_role(role: str, source: Source, overrides: Mapping[str, Any]) -> Scenario:
+    """Only the plant's node reads [truth], unless the model is to be derived from it."""
+    if role != "plant" and _states_a_model(_stated(source)[0]):
+        overrides = {**overrides, "truth": None}
+    return load_scenario(source, overrides)
+
+
+def _states_a_model(stated: Mapping[str, Any]) -> bool:
+    plant = stated.get("plant")
+    return isinstance(plant, Mapping) and any(key in plant for key in _MATRICES)
+
+
 def load_variants(source: Source, variants: Iterable[Mapping[str, Any]]) -> list[Scenario]:
     """One scenario for each set of overrides, from one reading of the source."""
     stated, origin = _stated(source)
@@ -58,7 +89,7 @@ def load_variants(source: Source, variants: Iterable[Mapping[str, Any]]) -> list
     for overrides in variants:
         table = stated
         for key, value in overrides.items():
-            table = _override(table, key.split("."), value)
+            table = _override(table, key.split("."), value, _DISPLACES_IN_TABLE.get(key, ()))
         overridden = replace(origin, overridden=origin.overridden | set(overrides))
         with np.errstate(all="ignore"):
             scenarios.append(_read(table, overridden))
@@ -121,19 +152,28 @@ def _parse_toml(text: str) -> dict[str, Any]:
         ) from None
 
 
-def _override(table: Mapping[str, Any], path: list[str], value: Any) -> dict[str, Any]:
+def _override(
+    table: Mapping[str, Any], path: list[str], value: Any, rivals: tuple[str, ...]
+) -> dict[str, Any]:
     key, *rest = path
     if rest:
         inner = table.get(key)
-        return {**table, key: _override(inner if isinstance(inner, Mapping) else {}, rest, value)}
-    names_file = names_table(value) or (
-        key in ("file", "delays") and isinstance(value, str | PathLike)
-    )
-    if names_file and Path(value).exists():
-        value = Path(value).absolute()  # typed at a prompt, so the working folder comes first
-    displaced = _DISPLACES.get(key, ())
+        inner = inner if isinstance(inner, Mapping) else {}
+        return {**table, key: _override(inner, rest, value, rivals)}
+    displaced = (*_DISPLACES.get(key, ()), *rivals)
     kept = {name: entry for name, entry in table.items() if name not in displaced}
-    return kept | {key: value}
+    return kept | {key: _from_working_folder(key, value)}
+
+
+def _from_working_folder(key: str, value: Any) -> Any:
+    """An override is typed at a prompt, so the working folder comes first for its file."""
+    if key == "code" and isinstance(value, str):
+        file, _, name = value.rpartition(":")
+        return f"{Path(file).absolute()}:{name}" if os.path.isfile(file) else value
+    names_file = names_table(value) or (
+        key in ("file", "fmu", "delays") and isinstance(value, str | PathLike)
+    )
+    return Path(value).absolute() if names_file and Path(value).exists() else value
 
 
 def _read(stated: Mapping[str, Any], origin: Origin) -> Scenario:

@@ -21,6 +21,7 @@ from lossyloop.controller.tracking.room import reasons_without_room
 from lossyloop.controller.wiring import Pace, Wiring
 from lossyloop.plant.model import Array, LinearPlant, SteadyState
 from lossyloop.plant.noise import Noise
+from lossyloop.plant.truth import LinearTruth, TruePlant
 from lossyloop.protocol.features import Needs
 from lossyloop.scenario.compatibility import fingerprint, needed_features
 from lossyloop.scenario.errors import ScenarioError
@@ -35,7 +36,9 @@ from lossyloop.scenario.tables.plant import stored_plant
 from lossyloop.scenario.tables.reference import ReferenceTable, Surroundings
 from lossyloop.scenario.tables.root import SCENARIO_FORMAT, RootTable, RunTable
 from lossyloop.scenario.tables.sensor import SensorTable
+from lossyloop.scenario.tables.truth import Truth, reasons_from_truth, resolve_plants
 from lossyloop.scenario.toml_text import toml_lines
+from lossyloop.scenario.user_code.files import UserFile
 
 # A scenario on its way to a process of our own: ASCII text, which fits in a line of JSON.
 PackedScenario = NewType("PackedScenario", str)
@@ -47,6 +50,7 @@ class Scenario:
 
     name: str
     plant: LinearPlant = field(repr=False)
+    truth: Truth | None = field(repr=False)
     noise: Noise = field(repr=False)
     channel: ChannelTable = field(repr=False)
     sensor: SensorTable | None = field(repr=False)
@@ -64,6 +68,7 @@ class Scenario:
         return {
             "format": SCENARIO_FORMAT,
             "plant": stored_plant(self.plant),
+            **({"truth": self.truth.stored()} if self.truth else {}),
             "noise": stored_noise(self.noise),
             "channel": self.channel.stored(),
             **({"sensor": self.sensor.stored()} if self.sensor else {}),
@@ -74,8 +79,21 @@ class Scenario:
         }
 
     def to_toml(self) -> str:
-        """The text of a scenario file that states every default and names no other file."""
+        """The text of a scenario file that states every default and names no file but code."""
         return "\n".join(toml_lines(self.table)) + "\n"
+
+    @property
+    def user_files(self) -> list[UserFile]:
+        """The code and FMUs that it runs, of which a folder of results keeps copies."""
+        files = [self.truth.file if self.truth else None]
+        return [file for file in files if file]
+
+    def true_plant(self, paths: int) -> TruePlant:
+        """What is simulated. This runs the user's code, if there is any."""
+        if self.truth is None:
+            return LinearTruth(self.plant)
+        divergence = self.plant.divergence_threshold(self.noise.covariance)
+        return self.truth.start(self.plant, self.noise, paths, divergence)
 
     @property
     def steps(self) -> int:
@@ -186,7 +204,7 @@ class Scenario:
         reasons = reasons_against(self.kind, name, self.problem, self.link, self.wiring)
         if len(modes.A_o) and not modes.room:
             reasons += reasons_without_room(self.plant, self.setting.reference)
-        return reasons
+        return reasons + reasons_from_truth(self.truth, self.noise, self.plant)
 
     def require_accuracy(self) -> None:
         """Refuse a program that rounding would decide. A stored run of one still opens."""
@@ -213,6 +231,12 @@ class Scenario:
         return fingerprint(self.table, self.needs)
 
     @cached_property
+    def shared_fingerprint(self) -> str:
+        """What nodes compare. Only the plant's node knows [truth]."""
+        shared = {key: value for key, value in self.table.items() if key != "truth"}
+        return fingerprint(shared, self.needs)
+
+    @cached_property
     def packed(self) -> PackedScenario:
         """For a child process or a sweep's worker, which gives it to `unpack`."""
         # A copy holds nothing cached, so no number depends on this process's BLAS threads.
@@ -229,7 +253,7 @@ def unpack(packed: PackedScenario) -> Scenario:
 def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Origin]) -> Scenario:
     """Checks the tables against each other, each after those that it depends on."""
     wants_outputs = tables.sensor is not None and tables.sensor.C is None
-    plant, model_outputs = tables.plant.resolve(place.at("plant"), outputs=wants_outputs)
+    plant, model, truth = resolve_plants(tables.plant, tables.truth, place, outputs=wants_outputs)
     noise = tables.noise.resolve(place.at("noise"), plant)
     channel = tables.channel.complete(place.at("channel"), plant.dt)
     controller = tables.controller.with_assumed_link(place.at("controller"), plant.dt)
@@ -242,7 +266,7 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
     sensor = tables.sensor
     if sensor is not None:
         sensor = sensor.complete(
-            place.at("sensor"), plant, noise, model_outputs, filtered=not controller.direct
+            place.at("sensor"), plant, noise, model, filtered=not controller.direct
         )
     assumed = _link(controller.assumes or channel, plant, actuator, controller)
     setting = _setting(plant, noise, assumed, sensor, actuator)
@@ -273,6 +297,7 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
     return Scenario(
         name=place.origin.name,
         plant=plant,
+        truth=truth,
         noise=noise,
         channel=channel,
         sensor=sensor,

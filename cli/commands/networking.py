@@ -3,24 +3,25 @@
 import subprocess
 import sys
 from pathlib import Path
+from typing import Any
 
 import click
 
 from lossyloop.cli import options
 from lossyloop.cli.commands.running import conclude, deserves_report
 from lossyloop.cli.output import print_json, progress_bar
-from lossyloop.launch import Scenario
 from lossyloop.launch.nodes.node import Node, NodeSettings
 from lossyloop.launch.nodes.standalone import endpoints, load_keys, make_keys, suggest_datagrams
 from lossyloop.launch.record.folders import claim_run_folder, require_vacant
 from lossyloop.launch.record.results import read_summary
 from lossyloop.launch.runner import require_mode, warn_about, warn_of_fallbacks
 from lossyloop.protocol.messages import ROLES, Transport
+from lossyloop.scenario.load import load_for_role
 
 
 @click.command(context_settings={"auto_envvar_prefix": "LOSSYLOOP"})
 @click.argument("role", type=click.Choice(ROLES, case_sensitive=False))
-@options.with_scenario
+@options.with_source
 @click.option(
     "--bind",
     metavar="ADDRESS",
@@ -63,7 +64,8 @@ from lossyloop.protocol.messages import ROLES, Transport
 @options.as_json
 def node(
     role: str,
-    scenario: Scenario,
+    source: Path | None,
+    overrides: dict[str, Any],
     bind: str | None,
     connect: str | None,
     keys: Path | None,
@@ -84,6 +86,7 @@ def node(
     connects to the one after it. The plant keeps the run's folder. Options can also come from
     the environment, as LOSSYLOOP_BIND, LOSSYLOOP_RUN_ID and so on.
     """
+    scenario = load_for_role(role, source, overrides)
     require_mode(scenario, realtime=realtime, transport=transport)
     if own_key and not keys:
         raise click.UsageError("--own-key needs --keys DIR, where the public keys are shared.")
@@ -100,7 +103,7 @@ def node(
 
     def claim() -> Path:
         nonlocal folder
-        folder = claim_run_folder(out, scenario.to_toml(), overwrite=overwrite)
+        folder = claim_run_folder(out, scenario, overwrite=overwrite)
         return folder
 
     settings = NodeSettings(role, realtime, timeout, run_id, node_keys, transport)

@@ -57,7 +57,7 @@ def run(
     require_mode(
         scenario, in_process=in_process, realtime=realtime, external=external, transport=transport
     )
-    folder = claim_run_folder(out, scenario.to_toml(), overwrite=overwrite)
+    folder = claim_run_folder(out, scenario, overwrite=overwrite)
     if not (no_report or realtime or in_process):
         # matplotlib is slow to load, and this process has nothing else to do while nodes run.
         Thread(target=import_module, args=["lossyloop.study.reports.pages.run_report"]).start()

@@ -27,6 +27,7 @@ from lossyloop.launch.nodes.supervisor import CRASHED, PEER_LOST, TERMINATED
 from lossyloop.protocol.link import ANY_LOOPBACK_PORT, Endpoint
 from lossyloop.protocol.station import PeerLost
 from lossyloop.scenario.resolved import unpack
+from lossyloop.scenario.user_code.watch import CodeFailure
 
 
 def main() -> None:
@@ -80,6 +81,9 @@ def _play(role: str) -> int:
     except PeerLost as error:
         tell(error=str(error))
         return PEER_LOST
+    except CodeFailure as failure:
+        tell(error=str(failure))
+        return CRASHED
     except Exception as error:
         tell(error=f"{type(error).__name__}: {error}")
         return CRASHED

@@ -21,6 +21,7 @@ from lossyloop.protocol.messages import Hello, Stop, Transport
 from lossyloop.protocol.role import UP, Role
 from lossyloop.protocol.station import PeerLost, Station
 from lossyloop.scenario.resolved import Scenario
+from lossyloop.scenario.user_code.watch import CodeFailure
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Node:
         model, rules = scenario.plant, scenario.wiring.actuator
         self._hello = Hello(
             role=settings.role,
-            scenario=scenario.fingerprint,
+            scenario=scenario.shared_fingerprint,
             run=settings.run_id or "",
             realtime=settings.realtime,
             steps=scenario.steps,
@@ -82,6 +83,9 @@ class Node:
                 stop = serve_lock_step(station, role)
         except PeerLost as error:
             self._give_up(role, str(error))
+            raise
+        except CodeFailure as failure:
+            pass_on(station, role, Stop(status="failed", reason=str(failure)))
             raise
         except KeyboardInterrupt:
             self._give_up(role, f"The {settings.role} was interrupted.")

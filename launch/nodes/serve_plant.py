@@ -20,6 +20,7 @@ from lossyloop.protocol.messages import Deadline, Input, Message, Report, Stop, 
 from lossyloop.protocol.role import DOWN, UP
 from lossyloop.protocol.station import RECORD_SECONDS, PeerLost, Station
 from lossyloop.scenario.resolved import Scenario
+from lossyloop.scenario.user_code.watch import CodeFailure
 
 Progress = Callable[[int], None]
 
@@ -88,7 +89,7 @@ class PlantServer:
                 stop = ending(self._plant)
             except _Stopped as stopped:
                 stop = stopped.stop
-            except PeerLost as error:
+            except (PeerLost, CodeFailure) as error:
                 stop = Stop(status="failed", reason=str(error))
             stop = self._farewell(stop)
             for step in self._plant.settled_steps(patience=0):

@@ -6,13 +6,14 @@ import math
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.files.text import BadFile, read_text
 from lossyloop.scenario.resolved import Scenario
+from lossyloop.scenario.user_code.files import COPIES_FOLDER, is_untouched_copy
 
 RUNS_FOLDER = Path("runs")
 SCENARIO_FILE = "scenario.toml"
@@ -46,8 +47,9 @@ def require_vacant(folder: Path | None, *, overwrite: bool) -> None:
                 raise _occupied(folder)
 
 
-def claim_run_folder(folder: Path | None, scenario_toml: str, *, overwrite: bool) -> Path:
+def claim_run_folder(folder: Path | None, scenario: Scenario, *, overwrite: bool) -> Path:
     """By default a new one. With `overwrite`, only an earlier run's own files are removed."""
+    copies = copies_of(scenario)
     folder = folder or _fresh_run_folder()
     require_vacant(folder, overwrite=overwrite)
     with writing_to(folder):
@@ -57,11 +59,13 @@ def claim_run_folder(folder: Path | None, scenario_toml: str, *, overwrite: bool
             figures = (folder / FIGURES_FOLDER).glob("run.*")
             for path in (*(folder / name for name in names), folder / DATAGRAMS_FILE, *figures):
                 path.unlink(missing_ok=True)
+            _remove_copies(folder, but=copies)
         try:
             with (folder / SCENARIO_FILE).open("x", encoding="utf-8") as file:
-                file.write(scenario_toml)
+                file.write(scenario.to_toml())
         except FileExistsError:
             raise _occupied(folder) from None
+        write_copies(folder, copies)
     return folder
 
 
@@ -69,7 +73,7 @@ def claim_study_folder(
     manifest: Path, newest: int, noun: str, scenario: Scenario, identity: str
 ) -> None:
     """Starts the folder of `manifest`, or makes sure that it holds this very study."""
-    folder = manifest.parent
+    folder, copies = manifest.parent, copies_of(scenario)
     with writing_to(folder):
         folder.mkdir(parents=True, exist_ok=True)
         if manifest.exists():
@@ -83,7 +87,28 @@ def claim_study_folder(
                 f"{folder} is not empty, and holds no {noun}. Choose another {argument('out')}."
             )
         write_whole(manifest, to_json({"format": newest, "study": identity}))
+        write_copies(folder, copies)
         write_whole(folder / SCENARIO_FILE, scenario.to_toml())
+
+
+def copies_of(*scenarios: Scenario) -> dict[str, bytes]:
+    """Their code and FMUs, by the names under which their stored text looks for them."""
+    return {file.copy_name: file.content for each in scenarios for file in each.user_files}
+
+
+def write_copies(folder: Path, copies: dict[str, bytes]) -> None:
+    for name, content in copies.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        write_whole(folder / name, content)
+
+
+def _remove_copies(folder: Path, but: dict[str, bytes]) -> None:
+    for path in folder.glob(f"{COPIES_FOLDER}/*/*"):
+        if path.relative_to(folder).as_posix() not in but and is_untouched_copy(path):
+            path.unlink()
+            with suppress(OSError):  # each goes only if it is empty
+                path.parent.rmdir()
+                path.parent.parent.rmdir()
 
 
 def _occupied(folder: Path) -> ScenarioError:

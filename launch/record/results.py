@@ -24,7 +24,7 @@ from lossyloop.launch.record.recorder import RUN_FORMAT, summarise
 from lossyloop.plant.model import Array
 from lossyloop.protocol.messages import Source, Stop
 from lossyloop.scenario.errors import ScenarioError
-from lossyloop.scenario.load import load_scenario
+from lossyloop.scenario.load import load_stored
 from lossyloop.scenario.resolved import Scenario
 
 Item = TypeVar("Item")
@@ -117,12 +117,12 @@ def load_run(folder: str | PathLike[str]) -> Run:
     if not (folder / STEPS_FILE).is_file() and not (folder / SUMMARY_FILE).is_file():
         raise ScenarioError(f"{folder} holds no {STEPS_FILE}. Name the folder of a run.")
     if not (folder / SUMMARY_FILE).exists():
-        scenario = load_scenario(folder / SCENARIO_FILE)
+        scenario = load_stored(folder / SCENARIO_FILE)
         unfinished = Stop(status="failed", reason="The run has not finished.")
         return Run(scenario, summary_from_steps(scenario, folder, unfinished), folder)
     summary = read_summary(folder)
     return Run(
-        replace(load_scenario(folder / SCENARIO_FILE), name=str(summary["scenario"])),
+        replace(load_stored(folder / SCENARIO_FILE), name=str(summary["scenario"])),
         summary,
         folder,
     )

@@ -30,6 +30,9 @@ class Model:
     continuous: bool | None = None  # None if the source does not say
     notes: tuple[str, ...] = ()
     C: Array | None = None  # read only if it is asked for
+    state_labels: tuple[str, ...] = ()
+    input_labels: tuple[str, ...] = ()
+    output_labels: tuple[str, ...] = ()
 
 
 def describe_shape(shape: tuple[int, ...]) -> str:

@@ -1,11 +1,13 @@
 """The type of a key that names the states, the inputs or the outputs."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 
 from lossyloop.plant.signals import Signal
-from lossyloop.scenario.place import Place
+from lossyloop.scenario.errors import ScenarioError
+from lossyloop.scenario.place import Origin, Place
 from lossyloop.scenario.tables.values import JsonSchema, Rule
 
 _LONGEST_NAME = 80
@@ -32,6 +34,14 @@ class NamesRule(Rule):
     def schema(self) -> JsonSchema:
         name = {"type": "string", "minLength": 1, "maxLength": _LONGEST_NAME}
         return {"anyOf": [name, {"type": "array", "minItems": 1, "items": name}]}
+
+
+def usable_names(labels: tuple[str, ...]) -> tuple[str, ...]:
+    """A model's own names, or none if a scenario could not state them."""
+    try:
+        return tuple(NamesRule().check(labels, Place(Origin("", Path()))))
+    except ScenarioError:
+        return ()
 
 
 def one_name_each(names: list[str] | None, place: Place, count: int, each: str) -> tuple[str, ...]:

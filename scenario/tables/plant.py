@@ -12,8 +12,8 @@ from lossyloop.scenario.files.matrices import LARGEST_NUMBER, Model, describe_sh
 from lossyloop.scenario.files.text import BadFile, read_bytes
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.bounds import Bound, resolve_range
-from lossyloop.scenario.tables.matrix import Matrix
-from lossyloop.scenario.tables.names import Names, one_name_each
+from lossyloop.scenario.tables.matrix import Matrix, MatrixValue
+from lossyloop.scenario.tables.names import Names, one_name_each, usable_names
 from lossyloop.scenario.tables.table import Subtable, Table, optional, required
 from lossyloop.scenario.tables.values import File, Flag, JsonSchema, Positive, Rule
 
@@ -53,20 +53,11 @@ class VariablesTable(Table):
     Ts: NameOrNone | None = optional(None, 'What it calls the sample time, or "" for none.')
 
 
-class PlantTable(Table):
+class ModelTable(Table):
+    """The keys that give A and B, which [plant] and [truth] share."""
+
     A: Matrix | None = optional(None, "The state matrix of x(t+1) = A x(t) + B u(t) + w(t).")
     B: Matrix | None = optional(None, "The input matrix. A flat list serves for a single input.")
-    x0: Matrix | None = optional(None, "The first state.")
-    u_max: Bound = required(
-        "The upper bound of the inputs: one number, or one for each. It may be inf.", example=10
-    )
-    u_min: Bound | None = optional(None, "Their lower bound, if it is not -u_max.")
-    x_max: Bound | None = optional(None, "The upper limit of each state, or inf for none.")
-    x_min: Bound | None = optional(None, "Their lower limit, if it is not -x_max.")
-    x_op: Matrix | None = optional(None, "The steady state about which the model is linear.")
-    u_op: Matrix | None = optional(None, "The input that holds that state.")
-    states: Names | None = optional(None, 'The name and unit of each state, as "angle [rad]".')
-    inputs: Names | None = optional(None, "The name and unit of each input.")
     file: File | None = optional(None, "A .mat, .npz, .json or Octave file, in place of A and B.")
     variables: Annotated[VariablesTable, Subtable(VariablesTable)] | None = optional(
         None, "What the model file calls its variables."
@@ -74,52 +65,20 @@ class PlantTable(Table):
     model: Annotated[object, _PythonObject()] | None = optional(
         None, "From Python only: a state-space object of python-control or SciPy."
     )
-    continuous: Flag = optional(False, "A and B are in continuous time, and are sampled at dt.")
-    dt: Positive | None = optional(None, "The sample time: seconds per step.")
+    continuous: Flag | None = None
 
-    def resolve(self, place: Place, *, outputs: bool = False) -> tuple[LinearPlant, Array | None]:
-        """The plant and, if `outputs` asks for it, the C of its file or object."""
-        model = self._read_model(place, outputs)
-        A, B = self._shaped(place, model)
+    @property
+    def has_model(self) -> bool:
+        return self._source is not None or self.A is not None or self.B is not None
+
+    def sampled_matrices(self, place: Place, dt: float | None) -> tuple[Array, Array]:
+        model = self._read_model(place, outputs=False)
         place.notes.extend(model.notes)
-        dt = self.dt or model.dt or None
-        continuous_A = A if self.continuous or model.continuous else None
-        A, B = self._sampled(place, model, A, B, dt)
-        return replace(self._with_ranges(place, A, B, dt), continuous_A=continuous_A), model.C
+        return self._sampled(place, model, *self._shaped(place, model), dt)
 
-    def _with_ranges(self, place: Place, A: Array, B: Array, dt: float | None) -> LinearPlant:
-        states, inputs = B.shape
-        state_labels = one_name_each(self.states, place.at("states"), states, "state")
-        input_labels = one_name_each(self.inputs, place.at("inputs"), inputs, "input")
-        input_signals = signals(input_labels, "u", inputs)
-        u_min, u_max = resolve_range(place, "u", (self.u_min, self.u_max), input_signals)
-        state_signals = signals(state_labels, "x", states)
-        limits = Limits(*resolve_range(place, "x", (self.x_min, self.x_max), state_signals))
-        point = self._operating_point(place, states, inputs)
-        x0 = np.zeros(states) if point is None else point.state
-        if self.x0 is not None:
-            x0 = self.x0.vector(place.at("x0"), states, "state")
-        # The layout in memory sets the last bits of a product, so it is the same for every source.
-        return LinearPlant(
-            A=np.array(A, order="C"),
-            B=np.array(B, order="C"),
-            x0=x0,
-            u_max=u_max,
-            dt=dt,
-            stated_u_min=None if np.array_equal(u_min, -u_max) else u_min,
-            limits=limits if np.isfinite(limits).any() else None,
-            operating_point=point,
-            state_labels=state_labels,
-            input_labels=input_labels,
-        )
-
-    def _operating_point(self, place: Place, states: int, inputs: int) -> SteadyState | None:
-        point = SteadyState(np.zeros(states), np.zeros(inputs))
-        if self.x_op is not None:
-            point.state[:] = self.x_op.vector(place.at("x_op"), states, "state")
-        if self.u_op is not None:
-            point.input[:] = self.u_op.vector(place.at("u_op"), inputs, "input")
-        return point if point.state.any() or point.input.any() else None
+    def _stated_inputs(self) -> int | None:
+        """Their number, if another key tells it."""
+        return None
 
     @property
     def _source(self) -> str | None:
@@ -131,19 +90,22 @@ class PlantTable(Table):
     def _read_model(self, place: Place, outputs: bool) -> Model:
         source = self._source
         if self.variables is not None and source != "file":
-            raise place.at("variables").error("needs plant.file, whose variables it names.")
+            raise place.at("variables").error(f"needs {place.name}.file, whose variables it names.")
         if source is None:
             return self._stated_model(place)
         for key in ("A", "B", "model"):
             if key in self.model_fields_set and key != source:
-                raise place.at(key).error(f"is given beside plant.{source}. Remove one of them.")
+                raise place.at(key).error(
+                    f"is given beside {place.name}.{source}. Remove one of them."
+                )
 
         from lossyloop.scenario.files.models.model import from_system, read_model  # slow to import
 
         if self.file is not None:
             names = self.variables.stored() if self.variables else {}
             with place.at("file").reading(self.file):
-                return read_model(read_bytes(self.file), self.file.name, names, outputs=outputs)
+                data = read_bytes(self.file)
+                return read_model(data, self.file.name, names, outputs=outputs)
         try:
             return from_system(self.model, outputs=outputs)
         except BadFile as error:
@@ -155,10 +117,9 @@ class PlantTable(Table):
         if self.B is None:
             raise place.at("B").missing("[0, 0.1]")
         A = self.A.best(place.at("A"), lambda array: array.size == len(array) ** 2)
-        bounds = self.u_max.array
 
         def fits(B: Array) -> bool:
-            inputs = bounds.size if bounds.ndim else B.shape[1]
+            inputs = self._stated_inputs() or B.shape[1]
             return B.size == len(np.atleast_2d(A)) * inputs
 
         return Model(A, self.B.best(place.at("B"), fits))
@@ -198,15 +159,106 @@ class PlantTable(Table):
         if stated:
             return A, B
         if model.dt and dt and not np.isclose(dt, model.dt, rtol=1e-6, atol=0):
-            raise place.at("dt").error(
-                f"is {dt:g}, but the model is sampled at {model.dt:g}. Remove it."
+            whose, mend = (
+                ("the model", "Remove it")
+                if place.name == "plant"
+                else ("[truth]", "Make them agree")
+            )
+            raise _dt_place(place).error(
+                f"is {dt:g}, but {whose} is sampled at {model.dt:g}. {mend}."
             )
         if model.continuous is None and _looks_continuous(A):
             place.notes.append(
-                "A looks like a continuous-time matrix: if it is, set plant.continuous = true and "
-                "plant.dt; if not, set plant.continuous = false."
+                f"A looks like a continuous-time matrix: if it is, set {place.name}.continuous = "
+                f"true and plant.dt; if not, set {place.name}.continuous = false."
             )
         return A, B
+
+
+class PlantTable(ModelTable):
+    x0: Matrix | None = optional(None, "The first state.")
+    u_max: Bound = required(
+        "The upper bound of the inputs: one number, or one for each. It may be inf.", example=10
+    )
+    u_min: Bound | None = optional(None, "Their lower bound, if it is not -u_max.")
+    x_max: Bound | None = optional(None, "The upper limit of each state, or inf for none.")
+    x_min: Bound | None = optional(None, "Their lower limit, if it is not -x_max.")
+    x_op: Matrix | None = optional(None, "The steady state about which the model is linear.")
+    u_op: Matrix | None = optional(None, "The input that holds that state.")
+    states: Names | None = optional(None, 'The name and unit of each state, as "angle [rad]".')
+    inputs: Names | None = optional(None, "The name and unit of each input.")
+    continuous: Flag = optional(False, "A and B are in continuous time, and are sampled at dt.")
+    dt: Positive | None = optional(None, "The sample time: seconds per step.")
+
+    def resolve(
+        self, place: Place, *, outputs: bool = False, linearised: Model | None = None
+    ) -> tuple[LinearPlant, Model]:
+        """The plant, and the model as its source gave it: with its C, if `outputs` asks for it."""
+        model = linearised or self._read_model(place, outputs)
+        A, B = self._shaped(place, model)
+        place.notes.extend(model.notes)
+        dt = self.dt or model.dt or None
+        plant = self._with_ranges(place, model, *self._sampled(place, model, A, B, dt), dt)
+        if self.continuous or model.continuous:
+            plant = replace(plant, continuous_A=A, continuous_B=B)
+        return plant, model
+
+    def point_to_linearise(self, place: Place) -> tuple[SteadyState, Array]:
+        """Where there is no B to count by. With it, a size for each state and then each input."""
+        states = _count(self.states, self.x_op, self.x0, self.x_max, self.x_min)
+        if states is None and self.x_op is None and self.x0 is None:
+            raise place.at("x_op").error(
+                "is missing. Give the steady state at which to linearise truth.code, such as "
+                "x_op = [0, 0], or give A and B."
+            )
+        states = states or 1
+        inputs = _count(self.inputs, self.u_op, self.u_max, self.u_min) or 1
+        point = self._operating_point(place, states, inputs)
+        x0 = self.x0.vector(place.at("x0"), states, "state") if self.x0 else np.zeros(states)
+        sizes = abs(np.concatenate([x0, self.u_max.vector(place.at("u_max"), inputs, "input")]))
+        at = point or SteadyState(np.zeros(states), np.zeros(inputs))
+        return at, np.where(sizes > 0, np.minimum(sizes, 1.0), 1.0)
+
+    def _stated_inputs(self) -> int | None:
+        return self.u_max.array.size if self.u_max.array.ndim else None
+
+    def _with_ranges(
+        self, place: Place, model: Model, A: Array, B: Array, dt: float | None
+    ) -> LinearPlant:
+        states, inputs = B.shape
+        state_labels = one_name_each(self.states, place.at("states"), states, "state")
+        input_labels = one_name_each(self.inputs, place.at("inputs"), inputs, "input")
+        state_labels = state_labels or usable_names(model.state_labels)
+        input_labels = input_labels or usable_names(model.input_labels)
+        input_signals = signals(input_labels, "u", inputs)
+        u_min, u_max = resolve_range(place, "u", (self.u_min, self.u_max), input_signals)
+        state_signals = signals(state_labels, "x", states)
+        limits = Limits(*resolve_range(place, "x", (self.x_min, self.x_max), state_signals))
+        point = self._operating_point(place, states, inputs)
+        x0 = np.zeros(states) if point is None else point.state
+        if self.x0 is not None:
+            x0 = self.x0.vector(place.at("x0"), states, "state")
+        # The layout in memory sets the last bits of a product, so it is the same for every source.
+        return LinearPlant(
+            A=np.array(A, order="C"),
+            B=np.array(B, order="C"),
+            x0=x0,
+            u_max=u_max,
+            dt=dt,
+            stated_u_min=None if np.array_equal(u_min, -u_max) else u_min,
+            limits=limits if np.isfinite(limits).any() else None,
+            operating_point=point,
+            state_labels=state_labels,
+            input_labels=input_labels,
+        )
+
+    def _operating_point(self, place: Place, states: int, inputs: int) -> SteadyState | None:
+        point = SteadyState(np.zeros(states), np.zeros(inputs))
+        if self.x_op is not None:
+            point.state[:] = self.x_op.vector(place.at("x_op"), states, "state")
+        if self.u_op is not None:
+            point.input[:] = self.u_op.vector(place.at("u_op"), inputs, "input")
+        return point if point.state.any() or point.input.any() else None
 
 
 def stored_plant(plant: LinearPlant) -> dict[str, Any]:
@@ -232,21 +284,32 @@ def stored_plant(plant: LinearPlant) -> dict[str, Any]:
     return entries
 
 
+def _count(names: list[str] | None, *vectors: MatrixValue | None) -> int | None:
+    """By the first that is a list."""
+    if names:
+        return len(names)
+    return next((each.array.size for each in vectors if each and each.array.ndim), None)
+
+
+def _dt_place(place: Place) -> Place:
+    return replace(place, name="plant.dt")
+
+
 def _discretised(
     place: Place, model: Model, A: Array, B: Array, dt: float | None
 ) -> tuple[Array, Array]:
     if dt is None:
-        raise place.at("dt").error(
+        raise _dt_place(place).error(
             "is missing. A continuous-time model needs the seconds per step."
         )
     if model.dt and not model.continuous:
         place.notes.append(
             f"The model file has a sampling period, {model.dt:g}, but is taken as continuous "
-            "and sampled again: if it is discrete, remove plant.continuous."
+            f"and sampled again: if it is discrete, remove {place.name}.continuous."
         )
     A, B = discretise(A, B, dt)
     if not abs(np.hstack([A, B])).max() <= LARGEST_NUMBER:
-        raise place.at("dt").error(f"is {dt:g}, over which the model overflows. Shorten it.")
+        raise _dt_place(place).error(f"is {dt:g}, over which the model overflows. Shorten it.")
     return A, B
 
 

@@ -11,6 +11,7 @@ from lossyloop.scenario.tables.plant import PlantTable
 from lossyloop.scenario.tables.reference import ReferenceTable
 from lossyloop.scenario.tables.sensor import SensorTable
 from lossyloop.scenario.tables.table import Subtable, Table, optional
+from lossyloop.scenario.tables.truth import TruthTable
 from lossyloop.scenario.tables.values import Whole
 
 SCENARIO_FORMAT = 2
@@ -29,6 +30,9 @@ class RootTable(Table):
         SCENARIO_FORMAT, "The version of the scenario format."
     )
     plant: Annotated[PlantTable, Subtable(PlantTable)] = optional({}, "What is controlled.")
+    truth: Annotated[TruthTable, Subtable(TruthTable)] | None = optional(
+        None, "The plant that is simulated, if it is not the controller's model."
+    )
     noise: Annotated[NoiseTable, Subtable(NoiseTable)] = optional({}, "What disturbs the plant.")
     channel: Annotated[ChannelTable, Subtable(ChannelTable)] = optional(
         {}, "The link from the controller to the actuator."

@@ -10,11 +10,11 @@ from lossyloop.controller.estimation.sensing import Sensing
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.noise import Noise
 from lossyloop.plant.sensor import Sensor
-from lossyloop.scenario.files.matrices import describe_shape
+from lossyloop.scenario.files.matrices import Model, describe_shape
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.link import SensorLinkTable
 from lossyloop.scenario.tables.matrix import Matrix, MatrixValue, compact
-from lossyloop.scenario.tables.names import Names, one_name_each
+from lossyloop.scenario.tables.names import Names, one_name_each, usable_names
 from lossyloop.scenario.tables.table import Subtable, Table, optional
 
 
@@ -32,15 +32,15 @@ class SensorTable(Table):
         place: Place,
         plant: LinearPlant,
         noise: Noise,
-        model_outputs: Array | None,
+        model: Model,
         *,
         filtered: bool = True,
     ) -> Self:
-        """`model_outputs` is the C of the plant's file or object, if it has one.
+        """`model` is the plant's file or object, which may have a C and name its rows.
 
         Only a controller whose measurements are `filtered` needs a detectable plant.
         """
-        C = self._outputs(place, plant.states, model_outputs)
+        C = self._outputs(place, plant.states, model.C)
         covariance = self.covariance.weight(place.at("covariance"), len(C), "output")
         one_name_each(self.outputs, place.at("outputs"), len(C), "output")
         first_estimate = plant.x0
@@ -51,12 +51,14 @@ class SensorTable(Table):
         channel.require_short_delay(place.at("channel"), plant.dt)
         if filtered:
             _require_detectable(place.at("C"), plant, noise, Sensor(C, covariance))
-        completed = {
+        completed: dict[str, object] = {
             "C": MatrixValue(np.array(C, order="C")),
             "covariance": compact(covariance),
             "first_estimate": MatrixValue(first_estimate),
             "channel": channel,
         }
+        if self.outputs is None and self.C is None and len(model.output_labels) == len(C):
+            completed["outputs"] = list(usable_names(model.output_labels)) or None
         return self.model_copy(update=completed)
 
     def sensing(self, plant: LinearPlant, noise: Noise, *, on_ticks: bool) -> Sensing:

@@ -180,6 +180,7 @@ def blocks(scenario: Scenario, paths: list[int], diverged: Mask) -> Iterator[Blo
                 block.fell_back[at] = outcome.decision.fell_back
             diverged |= ~(abs(loop.states).sum(axis=1) <= threshold)
             loop.states[diverged] = 0.0
+            loop.retired = diverged
         yield block
         if diverged.all():
             return

@@ -12,8 +12,10 @@ import numpy as np
 
 from lossyloop.launch.record.folders import (
     SUMMARY_FILE,
+    copies_of,
     read_versioned,
     to_json,
+    write_copies,
     write_whole,
     writing_to,
 )
@@ -53,6 +55,7 @@ class Store:
     ) -> None:
         """Starts the folder, or makes sure that it holds this very sweep."""
         self.folder = folder
+        copies = copies_of(*scenarios)
         identity = {
             "vary": [*vary],
             "warmup": warmup,
@@ -81,6 +84,7 @@ class Store:
                 (folder / name).mkdir(exist_ok=True)
             for cell, scenario in enumerate(scenarios):
                 write_whole(folder / "scenarios" / f"cell-{cell}.toml", scenario.to_toml())
+            write_copies(folder / "scenarios", copies)
 
     def save(self, batch: Batch, result: Arrays) -> None:
         content = io.BytesIO()

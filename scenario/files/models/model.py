@@ -1,5 +1,6 @@
 """A model from the variables of a file: its matrices, its descriptor E and its sample time."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import PurePath
@@ -67,7 +68,21 @@ def from_system(system: Any, *, outputs: bool = False) -> Model:
     if system.dt is None and type(system).__module__.startswith("scipy"):
         variables["dt"] = 0
     model = from_variables(variables, {}, outputs=outputs)
-    return replace(model, continuous=False) if model.dt else model
+    return replace(
+        model,
+        continuous=False if model.dt else model.continuous,
+        state_labels=_labels(system, "state_labels", "x"),
+        input_labels=_labels(system, "input_labels", "u"),
+        output_labels=_labels(system, "output_labels", "y"),
+    )
+
+
+def _labels(system: Any, attribute: str, letter: str) -> tuple[str, ...]:
+    """python-control's, unless they are its defaults. An index would be read as a unit."""
+    labels = [str(label) for label in getattr(system, attribute, None) or ()]
+    if all(re.fullmatch(rf"(sys\[\d+\]\S*_)?{letter}\[\d+\]", label) for label in labels):
+        return ()
+    return tuple(re.sub(r"(?<=\S)\[(\d+)\]$", r"_\1", label) for label in labels)
 
 
 def from_variables(

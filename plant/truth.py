@@ -1,0 +1,34 @@
+"""The plant that is simulated, which need not be the controller's model."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lossyloop.plant.model import Array, LinearPlant
+
+
+class TruePlant(Protocol):
+    @property
+    def can_clone(self) -> bool:
+        """Whether it remembers nothing, so that copying a row of the states copies a path."""
+
+    def advance(
+        self, states: Array, applied: Array, retired: NDArray[np.bool_] | None = None
+    ) -> Array:
+        """The next states, before the noise. Paths are on axis 0.
+
+        No one reads the result of a `retired` path, so its state need not make sense.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class LinearTruth:
+    model: LinearPlant
+    can_clone: bool = True
+
+    def advance(
+        self, states: Array, applied: Array, retired: NDArray[np.bool_] | None = None
+    ) -> Array:
+        return self.model.predict(states, applied)

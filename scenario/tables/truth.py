@@ -1,0 +1,274 @@
+"""The [truth] table: the plant that is simulated, where it is not the controller's model."""
+
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Self
+
+import numpy as np
+
+from lossyloop.controller.stability.modes import analyse
+from lossyloop.plant.integration import Integrator
+from lossyloop.plant.model import Array, LinearPlant
+from lossyloop.plant.noise import Noise
+from lossyloop.plant.truth import LinearTruth, TruePlant
+from lossyloop.scenario.files.matrices import Model, describe_shape
+from lossyloop.scenario.place import Place
+from lossyloop.scenario.tables.matrix import Matrix, MatrixValue
+from lossyloop.scenario.tables.names import Names, usable_names
+from lossyloop.scenario.tables.plant import ModelTable, PlantTable
+from lossyloop.scenario.tables.table import optional
+from lossyloop.scenario.tables.values import File, Flag, Positive
+from lossyloop.scenario.user_code.files import Sha256, UserFile
+from lossyloop.scenario.user_code.fmu import Fmu, FmuTruth, describe, real_variables
+from lossyloop.scenario.user_code.function import FunctionTruth, UserFunction
+from lossyloop.scenario.user_code.linearised import linearised
+from lossyloop.scenario.user_code.source import Code, CodeRule
+
+# Whether a function of this name gives dx/dt. Any other name needs `continuous`.
+_CONTINUOUS_BY_NAME = {"derivative": True, "next_state": False}
+
+
+@dataclass(frozen=True, eq=False)
+class Function:
+    code: Code
+    continuous: bool
+    timeout: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """A [truth] table, resolved. Holding one runs no code; `start` does."""
+
+    source: LinearPlant | Function | Fmu
+    noisy: bool
+
+    @property
+    def file(self) -> UserFile | None:
+        if isinstance(self.source, Function):
+            return self.source.code.file
+        return self.source.file if isinstance(self.source, Fmu) else None
+
+    def stored(self) -> dict[str, Any]:
+        source = self.source
+        entries: dict[str, Any]
+        if isinstance(source, LinearPlant):
+            entries = {"A": source.A.tolist(), "B": source.B.tolist(), "continuous": False}
+        elif isinstance(source, Function):
+            entries = {**source.code.stored(), "continuous": source.continuous}
+        else:
+            entries = {"fmu": source.file.copy_name, "sha256": source.file.sha256}
+            entries |= {"states": source.states, "inputs": source.inputs}
+        if not isinstance(source, LinearPlant) and source.timeout:
+            entries["timeout"] = source.timeout
+        return entries | {"noisy": self.noisy}
+
+    def start(self, model: LinearPlant, noise: Noise, paths: int, divergence: float) -> TruePlant:
+        """A path whose sum of |x_i| passes `divergence` is integrated no further."""
+        source = self.source
+        if isinstance(source, LinearPlant):
+            return LinearTruth(source)
+        pushes = np.sqrt(np.diag(noise.covariance))
+        if noise.mean is not None:
+            pushes = pushes + abs(noise.mean)
+        if isinstance(source, Fmu):
+            return FmuTruth(source, model, paths, pushes * self.noisy)
+        function = UserFunction(source.code, model.dt, source.timeout)
+        if not source.continuous:
+            return FunctionTruth(function, model, None)
+        assert model.dt
+        integrator = Integrator(function, model.dt, _usual_sizes(model, pushes), divergence)
+        return FunctionTruth(function, model, integrator)
+
+
+def _usual_sizes(model: LinearPlant, pushes: Array) -> Array:
+    sizes = np.max([abs(model.x0), abs(model.resting_point.state), pushes, model.input_reach], 0)
+    return np.where(sizes > 0, sizes, sizes.max() or 1.0)
+
+
+def reasons_from_truth(truth: Truth | None, noise: Noise, model: LinearPlant) -> list[str]:
+    """Against the guarantee. Only a strictly stable plant is bounded whatever it meets."""
+    if truth is None and noise.mean is None:
+        return []
+    source = truth.source if truth else model
+    if not isinstance(source, LinearPlant):
+        return ["the proof is for a linear model, and [truth] is code"]
+    reasons = []
+    if len(analyse(source).A_o):
+        if truth:
+            reasons.append("the plant of [truth] is not the model, and is not strictly stable")
+        if noise.mean is not None:
+            reasons.append("noise.mean is a load on a plant that is not strictly stable")
+    return reasons
+
+
+class TruthTable(ModelTable):
+    A: Matrix | None = optional(None, "The true state matrix, if it is not the model's.")
+    B: Matrix | None = optional(None, "The true input matrix, if it is not the model's.")
+    code: Annotated[Code, CodeRule("pendulum.py:derivative")] | None = optional(
+        None, 'A Python function of (x, u), as "pendulum.py:derivative". It will be run.'
+    )
+    fmu: File | None = optional(None, "An FMI 2 or 3 co-simulation FMU. It will be run.")
+    continuous: Flag | None = optional(
+        None, "The matrices or the function give dx/dt, and not the next state."
+    )
+    states: Names | None = optional(None, "The FMU's variable for each state.")
+    inputs: Names | None = optional(None, "The FMU's variable for each input.")
+    noisy: Flag = optional(True, "Add [noise] to it. If not, that only tunes the controller.")
+    timeout: Positive | None = optional(None, "Seconds after which a call is taken to hang.")
+    sha256: Sha256 | None = optional(None, "Of the code or the FMU. A run's folder states it.")
+
+    def checked(self, place: Place, plant: PlantTable) -> Self:
+        """With one source, and with its code read and its time settled."""
+        matrices = [key for key in ("A", "B", "file", "model") if key in self.model_fields_set]
+        sources = matrices[:1] + [key for key in ("code", "fmu") if key in self.model_fields_set]
+        if not sources:
+            raise place.error('is empty. Give it A or B, code = "mine.py:derivative" or an fmu.')
+        if len(sources) > 1:
+            raise place.at(sources[0]).error(f"is given beside truth.{sources[1]}. Remove one.")
+        for key in ("states", "inputs"):
+            if key in self.model_fields_set and self.fmu is None:
+                raise place.at(key).error("is for an FMU. To name signals, put it under [plant].")
+        if self.code is None:
+            return self
+        code = self.code.read(place.at("code"), self.sha256)
+        return self.model_copy(update={"code": code, "continuous": self._time(place, plant)})
+
+    def _time(self, place: Place, plant: PlantTable) -> bool:
+        assert self.code is not None
+        said = [self.continuous, _CONTINUOUS_BY_NAME.get(self.code.name)]
+        if not plant.has_model:
+            said.append(plant.continuous if "continuous" in plant.model_fields_set else None)
+        for continuous in said:
+            if continuous is not None:
+                return continuous
+        raise place.at("continuous").error(
+            f"is missing. Set it to true if {self.code.name} returns dx/dt, or to false if it "
+            "returns the next state."
+        )
+
+    def model_for(self, plant: PlantTable, place: Place) -> Model | None:
+        """Runs the function, if [plant] has no model of its own. `place` is [plant]."""
+        if plant.has_model or self.code is None:
+            return None
+        function = UserFunction(self.code, plant.dt, self.timeout)
+        point, sizes = plant.point_to_linearise(place)
+        return linearised(function, point, sizes, place, continuous=bool(self.continuous))
+
+    def resolve(self, place: Place, model: LinearPlant) -> tuple[Truth, LinearPlant]:
+        """That of a checked table, and the model with any names that an FMU gives it."""
+        place.notes.append(
+            "The least possible cost and the figures of check are those of the linear model, "
+            "not of [truth]."
+        )
+        if model.dt is None and (self.fmu or (self.code and self.continuous)):
+            raise replace(place, name="plant.dt").error(
+                "is missing. A [truth] in continuous time needs the seconds per step."
+            )
+        if self.code is not None:
+            function = Function(self.code, bool(self.continuous), self.timeout)
+            self._note_fixed_model(place, model)
+            return Truth(function, self.noisy), model
+        if self.fmu is not None:
+            fmu, model = self._read_fmu(place, model)
+            self._note_fixed_model(place, model)
+            return Truth(fmu, self.noisy), model
+        return Truth(self._matrices(place, model), self.noisy), model
+
+    def _note_fixed_model(self, place: Place, model: LinearPlant) -> None:
+        follows_dt = self.fmu or self.continuous
+        if follows_dt and model.continuous_A is None and "plant.dt" in place.origin.overridden:
+            place.notes.append(
+                "plant.dt is overridden, but plant.A and plant.B are sampled already, so only "
+                "[truth] follows it."
+            )
+
+    def _matrices(self, place: Place, model: LinearPlant) -> LinearPlant:
+        table = self if self._source else self._with_defaults(place, model)
+        A, B = table.sampled_matrices(place, model.dt)
+        if B.shape != model.B.shape:
+            raise place.at(self._source or "B").error(
+                f"gives a B that is {describe_shape(B.shape)}, but the model's is "
+                f"{describe_shape(model.B.shape)}. Give both the same states and inputs."
+            )
+        return replace(model, A=np.array(A, order="C"), B=np.array(B, order="C"))
+
+    def _with_defaults(self, place: Place, model: LinearPlant) -> Self:
+        """What is left out is as in [plant]: its A, its B, and its kind of time."""
+        continuous = model.continuous_A is not None if self.continuous is None else self.continuous
+        A, B = (model.continuous_A, model.continuous_B) if continuous else (model.A, model.B)
+        stated = {"A": self.A, "B": self.B}
+        for key, default in (("A", A), ("B", B)):
+            if stated[key] is None:
+                if default is None:
+                    raise place.at(key).error("is missing, and plant has none in continuous time.")
+                stated[key] = MatrixValue(default)
+        if self.continuous is None and continuous and self._looks_sampled(model):
+            raise place.at("continuous").error(
+                "is missing. [plant] is in continuous time, but these matrices look sampled: set "
+                "it to false if they are, and to true if not."
+            )
+        update: dict[str, Any] = dict(stated)
+        if continuous:
+            update["continuous"] = True
+        return self.model_copy(update=update)
+
+    def _looks_sampled(self, model: LinearPlant) -> bool:
+        """Whether the first matrix that is given lies much nearer to the model's sampled one."""
+        given = self.A or self.B
+        sampled = model.A if self.A else model.B
+        continuous = model.continuous_A if self.A else model.continuous_B
+        if given is None or continuous is None or given.array.size != sampled.size:
+            return False
+        entries = given.array.reshape(sampled.shape)
+        return bool(2 * abs(entries - sampled).sum() < abs(entries - continuous).sum())
+
+    def _read_fmu(self, place: Place, model: LinearPlant) -> tuple[Fmu, LinearPlant]:
+        assert self.fmu is not None
+        file = UserFile.read(self.fmu, place.at("fmu"), self.sha256)
+        if self.sha256 and self.states and self.inputs:  # as stored: it opens without FMPy
+            return Fmu(file, self.states, self.inputs, self.timeout), model
+        with place.at("fmu").reading(self.fmu):
+            variables = real_variables(describe(file.content))
+        chosen, labels = {}, {}
+        for key, stated, causality, count in (
+            ("states", self.states, "output", model.states),
+            ("inputs", self.inputs, "input", model.inputs),
+        ):
+            usual = [name for name, each in variables.items() if each.causality == causality]
+            chosen[key] = stated or usual
+            for name in chosen[key]:
+                if name not in variables:
+                    raise place.at(key).error(
+                        f"holds {name!r}, but the FMU has no such real variable. It has "
+                        f"{', '.join(list(variables)[:30])}."
+                    )
+            labels[key] = tuple(label for name in chosen[key] for label in variables[name].labels)
+            if len(labels[key]) != count:
+                source = "names" if stated else f"is missing, and the FMU's {causality}s are"
+                raise place.at(key).error(
+                    f"{source} {len(labels[key])} numbers ({', '.join(chosen[key][:30])}), but "
+                    f"the model has {count} {key}. Name the FMU's variable for each, in order."
+                )
+            if not stated and count > 1:
+                place.notes.append(
+                    f"The {key} are taken to be the FMU's {', '.join(usual)}, in that order. To "
+                    f"say so, or to choose others, set truth.{key}."
+                )
+        named = replace(
+            model,
+            state_labels=model.state_labels or usable_names(labels["states"]),
+            input_labels=model.input_labels or usable_names(labels["inputs"]),
+        )
+        return Fmu(file, chosen["states"], chosen["inputs"], self.timeout), named
+
+
+def resolve_plants(
+    plant: PlantTable, truth: TruthTable | None, place: Place, *, outputs: bool
+) -> tuple[LinearPlant, Model, Truth | None]:
+    """The controller's model, its source as `PlantTable.resolve` gives it, and the truth."""
+    if truth is None:
+        return *plant.resolve(place.at("plant"), outputs=outputs), None
+    truth = truth.checked(place.at("truth"), plant)
+    derived = truth.model_for(plant, place.at("plant"))
+    model, source = plant.resolve(place.at("plant"), outputs=outputs, linearised=derived)
+    resolved, model = truth.resolve(place.at("truth"), model)
+    return model, source, resolved

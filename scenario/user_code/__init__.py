@@ -1,0 +1,1 @@
+"""The user's own code: how it is read, kept and run. Reading it never runs it."""

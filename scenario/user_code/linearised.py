@@ -1,0 +1,59 @@
+"""The controller's model, from the user's function at an operating point."""
+
+import numpy as np
+
+from lossyloop.plant.linearisation import Motion, nearby_rest, tangent
+from lossyloop.plant.model import Array, SteadyState
+from lossyloop.scenario.files.matrices import Model
+from lossyloop.scenario.place import Place
+from lossyloop.scenario.user_code.function import UserFunction
+from lossyloop.scenario.user_code.watch import shown
+
+
+def linearised(
+    function: UserFunction, at: SteadyState, sizes: Array, place: Place, *, continuous: bool
+) -> Model:
+    """`sizes` are those of the states and inputs that are zero `at`. `place` is [plant]."""
+    states, point = len(at.state), np.concatenate(at)
+
+    def motion(rows: Array) -> Array:
+        values = function.watch.run(lambda: function(rows[:, :states], rows[:, states:]))
+        return values if continuous else values - rows[:, :states]
+
+    found = tangent(motion, point, sizes)
+    if not np.isfinite(found.value).all():
+        raise function.watch.run(lambda: function.not_finite(*at))
+    if not found.at_rest:
+        moves = "dx/dt is" if continuous else "in one step the state moves by"
+        raise place.at("x_op").error(
+            f"is {shown(at.state)}, which with u_op = {shown(at.input)} is no equilibrium: "
+            f"{moves} {shown(found.value, 3)}. {_mend(motion, point, sizes, states)}"
+        )
+    for index in np.flatnonzero(found.kinked):
+        variable = f"x[{index}]" if index < states else f"u[{index - states}]"
+        raise place.at("x_op").error(
+            f"is {shown(at.state)}, where {function.watch.subject} has a corner, a jump or an "
+            f"edge along {variable}, and so no slope. Choose another point, or give plant.A and "
+            "plant.B."
+        )
+    A, B = found.slopes[:, :states], found.slopes[:, states:]
+    return Model(A if continuous else A + np.eye(states), B, continuous=continuous)
+
+
+def _mend(motion: Motion, point: Array, sizes: Array, states: int) -> str:
+    parts = {"u_op": slice(states, None), "x_op": slice(states)}
+    mends = []
+    for key, free in parts.items():
+        rest = nearby_rest(motion, point, sizes, free)
+        if rest is not None:
+            mends.append(f"{key} = {_pasteable(rest[free])}")
+    if mends:
+        return f"Set {', or else '.join(mends)}."
+    rest = nearby_rest(motion, point, sizes, slice(None))
+    if rest is None:
+        return "None was found nearby: give a state and an input at which the plant rests."
+    return f"Set x_op = {_pasteable(rest[:states])} and u_op = {_pasteable(rest[states:])}."
+
+
+def _pasteable(vector: Array) -> str:
+    return f"[{', '.join(f'{value:z.8g}' for value in vector)}]"

@@ -1,0 +1,125 @@
+"""Runs the user's code on a thread of its own, so that its caller outlives a hang.
+
+A signal would reach only the main thread, and neither Windows nor a Dask worker.
+"""
+
+import ctypes
+import sys
+import threading
+import traceback
+import weakref
+from collections.abc import Callable, Iterable
+from queue import Empty, SimpleQueue
+from types import FrameType
+from typing import Any, TypeVar
+
+import numpy as np
+
+from lossyloop.plant.model import Array
+from lossyloop.scenario.errors import ScenarioError
+
+Result = TypeVar("Result")
+
+DEFAULT_TIMEOUT = 10.0
+_TICK_SECONDS = 0.1
+_LONGEST_REASON = 900  # it must fit a stop message
+
+
+class CodeFailure(ScenarioError):
+    """The user's code has failed. The message gives its file and line."""
+
+
+class Watch:
+    def __init__(self, file: str, timeout: float | None, timeout_key: str) -> None:
+        self.calls = 0  # a task counts each call of the user's code, which then has its own time
+        self.subject = "the file"  # what is running, as a message names it
+        self.line: int | None = None  # where that begins
+        self._file = file
+        self._timeout, self._timeout_key = timeout or DEFAULT_TIMEOUT, timeout_key
+        self._tasks: SimpleQueue[Callable[[], Any] | None] = SimpleQueue()
+        self._results: SimpleQueue[tuple[Any, BaseException | None]] = SimpleQueue()
+        self._thread = threading.Thread(
+            target=_serve, args=(self._tasks, self._results), daemon=True
+        )
+        self._thread.start()
+        weakref.finalize(self, self._tasks.put, None)
+
+    def run(self, task: Callable[[], Result]) -> Result:
+        """Raises CodeFailure for whatever goes wrong."""
+        self._tasks.put(task)
+        try:
+            result, error = self._await_result()
+        except BaseException:
+            self._abandon()
+            raise
+        if error is None:
+            found: Result = result
+            return found
+        if isinstance(error, ScenarioError):
+            raise error
+        raise self.raised(error) from error
+
+    def failure(self, complaint: str, line: int | None = None) -> CodeFailure:
+        line = line or self.line
+        where = f"{self._file}, line {line}" if line else self._file
+        text = " ".join(f"{self.subject} {complaint}".split())
+        return CodeFailure(f"{where}: {text}"[:_LONGEST_REASON].rstrip(".") + ".")
+
+    def raised(self, error: BaseException) -> CodeFailure:
+        line = self._innermost(reversed(list(traceback.walk_tb(error.__traceback__))))
+        detail = f": {error}" if str(error) else ""
+        return self.failure(f"raised {type(error).__name__}{detail}", line)
+
+    def _await_result(self) -> tuple[Any, BaseException | None]:
+        # Ticks are counted, so that a suspended process is not taken for a hung one.
+        calls, waited = self.calls, 0.0
+        while waited < self._timeout:
+            try:
+                return self._results.get(timeout=_TICK_SECONDS)
+            except Empty:
+                waited = waited + _TICK_SECONDS if calls == self.calls else 0.0
+                calls = self.calls
+        frame = sys._current_frames().get(self._thread.ident or 0)
+        raise self.failure(
+            f"has not returned after {self._timeout:g} s. If it is only slow, raise "
+            f"{self._timeout_key}",
+            self._innermost(traceback.walk_stack(frame)) if frame else None,
+        )
+
+    def _innermost(self, frames: Iterable[tuple[FrameType, int]]) -> int | None:
+        """The line of the user's file, from frames that are listed from the inside out."""
+        lines = (line for frame, line in frames if frame.f_code.co_filename == self._file)
+        return next(lines, None)
+
+    def _abandon(self) -> None:
+        """Python code stops at once. A call into C stops when it returns, or with the process."""
+        self._tasks.put(None)
+        thread = ctypes.c_ulong(self._thread.ident or 0)
+        ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, ctypes.py_object(SystemExit))
+
+
+def _serve(
+    tasks: SimpleQueue[Callable[[], Any] | None],
+    results: SimpleQueue[tuple[Any, BaseException | None]],
+) -> None:
+    np.seterr(all="ignore")  # for this thread; what comes of it is checked
+    while task := tasks.get():
+        try:
+            results.put((task(), None))
+        except BaseException as error:  # sys.exit() too
+            results.put((None, error))
+        del task  # it holds the Watch, whose end is this thread's
+
+
+def real_numbers(value: Any) -> Array | None:
+    """What the user's code returned, unless it is something else."""
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError):
+        return None
+    return array.astype(float) if array.dtype.kind in "fiub" else None
+
+
+def shown(vector: Array, digits: int = 6) -> str:
+    entries = [f"{value:z.{digits}g}" for value in vector[:12]]
+    return f"[{', '.join(entries)}{', ...' if len(vector) > len(entries) else ''}]"
