@@ -5,9 +5,9 @@ from typing import Annotated, Any
 from pydantic import TypeAdapter
 from pydantic.fields import FieldInfo
 
+from lossyloop.scenario.keys.table import Table, TableReader, subtable_of
+from lossyloop.scenario.keys.values import JsonSchema
 from lossyloop.scenario.tables.root import RootTable
-from lossyloop.scenario.tables.table import Table, TableReader, subtable_of
-from lossyloop.scenario.tables.values import JsonSchema
 
 _NOTHING: JsonSchema = {"not": {}}
 

@@ -15,12 +15,12 @@ import numpy as np
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.files.matrices import MOST_STATES
 from lossyloop.scenario.files.text import BadFile, read_text
+from lossyloop.scenario.keys.matrix import names_table
+from lossyloop.scenario.keys.table import given
+from lossyloop.scenario.known_keys import require_known_keys
 from lossyloop.scenario.place import Origin, Place
 from lossyloop.scenario.resolved import Scenario, resolve
-from lossyloop.scenario.tables.known_keys import require_known_keys
-from lossyloop.scenario.tables.matrix import names_table
 from lossyloop.scenario.tables.root import SCENARIO_FORMAT, RootTable
-from lossyloop.scenario.tables.table import given
 
 Source = Scenario | Mapping[str, Any] | str | PathLike[str] | None
 

@@ -25,12 +25,12 @@ from lossyloop.plant.truth import LinearTruth, TruePlant
 from lossyloop.protocol.features import Needs
 from lossyloop.scenario.compatibility import fingerprint, needed_features
 from lossyloop.scenario.errors import ScenarioError
+from lossyloop.scenario.keys.matrix import compact
 from lossyloop.scenario.kinds.controller import ControllerTable, Setting
 from lossyloop.scenario.laws.trace import Trace
 from lossyloop.scenario.place import Origin, Place
 from lossyloop.scenario.tables.actuator import ActuatorTable
 from lossyloop.scenario.tables.link import ChannelTable
-from lossyloop.scenario.tables.matrix import compact
 from lossyloop.scenario.tables.noise import stored_noise
 from lossyloop.scenario.tables.plant import stored_plant
 from lossyloop.scenario.tables.reference import ReferenceTable, Surroundings

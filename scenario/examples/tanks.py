@@ -15,4 +15,5 @@ def derivative(levels: NDArray[np.float64], volts: NDArray[np.float64]) -> NDArr
     lower = SHARE * PUMP * volts
     upper = (1 - SHARE) * PUMP * volts
     into = np.array([lower[0] + out[2], lower[1] + out[3], upper[1], upper[0]])
-    return (into - out) / AREA
+    rates: NDArray[np.float64] = (into - out) / AREA
+    return rates

@@ -18,11 +18,11 @@ from lossyloop.controller.tracking.reference import Reference
 from lossyloop.controller.tracking.room import Centred, centred
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.noise import Noise
+from lossyloop.scenario.keys.matrix import Matrix, compact
+from lossyloop.scenario.keys.table import Subtable, Table, optional
+from lossyloop.scenario.keys.values import Probability, Whole
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.link import LONGEST_DELAY, ChannelTable
-from lossyloop.scenario.tables.matrix import Matrix, compact
-from lossyloop.scenario.tables.table import Subtable, Table, optional
-from lossyloop.scenario.tables.values import Probability, Whole
 
 LEAST_PACKET_SHARE = 0.01
 _STRAY_SHARE = 1e-3

@@ -14,12 +14,12 @@ from lossyloop.controller.kinds.realisation import pid_law
 from lossyloop.controller.riccati import lqr_gain, riccati
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.scenario.files.matrices import describe_shape
+from lossyloop.scenario.keys.matrix import Matrix, MatrixValue
+from lossyloop.scenario.keys.table import Keys, optional
+from lossyloop.scenario.keys.values import Flag
 from lossyloop.scenario.kinds.controller import ControllerTable, Setting
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.law_model import LawModelTable, TableOrSystem
-from lossyloop.scenario.tables.matrix import Matrix, MatrixValue
-from lossyloop.scenario.tables.table import Keys, optional
-from lossyloop.scenario.tables.values import Flag
 
 _ROUNDING = 1e-6  # what rounding can do to a repeated pole on the unit circle
 _FILTER_RATIO = 10  # of the derivative time, kd / kp, to its filter's

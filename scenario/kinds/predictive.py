@@ -19,12 +19,9 @@ from lossyloop.controller.stability.drift_defaults import (
 )
 from lossyloop.controller.stability.modes import Modes
 from lossyloop.plant.model import Array, LinearPlant
-from lossyloop.scenario.kinds.controller import ControllerTable, Setting
-from lossyloop.scenario.kinds.program_size import program_size
-from lossyloop.scenario.place import Place
-from lossyloop.scenario.tables.matrix import MatrixRule, MatrixValue, compact
-from lossyloop.scenario.tables.table import optional
-from lossyloop.scenario.tables.values import (
+from lossyloop.scenario.keys.matrix import MatrixRule, MatrixValue, compact
+from lossyloop.scenario.keys.table import optional
+from lossyloop.scenario.keys.values import (
     Amount,
     Choice,
     NonNegative,
@@ -33,6 +30,9 @@ from lossyloop.scenario.tables.values import (
     Whole,
     WordOr,
 )
+from lossyloop.scenario.kinds.controller import ControllerTable, Setting
+from lossyloop.scenario.kinds.program_size import program_size
+from lossyloop.scenario.place import Place
 
 _LONGEST_USUAL_INTERVAL = 30  # a longer one makes a large program, so the user must ask for it
 _RARE_OUTAGE, _LONGEST_USUAL_OUTAGE = 1e-5, 30

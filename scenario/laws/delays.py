@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lossyloop.channel.laws import Array, Mask
+from lossyloop.scenario.keys.matrix import MatrixValue
+from lossyloop.scenario.keys.values import JsonSchema, Rule
 from lossyloop.scenario.place import Place
-from lossyloop.scenario.tables.matrix import MatrixValue
-from lossyloop.scenario.tables.values import JsonSchema, Rule
 
 LONGEST_DELAY = 250  # steps
 UNITS = ("s", "ms", "us", "ns")

@@ -4,8 +4,8 @@ from abc import abstractmethod
 from typing import ClassVar, Self
 
 from lossyloop.channel.laws import LossLaw
+from lossyloop.scenario.keys.table import Table
 from lossyloop.scenario.place import Place
-from lossyloop.scenario.tables.table import Table
 
 
 class LawTable(Table):

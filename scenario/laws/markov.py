@@ -3,10 +3,10 @@
 from typing import Self
 
 from lossyloop.channel.laws import MarkovLoss, bernoulli, gilbert_elliott
+from lossyloop.scenario.keys.table import required
+from lossyloop.scenario.keys.values import Probability
 from lossyloop.scenario.laws.law import LawTable
 from lossyloop.scenario.place import Place
-from lossyloop.scenario.tables.table import required
-from lossyloop.scenario.tables.values import Probability
 
 
 class Bernoulli(LawTable):

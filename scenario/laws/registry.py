@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+from lossyloop.scenario.keys.table import Keys, keys_of_kinds, load_kinds
+from lossyloop.scenario.keys.values import Choice
 from lossyloop.scenario.laws.law import LawTable
 from lossyloop.scenario.place import Place
-from lossyloop.scenario.tables.table import Keys, keys_of_kinds, load_kinds
-from lossyloop.scenario.tables.values import Choice
 
 LAWS = {
     "bernoulli": "lossyloop.scenario.laws.markov:Bernoulli",

@@ -6,10 +6,10 @@ from typing import Annotated, Any, Self
 import numpy as np
 
 from lossyloop.channel.laws import Mask, TraceLoss
+from lossyloop.scenario.keys.table import optional
+from lossyloop.scenario.keys.values import File, JsonSchema, Rule
 from lossyloop.scenario.laws.law import LawTable
 from lossyloop.scenario.place import Place
-from lossyloop.scenario.tables.table import optional
-from lossyloop.scenario.tables.values import File, JsonSchema, Rule
 
 
 class _Pattern(Rule):

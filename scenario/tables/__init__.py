@@ -1,1 +1,1 @@
-"""One frozen model for each table of a scenario, and the types of their keys."""
+"""One frozen model for each table of a scenario."""

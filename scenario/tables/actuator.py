@@ -8,8 +8,8 @@ from lossyloop.actuator.buffer import ActuatorRules
 from lossyloop.channel.link import ANY_LAG
 from lossyloop.controller.tracking.reference import Reference
 from lossyloop.plant.model import LinearPlant
-from lossyloop.scenario.tables.table import Table, optional
-from lossyloop.scenario.tables.values import Choice
+from lossyloop.scenario.keys.table import Table, optional
+from lossyloop.scenario.keys.values import Choice
 
 
 class ActuatorTable(Table):

@@ -10,11 +10,11 @@ from lossyloop.controller.kinds.linear import LinearLaw
 from lossyloop.controller.kinds.realisation import sampled
 from lossyloop.scenario.files.matrices import LARGEST_NUMBER
 from lossyloop.scenario.files.text import BadFile, read_bytes
+from lossyloop.scenario.keys.matrix import Matrix, MatrixValue
+from lossyloop.scenario.keys.table import Keys, Subtable, Table, optional
+from lossyloop.scenario.keys.values import Choice, File, Flag, Positive
 from lossyloop.scenario.place import Place
-from lossyloop.scenario.tables.matrix import Matrix, MatrixValue
 from lossyloop.scenario.tables.plant import Name, NameOrNone
-from lossyloop.scenario.tables.table import Keys, Subtable, Table, optional
-from lossyloop.scenario.tables.values import Choice, File, Flag, Positive
 
 if TYPE_CHECKING:
     from lossyloop.scenario.files.models.law_model import LawModel

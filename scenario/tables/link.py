@@ -10,15 +10,15 @@ from pydantic import InstanceOf
 
 from lossyloop.channel.laws import TraceLoss
 from lossyloop.channel.link import LinkModel
+from lossyloop.scenario.keys.matrix import MatrixValue
+from lossyloop.scenario.keys.table import Keys, Table, optional
+from lossyloop.scenario.keys.values import Choice, Flag, NonNegative, Positive, Probability
 from lossyloop.scenario.laws.delays import LONGEST_DELAY as LONGEST_DELAY
 from lossyloop.scenario.laws.delays import UNITS, DelaysRule, Record, read_record
 from lossyloop.scenario.laws.law import LawTable
 from lossyloop.scenario.laws.registry import law_keys, read_law
 from lossyloop.scenario.laws.trace import ColumnRule
 from lossyloop.scenario.place import Place
-from lossyloop.scenario.tables.matrix import MatrixValue
-from lossyloop.scenario.tables.table import Keys, Table, optional
-from lossyloop.scenario.tables.values import Choice, Flag, NonNegative, Positive, Probability
 
 _LOG_KEYS = ("delays_unit", "delays_one_way")
 

@@ -10,12 +10,12 @@ from lossyloop.plant.signals import signals
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.files.matrices import LARGEST_NUMBER, Model, describe_shape
 from lossyloop.scenario.files.text import BadFile, read_bytes
+from lossyloop.scenario.keys.bounds import Bound, resolve_range
+from lossyloop.scenario.keys.matrix import Matrix, MatrixValue
+from lossyloop.scenario.keys.names import Names, one_name_each, usable_names
+from lossyloop.scenario.keys.table import Subtable, Table, optional, required
+from lossyloop.scenario.keys.values import File, Flag, JsonSchema, Positive, Rule
 from lossyloop.scenario.place import Place
-from lossyloop.scenario.tables.bounds import Bound, resolve_range
-from lossyloop.scenario.tables.matrix import Matrix, MatrixValue
-from lossyloop.scenario.tables.names import Names, one_name_each, usable_names
-from lossyloop.scenario.tables.table import Subtable, Table, optional, required
-from lossyloop.scenario.tables.values import File, Flag, JsonSchema, Positive, Rule
 
 MOST_INPUTS = 50
 

@@ -13,13 +13,13 @@ from lossyloop.controller.tracking.steady_states import SteadyStates
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.signals import Signal, signals
 from lossyloop.scenario.files.matrices import describe_shape
+from lossyloop.scenario.keys.matrix import MatrixRule, MatrixValue, names_table
+from lossyloop.scenario.keys.names import NamesRule
+from lossyloop.scenario.keys.table import Table, optional
+from lossyloop.scenario.keys.values import Choice, Flag, JsonSchema, Rule, Whole
 from lossyloop.scenario.place import Place
-from lossyloop.scenario.tables.matrix import MatrixRule, MatrixValue, names_table
-from lossyloop.scenario.tables.names import NamesRule
 from lossyloop.scenario.tables.sensor import SensorTable
 from lossyloop.scenario.tables.setpoint import SetpointRule, SetpointValue
-from lossyloop.scenario.tables.table import Table, optional
-from lossyloop.scenario.tables.values import Choice, Flag, JsonSchema, Rule, Whole
 
 _MATLAB_MATRIX = re.compile(r"\s*(\[|[-+.\d][-+.\d\s,;eE]*\d[.\s;]*$)")
 _FASTEST_LOAD, _SLOWEST_USUAL_LOAD = 10, 500  # steps

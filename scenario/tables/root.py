@@ -2,6 +2,8 @@
 
 from typing import Annotated
 
+from lossyloop.scenario.keys.table import Subtable, Table, optional
+from lossyloop.scenario.keys.values import Whole
 from lossyloop.scenario.kinds.controller import ControllerTable
 from lossyloop.scenario.kinds.registry import AnyKind
 from lossyloop.scenario.tables.actuator import ActuatorTable
@@ -10,9 +12,7 @@ from lossyloop.scenario.tables.noise import NoiseTable
 from lossyloop.scenario.tables.plant import PlantTable
 from lossyloop.scenario.tables.reference import ReferenceTable
 from lossyloop.scenario.tables.sensor import SensorTable
-from lossyloop.scenario.tables.table import Subtable, Table, optional
 from lossyloop.scenario.tables.truth import TruthTable
-from lossyloop.scenario.tables.values import Whole
 
 SCENARIO_FORMAT = 2
 MOST_STEPS = 10**9

@@ -11,11 +11,11 @@ from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.noise import Noise
 from lossyloop.plant.sensor import Sensor
 from lossyloop.scenario.files.matrices import Model, describe_shape
+from lossyloop.scenario.keys.matrix import Matrix, MatrixValue, compact
+from lossyloop.scenario.keys.names import Names, one_name_each, usable_names
+from lossyloop.scenario.keys.table import Subtable, Table, optional
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.link import SensorLinkTable
-from lossyloop.scenario.tables.matrix import Matrix, MatrixValue, compact
-from lossyloop.scenario.tables.names import Names, one_name_each, usable_names
-from lossyloop.scenario.tables.table import Subtable, Table, optional
 
 
 class SensorTable(Table):

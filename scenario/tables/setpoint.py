@@ -12,9 +12,9 @@ from lossyloop.plant.signals import Signal
 from lossyloop.scenario.files.matrices import MOST_STATES, BadMatrix, describe_shape, to_array
 from lossyloop.scenario.files.schedules import MOST_ROWS, column_signal, read_schedule
 from lossyloop.scenario.files.text import read_text
+from lossyloop.scenario.keys.matrix import MatrixRule, MatrixValue, names_table
+from lossyloop.scenario.keys.values import JsonSchema, Rule
 from lossyloop.scenario.place import Place
-from lossyloop.scenario.tables.matrix import MatrixRule, MatrixValue, names_table
-from lossyloop.scenario.tables.values import JsonSchema, Rule
 
 _ROUNDING = 1e-6  # of a step
 

@@ -11,12 +11,12 @@ from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.noise import Noise
 from lossyloop.plant.truth import LinearTruth, TruePlant
 from lossyloop.scenario.files.matrices import Model, describe_shape
+from lossyloop.scenario.keys.matrix import Matrix, MatrixValue
+from lossyloop.scenario.keys.names import Names, usable_names
+from lossyloop.scenario.keys.table import optional
+from lossyloop.scenario.keys.values import File, Flag, Positive
 from lossyloop.scenario.place import Place
-from lossyloop.scenario.tables.matrix import Matrix, MatrixValue
-from lossyloop.scenario.tables.names import Names, usable_names
 from lossyloop.scenario.tables.plant import ModelTable, PlantTable
-from lossyloop.scenario.tables.table import optional
-from lossyloop.scenario.tables.values import File, Flag, Positive
 from lossyloop.scenario.user_code.files import Sha256, UserFile
 from lossyloop.scenario.user_code.fmu import Fmu, FmuTruth, describe, real_variables
 from lossyloop.scenario.user_code.function import FunctionTruth, UserFunction

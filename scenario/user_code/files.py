@@ -8,8 +8,8 @@ from typing import Annotated, Any, Self
 
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.files.text import read_bytes
+from lossyloop.scenario.keys.values import JsonSchema, Rule
 from lossyloop.scenario.place import Place
-from lossyloop.scenario.tables.values import JsonSchema, Rule
 
 COPIES_FOLDER = "code"
 _FOLDER_DIGITS = 12

@@ -12,8 +12,8 @@ from types import ModuleType
 from typing import Any, Self
 
 from lossyloop.scenario.files.text import BadFile, decode
+from lossyloop.scenario.keys.values import JsonSchema, Rule
 from lossyloop.scenario.place import Place
-from lossyloop.scenario.tables.values import JsonSchema, Rule
 from lossyloop.scenario.user_code.files import UserFile
 
 

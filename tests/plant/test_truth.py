@@ -175,7 +175,8 @@ def test_a_file_that_cannot_start_or_be_integrated_says_so():
 
 
 def test_an_escape_is_a_divergence_and_other_paths_go_on():
-    code = "import math\ndef derivative(x, u):\n    return [x[0] ** 2 - x[0] + 0 * math.log(abs(x[0]))]"
+    rate = "x[0] ** 2 - x[0] + 0 * math.log(abs(x[0]))"
+    code = f"import math\ndef derivative(x, u):\n    return [{rate}]"
     scenario = with_code(LAG, code, noise__covariance=0.01)
     assert 0 < sweep(scenario, paths=6, jobs=1).cells[0]["diverged"] < 6
 

@@ -11,10 +11,10 @@ from support import BURSTY, ROOT, cli
 
 from lossyloop.launch import ScenarioError, load_scenario
 from lossyloop.scenario import schema
+from lossyloop.scenario.keys.table import load_kinds
+from lossyloop.scenario.known_keys import keys_by_table
 from lossyloop.scenario.laws.registry import LAWS
 from lossyloop.scenario.load import EXAMPLES, example_text
-from lossyloop.scenario.tables.known_keys import keys_by_table
-from lossyloop.scenario.tables.table import load_kinds
 
 SCHEMA = schema()
 DOCS = (ROOT / "docs/scenario.md").read_text()

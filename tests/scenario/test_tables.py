@@ -10,12 +10,12 @@ from support import BURSTY, KIND_NAMES, ROOT, paper
 
 from lossyloop.channel.laws import gilbert_elliott
 from lossyloop.launch import load_scenario
+from lossyloop.scenario.keys.table import required
+from lossyloop.scenario.keys.values import Positive, Probability
+from lossyloop.scenario.known_keys import keys_by_table
 from lossyloop.scenario.laws.law import LawTable
 from lossyloop.scenario.laws.registry import LAWS
 from lossyloop.scenario.resolved import unpack
-from lossyloop.scenario.tables.known_keys import keys_by_table
-from lossyloop.scenario.tables.table import required
-from lossyloop.scenario.tables.values import Positive, Probability
 
 
 @pytest.mark.parametrize("kind", KIND_NAMES)

@@ -8,8 +8,8 @@ import numpy as np
 from lossyloop.plant.model import Array
 from lossyloop.plant.signals import Signal
 from lossyloop.scenario.files.matrices import LARGEST_NUMBER
+from lossyloop.scenario.keys.matrix import MatrixRule, MatrixValue
 from lossyloop.scenario.place import Place
-from lossyloop.scenario.tables.matrix import MatrixRule, MatrixValue
 
 Bound = Annotated[MatrixValue, MatrixRule(may_be_infinite=True)]
 

@@ -11,8 +11,8 @@ import numpy as np
 from lossyloop.plant.model import Array
 from lossyloop.scenario.files.matrices import BadMatrix, describe_shape, to_array
 from lossyloop.scenario.files.text import BadFile, read_text
+from lossyloop.scenario.keys.values import JsonSchema, Rule
 from lossyloop.scenario.place import Place
-from lossyloop.scenario.tables.values import JsonSchema, Rule
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _ROUNDING = 1e-6

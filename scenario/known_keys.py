@@ -5,9 +5,9 @@ from difflib import get_close_matches
 from functools import cache
 from typing import Any
 
+from lossyloop.scenario.keys.table import TableReader, subtable_of
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.root import RootTable
-from lossyloop.scenario.tables.table import TableReader, subtable_of
 
 
 @cache

@@ -7,8 +7,8 @@ import numpy as np
 
 from lossyloop.plant.signals import Signal
 from lossyloop.scenario.errors import ScenarioError
+from lossyloop.scenario.keys.values import JsonSchema, Rule
 from lossyloop.scenario.place import Origin, Place
-from lossyloop.scenario.tables.values import JsonSchema, Rule
 
 _LONGEST_NAME = 80
 

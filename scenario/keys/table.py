@@ -9,9 +9,9 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic.fields import FieldInfo
 
 from lossyloop.scenario.errors import ScenarioError
+from lossyloop.scenario.keys.matrix import MatrixValue
+from lossyloop.scenario.keys.values import Choice, JsonSchema, Rule
 from lossyloop.scenario.place import Place
-from lossyloop.scenario.tables.matrix import MatrixValue
-from lossyloop.scenario.tables.values import Choice, JsonSchema, Rule
 
 Keys = list[tuple[str, FieldInfo]]  # two kinds may each have a key of one name
 
