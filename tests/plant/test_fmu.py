@@ -56,7 +56,7 @@ SWING = LAG | {
 
 def build(name, version=2, start="(self.angle, self.rate)"):
     package, real = {2: ("pythonfmu", "Real"), 3: ("pythonfmu3", "Float64")}[version]
-    script = Path(f"{name.lower()}_slave.py")
+    script = Path(f"{name.lower()}_slave.py").absolute()  # Python caches what "." holds
     script.write_text(
         SLAVE.format(package=package, version=version, real=real, name=name, start=start)
     )
