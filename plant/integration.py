@@ -22,6 +22,7 @@ _STIFF = 30.0  # time constants of the fastest mode, in what is left of the step
 _STIFFNESS_PERIOD = 8  # attempts between two looks at the Jacobian
 _MOST_ATTEMPTS = 2000
 _SHORTEST = 1e-15  # as a share of the step
+_INSTANT = 1e-13  # likewise: a stride this short may cross a switch, which is then timed as well
 
 
 class Stuck(Exception):
@@ -63,7 +64,8 @@ class Integrator:
                 stride = np.minimum(strides[paths], left[paths])
                 reached, error = method(states[paths], applied[paths], stride[:, None])
                 error[~np.isfinite(error + reached.sum(axis=1))] = np.inf
-                good = error <= 1
+                good = (error <= 1) | (np.isfinite(error) & (stride <= _INSTANT * self._dt))
+                error[good] = np.minimum(error[good], 1)
                 states[paths[good]] = reached[good]
                 left[paths[good]] -= stride[good]
                 strides[paths] = stride * np.clip(0.8 * (error + 1e-30) ** (-1 / _ORDER), 0.1, 10)
@@ -108,14 +110,19 @@ class Integrator:
         changes = last.copy()
         for done in range(1, _ORDER):
             slopes = self._on_copies(states + changes[done:], applied)
+            if done == 1:
+                bends = slopes - slope - np.einsum("pij,cpj->cpi", jacobian, changes[1:])
             last[done:] = np.einsum("cpij,cpj->cpi", damping[done:], parts[done:] * slopes)
             changes[done:] += last[done:]
         reached = states + _extrapolated(changes, 1)
         error = self._excess(reached - states - _extrapolated(changes[1:], 2), states, reached)
-        # No part looks at the end of the stride, where a switch in f could hide.
-        surprise = self._derivative(reached, applied) - _extrapolated((last / parts)[1:], 2)
-        missed = np.einsum("pij,pj->pi", damping[-1], parts[-1] * surprise)
-        return reached, np.maximum(error, self._excess(missed, states, reached) / 10) / 10
+        # A switch in f could hide in the first or the last eighth, where no part looks.
+        early = _extrapolated(bends, 2)
+        late = self._derivative(reached, applied) - _extrapolated((last / parts)[1:], 2)
+        for surprise in (early, late):
+            missed = np.einsum("pij,pj->pi", damping[-1], parts[-1] * surprise)
+            error = np.maximum(error, self._excess(missed, states, reached) / 10)
+        return reached, error / 10
 
     def _excess(self, error: Array, before: Array, after: Array) -> Array:
         allowed = _TOLERANCE * (np.maximum(abs(before), abs(after)) + self._floor)

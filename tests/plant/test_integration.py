@@ -70,6 +70,14 @@ def test_a_stiff_plant_with_a_switch_gives_its_closed_form():
     np.testing.assert_allclose(found[:, 0], expected, atol=1e-7)
 
 
+def test_a_switch_of_a_slow_state_in_a_stiff_plant_comes_on_time():
+    code = "def derivative(x, u):\n    return [-1e5 * x[0], 1 + 2 * (x[1] > 1)]"
+    until_switch = np.linspace(0.01, 0.99, 50)
+    states = np.column_stack([np.zeros(50), 1 - until_switch])
+    found = truth_of(code, 2, 1, 50).advance(states, np.zeros((50, 1)))
+    np.testing.assert_allclose(found[:, 1], 1 + 3 * (1 - until_switch), atol=1e-7)
+
+
 @pytest.mark.parametrize("rate", [1, 30, 1e3, 1e9])
 def test_small_units_and_any_stiffness_give_the_exponential(rate):
     A = np.array([[-rate, rate], [-1, -0.5]])
