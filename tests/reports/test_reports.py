@@ -116,7 +116,8 @@ def test_diverged_paths_lead_tables_and_figures():
     assert list(shares) == [0, 2 * count]
     assert metrics_figure(result, "noise.covariance").axes[0].get_ylim()[1] < 1e3
     html = report("here").read_text()
-    assert html.index("<img") == html.index('<img alt="The share of paths that diverged"')
+    assert html.index("aths diverged with") < html.index("<img")
+    assert html.index('<img alt="The share of paths that diverged"') < html.index("Each metric")
 
 
 def test_files_with_alike_names_get_a_line_each():

@@ -10,14 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lossyloop.plant.model import Array
+from lossyloop.study.estimates.ranking import Cell, Ranking
 from lossyloop.study.estimates.statistics import t_factor
 from lossyloop.study.reports import sweep_tables as tables
 from lossyloop.study.reports.pages.page import BLACK, COLOURS, MARKERS
 from lossyloop.study.reports.sweep_labels import Labels, short_keys
 from lossyloop.study.reports.wording import LABELS
 from lossyloop.study.sweeps.store import Sweep
-
-Cell = dict[str, Any]
 
 MOST_LINES = 24
 _MOST_POINTS = 600
@@ -26,7 +25,43 @@ _MOST_LEVEL_CHARACTERS = 25  # in all of an axis's tick labels; more would overl
 _TICK_DEGREES = 30
 _LONGEST_TICK_LABEL = 16  # longer ones are numbered, and spelt out above the figure
 _INCHES_PER_CHARACTER = 0.075
+_RING: dict[str, Any] = {
+    "linestyle": "none",
+    "marker": "o",
+    "markersize": 11,
+    "fillstyle": "none",
+    "color": BLACK,
+}
 _LIMIT_LINES = (("cost_limit", "limit", "--"), ("tp1_cost_limit", "TP1 limit", ":"))
+
+
+def finding_figure(sweep: Sweep, key: str, ranking: Ranking) -> Figure:
+    """The ranked metric against a key, with a ring around each leader."""
+    name = ranking.metric
+    leaders = [cell["settings"] for contest in ranking.contests for cell in contest.leaders]
+    lines = _lines(sweep, key)
+    figure = _figure(3.8 + _tick_label_inches(sweep, key), len(lines))
+    axes = figure.subplots()
+    drawn_limits: list[Array] = []
+    for index, (label, cells) in enumerate(lines.items()):
+        x, style = _placed(sweep, key, cells, index)
+        values = _column(cells, name)
+        axes.errorbar(x, values, _interval(cells, name), label=label, **style)
+        if name == "average_cost":
+            _draw_limits(axes, x, cells, drawn_limits)
+        leads = [cell["settings"] in leaders for cell in cells]
+        if ranking.key and sweep.summary["paths"] > 1 and any(leads):
+            axes.plot(np.compress(leads, x), values[leads], label="least, or tied for it", **_RING)
+        fell = np.compress([cell["diverged"] for cell in cells], x)
+        if len(fell):
+            top = np.full(len(fell), 0.98 - 0.03 * (index % len(COLOURS)))
+            place = axes.get_xaxis_transform()
+            axes.plot(fell, top, "x", color=style["color"], transform=place, label="paths diverged")
+    axes.set(ylabel=LABELS[name])
+    _fit_scale(axes, _column(sweep.cells, name))
+    _name_x_axis(axes, sweep, key)
+    _spell_out_values(figure, sweep, key)
+    return _with_legend(figure)
 
 
 def diverged_figure(sweep: Sweep, key: str) -> Figure:

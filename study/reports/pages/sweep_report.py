@@ -4,9 +4,11 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+from lossyloop.study.estimates.ranking import Ranking, rank
 from lossyloop.study.reports import sweep_tables as tables
 from lossyloop.study.reports.pages import sweep_figures as figures
 from lossyloop.study.reports.pages.page import Page, report_page
+from lossyloop.study.reports.pages.sweep_finding import doubt_text, finding
 from lossyloop.study.reports.wording import LABELS, verdict
 from lossyloop.study.sweeps.store import Sweep
 
@@ -26,9 +28,36 @@ _DIFFERENCE_METRICS = (
 
 def write_sweep_report(sweep: Sweep, folder: Path) -> None:
     with report_page(folder, f"Sweep of {sweep.summary['scenario']}") as page:
+        _add_finding(page, sweep)
         _add_verdicts(page, sweep)
         _add_figures(page, sweep)
         _add_tables(page, sweep)
+
+
+def _add_finding(page: Page, sweep: Sweep) -> None:
+    ranking = rank(sweep)
+    for paragraph in finding(sweep, ranking):
+        page.text(paragraph)
+    if doubts := doubt_text(sweep):
+        page.text(doubts, good=False)
+    key = _axis_keys(sweep.summary["vary"])[0]
+    if any(contest.leaders for contest in ranking.contests):
+        _add_ranking(page, sweep, key, ranking)
+    if any(cell["diverged"] for cell in sweep.cells):
+        page.heading("Paths that diverged")
+        figure = figures.diverged_figure(sweep, key)
+        page.figure("diverged", figure, "The share of paths that diverged")
+
+
+def _add_ranking(page: Page, sweep: Sweep, key: str, ranking: Ranking) -> None:
+    description = f"{LABELS[ranking.metric]}, with 95% intervals"
+    page.figure("finding", figures.finding_figure(sweep, key, ranking), description)
+    caption = "Bars are 95% intervals."
+    if ranking.key:
+        caption += " Cells are ranked path by path, which is surer than their bars suggest."
+    if ranking.metric != "average_cost":
+        caption += f" Costs are not ranked, since {ranking.key} changes what they measure."
+    page.text(caption)
 
 
 def _add_verdicts(page: Page, sweep: Sweep) -> None:
@@ -54,10 +83,6 @@ def _axis_keys(vary: dict[str, list[Any]]) -> list[str]:
 
 def _add_figures(page: Page, sweep: Sweep) -> None:
     keys = _axis_keys(sweep.summary["vary"])
-    if any(cell["diverged"] for cell in sweep.cells):
-        page.heading("Paths that diverged")
-        figure = figures.diverged_figure(sweep, keys[0])
-        page.figure("diverged", figure, "The share of paths that diverged")
     for number, key in enumerate(keys, 1):
         page.heading(f"Metrics against {key}" if key else "Metrics")
         figure = figures.metrics_figure(sweep, key)

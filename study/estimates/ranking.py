@@ -1,0 +1,119 @@
+"""Which value of a varied key does best, and which others the paths cannot tell from it."""
+
+import json
+import math
+import zipfile
+from collections import defaultdict
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lossyloop.plant.model import Array
+from lossyloop.study.estimates.statistics import t_factor
+from lossyloop.study.sweeps.store import Sweep
+
+Cell = dict[str, Any]
+
+_WEIGHTS = ("controller.Q", "controller.R")  # they change what the cost measures
+_ERROR_RATE = 0.05  # of naming any false winner in a whole sweep
+_TRIFLE = 1e-3  # relative: a smaller gap is a tie, however sure
+_ROUNDING = 1e-6  # relative: what solvers leave between two forms of one controller
+
+
+@dataclass(frozen=True, eq=False)
+class Contest:
+    """The cells that differ in the ranked key alone."""
+
+    best: Cell  # it has the least mean; any cell if all diverged
+    leaders: list[Cell]  # the best and those that tie with it, in the sweep's order
+    beaten: list[Cell]  # the nearest first
+    diverged: list[Cell]
+    tie_width: float  # the most by which a leader may differ from the best, as a share of it
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return dict(self.best["settings"])
+
+
+@dataclass(frozen=True, eq=False)
+class Ranking:
+    key: str  # empty if there is only one cell
+    metric: str
+    contests: list[Contest]
+
+
+def rank(sweep: Sweep) -> Ranking:
+    key = _ranked_key(sweep.summary["vary"])
+    metric = "mean_square_state" if key in _WEIGHTS else "average_cost"
+    groups = defaultdict(list)
+    for index, cell in enumerate(sweep.cells):
+        groups[json.dumps(cell["settings"] | {key: None})].append(index)
+    # The best is chosen after the fact, so every pair counts as a chance to be wrong.
+    pairs = sum(math.comb(len(group), 2) for group in groups.values())
+    factor = t_factor(sweep.summary["paths"], 1 - _ERROR_RATE / max(pairs, 1))
+    return Ranking(key, metric, [_contest(sweep, each, metric, factor) for each in groups.values()])
+
+
+def _ranked_key(vary: dict[str, list[Any]]) -> str:
+    """The controller's kind, or else another of its keys, or else the key with most values."""
+
+    def priority(key: str) -> tuple[bool, bool, bool, int]:
+        is_choice = key.startswith("controller.")
+        return key not in _WEIGHTS, key == "controller.kind", is_choice, len(vary[key])
+
+    return max((key for key in vary if len(vary[key]) > 1), key=priority, default="")
+
+
+def _contest(sweep: Sweep, group: list[int], metric: str, factor: float) -> Contest:
+    everyone = sweep.cells
+    diverged = [everyone[index] for index in group if everyone[index]["diverged"]]
+    cells = {index: everyone[index] for index in group if not everyone[index]["diverged"]}
+    if not cells:
+        return Contest(diverged[0], [], [], diverged, 0.0)
+    first = min(cells, key=lambda index: cells[index][metric])
+    best = cells[first]
+    best_paths = _path_values(sweep, first, metric)
+    rounding = _ROUNDING * best[metric]
+    leaders, beaten, widest = [], [], 0.0
+    for index, cell in cells.items():
+        gap = cell[metric] - best[metric]
+        margin = 0.0
+        if index != first:
+            paths = _path_values(sweep, index, metric)
+            margin = math.inf
+            if len(paths) > 1:
+                margin = factor * _gap_stderr(cell, best, metric, paths - best_paths)
+        if gap > max(margin, _TRIFLE * best[metric]):
+            beaten.append(cell)
+        else:
+            leaders.append(cell)
+            widest = max(widest, gap + margin)
+    beaten.sort(key=lambda cell: cell[metric])
+    if widest <= rounding:
+        return Contest(best, leaders, beaten, diverged, 0.0)
+    share = widest / best[metric] if best[metric] else math.inf
+    return Contest(best, leaders, beaten, diverged, share)
+
+
+def _gap_stderr(cell: Cell, other: Cell, metric: str, gaps: Array) -> float:
+    """Without each path's gap, it is the most that the two standard errors allow."""
+    if np.isnan(gaps).any():
+        return float(cell[f"{metric}_stderr"] + other[f"{metric}_stderr"])
+    return float(gaps.std(ddof=1) / math.sqrt(len(gaps)))
+
+
+def _path_values(sweep: Sweep, cell: int, metric: str) -> Array:
+    """NaN for the paths whose batch is gone."""
+    values = np.full(sweep.summary["paths"], np.nan)
+    if sweep.folder is None:
+        return values
+    for path in sweep.folder.glob(f"batches/cell-{cell}-paths-*.npz"):
+        with suppress(OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile):
+            first = int(path.stem.split("-")[3])
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as batch:
+                found = batch[metric]
+            room = values[first : first + len(found)]  # an earlier sweep here may have had more
+            room[:] = found[: len(room)]
+    return values

@@ -1,0 +1,166 @@
+"""What a sweep found, in a few sentences."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+from lossyloop.study.estimates.doubts import DOUBTS
+from lossyloop.study.estimates.ranking import Cell, Contest, Ranking
+from lossyloop.study.reports.sweep_labels import Labels, short_keys
+from lossyloop.study.reports.sweep_tables import diverged_text
+from lossyloop.study.reports.wording import LABELS, counted, number, rough_number, with_error
+from lossyloop.study.sweeps.store import Sweep
+
+_MOST_OUTCOMES = 5
+_MOST_LISTED = 5
+_DOUBTS_OF_A_MEAN = ("no_long_run", "short_run", "heavy_tails", "rare_differences")
+
+
+def finding(sweep: Sweep, ranking: Ranking) -> list[str]:
+    """A paragraph for each outcome, the commonest first."""
+    writer = _Writer(sweep, ranking)
+    alike = defaultdict(list)
+    for contest in ranking.contests:
+        alike[writer.names(contest.leaders), writer.names(contest.diverged)].append(contest)
+    outcomes = sorted(alike.values(), key=len, reverse=True)
+    found = [writer.outcome(contests) for contests in outcomes[:_MOST_OUTCOMES]]
+    if others := sum(map(len, outcomes[_MOST_OUTCOMES:])):
+        found.append(f"The tables hold {counted(others, 'setting')} with other outcomes.")
+    return found
+
+
+def doubt_text(sweep: Sweep) -> str:
+    """Empty if the means that were ranked can be trusted."""
+    raised = {
+        name for each in (*sweep.cells, *sweep.differences) for name in each.get("doubts", ())
+    }
+    labels = [DOUBTS[name].label for name in _DOUBTS_OF_A_MEAN if name in raised]
+    return f"Some of these figures are in doubt ({'; '.join(labels)}): see below." if labels else ""
+
+
+class _Writer:
+    def __init__(self, sweep: Sweep, ranking: Ranking) -> None:
+        vary = sweep.summary["vary"]
+        self._ranking = ranking
+        self._paths = sweep.summary["paths"]
+        self._labels = Labels(vary)
+        self._short_keys = short_keys(vary)
+        self._conditions = [key for key in vary if key != ranking.key and len(vary[key]) > 1]
+        self._metric = LABELS[ranking.metric].lower()
+
+    def names(self, cells: Iterable[Cell]) -> tuple[str, ...]:
+        key = self._ranking.key
+        return tuple(self._labels.of(key, cell["settings"][key]) if key else "" for cell in cells)
+
+    def outcome(self, contests: list[Contest]) -> str:
+        """Of contests with the same leaders, and the same rivals that diverged."""
+        first = contests[0]
+        if not self._ranking.key:
+            return self._only_cell(first)
+        sentences = [self._verdict(contests)]
+        if first.leaders:
+            sentences += [self._standing(contests), _crossings(contests)]
+            sentences.append(self._runners_up(contests))
+            if first.diverged:
+                sentences.append(f"Paths diverged with {self._rivals(first.diverged)}.")
+        text = " ".join(filter(None, [self._where(contests), *sentences]))
+        return text if self._conditions else text[0].upper() + text[1:]
+
+    def _only_cell(self, contest: Contest) -> str:
+        if contest.diverged:
+            return f"Of the paths, {diverged_text(contest.diverged[0])} diverged."
+        return f"The {self._metric} is {self._figures([contest])}."
+
+    def _where(self, contests: list[Contest]) -> str:
+        if not self._conditions:
+            return ""
+        total = len(self._ranking.contests)
+        keys = [self._short_keys[key] for key in self._conditions]
+        if len(contests) == total:
+            return f"At every {_listed(keys)} that was tried,"
+        if len(contests) > _MOST_LISTED or (len(keys) > 1 and len(contests) > 2):
+            return f"In {len(contests):,} of {total:,} settings,"
+        settings = [
+            [self._labels.of(key, contest.settings[key]) for key in self._conditions]
+            for contest in contests
+        ]
+        if len(keys) == 1:
+            return f"At {keys[0]} {_listed([values[0] for values in settings])},"
+        pairs = (map(" ".join, zip(keys, values, strict=True)) for values in settings)
+        return f"At {', and at '.join(' with '.join(each) for each in pairs)},"
+
+    def _verdict(self, contests: list[Contest]) -> str:
+        leaders = contests[0].leaders
+        if not leaders:
+            return f"paths diverged with every {self._short_keys[self._ranking.key]}."
+        rivals = self._rivals(leaders)
+        if len(leaders) == 1:
+            return f"the least {self._metric} is that of {rivals}."
+        if self._paths == 1:
+            return f"one path cannot rank {rivals}. Run more paths."
+        tie = f"the least {self._metric} is a tie between {rivals}"
+        widest = max(contest.tie_width for contest in contests)
+        if not widest:
+            return f"{tie}: every path gave the same."
+        if math.isinf(widest):
+            return f"{tie}."
+        return f"{tie}: {self._paths:,} paths leave room for a gap of up to {_percent(widest)}."
+
+    def _runners_up(self, contests: list[Contest]) -> str:
+        if not contests[0].beaten:
+            return ""
+        nearest = [contest.beaten[0] for contest in contests]
+        names = set(self.names(nearest))
+        who = f"The next, {names.pop()}," if len(names) == 1 else "The next"
+        metric = self._ranking.metric
+        excesses = [
+            cell[metric] / contest.best[metric] - 1 if contest.best[metric] else math.inf
+            for cell, contest in zip(nearest, contests, strict=True)
+        ]
+        if not math.isfinite(max(excesses)):
+            return ""
+        return f"{who} is {_span(_percent(min(excesses)), _percent(max(excesses)))} higher."
+
+    def _standing(self, contests: list[Contest]) -> str:
+        figures = self._figures(contests)
+        return f"It is {figures}." if figures and self._paths > 1 else ""
+
+    def _figures(self, contests: list[Contest]) -> str:
+        metric = self._ranking.metric
+        cells = [contest.best for contest in contests]
+        parts = []
+        if len(cells) == 1:
+            parts.append(with_error(cells[0][metric], cells[0][f"{metric}_stderr"]))
+        if metric == "average_cost" and all(cell["cost_limit"] for cell in cells):
+            ratios = [cell[metric] / cell["cost_limit"] for cell in cells]
+            times = _span(*(number(float(f"{end(ratios):.3g}")) for end in (min, max)))
+            below = ", which a sample can fall below" if min(ratios) < 1 else ""
+            parts.append(f"{times} times the long-run limit for any controller{below}")
+        return ", or ".join(parts)
+
+    def _rivals(self, cells: Sequence[Cell]) -> str:
+        return f"{self._short_keys[self._ranking.key]} {_listed(self.names(cells))}"
+
+
+def _crossings(contests: list[Contest]) -> str:
+    """The ranking is by cost alone, so it may favour what ignores the limits."""
+    shares = [(each.best.get("limit_violation_percent") or 0) / 100 for each in contests]
+    if not any(shares):
+        return ""
+    span = _span(_percent(min(shares)), _percent(max(shares)))
+    return f"With it, a state is over its limit in {span} of steps."
+
+
+def _listed(words: Sequence[str]) -> str:
+    if len(words) > _MOST_LISTED:
+        words = [*words[: _MOST_LISTED - 1], f"{len(words) - _MOST_LISTED + 1:,} more"]
+    *others, last = words
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def _span(low: str, high: str) -> str:
+    return low if low == high else f"{low} to {high}"
+
+
+def _percent(share: float) -> str:
+    return f"{rough_number(100 * share)}%"
