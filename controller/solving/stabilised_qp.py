@@ -101,9 +101,12 @@ class _LeastDistance:
             "iter_limit": 20 * len(self._hessian),
         }
         linear = np.zeros(len(self._hessian))
-        self._model.setup(self._hessian, linear, self._rows, self._upper, self._lower)
+        status, _ = self._model.setup(self._hessian, linear, self._rows, self._upper, self._lower)
+        self._ready = status >= 0
 
     def solve(self, centre: Array, lower: Array, upper: Array) -> Answer | None:
+        if not self._ready:
+            return None
         size = len(centre)
         at_centre = np.concatenate([centre, self._on_z @ centre])
         self._lower[:] = lower - at_centre

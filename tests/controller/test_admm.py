@@ -1,15 +1,20 @@
 """ADMM against the cvxpy form of the theorem and against PIQP, and the choice of solver."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from plants import TEXTBOOK
 from support import BURSTY, ROOT, paper, random_scenario, scenario_of
 
 from lossyloop.controller.program.assembly import Program
+from lossyloop.controller.program.gates import NO_DROPOUT
+from lossyloop.controller.program.limit_rows import limit_rows
 from lossyloop.controller.program.policy import Layout
+from lossyloop.controller.program.theorem import TheoremForm
 from lossyloop.controller.solving.admm import iteration as admm_module
 from lossyloop.controller.solving.admm.iteration import Admm
 from lossyloop.controller.solving.admm.split import Split
+from lossyloop.controller.solving.confined import make_planner
 from lossyloop.controller.solving.planner import Planner, first_solver, formulate, solves_in_batches
 from lossyloop.launch import load_run, load_scenario, run
 
@@ -67,6 +72,47 @@ def test_it_reaches_the_theorems_optimum_within_the_constraints(seed, changes, m
     directions = program.drift.directions(states)
     inward = directions * (z @ program.drift.rows.T)
     assert (inward[directions != 0] >= program.drift.margin).all()
+
+
+def confined_theorem(program, state):
+    """The theorem's cost and drift, within uneven bounds and hard limits. NaN if infeasible."""
+    form, plant, layout = TheoremForm(program, "clarabel"), program.problem.plant, program.layout
+    in_row = np.eye(len(layout.offsets))
+    Xi, is_gain = form._Xi, form._columns != NO_DROPOUT
+    eta = in_row[:, form._rows] * ~is_gain @ Xi
+    gains = in_row[:, form._rows] * is_gain
+    noise = sum(in_row[:, rows] @ cp.norm1(theta, axis=1) for rows, theta in form._Theta.values())
+    rules = [
+        eta + gains @ cp.pos(Xi) + noise <= np.tile(plant.u_max / layout.u_max, layout.horizon),
+        eta - gains @ cp.neg(Xi) - noise >= np.tile(plant.u_min / layout.u_max, layout.horizon),
+    ]
+    if plant.limits:
+        limits, _ = limit_rows(program, program.problem.confinement.margins)
+        course = limits.on_state @ state + np.array(list(map(form._as_Xi, limits.on_policy))) @ Xi
+        rules += [course >= limits.lower, course <= limits.upper]
+    form._program = cp.Problem(form._program.objective, rules + form._program.constraints[1:])
+    return form.solve(state[None], program.drift.directions(state[None]), program.drift.margin)[0]
+
+
+UNEVEN = {"plant__u_min": [-0.5, -3], "plant__u_max": [2, 1]}
+LIMITED = {"plant__x_max": [4, np.inf, 5], "plant__x0": [0, 0, 0], "noise__covariance": 0.05}
+
+
+@pytest.mark.parametrize("mu", [0, 3])
+@pytest.mark.parametrize(
+    "changes",
+    [UNEVEN | {"controller__radius": 2}, UNEVEN | UNSTABLE, LIMITED, LIMITED | UNEVEN],
+    ids=["uneven", "unstable", "limited", "both"],
+)
+def test_uneven_bounds_and_limits_give_the_theorems_optimum_too(changes, mu):
+    settings = {"controller__solver": "admm", "controller__memory": 2, "controller__mu": mu}
+    program, states = program_of(random_scenario(4, **settings, **changes)), some_states(6, 1)
+    z, fell_back, _ = make_planner(program).solve(states)
+    expected = np.array([confined_theorem(program, state) for state in states])
+    feasible = ~np.isnan(expected[:, 0])
+    assert feasible.sum() >= 4 and not fell_back.any()
+    found = objectives(program, z[feasible], states[feasible])
+    assert found == pytest.approx(objectives(program, expected[feasible], states[feasible]))
 
 
 @pytest.mark.parametrize("name", ["dc motor", "coupled tanks", "two masses", "LC filter"])

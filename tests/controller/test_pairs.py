@@ -85,3 +85,9 @@ def test_a_pair_runs_alike_or_is_refused_with_a_reason(kind, feature):
     assert found.live.all() and found.applied.any() and not found.fell_back.any()
     assert (scenario.plant.u_min <= found.applied).all()
     assert (found.applied <= scenario.plant.u_max).all()
+
+
+def test_a_program_that_the_first_solver_cannot_set_up_goes_to_the_second():
+    nothing_matters = {"channel.delivery": 0, "noise.covariance": 0}
+    found = simulate(servo("spc", FEATURES["preview"] | nothing_matters), 1)
+    assert found.live.all() and abs(found.commands).max() <= 1

@@ -28,7 +28,8 @@ def hard_program(scenario):
 
     def first_input(state):
         start.value = state
-        program.solve(solver="CLARABEL", tol_gap_rel=1e-12, tol_gap_abs=1e-12, tol_feas=1e-12)
+        program.solve(solver="CLARABEL", tol_gap_rel=1e-11, tol_gap_abs=1e-11, tol_feas=1e-10)
+        assert program.status in ("optimal", "infeasible")
         return u.value[0, 0] if program.status == "optimal" else None
 
     return first_input
