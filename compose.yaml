@@ -1,5 +1,5 @@
 # `docker compose up` runs the paper's example and leaves its folder in ./runs.
-# docs/real-networks.md shows how to run your own scenario, and in real time.
+# docs/real-networks.md shows how to run your own scenario, and the demo in compose.demo.yaml.
 
 # The volumes keep each node's key, which only its first user can read. After a change of
 # LOSSYLOOP_USER, run `docker compose down --volumes`.
@@ -10,7 +10,7 @@ x-node: &node
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
 
-x-scenario: &scenario "${LOSSYLOOP_SCENARIO:-./launch/examples/paper.toml}:/srv/scenario.toml:ro"
+x-scenario: &scenario "${LOSSYLOOP_SCENARIO:-./scenario/examples/paper.toml}:/srv/scenario.toml:ro"
 
 x-environment: &environment
   LOSSYLOOP_BIND: tcp://0.0.0.0:5700
@@ -18,6 +18,7 @@ x-environment: &environment
   LOSSYLOOP_OWN_KEY: /srv/secret   # the private key, made on the first start
   LOSSYLOOP_SET: "${LOSSYLOOP_SET:-}"
   LOSSYLOOP_REALTIME: "${LOSSYLOOP_REALTIME:-false}"
+  LOSSYLOOP_TRANSPORT: "${LOSSYLOOP_TRANSPORT:-tcp}"
 
 services:
   plant:
