@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import yaml
@@ -22,9 +23,10 @@ def dockerfile(instruction):
     return [rest for word, _, rest in lines if word == instruction]
 
 
-def compose_config(variables):
+def compose_config(variables, files=()):
     clean = {name: value for name, value in os.environ.items() if not name.startswith("LOSSYLOOP")}
-    return yaml.safe_load(shell(tool("docker-compose"), "config", cwd=ROOT, env=clean | variables))
+    command = [tool("docker-compose"), *(f"--file={name}" for name in files), "config"]
+    return yaml.safe_load(shell(*command, cwd=ROOT, env=clean | variables))
 
 
 def build_image(image):
@@ -35,19 +37,23 @@ def build_image(image):
             source = ROOT / line[1:]
             (shutil.copytree if source.is_dir() else shutil.copy)(source, image / "src" / line[1:])
     shell("/usr/bin/python3", "-m", "venv", image / "python")  # which any user may run
+    # Compiling every module would take most of the time. One run compiles those that are used.
+    environment = os.environ | {"PIP_COMPILE": "0", "PYTHONDONTWRITEBYTECODE": ""}
     for command in dockerfile("RUN"):
         if command.startswith("pip "):
             moved = command.replace(" /wheels", " ./wheels").replace(" /src", " ./src")
-            shell("sh", "-c", f"python/bin/{moved}", cwd=image)
+            shell("sh", "-c", f"python/bin/{moved}", cwd=image, env=environment)
+    shell(image / "python/bin/lossyloop", "run", cwd=image / "src", env=environment)
     shutil.rmtree(image / "src")
 
 
 class Composition:
-    def __init__(self, image, volumes, variables):
+    def __init__(self, image, volumes, variables, files=()):
         self.image, self.volumes = image, volumes
-        self.services = compose_config(variables)["services"]
-        self.namespaces = {name: f"lossyloop-test-{os.getpid()}-{name}" for name in self.services}
-        self.hosts = dict.fromkeys(self.services, "127.0.0.1 localhost\n")
+        self.services = compose_config(variables, files)["services"]
+        names = [*self.services, "host"]
+        self.namespaces = {name: f"lossyloop-test-{os.getpid()}-{name}" for name in names}
+        self.hosts = dict.fromkeys(names, "127.0.0.1 localhost\n")
 
     def __enter__(self):
         try:
@@ -63,10 +69,13 @@ class Composition:
 
     def _connect(self):
         members = {}
+        for namespace in self.namespaces.values():
+            shell(tool("ip"), "netns", "add", namespace)
         for name, service in self.services.items():
-            shell(tool("ip"), "netns", "add", self.namespaces[name])
             for network in service["networks"]:
                 members.setdefault(network, []).append(name)
+                if "ports" in service:
+                    members[network].append("host")
         for number, (left, right) in enumerate(members.values()):
             device = f"link{number}"
             there = ("peer", "name", device, "netns", self.namespaces[right])
@@ -76,6 +85,15 @@ class Composition:
                 shell(*inside, "address", "add", f"10.77.{number}.{host}/24", "dev", device)
                 shell(*inside, "link", "set", device, "up")
                 self.hosts[peer] += f"10.77.{number}.{host} {name}\n"
+
+    def fetch(self, name, port, path):
+        """What the host gets from a service, as through a published port; None if nothing."""
+        (address,) = (line.split()[0] for line in self.hosts["host"].splitlines() if name in line)
+        script = f"import http.client as h; c = h.HTTPConnection({address!r}, {port}); "
+        script += f"c.request('GET', {path!r}, headers={{'Host': 'localhost:{port}'}}); "
+        script += "print(c.getresponse().read().decode())"
+        inside = ["ip", "netns", "exec", self.namespaces["host"], sys.executable, "-c", script]
+        return subprocess.run(inside, capture_output=True, text=True).stdout or None
 
     def nft(self, name, rules):
         shell(
@@ -99,7 +117,7 @@ class Composition:
             f"mount --bind {hosts} /etc/hosts",
         ]
         for volume in service["volumes"]:
-            source, target, _ = volume.split(":")
+            source, target, mode = volume.split(":")
             ours = self.volumes / Path(source).name
             if Path(source).is_file():
                 shutil.copy(source, ours)
@@ -107,11 +125,11 @@ class Composition:
             else:
                 ours.mkdir(exist_ok=True)
                 ours.chmod(0o1777)
-            setup.append(f"mount --bind {ours} {target}")
+            setup.append(f"mount --bind -o {mode} {ours} {target}")
         user, group = service["user"].split(":")
         environment = [
             *dockerfile("ENV"),
-            *(f"{key}={value}" for key, value in service["environment"].items()),
+            *(f"{key}={value}" for key, value in service.get("environment", {}).items()),
         ]
         script = " && ".join([*setup, f"cd {dockerfile('WORKDIR')[0]}", 'exec "$@"'])
         return [

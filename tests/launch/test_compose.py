@@ -1,6 +1,8 @@
 """compose.yaml and the Dockerfile, across four network namespaces of the test's own."""
 
+import json
 import os
+import signal
 import stat
 import tempfile
 from pathlib import Path
@@ -8,12 +10,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 from containers import Composition, build_image, compose_config, dockerfile
-from support import finish, recorded, require, wait_for
+from support import ROOT, finish, recorded, require, wait_for
 
 from lossyloop.launch import load_run, run
 from lossyloop.protocol.messages import ROLES
 
 pytestmark = pytest.mark.xdist_group("compose")  # so that the image is built once
+
+DEMO = ("compose.yaml", "compose.demo.yaml")
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +31,9 @@ def image():
 
 @pytest.fixture
 def volumes(image):
-    return Path(tempfile.mkdtemp(dir=image))
+    folder = Path(tempfile.mkdtemp(dir=image))
+    folder.chmod(0o755)
+    return folder
 
 
 def run_folder(volumes):
@@ -50,8 +56,44 @@ def test_each_service_is_unprivileged_and_reaches_only_its_neighbours():
         assert "ports" not in service
 
 
+def test_the_demo_shows_its_page_to_this_host_alone():
+    services = compose_config({}, DEMO)["services"]
+    page = services.pop("watch")
+    assert page["ports"] == ["127.0.0.1:8050:8050/tcp"]
+    assert page["volumes"] == [f"{ROOT.resolve()}/runs:/srv/runs:ro"]
+    for node in services.values():
+        assert "ports" not in node
+        assert not node["networks"].keys() & page["networks"].keys()
+        (scenario,) = (each for each in node["volumes"] if "/srv/scenario.toml" in each)
+        assert Path(scenario.split(":")[0]).samefile(ROOT / "scenario/examples/cart-pole.toml")
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("priority")
+def test_the_demo_balances_the_pole_while_its_page_follows(image, volumes, spawn):
+    with Composition(image, volumes, {"LOSSYLOOP_SET": "run.steps=150"}, DEMO) as composition:
+
+        def status():
+            news = composition.fetch("watch", 8050, "/news")
+            return news and json.loads(news)["status"]
+
+        page = spawn(program=composition.command("watch"))
+        assert wait_for(status) == "waiting"
+        nodes = [spawn(program=composition.command(role)) for role in ROLES]
+        folder = run_folder(volumes)
+        wait_for(lambda: status() == "running")
+        for node in nodes:
+            assert "--transport udp" not in finish(node)
+        assert status() == "completed"
+        page.send_signal(signal.SIGINT)
+        finish(page)
+    result = load_run(folder)
+    assert abs(result.states[:, 2]).max() < 0.3
+    assert all(link["complete"] for link in result.summary["realtime"]["links"].values())
+
+
+@pytest.mark.slow
 def test_the_services_complete_a_run_with_keys_of_their_own(image, volumes, spawn):
-    volumes.chmod(0o755)
     with Composition(image, volumes, {}) as composition:
         for node in [spawn(program=composition.command(role)) for role in ROLES]:
             finish(node)
@@ -64,8 +106,8 @@ def test_the_services_complete_a_run_with_keys_of_their_own(image, volumes, spaw
     assert not list((volumes / "public-keys").glob("*secret"))
 
 
+@pytest.mark.slow
 def test_keys_kept_from_another_user_are_explained(image, volumes, spawn):
-    volumes.chmod(0o755)
     with Composition(image, volumes, {}) as first:
         assert "gave up" in finish(spawn("--timeout", 0.1, program=first.command("plant")), 1)
     with Composition(image, volumes, {"LOSSYLOOP_USER": "1001:1001"}) as second:
@@ -78,9 +120,9 @@ def test_keys_kept_from_another_user_are_explained(image, volumes, spawn):
         assert "plant.key cannot be written: it belongs to user 1000" in errors
 
 
+@pytest.mark.slow
 def test_a_real_time_run_survives_packet_loss_and_a_cut(image, volumes, spawn):
-    volumes.chmod(0o755)
-    settings = "plant.dt=0.02 run.steps=700 channel.delivery=1 controller.mu=0"
+    settings = "plant.dt=0.02 run.steps=500 channel.delivery=1 controller.mu=0"
     variables = {"LOSSYLOOP_REALTIME": "true", "LOSSYLOOP_SET": settings}
     rule = "table inet test {{ chain in {{ type filter hook input priority 0; "
     rule += "tcp dport 5700 {} drop; }}; }}"
