@@ -1,6 +1,6 @@
 """The messages of docs/protocol.md."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -18,6 +18,7 @@ Source = Literal["packet", "buffer", "zero", "rest", "hold"]
 Status = Literal["completed", "failed", "interrupted"]
 Transport = Literal["tcp", "udp"]
 LinkName = Literal["measurements", "commands", "acks"]
+LINKS: tuple[LinkName, ...] = get_args(LinkName)
 
 
 class _Message(BaseModel):

@@ -38,7 +38,10 @@ def fit(
     period: float | None,
     as_json: bool,
 ) -> None:
-    """Fit a [channel] table to the output of ping, fping, mtr or iperf, or to a table."""
+    """Fit a [channel] table to a measured link.
+
+    LOG is the output of ping, fping, mtr or iperf, a table, or the folder of a run over UDP.
+    """
     fitted = fit_log(log, column=column, unit=unit, one_way=one_way, period=period)
     if as_json:
         print_json(describe_fit(fitted))
@@ -47,6 +50,13 @@ def fit(
 
 
 def fit_lines(fitted: LinkFit) -> list[str]:
+    lines = _link_lines(fitted, "channel")
+    if fitted.sensor:
+        lines += ["", "", *_link_lines(fitted.sensor, "sensor.channel")]
+    return lines
+
+
+def _link_lines(fitted: LinkFit, name: str) -> list[str]:
     measured = fitted.measured
     laws = fitted.laws
     lines = [
@@ -54,12 +64,12 @@ def fit_lines(fitted: LinkFit) -> list[str]:
         f"taking {measured.reading}."
     ]
     if isinstance(measured, Counts):
-        return [*lines, "", *_law_lines(laws, bursty=False)]
+        return [*lines, "", *_law_lines(fitted, name, bursty=False)]
     if fitted.delay:
         lines += _delay_lines(measured, fitted.delay)
     lines += [_choice_of_law(laws), ""]
-    law = _law_lines(laws, bursty=laws.bursty)
-    replay = list(toml_lines(fitted.replay, "channel")) if fitted.replay else []
+    law = _law_lines(fitted, name, bursty=laws.bursty)
+    replay = list(toml_lines(fitted.replay, name)) if fitted.replay else []
     if fitted.delays_matter:
         lines += ["# This replays the losses and the delays, in order:", *replay]
         lines += ["", "# The losses alone, as a law:", *_commented(law)]
@@ -68,7 +78,7 @@ def fit_lines(fitted: LinkFit) -> list[str]:
         if replay:
             lines += ["", "# That leaves out the delays. If they matter beside your dt, use:"]
             lines += _commented(replay)
-    other_law = _law_lines(laws, bursty=not laws.bursty)
+    other_law = _law_lines(fitted, name, bursty=not laws.bursty)
     return [*lines, "", "# The other law:", *_commented(other_law)]
 
 
@@ -105,12 +115,12 @@ def _choice_of_law(laws: Fit) -> str:
     )
 
 
-def _law_lines(laws: Fit, *, bursty: bool) -> list[str]:
+def _law_lines(fitted: LinkFit, name: str, *, bursty: bool) -> list[str]:
     table = {
         key: float(f"{value:.6g}") if isinstance(value, float) else value
-        for key, value in laws.table(bursty=bursty).items()
+        for key, value in fitted.law(bursty=bursty).items()
     }
-    return [*toml_lines(table, "channel"), f"# netem: {laws.netem(bursty=bursty)}"]
+    return [*toml_lines(table, name), f"# netem: {fitted.laws.netem(bursty=bursty)}"]
 
 
 def _commented(lines: Iterable[str]) -> list[str]:

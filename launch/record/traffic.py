@@ -1,14 +1,13 @@
 """The fate of each datagram of a run: written as the nodes tell it, and summed up by link."""
 
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 from lossyloop.launch.record.folders import DATAGRAMS_FILE
 from lossyloop.launch.record.metrics import Durations
 from lossyloop.protocol.datagrams import probe_interval
-from lossyloop.protocol.messages import LOST, LinkName, Traffic
+from lossyloop.protocol.messages import LINKS, LOST, Traffic
 
-LINKS: tuple[LinkName, ...] = get_args(LinkName)
 HEADER = "link,number,delay_seconds"
 
 

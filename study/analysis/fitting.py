@@ -2,7 +2,7 @@
 
 import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from os import PathLike
 from pathlib import Path
@@ -12,6 +12,7 @@ import numpy as np
 
 from lossyloop.channel.fit import Fit, fit_counts
 from lossyloop.channel.fit import fit as fit_pattern
+from lossyloop.launch.record.folders import DATAGRAMS_FILE
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.files.logs.measured import Counts, Trace
 from lossyloop.scenario.files.logs.timing import one_way_delays
@@ -31,6 +32,12 @@ class LinkFit:
     laws: Fit
     delay: dict[str, float] | None = None  # quantiles, one way and in seconds
     replay: dict[str, Any] | None = None  # the [channel] table that replays losses and delays
+    # Only of a run, whose record has three links:
+    acks: dict[str, float] = field(default_factory=dict)  # the key that [channel] gains
+    sensor: "LinkFit | None" = None
+
+    def law(self, *, bursty: bool) -> dict[str, Any]:
+        return self.laws.table(bursty=bursty) | self.acks
 
     @property
     def delays_matter(self) -> bool:
@@ -48,7 +55,8 @@ def fit(
     """Fit the Bernoulli and Gilbert-Elliott loss laws to a log, and measure its delays.
 
     Args:
-        log: The path of the output of ping, fping, mtr or iperf, or of a table.
+        log: The path of the output of ping, fping, mtr or iperf, or of a table; or the folder
+            of a run over UDP.
         column: The name of a table's column, or its number from 1; or fping's host, or mtr's hop.
         unit: That of a table's delays, if its header gives none: "s", "ms", "us" or "ns".
         one_way: Whether the times are one way. By default they are round trips, and are halved,
@@ -57,7 +65,8 @@ def fit(
 
     Returns:
         What `lossyloop fit --json` prints. Its `channel` (the losses alone) and its `replay`
-        (losses and delays) can each serve as a scenario's table.
+        (losses and delays) can each serve as a scenario's table. For a run's folder they are of
+        the commands and ACKs, and `sensor` has the same keys for the measurements.
     """
     return describe_fit(fit_log(log, column=column, unit=unit, one_way=one_way, period=period))
 
@@ -74,6 +83,9 @@ def fit_log(
 
     _require_options(log, unit, one_way, period)
     path = Path(log)
+    if path.is_dir():
+        _refuse_options(path, column=column, unit=unit, one_way=one_way, period=period)
+        return _fit_run(path)
     column = None if column is None else str(column)
     try:
         measured = parse_log(read_text(path), column, unit)
@@ -92,6 +104,33 @@ def fit_log(
         "delays_period": period,
     }
     return fit_measured(measured, {key: value for key, value in keys.items() if value is not None})
+
+
+def _fit_run(folder: Path) -> LinkFit:
+    from lossyloop.study.analysis.real_links import real_links  # it would slow every command
+
+    traces = real_links(folder)
+    acks = {}
+    if "acks" in traces:
+        acks["ack_delivery"] = round(float(traces["acks"].pattern.mean()), 6)
+
+    def fit_link(link: str) -> LinkFit:
+        record = {"delays": str((folder / DATAGRAMS_FILE).resolve()), "column": link}
+        replay = record | {"delays_period": traces[link].period}
+        return fit_measured(traces[link], replay | acks if link == "commands" else replay)
+
+    commands = fit_link("commands")
+    sensor = fit_link("measurements") if "measurements" in traces else None
+    return replace(commands, acks=acks, sensor=sensor)
+
+
+def _refuse_options(folder: Path, **options: object) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise ScenarioError(
+                f"{argument(name)} is for a log, and {folder} is a folder. Leave it out, or name "
+                f"{folder / DATAGRAMS_FILE} to fit one link of a run."
+            )
 
 
 def _require_options(log: object, unit: object, one_way: object, period: object) -> None:
@@ -136,14 +175,19 @@ def fit_measured(measured: Trace | Counts, replay: dict[str, Any] | None = None)
 
 
 def describe_fit(fitted: LinkFit) -> dict[str, Any]:
+    if fitted.delays_matter or (fitted.sensor and fitted.sensor.delays_matter):
+        _logger.warning("`channel` has the losses alone. For the delays too, use `replay`.")
+    sensor = {"sensor": _describe_link(fitted.sensor)} if fitted.sensor else {}
+    return _describe_link(fitted) | sensor
+
+
+def _describe_link(fitted: LinkFit) -> dict[str, Any]:
     laws = fitted.laws
     trace = fitted.measured if isinstance(fitted.measured, Trace) else None
 
     def law(*, bursty: bool) -> dict[str, Any]:
-        return {"channel": laws.table(bursty=bursty), "netem": laws.netem(bursty=bursty)}
+        return {"channel": fitted.law(bursty=bursty), "netem": laws.netem(bursty=bursty)}
 
-    if fitted.delays_matter:
-        _logger.warning("`channel` has the losses alone. For the delays too, use `replay`.")
     bernoulli = law(bursty=False) | {"log_likelihood": laws.bernoulli_log_likelihood}
     gilbert_elliott = law(bursty=True) | {"log_likelihood": laws.gilbert_elliott_log_likelihood}
     return {

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from lossyloop.channel.laws import Mask
+from lossyloop.scenario.files.logs.datagrams import is_datagram_record, parse_link
 from lossyloop.scenario.files.logs.fping import is_fping_output, parse_fping
 from lossyloop.scenario.files.logs.iperf import is_iperf_output, parse_iperf
 from lossyloop.scenario.files.logs.measured import Counts, Trace
@@ -42,7 +43,7 @@ def read_timed_trace(path: Path, column: str | None, unit: str | None) -> Trace:
 
 
 def parse_log(text: str, column: str | None = None, unit: str | None = None) -> Trace | Counts:
-    """`column` also picks a host from fping's output, and a hop from mtr's.
+    """`column` also picks a host from fping's output, a hop from mtr's, and a link from a run's.
 
     `unit` is that of a table's delays, where its header gives none.
     """
@@ -54,7 +55,10 @@ def parse_log(text: str, column: str | None = None, unit: str | None = None) -> 
         if unit not in (None, "ms"):
             raise BadFile(f"is a program's output, whose times are not in {unit}. Give no unit.")
         return log._replace(period=stamped_period(text)) if isinstance(log, Trace) else log
-    table = with_units(parse_table(text))
+    table = parse_table(text)
+    if is_datagram_record(table):
+        return parse_link(table, column, unit)
+    table = with_units(table)
     if len(table.rows) == 1 and column is None and not table.header:
         digits = plain_pattern(" ".join(table.rows[0].cells))
         if digits is not None:
