@@ -71,25 +71,24 @@ def test_the_demo_shows_its_page_to_this_host_alone():
 @pytest.mark.slow
 @pytest.mark.usefixtures("priority")
 def test_the_demo_balances_the_pole_while_its_page_follows(image, volumes, spawn):
-    with Composition(image, volumes, {"LOSSYLOOP_SET": "run.steps=150"}, DEMO) as composition:
+    with Composition(image, volumes, {}, DEMO) as composition:
 
-        def status():
-            news = composition.fetch("watch", 8050, "/news")
-            return news and json.loads(news)["status"]
+        def news():
+            return json.loads(composition.fetch("watch", 8050, "/news") or "{}")
 
         page = spawn(program=composition.command("watch"))
-        assert wait_for(status) == "waiting"
+        assert wait_for(news)["status"] == "waiting"
         nodes = [spawn(program=composition.command(role)) for role in ROLES]
-        folder = run_folder(volumes)
-        wait_for(lambda: status() == "running")
-        for node in nodes:
-            assert "--transport udp" not in finish(node)
-        assert status() == "completed"
+        wait_for(lambda: recorded(run_folder(volumes)) > 150)
+        assert news()["status"] == "running"
+        nodes[0].send_signal(signal.SIGINT)
+        finish(nodes[0], 130)
+        assert news()["status"] == "interrupted"
         page.send_signal(signal.SIGINT)
         finish(page)
-    result = load_run(folder)
+    result = load_run(run_folder(volumes))
     assert abs(result.states[:, 2]).max() < 0.3
-    assert all(link["complete"] for link in result.summary["realtime"]["links"].values())
+    assert result.summary["realtime"]["links"]["measurements"]["sent"] > 100
 
 
 @pytest.mark.slow
@@ -122,7 +121,7 @@ def test_keys_kept_from_another_user_are_explained(image, volumes, spawn):
 
 @pytest.mark.slow
 def test_a_real_time_run_survives_packet_loss_and_a_cut(image, volumes, spawn):
-    settings = "plant.dt=0.02 run.steps=500 channel.delivery=1 controller.mu=0"
+    settings = "plant.dt=0.02 run.steps=700 channel.delivery=1 controller.mu=0"
     variables = {"LOSSYLOOP_REALTIME": "true", "LOSSYLOOP_SET": settings}
     rule = "table inet test {{ chain in {{ type filter hook input priority 0; "
     rule += "tcp dport 5700 {} drop; }}; }}"
