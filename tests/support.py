@@ -82,6 +82,11 @@ def sets(**overrides):
     return [word for pair in pairs for word in ("--set", pair)]
 
 
+def slow(*values):
+    """One case of a parametrised test, for `pytest -m slow`."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def cli(*arguments, status=0):
     done = subprocess.run(
         [*LOSSYLOOP, *map(str, arguments)], capture_output=True, text=True, timeout=200

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import zmq
-from support import ROOT, cli, finish, recorded, require, sets, tool, wait_for
+from support import ROOT, finish, recorded, require, sets, slow, tool, wait_for
 
 from lossyloop.actuator.buffer import ActuatorRules
 from lossyloop.actuator.role import Actuator
@@ -18,6 +18,7 @@ from lossyloop.protocol.codec import Rejected, decode, encode
 from lossyloop.protocol.messages import Command, Deadline, Empty, Hello, Stop
 from lossyloop.protocol.role import DOWN, UP
 
+EXAMPLES = ROOT / "scenario/examples"
 RELEASE = ROOT / "tests/data/release-0.1"
 
 
@@ -55,19 +56,19 @@ def run_with(spawn, role, program, peers, *arguments):
 @pytest.mark.parametrize(
     "arguments",
     [
-        [],
-        sets(controller__protocol="tp1"),
-        sets(controller__kind="guarded-ppc", plant__x0="[300,0,0]"),
+        slow([]),
+        slow(sets(controller__protocol="tp1")),
+        slow(sets(controller__kind="guarded-ppc", plant__x0="[300,0,0]")),
+        [EXAMPLES / "cart-pole.toml"],
         [
-            "building.toml",
+            EXAMPLES / "building.toml",
             *sets(channel__duplicate=0.2, channel__reorder=0.2, channel__ack_delivery=0.7),
         ],
     ],
 )
 def test_the_c_actuator_gives_the_same_steps(spawn, c_actuator, arguments):
-    cli("init", "building")
     theirs = run_with(spawn, "actuator", [c_actuator], ["channel", "plant"], *arguments)
-    cli("run", *arguments, "--in-process", "--out", "ours", "--no-report")
+    run(theirs.scenario, out="ours", in_process=True)
     assert Path("here/steps.csv").read_bytes() == Path("ours/steps.csv").read_bytes()
     assert theirs.summary["late_packets"] == load_run("ours").summary["late_packets"]
 
@@ -136,13 +137,6 @@ def test_the_two_actuators_answer_any_traffic_alike(spawn, c_actuator, holds, us
     assert dropped
 
 
-def test_the_c_actuator_balances_the_cart_pole_alike(spawn, c_actuator):
-    cli("init", "cart-pole")
-    theirs = run_with(spawn, "actuator", [c_actuator], ["channel", "plant"], "cart-pole.toml")
-    run(theirs.scenario, out="ours", in_process=True)
-    assert Path("here/steps.csv").read_bytes() == Path("ours/steps.csv").read_bytes()
-
-
 def assert_repeats_the_released_run(result):
     stored = load_run(RELEASE / "late-run")
     assert result.states == pytest.approx(stored.states, abs=1e-8)  # solvers differ by platform
@@ -166,13 +160,9 @@ def test_the_released_actuator_runs_what_it_could(spawn, released_actuator):
     ("feature", "settings"),
     [
         ("late-plans", sets(plant__dt=0.01, channel__delay=0.025)),
-        pytest.param("hold", sets(actuator__idle="hold"), marks=pytest.mark.slow),
-        pytest.param("bounds", sets(plant__u_min=-10), marks=pytest.mark.slow),
-        pytest.param(
-            "datagrams",
-            ["--realtime", "--transport", "udp", *sets(plant__dt=0.01)],
-            marks=pytest.mark.slow,
-        ),
+        slow("hold", sets(actuator__idle="hold")),
+        slow("bounds", sets(plant__u_min=-10)),
+        slow("datagrams", ["--realtime", "--transport", "udp", *sets(plant__dt=0.01)]),
     ],
 )
 def test_the_released_actuator_is_refused_by_feature(spawn, released_actuator, feature, settings):
@@ -186,7 +176,8 @@ def test_the_released_actuator_is_refused_by_feature(spawn, released_actuator, f
     assert recorded("here") == 0
 
 
-@pytest.mark.parametrize("transport", ["tcp", "udp"])
+@pytest.mark.usefixtures("priority")
+@pytest.mark.parametrize("transport", [slow("tcp"), "udp"])
 def test_the_c_actuator_runs_in_real_time(spawn, c_actuator, transport):
     settings = sets(
         controller__kind="guarded-ppc", plant__x0="[100,0,0]", plant__dt=0.03, run__steps=80
@@ -202,7 +193,7 @@ def test_the_c_actuator_runs_in_real_time(spawn, c_actuator, transport):
     assert abs(result.states[-1]).max() < 30
 
 
-@pytest.mark.parametrize("mode", [[], ["--realtime"]])
+@pytest.mark.parametrize("mode", [slow([]), ["--realtime"]])
 def test_the_death_of_an_external_actuator_fails_the_run(spawn, c_actuator, mode):
     settings = sets(plant__dt=0.02, run__steps=10**7)
     launcher = spawn("run", *mode, *settings, "--external", "actuator", "--out", "here")
@@ -215,9 +206,8 @@ def test_the_death_of_an_external_actuator_fails_the_run(spawn, c_actuator, mode
 
 
 def test_the_nonlinear_tank_settles_under_loss(spawn):
-    cli("init", "quadruple-tank")
     program = [sys.executable, "-I", ROOT / "examples/tank.py"]
-    result = run_with(spawn, "plant", program, ["plant"], "quadruple-tank.toml")
+    result = run_with(spawn, "plant", program, ["plant"], EXAMPLES / "quadruple-tank.toml")
     assert result.delivered.mean() == pytest.approx(0.7, abs=0.08)
     assert abs(result.states[0]).max() == pytest.approx(4)
     assert abs(result.states[150:]).max() < 0.05

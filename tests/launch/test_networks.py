@@ -9,7 +9,18 @@ from pathlib import Path
 import psutil
 import pytest
 import zmq
-from support import ROOT, finish, free_addresses, paper, recorded, require, sets, tool, wait_for
+from support import (
+    ROOT,
+    finish,
+    free_addresses,
+    paper,
+    recorded,
+    require,
+    sets,
+    slow,
+    tool,
+    wait_for,
+)
 
 from lossyloop.launch import load_run, run
 from lossyloop.protocol.codec import decode, encode
@@ -59,8 +70,8 @@ def assert_undisturbed():
 @pytest.mark.parametrize(
     ("addresses", "bind"),
     [
-        (["::1"], "[::1]"),
-        (["127.0.0.1", "::1"], "[::1]"),
+        slow(["::1"], "[::1]"),
+        slow(["127.0.0.1", "::1"], "[::1]"),
         (["::1", "127.0.0.2", "127.0.0.1"], "127.0.0.1"),
     ],
 )
@@ -78,6 +89,7 @@ def test_a_name_without_an_address_is_reported(node, resolver):
     assert "the look-up of peer.test failed" in errors
 
 
+@pytest.mark.slow
 def test_a_slow_resolver_stalls_no_link_and_a_moved_peer_is_found(node, resolver):
     """While the plant looks for its controller, the actuator must still be heard at each step."""
     settings = ["--realtime", *sets(plant__dt=0.1, run__steps=10**5, channel__delivery=1)]
@@ -111,9 +123,9 @@ def await_connections(process, count):
     ("victim", "latecomer"),
     [
         ("controller", "plant"),
-        ("channel", "plant"),
-        ("actuator", "controller"),
-        ("plant", "controller"),
+        slow("channel", "plant"),
+        slow("actuator", "controller"),
+        slow("plant", "controller"),
     ],
 )
 def test_a_node_that_restarts_before_the_first_step_joins(node, victim, latecomer):
@@ -129,6 +141,7 @@ def test_a_node_that_restarts_before_the_first_step_joins(node, victim, latecome
     assert_undisturbed()
 
 
+@pytest.mark.slow
 def test_a_peer_that_leaves_before_the_first_step_is_not_awaited_for_ever(node):
     """The test plays the channel, whose welcome shows that the actuator has met the plant."""
     plant = node("plant")

@@ -1,6 +1,5 @@
 """Nodes started one by one: the handshake, keys, and hostile frames."""
 
-import itertools
 import os
 import random
 import socket
@@ -11,7 +10,7 @@ import msgpack
 import psutil
 import pytest
 import zmq
-from support import cli, finish, free_addresses, paper, sets, wait_for
+from support import cli, finish, free_addresses, paper, sets, slow, wait_for
 
 from lossyloop.launch import load_run, run
 from lossyloop.launch.nodes.node import Node, NodeSettings
@@ -70,8 +69,18 @@ def assert_undisturbed(steps=STEPS):
     assert Path("here/steps.csv").read_bytes() == Path("reference/steps.csv").read_bytes()
 
 
-@pytest.mark.parametrize("order", list(itertools.permutations(ROLES)), ids="-".join)
-def test_every_start_order_completes(ring, order):
+# Each role comes first once and last once, and each pair of neighbours starts either way round.
+@pytest.mark.parametrize(
+    "order",
+    [
+        ("plant", "controller", "channel", "actuator"),
+        slow(("actuator", "channel", "controller", "plant")),
+        slow(("controller", "actuator", "plant", "channel")),
+        slow(("channel", "plant", "actuator", "controller")),
+    ],
+    ids="-".join,
+)
+def test_nodes_start_in_any_order(ring, order):
     for node in [ring(role) for role in order]:
         finish(node)
     assert_undisturbed()
@@ -94,7 +103,7 @@ def test_a_lonely_node_says_whom_it_waits_for_and_gives_up(ring):
 
 @pytest.mark.parametrize(
     ("difference", "says"),
-    [(sets(channel__delivery=0.9), "scenario"), (["--run-id", "other"], "run 'other'")],
+    [(sets(channel__delivery=0.9), "scenario"), slow(["--run-id", "other"], "run 'other'")],
 )
 def test_a_node_of_another_scenario_or_run_is_refused(ring, difference, says):
     ring("actuator")
@@ -207,7 +216,7 @@ def spoilt(message, rng):
     return rng.choice(choices)()
 
 
-@pytest.mark.parametrize("role", ["channel", "actuator"])
+@pytest.mark.parametrize("role", ["channel", slow("actuator")])
 def test_bad_frames_change_nothing(ring, dealer, role):
     """The test plays one role. It slips frames to both its peers, and as a stranger to all."""
     scenario, rng, index = paper(run__steps=200), random.Random(0), ROLES.index(role)

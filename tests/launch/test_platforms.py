@@ -99,6 +99,7 @@ def test_on_windows_the_input_is_polled_until_it_closes(spawn):
     child.stdin = None  # it is closed, and the fixture would flush it
 
 
+@pytest.mark.slow
 def test_a_real_time_controller_killed_while_starting_starts_again(spawn):
     settings = sets(plant__dt=0.02, run__steps=10)
     launcher = spawn("run", "--realtime", "--no-report", "--out", "here", *settings)

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from support import finish, nodes_of, recorded, sets, wait_for
+from support import finish, nodes_of, recorded, sets, slow, wait_for
 
 from lossyloop.actuator.buffer import ActuatorRules
 from lossyloop.actuator.role import Actuator
-from lossyloop.launch import load_run, load_scenario, plan
+from lossyloop.launch import load_run, load_scenario, plan, run
 from lossyloop.protocol.codec import Rejected
 from lossyloop.protocol.messages import Command, Deadline
 from lossyloop.protocol.role import DOWN, UP
@@ -41,7 +41,7 @@ def assert_no_stale_offset(result):
         assert any(offset == pytest.approx(result.applied[step, 0], abs=1e-6) for offset in plans)
 
 
-@pytest.mark.parametrize("kind", ["sparse", "guarded-ppc"])
+@pytest.mark.parametrize("kind", ["sparse", slow("guarded-ppc")])
 def test_the_loop_outlives_its_controller_and_its_channel(spawn, kind):
     settings = sets(
         plant__dt=0.02,
@@ -92,8 +92,8 @@ def test_the_loop_outlives_its_controller_and_its_channel(spawn, kind):
 def test_steps_follow_the_clock_and_meet_the_same_losses(spawn):
     settings = sets(plant__dt=0.05, run__steps=40, controller__mu=0, channel__delay=0.01)
     finish(spawn("run", "--realtime", "--no-report", "--out", "here", *settings))
-    finish(spawn("run", "--in-process", "--no-report", "--out", "simulated", *settings))
-    real, simulated = load_run("here"), load_run("simulated")
+    real = load_run("here")
+    simulated = run(real.scenario, in_process=True)
     assert real.summary["wall_seconds"] >= 2
     assert real.summary["realtime"]["latency_seconds"]["median"] >= 0.0099
     assert (real.noise == simulated.noise).all()

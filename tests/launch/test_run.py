@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import KIND_NAMES, ROOT, cli, cli_json, finish, paper, random_scenario, sets
+from support import KIND_NAMES, ROOT, cli, cli_json, finish, paper, random_scenario, sets, slow
 
 from lossyloop.launch import ScenarioError, load_run, run
 from lossyloop.study import load_sweep
@@ -31,6 +31,7 @@ def test_the_main_job():
     assert load_run(folder).states.shape == (300, 3)
 
 
+@pytest.mark.slow
 def test_one_seed_gives_the_same_bytes_however_it_runs(spawn):
     run(out="alone", in_process=True)
     for _ in range(os.cpu_count()):
@@ -41,7 +42,7 @@ def test_one_seed_gives_the_same_bytes_however_it_runs(spawn):
     assert [steps(folder) for folder in Path("runs").iterdir()] == [steps("alone")] * 2
 
 
-@pytest.mark.parametrize("kind", KIND_NAMES)
+@pytest.mark.parametrize("kind", [*map(slow, KIND_NAMES[:-1]), KIND_NAMES[-1]])
 def test_each_kind_runs_as_four_processes_and_repeats_from_its_folder(kind):
     scenario = random_scenario(5, controller__kind=kind, plant__x0=[90, 0, 0], run__steps=100)
     run(scenario, out="first")
@@ -135,4 +136,4 @@ def test_a_newer_format_asks_for_an_upgrade():
     with pytest.raises(ScenarioError, match="format 3 needs a newer lossyloop"):
         load_run("here")
     with pytest.raises(ScenarioError, match="format 3 needs a newer lossyloop"):
-        paper(format=2)
+        paper(format=3)

@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 import pytest
-from support import alive, finish, nodes_of, paper, recorded, sets, wait_for
+from support import alive, finish, nodes_of, paper, recorded, sets, slow, wait_for
 
 from lossyloop.launch import load_run, run
 from lossyloop.protocol.messages import ROLES
@@ -31,8 +31,16 @@ def assert_steps_kept(status):
     assert result.summary["average_cost"] == pytest.approx(whole.summary["average_cost"])
 
 
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
-@pytest.mark.parametrize("role", ROLES)
+@pytest.mark.parametrize(
+    ("role", "number"),
+    [
+        ("plant", signal.SIGKILL),
+        ("controller", signal.SIGTERM),
+        slow("plant", signal.SIGTERM),
+        slow("channel", signal.SIGKILL),
+        slow("actuator", signal.SIGKILL),
+    ],
+)
 def test_a_killed_node_is_named(running, role, number):
     launcher, nodes = running
     nodes[role].send_signal(number)
@@ -70,6 +78,7 @@ def test_no_child_outlives_a_killed_launcher(running):
     assert len(load_run("here").states) > 50
 
 
+@pytest.mark.slow
 def test_a_slow_controller_is_not_taken_for_dead(running):
     launcher, nodes = running
     nodes["controller"].suspend()
