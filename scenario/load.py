@@ -5,7 +5,6 @@ import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from importlib.resources import files
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from lossyloop.scenario.errors import ScenarioError
+from lossyloop.scenario.examples import EXAMPLES, example_text
 from lossyloop.scenario.files.matrices import MOST_STATES
 from lossyloop.scenario.files.text import BadFile, read_text
 from lossyloop.scenario.keys.matrix import names_table
@@ -23,8 +23,6 @@ from lossyloop.scenario.resolved import Scenario, resolve
 from lossyloop.scenario.tables.root import SCENARIO_FORMAT, RootTable
 
 Source = Scenario | Mapping[str, Any] | str | PathLike[str] | None
-
-EXAMPLES = ("paper", "paper-bursty", "cart-pole", "masses", "quadruple-tank", "building")
 
 # Overriding a key removes the keys that would contradict it.
 _DISPLACES = {
@@ -43,10 +41,6 @@ _DISPLACES_IN_TABLE = {
     **{f"truth.{key}": ("code", *_FMU, "sha256") for key in _MATRICES},
     "controller.code": ("sha256",),
 }
-
-
-def example_text(name: str) -> str:
-    return files("lossyloop.scenario").joinpath("examples", f"{name}.toml").read_text("utf-8")
 
 
 def load_scenario(source: Source = None, overrides: Mapping[str, Any] | None = None) -> Scenario:

@@ -50,6 +50,11 @@ def loop_of(tables, **overrides):
     )
 
 
+def example(name, **overrides):
+    """As `init` writes it."""
+    return loop_of(ROOT / f"scenario/examples/{name}.toml", **overrides)
+
+
 def simulate(scenario, paths):
     """As a sweep does. Each array is (step, path, ...)."""
     parts = list(blocks(scenario, list(range(paths)), np.zeros(paths, bool)))

@@ -14,7 +14,7 @@ from lossyloop.launch.record.folders import writing_to
 from lossyloop.launch.runner import warn_about
 from lossyloop.plant.model import Array
 from lossyloop.scenario import schema as scenario_schema
-from lossyloop.scenario.load import EXAMPLES, example_text
+from lossyloop.scenario.examples import EXAMPLES, example_code, example_text
 from lossyloop.study.analysis import checking
 from lossyloop.study.reports.check_text import check_facts
 from lossyloop.study.reports.wording import number
@@ -79,13 +79,29 @@ def init(name: str, out: Path | None) -> None:
         raise ScenarioError(f"{path} is where the schema goes. Choose another file with --out.")
     if path.exists():
         raise ScenarioError(f"{path} exists already. Move it, or choose another file with --out.")
+    code = {path.parent / file: text for file, text in example_code(name).items()}
+    for script, text in code.items():
+        if script == path or (script.exists() and not _holds(script, text)):
+            raise ScenarioError(
+                f"{script} is taken, and the example's code goes there. Move it, or choose another "
+                "folder with --out."
+            )
     with writing_to(path), path.open("x", encoding="utf-8") as file:
         file.write(f"#:schema ./{_SCHEMA_FILE}\n{example_text(name)}")
     schema_path = path.parent / _SCHEMA_FILE
     with writing_to(schema_path):
         schema_path.write_text(_schema_text() + "\n", encoding="utf-8")
     click.echo(f"Wrote {path}. Edit it, then give it to `lossyloop check` or `lossyloop run`.")
+    for script, text in code.items():
+        with writing_to(script):
+            script.write_text(text, encoding="utf-8")
+        click.echo(f"Wrote {script}, the plant's equations, which the scenario runs.")
     click.echo(f"Wrote {schema_path}, from which an editor can complete its keys.")
+
+
+def _holds(file: Path, text: str) -> bool:
+    with writing_to(file):
+        return file.read_text("utf-8", errors="replace") == text
 
 
 @click.command()

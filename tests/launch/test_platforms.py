@@ -25,7 +25,7 @@ from support import (
 
 from lossyloop.launch import load_run
 from lossyloop.protocol.messages import ROLES
-from lossyloop.scenario.load import example_text
+from lossyloop.scenario.examples import example_text
 from lossyloop.study.reports.pages.page import report_page
 
 # pyzmq on Windows, with Python's default event loop and without tornado.

@@ -9,7 +9,7 @@ import pytest
 from support import cli, paper, scenario_of, tool
 
 from lossyloop.launch import load_scenario
-from lossyloop.scenario.load import example_text
+from lossyloop.scenario.examples import example_text
 from lossyloop.study import report, sweep
 from lossyloop.study.reports.pages.sweep_figures import diverged_figure, metrics_figure
 from lossyloop.study.reports.sweep_labels import Labels

@@ -13,7 +13,7 @@ from support import ROOT, cli, loop_of, paper, scenario_of
 
 from lossyloop.launch import ScenarioError, load_run, run
 from lossyloop.launch.chance import link_slots
-from lossyloop.scenario.load import example_text
+from lossyloop.scenario.examples import example_text
 from lossyloop.study import check, report
 from lossyloop.study.reports.live.feed import Feed
 from lossyloop.study.reports.pages.page import Page

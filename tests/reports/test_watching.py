@@ -17,7 +17,7 @@ from support import ROOT, cli, finish, loop_of, nodes_of, paper, recorded, sets,
 
 from lossyloop.launch import run
 from lossyloop.launch.loop import Ring
-from lossyloop.scenario.load import example_text
+from lossyloop.scenario.examples import example_text
 from lossyloop.study.reports.live.feed import WINDOW, Feed
 from lossyloop.study.reports.live.server import LiveServer
 

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import BURSTY, cli, cli_json, paper, rotation, scenario_of, sets
+from support import BURSTY, cli, cli_json, example, paper, rotation, scenario_of, sets
 
 from lossyloop.launch import ScenarioError, load_run, load_scenario, run
-from lossyloop.scenario.load import EXAMPLES, example_text
+from lossyloop.scenario.examples import EXAMPLES, example_text
 from lossyloop.study import check
 
 ROD = 900 * (np.eye(80, k=1) + np.eye(80, k=-1) - 2 * np.eye(80))
@@ -171,11 +171,28 @@ def test_a_diverging_run_stops_cleanly(mode):
 
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_every_example_runs(name):
-    cli("init", name)
-    result = run(f"{name}.toml")
+    result = run(example(name), in_process=True)
     assert (result.summary["status"], result.summary["solver_fallbacks"]) == ("completed", 0)
-    assert (result.states[100:] ** 2).sum(axis=1).mean() < (result.states[0] ** 2).sum() / 2
-    assert bool(result.scenario.warning) == (name == "paper-bursty")
+    assert not result.summary.get("limit_violation_percent")
+    reference = result.scenario.setting.reference
+    if reference:
+        reached = result.states[-50:].mean(axis=0) @ reference.track.T
+        assert reached == pytest.approx(reference.setpoints[-1], rel=0.01, abs=0.1)
+    elif name != "cart-pole":  # whose noise outweighs its x0
+        assert (result.states[100:] ** 2).sum(axis=1).mean() < (result.states[0] ** 2).sum() / 2
+    unproven = ("paper-bursty", "cart-pole", "pendulum", "tanks")
+    assert bool(result.scenario.reasons) == (name in unproven)
+    assert len(result.scenario.notes) == (result.scenario.truth is not None)
+
+
+def test_init_writes_the_code_of_an_example_and_keeps_the_users():
+    Path("rig").mkdir()
+    cli("init", "tanks", "--out", "rig/first.toml")
+    assert load_scenario("rig/first.toml").plant.states == 4
+    Path("rig/tanks.py").write_text("mine")
+    assert "tanks.py is taken" in cli("init", "tanks", "--out", "rig/next.toml", status=2).stderr
+    assert Path("rig/tanks.py").read_text() == "mine"
+    assert not Path("rig/next.toml").exists()
 
 
 def test_init_keeps_an_existing_file():

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import pytest
 from jsonschema import Draft7Validator
-from support import BURSTY, ROOT, cli
+from support import BURSTY, ROOT, cli, example
 
 from lossyloop.launch import ScenarioError, load_scenario
 from lossyloop.scenario import schema
+from lossyloop.scenario.examples import EXAMPLES, example_text
 from lossyloop.scenario.keys.table import load_kinds
 from lossyloop.scenario.known_keys import keys_by_table
 from lossyloop.scenario.laws.registry import LAWS
-from lossyloop.scenario.load import EXAMPLES, example_text
 
 SCHEMA = schema()
 DOCS = (ROOT / "docs/scenario.md").read_text()
@@ -40,7 +40,7 @@ def test_it_is_a_schema():
 def test_it_accepts_the_examples_as_written_and_as_stored(name):
     tables = tomllib.loads(example_text(name))
     assert complaints(tables) == []
-    assert complaints(tomllib.loads(load_scenario(tables).to_toml())) == []
+    assert complaints(tomllib.loads(example(name).to_toml())) == []
 
 
 def test_it_accepts_stored_scenarios():

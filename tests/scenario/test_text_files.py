@@ -9,9 +9,9 @@ import pytest
 from support import scenario_of
 
 from lossyloop.launch import ScenarioError, load_scenario
+from lossyloop.scenario.examples import example_text
 from lossyloop.scenario.files.logs.traces import parse_log
 from lossyloop.scenario.files.text import BadFile, decode
-from lossyloop.scenario.load import example_text
 
 MATRIX = [[0.5, -0.25], [0.001, 1.0]]
 PING = (

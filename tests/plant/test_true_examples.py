@@ -1,0 +1,29 @@
+"""The examples whose plant is not their model do what their comments say."""
+
+import numpy as np
+import pytest
+from support import example, simulate
+
+
+@pytest.mark.parametrize("kind", ["ppc", "sparse"])
+def test_offset_free_holds_the_motors_speed_under_a_load_and_a_gain_error(kind):
+    def error(**overrides):
+        scenario = example("dc-motor", controller__kind=kind, run__steps=200, **overrides)
+        return abs(simulate(scenario, 4).states[100:, :, 0].mean() / 150 - 1)
+
+    assert error() < 0.005
+    assert error(reference__offset_free=False) > 0.05
+
+
+def test_the_nonlinear_cart_pole_reaches_its_setpoint_on_every_path():
+    states = simulate(example("pendulum", run__steps=300), 16).states
+    assert abs(states[250:, :, 0].mean(axis=0) - 1).max() < 0.15
+    assert 0.1 < abs(states[..., 2]).max() < 0.5
+
+
+def test_the_tanks_drain_with_the_pumps_off_and_settle_where_torricelli_says():
+    found = simulate(example("tanks"), 1)
+    assert found.applied.min() == 0 and found.applied[202:204].max() < 1e-12
+    flows = [[0.7 * 3.33, 0.4 * 3.35], [0.3 * 3.33, 0.6 * 3.35]]
+    volts = np.linalg.solve(flows, np.array([0.071, 0.057]) * np.sqrt(2 * 981 * 11))
+    assert found.applied[300:, 0].mean(axis=0) == pytest.approx(volts, rel=0.02)
