@@ -68,9 +68,11 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 
 @contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
+def progress_bar(
+    label: str, patience: float = _PATIENCE_SECONDS
+) -> Iterator[Callable[[int, int], None]]:
     """Yields a function of the work done and the work in all."""
-    due = time.monotonic() + _PATIENCE_SECONDS
+    due = time.monotonic() + patience
     show: Callable[[int, int], None] | None = None
     with ExitStack() as stack:
 

@@ -31,12 +31,7 @@ from lossyloop.study.sweeps.workers import Workers
     default="forecast",
     help="The measure that guides the splitting.",
 )
-@click.option(
-    "--out",
-    type=options.PATH,
-    metavar="DIR",
-    help="The folder.  [default: in runs/, named by its settings]",
-)
+@options.study_folder
 @options.jobs
 @options.scheduler
 @options.no_report
@@ -56,7 +51,7 @@ def risk(
     """Estimate the time until the state leaves its limits, however rarely it does."""
     planned = RiskStudy(scenario, mission, paths, steps, nearness)
     folder = out or RUNS_FOLDER / f"risk-{planned.fingerprint}"
-    with Workers(jobs, scheduler) as workers, progress_bar("Replicas") as show:
+    with Workers(jobs, scheduler) as workers, progress_bar("Replicas", patience=0) as show:
         found = planned.run(workers, folder, show)
     if not no_report:
         study.report(folder)

@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from lossyloop.launch.record.folders import as_stored
+from lossyloop.launch.record.folders import as_stored, claim_study_folder
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.load import Source, load_scenario
 from lossyloop.scenario.resolved import Scenario, unpack
+from lossyloop.scenario.user_code.fmu import Fmu
 from lossyloop.study.reports.risk_text import convergence_text
 from lossyloop.study.risks import store
 from lossyloop.study.risks.cloning import unmistakable_count
@@ -41,6 +42,8 @@ _LEAST_PATIENCE = 1024  # the same, however few they are
 _SPREADING = 80  # steps for the paths to spread from the settled loop to the limits
 _WINDOW, _LONGEST_WINDOW = 500, 100_000
 _QUICK_STEPS = 400
+_QUICK_SETTLING, _QUICK_WINDOW = 512, 128  # for a loop that those steps do not settle
+_RAREST, _QUICK_RAREST = 1e-40, 1e-12  # the least chance in a step that is sought
 _LONG_WORK = 2e7  # steps of all the paths together
 
 log = logging.getLogger("lossyloop")
@@ -82,7 +85,7 @@ def risk(
 def quick_risk(scenario: Scenario, workers: Workers) -> dict[str, Any]:
     """What `risk` gives, from a few seconds' work, with no folder and no warning.
 
-    It splits only where the loop settles soon. Otherwise it has the bounds of plain sampling.
+    It splits only where the loop settles in time. Otherwise it has the bounds of plain sampling.
     """
     return RiskStudy(scenario, paths=FEWEST_PATHS, steps=_QUICK_STEPS).glance(workers)
 
@@ -99,6 +102,7 @@ class RiskStudy:
         nearness: str = "forecast",
     ) -> None:
         _require_limits(scenario)
+        _require_clones(scenario)
         scenario.require_accuracy()
         if nearness not in tuple(MEASURES):
             raise ScenarioError(
@@ -122,7 +126,8 @@ class RiskStudy:
     ) -> dict[str, Any]:
         scenario = self._scenario
         if folder is not None:
-            store.claim(folder, scenario, self.fingerprint)
+            manifest = folder / store.RISK_FILE
+            claim_study_folder(manifest, store.RISK_FORMAT, "risk", scenario, self.fingerprint)
         if scenario.notes:
             log.warning(" ".join(scenario.notes))
         pilot = self._pilot()
@@ -132,7 +137,8 @@ class RiskStudy:
                 f"This will take long: {self._paths:,} paths of {timeline.steps:,} steps. "
                 f"Fewer {argument('steps')} are quicker, but may give only bounds."
             )
-        summary, story = self._split(workers, pilot, timeline, progress)
+        replicas = max(math.ceil(self._paths / _LARGEST_REPLICA), _FEWEST_REPLICAS)
+        summary, story = self._split(workers, pilot, timeline, replicas, _RAREST, progress)
         if doubt := convergence_text(summary):
             log.warning(doubt)
         if folder is not None:
@@ -140,14 +146,20 @@ class RiskStudy:
         return summary
 
     def glance(self, workers: Workers) -> dict[str, Any]:
-        """Splitting is left out where its steps would not reach past the warm-up, or are slow."""
+        """Splitting is left out where the loop settles late, or its steps are slow."""
         pilot = self._pilot()
         timeline = self._timeline(pilot)
+        replicas = _FEWEST_REPLICAS
+        if pilot.has_settled and timeline.warmup < pilot.settling <= _QUICK_SETTLING:
+            window = math.ceil(_QUICK_WINDOW / timeline.cycle) * timeline.cycle
+            if window <= _QUICK_STEPS:
+                timeline = timeline._replace(warmup=pilot.settling, window=window)
+                replicas //= 2  # a step of a small replica is mostly overhead
         is_settled = pilot.has_settled and pilot.settling <= timeline.warmup
         reaches_past = is_settled and timeline.window % timeline.cycle == 0
         is_slow = self._scenario.kind.feedback  # its program is large
         if (reaches_past or pilot.failed_at.all()) and not is_slow:
-            return self._split(workers, pilot, timeline, lambda done, total: None)[0]
+            return self._split(workers, pilot, timeline, replicas, _QUICK_RAREST)[0]
         sample = PlainSample(pilot, timeline.cycle)
         return self._summary(
             sample.mean_steps(),
@@ -162,13 +174,18 @@ class RiskStudy:
         )
 
     def _split(
-        self, workers: Workers, pilot: Pilot, timeline: Timeline, progress: Progress
+        self,
+        workers: Workers,
+        pilot: Pilot,
+        timeline: Timeline,
+        count: int,
+        rarest: float,
+        progress: Progress = lambda done, total: None,
     ) -> tuple[dict[str, Any], Story | None]:
         scenario = self._scenario
-        count = max(math.ceil(self._paths / _LARGEST_REPLICA), _FEWEST_REPLICAS)
         size = unmistakable_count(math.ceil(self._paths / count), pilot.array_lengths, HAND)
         replicas = (
-            Replica(scenario.packed, number, size, self._nearness, timeline, pilot)
+            Replica(scenario.packed, number, size, self._nearness, timeline, pilot, rarest)
             for number in range(count)
         )
         progress(0, count)
@@ -257,6 +274,21 @@ def _require_limits(scenario: Scenario) -> None:
         raise ScenarioError(
             f"{scenario.name}: plant.x0 lies outside plant.x_min and plant.x_max, so the loop has "
             "failed before it starts. Start it inside them, or widen them."
+        )
+
+
+def _require_clones(scenario: Scenario) -> None:
+    plain = "Or count failures by plain sampling: `lossyloop sweep` gives limit_violation_percent."
+    truth = scenario.truth
+    if truth and isinstance(truth.source, Fmu):
+        raise ScenarioError(
+            f"{scenario.name}: risk copies paths as they run, and cannot copy what truth.fmu "
+            f"remembers. Give the plant as truth.code. {plain}"
+        )
+    if any(not truth or file is not truth.file for file in scenario.user_files):
+        raise ScenarioError(
+            f"{scenario.name}: risk copies paths as they run, and cannot copy what "
+            f"controller.code remembers. Give the law as a linear controller. {plain}"
         )
 
 

@@ -3,8 +3,8 @@
 Splitting that has not converged misses failures, so its figure would be too good. The bounds that
 stand in for it do not rest on that figure being near the truth:
 
-- Safety is bounded by the rate of coming part of the way to a limit, at the furthest level that
-  has converged, and by what plain sampling saw.
+- Safety is bounded by the rate of coming part of the way to failure, at the furthest level on
+  which the replicas agree, and by what plain sampling saw.
 - Danger is bounded by Markov's inequality: an unbiased estimate of a chance is seldom 40 times it.
 """
 
@@ -20,6 +20,9 @@ from lossyloop.study.risks.replica import Tally, Timeline
 from lossyloop.study.risks.sampling import PlainSample
 
 _LARGEST_ERROR = 0.15  # the relative standard error beyond which replicas are said to disagree
+# A level's sum is known roughly if the standard deviation of its logarithm over the replicas is
+# within the first of these. The second times its mean is then taken for a bound.
+_ROUGH_SPREAD, _ROUGH_MARGIN = 1.5, 40
 _SIGNIFICANT = 1e-3
 _SMALLEST_TREND = 0.1  # between the window's halves, as a share of the rate
 _NEGLIGIBLE = 0.01  # of the mean time: what may come from beyond the window without being sure
@@ -194,11 +197,16 @@ def _jackknife(function: Callable[..., Array], *sums: Array, tail: float = TAIL)
 
 
 def _furthest_level(levels: Array) -> float:
-    """From (replica, level): the most that lies beyond the last level before any is in doubt."""
+    """From (replica, scale, level): a bound on what lies beyond the levels, and so on failure."""
     most = math.inf
-    for sums in levels.T:
-        figure = _jackknife(np.asarray, sums)
-        if figure.doubts:
-            break
-        most = figure.high
+    for scale in np.moveaxis(levels, 0, -1):
+        for sums in scale:
+            if not sums.all() or np.log(sums).std(ddof=1) > _ROUGH_SPREAD:
+                break
+            most = min(most, _ROUGH_MARGIN * float(sums.mean()))
+        for sums in scale:
+            figure = _jackknife(np.asarray, sums)
+            if figure.doubts:
+                break
+            most = min(most, figure.high)
     return most

@@ -58,7 +58,7 @@ class Population:
         used = np.column_stack(
             [_is_used(slot, link.model) for slot, link in zip(slots, self.links, strict=True)]
         )
-        noise = self._scenario.noise.shaped(normals[:, :size])
+        noise = plant_noise(self._scenario, normals[:, :size])
         sensor = None
         if self._sensing is not None:
             sensor = SensorChance(self._sensing.sensor.noise.shaped(normals[:, size:]), slots[1])
@@ -122,6 +122,12 @@ class Commitments:
         is_replaced &= ~(keeps_plan[:, None] & is_past)
         self.inputs = np.where(is_replaced[:, :, None], planned, inputs)[:, 1:]
         np.copyto(self._plan_end, step + counts + 1, where=arrives & (counts != NO_OFFSETS))
+
+
+def plant_noise(scenario: Scenario, normals: Array) -> Array:
+    if scenario.truth and not scenario.truth.noisy:
+        return np.zeros_like(normals)
+    return scenario.noise.shaped(normals)
 
 
 def link_models(scenario: Scenario) -> list[LinkModel]:

@@ -19,13 +19,12 @@ from lossyloop.study.risks.pilot import Pilot
 from lossyloop.study.risks.population import Moment, Population
 from lossyloop.study.risks.resampling import places_for, resample
 from lossyloop.study.risks.steering import barriers
-from lossyloop.study.risks.steering.nearness import MEASURES
+from lossyloop.study.risks.steering.nearness import LEVELS, MEASURES
 from lossyloop.study.risks.steering.shocks import Shocks, telling_directions
 from lossyloop.study.risks.stories import Chronicle, Story
 
-# Shares of the way from the mean state to a limit. A path that fails has passed them all.
-LEVELS = 0.85 ** np.arange(48, 0, -1)
-LEAST_WEIGHT = 1e-40  # nothing rarer is sought
+_LEAST_SURVIVAL = 1e-40  # a replica ends below this chance
+_SHARES = np.geomspace(4e-4, 0.95, LEVELS)  # of the way from the mean state to a limit
 _FLOOR = 0.5  # of the recent rate of failure. Nearer paths than that are not worth splitting
 _MEMORY = 50  # steps, of that rate
 _STREAM = 2**32 - 1  # in the place of a path's number, so that no sweep's path shares a stream
@@ -60,13 +59,15 @@ class Replica:
     nearness: str
     timeline: Timeline
     pilot: Pilot
+    rarest: float  # no smaller chance in a step is sought
 
 
 class Tally(NamedTuple):
     survival: Array  # the chance that there is no failure through each step, from step 0 on
     failures: Array  # that the first one comes in each step, from step 1 on
     diverged: float  # the part of the failures that crossed no limit
-    # The weight beyond each of the LEVELS, summed over the window's steps and over the mission's.
+    # (scale, level): the weight beyond each level, summed over the window's steps and over the
+    # mission's. One scale is the state's, and one the nearness. A failure has passed all levels.
     window_levels: Array
     mission_levels: Array
     early_story: Story | None  # of the warm-up
@@ -90,7 +91,7 @@ def _simulate(scenario: Scenario, replica: Replica) -> Tally:
     ways = sides.rows.T / sides.levels
     survival, failures = np.zeros(timeline.steps + 1), np.zeros(timeline.steps)
     survival[0] = 1.0
-    window_levels, mission_levels = np.zeros((2, len(LEVELS)))
+    window_levels, mission_levels = np.zeros((2, 2, LEVELS))
     diverged, early_story = 0.0, None
     for step, mission_count in enumerate(timeline.mission_counts()):
         parents, moment = splitter.advance()
@@ -101,14 +102,20 @@ def _simulate(scenario: Scenario, replica: Replica) -> Tally:
         diverged += weights[failed & ~crossed].sum()
         chronicle.record(parents, moment, population.states, weights * failed)
         shares = ((population.states - replica.pilot.mean_state) @ ways).max(axis=1)
-        beyond = _beyond_levels(np.where(failed, 1.0, shares), weights)
+        scales = ((_SHARES, shares), (splitter.measure.levels, splitter.parents_nearness))
+        beyond = np.array(
+            [
+                _beyond(levels, np.where(failed, np.inf, values), weights)
+                for levels, values in scales
+            ]
+        )
         mission_levels += mission_count * beyond
         if step >= timeline.warmup:
             window_levels += beyond
         if step == timeline.warmup - 1:
             early_story = chronicle.take()
         left = survival[step] * splitter.remove(failed)
-        if left < LEAST_WEIGHT:
+        if left < _LEAST_SURVIVAL:
             break
         survival[step + 1] = left
     late_story = chronicle.take()
@@ -128,7 +135,9 @@ class _Splitter:
         self.weights = np.full(paths, 1 / paths)
         self._rng = generator(scenario, replica.number, 0)
         self._cloner = Cloner(self.population, paths, scenario)
-        self._measure = MEASURES[replica.nearness](scenario, pilot)
+        self.measure = MEASURES[replica.nearness](scenario, pilot)
+        self.parents_nearness = np.zeros(paths)  # before the latest step
+        self._rarest = replica.rarest
         self._shocks = Shocks(telling_directions(scenario, pilot, self.population.normals))
         self._rest = pilot.mean_state
         self._recent_rate = 0.0
@@ -136,15 +145,15 @@ class _Splitter:
     def advance(self) -> tuple[Steps, Moment]:
         """Split and merge, and then take a step. Gives the parent of each path too."""
         population, rng = self.population, self._rng
-        floor = max(_FLOOR * self._recent_rate, LEAST_WEIGHT)
-        nearness = self._measure(population)
+        floor = max(_FLOOR * self._recent_rate, self._rarest)
+        nearness = self.measure(population)
         offspring = resample(self.weights, nearness, population.loss_chances(), floor, rng)
         normals, weights = self._shocks.draw(offspring.weights, rng)
         at_place = np.argsort(places_for(offspring.parents))
         parents = offspring.parents[at_place]
         children = np.flatnonzero(parents != np.arange(len(parents)))
         self._cloner.clone(parents[children], children)
-        self.weights = weights[at_place]
+        self.weights, self.parents_nearness = weights[at_place], nearness[parents]
         return parents, population.advance(offspring.lost[at_place], normals[at_place], rng)
 
     def remove(self, failed: Mask) -> float:
@@ -159,7 +168,7 @@ class _Splitter:
         return 1 - rate if rate < 0.5 else left
 
 
-def _beyond_levels(shares: Array, weights: Array) -> Array:
-    passed = np.searchsorted(LEVELS, shares, side="right")
-    between = np.bincount(passed, weights, len(LEVELS) + 1)
+def _beyond(levels: Array, values: Array, weights: Array) -> Array:
+    passed = np.searchsorted(levels, values, side="right")
+    between = np.bincount(passed, weights, len(levels) + 1)
     return np.cumsum(between[::-1], dtype=float)[::-1][1:]

@@ -15,7 +15,7 @@ from lossyloop.launch.record.folders import (
     write_whole,
     writing_to,
 )
-from lossyloop.scenario.errors import ScenarioError, argument
+from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.load import load_scenario
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.risks.stories import Story
@@ -40,24 +40,6 @@ class StoredRisk(NamedTuple):
 
 def fingerprint(scenario: Scenario, settings: list[Any]) -> str:
     return hashlib.sha256(json.dumps([scenario.fingerprint, settings]).encode()).hexdigest()[:10]
-
-
-def claim(folder: Path, scenario: Scenario, identity: str) -> None:
-    """Starts the folder, or makes sure that it holds this very study."""
-    with writing_to(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        if (folder / RISK_FILE).exists():
-            if read_versioned(folder / RISK_FILE, RISK_FORMAT, ("study",))["study"] != identity:
-                raise ScenarioError(
-                    f"{folder} holds the risk of another scenario, or with other options. "
-                    f"Choose another {argument('out')}."
-                )
-        elif any(not path.name.startswith(".") for path in folder.iterdir()):
-            raise ScenarioError(
-                f"{folder} is not empty, and holds no risk. Choose another {argument('out')}."
-            )
-        write_whole(folder / RISK_FILE, to_json({"format": RISK_FORMAT, "study": identity}))
-        write_whole(folder / SCENARIO_FILE, scenario.to_toml())
 
 
 def finish(folder: Path, summary: dict[str, Any], story: Story | None) -> None:

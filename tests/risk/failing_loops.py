@@ -19,21 +19,28 @@ def scalar(delivery, bound, **overrides):
     return loop_of(tables, **overrides)
 
 
-def scalar_kernel(delivery, bound, cells=801):
-    """The chance of going from one cell of the state to another, without failing."""
+def scalar_moves(bound, unforced=lambda x: 1.2 * x, cdf=norm.cdf, cells=801):
+    """The chance of going from one cell of the state to another: if delivered, and if lost."""
     edges = np.linspace(-bound, bound, cells + 1)
     x = (edges[1:] + edges[:-1]) / 2
-    delivered, lost = (
-        np.diff(norm.cdf(edges - means[:, None]))
-        for means in (1.2 * x - np.clip(1.2 * x, -6, 6), 1.2 * x)
-    )
+    return [
+        np.diff(cdf(edges - means[:, None]))
+        for means in (unforced(x) - np.clip(1.2 * x, -6, 6), unforced(x))
+    ]
+
+
+def scalar_kernel(delivery, bound, **options):
+    delivered, lost = scalar_moves(bound, **options)
     return delivery * delivered + (1 - delivery) * lost
+
+
+def steps_from_each_cell(kernel):
+    return np.linalg.solve(np.eye(len(kernel)) - kernel, np.ones(len(kernel)))
 
 
 def mean_steps(kernel):
     """From the middle cell."""
-    cells = len(kernel)
-    return np.linalg.solve(np.eye(cells) - kernel, np.ones(cells))[cells // 2]
+    return steps_from_each_cell(kernel)[len(kernel) // 2]
 
 
 def failure_probability(kernel, steps):

@@ -1,4 +1,4 @@
-"""Measures of how near each path is to failure. Only the order of the paths matters."""
+"""Measures of how near each path is to failure. Splitting uses only the order of the paths."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -15,6 +15,7 @@ from lossyloop.study.risks.population import Population, link_models
 from lossyloop.study.risks.steering import barriers
 from lossyloop.study.risks.steering.barriers import Barriers
 
+LEVELS = 160
 _LONGEST_OUTAGE = 1024
 _RAREST_OUTAGE = 1e-60
 _MOST_GROWTH = 1e15  # over an outage
@@ -30,6 +31,8 @@ Logs = NDArray[np.float32]  # half the bytes take half the time, and an order ne
 
 
 class Measure(Protocol):
+    levels: Array  # rising values of it, on the way to failure
+
     def __call__(self, population: Population) -> Array: ...
 
 
@@ -51,6 +54,8 @@ class Forecast:
     follows from the state and from the inputs that the actuator is committed to.
     """
 
+    levels = -np.geomspace(1000, 1, LEVELS)
+
     def __init__(self, scenario: Scenario, pilot: Pilot) -> None:
         self._scenario, self._pilot = scenario, pilot
         self._families: list[_Routes] = []
@@ -59,7 +64,7 @@ class Forecast:
     def __call__(self, population: Population) -> Array:
         step = population.loop.step
         if not step:
-            return np.zeros(len(population.states))
+            return np.full(len(population.states), -np.inf)
         if not self._families:
             # The first packets have now shown how long a plan is.
             outages = _outages(self._scenario, self._pilot)
@@ -131,6 +136,8 @@ class Margin:
     It knows nothing of the noise or of the controller. An unstable mode is measured by what the
     committed inputs leave of it, and by how far the outage that is to be expected lets it grow.
     """
+
+    levels = np.geomspace(1e-4, 10, LEVELS)
 
     def __init__(self, scenario: Scenario, pilot: Pilot) -> None:
         plant = scenario.plant

@@ -13,6 +13,7 @@ import numpy as np
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.risks.pilot import Pilot
+from lossyloop.study.risks.population import plant_noise
 from lossyloop.study.risks.resampling import HAND
 from lossyloop.study.risks.steering import barriers
 
@@ -69,7 +70,7 @@ def telling_directions(scenario: Scenario, pilot: Pilot, normals: int) -> Array:
     ends = [barriers.limits(plant, pilot), barriers.points_of_no_return(plant, pilot)]
     rows, levels, _ = barriers.Barriers.joined(ends)
     rows = rows / levels[:, None]
-    effects = scenario.noise.shaped(np.eye(size)) - scenario.noise.shaped(np.zeros((size, size)))
+    effects = plant_noise(scenario, np.eye(size)) - plant_noise(scenario, np.zeros((size, size)))
     _, strengths, directions = np.linalg.svd(np.vstack([rows, rows @ plant.A]) @ effects.T)
     telling = directions[: len(strengths)][strengths > _FAINT * strengths[0]]
     found = np.hstack([telling, np.zeros((len(telling), normals - size))])
