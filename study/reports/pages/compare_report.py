@@ -49,14 +49,15 @@ def _draw(found: Record, chosen: Record) -> Figure:
     axes = figure.subplots()
     finite = [each for each in found["candidates"] if each["excess"] is not None]
     shown = [each for each in finite if 1 + each["excess"] <= _WIDEST]
-    ours = [each for each in shown if not each["own"] or each["kind"] in ("sparse", "ppc")]
-    planners = [each for each in ours if each["kind"] in ("ppc", "guarded-ppc")]
+    planners = [each for each in shown if each["kind"] in ("ppc", "guarded-ppc")]
     _plot(axes, chosen, _frontier(planners), "whole plans, by packet_share", BLUE, "o", "-")
     _plot(axes, chosen, planners, None, BLUE, "o", "")
-    sparse = sorted((each for each in ours if each["kind"] == "sparse"), key=lambda c: c["mu"])
+    sparse = sorted((each for each in shown if each["kind"] == "sparse"), key=lambda c: c["mu"])
     _plot(axes, chosen, sparse, "sparse, by mu", ORANGE, "s", "--")
-    for kind, (colour, marker) in _OTHER_STYLES.items():
-        _plot(axes, chosen, [each for each in ours if each["kind"] == kind], kind, colour, marker)
+    for each in shown:
+        if each not in planners and each not in sparse:
+            colour, marker = _OTHER_STYLES.get(each["kind"], (VERMILION, "v"))
+            _plot(axes, chosen, [each], each["name"], colour, marker)
     own = wording.own_of(found)
     if own in shown:
         _ring(axes, chosen, own, wording.label(own), VERMILION, 17)
