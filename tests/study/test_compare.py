@@ -1,0 +1,194 @@
+"""`compare`, against sweeps on other seeds, exact figures, and loops whose fate is known."""
+
+import json
+import re
+import shutil
+import tomllib
+from html import unescape
+
+import pytest
+from support import ROOT, cli, loop_of
+
+import lossyloop
+from lossyloop.scenario.errors import ScenarioError
+from lossyloop.study.comparing import wording
+from lossyloop.study.comparing.candidates import Field
+from lossyloop.study.comparing.spans import first_span
+from lossyloop.study.estimates.statistics import t_factor
+
+MOTOR = {
+    "plant": {"continuous": True, "dt": 0.05, "A": [[0, 1], [0, -2]], "B": [0, 20], "u_max": 12},
+    "noise": {"covariance": [0, 1e-3]},
+    "sensor": {"C": [1, 0]},
+    "channel": {"delivery": 0.8},
+    "controller": {"kind": "pid", "kp": 1, "kd": 0.2, "Q": [10, 0.1], "R": 0.1},
+}
+RUNAWAY = {
+    "plant": {"A": 1.5, "B": 1, "u_max": 100},
+    "noise": {"covariance": 0.01},
+    "channel": {"delivery": 0.95},
+    "controller": {"kind": "linear", "K": 1.5},
+}
+BRIEF = {"paths": 24, "steps": 120, "warmup": 40, "jobs": 1}
+
+
+@pytest.fixture(scope="module")
+def motor():
+    return lossyloop.compare(MOTOR, **BRIEF)
+
+
+def said(found):
+    return " ".join(wording.verdict(found))
+
+
+def test_the_users_cost_and_the_limit_are_those_of_check(motor):
+    exact = lossyloop.check(MOTOR)
+    own = wording.own_of(motor)
+    assert abs(own["average_cost"] - exact["predicted_cost"]) < 3 * own["average_cost_stderr"]
+    assert motor["cost_limit"] == pytest.approx(exact["cost_limit"])
+    assert own["excess_low"] > 0
+    assert f"Your pid costs {own['average_cost']:.4g}" in said(motor)
+
+
+def test_on_a_fresh_seed_no_candidate_beats_the_choice(motor):
+    def costs(settings):
+        scenario = lossyloop.load_scenario(MOTOR, {**settings, "run.seed": 7, "run.steps": 120})
+        return lossyloop.sweep(scenario, paths=24, warmup=40, jobs=1).cells[0]
+
+    chosen = costs(motor["recommended"])
+    rivals = [each for each in motor["candidates"] if each["paths"] == 24]
+    assert len(rivals) >= 7
+    for rival in rivals:
+        # These share their luck, so even a small shortfall would be a real one.
+        assert costs(rival["settings"])["average_cost"] > 0.99 * chosen["average_cost"]
+
+
+def test_a_candidates_figures_are_those_of_its_sweep(motor):
+    half = next(each for each in motor["candidates"] if "share 0.5" in each["name"])
+    scenario = lossyloop.load_scenario(MOTOR, {**half["settings"], "run.steps": 120})
+    (cell,) = lossyloop.sweep(scenario, paths=24, warmup=40, jobs=1).cells
+    assert half["average_cost"] == pytest.approx(cell["average_cost"])
+    assert half["packet_share"] == pytest.approx(cell["packets_sent"] / 80)
+    assert half["bytes_per_step"] == pytest.approx(cell["bytes_sent"] / 80)
+
+
+def test_the_table_to_paste_gives_the_recommended_controller(motor):
+    pasted = MOTOR | tomllib.loads(motor["controller_table"])
+    recommended = lossyloop.load_scenario(MOTOR, motor["recommended"])
+    assert lossyloop.load_scenario(pasted).table == recommended.table
+    assert "kp" not in pasted["controller"]
+
+
+def test_the_users_settings_do_not_handicap_our_candidates():
+    scenario = loop_of(None, controller__protocol="tp1", controller__drift="off")
+    own, *ours = Field(scenario, 1.0).candidates
+    assert own.scenario is scenario
+    planners = [each.scenario for each in ours if each.name.startswith("guarded-ppc")]
+    assert planners and not any(each.reasons for each in planners)
+    assert {each.scenario.problem.mu for each in ours if each.name == "sparse (horizon 4)"} == {0}
+
+
+def test_a_plan_of_one_candidate_outlasts_a_long_outage():
+    pattern = "1" * 60 + "0" * 25
+    scenario = loop_of(MOTOR | {"channel": {"kind": "trace", "pattern": pattern}})
+    horizons = [each.scenario.problem.horizon for each in Field(scenario, 1.0).candidates]
+    assert max(horizons) > 25
+
+
+def test_equal_controllers_are_called_a_tie_and_the_users_is_kept():
+    perfect = loop_of(RUNAWAY, channel__delivery=1, controller__kind="lqr")
+    found = lossyloop.compare(perfect, **BRIEF)
+    assert found["recommended"] == {"controller.kind": "lqr"}
+    assert "Keep your lqr." in said(found)
+    assert "It is a tie with" in said(found)
+    assert "default of 1 for controller.Q and controller.R" in said(found)
+    for each in found["candidates"]:
+        if each["kind"] == "ppc":
+            assert each["tie"] == ("share" not in each["name"])
+
+
+def test_a_controller_that_diverged_is_never_chosen():
+    found = lossyloop.compare(loop_of(RUNAWAY, controller__K=0.1), **BRIEF)
+    assert wording.own_of(found)["objection"] == "diverged"
+    assert wording.chosen_of(found)["diverged"] == 0
+    assert "Your linear diverged on 24 of 24 paths." in said(found)
+
+
+def test_a_law_that_grows_too_slowly_to_show_is_set_aside():
+    slow = loop_of(RUNAWAY, plant__A=1.001, controller__K=0.0, controller__Q=1e-6)
+    own = wording.own_of(lossyloop.compare(slow, **BRIEF))
+    assert (own["diverged"], own["objection"]) == (0, "unstable")
+
+
+def test_below_the_least_delivery_nothing_is_recommended():
+    found = lossyloop.compare(loop_of(RUNAWAY, channel__delivery=0.5), **BRIEF)  # 1 - 1/1.5^2
+    assert found["recommended"] is None
+    assert "No controller can work on this link" in said(found)
+
+
+def test_the_choice_keeps_to_the_share_of_packets():
+    found = lossyloop.compare(MOTOR, max_packet_share=0.4, **BRIEF | {"steps": 240})
+    assert found["recommended"]["controller.packet_share"] == 0.4
+    assert wording.chosen_of(found)["packet_share"] <= 0.42
+    assert wording.own_of(found)["objection"] == "packets"
+
+
+def test_a_cheap_controller_that_ignores_a_limit_is_set_aside():
+    tables = {
+        "plant": {"A": 0.9, "B": 1, "u_max": 5, "x_max": 0.3, "x_min": -5},
+        "noise": {"covariance": 0.04},
+        "channel": {"delivery": 1},
+        "controller": {"kind": "lqr", "Q": 1, "R": 1},
+    }
+    found = lossyloop.compare(tables, **BRIEF)
+    own, chosen = wording.own_of(found), wording.chosen_of(found)
+    assert own["objection"] == "crossings" and own["excess"] < 0
+    assert chosen["limit_violation_percent"] < 7 < own["limit_violation_percent"]
+
+
+def test_a_slow_loop_gets_a_longer_run_and_a_task_keeps_its_own():
+    slow = loop_of(RUNAWAY, plant__A=0.999, plant__x0=5, controller__K=0, controller__R=1e4)
+    pole = 0.999 / (1 + lossyloop.check(slow)["cost_limit"] / 0.01 / 1e4)
+    assert 25 * pole ** (2 * first_span(slow).warmup) < 1 < 25 * pole ** (2 * 100)
+    quiet = first_span(loop_of(RUNAWAY, noise__covariance=0, plant__x0=1, run__steps=40))
+    assert (quiet.steps, quiet.warmup, quiet.is_task) == (40, 0, True)
+
+
+def test_shared_luck_narrows_the_interval_of_a_difference(motor):
+    own = wording.own_of(motor)
+    stderr = (own["excess_high"] - own["excess"]) / t_factor(own["paths"])
+    assert 0 < stderr < own["average_cost_stderr"] / wording.chosen_of(motor)["average_cost"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"max_packet_share": 50}, "max_packet_share is 50, but must be a share"),
+        ({"max_packet_share": True}, "max_packet_share is True"),
+        ({"paths": 1}, "paths is 1, but must be a whole number of 4 or more"),
+        ({"steps": 10, "warmup": 10}, "warmup=10 leaves none of 10 steps"),
+    ],
+)
+def test_bad_options_are_refused(options, message):
+    with pytest.raises(ScenarioError, match=message):
+        lossyloop.compare(MOTOR, **options)
+
+
+def test_the_command_on_two_workers_gives_the_same_and_a_report(motor, tmp_path):
+    source = tmp_path / "a&b.toml"
+    source.write_text(lossyloop.load_scenario(MOTOR).to_toml())
+    options = ("--paths", 24, "--steps", 120, "--warmup", 40, "--jobs", 2)
+    printed = cli("compare", source, *options, "--out", tmp_path / "out").stdout
+    stored = json.loads((tmp_path / "out/summary.json").read_text())
+    assert wording.rows(stored) == wording.rows(motor)
+    assert printed.rstrip().endswith(stored["controller_table"])
+    page = (tmp_path / "out/report.html").read_text()
+    assert "a&amp;b.toml" in page and len(re.findall("<img", page)) == 1
+    assert wording.verdict(stored)[0] in unescape(page)
+    refusal = cli("compare", source, "--out", tmp_path / "out", status=2).stderr
+    assert "holds the comparison of another scenario, or with other options" in refusal
+
+
+def test_a_stored_comparison_opens(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/data/format-2/compare", tmp_path / "compare")
+    assert "Use guarded-ppc" in lossyloop.report(folder).read_text()
