@@ -18,6 +18,7 @@ Streams = Callable[[Purpose], Sequence[np.random.Generator]]  # gives one for ea
 
 ANY_LAG = 10**9
 _GRID = 1000
+_MANY_PATHS = 100
 _LONG_OUTAGE = 60  # steps
 _ROUNDING = 1e-9  # of a step: 0.06 s is three steps of 0.02 s, though the quotient is a bit less
 
@@ -240,7 +241,11 @@ class LinkModel:
             for path, rng in enumerate(acks):
                 ack_luck[:, path] = rng.random(BLOCK)
             positions = np.arange(first, first + BLOCK)[:, None]
-            yield from map(Slot, *self.slot_of(carried, timing_luck, ack_luck, positions))
+            stride = BLOCK if len(losses) <= _MANY_PATHS else BLOCK // 8  # to spare memory
+            for start in range(0, BLOCK, stride):
+                part = slice(start, start + stride)
+                luck = carried[part], timing_luck[:, part], ack_luck[part]
+                yield from map(Slot, *self.slot_of(*luck, positions[part]))
 
     def slot_of(
         self, carried: Mask, timing_luck: Array, ack_luck: Array, positions: Steps | None = None

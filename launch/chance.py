@@ -62,4 +62,7 @@ def chances(scenario: Scenario, paths: Sequence[int]) -> Iterator[Chance]:
 
 def _samples(noise: Noise, generators: list[np.random.Generator]) -> Iterator[Array]:
     while True:
-        yield from np.stack([noise.sample(rng, BLOCK) for rng in generators], axis=1)
+        block = np.empty((BLOCK, len(generators), len(noise.covariance)))
+        for path, rng in enumerate(generators):
+            block[:, path] = noise.sample(rng, BLOCK)
+        yield from block

@@ -17,6 +17,7 @@ _TOLERANCE = 1e-12
 _MOST_REGIONS, _MOST_SIGHTINGS = 1500, 20_000
 _SIGHTINGS = 6  # of an active set before its region is built, which costs about as many solves
 _MOST_TESTS = 50_000  # matrix entries for one direction of drift; more is slower than solving
+_MOST_MARGINS = 50_000  # that are computed at once, so that they stay in the cache
 _LARGEST_FORM = 150
 _ONE = np.ones(1)
 
@@ -58,7 +59,12 @@ class _Atlas:
     def look_up_batch(self, states: Array) -> Array:
         points = np.ones((len(states), states.shape[1] + 1))
         points[:, :-1] = states
-        margins = self._tests.dot(points.T).reshape(-1, len(self.regions), len(states)).min(axis=0)
+        margins = np.empty((len(self.regions), len(states)))
+        stride = max(_MOST_MARGINS // len(self._tests), 1)
+        for first in range(0, len(states), stride):
+            some = points[first : first + stride]
+            each_test = self._tests.dot(some.T).reshape(-1, len(self.regions), len(some))
+            margins[:, first : first + stride] = each_test.min(axis=0)
         z: Array = (points[:, None] @ self._laws[margins.argmax(axis=0)])[:, 0]
         inside = margins.max(axis=0) >= -_TOLERANCE
         z[~inside] = np.nan

@@ -56,7 +56,7 @@ def _first_paths(trial: Trial, paths: int) -> int:
     scenario = trial.scenario
     if not can_batch(scenario):
         divisor = 25
-    elif scenario.kind.feedback:
+    elif scenario.kind.feedback or scenario.user_files:
         divisor = 8
     else:
         return paths

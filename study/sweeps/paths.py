@@ -1,9 +1,10 @@
 """Many paths of one scenario at once, on the controllers' own code."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from lossyloop.actuator.buffer import NO_OFFSETS, Packets
 from lossyloop.channel.laws import BLOCK, Mask
+from lossyloop.controller.program.policy import Layout
 from lossyloop.controller.solving.planner import solves_in_batches
 from lossyloop.launch.batch_loop import BatchLoop
 from lossyloop.launch.chance import chances
@@ -23,6 +25,10 @@ from lossyloop.scenario.resolved import PackedScenario, Scenario, unpack
 PATH_METRICS = (*METRICS, *OPTIONAL_METRICS, "solves", "solver_fallbacks")
 QUARTERED = ("average_cost", "mean_square_state")  # also measured in each quarter of a run
 HALVES = ("even", "odd")  # of the paths, by their numbers
+
+# These hold a bundle to about a tenth of the memory that a process needs anyway.
+_NUMBERS_PER_BUNDLE, _NUMBERS_PER_STATE = 50_000, 20
+_STEPS_OF_ALL_PATHS, _FEWEST_STEPS = 100 * BLOCK, 16  # in a block
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -36,6 +42,9 @@ class Batch:
     first: int
     paths: int
     warmup: int
+
+
+Bundle = tuple[Batch, ...]  # of one cell, in a row, and computed together
 
 
 class Block(NamedTuple):
@@ -62,27 +71,53 @@ def batch_size(scenario: Scenario) -> int:
     return 100 if can_batch(scenario) else 4
 
 
+def bundles(scenario: Scenario, batches: Iterable[Batch], paths: int) -> Iterator[Bundle]:
+    """Of all the batches of a cell with so many paths. Like them, set by nothing else.
+
+    Large bundles share the cost of Python's steps, and the regions that the solver learns.
+    Small ones use more cores and less memory.
+    """
+    per_bundle = 1
+    if can_batch(scenario) and not scenario.user_files:
+        plant, problem = scenario.plant, scenario.kind.restrict(scenario.problem)
+        numbers_per_path = _NUMBERS_PER_STATE * plant.states + Layout(problem).size
+        affordable = _NUMBERS_PER_BUNDLE // numbers_per_path
+        per_bundle = max(min(affordable, paths // 2) // batch_size(scenario), 1)
+    waiting = iter(batches)
+    while bundle := tuple(islice(waiting, per_bundle)):
+        yield bundle
+
+
 def simulate(batch: Batch) -> Arrays:
     """Each path's metrics, and the mean of |x|^2 at each step with its squared deviations.
 
     That mean is given for all the paths, and for each half of them.
     """
-    scenario = unpack(batch.scenario)
-    paths = list(range(batch.first, batch.first + batch.paths))
+    return simulate_bundle((batch,))[0]
+
+
+def simulate_bundle(bundle: Bundle) -> list[Arrays]:
+    """The same for each of its batches."""
+    scenario, warmup = unpack(bundle[0].scenario), bundle[0].warmup
+    pieces = [list(range(batch.first, batch.first + batch.paths)) for batch in bundle]
     with threadpool_limits(1), np.errstate(over="ignore", invalid="ignore"):
         if can_batch(scenario):
-            each_path, squares = _measure(scenario, paths, batch.warmup)
-            return each_path | squares.arrays()
-        singles = [_measure(scenario, [path], batch.warmup) for path in paths]
-        rows = [each_path for each_path, _ in singles]
-        joined = {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
-        squares = _Squares(paths, scenario.steps)
-        columns = np.array([alone.arrays()["square_mean"] for _, alone in singles]).T
-        squares.record(slice(None), columns)
-        return joined | squares.arrays()
+            return _measure(scenario, pieces, warmup)
+        return [_measure_singly(scenario, paths, warmup) for paths in pieces]
+
+
+def _measure_singly(scenario: Scenario, paths: list[int], warmup: int) -> Arrays:
+    singles = [_measure(scenario, [[path]], warmup)[0] for path in paths]
+    squares = _Squares(paths, scenario.steps)
+    squares.record(slice(None), np.array([alone["square_mean"] for alone in singles]).T)
+    names = [name for name in singles[0] if not name.endswith(_Squares.NAMES)]
+    joined = {name: np.concatenate([alone[name] for alone in singles]) for name in names}
+    return joined | squares.arrays()
 
 
 class _Squares:
+    NAMES = ("paths", "square_mean", "square_spread")  # each with the prefix of a group
+
     def __init__(self, paths: list[int], steps: int) -> None:
         odd = np.array(paths) % 2 == 1
         groups = {"": np.ones_like(odd), "even_": ~odd, "odd_": odd}
@@ -124,8 +159,11 @@ def can_batch(scenario: Scenario) -> bool:
     return solves_in_batches(scenario.kind.restrict(scenario.problem))
 
 
-def _measure(scenario: Scenario, paths: list[int], warmup: int) -> tuple[Arrays, _Squares]:
-    totals, by_step = Totals(scenario, len(paths)), _Squares(paths, scenario.steps)
+def _measure(scenario: Scenario, pieces: list[list[int]], warmup: int) -> list[Arrays]:
+    paths = [path for piece in pieces for path in piece]
+    places = [slice(piece[0] - paths[0], piece[-1] + 1 - paths[0]) for piece in pieces]
+    by_step = [_Squares(piece, scenario.steps) for piece in pieces]
+    totals = Totals(scenario, len(paths))
     quarters = {span: Totals(scenario, len(paths)) for span in quarters_of(scenario, warmup)}
     solves, fallbacks, last = np.zeros((3, len(paths)))
     diverged, start = np.zeros(len(paths), bool), 0
@@ -149,15 +187,20 @@ def _measure(scenario: Scenario, paths: list[int], warmup: int) -> tuple[Arrays,
         newest = block.live.sum(axis=0) - 1
         last = np.where(newest >= 0, squares[newest, np.arange(len(paths))], last)
         squares = np.where(block.live, squares, last)
-        by_step.record(slice(start, end), squares)
+        for place, moments in zip(places, by_step, strict=True):
+            moments.record(slice(start, end), squares[:, place])
         start = end
-    by_step.record(slice(start, None), last[None])
     found: Arrays = {"solves": solves, "solver_fallbacks": fallbacks, "diverged": diverged}
     if quarters:
         means = [quarter.metrics() for quarter in quarters.values()]
         for name in QUARTERED:
             found[f"{name}_quarters"] = np.column_stack([each[name] for each in means])
-    return totals.metrics() | found, by_step
+    found = totals.metrics() | found
+    results = []
+    for place, moments in zip(places, by_step, strict=True):
+        moments.record(slice(start, None), last[None, place])
+        results.append({name: values[place] for name, values in found.items()} | moments.arrays())
+    return results
 
 
 def blocks(scenario: Scenario, paths: list[int], diverged: Mask) -> Iterator[Block]:
@@ -165,8 +208,9 @@ def blocks(scenario: Scenario, paths: list[int], diverged: Mask) -> Iterator[Blo
     model, count = scenario.plant, len(paths)
     loop, luck = BatchLoop(scenario, count), chances(scenario, paths)
     threshold = scenario.divergence
-    for start in range(0, scenario.steps, BLOCK):
-        length = min(BLOCK, scenario.steps - start)
+    stride = min(max(_STEPS_OF_ALL_PATHS // count, _FEWEST_STEPS), BLOCK)
+    for start in range(0, scenario.steps, stride):
+        length = min(stride, scenario.steps - start)
         block = Block.empty(length, count, model)
         for at in range(length):
             block.live[at] = ~diverged

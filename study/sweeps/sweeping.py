@@ -25,7 +25,7 @@ from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.estimates.doubts import sweep_warnings
 from lossyloop.study.estimates.statistics import Sample, metric_matrix
 from lossyloop.study.sweeps.cells import Tally, describe_cell, describe_difference
-from lossyloop.study.sweeps.paths import Batch, batch_size
+from lossyloop.study.sweeps.paths import Batch, Bundle, batch_size, bundles
 from lossyloop.study.sweeps.store import SWEEP_FORMAT, Store, Sweep
 from lossyloop.study.sweeps.workers import Workers
 
@@ -143,8 +143,9 @@ class Grid:
         )
         if 0 < done < self.work:
             log.info(f"Resuming: {done:,} of {self.work:,} paths are done.")
-        missing = (batch for cell in cells for batch in self._batches(cell) if not store.has(batch))
-        for batch, result in workers.compute(missing):
+        for batch, result in workers.compute(self._unfinished(store)):
+            if store.has(batch):
+                continue
             store.save(batch, result)
             done += batch.paths
             progress(done, self.work)
@@ -175,6 +176,12 @@ class Grid:
         size = batch_size(scenario)
         for first in range(0, self._paths, size):
             yield Batch(cell, scenario.packed, first, min(size, self._paths - first), self._warmup)
+
+    def _unfinished(self, store: Store) -> Iterator[Bundle]:
+        for cell, scenario in enumerate(self._scenarios):
+            for bundle in bundles(scenario, self._batches(cell), self._paths):
+                if not all(map(store.has, bundle)):
+                    yield bundle
 
     def _gather(self, store: Store) -> Sweep:
         """In the order of the paths, whatever order they finished in."""

@@ -13,7 +13,7 @@ from typing import Self, TypeVar
 from lossyloop.launch.lifetime import ONE_BLAS_THREAD, SIGKILL, signal_on_parent_death
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.study.sweeps.cluster import Cluster
-from lossyloop.study.sweeps.paths import Arrays, Batch, simulate
+from lossyloop.study.sweeps.paths import Arrays, Batch, Bundle, simulate_bundle
 
 _MOST_RESTARTS = 3  # in a row, without a result between them
 _RESUME = "Finished work is kept: the same command resumes."
@@ -45,9 +45,10 @@ class Workers:
         self._cluster = None
         self._cleanup.close()
 
-    def compute(self, batches: Iterable[Batch]) -> Iterator[tuple[Batch, Arrays]]:
+    def compute(self, bundles: Iterable[Bundle]) -> Iterator[tuple[Batch, Arrays]]:
         """In any order. Only a few are in flight, so memory does not grow with their number."""
-        return self.map(simulate, batches, f" {_RESUME}")
+        for bundle, results in self.map(simulate_bundle, bundles, f" {_RESUME}"):
+            yield from zip(bundle, results, strict=True)
 
     def map(
         self, function: Callable[[Work], Result], batches: Iterable[Work], advice: str = ""
