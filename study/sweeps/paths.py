@@ -26,8 +26,7 @@ PATH_METRICS = (*METRICS, *OPTIONAL_METRICS, "solves", "solver_fallbacks")
 QUARTERED = ("average_cost", "mean_square_state")  # also measured in each quarter of a run
 HALVES = ("even", "odd")  # of the paths, by their numbers
 
-# These hold a bundle to about a tenth of the memory that a process needs anyway.
-_NUMBERS_PER_BUNDLE, _NUMBERS_PER_STATE = 50_000, 20
+_BULK_OF_A_BUNDLE = 50_000  # about 10 MB, which is little beside what a process needs anyway
 _STEPS_OF_ALL_PATHS, _FEWEST_STEPS = 100 * BLOCK, 16  # in a block
 
 Arrays = dict[str, NDArray[Any]]
@@ -79,13 +78,18 @@ def bundles(scenario: Scenario, batches: Iterable[Batch], paths: int) -> Iterato
     """
     per_bundle = 1
     if can_batch(scenario) and not scenario.user_files:
-        plant, problem = scenario.plant, scenario.kind.restrict(scenario.problem)
-        numbers_per_path = _NUMBERS_PER_STATE * plant.states + Layout(problem).size
-        affordable = _NUMBERS_PER_BUNDLE // numbers_per_path
+        affordable = _BULK_OF_A_BUNDLE // _bulk_of_a_path(scenario)
         per_bundle = max(min(affordable, paths // 2) // batch_size(scenario), 1)
     waiting = iter(batches)
     while bundle := tuple(islice(waiting, per_bundle)):
         yield bundle
+
+
+def _bulk_of_a_path(scenario: Scenario) -> int:
+    """In rough proportion to its memory: for its draws, its solves and its plans."""
+    problem = scenario.kind.restrict(scenario.problem)
+    draws = 20 * problem.plant.states * (2 if scenario.sensor else 1)
+    return draws + Layout(problem).size + 3 * problem.horizon * problem.plant.inputs
 
 
 def simulate(batch: Batch) -> Arrays:

@@ -1,7 +1,11 @@
 """Path k of a sweep is the run of that path, on every link."""
 
+import numpy as np
 import pytest
-from support import BURSTY, KIND_NAMES, assert_sweep_equals_runs, random_scenario
+from support import BURSTY, KIND_NAMES, assert_sweep_equals_runs, paper, random_scenario
+
+from lossyloop.study import sweep
+from lossyloop.study.sweeps.paths import Batch, bundles, simulate, simulate_bundle
 
 LINKS = {
     "bursty": BURSTY,
@@ -38,3 +42,23 @@ def test_a_batch_equals_the_four_roles(kind, protocol, link):
         ),
         paths=3,
     )
+
+
+@pytest.mark.parametrize("kind", ["sparse", "guarded-ppc"])
+def test_a_bundle_gives_each_batch_what_it_would_get_alone(kind):
+    scenario = paper(controller__kind=kind, channel__jitter=0.5, plant__dt=1, run__steps=150)
+    batches = [Batch(0, scenario.packed, first, 100, 20) for first in range(0, 600, 100)]
+    first, _ = bundles(scenario, batches, 600)
+    together = simulate_bundle(first)
+    assert len(together) == 3
+    alone = simulate(first[2])
+    assert together[2].keys() == alone.keys()
+    for name, expected in alone.items():
+        np.testing.assert_allclose(together[2][name], expected, rtol=1e-8, err_msg=name)
+
+
+def test_a_sweep_that_lost_one_batch_of_a_bundle_resumes_to_the_same_numbers(tmp_path):
+    scenario = paper(run__steps=30)
+    whole = sweep(scenario, paths=400, out=tmp_path, jobs=1)
+    (tmp_path / "batches/cell-0-paths-100-100.npz").unlink()
+    assert sweep(scenario, paths=400, out=tmp_path, jobs=2).cells == whole.cells
