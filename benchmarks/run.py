@@ -13,6 +13,7 @@ import sys
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads
 
+import choosing
 import lock_step
 import real_loops
 import real_time
@@ -27,6 +28,8 @@ BENCHMARKS = {
     "lock-step": lock_step.against_other_rings,
     "near-the-limit": real_loops.cost_over_the_limit,
     "real-loops": real_loops.last_loop_against_the_first,
+    "packets": choosing.cost_of_fewer_packets,
+    "compare": choosing.compare_on_each_example,
     "scaling": scaling.ten_times_the_work,
     "million": scaling.a_million_steps,
     "sizes": solves.set_up_and_solve_times,
