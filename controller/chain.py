@@ -53,7 +53,7 @@ class Chain:
         self._previous_step = -1
         self._has_plain_bounds = self.model.has_plain_bounds and self.model.limits is None
 
-    def decide(self, step: int) -> Outcome:
+    def decide(self, step: int, retired: Mask | None = None) -> Outcome:
         """After the estimator and the ledger have been told what has arrived."""
         self.ledger.open_step(step)
         start = step + self._lead
@@ -65,9 +65,10 @@ class Chain:
         deviation, early = self.predictor.predict(estimates, inputs[:, step - first :], aim)
         if self.tube and aim:
             aim = aim._replace(stray=self.tube.stray(step, deviation, aim))
-        situation = Situation(start, deviation, self.ledger, self.late_plans, aim)
+        situation = Situation(start, deviation, self.ledger, self.late_plans, aim, retired=retired)
         if isinstance(self.estimator, LastMeasurement):
             situation.outputs = self.estimator.outputs(aim)
+            situation.measured_at = self.estimator.measured_at
         decision = self.control.decide(situation)
         if self.tube and aim:
             self.tube.expect(step, deviation, aim, decision.plans[:, 0])

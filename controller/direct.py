@@ -16,12 +16,12 @@ class LastMeasurement:
         """Until a measurement arrives, the state is taken to be `start`."""
         self._C, self._inverse = C, np.linalg.pinv(C)
         self._outputs = np.tile(C @ start, (paths, 1))
-        self._measured_at = np.full(paths, -1)
+        self.measured_at = np.full(paths, -1)
 
     def receive(self, readings: Readings, arrived: Mask) -> None:
-        is_newer = arrived & (self._measured_at < readings.step)
+        is_newer = arrived & (self.measured_at < readings.step)
         np.copyto(self._outputs, readings.values[:, -1], where=is_newer[:, None])
-        self._measured_at[is_newer] = readings.step
+        self.measured_at[is_newer] = readings.step
 
     def oldest_input_needed(self, step: int, settled: int) -> int:
         return step

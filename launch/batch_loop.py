@@ -43,7 +43,7 @@ class BatchLoop:
     def advance(self, chance: Chance) -> BatchStep:
         step, states = self.step, self.states
         self._sense(chance)
-        outcome = self._chain.decide(step)
+        outcome = self._chain.decide(step, self.retired)
         slot = chance.slot
         self._commands.post(step, outcome.packets, outcome.sent & slot.carried, slot.lag)
         applied = self._actuate()

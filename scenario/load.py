@@ -150,6 +150,9 @@ def _override(
     table: Mapping[str, Any], path: list[str], value: Any, rivals: tuple[str, ...]
 ) -> dict[str, Any]:
     key, *rest = path
+    if key == "parameters" and len(rest) == 1:  # the user's own names, which displace nothing
+        inner = table.get(key)
+        return {**table, key: {**(inner if isinstance(inner, Mapping) else {}), rest[0]: value}}
     if rest:
         inner = table.get(key)
         inner = inner if isinstance(inner, Mapping) else {}

@@ -85,7 +85,7 @@ class Scenario:
     @property
     def user_files(self) -> list[UserFile]:
         """The code and FMUs that it runs, of which a folder of results keeps copies."""
-        files = [self.truth.file if self.truth else None]
+        files = [self.truth.file if self.truth else None, self.controller.user_file]
         return [file for file in files if file]
 
     def true_plant(self, paths: int) -> TruePlant:
@@ -94,6 +94,12 @@ class Scenario:
             return LinearTruth(self.plant)
         divergence = self.plant.divergence_threshold(self.noise.covariance)
         return self.truth.start(self.plant, self.noise, paths, divergence)
+
+    @property
+    def can_clone(self) -> bool:
+        """Whether all of a path is in our arrays. An FMU or the user's class keeps its own."""
+        has_fmu = self.truth is not None and self.truth.is_fmu
+        return not has_fmu and self.controller.user_file is None
 
     @property
     def steps(self) -> int:

@@ -22,6 +22,8 @@ class Situation:
     late_plans: bool  # whether a packet may be used after its own step
     aim: Aim | None = None  # None if the target is zero
     outputs: Array | None = None  # for a direct law: the last measurement less its setpoint
+    measured_at: Steps | None = None  # and the step of that measurement, or -1 before the first
+    retired: Mask | None = None  # the paths that have ended, whose plans no one reads
 
     def inputs(self, first: int, end: int) -> Array:
         """What the actuator applies in those steps without a new packet, as far as is known."""

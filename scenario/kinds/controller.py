@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, Self
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from lossyloop.scenario.keys.table import Subtable, Table, optional
 from lossyloop.scenario.keys.values import Probability, Whole
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.link import LONGEST_DELAY, ChannelTable
+from lossyloop.scenario.user_code.files import UserFile
 
 LEAST_PACKET_SHARE = 0.01
 _STRAY_SHARE = 1e-3
@@ -81,9 +82,6 @@ class Setting:
 class ControllerTable(Table):
     """A kind that solves no program extends this. The weights give every run its cost."""
 
-    # Its law takes the last measurement, unfiltered, and each value is applied when it arrives.
-    direct: ClassVar[bool] = False
-
     kind: str
     Q: Matrix = optional(1, "The weight of the state: a number, a diagonal or a matrix.")
     R: Matrix = optional(1, "The weight of the input: a number, a diagonal or a matrix.")
@@ -97,12 +95,24 @@ class ControllerTable(Table):
         None, "The link to design for, if it is not [channel]."
     )
 
+    @property
+    def direct(self) -> bool:
+        """Whether its law takes the last measurement, and each value is applied on arrival."""
+        return False
+
+    @property
+    def user_file(self) -> UserFile | None:
+        """The code that a completed table runs, if any."""
+        return None
+
     @abstractmethod
     def make_kind(self) -> Kind:
         """How the controller of a completed table behaves."""
 
     def with_assumed_link(self, place: Place, dt: float | None) -> Self:
         """This table with `assumes` completed, which its setting needs."""
+        if self.direct:
+            return self.model_copy(update={"assumes": None, "lead": 0})
         if self.assumes is None:
             return self
         return self.model_copy(update={"assumes": self.assumes.complete(place.at("assumes"), dt)})

@@ -51,8 +51,6 @@ class Lqr(ControllerTable):
 class OwnLaw(ControllerTable):
     """A law that runs as it is. It knows no model and no link, so it has no use for a lead."""
 
-    direct = True
-
     outputs: Matrix | None = optional(None, "The outputs that the law acts on, numbered from 1.")
     feedforward: Flag = optional(True, "Add the input that holds the setpoint to the law's own.")
 
@@ -78,8 +76,9 @@ class OwnLaw(ControllerTable):
         assert self.law is not None, "the table is not completed"
         return catalogue.own_law(replace(self.law, feedforward=self.feedforward))
 
-    def with_assumed_link(self, place: Place, dt: float | None) -> Self:
-        return self.model_copy(update={"assumes": None, "lead": 0})
+    @property
+    def direct(self) -> bool:
+        return True
 
     def _law_on_all(self, plant: LinearPlant, measured: int) -> LinearLaw:
         """With zeros for those of the `measured` outputs that it does not act on."""

@@ -17,10 +17,19 @@ KINDS = {
     "lqr": "lossyloop.scenario.kinds.linear:Lqr",
     "linear": "lossyloop.scenario.kinds.linear:Linear",
     "pid": "lossyloop.scenario.kinds.linear:Pid",
+    "python": "lossyloop.scenario.kinds.python:Python",
 }
 DEFAULT_KIND = "sparse"
 # These keys hold the user's own law, which must not be passed over for one of ours in silence.
-_KIND_BY_KEY = {"K": "linear", "model": "linear", "kp": "pid", "ki": "pid", "kd": "pid"}
+_KIND_BY_KEY = {
+    "K": "linear",
+    "model": "linear",
+    "kp": "pid",
+    "ki": "pid",
+    "kd": "pid",
+    "code": "python",
+    "parameters": "python",
+}
 
 
 class AnyKind:

@@ -27,7 +27,7 @@ class UserFunction:
         self.takes_lanes: bool | None = None  # None until it has been tried
         function = self.watch.run(code.load)
         self.watch.subject = code.name
-        self.watch.line = getattr(getattr(function, "__code__", None), "co_firstlineno", None)
+        self.watch.begins_at(function)
         self._function = self._of_two_arguments(function, dt)
 
     def __call__(self, states: Array, applied: Array) -> Array:

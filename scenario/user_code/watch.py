@@ -59,6 +59,11 @@ class Watch:
             raise error
         raise self.raised(error) from error
 
+    def begins_at(self, function: object) -> None:
+        """Takes `line` from a function, unless that is inherited or wrapped from another file."""
+        code = getattr(function, "__code__", None)
+        self.line = code.co_firstlineno if code and code.co_filename == self._file else None
+
     def failure(self, complaint: str, line: int | None = None) -> CodeFailure:
         line = line or self.line
         where = f"{self._file}, line {line}" if line else self._file

@@ -25,9 +25,21 @@ SERVO = {
     "controller": {"Q": [10, 0.1], "R": 0.1, "horizon": 5},
     "run": {"steps": 12, "seed": 3},
 }
+
+
+class Integrating:
+    total = 0.0
+
+    def control(self, now):
+        error = now.target_state[0] - now.y[0]
+        self.total += error
+        return now.target_input + 1.5 * error + 0.05 * self.total
+
+
 OWN_KEYS = {
     "linear": {"K": 1.5, "outputs": [1]},
     "pid": {"kp": 1.5, "ki": 0.5, "kd": 0.2, "outputs": [1]},
+    "python": {"code": Integrating},
 }
 TO_HALF = {"track": "angle", "setpoint": 0.5}
 THERE_AND_BACK = {"track": "angle", "setpoint": [[0, 0.5], [0.6, -1]], "time": "seconds"}
@@ -75,7 +87,7 @@ def servo(kind, overrides):
 @pytest.mark.parametrize(("kind", "feature"), list(pairs()))
 def test_a_pair_runs_alike_or_is_refused_with_a_reason(kind, feature):
     if feature == "packet_share" and "ppc" not in kind:
-        with pytest.raises(ScenarioError, match=f"the {kind} controller sends no whole plans"):
+        with pytest.raises(ScenarioError, match=f"packet_share .* the {kind} controller"):
             servo(kind, FEATURES[feature])
         return
     scenario = servo(kind, FEATURES[feature])
