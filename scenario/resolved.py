@@ -96,12 +96,6 @@ class Scenario:
         return self.truth.start(self.plant, self.noise, paths, divergence)
 
     @property
-    def can_clone(self) -> bool:
-        """Whether all of a path is in our arrays. An FMU or the user's class keeps its own."""
-        has_fmu = self.truth is not None and self.truth.is_fmu
-        return not has_fmu and self.controller.user_file is None
-
-    @property
     def steps(self) -> int:
         return self.run.steps
 

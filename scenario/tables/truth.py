@@ -47,10 +47,6 @@ class Truth:
             return self.source.code.file
         return self.source.file if isinstance(self.source, Fmu) else None
 
-    @property
-    def is_fmu(self) -> bool:
-        return isinstance(self.source, Fmu)
-
     def stored(self) -> dict[str, Any]:
         source = self.source
         entries: dict[str, Any]
