@@ -19,7 +19,8 @@ from lossyloop.scenario.keys.matrix import names_table
 from lossyloop.scenario.keys.table import given
 from lossyloop.scenario.known_keys import require_known_keys
 from lossyloop.scenario.place import Origin, Place
-from lossyloop.scenario.resolved import Scenario, resolve
+from lossyloop.scenario.resolved import Scenario
+from lossyloop.scenario.resolving import resolve
 from lossyloop.scenario.tables.root import SCENARIO_FORMAT, RootTable
 
 Source = Scenario | Mapping[str, Any] | str | PathLike[str] | None

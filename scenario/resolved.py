@@ -25,19 +25,17 @@ from lossyloop.plant.truth import LinearTruth, TruePlant
 from lossyloop.protocol.features import Needs
 from lossyloop.scenario.compatibility import fingerprint, needed_features
 from lossyloop.scenario.errors import ScenarioError
-from lossyloop.scenario.keys.matrix import compact
 from lossyloop.scenario.kinds.controller import ControllerTable, Setting
-from lossyloop.scenario.laws.trace import Trace
-from lossyloop.scenario.place import Origin, Place
+from lossyloop.scenario.place import Origin
 from lossyloop.scenario.tables.actuator import ActuatorTable
 from lossyloop.scenario.tables.link import ChannelTable
 from lossyloop.scenario.tables.noise import stored_noise
 from lossyloop.scenario.tables.plant import stored_plant
 from lossyloop.scenario.tables.reference import ReferenceTable, Surroundings
-from lossyloop.scenario.tables.root import SCENARIO_FORMAT, RootTable, RunTable
+from lossyloop.scenario.tables.root import SCENARIO_FORMAT, RunTable
 from lossyloop.scenario.tables.sensor import SensorTable
-from lossyloop.scenario.tables.truth import Truth, reasons_from_truth, resolve_plants
 from lossyloop.scenario.toml_text import toml_lines
+from lossyloop.scenario.truth import Truth, reasons_from_truth
 from lossyloop.scenario.user_code.files import UserFile
 
 # A scenario on its way to a process of our own: ASCII text, which fits in a line of JSON.
@@ -113,13 +111,13 @@ class Scenario:
 
     def link_of(self, channel: ChannelTable) -> LinkModel:
         """The model of a link in the place of this scenario's."""
-        return _link(channel, self.plant, self.actuator, self.controller)
+        return make_link(channel, self.plant, self.actuator, self.controller)
 
     @cached_property
     def setting(self) -> Setting:
         assumed = self.link_of(self.controller.assumes or self.channel)
         around = Surroundings(self.plant, self.sensor, self.weight("Q"), self.weight("R"))
-        setting = _setting(self.plant, self.noise, assumed, self.sensor, self.actuator)
+        setting = make_setting(self.plant, self.noise, assumed, self.sensor, self.actuator)
         return replace(
             setting, reference=self.reference.reference(around) if self.reference else None
         )
@@ -250,74 +248,14 @@ def unpack(packed: PackedScenario) -> Scenario:
     return scenario
 
 
-def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Origin]) -> Scenario:
-    """Checks the tables against each other, each after those that it depends on."""
-    wants_outputs = tables.sensor is not None and tables.sensor.C is None
-    plant, model, truth = resolve_plants(tables.plant, tables.truth, place, outputs=wants_outputs)
-    noise = tables.noise.resolve(place.at("noise"), plant)
-    channel = tables.channel.complete(place.at("channel"), plant.dt)
-    controller = tables.controller.with_assumed_link(place.at("controller"), plant.dt)
-    actuator = tables.actuator.complete(tables.format)
-    if actuator.late == "use":
-        channel.require_short_delay(place.at("channel"), plant.dt)
-        if controller.assumes:
-            controller.assumes.require_short_delay(place.at("controller.assumes"), plant.dt)
-    _note_dropped_plans(place, _link(channel, plant, actuator, controller), tables)
-    sensor = tables.sensor
-    if sensor is not None:
-        sensor = sensor.complete(
-            place.at("sensor"), plant, noise, model, filtered=not controller.direct
-        )
-    assumed = _link(controller.assumes or channel, plant, actuator, controller)
-    setting = _setting(plant, noise, assumed, sensor, actuator)
-    reference = tables.reference
-    if reference is not None:
-        Q, R = controller.weights(place.at("controller"), plant)
-        around = Surroundings(plant, sensor, compact(Q).square, compact(R).square)
-        if reference.offset_free and controller.direct:
-            reference = reference.model_copy(update={"offset_free": False})
-            place.notes.append(
-                f"reference.offset_free has no effect on the {controller.kind} controller, which "
-                "has no filter: only an integral term of its own cancels a load."
-            )
-        reference = reference.complete(place.at("reference"), around, setting.usual_lag)
-        setting = replace(setting, reference=reference.reference(around))
-    else:
-        _note_forbidden_rest(place, plant)
-    controller = controller.complete(place.at("controller"), setting)
-    channel.note_unplayed_delays(place.at("channel"), plant.dt, tables.run.steps)
-    if sensor is not None:
-        sensor.channel.note_unplayed_delays(place.at("sensor.channel"), plant.dt, tables.run.steps)
-    packets = len(channel.law.pattern or "") if isinstance(channel.law, Trace) else 0
-    if packets > tables.run.steps:
-        place.notes.append(
-            f"Only the first {tables.run.steps:,} of the trace's {packets:,} packets are "
-            "replayed: raise run.steps to meet them all."
-        )
-    return Scenario(
-        name=place.origin.name,
-        plant=plant,
-        truth=truth,
-        noise=noise,
-        channel=channel,
-        sensor=sensor,
-        actuator=actuator,
-        reference=reference,
-        controller=controller,
-        run=tables.run,
-        notes=tuple(place.notes),
-        stated=stated,
-    )
-
-
-def _link(
+def make_link(
     channel: ChannelTable, plant: LinearPlant, actuator: ActuatorTable, controller: ControllerTable
 ) -> LinkModel:
     usable_lag = actuator.usable_lag(controller.lead)
     return channel.link(plant.dt, usable_lag=usable_lag, on_ticks=actuator.on_ticks)
 
 
-def _setting(
+def make_setting(
     plant: LinearPlant,
     noise: Noise,
     assumed: LinkModel,
@@ -326,27 +264,3 @@ def _setting(
 ) -> Setting:
     sensing = sensor.sensing(plant, noise, on_ticks=actuator.on_ticks) if sensor else None
     return Setting(plant, noise, assumed, sensing)
-
-
-def _note_forbidden_rest(place: Place, plant: LinearPlant) -> None:
-    state, resting = plant.resting_point
-    is_out_of_bounds = ((resting < plant.u_min) | (resting > plant.u_max)).any()
-    if is_out_of_bounds or (plant.limits and plant.limits.crossed(state)):
-        target = "the operating point" if plant.operating_point else "zero"
-        ranges = "input bounds" if is_out_of_bounds else "state limits"
-        place.notes.append(
-            f"The target is {target}, which lies outside the {ranges}: give a reference.setpoint."
-        )
-
-
-def _note_dropped_plans(place: Place, link: LinkModel, tables: RootTable) -> None:
-    if link.punctuality == 1:
-        return
-    dropped = f"{100 * (1 - link.punctuality):.3g}% of the commands come late and are dropped"
-    if tables.actuator.late is None:
-        place.notes.append(
-            f'{dropped}, as in all of format 1: set format = 2, or actuator.late = "use", to use '
-            "what is left of them."
-        )
-    elif not link.punctuality:
-        place.notes.append(f'{dropped}: raise controller.lead, or set actuator.late = "use".')

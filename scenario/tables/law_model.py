@@ -14,7 +14,7 @@ from lossyloop.scenario.keys.matrix import Matrix, MatrixValue
 from lossyloop.scenario.keys.table import Keys, Subtable, Table, optional
 from lossyloop.scenario.keys.values import Choice, File, Flag, Positive
 from lossyloop.scenario.place import Place
-from lossyloop.scenario.tables.plant import Name, NameOrNone
+from lossyloop.scenario.tables.model import Name, NameOrNone
 
 if TYPE_CHECKING:
     from lossyloop.scenario.files.models.law_model import LawModel

@@ -1,178 +1,20 @@
 """The [plant] table."""
 
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 
-from lossyloop.plant.model import Array, Limits, LinearPlant, SteadyState, discretise
+from lossyloop.plant.model import Array, Limits, LinearPlant, SteadyState
 from lossyloop.plant.signals import signals
-from lossyloop.scenario.errors import ScenarioError
-from lossyloop.scenario.files.matrices import LARGEST_NUMBER, Model, describe_shape
-from lossyloop.scenario.files.text import BadFile, read_bytes
+from lossyloop.scenario.files.matrices import Model
 from lossyloop.scenario.keys.bounds import Bound, resolve_range
 from lossyloop.scenario.keys.matrix import Matrix, MatrixValue
 from lossyloop.scenario.keys.names import Names, one_name_each, usable_names
-from lossyloop.scenario.keys.table import Subtable, Table, optional, required
-from lossyloop.scenario.keys.values import File, Flag, JsonSchema, Positive, Rule
+from lossyloop.scenario.keys.table import optional, required
+from lossyloop.scenario.keys.values import Flag, Positive
 from lossyloop.scenario.place import Place
-
-MOST_INPUTS = 50
-
-
-class _VariableName(Rule):
-    def __init__(self, *, may_be_empty: bool) -> None:
-        self._shortest = 0 if may_be_empty else 1
-
-    def check(self, value: Any, place: Place) -> str:
-        if not isinstance(value, str) or len(value) < self._shortest:
-            raise place.error('must be the name of a variable in quotes, such as "Ad".')
-        return value
-
-    def schema(self) -> JsonSchema:
-        return {"type": "string", "minLength": self._shortest}
-
-
-class _PythonObject(Rule):
-    def check(self, value: Any, place: Place) -> Any:
-        return value
-
-    def schema(self) -> JsonSchema:
-        return {"not": {}}  # no file can hold one
-
-
-Name = Annotated[str, _VariableName(may_be_empty=False)]
-NameOrNone = Annotated[str, _VariableName(may_be_empty=True)]
-
-
-class VariablesTable(Table):
-    A: Name | None = optional(None, "What the file calls A.")
-    B: Name | None = optional(None, "What the file calls B.")
-    C: Name | None = optional(None, "What the file calls C, for a [sensor] table.")
-    E: NameOrNone | None = optional(None, 'What it calls the descriptor matrix, or "" for none.')
-    Ts: NameOrNone | None = optional(None, 'What it calls the sample time, or "" for none.')
-
-
-class ModelTable(Table):
-    """The keys that give A and B, which [plant] and [truth] share."""
-
-    A: Matrix | None = optional(None, "The state matrix of x(t+1) = A x(t) + B u(t) + w(t).")
-    B: Matrix | None = optional(None, "The input matrix. A flat list serves for a single input.")
-    file: File | None = optional(None, "A .mat, .npz, .json or Octave file, in place of A and B.")
-    variables: Annotated[VariablesTable, Subtable(VariablesTable)] | None = optional(
-        None, "What the model file calls its variables."
-    )
-    model: Annotated[object, _PythonObject()] | None = optional(
-        None, "From Python only: a state-space object of python-control or SciPy."
-    )
-    continuous: Flag | None = None
-
-    @property
-    def has_model(self) -> bool:
-        return self._source is not None or self.A is not None or self.B is not None
-
-    def sampled_matrices(self, place: Place, dt: float | None) -> tuple[Array, Array]:
-        model = self._read_model(place, outputs=False)
-        place.notes.extend(model.notes)
-        return self._sampled(place, model, *self._shaped(place, model), dt)
-
-    def _stated_inputs(self) -> int | None:
-        """Their number, if another key tells it."""
-        return None
-
-    @property
-    def _source(self) -> str | None:
-        """The key that stands in place of A and B."""
-        if self.file is not None:
-            return "file"
-        return None if self.model is None else "model"
-
-    def _read_model(self, place: Place, outputs: bool) -> Model:
-        source = self._source
-        if self.variables is not None and source != "file":
-            raise place.at("variables").error(f"needs {place.name}.file, whose variables it names.")
-        if source is None:
-            return self._stated_model(place)
-        for key in ("A", "B", "model"):
-            if key in self.model_fields_set and key != source:
-                raise place.at(key).error(
-                    f"is given beside {place.name}.{source}. Remove one of them."
-                )
-
-        from lossyloop.scenario.files.models.model import from_system, read_model  # slow to import
-
-        if self.file is not None:
-            names = self.variables.stored() if self.variables else {}
-            with place.at("file").reading(self.file):
-                data = read_bytes(self.file)
-                return read_model(data, self.file.name, names, outputs=outputs)
-        try:
-            return from_system(self.model, outputs=outputs)
-        except BadFile as error:
-            raise place.at("model").error(str(error)) from None
-
-    def _stated_model(self, place: Place) -> Model:
-        if self.A is None:
-            raise place.at("A").missing("[[1, 0.1], [0, 1]]")
-        if self.B is None:
-            raise place.at("B").missing("[0, 0.1]")
-        A = self.A.best(place.at("A"), lambda array: array.size == len(array) ** 2)
-
-        def fits(B: Array) -> bool:
-            inputs = self._stated_inputs() or B.shape[1]
-            return B.size == len(np.atleast_2d(A)) * inputs
-
-        return Model(A, self.B.best(place.at("B"), fits))
-
-    def _shaped(self, place: Place, model: Model) -> tuple[Array, Array]:
-        def error(name: str, shape: tuple[int, ...], need: str) -> ScenarioError:
-            complaint = f"is {describe_shape(shape)}, but {need}"
-            if self._source:
-                return place.at(self._source).error(f"has a variable {name} that {complaint}")
-            return place.at(name).error(complaint)
-
-        A, B = np.atleast_2d(model.A), model.B
-        states = len(A)
-        if A.shape != (states, states):
-            raise error("A", model.A.shape, "must be square.")
-        if B.ndim < 2:
-            B = B.reshape(1, -1) if states == 1 else B.reshape(-1, 1)
-        if len(B) != states:
-            hint = " It looks transposed." if B.shape[1] == states else ""
-            raise error("B", model.B.shape, f"must have {states} rows, one for each state.{hint}")
-        if B.shape[1] > MOST_INPUTS:
-            raise error("B", B.shape, f"the limit is {MOST_INPUTS} inputs. Use fewer columns.")
-        return A, B
-
-    def _sampled(
-        self, place: Place, model: Model, A: Array, B: Array, dt: float | None
-    ) -> tuple[Array, Array]:
-        """A and B in discrete time."""
-        stated = "continuous" in self.model_fields_set
-        if stated and model.continuous not in (None, self.continuous):
-            time = "continuous" if model.continuous else "discrete"
-            raise place.at("continuous").error(
-                f"contradicts the model, which is {time}. Remove it."
-            )
-        if self.continuous or model.continuous:
-            return _discretised(place, model, A, B, dt)
-        if stated:
-            return A, B
-        if model.dt and dt and not np.isclose(dt, model.dt, rtol=1e-6, atol=0):
-            whose, mend = (
-                ("the model", "Remove it")
-                if place.name == "plant"
-                else ("[truth]", "Make them agree")
-            )
-            raise _dt_place(place).error(
-                f"is {dt:g}, but {whose} is sampled at {model.dt:g}. {mend}."
-            )
-        if model.continuous is None and _looks_continuous(A):
-            place.notes.append(
-                f"A looks like a continuous-time matrix: if it is, set {place.name}.continuous = "
-                f"true and plant.dt; if not, set {place.name}.continuous = false."
-            )
-        return A, B
+from lossyloop.scenario.tables.model import ModelTable
 
 
 class PlantTable(ModelTable):
@@ -289,34 +131,3 @@ def _count(names: list[str] | None, *vectors: MatrixValue | None) -> int | None:
     if names:
         return len(names)
     return next((each.array.size for each in vectors if each and each.array.ndim), None)
-
-
-def _dt_place(place: Place) -> Place:
-    return replace(place, name="plant.dt")
-
-
-def _discretised(
-    place: Place, model: Model, A: Array, B: Array, dt: float | None
-) -> tuple[Array, Array]:
-    if dt is None:
-        raise _dt_place(place).error(
-            "is missing. A continuous-time model needs the seconds per step."
-        )
-    if model.dt and not model.continuous:
-        place.notes.append(
-            f"The model file has a sampling period, {model.dt:g}, but is taken as continuous "
-            f"and sampled again: if it is discrete, remove {place.name}.continuous."
-        )
-    A, B = discretise(A, B, dt)
-    if not abs(np.hstack([A, B])).max() <= LARGEST_NUMBER:
-        raise _dt_place(place).error(f"is {dt:g}, over which the model overflows. Shorten it.")
-    return A, B
-
-
-def _looks_continuous(A: Array) -> bool:
-    """Eigenvalues of a sampled plant lie near +1, and those of dx/dt = A x near or left of 0."""
-    eigenvalues = np.linalg.eigvals(A)
-    radius = abs(eigenvalues).max()
-    if radius > 1.01:
-        return bool(np.trace(A) <= 1e-9 * radius)
-    return bool(radius < 0.99 and eigenvalues.real.max() <= 1e-9 and A.any())

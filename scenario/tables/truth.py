@@ -1,103 +1,28 @@
 """The [truth] table: the plant that is simulated, where it is not the controller's model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Annotated, Any, Self
 
 import numpy as np
 
-from lossyloop.controller.stability.modes import analyse
-from lossyloop.plant.integration import Integrator
-from lossyloop.plant.model import Array, LinearPlant
-from lossyloop.plant.noise import Noise
-from lossyloop.plant.truth import LinearTruth, TruePlant
+from lossyloop.plant.model import LinearPlant
 from lossyloop.scenario.files.matrices import Model, describe_shape
 from lossyloop.scenario.keys.matrix import Matrix, MatrixValue
 from lossyloop.scenario.keys.names import Names, usable_names
 from lossyloop.scenario.keys.table import optional
 from lossyloop.scenario.keys.values import File, Flag, Positive
 from lossyloop.scenario.place import Place
-from lossyloop.scenario.tables.plant import ModelTable, PlantTable
+from lossyloop.scenario.tables.model import ModelTable
+from lossyloop.scenario.tables.plant import PlantTable
+from lossyloop.scenario.truth import Function, Truth
 from lossyloop.scenario.user_code.files import Sha256, UserFile
-from lossyloop.scenario.user_code.fmu import Fmu, FmuTruth, describe, real_variables
-from lossyloop.scenario.user_code.function import FunctionTruth, UserFunction
+from lossyloop.scenario.user_code.fmu import Fmu, describe, real_variables
+from lossyloop.scenario.user_code.function import UserFunction
 from lossyloop.scenario.user_code.linearised import linearised
 from lossyloop.scenario.user_code.source import Code, CodeRule
 
 # Whether a function of this name gives dx/dt. Any other name needs `continuous`.
 _CONTINUOUS_BY_NAME = {"derivative": True, "next_state": False}
-
-
-@dataclass(frozen=True, eq=False)
-class Function:
-    code: Code
-    continuous: bool
-    timeout: float | None
-
-
-@dataclass(frozen=True, eq=False)
-class Truth:
-    """A [truth] table, resolved. Holding one runs no code; `start` does."""
-
-    source: LinearPlant | Function | Fmu
-    noisy: bool
-
-    @property
-    def file(self) -> UserFile | None:
-        if isinstance(self.source, Function):
-            return self.source.code.file
-        return self.source.file if isinstance(self.source, Fmu) else None
-
-    def stored(self) -> dict[str, Any]:
-        source = self.source
-        entries: dict[str, Any]
-        if isinstance(source, LinearPlant):
-            entries = {"A": source.A.tolist(), "B": source.B.tolist(), "continuous": False}
-        elif isinstance(source, Function):
-            entries = {**source.code.stored(), "continuous": source.continuous}
-        else:
-            entries = {"fmu": source.file.copy_name, "sha256": source.file.sha256}
-            entries |= {"states": source.states, "inputs": source.inputs}
-        if not isinstance(source, LinearPlant) and source.timeout:
-            entries["timeout"] = source.timeout
-        return entries | {"noisy": self.noisy}
-
-    def start(self, model: LinearPlant, noise: Noise, paths: int, divergence: float) -> TruePlant:
-        """A path whose sum of |x_i| passes `divergence` is integrated no further."""
-        source = self.source
-        if isinstance(source, LinearPlant):
-            return LinearTruth(source)
-        pushes = np.sqrt(np.diag(noise.covariance))
-        if noise.mean is not None:
-            pushes = pushes + abs(noise.mean)
-        if isinstance(source, Fmu):
-            return FmuTruth(source, model, paths, pushes * self.noisy)
-        function = UserFunction(source.code, model.dt, source.timeout)
-        if not source.continuous:
-            return FunctionTruth(function, model, None)
-        assert model.dt
-        integrator = Integrator(function, model.dt, _usual_sizes(model, pushes), divergence)
-        return FunctionTruth(function, model, integrator)
-
-
-def _usual_sizes(model: LinearPlant, pushes: Array) -> Array:
-    sizes = np.max([abs(model.x0), abs(model.resting_point.state), pushes, model.input_reach], 0)
-    return np.where(sizes > 0, sizes, sizes.max() or 1.0)
-
-
-def reasons_from_truth(truth: Truth | None, noise: Noise, model: LinearPlant) -> list[str]:
-    """Against the guarantee. Only a strictly stable plant is bounded whatever it meets."""
-    if truth is None and noise.mean is None:
-        return []
-    source = truth.source if truth else model
-    if not isinstance(source, LinearPlant):
-        return ["the proof is for a linear model, and [truth] is code"]
-    reasons = []
-    if len(analyse(source).A_o):
-        if truth:
-            reasons.append("the plant of [truth] is not the model, and is not strictly stable")
-        if noise.mean is not None:
-            reasons.append("noise.mean is a load on a plant that is not strictly stable")
-    return reasons
 
 
 class TruthTable(ModelTable):

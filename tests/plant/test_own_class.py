@@ -94,7 +94,9 @@ def test_a_folder_repeats_without_the_file_and_opens_without_running_it():
     check(scenario)
     assert not Path("ran").exists()
     first = run(scenario, out="first", in_process=True)
-    found = sweep(scenario, {"controller.parameters.gain": [[2], [0.3]]}, paths=1, out="sweep", jobs=1)
+    found = sweep(
+        scenario, {"controller.parameters.gain": [[2], [0.3]]}, paths=1, out="sweep", jobs=1
+    )
     costs = [cell["average_cost"] for cell in found.cells]
     assert costs[0] == pytest.approx(first.summary["average_cost"]) != costs[1]
     Path("mine.py").unlink(), Path("ran").unlink()

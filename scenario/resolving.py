@@ -1,0 +1,99 @@
+"""From tables that were each read alone to a scenario, by checking them against each other."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from lossyloop.channel.link import LinkModel
+from lossyloop.plant.model import LinearPlant
+from lossyloop.scenario.keys.matrix import compact
+from lossyloop.scenario.laws.trace import Trace
+from lossyloop.scenario.place import Origin, Place
+from lossyloop.scenario.resolved import Scenario, make_link, make_setting
+from lossyloop.scenario.tables.reference import Surroundings
+from lossyloop.scenario.tables.root import RootTable
+from lossyloop.scenario.tables.truth import resolve_plants
+
+
+def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Origin]) -> Scenario:
+    """Checks the tables against each other, each after those that it depends on."""
+    wants_outputs = tables.sensor is not None and tables.sensor.C is None
+    plant, model, truth = resolve_plants(tables.plant, tables.truth, place, outputs=wants_outputs)
+    noise = tables.noise.resolve(place.at("noise"), plant)
+    channel = tables.channel.complete(place.at("channel"), plant.dt)
+    controller = tables.controller.with_assumed_link(place.at("controller"), plant.dt)
+    actuator = tables.actuator.complete(tables.format)
+    if actuator.late == "use":
+        channel.require_short_delay(place.at("channel"), plant.dt)
+        if controller.assumes:
+            controller.assumes.require_short_delay(place.at("controller.assumes"), plant.dt)
+    _note_dropped_plans(place, make_link(channel, plant, actuator, controller), tables)
+    sensor = tables.sensor
+    if sensor is not None:
+        sensor = sensor.complete(
+            place.at("sensor"), plant, noise, model, filtered=not controller.direct
+        )
+    assumed = make_link(controller.assumes or channel, plant, actuator, controller)
+    setting = make_setting(plant, noise, assumed, sensor, actuator)
+    reference = tables.reference
+    if reference is not None:
+        Q, R = controller.weights(place.at("controller"), plant)
+        around = Surroundings(plant, sensor, compact(Q).square, compact(R).square)
+        if reference.offset_free and controller.direct:
+            reference = reference.model_copy(update={"offset_free": False})
+            place.notes.append(
+                f"reference.offset_free has no effect on the {controller.kind} controller, which "
+                "has no filter: only an integral term of its own cancels a load."
+            )
+        reference = reference.complete(place.at("reference"), around, setting.usual_lag)
+        setting = replace(setting, reference=reference.reference(around))
+    else:
+        _note_forbidden_rest(place, plant)
+    controller = controller.complete(place.at("controller"), setting)
+    channel.note_unplayed_delays(place.at("channel"), plant.dt, tables.run.steps)
+    if sensor is not None:
+        sensor.channel.note_unplayed_delays(place.at("sensor.channel"), plant.dt, tables.run.steps)
+    packets = len(channel.law.pattern or "") if isinstance(channel.law, Trace) else 0
+    if packets > tables.run.steps:
+        place.notes.append(
+            f"Only the first {tables.run.steps:,} of the trace's {packets:,} packets are "
+            "replayed: raise run.steps to meet them all."
+        )
+    return Scenario(
+        name=place.origin.name,
+        plant=plant,
+        truth=truth,
+        noise=noise,
+        channel=channel,
+        sensor=sensor,
+        actuator=actuator,
+        reference=reference,
+        controller=controller,
+        run=tables.run,
+        notes=tuple(place.notes),
+        stated=stated,
+    )
+
+
+def _note_forbidden_rest(place: Place, plant: LinearPlant) -> None:
+    state, resting = plant.resting_point
+    is_out_of_bounds = ((resting < plant.u_min) | (resting > plant.u_max)).any()
+    if is_out_of_bounds or (plant.limits and plant.limits.crossed(state)):
+        target = "the operating point" if plant.operating_point else "zero"
+        ranges = "input bounds" if is_out_of_bounds else "state limits"
+        place.notes.append(
+            f"The target is {target}, which lies outside the {ranges}: give a reference.setpoint."
+        )
+
+
+def _note_dropped_plans(place: Place, link: LinkModel, tables: RootTable) -> None:
+    if link.punctuality == 1:
+        return
+    dropped = f"{100 * (1 - link.punctuality):.3g}% of the commands come late and are dropped"
+    if tables.actuator.late is None:
+        place.notes.append(
+            f'{dropped}, as in all of format 1: set format = 2, or actuator.late = "use", to use '
+            "what is left of them."
+        )
+    elif not link.punctuality:
+        place.notes.append(f'{dropped}: raise controller.lead, or set actuator.late = "use".')
