@@ -15,8 +15,6 @@ from support import ROOT, finish, recorded, require, wait_for
 from lossyloop.launch import load_run, run
 from lossyloop.protocol.messages import ROLES
 
-pytestmark = pytest.mark.xdist_group("compose")  # so that the image is built once
-
 DEMO = ("compose.yaml", "compose.demo.yaml")
 
 

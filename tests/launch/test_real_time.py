@@ -30,9 +30,9 @@ def await_outage():
     wait_for(lambda: [row[-1] for row in rows()[start:][-15:]] == ["zero"] * 15)
 
 
-def assert_no_stale_offset(result):
+def assert_no_stale_offset(result, played):
     """Each comes from a plan made, within its interval, at a state that the controller saw."""
-    for step in np.flatnonzero(result.source == "buffer"):
+    for step in played:
         starts = range(step - step % 3, step)
         plans = (
             plan(load_scenario(result.scenario, {"plant.x0": result.states[at]})).eta[step - at]
@@ -41,14 +41,15 @@ def assert_no_stale_offset(result):
         assert any(offset == pytest.approx(result.applied[step, 0], abs=1e-6) for offset in plans)
 
 
-@pytest.mark.parametrize("kind", ["sparse", slow("guarded-ppc")])
-def test_the_loop_outlives_its_controller_and_its_channel(spawn, kind):
+@pytest.mark.parametrize(("kind", "late"), [("sparse", "use"), slow("guarded-ppc", "drop")])
+def test_the_loop_outlives_its_controller_and_its_channel(spawn, kind, late):
     settings = sets(
         plant__dt=0.02,
         run__steps=10**5,
         controller__mu=0,
         controller__kind=kind,
         channel__delivery=0.8,
+        actuator__late=late,
     )
     launcher = spawn("run", "--realtime", "--out", "here", *settings)
     wait_for(lambda: recorded("here") > 0)
@@ -73,7 +74,8 @@ def test_the_loop_outlives_its_controller_and_its_channel(spawn, kind):
     arrived = result.source == "packet"
     # A controller can be stopped between its command and its report.
     reported = arrived & ~np.isnan(result.commands[:, 0])
-    assert np.array_equal(result.applied[reported], result.commands[reported])
+    from_late_plan = reported & (result.applied != result.commands)[:, 0]
+    played = np.flatnonzero((result.source == "buffer") | from_late_plan)
     timing = result.summary["realtime"]
     assert timing["overruns"] >= 45
     assert dict(run_facts(result.summary, result.scenario))["Stability"].startswith(
@@ -81,9 +83,9 @@ def test_the_loop_outlives_its_controller_and_its_channel(spawn, kind):
     )
     assert timing["skipped_states"] == np.isnan(result.commands).sum() >= 30
     if kind == "sparse":
-        assert_no_stale_offset(result)
+        assert_no_stale_offset(result, played)
     else:
-        played = np.flatnonzero(result.source == "buffer")
+        assert not from_late_plan.any()
         # A plan has at most 5 offsets. The record lacks its packet only if that input was missed.
         unexplained = [step for step in played if not arrived[max(step - 5, 0) : step].any()]
         assert len(unexplained) <= 5 * timing["missed_inputs"]
