@@ -85,7 +85,7 @@ def risk(
 def quick_risk(scenario: Scenario, workers: Workers) -> dict[str, Any]:
     """What `risk` gives, from a few seconds' work, with no folder and no warning.
 
-    It splits only where the loop settles in time. Otherwise it has the bounds of plain sampling.
+    It splits only where the loop settles in time. Otherwise the bounds are from plain sampling.
     """
     return RiskStudy(scenario, paths=FEWEST_PATHS, steps=_QUICK_STEPS).glance(workers)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from pydantic import BaseModel, ValidationError
 
 from lossyloop.launch.record.folders import (
     SCENARIO_FILE,
@@ -23,13 +24,45 @@ from lossyloop.study.risks.stories import Story
 RISK_FORMAT = 1
 RISK_FILE = "risk.json"
 FAILURE_FILE = "failure.json"
-_FIGURES = ("mean_steps_to_failure", "mean_seconds_to_failure", "failure_probability")
-_KEYS = (
-    *(f"{name}{end}" for name in _FIGURES for end in ("", "_low", "_high")),
-    *("scenario", "converged", "doubts", "failure_probability_doubts", "typical_failure"),
-    *("mission_steps", "mission_seconds", "warmup_failure_probability", "diverged_share"),
-    *("replayed", "nearness", "replicas", "paths", "steps", "warmup"),
-)
+
+
+class _Outline(BaseModel):
+    state: str | None
+    unit: str | None
+    limit: float | None
+    steps_traced: int
+    command_outage_steps: int
+    sensor_outage_steps: int | None
+    saturated_steps: int
+
+
+class _Summary(BaseModel):
+    """What a report reads of it."""
+
+    scenario: str
+    converged: bool
+    doubts: list[str]
+    mean_steps_to_failure: float | None
+    mean_steps_to_failure_low: float
+    mean_steps_to_failure_high: float | None
+    mean_seconds_to_failure: float | None
+    mean_seconds_to_failure_low: float | None
+    mean_seconds_to_failure_high: float | None
+    mission_steps: int
+    mission_seconds: float | None
+    failure_probability: float | None
+    failure_probability_low: float
+    failure_probability_high: float
+    failure_probability_doubts: list[str]
+    warmup_failure_probability: float
+    diverged_share: float | None
+    typical_failure: _Outline | None
+    replayed: bool
+    nearness: str
+    replicas: int
+    paths: int
+    steps: int
+    warmup: int
 
 
 class StoredRisk(NamedTuple):
@@ -52,7 +85,11 @@ def finish(folder: Path, summary: dict[str, Any], story: Story | None) -> None:
 def load_risk(folder: Path) -> StoredRisk:
     if not (folder / SUMMARY_FILE).is_file():
         raise ScenarioError(f"{folder} holds an unfinished risk. Run its command again.")
-    summary = read_versioned(folder / SUMMARY_FILE, RISK_FORMAT, _KEYS)
+    summary = read_versioned(folder / SUMMARY_FILE, RISK_FORMAT, ())
+    try:
+        _Summary.model_validate(summary, strict=True)
+    except ValidationError:
+        raise _damaged(folder / SUMMARY_FILE) from None
     scenario = load_scenario(folder / SCENARIO_FILE)
     story = _read_story(folder / FAILURE_FILE, scenario) if summary["typical_failure"] else None
     return StoredRisk(scenario, summary, story)
@@ -69,4 +106,8 @@ def _read_story(path: Path, scenario: Scenario) -> Story:
             sent=np.array(stored["sent"], bool).reshape(steps),
         )
     except (ValueError, TypeError):
-        raise ScenarioError(f"{path} is damaged. Run the risk's command again.") from None
+        raise _damaged(path) from None
+
+
+def _damaged(path: Path) -> ScenarioError:
+    return ScenarioError(f"{path} is damaged. Run the risk's command again.")

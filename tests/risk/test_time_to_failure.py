@@ -70,21 +70,21 @@ def test_a_plant_without_noise_waits_for_a_run_of_losses():
 @pytest.mark.parametrize("kind", [{"kind": "lqr"}, {"kind": "ppc", "packet_share": 0.5}], ids=str)
 def test_a_real_loop_against_plain_sampling(kind):
     tables = {
-        "plant": {"A": [[1.1, 0.3], [0, 0.7]], "B": [0, 1], "dt": 1, "u_max": 4, "x_max": [6, 30]},
+        "plant": {"A": [[1.1, 0.3], [0, 0.7]], "B": [0, 1], "dt": 1, "u_max": 4, "x_max": [4, 30]},
         "noise": {"covariance": 0.05},
         "sensor": {"C": [[1, 0]], "covariance": 0.01, "channel": {"delivery": 0.7}},
         "channel": BURSTY | {"delay": 1.2, "jitter": 0.5, "ack_delivery": 0.8},
         "controller": kind,
         "run": {"steps": 101},
     }
-    scenario, paths = loop_of(tables), 1500
+    scenario, paths = loop_of(tables), 1000
     seen = sampled_failures(scenario, paths)
     assert seen > 30
     found = risk(scenario, mission=100, steps=100, **SMALL)
     margin = 3 * seen**0.5
     assert found["failure_probability_low"] < (seen + margin) / paths
     assert found["failure_probability_high"] > (seen - margin) / paths
-    assert found["failure_probability"] == pytest.approx(seen / paths, rel=0.5)
+    assert found["failure_probability"] == pytest.approx(seen / paths, rel=0.4)
 
 
 def test_a_loop_that_has_not_settled_gets_bounds(caplog):
