@@ -12,7 +12,7 @@ from lossyloop.plant.noise import Noise
 from lossyloop.plant.truth import LinearTruth, TruePlant
 from lossyloop.scenario.user_code.files import UserFile
 from lossyloop.scenario.user_code.fmu import Fmu, FmuTruth
-from lossyloop.scenario.user_code.function import FunctionTruth, UserFunction
+from lossyloop.scenario.user_code.function import FunctionTruth, Labels, UserFunction
 from lossyloop.scenario.user_code.source import Code
 
 
@@ -60,7 +60,8 @@ class Truth:
             pushes = pushes + abs(noise.mean)
         if isinstance(source, Fmu):
             return FmuTruth(source, model, paths, pushes * self.noisy)
-        function = UserFunction(source.code, model.dt, source.timeout)
+        labels = Labels(model.state_labels, model.input_labels)
+        function = UserFunction(source.code, model.dt, source.timeout, labels)
         if not source.continuous:
             return FunctionTruth(function, model, None)
         assert model.dt

@@ -34,11 +34,12 @@ def plan(scenario: Scenario, as_json: bool) -> None:
         print_json({name.rstrip("_"): value for name, value in asdict(policy).items()})
         return
     inputs = scenario.plant.inputs
+    names = scenario.plant.input_labels or [str(index + 1) for index in range(inputs)]
     rows = []
     for row, offset in enumerate(policy.eta):
         step, input_index = divmod(row, inputs)
         gains = [_gains_text(policy.theta[row]), _gains_text(policy.lambda_[row])]
-        rows.append([str(step), str(input_index + 1), number(offset), *gains])
+        rows.append([str(step), names[input_index], number(offset), *gains])
     print_table(["step", "input", "eta", "Theta", "Lambda"], rows)
     click.echo()
     costs = {

@@ -17,7 +17,7 @@ from lossyloop.scenario.tables.plant import PlantTable
 from lossyloop.scenario.truth import Function, Truth
 from lossyloop.scenario.user_code.files import Sha256, UserFile
 from lossyloop.scenario.user_code.fmu import Fmu, describe, real_variables
-from lossyloop.scenario.user_code.function import UserFunction
+from lossyloop.scenario.user_code.function import Labels, UserFunction
 from lossyloop.scenario.user_code.linearised import linearised
 from lossyloop.scenario.user_code.source import Code, CodeRule
 
@@ -74,7 +74,8 @@ class TruthTable(ModelTable):
         """Runs the function, if [plant] has no model of its own. `place` is [plant]."""
         if plant.has_model or self.code is None:
             return None
-        function = UserFunction(self.code, plant.dt, self.timeout)
+        labels = Labels(plant.states or (), plant.inputs or ())
+        function = UserFunction(self.code, plant.dt, self.timeout, labels)
         point, sizes = plant.point_to_linearise(place)
         return linearised(function, point, sizes, place, continuous=bool(self.continuous))
 

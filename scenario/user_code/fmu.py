@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.scenario.files.text import BadFile
 from lossyloop.scenario.user_code.files import UserFile
-from lossyloop.scenario.user_code.watch import CodeFailure, Watch, shown
+from lossyloop.scenario.user_code.watch import CodeFailure, Watch, named, shown
 
 _TOLERANCE = 1e-9  # asked of the FMU's own solver
 _WARNING = 1  # the least status of a message that is kept
@@ -267,7 +267,8 @@ class FmuTruth:
             raise self._watch.failure("ended the simulation")
         state = instance.get(self._states)
         if not np.isfinite(state).all():
-            raise self._watch.failure(f"returned NaN or infinity: its state is {shown(state)}")
+            values = named(state, self._model.state_labels, "x")
+            raise self._watch.failure(f"returned NaN or infinity: {values}")
         return state
 
 

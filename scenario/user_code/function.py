@@ -1,9 +1,9 @@
 """A plant that is the user's Python function, of dx/dt or of the next state."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,15 +13,23 @@ from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.scenario.files.matrices import describe_shape
 from lossyloop.scenario.user_code.lanes import on_all_paths
 from lossyloop.scenario.user_code.source import Code
-from lossyloop.scenario.user_code.watch import CodeFailure, Watch, real_numbers, shown
+from lossyloop.scenario.user_code.watch import CodeFailure, Watch, named, real_numbers
 
 _FEWEST_FOR_LANES = 12  # for fewer rows, a loop is faster
+
+
+class Labels(NamedTuple):
+    """For messages. Either may be empty."""
+
+    states: Sequence[str]
+    inputs: Sequence[str]
 
 
 class UserFunction:
     """f(x, u) on rows of states and inputs. Call it inside `watch.run`."""
 
-    def __init__(self, code: Code, dt: float | None, timeout: float | None) -> None:
+    def __init__(self, code: Code, dt: float | None, timeout: float | None, labels: Labels) -> None:
+        self.labels = labels
         self.watch = Watch(str(code.path), timeout, "truth.timeout")
         self._domain_error: Exception | None = None
         self.takes_lanes: bool | None = None  # None until it has been tried
@@ -53,9 +61,10 @@ class UserFunction:
         self._row_by_row(state[None], applied[None])
         if self._domain_error:
             return self.watch.raised(self._domain_error)
-        return self.watch.failure(
-            f"returned NaN or infinity at x = {shown(state)}, u = {shown(applied)}"
-        )
+        return self.watch.failure(f"returned NaN or infinity at {self.point(state, applied)}")
+
+    def point(self, state: Array, applied: Array) -> str:
+        return f"{named(state, self.labels.states, 'x')}, {named(applied, self.labels.inputs, 'u')}"
 
     def _row_by_row(self, states: Array, applied: Array) -> Array:
         results = np.empty(states.shape)
@@ -142,7 +151,7 @@ class FunctionTruth:
         if stuck.undefined:
             return self.function.not_finite(stuck.state, stuck.applied)
         return self.function.watch.failure(
-            f"cannot be integrated past x = {shown(stuck.state)}, u = {shown(stuck.applied)}. "
+            f"cannot be integrated past {self.function.point(stuck.state, stuck.applied)}. "
             "It escapes to infinity there, switches without end, or is random. Smooth any "
             "switch, as with tanh(v / 0.001) for sign(v)"
         )

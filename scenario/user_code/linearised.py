@@ -4,9 +4,10 @@ import numpy as np
 
 from lossyloop.plant.linearisation import Motion, nearby_rest, tangent
 from lossyloop.plant.model import Array, SteadyState
+from lossyloop.plant.signals import Signal
 from lossyloop.scenario.files.matrices import Model
 from lossyloop.scenario.place import Place
-from lossyloop.scenario.user_code.function import UserFunction
+from lossyloop.scenario.user_code.function import Labels, UserFunction
 from lossyloop.scenario.user_code.watch import shown
 
 
@@ -30,7 +31,7 @@ def linearised(
             f"{moves} {shown(found.value, 3)}. {_mend(motion, point, sizes, states)}"
         )
     for index in np.flatnonzero(found.kinked):
-        variable = f"x[{index}]" if index < states else f"u[{index - states}]"
+        variable = _name(function.labels, int(index), states)
         raise place.at("x_op").error(
             f"is {shown(at.state)}, where {function.watch.subject} has a corner, a jump or an "
             f"edge along {variable}, and so no slope. Choose another point, or give plant.A and "
@@ -38,6 +39,12 @@ def linearised(
         )
     A, B = found.slopes[:, :states], found.slopes[:, states:]
     return Model(A if continuous else A + np.eye(states), B, continuous=continuous)
+
+
+def _name(labels: Labels, index: int, states: int) -> str:
+    letter, names = ("x", labels.states) if index < states else ("u", labels.inputs)
+    place = index if index < states else index - states
+    return Signal.parse(names[place]).name if names else f"{letter}[{place}]"
 
 
 def _mend(motion: Motion, point: Array, sizes: Array, states: int) -> str:

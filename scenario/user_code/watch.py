@@ -8,7 +8,7 @@ import sys
 import threading
 import traceback
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from queue import Empty, SimpleQueue
 from types import FrameType
 from typing import Any, TypeVar
@@ -16,12 +16,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from lossyloop.plant.model import Array
+from lossyloop.plant.signals import Signal
 from lossyloop.scenario.errors import ScenarioError
 
 Result = TypeVar("Result")
 
 DEFAULT_TIMEOUT = 10.0
 _TICK_SECONDS = 0.1
+_MOST_SHOWN = 12
 _LONGEST_REASON = 900  # it must fit a stop message
 
 
@@ -126,5 +128,13 @@ def real_numbers(value: Any) -> Array | None:
 
 
 def shown(vector: Array, digits: int = 6) -> str:
-    entries = [f"{value:z.{digits}g}" for value in vector[:12]]
+    entries = [f"{value:z.{digits}g}" for value in vector[:_MOST_SHOWN]]
     return f"[{', '.join(entries)}{', ...' if len(vector) > len(entries) else ''}]"
+
+
+def named(vector: Array, labels: Sequence[str], letter: str) -> str:
+    """Such as "angle = 0.1 rad, rate = 2 rad/s", or without names "x = [0.1, 2]"."""
+    if len(labels) != len(vector) or len(vector) > _MOST_SHOWN:
+        return f"{letter} = {shown(vector)}"
+    pairs = zip(map(Signal.parse, labels), vector, strict=True)
+    return ", ".join(f"{signal.name} = {signal.amount(value)}" for signal, value in pairs)

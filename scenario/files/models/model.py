@@ -1,6 +1,5 @@
 """A model from the variables of a file: its matrices, its descriptor E and its sample time."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import PurePath
@@ -11,6 +10,7 @@ import numpy as np
 from lossyloop.plant.model import Array, discretise
 from lossyloop.scenario.files.matrices import LARGEST_NUMBER, Model, describe_shape
 from lossyloop.scenario.files.models.json_variables import json_variables
+from lossyloop.scenario.files.models.labels import labels_in, without_indices
 from lossyloop.scenario.files.models.mat import mat_variables
 from lossyloop.scenario.files.models.model_names import (
     Pair,
@@ -71,18 +71,10 @@ def from_system(system: Any, *, outputs: bool = False) -> Model:
     return replace(
         model,
         continuous=False if model.dt else model.continuous,
-        state_labels=_labels(system, "state_labels", "x"),
-        input_labels=_labels(system, "input_labels", "u"),
-        output_labels=_labels(system, "output_labels", "y"),
+        state_labels=without_indices(getattr(system, "state_labels", None) or ()),
+        input_labels=without_indices(getattr(system, "input_labels", None) or ()),
+        output_labels=without_indices(getattr(system, "output_labels", None) or ()),
     )
-
-
-def _labels(system: Any, attribute: str, letter: str) -> tuple[str, ...]:
-    """python-control's, unless they are its defaults. An index would be read as a unit."""
-    labels = [str(label) for label in getattr(system, attribute, None) or ()]
-    if all(re.fullmatch(rf"(sys\[\d+\]\S*_)?{letter}\[\d+\]", label) for label in labels):
-        return ()
-    return tuple(re.sub(r"(?<=\S)\[(\d+)\]$", r"_\1", label) for label in labels)
 
 
 def from_variables(
@@ -108,7 +100,24 @@ def from_variables(
         if isinstance(variables.get(name), np.ndarray | float | int) and np.any(variables[name]):
             notes.append(f"The model file's {name} is left out: absorb it into A and B first.")
     C = _output_matrix(variables, pair, names.get("C")) if outputs else None
-    return Model(A, B, dt, continuous, tuple(notes), C)
+    return _labelled(Model(A, B, dt, continuous, tuple(notes), C), variables, pair)
+
+
+def _labelled(model: Model, variables: Variables, pair: Pair) -> Model:
+    """Beside two models of one size, names could be those of either."""
+    owner, _ = split_name(pair.A)
+    for other in pairs_in(variables):
+        is_rival = other.A != pair.A and split_name(other.A)[0] == owner
+        if is_rival and shape_of(variables[other.A]) == shape_of(variables[pair.A]):
+            return model
+    states = max(len(np.atleast_2d(model.A)), 1)
+    outputs = 0 if model.C is None else model.C.size // states
+    return replace(
+        model,
+        state_labels=labels_in(variables, owner, "state", states),
+        input_labels=labels_in(variables, owner, "input", model.B.size // states),
+        output_labels=labels_in(variables, owner, "output", outputs),
+    )
 
 
 def _output_matrix(variables: Variables, pair: Pair, stated_name: str | None) -> Array | None:

@@ -1,12 +1,13 @@
 """The variables of a NumPy archive. Nothing is unpickled."""
 
+import math
 import zipfile
 from io import BytesIO
 from typing import Any
 
 import numpy as np
 
-from lossyloop.scenario.files.matrices import BadMatrix, describe_shape, require_small
+from lossyloop.scenario.files.matrices import MOST_STATES, BadMatrix, describe_shape, require_small
 from lossyloop.scenario.files.models.variables import Unreadable, Variables, damage
 from lossyloop.scenario.files.text import MOST_BYTES, TOO_LARGE, BadFile
 
@@ -39,6 +40,10 @@ def _read(archive: zipfile.ZipFile, member: str) -> Any:
         shape, _, dtype = read_header(file)
     if dtype.hasobject:
         return _PICKLED
+    if dtype.kind == "U" and math.prod(shape) <= MOST_STATES:
+        with archive.open(member) as file:
+            texts = npy.read_array(file, allow_pickle=False).ravel().tolist()
+        return Unreadable("no matrix", texts=tuple(texts))
     if dtype.kind not in "iufbc":
         return Unreadable("no matrix")
     if len(shape) > 2:

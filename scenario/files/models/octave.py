@@ -84,7 +84,8 @@ def _flatten(name: str, block: _Block, rest: Iterator[_Block]) -> Iterator[tuple
         except BadMatrix as error:
             yield name, Unreadable(describe_shape(block.shape), str(error))
     else:
-        yield name, Unreadable(block.kind[:40])
+        texts = block.lines if block.kind.endswith("string") else ()
+        yield name, Unreadable(block.kind[:40], texts=tuple(texts))
 
 
 def _numbers(block: _Block) -> Array:

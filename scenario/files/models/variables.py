@@ -22,6 +22,7 @@ class Unreadable:
     kind: str
     complaint: str = "is no matrix of real numbers. Save it as one."
     may_be_model: bool = False
+    texts: tuple[str, ...] = ()  # what it holds, if that is text
 
 
 def matrix(variables: Variables, name: str) -> Array:
