@@ -195,3 +195,32 @@ def test_chromium_follows_a_run_to_its_end_and_to_its_failure(spawn):
         reason = json.loads(Path("live/summary.json").read_text())["reason"]
         wait_for(lambda: status().startswith("Failed") and status().endswith(reason))
         assert steps_shown() == recorded("live")
+
+
+@pytest.mark.slow
+def test_chromium_holds_no_more_as_the_steps_go_on():
+    run(paper(controller__kind="lqr", run__steps=WINDOW), out="source", in_process=True)
+    header, *rows = Path("source/steps.csv").read_text().splitlines(keepends=True)
+    Path("long").mkdir()
+    Path("long/scenario.toml").write_text(paper(controller__kind="lqr", run__steps=10**5).to_toml())
+    Path("long/steps.csv").write_text(header)
+
+    def held_after(start, end):
+        for first in range(start, end, WINDOW):
+            with Path("long/steps.csv").open("a") as file:
+                for step, row in enumerate(rows, first):
+                    file.write(f"{step},{row.partition(',')[2]}")
+            shown = f" {first + WINDOW:,} of"
+            wait_for(lambda shown=shown: shown in browser.find_element("id", "status").text)
+        browser.execute_cdp_cmd("HeapProfiler.collectGarbage", {})
+        return browser.execute_script(
+            "return [rows.length, painters.length, document.querySelectorAll('*').length]"
+        ), browser.execute_cdp_cmd("Runtime.getHeapUsage", {})["usedSize"]
+
+    with LiveServer() as server, chromium() as browser:
+        server.follow(Path("long"))
+        browser.get(server.url)
+        early, early_bytes = held_after(0, 10 * WINDOW)
+        late, late_bytes = held_after(10 * WINDOW, 30 * WINDOW)
+    assert late == early
+    assert late_bytes - early_bytes < 20 * WINDOW * 32  # a row that was kept would take over 72
