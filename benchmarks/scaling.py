@@ -28,12 +28,17 @@ def measure(arguments: str, folder: str) -> tuple[float, float]:
     return time.perf_counter() - started, peak / (1e6 if os.uname().sysname == "Darwin" else 1e3)
 
 
+_RISK = "risk --jobs 1 --set controller.kind=lqr --set plant.x_max=60"
+
+
 def ten_times_the_work() -> Iterator[Result]:
     for work, command, size in (
         ("`run`: steps", "run --set run.steps={}", 20_000),
         ("`run --in-process`: steps", "run --in-process --set run.steps={}", 20_000),
         ("`sweep`: paths", "sweep --jobs 1 --paths {}", 2000),
         ("`sweep`: steps", "sweep --jobs 1 --set run.steps={}", 3000),
+        ("`risk`: paths", _RISK + " --steps 300 --paths {}", 4096),
+        ("`risk`: steps", _RISK + " --paths 1024 --steps {}", 300),
     ):
         with tempfile.TemporaryDirectory() as scratch:
             small, large = (

@@ -285,10 +285,10 @@ def _require_clones(scenario: Scenario) -> None:
             f"{scenario.name}: risk copies paths as they run, and cannot copy what truth.fmu "
             f"remembers. Give the plant as truth.code. {plain}"
         )
-    if any(not truth or file is not truth.file for file in scenario.user_files):
+    if scenario.controller.user_file:
         raise ScenarioError(
             f"{scenario.name}: risk copies paths as they run, and cannot copy what "
-            f"controller.code remembers. Give the law as a linear controller. {plain}"
+            f"controller.code remembers. Give its law as the kind linear or pid. {plain}"
         )
 
 

@@ -17,7 +17,7 @@ from lossyloop.launch.record.folders import (
     writing_to,
 )
 from lossyloop.scenario.errors import ScenarioError
-from lossyloop.scenario.load import load_scenario
+from lossyloop.scenario.load import load_stored
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.risks.stories import Story
 
@@ -90,7 +90,7 @@ def load_risk(folder: Path) -> StoredRisk:
         _Summary.model_validate(summary, strict=True)
     except ValidationError:
         raise _damaged(folder / SUMMARY_FILE) from None
-    scenario = load_scenario(folder / SCENARIO_FILE)
+    scenario = load_stored(folder / SCENARIO_FILE)
     story = _read_story(folder / FAILURE_FILE, scenario) if summary["typical_failure"] else None
     return StoredRisk(scenario, summary, story)
 
