@@ -18,14 +18,22 @@ from lossyloop.study.reports.wording import (
 
 def run_facts(summary: Mapping[str, Any], scenario: Scenario) -> Facts:
     stability = "not guaranteed" if scenario.reasons else verdict(overrun_reasons(summary))
-    return [*metric_facts(summary), ("Stability", stability)]
+    return [*metric_facts(summary, scenario), ("Stability", stability)]
 
 
-def metric_facts(summary: Mapping[str, Any]) -> Facts:
+def metric_facts(summary: Mapping[str, Any], scenario: Scenario) -> Facts:
     facts = {label: number(summary[name]) for name, label in LABELS.items() if name in summary}
     for name, label in OPTIONAL_LABELS.items():
         if summary.get(name) is not None:
             facts[label] = number(summary[name])
+    reference = scenario.setting.reference
+    for label, signals in (
+        (LABELS["max_abs_input"], scenario.plant.input_signals),
+        (OPTIONAL_LABELS["tracking_rms"], reference.signals if reference else ()),
+    ):
+        units = {signal.unit for signal in signals}
+        if len(units) == 1 and label in facts:
+            facts[label] = f"{facts[label]} {units.pop()}".rstrip()
     if summary.get("solve_seconds"):
         median_ms = 1e3 * summary["solve_seconds"]["median"]
         fallbacks = counted(summary["solver_fallbacks"], "fallback")

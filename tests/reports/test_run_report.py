@@ -2,28 +2,21 @@
 
 import json
 import shutil
-import tomllib
 from itertools import combinations, islice
 from pathlib import Path
 
 import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg, RendererAgg
-from support import ROOT, cli, loop_of, paper, scenario_of
+from support import ROOT, example, paper, scenario_of
 
 from lossyloop.launch import ScenarioError, load_run, run
 from lossyloop.launch.chance import link_slots
-from lossyloop.scenario.examples import example_text
+from lossyloop.scenario.examples import EXAMPLES
 from lossyloop.study import check, report
 from lossyloop.study.reports.live.feed import Feed
 from lossyloop.study.reports.pages.page import Page
 from lossyloop.study.reports.runs.packets import ARRIVED, MISSED, UNKNOWN
-
-EXAMPLES = sorted(path.stem for path in (ROOT / "scenario/examples").glob("*.toml"))
-
-
-def cart_pole(**overrides):
-    return loop_of(tomllib.loads(example_text("cart-pole")), **overrides)
 
 
 @pytest.fixture
@@ -64,7 +57,7 @@ def draws_of(scenario):
 def test_panels_hold_the_steps_against_seconds(drawn):
     limited = {"plant__x_max": [2, np.inf, 0.03, np.inf], "controller__limits": "ignore"}
     tracking = {"reference__track": ["position"], "reference__setpoint": [0.2]}
-    scenario = cart_pole(run__steps=120, **limited, **tracking)
+    scenario = example("cart-pole", run__steps=120, **limited, **tracking)
     panels, page = drawn(scenario)
     result = load_run("here")
     seconds = 0.02 * np.arange(120)
@@ -80,6 +73,7 @@ def test_panels_hold_the_steps_against_seconds(drawn):
     assert 0 < is_beyond.sum() < 120
     assert sorted(line(panels["angle [rad]"], "beyond")[0]) == list(seconds[is_beyond])
     assert f"angle in {is_beyond.sum()} of 120 steps" in page
+    assert f">{abs(result.applied).max():.4g} N<" in page
 
     mean_so_far = line(panels["Cost"], "mean so far")[1]
     assert mean_so_far[-1] == pytest.approx(result.summary["average_cost"])
@@ -145,8 +139,7 @@ def assert_labels_are_apart(figure, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_no_labels_overlap_in_an_example(name, drawn, monkeypatch):
-    cli("init", name)
-    panels, _ = drawn(loop_of(f"{name}.toml", run__steps=40))
+    panels, _ = drawn(example(name, run__steps=40))
     assert_labels_are_apart(panels["Cost"].figure, monkeypatch)
 
 
@@ -169,7 +162,7 @@ def test_no_labels_overlap_in_a_runaway_with_everything(steps, drawn, monkeypatc
 
 
 def test_packets_are_played_unless_lost_or_overtaken(drawn):
-    scenario = cart_pole(run__steps=300)
+    scenario = example("cart-pole", run__steps=300)
     panels, _ = drawn(scenario)
     carried, lags = draws_of(scenario)
     assert load_run("here").sent.all()

@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 import pytest
 from browser import chromium
-from support import ROOT, cli, finish, loop_of, nodes_of, paper, recorded, sets, wait_for
+from support import ROOT, cli, example, finish, loop_of, nodes_of, paper, recorded, sets, wait_for
 
 from lossyloop.launch import run
 from lossyloop.launch.loop import Ring
@@ -118,6 +118,17 @@ def test_a_damaged_file_is_named_once_and_not_quoted_to_the_page(name, caplog):
     feed = Feed(Path("here"))
     assert feed.news("", -1) == feed.news("", -1) == {"status": "unreadable", "folder": "here"}
     assert sum(name in message for message in caplog.messages) == 1
+
+
+def test_watching_runs_no_code_of_the_folder():
+    run(example("tanks", run__steps=2), out="here", in_process=True)
+    assert Feed(Path("here")).news("", -1)["status"] == "completed"
+    # This scenario has no A and B, so the usual way to load it would linearise its function.
+    Path("here/scenario.toml").write_text(example_text("tanks"))
+    code = (ROOT / "scenario/examples/tanks.py").read_text()
+    Path("here/tanks.py").write_text(f"{code}\nopen({str(Path('ran').absolute())!r}, 'w').close()")
+    assert Feed(Path("here")).news("", -1)["status"] == "unreadable"
+    assert not Path("ran").exists()
 
 
 def test_it_serves_its_page_and_no_file():

@@ -13,7 +13,8 @@ from lossyloop.launch.record.columns import columns_of, header, row_type
 from lossyloop.launch.record.folders import SCENARIO_FILE, STEPS_FILE, SUMMARY_FILE
 from lossyloop.launch.record.results import read_summary
 from lossyloop.scenario.errors import ScenarioError
-from lossyloop.scenario.load import load_scenario
+from lossyloop.scenario.load import load_stored
+from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.reports.run_text import metric_facts
 from lossyloop.study.reports.runs import packets
 from lossyloop.study.reports.runs.panels import Panel, Rows, input_panels, state_panels
@@ -60,7 +61,7 @@ class Feed:
             self._tail = _Tail(folder, name)
         tail = self._tail
         # The summary is written last and read first, so the end never overtakes the last steps.
-        ending = _ending(folder)
+        ending = _ending(folder, tail.scenario)
         if not ending and not (folder / STEPS_FILE).exists():
             return {"status": "waiting", "folder": str(folder)}
         idle_seconds = tail.catch_up(finished=bool(ending))
@@ -84,11 +85,11 @@ def _run_folder(folder: Path) -> Path:
     return max(stamps, key=os.path.getmtime).parent if stamps else folder
 
 
-def _ending(folder: Path) -> dict[str, Any]:
+def _ending(folder: Path, scenario: Scenario) -> dict[str, Any]:
     if not (folder / SUMMARY_FILE).exists():
         return {}
     summary = read_summary(folder)
-    facts = metric_facts(summary)
+    facts = metric_facts(summary, scenario)
     return {"status": summary["status"], "reason": summary["reason"], "facts": facts}
 
 
@@ -99,7 +100,7 @@ class _Tail:
         self.name = name
         self.rows: deque[list[Any]] = deque(maxlen=WINDOW)
         self._path = folder / STEPS_FILE
-        self._scenario = scenario = load_scenario(folder / SCENARIO_FILE)
+        self.scenario = scenario = load_stored(folder / SCENARIO_FILE)
         columns = columns_of(scenario)
         self._header, self._row_type = header(columns), row_type(columns)
         self._depth = packets.BufferDepth(scenario)
@@ -116,8 +117,8 @@ class _Tail:
     def layout(self) -> dict[str, Any]:
         no_rows = np.empty(0, self._row_type)
         return {
-            "steps": self._scenario.steps,
-            "dt": self._scenario.plant.dt,
+            "steps": self.scenario.steps,
+            "dt": self.scenario.plant.dt,
             "window": WINDOW,
             "fates": packets.FATES_BY_PLAY if self._by_play else packets.FATES,
             "note": packets.BY_PLAY_NOTE if self._by_play else "",
@@ -137,7 +138,7 @@ class _Tail:
     def fates(self) -> list[int]:
         fates = np.array([row[_FATE] for row in self.rows], np.int8)
         if self._by_play:
-            packets.spare_the_newest(fates, self._scenario)
+            packets.spare_the_newest(fates, self.scenario)
         return list(fates.tolist())
 
     def catch_up(self, *, finished: bool) -> float:
@@ -170,7 +171,7 @@ class _Tail:
             file.seek(size - most_bytes if skips else start)
             if skips:
                 file.readline(most_bytes)  # the rest of a row
-                self._depth = packets.BufferDepth(self._scenario)
+                self._depth = packets.BufferDepth(self.scenario)
             *lines, rest = file.read(most_bytes).split(b"\n")
             if finished and rest.count(b",") == len(self._header) - 1:  # saved by an editor
                 lines, rest = [*lines, rest], b""

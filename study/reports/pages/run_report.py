@@ -31,7 +31,7 @@ def write_run_report(run: Run, folder: Path) -> None:
         reasons = scenario.reasons + overrun_reasons(summary)
         page.text(f"Stability is {verdict(reasons)}.", good=not reasons)
         page.heading("Metrics")
-        page.table([], metric_facts(summary))
+        page.table([], metric_facts(summary, scenario))
         toml = scenario.to_toml()
         page.listing("Scenario", toml if len(toml) < 100_000 else "It is long: see scenario.toml.")
 
@@ -81,6 +81,8 @@ def _cost_text(run: Run, bins: Bins, limit: float) -> str:
         f"With the scenario's model and links, no controller can expect less than {number(limit)} "
         "once it has settled."
     )
+    if scenario.truth or scenario.noise.mean is not None:
+        sentences.append("That limit knows of no load, and of no plant other than the model.")
     if is_whole:
         extras = "the start and any change of setpoint" if scenario.reference else "the start"
         sentences.append(f"One run includes {extras}, and may fall on either side by chance.")

@@ -123,7 +123,7 @@ class _Writer:
 
     def _standing(self, contests: list[Contest]) -> str:
         figures = self._figures(contests)
-        return f"It is {figures}." if figures and self._paths > 1 else ""
+        return f"The least is {figures}." if figures and self._paths > 1 else ""
 
     def _figures(self, contests: list[Contest]) -> str:
         metric = self._ranking.metric
