@@ -20,7 +20,7 @@ def cart_pole(steps, link, *, simulated):
     tables = tomllib.loads((ROOT / "scenario/examples/cart-pole.toml").read_text())
     with_acks = link | {"ack_delivery": link["delivery"]}
     tables["channel"] = with_acks if simulated else {"delivery": 1}
-    tables["sensor"]["channel"] = link if simulated else {"delivery": 1}
+    tables["sensor"]["channel"] = link | {"timing": "tick"} if simulated else {"delivery": 1}
     tables["controller"]["assumes"] = with_acks
     return load_scenario(tables, {"run.steps": steps})
 

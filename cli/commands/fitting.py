@@ -70,6 +70,8 @@ def _link_lines(fitted: LinkFit, name: str) -> list[str]:
     lines += [_choice_of_law(laws), ""]
     law = _law_lines(fitted, name, bursty=laws.bursty)
     replay = list(toml_lines(fitted.replay, name)) if fitted.replay else []
+    if fitted.replay and "timing" in fitted.replay:
+        replay.append("# Over UDP, a measurement this late is used when the next step starts.")
     if fitted.delays_matter:
         lines += ["# This replays the losses and the delays, in order:", *replay]
         lines += ["", "# The losses alone, as a law:", *_commented(law)]

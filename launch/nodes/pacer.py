@@ -19,6 +19,11 @@ _MARGIN = 0.25  # of a step, for which a measurement is awaited beyond its usual
 _COAST_SECONDS = 5.0  # without a tick, after which the plant may be gone
 
 
+def is_awaited(usual_delay: float, dt: float) -> bool:
+    """To wait for a measurement that takes half a step or more would only delay the command."""
+    return usual_delay < dt / 2
+
+
 class Pacer:
     def __init__(self, dt: float, steps: int) -> None:
         self._dt, self._steps = dt, steps
@@ -56,9 +61,8 @@ class Pacer:
         self._starts.append(sent_at - step * self._dt)
         start = min(self._starts)
         self._delays.append(now - step * self._dt - start)
-        # To wait for a measurement that takes half a step or more would only delay the command.
         usual = statistics.median(self._delays)
-        wait = usual + _MARGIN * self._dt if usual < self._dt / 2 else 0.0
+        wait = usual + _MARGIN * self._dt if is_awaited(usual, self._dt) else 0.0
         self._first_due = start + wait
         coast = max(math.ceil(_COAST_SECONDS / self._dt), ACK_WINDOW)
         self._last = min(step + coast, self._steps - 1)

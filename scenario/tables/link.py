@@ -181,6 +181,15 @@ class SensorLinkTable(LinkTable):
 
     perfect_by_default = True
 
+    timing: Annotated[str, Choice(("ideal", "tick"))] | None = optional(
+        None, "Takes the place of actuator.timing on this link."
+    )
+
+    def link(self, dt: float | None, *, usable_lag: int, on_ticks: bool) -> LinkModel:
+        if self.timing:
+            on_ticks = self.timing == "tick"
+        return super().link(dt, usable_lag=usable_lag, on_ticks=on_ticks)
+
 
 class ChannelTable(LinkTable):
     """[channel] and [controller.assumes]: a link with ACKs."""

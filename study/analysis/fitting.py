@@ -12,6 +12,7 @@ import numpy as np
 
 from lossyloop.channel.fit import Fit, fit_counts
 from lossyloop.channel.fit import fit as fit_pattern
+from lossyloop.launch.nodes.pacer import is_awaited
 from lossyloop.launch.record.folders import DATAGRAMS_FILE
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.files.logs.measured import Counts, Trace
@@ -110,18 +111,25 @@ def _fit_run(folder: Path) -> LinkFit:
     from lossyloop.study.analysis.real_links import real_links  # it would slow every command
 
     traces = real_links(folder)
+
+    def fit_link(link: str, more: dict[str, Any]) -> LinkFit:
+        record = {"delays": str((folder / DATAGRAMS_FILE).resolve()), "column": link}
+        return fit_measured(traces[link], record | {"delays_period": traces[link].period} | more)
+
     acks = {}
     if "acks" in traces:
         acks["ack_delivery"] = round(float(traces["acks"].pattern.mean()), 6)
+    commands = replace(fit_link("commands", acks), acks=acks)
+    if "measurements" not in traces:
+        return commands
+    timing = {"timing": "tick"} if _waits_for_next_step(traces["measurements"]) else {}
+    return replace(commands, sensor=fit_link("measurements", timing))
 
-    def fit_link(link: str) -> LinkFit:
-        record = {"delays": str((folder / DATAGRAMS_FILE).resolve()), "column": link}
-        replay = record | {"delays_period": traces[link].period}
-        return fit_measured(traces[link], replay | acks if link == "commands" else replay)
 
-    commands = fit_link("commands")
-    sensor = fit_link("measurements") if "measurements" in traces else None
-    return replace(commands, acks=acks, sensor=sensor)
+def _waits_for_next_step(measurements: Trace) -> bool:
+    """Whether a controller's node leaves such measurements until its next step starts."""
+    delays, dt = measurements.known_times, measurements.period
+    return bool(dt and len(delays) and not is_awaited(float(np.median(delays)), dt))
 
 
 def _refuse_options(folder: Path, **options: object) -> None:

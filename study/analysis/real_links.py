@@ -35,6 +35,11 @@ def real_links(folder: Path) -> dict[str, Trace]:
             f"{path} has no datagram of the commands. Run for longer, and with an actuator that "
             "sends its record."
         )
+    if not run.scenario.sensor and "measurements" in traces:
+        _logger.warning(
+            "The run had no [sensor], so its controller acted only when a state came. With the "
+            "table [sensor.channel] it acts in every step: keep a [sensor] when you deploy it."
+        )
     for link in LINKS:
         if doubt := _doubt(run, link, traces.get(link)):
             _logger.warning(doubt)

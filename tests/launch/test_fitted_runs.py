@@ -63,6 +63,18 @@ def test_what_it_prints_replays_the_run_in_a_scenario():
     assert stored["channel"]["ack_delivery"] == pytest.approx((fates["acks"] != LOST).mean())
 
 
+@pytest.mark.parametrize(("microseconds", "lag"), [(3_000, 0), (12_000, 1), (30_000, 2)])
+def test_a_replayed_measurement_is_used_when_a_node_would_use_it(microseconds, lag):
+    record(dict.fromkeys(LINKS, np.full(20, microseconds)))
+    fitted = fit("here")
+    tables = {"channel": fitted["replay"], "sensor.channel": fitted["sensor"]["replay"]}
+    scenario = load_scenario(CART_POLE, tables | {"run.steps": 20})
+    result = run(scenario, in_process=True)
+    assert result.sensed.argmax() == lag
+    assert (result.source == "packet").argmax() == microseconds // 20_000
+    assert load_scenario(tomllib.loads(scenario.to_toml())).wiring.sensing.link.longest_lag == lag
+
+
 @pytest.mark.parametrize(
     ("links", "count", "silence", "says"),
     [

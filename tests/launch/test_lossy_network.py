@@ -9,8 +9,9 @@ import pytest
 from sites import Sites, cart_pole
 from support import finish, paper, recorded, require, wait_for
 
-from lossyloop.launch import load_run, run
+from lossyloop.launch import load_run, load_scenario, run
 from lossyloop.launch.nodes.standalone import make_keys
+from lossyloop.study import fit
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("priority")]
 
@@ -46,6 +47,10 @@ def test_the_cart_pole_does_as_its_simulation(spawn, percent, delay_ms):
     missed = [(each.source != "packet").mean() for each in (real, simulated)]
     assert missed[0] == pytest.approx(missed[1], abs=0.13)
     assert real.summary["average_cost"] == pytest.approx(simulated.summary["average_cost"], rel=0.5)
+    fitted = fit("here")
+    links = {"channel": fitted["replay"], "sensor.channel": fitted["sensor"]["replay"]}
+    replayed = run(load_scenario(real.scenario, links), in_process=True)
+    assert real.summary["average_cost"] == pytest.approx(replayed.summary["average_cost"], rel=0.15)
 
 
 def test_after_a_cut_the_loop_carries_on_at_once(spawn):
