@@ -236,6 +236,16 @@ def test_a_taken_udp_port(node):
     assert f"Cannot bind the UDP port of {node.addresses[3]}" in errors
 
 
+@pytest.mark.slow
+def test_without_keys_no_udp_port_is_bound_beyond_loopback(spawn):
+    settings = [*UDP, *sets(plant__dt=0.02, run__steps=10**5)]
+    assert "--insecure" in finish(spawn("node", "actuator", *settings, "--bind", "0.0.0.0:5704"), 2)
+    launcher = spawn("run", *settings, "--out", "here")
+    wait_for(lambda: recorded("here") > 0)
+    for each in nodes_of(launcher).values():
+        assert [udp.laddr.ip for udp in each.net_connections("udp")] == ["127.0.0.1"]
+
+
 def bad_datagrams(link, genuine, step, rng):
     """Each would move the plant, if it were taken."""
     frame = encode(Command(step=step, u=[15.0], on_arrival=True))
