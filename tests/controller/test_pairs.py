@@ -1,6 +1,7 @@
 """Every kind of controller with every feature of a loop: run alike by roles and by a sweep."""
 
 import itertools
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -36,6 +37,10 @@ class Integrating:
         return now.target_input + 1.5 * error + 0.05 * self.total
 
 
+CODE = """
+def derivative(x, u):
+    return [x[1], 8 * u[0] - 2 * x[1] - x[1] ** 3]
+"""
 OWN_KEYS = {
     "linear": {"K": 1.5, "outputs": [1]},
     "pid": {"kp": 1.5, "ki": 0.5, "kd": 0.2, "outputs": [1]},
@@ -68,6 +73,8 @@ FEATURES = {
     "tick": {"channel.delay": 0.03, "actuator.timing": "tick"},
     "late dropped": {"channel.delay": 0.08, "channel.jitter": 0.05, "actuator.late": "drop"},
     "packet_share": {"controller.packet_share": 0.4},
+    "true matrices": {"truth.B": [0, 6]},
+    "true function": {"truth.code": "mine.py:derivative"},
 }
 
 
@@ -86,6 +93,7 @@ def servo(kind, overrides):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("kind", "feature"), list(pairs()))
 def test_a_pair_runs_alike_or_is_refused_with_a_reason(kind, feature):
+    Path("mine.py").write_text(CODE)
     if feature == "packet_share" and "ppc" not in kind:
         with pytest.raises(ScenarioError, match=f"packet_share .* the {kind} controller"):
             servo(kind, FEATURES[feature])

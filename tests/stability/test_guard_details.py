@@ -5,7 +5,7 @@ import itertools
 
 import numpy as np
 import pytest
-from support import random_scenario, rotation, scenario_of
+from support import random_scenario, rotation, scenario_of, simulate
 
 from lossyloop.controller.ledger import Acks
 from lossyloop.controller.program.assembly import Program
@@ -156,6 +156,47 @@ def test_paths_together_get_what_each_would_alone(monkeypatch, first_step, solve
             assert all_paths.fell_back[path] == (solver_fails and one.solved[0])
 
 
+@pytest.mark.parametrize("limit", [np.inf, 1.2])
+def test_inside_the_ball_it_is_ppc_with_any_feature(limit):
+    def commands(kind):
+        design = {"kind": kind, "horizon": 6, "guard_radius": 1e3, "packet_share": 0.5}
+        plant = {"plant__u_op": 0.5, "plant__x0": -3, "plant__x_max": limit, "plant__x_min": -9}
+        loop = {"channel__delay": 1.5, "channel__jitter": 1.4, "reference__setpoint": 1.19}
+        scenario = scenario_of(1, 1, plant__dt=1, controller=design, run__steps=15, **plant, **loop)
+        return simulate(scenario, 3).commands
+
+    assert commands("guarded-ppc") == pytest.approx(commands("ppc"), abs=1e-9)
+
+
+def test_guarded_and_free_paths_use_all_the_room_about_a_resting_input():
+    design = {"kind": "guarded-ppc", "guard_radius": 50, "radius": 1}
+    loop = Loop(scenario_of(1, 1, plant__u_op=0.5, controller=design), paths=4)
+    loop.step(0, [[100], [20], [-100], [-20]], [False] * 4)
+    assert loop.decision.plans[:, 0, 0] == pytest.approx([-1.5, -1.5, 0.5, 0.5])
+    assert loop.decision.urgent.tolist() == [True, False, True, False]
+    assert loop.decision.departs.tolist() == [True, False, True, False]
+
+
+def test_an_old_plan_that_would_overshoot_is_pushed_back():
+    """The state is 4, but the committed state is -2."""
+    loop = Loop(integrator(kind="guarded-ppc", guard_radius=1, radius=0.5, Q=1e-4))
+    loop.step(0, [[0]], [False])
+    loop.step(1, [[1e4]], [True])
+    loop.step(2, [[4]], [True])
+    assert loop.decision.urgent[0]
+    assert loop.decision.plans.sum() > -3 * U_MAX + ZETA
+
+
+@pytest.mark.parametrize(("horizon", "interval"), [(1, 1), (4, 2), (5, 3)])
+def test_a_guarded_plan_outlasts_the_old_one_by_an_interval(horizon, interval):
+    design = {"horizon": horizon, "interval": interval, "guard_radius": 50, "Q": 1}
+    loop = Loop(integrator(kind="guarded-ppc", **design))
+    for step in range(interval):
+        loop.step(step, [[40]], [step == 0])
+    loop.step(interval, [[100]], [False])
+    assert loop.decision.offset_counts[0] + 1 == (horizon - interval) + interval
+
+
 def test_a_guard_that_joins_late_keeps_to_the_intervals_and_shortens_its_plan_each_step():
     loop, counts = Loop(integrator(kind="guarded-ppc", guard_radius=5, interval=3)), []
     for step in range(1, 8):
@@ -166,15 +207,17 @@ def test_a_guard_that_joins_late_keeps_to_the_intervals_and_shortens_its_plan_ea
 
 @pytest.mark.parametrize("solver_fails", [False, True])
 @pytest.mark.parametrize(
-    ("drift", "protocol"), [("applied", "tp1"), ("applied", "tp2"), ("paper", "tp1")]
+    ("drift", "protocol", "memory"),
+    [("applied", "tp1", 3), ("applied", "tp2", 3), ("applied", "tp2", 1), ("paper", "tp1", 3)],
 )
 def test_a_streamed_policy_with_nothing_to_gain_drifts_by_the_margin_exactly(
-    monkeypatch, drift, protocol, solver_fails
+    monkeypatch, drift, protocol, memory, solver_fails
 ):
     if solver_fails:
         monkeypatch.setattr(planner_module, "formulate", Broken)
     A, B, x0 = rotation(0.8), np.array([[1.0, 0.2], [0.0, 0.5]]), np.array([50.0, -70.0])
     design = {"Q": 0, "horizon": 4, "interval": 3, "drift": drift, "protocol": protocol}
+    design["memory"] = memory
     scenario = scenario_of(A, B, plant__x0=x0, plant__u_max=[2, 3], controller=design)
     policy, mean = plan(scenario), 0
     eta, gains = policy.eta.reshape(4, 2), policy.lambda_.reshape(4, 2, 3)
@@ -187,6 +230,12 @@ def test_a_streamed_policy_with_nothing_to_gain_drifts_by_the_margin_exactly(
         mean += np.prod(np.where(pattern, P, 1 - P)) * x
     move = rotation(-3 * 0.8) @ mean - x0
     assert move == pytest.approx(-np.sign(x0) * P * scenario.problem.zeta, rel=1e-5)
+
+
+@pytest.mark.parametrize(("zeta", "enforceable"), [(P * 1.01e-6, True), (P * 0.99e-6, False)])
+def test_a_drift_is_judged_beside_what_the_inputs_do_to_one_component(zeta, enforceable):
+    scenario = scenario_of(np.eye(2), np.eye(2), controller={"zeta": zeta, "interval": 1})
+    assert Program(scenario.problem).drift.enforceable == enforceable
 
 
 def inspected(horizon, offsets, direction, zeta=ZETA, gain=0.0):

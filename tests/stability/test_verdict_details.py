@@ -7,6 +7,7 @@ import pytest
 from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
 from support import rotation, scenario_of
 
+from lossyloop.controller.stability.splitting import balanced, possible_repeats
 from lossyloop.study import check
 
 DELIVERY = 0.6  # that of `scenario_of`
@@ -45,6 +46,8 @@ TURNING_JORDAN = np.kron(np.eye(2), rotation(0.7)) + np.eye(4, k=2)
     [
         (np.diag([0.5, 1 - 1e-7]), (2, 0, 0), []),
         (np.diag([0.5, 1, -1]), (1, 2, 0), []),
+        (np.diag([1, 1, 1.5]), (0, 2, 1), ["unstable"]),
+        (mixed(block_diag(rotation(1), rotation(1), 3)), (0, 4, 1), ["unstable"]),
         (np.diag([1, 1.5]), (0, 1, 1), ["spectral radius 1.5 exceeds"]),
         (
             np.diag([0.5, 1.0005]),
@@ -73,6 +76,23 @@ def test_the_modes_are_those_that_the_plant_was_built_from(A, counts, causes):
     assert found["spectral_radius"] == pytest.approx(abs(np.linalg.eigvals(A)).max())
     assert (found["zeta_max"] is None) == (bool(causes) or not counts[1])
     assert (found["zeta"] is None) == (found["zeta_max"] is None)
+
+
+def test_units_are_evened_out_at_fast_sampling_and_beside_a_lone_state():
+    A = block_diag(0.5, [[1, 1e-2], [-1e-10, 1]], 0.7)[[1, 0, 2, 3]][:, [1, 0, 2, 3]]
+    even, units = balanced(A)
+    assert even == pytest.approx(A * units / units[:, None])
+    assert abs(even[0, 2] / even[2, 0]) == pytest.approx(1, rel=0.8)
+
+
+def test_repeats_are_looked_for_at_every_width():
+    values = 1 + np.array([0, *5 * 10.0 ** np.arange(-14, -2)], complex)
+    assert sorted(map(len, possible_repeats(values))) == list(range(2, 13))
+
+
+def test_the_orthogonal_part_keeps_the_scale_of_the_state():
+    modes = discrete(mixed(block_diag(rotation(1), 1)), np.eye(3)).problem.modes
+    assert abs(np.linalg.det(modes.projection)) == pytest.approx(1)
 
 
 def test_rounding_is_not_blamed_for_plain_growth():
@@ -126,7 +146,10 @@ def test_a_mode_is_reachable_or_not_in_any_coordinates_and_units(unit, seed):
         ({"channel__delay": 2, "controller__lead": 0}, ["lead is 0"]),
         ({"controller__lead": 1}, ["not the delay of 0"]),
         ({"channel__delay": 2, "controller__assumes": {"delivery": 0.6}}, ["lead is 0"]),
-        ({"channel__delay": 2, "controller__kind": "guarded-ppc"}, ["a delay hides"]),
+        (
+            {"channel__delay": 2, "controller__kind": "guarded-ppc"},
+            ["guard of guarded-ppc must know"],
+        ),
         ({"channel__delay": 2, "controller__kind": "ppc"}, ["has no drift"]),
         ({"sensor__covariance": 1, "controller__kind": "guarded-ppc"}, []),
         ({"sensor__covariance": 1, "sensor__channel__delay": 2}, []),

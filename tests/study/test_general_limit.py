@@ -11,7 +11,8 @@ from support import BURSTY, KIND_NAMES, cli, paper, scenario_of, sets
 from lossyloop.launch import ScenarioError, load_scenario
 from lossyloop.launch.chance import chances
 from lossyloop.study import budget, check, sweep
-from lossyloop.study.analysis.limits import cost_limit
+from lossyloop.study.analysis.ages import ReplayedAges
+from lossyloop.study.analysis.limits import Feedback, cost_limit
 from lossyloop.study.reports.budget_text import budget_text
 from lossyloop.study.reports.check_text import check_facts
 from lossyloop.study.reports.sweep_tables import remarks
@@ -151,6 +152,42 @@ def test_the_limit_agrees_with_sampled_ages(changes):
     stderr = costs.std(ddof=1) / len(costs) ** 0.5
     assert stderr < 0.01 * costs.mean()
     assert cost_limit(scenario, 100) == pytest.approx(costs.mean(), abs=3.5 * stderr)
+
+
+def replayed_ages(scenario):
+    return ReplayedAges(*Feedback.of(scenario).links.values(), scenario.steps)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"channel": {"pattern": "100", "delay": 7}, "sensor__channel": DELAYS},
+        {"channel": {"pattern": "10", "delay": 7}},
+        {"channel": DELAYS | {"reorder": 0.5}},
+        {"channel": {"delays": [0, 3], "delivery": 0.2}},
+        {"channel": {"delivery": 0.3}, "sensor__channel": {"pattern": "100", "delay": 2}},
+        {
+            "channel": {"pattern": "110", "delay": 2, "reorder": 0.5},
+            "actuator__late": "drop",
+            "controller__lead": 2,
+        },
+    ],
+)
+def test_the_mean_age_at_each_step_of_a_replay(changes):
+    scenario = spiral(run__steps=60, **changes)
+    sampled, ages = sampled_ages(scenario, 300, 60), replayed_ages(scenario)
+    stderr = sampled.std(axis=1) / 300**0.5
+    agrees = abs(ages.mean_ages() - sampled.mean(axis=1)) <= 4 * stderr + 1e-9
+    if stderr.any():
+        agrees[6:30] = True  # chance losses have their long-run law from the second replay on
+    assert agrees.all()
+    assert ages.older_than([(0, 60)]).sum() == pytest.approx(ages.mean_ages().sum())
+
+
+def test_an_outage_that_is_cut_short_still_counts(monkeypatch):
+    monkeypatch.setattr("lossyloop.study.analysis.ages._OLDEST", 3)
+    ages = replayed_ages(spiral(channel={"delays": [0] * 9, "delivery": 0.5}, run__steps=6))
+    assert ages.mean_ages() == pytest.approx([0, 0.5, 0.75, 0.875, 0.875, 0.875])
 
 
 def test_two_traces_meet_as_they_are_replayed():

@@ -8,7 +8,7 @@ from scipy.linalg import solve_discrete_are
 from support import scenario_of
 
 from lossyloop.channel.laws import bernoulli, gilbert_elliott
-from lossyloop.study.analysis.limits import Regulator, limits
+from lossyloop.study.analysis.limits import Regulator, cost_limit, limits
 
 A, B = np.array([[1.05, 0.4], [-0.1, 0.8]]), np.array([[0.2], [1.0]])
 Q, R, W = np.array([[2, 0.3], [0.3, 1]]), 0.7, np.array([[0.5, -0.2], [-0.2, 0.3]])
@@ -72,7 +72,7 @@ def test_a_trace_against_the_ideal_loops_covariance(seed):
     total -= np.trace(P @ A @ unheard @ A.T)
     scenario = loop(channel={"pattern": pattern.astype(int)}, run__steps=steps)
     assert limits(scenario, warmup) == {"cost_limit": pytest.approx(total / (steps - warmup))}
-    assert limits(scenario) == limits(scenario, 0)
+    assert limits(scenario) == limits(scenario, 0) == {"cost_limit": cost_limit(scenario)}
 
 
 def test_traces_on_which_nothing_or_too_little_arrives():
