@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 from cvxpy_peer import CvxpyPeer
+from numpy.typing import NDArray
 from problems import closed_loop_states, objectives, paper, random_plant
 from tables import Result, duration, speed_up
 
@@ -95,10 +96,11 @@ def auto_against_each_solver() -> Iterator[Result]:
 
 
 def _plain_path(
-    scenario: Scenario, peer: CvxpyPeer, program: Program, noise: Array, arrives: Array
+    scenario: Scenario, peer: CvxpyPeer, program: Program, noise: Array, arrives: NDArray[np.bool_]
 ) -> float:
     """The average cost of one path under TP2, as one would write it by hand."""
-    plant, problem, x, total = scenario.plant, scenario.problem, scenario.plant.x0, 0.0
+    plant, problem, x = scenario.plant, scenario.problem, scenario.plant.x0
+    total = 0.0
     for step in range(scenario.steps):
         now = step % problem.interval
         if now == 0:
@@ -111,7 +113,7 @@ def _plain_path(
             u = plant.u_max * eta[rows]
         else:
             u = np.zeros(plant.inputs)
-        total += x @ problem.Q @ x + u @ problem.R @ u
+        total += float(x @ problem.Q @ x + u @ problem.R @ u)
         x = plant.A @ x + plant.B @ u + noise[step]
         e[now], nu[now] = np.tanh(noise[step] / 2), arrives[step]
     return float(total / scenario.steps)

@@ -18,6 +18,7 @@ from lossyloop.controller.riccati import lqr_gain
 from lossyloop.controller.solving.conditioning import longest_sound_horizon, obstacle
 from lossyloop.controller.stability.guarantee import reasons_against
 from lossyloop.controller.tracking.room import reasons_without_room
+from lossyloop.controller.tracking.steady_states import SteadyStates
 from lossyloop.controller.wiring import Pace, Wiring
 from lossyloop.plant.model import Array, LinearPlant, SteadyState
 from lossyloop.plant.noise import Noise
@@ -157,9 +158,19 @@ class Scenario:
 
     @cached_property
     def _targets(self) -> SteadyState:
-        """Those that give the setpoints under the true load, so that holding it costs nothing."""
-        assert self.setting.reference is not None
-        return self.setting.reference.targets_under(self.noise.mean)
+        """Those that give the setpoints on the true plant, so that holding them costs nothing.
+
+        Those of the model stand in for a plant that is code, or that cannot hold the setpoints.
+        """
+        reference, load = self.setting.reference, self.noise.mean
+        assert reference is not None
+        if self.truth and isinstance(self.truth.source, LinearPlant):
+            Q, R = self.weight("Q"), self.weight("R")
+            steady = SteadyStates(self.truth.source, reference.track, Q, R)
+            points = steady.points(reference.setpoints, load)
+            if not steady.misses(points, reference.setpoints).any():
+                return steady.split(steady.tidied(points))
+        return reference.targets_under(load)
 
     @cached_property
     def divergence(self) -> float:

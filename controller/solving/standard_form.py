@@ -17,7 +17,7 @@ from lossyloop.plant.model import Array
 
 SLACK = 4.0  # no variable and no scaled drift row reaches this
 
-_RIDGE, _LEAST_CURVATURE = 1e-7, 1e-9
+_RIDGE, _LEAST_CURVATURE, _LEAST_EIGENVALUE = 1e-7, 1e-9, 1e-10
 _CAP_CURVATURE, _LEAST_CAP_CURVATURE = 1e-6, 1e-8
 
 
@@ -160,6 +160,8 @@ def standard_form(program: Program, objective: Objective, signs: Array) -> Stand
         hessian.add(index[:, None], index, block)
     # Gains on minute noise are too flat for DAQP. This adds a billionth of the cost's scale.
     boost = np.maximum(_LEAST_CURVATURE - objective.curvature, 0)
+    # Correlated ones are flatter still, in some direction.
+    boost = np.maximum(boost, _LEAST_EIGENVALUE - 2 * objective.spare)
     convexifier.add(gains, gains, boost[gains])
     spare = (objective.spare + boost / 2)[lifted]
     # c (a^2 - z^2) is never negative and vanishes at a = |z|, so it moves no optimum.

@@ -61,21 +61,21 @@ class Rules(NamedTuple):
 
 
 def cheapest(trials: Sequence[Trial]) -> Trial:
-    """Of those with the most paths, since only their means are of the same luck."""
-    most = max(trial.paths for trial in trials)
-    return min((trial for trial in trials if trial.paths == most), key=lambda trial: trial.cost)
+    """Judged beside one with the most paths, since means over other paths differ by luck."""
+    yardstick = max(trials, key=lambda trial: (trial.paths, -trial.cost))
+    return min(trials, key=lambda trial: trial.excess_over(yardstick).value)
 
 
-def ties(trial: Trial, other: Trial, confidence: float = 0.95) -> bool:
+def ties(trial: Trial, other: Trial) -> bool:
     """Whether its cost is not clearly above the other's, or only by a trifle."""
-    low, _ = trial.excess_over(other).interval(confidence)
+    low, _ = trial.excess_over(other).interval()
     return low <= NEGLIGIBLE
 
 
 def choose(eligible: Sequence[Trial]) -> Trial:
     """The cheapest, unless another is as good for sure and has something else in its favour."""
     leader = cheapest(eligible)
-    equals = [trial for trial in eligible if trial.paths == leader.paths and _equals(trial, leader)]
+    equals = [trial for trial in eligible if _equals(trial, leader)]
     return min(equals, key=_drawbacks)
 
 
@@ -85,9 +85,11 @@ def _equals(trial: Trial, leader: Trial) -> bool:
     return high <= NEGLIGIBLE and excess.value <= max(excess.stderr, _ROUNDING)
 
 
-def _drawbacks(trial: Trial) -> tuple[bool, bool, float]:
+def _drawbacks(trial: Trial) -> tuple[bool, bool, float, float]:
     """In the order of their weight."""
     problem = trial.scenario.problem
+    first = not trial.cell["guaranteed"], not trial.candidate.is_own
     # An unstable plant is lost in an outage that outlasts the plan, too rarely for a run to show.
-    last = trial.bytes_per_step if problem.modes.lyapunov_stable else -problem.horizon
-    return not trial.cell["guaranteed"], not trial.candidate.is_own, last
+    if not problem.modes.lyapunov_stable:
+        return *first, -(trial.scenario.controller.packet_share or 1), -problem.horizon
+    return *first, trial.bytes_per_step, 0

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from lossyloop.study.comparing.candidates import Candidate
-from lossyloop.study.comparing.choice import Rules, cheapest, ties
+from lossyloop.study.comparing.choice import NEGLIGIBLE, Rules, choose
 from lossyloop.study.comparing.spans import LONGEST, Span
 from lossyloop.study.comparing.trials import Track, Trial
 from lossyloop.study.sweeps.paths import can_batch
@@ -31,13 +31,22 @@ def start(
 
 
 def finish(trials: Sequence[Trial], rules: Rules, paths: int, track: Track) -> None:
-    """Ends when each eligible trial has all its paths, or is clearly dearer than one that has."""
+    """Ends when the choice has all its paths, and no other trial may well be cheaper."""
     while eligible := rules.eligible(trials):
-        leader = cheapest(eligible)
-        rivals = [trial for trial in eligible if trial.paths < paths and ties(trial, leader, _SURE)]
-        if not rivals:
+        chosen = choose(eligible)
+        open_cases = [
+            trial
+            for trial in eligible
+            if trial.paths < paths and (trial is chosen or _may_win(trial, chosen))
+        ]
+        if not open_cases:
             return
-        track.run({trial: min(_GROWTH * trial.paths, paths) for trial in rivals})
+        track.run({trial: min(_GROWTH * trial.paths, paths) for trial in open_cases})
+
+
+def _may_win(trial: Trial, chosen: Trial) -> bool:
+    low, _ = trial.excess_over(chosen).interval(_SURE)
+    return low < -NEGLIGIBLE
 
 
 def _scouts(trials: Sequence[Trial]) -> list[Trial]:
@@ -54,7 +63,8 @@ def _needs_longer(trial: Trial) -> bool:
 def _first_paths(trial: Trial, paths: int) -> int:
     """Many paths cost little more than one, unless each needs a solver or the user's code."""
     scenario = trial.scenario
-    if not can_batch(scenario):
+    is_confined = scenario.problem.confinement is not None
+    if not can_batch(scenario) or (scenario.kind.feedback and is_confined):
         divisor = 25
     elif scenario.kind.feedback or scenario.user_files:
         divisor = 8

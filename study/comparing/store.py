@@ -11,7 +11,7 @@ COMPARE_FILE = "compare.json"
 _KEYS = (
     *("scenario", "recommended", "controller_table", "candidates", "refused", "cost_limit"),
     *("cost_limit_caveat", "max_packet_share", "crossing_chance", "default_weights", "long_run"),
-    *("steps", "warmup", "dt", "notes"),
+    *("limit_is_of_model", "steps", "warmup", "dt", "notes"),
 )
 
 

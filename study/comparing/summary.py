@@ -43,6 +43,7 @@ def summarise(
             "refused": [refusal._asdict() for refusal in refusals],
             "cost_limit": own.cell["cost_limit"],
             "cost_limit_caveat": own.cell.get("cost_limit_caveat"),
+            "limit_is_of_model": scenario.truth is not None,
             "max_packet_share": rules.most_share,
             "crossing_chance": rules.crossing_chance if scenario.plant.limits else None,
             "default_weights": sorted({"Q", "R"} - stated_controller_keys(scenario)),

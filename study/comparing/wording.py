@@ -151,17 +151,23 @@ def _cost(found: Record, chosen: Record) -> str:
         return f"{text}."
     least = f"{number(limit)}, the least that any controller can reach on this link"
     if found["cost_limit_caveat"]:
-        least = f"the limit of {number(limit)} ({found['cost_limit_caveat'].rstrip('.')})"
+        least = f"{number(limit)}, the limit for linear estimators"
+    if found["limit_is_of_model"]:
+        least = f"{number(limit)}, the limit for the model in the place of [truth]"
     if abs(cost - limit) <= margin:
         return f"{text}, which cannot be told from {least}."
+    if cost < limit and not found["limit_is_of_model"]:
+        return f"{text}. That is below the long-run limit of {number(limit)}, so it is too low."
     return f"{text}, which is {cost / limit:.3g} times {least}."
 
 
 def _own(found: Record, chosen: Record) -> str:
     own = own_of(found)
     yours = f"Your {own['name']}"
-    if own is chosen or own["tie"]:
+    if own is chosen:
         return ""
+    if own["tie"]:
+        return f"{yours} is as good, so you may keep it."
     if own["diverged"]:
         return f"{yours} {_diverged(own)}."
     cost = f"{yours} costs {with_error(own['average_cost'], cost_margin(own))}"
@@ -218,7 +224,7 @@ def _thrift(found: Record, chosen: Record) -> str:
 def _safety(found: Record, chosen: Record) -> str:
     own = own_of(found)
     yours = ""
-    if own is not chosen and own["risk"]:
+    if own is not chosen and own["risk"] and own["risk"] != chosen["risk"]:
         yours = f" With yours, the mean time to failure is {time_text(own['risk'])}."
     if chosen["guaranteed"]:
         return f"Stability is guaranteed: the state stays bounded in mean square.{yours}"

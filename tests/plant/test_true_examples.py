@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from support import example, simulate
 
+import lossyloop
+
 
 @pytest.mark.parametrize("kind", ["ppc", "sparse"])
 def test_offset_free_holds_the_motors_speed_under_a_load_and_a_gain_error(kind):
@@ -27,3 +29,21 @@ def test_the_tanks_drain_with_the_pumps_off_and_settle_where_torricelli_says():
     flows = [[0.7 * 3.33, 0.4 * 3.35], [0.3 * 3.33, 0.6 * 3.35]]
     volts = np.linalg.solve(flows, np.array([0.071, 0.057]) * np.sqrt(2 * 981 * 11))
     assert found.applied[300:, 0].mean(axis=0) == pytest.approx(volts, rel=0.02)
+
+
+def test_holding_the_setpoint_on_other_matrices_costs_nothing():
+    quiet = example("dc-motor", noise__intensity=1e-9, sensor__covariance=1e-12, run__steps=600)
+    (cell,) = lossyloop.sweep(quiet, paths=2, warmup=500, jobs=1).cells
+    assert cell["average_cost"] < 1e-6  # the voltage that the model expects would cost 0.6
+
+
+def test_the_papers_program_needs_no_fallback_on_a_nearly_singular_innovation():
+    def inputs(solver):
+        keys = {"controller__kind": "sparse", "controller__horizon": 4, "run__steps": 20}
+        done = lossyloop.run(
+            example("pendulum", controller__solver=solver, **keys), in_process=True
+        )
+        assert done.summary["solver_fallbacks"] == 0
+        return done.applied
+
+    np.testing.assert_allclose(inputs("auto"), inputs("piqp"), atol=1e-4)
