@@ -48,7 +48,7 @@ class Kind:
             return self.rule(problem)
         return self.drive(problem, self._planner(problem))
 
-    def plan(self, problem: Problem, state: Array, aim: Aim | None) -> tuple[Policy, bool]:
+    def plan(self, problem: Problem, state: Array, aim: Aim | None = None) -> tuple[Policy, bool]:
         """The first policy of a run from the deviation `state`, and whether its solver failed."""
         planner = self._planner(problem)
         control = self.drive(problem, planner)
