@@ -1,9 +1,11 @@
 """The columns of steps.csv."""
 
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
+from numpy.typing import NDArray
 
+from lossyloop.protocol.messages import Source
 from lossyloop.scenario.resolved import Scenario
 
 
@@ -48,3 +50,13 @@ def row_type(columns: list[Column]) -> np.dtype[np.void]:
     return np.dtype(
         [(name, kind, () if width is None else (width,)) for name, kind, width in columns]
     )
+
+
+def parse_rows(lines: list[str], kind: np.dtype[np.void]) -> NDArray[np.void]:
+    """Raises ValueError for what a run would not write."""
+    rows = np.loadtxt(lines, kind, delimiter=",", ndmin=1)
+    is_known = np.isin(rows["source"], get_args(Source))
+    if not is_known.all():
+        step = rows["step"][~is_known][0]
+        raise ValueError(f"the source of step {step} is none of {', '.join(get_args(Source))}")
+    return rows

@@ -11,7 +11,7 @@ from typing import Any, TypeVar, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from lossyloop.launch.record.columns import columns_of, header, row_type
+from lossyloop.launch.record.columns import columns_of, header, parse_rows, row_type
 from lossyloop.launch.record.folders import (
     SCENARIO_FILE,
     STEPS_FILE,
@@ -167,7 +167,7 @@ def step_chunks(scenario: Scenario, folder: Path) -> Iterator[NDArray[np.void]]:
                 raise ValueError("its columns are not those of scenario.toml")
             rows = (line for line in file if _is_whole_row(line, len(names), finished=finished))
             for lines in in_chunks(rows, 1 + _CHUNK_CELLS // len(names)):
-                yield np.loadtxt(lines, row_type(columns), delimiter=",", ndmin=1)
+                yield parse_rows(lines, row_type(columns))
     except (OSError, ValueError) as error:
         raise ScenarioError(
             f"{path} is not as a run wrote it: {error}. Restore it, or run again."

@@ -118,6 +118,15 @@ def test_missing_steps_are_refused():
         report("here")
 
 
+def test_an_edited_source_is_refused_and_not_drawn_as_another():
+    run(paper(run__steps=9), out="here", in_process=True)
+    path = Path("here/steps.csv")
+    path.write_text(path.read_text().replace("packet", "Packet"))
+    with pytest.raises(ScenarioError, match=r"the source of step \d is none of packet"):
+        report("here")
+    assert Feed(Path("here")).news("", -1)["status"] == "unreadable"
+
+
 def assert_labels_are_apart(figure, monkeypatch):
     """Every text that is really drawn lies on the sheet, and touches no other."""
     boxes = []

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lossyloop.launch.record.columns import columns_of, header, row_type
+from lossyloop.launch.record.columns import columns_of, header, parse_rows, row_type
 from lossyloop.launch.record.folders import SCENARIO_FILE, STEPS_FILE, SUMMARY_FILE
 from lossyloop.launch.record.results import read_summary
 from lossyloop.scenario.errors import ScenarioError
@@ -148,7 +148,7 @@ class _Tail:
         try:
             lines, end = self._new_lines(finished=finished)
             if lines:
-                self._add(np.loadtxt(lines, self._row_type, delimiter=",", ndmin=1))
+                self._add(parse_rows(lines, self._row_type))
         except ValueError as error:
             raise ScenarioError(
                 f"{self._path} is not as a run wrote it: {error}. Restore it, or run again."
