@@ -119,7 +119,7 @@ def test_keys_kept_from_another_user_are_explained(image, volumes, spawn):
 
 @pytest.mark.slow
 def test_a_real_time_run_survives_packet_loss_and_a_cut(image, volumes, spawn):
-    settings = "plant.dt=0.02 run.steps=700 channel.delivery=1 controller.mu=0"
+    settings = "plant.dt=0.02 run.steps=700 channel.delivery=1 controller.mu=0 actuator.late=drop"
     variables = {"LOSSYLOOP_REALTIME": "true", "LOSSYLOOP_SET": settings}
     rule = "table inet test {{ chain in {{ type filter hook input priority 0; "
     rule += "tcp dport 5700 {} drop; }}; }}"

@@ -171,8 +171,9 @@ def test_the_released_actuator_is_refused_by_feature(spawn, released_actuator, f
     addresses = json.loads(Path("here/connect.json").read_text())
     actuator = spawn(addresses["channel"], addresses["plant"], program=[released_actuator])
     assert f"the feature {feature}" in finish(actuator, 1)
-    launcher.terminate()
-    assert f"the feature {feature}" in finish(launcher, 130)
+    launcher.terminate()  # unless the plant, which needs no such feature, has seen it leave
+    assert f"the feature {feature}" in launcher.communicate(timeout=30)[1]
+    assert launcher.returncode != 0
     assert recorded("here") == 0
 
 

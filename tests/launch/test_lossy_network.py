@@ -26,9 +26,15 @@ def await_start():
     wait_for(Path("here/steps.csv").exists)
 
 
-@pytest.mark.parametrize(("percent", "delay_ms"), [(20, None), (5, "30+10")])
+def settled_cost(result):
+    """Without the start, which a real controller learns of only when a measurement comes."""
+    return (result.states**2 @ [10, 1, 100, 1] + 0.1 * result.applied[:, 0] ** 2)[100:].mean()
+
+
+# Were the longest delay to end with a step, the machine's speed would decide the steps missed.
+@pytest.mark.parametrize(("percent", "delay_ms"), [(20, None), (5, "28+5")])
 def test_the_cart_pole_does_as_its_simulation(spawn, percent, delay_ms):
-    link = {"delivery": 1 - percent / 100} | ({"delay": 0.03, "jitter": 0.01} if delay_ms else {})
+    link = {"delivery": 1 - percent / 100} | ({"delay": 0.028, "jitter": 0.005} if delay_ms else {})
     with Sites(spawn, delay_ms) as sites:
         nodes = sites.start(cart_pole(400, link, simulated=False))
         await_start()
@@ -45,12 +51,12 @@ def test_the_cart_pole_does_as_its_simulation(spawn, percent, delay_ms):
     # The noise is the same. The losses are not, and 400 steps are few, so the margins are wide.
     simulated = run(cart_pole(400, link, simulated=True), in_process=True)
     missed = [(each.source != "packet").mean() for each in (real, simulated)]
-    assert missed[0] == pytest.approx(missed[1], abs=0.13)
-    assert real.summary["average_cost"] == pytest.approx(simulated.summary["average_cost"], rel=0.5)
+    assert missed[0] == pytest.approx(missed[1], abs=0.1)
+    assert settled_cost(real) == pytest.approx(settled_cost(simulated), rel=0.4)
     fitted = fit("here")
     links = {"channel": fitted["replay"], "sensor.channel": fitted["sensor"]["replay"]}
     replayed = run(load_scenario(real.scenario, links), in_process=True)
-    assert real.summary["average_cost"] == pytest.approx(replayed.summary["average_cost"], rel=0.15)
+    assert settled_cost(real) == pytest.approx(settled_cost(replayed), rel=0.15)
 
 
 def test_after_a_cut_the_loop_carries_on_at_once(spawn):
