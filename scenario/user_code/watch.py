@@ -4,6 +4,7 @@ A signal would reach only the main thread, and neither Windows nor a Dask worker
 """
 
 import ctypes
+import logging
 import sys
 import threading
 import traceback
@@ -23,8 +24,11 @@ Result = TypeVar("Result")
 
 DEFAULT_TIMEOUT = 10.0
 _TICK_SECONDS = 0.1
+_SUSPECT_SECONDS = 0.5
 _MOST_SHOWN = 12
 _LONGEST_REASON = 900  # it must fit a stop message
+
+log = logging.getLogger("lossyloop")
 
 
 class CodeFailure(ScenarioError):
@@ -80,18 +84,26 @@ class Watch:
     def _await_result(self) -> tuple[Any, BaseException | None]:
         # Ticks are counted, so that a suspended process is not taken for a hung one.
         calls, waited = self.calls, 0.0
-        while waited < self._timeout:
-            try:
-                return self._results.get(timeout=_TICK_SECONDS)
-            except Empty:
-                waited = waited + _TICK_SECONDS if calls == self.calls else 0.0
-                calls = self.calls
-        frame = sys._current_frames().get(self._thread.ident or 0)
-        raise self.failure(
+        try:
+            while waited < self._timeout:
+                try:
+                    return self._results.get(timeout=_TICK_SECONDS)
+                except Empty:
+                    waited = waited + _TICK_SECONDS if calls == self.calls else 0.0
+                    calls = self.calls
+        except KeyboardInterrupt:  # as at the end of a real-time run, which waits for no one
+            if waited >= _SUSPECT_SECONDS:
+                log.warning(self._unfinished(f"had not returned after {waited:.1f} s, at the end"))
+            raise
+        raise self._unfinished(
             f"has not returned after {self._timeout:g} s. If it is only slow, raise "
-            f"{self._timeout_key}",
-            self._innermost(traceback.walk_stack(frame)) if frame else None,
+            f"{self._timeout_key}"
         )
+
+    def _unfinished(self, complaint: str) -> CodeFailure:
+        frame = sys._current_frames().get(self._thread.ident or 0)
+        line = self._innermost(traceback.walk_stack(frame)) if frame else None
+        return self.failure(complaint, line)
 
     def _innermost(self, frames: Iterable[tuple[FrameType, int]]) -> int | None:
         """The line of the user's file, from frames that are listed from the inside out."""

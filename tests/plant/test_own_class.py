@@ -155,12 +155,15 @@ def test_a_fault_ends_the_run_with_its_line_and_keeps_the_steps(fault):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("mode", [[], ["--realtime"]])
-def test_a_hang_in_the_controllers_process_ends_the_run(mode, spawn):
-    scenario = with_code(SERVO, failing("while True: pass"), controller__timeout=0.5)
+@pytest.mark.parametrize(
+    ("mode", "timeout", "status"), [([], 0.5, 1), (["--realtime"], 0.5, 1), (["--realtime"], 60, 0)]
+)
+def test_a_hang_in_the_controllers_process_is_named(mode, timeout, status, spawn):
+    hang = failing("__import__('time').sleep(1e6)")
+    scenario = with_code(SERVO, hang, controller__timeout=timeout)
     Path("mine.toml").write_text(re.sub(r"code/\w+/", "", scenario.to_toml()))
-    errors = finish(spawn("run", "mine.toml", "--out", "out", "--no-report", *mode), 1)
-    assert "mine.py, line 4: Mine.control has not returned after 0.5 s" in errors
+    errors = finish(spawn("run", "mine.toml", "--out", "out", "--no-report", *mode), status)
+    assert re.search(r"mine\.py, line 4: Mine\.control ha[sd] not returned after", errors)
     assert len(load_run("out").states) >= 5
 
 
