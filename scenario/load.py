@@ -49,8 +49,6 @@ def load_scenario(source: Source = None, overrides: Mapping[str, Any] | None = N
 
     `overrides` maps dotted keys, such as "channel.delivery", to values. Raises ScenarioError.
     """
-    if isinstance(source, Scenario) and not overrides:
-        return source
     if not isinstance(overrides or {}, Mapping):
         raise ScenarioError('overrides must be a mapping, such as {"channel.delivery": 0.3}.')
     return load_variants(source, [overrides or {}])[0]
@@ -82,6 +80,9 @@ def load_variants(source: Source, variants: Iterable[Mapping[str, Any]]) -> list
     stated, origin = _stated(source)
     scenarios = []
     for overrides in variants:
+        if isinstance(source, Scenario) and not overrides:
+            scenarios.append(source)  # its files may have changed since
+            continue
         table = stated
         for key, value in overrides.items():
             table = _override(table, key.split("."), value, _DISPLACES_IN_TABLE.get(key, ()))

@@ -1,5 +1,6 @@
 """The examples whose plant is not their model do what their comments say."""
 
+import control
 import numpy as np
 import pytest
 from support import example, simulate
@@ -15,6 +16,18 @@ def test_offset_free_holds_the_motors_speed_under_a_load_and_a_gain_error(kind):
 
     assert error() < 0.005
     assert error(reference__offset_free=False) > 0.05
+
+
+def test_the_cost_counts_from_the_steady_state_of_the_true_motor():
+    motor = control.ss([[-0.5, 250], [-5, -100]], [[0], [80]], np.eye(2), 0).sample(0.005)
+    change = motor.A - np.eye(2)
+    unknowns = np.column_stack([change[:, 1], motor.B])
+    current, voltage = np.linalg.solve(unknowns, [2.5, 0] - 150 * change[:, 0])
+    steady = np.array([[[150, current]]]), np.array([[[voltage]]])
+    for deviation in example("dc-motor").deviations(np.arange(1), *steady):
+        assert abs(deviation).max() < 1e-9
+    errors, _ = example("dc-motor", truth__B=[0, 0]).deviations(np.arange(1), *steady)
+    assert abs(errors[..., 0]).max() < 1e-9
 
 
 def test_the_nonlinear_cart_pole_reaches_its_setpoint_on_every_path():
