@@ -26,7 +26,8 @@ def test_the_cost_counts_from_the_steady_state_of_the_true_motor():
     steady = np.array([[[150, current]]]), np.array([[[voltage]]])
     for deviation in example("dc-motor").deviations(np.arange(1), *steady):
         assert abs(deviation).max() < 1e-9
-    errors, _ = example("dc-motor", truth__B=[0, 0]).deviations(np.arange(1), *steady)
+    unpowered = example("dc-motor", truth__B=[0, 0], truth__continuous=True)
+    errors, _ = unpowered.deviations(np.arange(1), *steady)
     assert abs(errors[..., 0]).max() < 1e-9
 
 
