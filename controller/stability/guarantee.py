@@ -11,6 +11,7 @@ from lossyloop.controller.problem import LONGEST_HORIZON, Problem
 from lossyloop.controller.program.drift import LEAST_MARGIN
 from lossyloop.controller.stability.drift_defaults import drift_share, enforceable_interval
 from lossyloop.controller.stability.modes import Modes
+from lossyloop.controller.stability.splitting import surely_decays
 from lossyloop.controller.wiring import Wiring
 
 
@@ -22,7 +23,7 @@ def reasons_against(
     if not np.isfinite([rules.lower, rules.upper]).all():
         return [_unbounded_reason(kind)]
     if not len(problem.modes.A_o):
-        return []  # a Schur stable plant stays bounded under any bounded input
+        return _decay_reasons(problem)
     if kind.rule is not None:  # a better link would change nothing, so its faults are not listed
         unproved = f"the {name} controller has no drift constraint, and its inputs can saturate"
         return [*_plant_reasons(problem.modes), unproved]
@@ -35,6 +36,16 @@ def _unbounded_reason(kind: Kind) -> str:
     if kind.rule is None:
         return "an input is unbounded, and the proof needs bounded ones"
     return "an input is unbounded, so it rests on the loop's mean-square growth being below 1"
+
+
+def _decay_reasons(problem: Problem) -> list[str]:
+    """A Schur stable plant stays bounded under any bounded input."""
+    if surely_decays(problem.plant.A, problem.modes.eigenvalues):
+        return []
+    return [
+        "A cannot be shown to be stable: rounding alone could carry a mode to the unit circle "
+        "(give it in modal coordinates, or in continuous time)"
+    ]
 
 
 def _plant_reasons(modes: Modes) -> list[str]:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from lossyloop.plant.model import Array
 
 UNIT_TOLERANCE = 1e-8  # a modulus this close to 1 is on the unit circle
+_MODES_TRIED = 6
 
 Spectrum = NDArray[np.complex128]
 
@@ -61,6 +62,24 @@ def balanced(A: Array) -> tuple[Array, Array]:
 def has_unit_jordan_block(A: Array, eigenvalues: Spectrum) -> bool:
     """Whether a repeated eigenvalue on the unit circle lacks some of its eigenvectors."""
     return bool(_jordan_clusters(A, eigenvalues))
+
+
+def surely_decays(A: Array, eigenvalues: Spectrum) -> bool:
+    """Whether rounding A's entries cannot carry one of its slowest modes to the unit circle.
+
+    To give A the eigenvalue z, entries must change by a share of 1 / rho(|inv(zI - A)| |A|) at
+    least. That does not depend on the units of the state.
+    """
+    slowest = eigenvalues[np.argsort(-np.abs(eigenvalues))[:_MODES_TRIED]]
+    for angle in np.unique(np.abs(np.angle(slowest))):
+        try:
+            resolvent = np.linalg.inv(np.exp(1j * angle) * np.eye(len(A)) - A)
+            gain = np.abs(np.linalg.eigvals(np.abs(resolvent) @ np.abs(A))).max()
+        except np.linalg.LinAlgError:
+            return False
+        if gain * np.finfo(float).eps > 0.1:
+            return False
+    return True
 
 
 def possible_repeats(eigenvalues: Spectrum) -> list[Spectrum]:

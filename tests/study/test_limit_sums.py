@@ -8,7 +8,7 @@ from scipy.linalg import solve_discrete_are
 from support import scenario_of
 
 from lossyloop.channel.laws import bernoulli, gilbert_elliott
-from lossyloop.study.analysis.limits import Regulator, cost_limit, limits
+from lossyloop.study.analysis.limits import Feedback, Regulator, cost_limit, limits
 
 A, B = np.array([[1.05, 0.4], [-0.1, 0.8]]), np.array([[0.2], [1.0]])
 Q, R, W = np.array([[2, 0.3], [0.3, 1]]), 0.7, np.array([[0.5, -0.2], [-0.2, 0.3]])
@@ -44,6 +44,34 @@ def test_long_outages_in_any_units(delivery, unit):
     assert regulator.limit_on(bernoulli(delivery)) / unit == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("link", "terms", "counted"),
+    [
+        ({"delivery": 1, "delay": 100}, 5, 5),
+        ({"delivery": 1e-9}, 16, 16),
+        ({"delivery": 1e-9}, 17, 32),
+    ],
+)
+def test_a_sum_can_stop_after_so_many_terms(link, terms, counted):
+    scenario = scalar(1, plant__dt=1, channel=link, controller__kind="lqr")
+    found = Regulator(scenario).long_run_limit(Feedback.of(scenario), terms)
+    assert found == pytest.approx((1 + 5**0.5) / 2 + counted)
+
+
+def test_an_overflow_and_hopeless_losses_beside_a_replay_are_infinite():
+    for link in ({"delivery": 1, "delay": 250}, {"delivery": 0.5, "delays": [0, 1]}):
+        scenario = loop(
+            plant__A=20 * A, plant__dt=1, channel=link, controller__kind="lqr", run__steps=5
+        )
+        assert cost_limit(scenario) == math.inf
+
+
+def test_a_growing_mode_without_noise_adds_nothing():
+    both = scenario_of(np.diag([1.2, 0.5]), np.eye(2), noise__covariance=[0, 1])
+    expected = Regulator(scalar(0.5)).limit_on(bernoulli(0.2))
+    assert Regulator(both).limit_on(bernoulli(0.2)) == pytest.approx(expected)
+
+
 def test_noise_that_reaches_the_cost_only_down_a_long_chain():
     chain, ends = np.eye(40, k=-1), np.eye(40)
     scenario = scenario_of(
@@ -73,6 +101,7 @@ def test_a_trace_against_the_ideal_loops_covariance(seed):
     scenario = loop(channel={"pattern": pattern.astype(int)}, run__steps=steps)
     assert limits(scenario, warmup) == {"cost_limit": pytest.approx(total / (steps - warmup))}
     assert limits(scenario) == limits(scenario, 0) == {"cost_limit": cost_limit(scenario)}
+    assert Regulator(scenario).limit(Feedback.of(scenario)) == cost_limit(scenario)
 
 
 def test_traces_on_which_nothing_or_too_little_arrives():
@@ -109,6 +138,7 @@ def test_tp1_in_any_units_and_beyond_its_threshold(unit):
     [
         {"controller__protocol": "tp2"},
         {"controller__kind": "ppc"},
+        {"controller__lead": 1},
         {"channel": {"pattern": "10"}},
     ],
 )
