@@ -213,7 +213,7 @@ class Scenario:
         reasons = reasons_against(self.kind, name, self.problem, self.link, self.wiring)
         if len(modes.A_o) and not modes.room:
             reasons += reasons_without_room(self.plant, self.setting.reference)
-        return reasons + reasons_from_truth(self.truth, self.noise, self.plant)
+        return reasons + reasons_from_truth(self.truth)
 
     def require_accuracy(self) -> None:
         """Refuse a program that rounding would decide. A stored run of one still opens."""

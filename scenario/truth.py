@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from lossyloop.controller.stability.modes import analyse
+from lossyloop.controller.stability.splitting import surely_decays
 from lossyloop.plant.integration import Integrator
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.noise import Noise
@@ -74,17 +75,14 @@ def _usual_sizes(model: LinearPlant, pushes: Array) -> Array:
     return np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
 
-def reasons_from_truth(truth: Truth | None, noise: Noise, model: LinearPlant) -> list[str]:
+def reasons_from_truth(truth: Truth | None) -> list[str]:
     """Against the guarantee. Only a strictly stable plant is bounded whatever it meets."""
-    if truth is None and noise.mean is None:
+    if truth is None:
         return []
-    source = truth.source if truth else model
+    source = truth.source
     if not isinstance(source, LinearPlant):
         return ["the proof is for a linear model, and [truth] is code"]
-    reasons = []
-    if len(analyse(source).A_o):
-        if truth:
-            reasons.append("the plant of [truth] is not the model, and is not strictly stable")
-        if noise.mean is not None:
-            reasons.append("noise.mean is a load on a plant that is not strictly stable")
-    return reasons
+    modes = analyse(source)
+    if len(modes.A_o) or not surely_decays(source.A, modes.eigenvalues):
+        return ["the plant of [truth] is not the model, and is not strictly stable"]
+    return []

@@ -158,6 +158,7 @@ def test_a_split_plant_keeps_its_coordinates_and_each_input_its_unit():
     modes = discrete(block_diag(rotation(1), 0.5), np.diag([1, 1e-15, 1])).problem.modes
     assert (modes.projection == np.eye(2, 3)).all()
     assert modes.reachability_index == 1
+    assert discrete(np.diag([1, 0.5]), [1e-11, 1]).problem.modes.reachability_index == 1
     modes = discrete(np.diag([0.5, 0.2]), [1, 1]).problem.modes
     assert (modes.projection.shape, modes.A_o.shape, modes.stretch) == ((0, 2), (0, 0), 0)
 
