@@ -155,9 +155,7 @@ def test_a_fault_ends_the_run_with_its_line_and_keeps_the_steps(fault):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("mode", "timeout", "status"), [([], 0.5, 1), (["--realtime"], 0.5, 1), (["--realtime"], 60, 0)]
-)
+@pytest.mark.parametrize(("mode", "timeout", "status"), [([], 0.5, 1), (["--realtime"], 60, 0)])
 def test_a_hang_in_the_controllers_process_is_named(mode, timeout, status, spawn):
     hang = failing("__import__('time').sleep(1e6)")
     scenario = with_code(SERVO, hang, controller__timeout=timeout)

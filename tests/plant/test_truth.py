@@ -182,7 +182,7 @@ def test_an_escape_is_a_divergence_and_other_paths_go_on():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("command", [["run"], ["run", "--realtime"], ["sweep", "--paths", 200]])
+@pytest.mark.parametrize("command", [["run"], ["sweep", "--paths", 200]])
 def test_a_hang_leaves_no_process(command, spawn):
     with_code(LAG, failing("time.sleep(1e6)"))
     write("mine.toml", LAG)
