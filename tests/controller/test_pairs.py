@@ -111,3 +111,10 @@ def test_a_program_that_the_first_solver_cannot_set_up_goes_to_the_second():
     nothing_matters = {"channel.delivery": 0, "noise.covariance": 0}
     found = simulate(servo("spc", FEATURES["preview"] | nothing_matters), 1)
     assert found.live.all() and abs(found.commands).max() <= 1
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_setpoint_with_room_is_a_shift(kind):
+    about_zero = simulate(servo(kind, {"plant.u_max": 1e3, "plant.x0": [-1.5, 0]}), 2)
+    shifted = simulate(servo(kind, {"plant.u_max": 1e3, "reference": TO_HALF}), 2)
+    assert shifted.states - [0.5, 0] == pytest.approx(about_zero.states, abs=1e-7)
