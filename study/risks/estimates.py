@@ -21,8 +21,9 @@ from lossyloop.study.risks.sampling import PlainSample
 
 _LARGEST_ERROR = 0.15  # the relative standard error beyond which replicas are said to disagree
 # A level's sum is known roughly if the standard deviation of its logarithm over the replicas is
-# within the first of these. The second times its mean is then taken for a bound.
-_ROUGH_SPREAD, _ROUGH_MARGIN = 1.5, 40
+# within the first of these. A log-normal mean is then at most 14 medians, so the second times the
+# replicas' mean is taken for a bound.
+_ROUGH_SPREAD, _ROUGH_MARGIN = 2.3, 40
 _SIGNIFICANT = 1e-3
 _SMALLEST_TREND = 0.1  # between the window's halves, as a share of the rate
 _NEGLIGIBLE = 0.01  # of the mean time: what may come from beyond the window without being sure

@@ -15,7 +15,7 @@ from lossyloop.study.risks.population import Population, link_models
 from lossyloop.study.risks.steering import barriers
 from lossyloop.study.risks.steering.barriers import Barriers
 
-LEVELS = 160
+LEVELS = 256
 _LONGEST_OUTAGE = 1024
 _RAREST_OUTAGE = 1e-60
 _MOST_GROWTH = 1e15  # over an outage
@@ -54,7 +54,7 @@ class Forecast:
     follows from the state and from the inputs that the actuator is committed to.
     """
 
-    levels = -np.geomspace(1000, 1, LEVELS)
+    levels = -np.geomspace(1e6, 1, LEVELS)
 
     def __init__(self, scenario: Scenario, pilot: Pilot) -> None:
         self._scenario, self._pilot = scenario, pilot
