@@ -17,6 +17,7 @@ import choosing
 import lock_step
 import real_loops
 import real_time
+import risks
 import scaling
 import solves
 from tables import Result, print_table
@@ -30,6 +31,7 @@ BENCHMARKS = {
     "real-loops": real_loops.last_loop_against_the_first,
     "packets": choosing.cost_of_fewer_packets,
     "compare": choosing.compare_on_each_example,
+    "risk": risks.against_quadrature,
     "scaling": scaling.ten_times_the_work,
     "million": scaling.a_million_steps,
     "sizes": solves.set_up_and_solve_times,

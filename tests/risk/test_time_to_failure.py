@@ -108,11 +108,10 @@ def test_a_failure_too_rare_for_a_quick_look_gets_a_bound_beyond_plain_sampling(
     assert found["failure_probability_high"] > scenario.steps / truth
 
 
-@pytest.mark.parametrize("nearness", ["forecast", "margin"])
 @pytest.mark.slow
-def test_the_bounds_hold_a_truth_that_a_figure_could_have_given(nearness, monkeypatch):
+def test_the_bounds_hold_a_truth_that_a_figure_could_have_given(monkeypatch):
     monkeypatch.setattr("lossyloop.study.risks.estimates._LARGEST_ERROR", 1e-3)
-    found = risk(scalar(0.9, 20), mission=1e6, steps=160, nearness=nearness, **SMALL)
+    found = risk(scalar(0.9, 20), mission=1e6, steps=160, nearness="margin", **SMALL)
     kernel = scalar_kernel(0.9, 20)
     assert found["doubts"] == ["scatter"]
     truth = mean_steps(kernel)

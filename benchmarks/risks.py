@@ -1,0 +1,42 @@
+"""`risk` against times to failure that are known by quadrature."""
+
+import time
+from collections.abc import Iterator
+
+from tables import Result, duration
+
+from lossyloop import risk
+
+# The mean steps to failure, by delivery and limit. tests/risk/failing_loops.py has the quadrature.
+_EXACT = {
+    (0.6, 10): 2638.5,
+    (0.6, 20): 26340.4,
+    (0.8, 10): 78332.7,
+    (0.8, 20): 1.06681e7,
+    (0.9, 10): 1.36062e6,
+    (0.9, 20): 1.96342e9,
+}
+
+
+def against_quadrature() -> Iterator[Result]:
+    for (delivery, limit), exact in _EXACT.items():
+        scenario = {
+            "plant": {"A": 1.2, "B": 1, "u_max": 6, "x_max": limit},
+            "noise": {"covariance": 1},
+            "channel": {"delivery": delivery},
+            "controller": {"kind": "linear", "K": 1.2},
+        }
+        started = time.process_time()
+        found = risk(scenario, jobs=1)
+        seconds = time.process_time() - started
+        ratio, low, high = (
+            (found[f"mean_steps_to_failure{end}"] or 0) / exact for end in ("", "_low", "_high")
+        )
+        cells = {
+            "Delivery": f"{delivery}",
+            "Limit": f"{limit}",
+            "Exact steps": f"{exact:.3g}",
+            "`risk` over exact": f"{ratio:.3f} ({low:.3f} to {high:.3f})",
+            "CPU time": duration(seconds),
+        }
+        yield Result(cells, abs(ratio - 1) <= 0.15)
