@@ -41,6 +41,7 @@ class Pilot:
     failed_at: Steps  # on each path, or 0
     staggered: Mask  # the paths that start elsewhere in a replayed record
     mean_state: Array
+    state_covariance: Array
     mean_input: Array
     # Of x(t+1) - A x(t) - B u(t): the noise, a load, and what the model leaves out.
     drift: Array
@@ -76,6 +77,7 @@ def fly(scenario: Scenario, rng: np.random.Generator, earliest: int, latest: int
         failed_at=flight.failed_at,
         staggered=flight.staggered,
         mean_state=watch.states.mean(scenario.plant.x0),
+        state_covariance=watch.states.covariance(scenario.noise.covariance),
         mean_input=watch.inputs.mean(scenario.plant.resting_point.input),
         drift=watch.residuals.mean(np.zeros(scenario.plant.states)),
         covariance=watch.residuals.covariance(scenario.noise.covariance),

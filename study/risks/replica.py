@@ -4,6 +4,7 @@ A path that fails is not started again: its weight is lost, and its place goes t
 weight that fails in a step is an unbiased estimate of the chance of a first failure in that step.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,7 +20,8 @@ from lossyloop.study.risks.pilot import Pilot
 from lossyloop.study.risks.population import Moment, Population
 from lossyloop.study.risks.resampling import places_for, resample
 from lossyloop.study.risks.steering import barriers
-from lossyloop.study.risks.steering.nearness import LEVELS, MEASURES
+from lossyloop.study.risks.steering.hedging import Oddity, hedged
+from lossyloop.study.risks.steering.nearness import LEVELS, MEASURES, Margin
 from lossyloop.study.risks.steering.shocks import Shocks, telling_directions
 from lossyloop.study.risks.stories import Chronicle, Story
 
@@ -136,6 +138,9 @@ class _Splitter:
         self._rng = generator(scenario, replica.number, 0)
         self._cloner = Cloner(self.population, paths, scenario)
         self.measure = MEASURES[replica.nearness](scenario, pilot)
+        self._hedges: list[Callable[[Population], Array]] = [Oddity(pilot)]
+        if not isinstance(self.measure, Margin):
+            self._hedges.append(Margin(scenario, pilot))
         self.parents_nearness = np.zeros(paths)  # before the latest step
         self._rarest = replica.rarest
         self._shocks = Shocks(telling_directions(scenario, pilot, self.population.normals))
@@ -147,7 +152,8 @@ class _Splitter:
         population, rng = self.population, self._rng
         floor = max(_FLOOR * self._recent_rate, self._rarest)
         nearness = self.measure(population)
-        offspring = resample(self.weights, nearness, population.loss_chances(), floor, rng)
+        order = hedged([nearness, *(hedge(population) for hedge in self._hedges)], self.weights)
+        offspring = resample(self.weights, order, population.loss_chances(), floor, rng)
         normals, weights = self._shocks.draw(offspring.weights, rng)
         at_place = np.argsort(places_for(offspring.parents))
         parents = offspring.parents[at_place]

@@ -19,6 +19,8 @@ from support import BURSTY, loop_of
 
 from lossyloop import risk
 from lossyloop.study.risks.assessing import quick_risk
+from lossyloop.study.risks.pilot import fly
+from lossyloop.study.risks.replica import Replica, Timeline, generator, simulate
 from lossyloop.study.sweeps.workers import Workers
 
 
@@ -77,7 +79,7 @@ def test_a_real_loop_against_plain_sampling(kind):
         "controller": kind,
         "run": {"steps": 101},
     }
-    scenario, paths = loop_of(tables), 1000
+    scenario, paths = loop_of(tables), 2000
     seen = sampled_failures(scenario, paths)
     assert seen > 30
     found = risk(scenario, mission=100, steps=100, **SMALL)
@@ -119,3 +121,21 @@ def test_the_bounds_hold_a_truth_that_a_figure_could_have_given(monkeypatch):
     assert found["mean_steps_to_failure_high"] > truth
     chance = failure_probability(kernel, 10**6)
     assert found["failure_probability_low"] < chance < found["failure_probability_high"]
+
+
+@pytest.mark.slow
+def test_a_failure_that_builds_up_over_several_outages():
+    # A separate splitting of this loop, with 60,000 paths in fixed bins, gave 4.1e9 steps.
+    A = [[0, 1, 0, 0], [0, -0.1818, 2.6727, 0], [0, 0, 0, 1], [0, -0.4545, 31.1818, 0]]
+    plant = {"A": A, "B": [0, 1.8182, 0, 4.5455], "continuous": True, "dt": 0.02, "u_max": 10}
+    tables = {
+        "plant": plant | {"x_max": [2, np.inf, 0.5, np.inf]},
+        "noise": {"covariance": [1e-6, 1e-4, 1e-6, 1e-4]},
+        "channel": {"delivery": 0.55},
+        "controller": {"kind": "lqr", "Q": [10, 1, 100, 1], "R": 0.1},
+    }
+    scenario = loop_of(tables)
+    pilot = fly(scenario, generator(scenario), 0, 256)
+    timeline = Timeline(warmup=200, window=400, cycle=1, mission=1)
+    tally = simulate(Replica(scenario.packed, 0, 1024, "forecast", timeline, pilot, 1e-40))
+    assert 1 / tally.failures[200:].mean() == pytest.approx(4.1e9, rel=0.5)
