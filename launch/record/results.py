@@ -99,6 +99,10 @@ class Run:
     @cached_property
     def _steps(self) -> NDArray[np.void]:
         assert self.folder is not None
+        if not self.folder.is_dir():
+            raise ScenarioError(
+                f"{self.folder} is gone. Open the run where it is now, by load_run."
+            )
         return np.concatenate(
             [
                 np.empty(0, row_type(columns_of(self.scenario))),

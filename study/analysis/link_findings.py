@@ -52,8 +52,8 @@ def long_stalls(scenario: Scenario) -> list[str]:
     return [
         f"The link stalls for up to {stall} steps, in which an error grows over {_MUCH_GROWTH} "
         "times and no ACK tells which plan is playing. The cost may then be far above the limit. "
-        "Designing for the longest delay helps on some logs and hurts on others, so compare a "
-        "sweep that has [controller.assumes] with delivery = 1 and "
+        "Designing for the longest delay helps on some logs and hurts on others, so "
+        "`lossyloop compare` also tries [controller.assumes] with delivery = 1 and "
         f"delay = {link.longest_needed_lag * scenario.plant.dt:g}."
     ]
 

@@ -13,12 +13,14 @@ from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.load import load_scenario
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.stated import stated_controller_keys
+from lossyloop.study.analysis.link_findings import long_stalls
 from lossyloop.study.estimates.settling import second_moment
 
 _SHARES = (0.75, 0.5, 0.25)
 _MU_FACTORS = (1, 4, 16)  # from a little silence to much
 _RARE_OUTAGE, _LONGEST_OUTAGE = 1e-6, 60
 _PAPER_HORIZON = 4
+_WORDS = {"horizon": "horizon", "mu": "mu", "packet_share": "share", "assumes.delay": "for delay"}
 # What the user chose for their own controller must not handicap ours.
 _NEUTRAL = {"Qf": "riccati", "mu": 0, "protocol": "tp2", "drift": "applied", "packet_share": 1}
 
@@ -57,6 +59,8 @@ class Field:
         for horizon in horizons:
             self._add(kind, horizon=horizon)
         self._add("ppc", horizon=horizons[-1])
+        if long_stalls(self._base):
+            self._add_for_longest_delay()
         for share in sorted({*_SHARES, most_share} - {1}, reverse=True):
             thrifty = self._with_usual_horizon(kind, packet_share=share)
             if thrifty is None:
@@ -65,6 +69,13 @@ class Field:
             if share == most_share:
                 *_, longest = _horizons(thrifty)
                 self._add(kind, horizon=longest, packet_share=share)
+
+    def _add_for_longest_delay(self) -> None:
+        """All its plans then agree, so it does not matter that no ACK comes in a stall."""
+        delay = self._base.link.longest_needed_lag * (self._base.plant.dt or 1)
+        keys = {"assumes.delivery": 1, "assumes.delay": float(f"{delay:.12g}")}
+        if usual := self._with_usual_horizon("ppc", **keys):
+            self._add("ppc", horizon=usual.problem.horizon, **keys)
 
     def _add_streamers(self) -> None:
         self._add("lqr")
@@ -114,12 +125,13 @@ def name_of(scenario: Scenario) -> str:
         "horizon": None if scenario.kind.rule else problem.horizon,
         "mu": problem.mu,
         "packet_share": table.packet_share,
+        "assumes.delay": table.assumes.delay if table.assumes else None,
     }
     return _name(table.kind, keys)
 
 
 def _name(kind: str, keys: Mapping[str, Any]) -> str:
-    parts = [f"{key.removeprefix('packet_')} {value:g}" for key, value in keys.items() if value]
+    parts = [f"{word} {keys[key]:g}" for key, word in _WORDS.items() if keys.get(key)]
     return f"{kind} ({', '.join(parts)})" if parts else kind
 
 

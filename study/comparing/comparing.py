@@ -110,15 +110,16 @@ class Comparison:
         if folder is not None:
             manifest = folder / COMPARE_FILE
             claim_study_folder(manifest, COMPARE_FORMAT, "comparison", scenario, self.fingerprint)
-        if scenario.notes:
-            log.warning(" ".join(scenario.notes))
+        notes = load_scenario(scenario, {"run.steps": self._span.steps}).notes
+        if notes:
+            log.warning(" ".join(notes))
         if self._may_lengthen and self._span.steps > _LONG_RUN:
             log.warning(
                 f"This will take long: a path needs {self._span.steps:,} steps, to settle and to "
                 f"meet all of its link. Fewer {argument('steps')} are quicker, but less sure."
             )
         with threadpool_limits(1), np.errstate(over="ignore", invalid="ignore"):
-            summary = self._race(workers, Track(workers, progress))
+            summary = self._race(workers, Track(workers, progress)) | {"notes": [*notes]}
         for text in warnings(summary):
             log.warning(text)
         if folder is not None:

@@ -9,6 +9,7 @@ from lossyloop.study.comparing.trials import Track, Trial
 from lossyloop.study.sweeps.paths import can_batch
 
 FEWEST_PATHS = 4
+_PROBES = 2
 _GROWTH = 3
 _SURE = 0.99  # before a candidate is dropped
 
@@ -22,11 +23,11 @@ def start(
         if not may_lengthen or 2 * span.steps > LONGEST:
             break
         scouts = _scouts(trials)
-        track.run({trial: _first_paths(trial, paths) for trial in scouts})
+        _set_off(scouts, paths, track)
         if not any(map(_needs_longer, scouts)):
             break
         span = span.doubled()
-    track.run({trial: _first_paths(trial, paths) for trial in trials})
+    _set_off(trials, paths, track)
     return trials
 
 
@@ -47,6 +48,15 @@ def finish(trials: Sequence[Trial], rules: Rules, paths: int, track: Track) -> N
 def _may_win(trial: Trial, chosen: Trial) -> bool:
     low, _ = trial.excess_over(chosen).interval(_SURE)
     return low < -NEGLIGIBLE
+
+
+def _set_off(trials: Sequence[Trial], paths: int, track: Track) -> None:
+    """A runaway path needs a hard solve in each step, so where one is likely a few go ahead."""
+    scenario = trials[0].scenario
+    if not scenario.problem.modes.lyapunov_stable and scenario.plant.limits:
+        track.run(dict.fromkeys(trials, _PROBES))
+        trials = [trial for trial in trials if not trial.cell["diverged"]]
+    track.run({trial: _first_paths(trial, paths) for trial in trials})
 
 
 def _scouts(trials: Sequence[Trial]) -> list[Trial]:

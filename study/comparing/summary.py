@@ -51,7 +51,6 @@ def summarise(
             "steps": span.steps,
             "warmup": span.warmup,
             "dt": scenario.plant.dt,
-            "notes": [*scenario.notes],
             "versions": {"lossyloop": version("lossyloop")},
         }
     )

@@ -234,7 +234,7 @@ def _safety(found: Record, chosen: Record) -> str:
         text += yours
         if not chosen["risk"]["converged"]:
             text += " `lossyloop risk` looks further."
-    else:
+    elif found["crossing_chance"] is None:
         text += " With limits in plant.x_max, `lossyloop risk` gives the time to failure."
     safe = [each for each in found["candidates"] if each["guaranteed"] and not each["objection"]]
     if safe:
