@@ -29,7 +29,7 @@ from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.kinds.controller import ControllerTable, Setting
 from lossyloop.scenario.place import Origin
 from lossyloop.scenario.tables.actuator import ActuatorTable
-from lossyloop.scenario.tables.link import ChannelTable
+from lossyloop.scenario.tables.link import MORE_STEPS, ChannelTable
 from lossyloop.scenario.tables.noise import stored_noise
 from lossyloop.scenario.tables.plant import stored_plant
 from lossyloop.scenario.tables.reference import ReferenceTable, Surroundings
@@ -229,11 +229,16 @@ class Scenario:
 
     @property
     def warning(self) -> str:
-        """All that a user should hear before a run, as one text. Empty if there is nothing."""
+        """All that a user should hear before a run, a line for each matter. Perhaps empty."""
         sentences = list(self.notes)
         if self.reasons:
             sentences.insert(0, f"Stability is not guaranteed: {'; '.join(self.reasons)}.")
-        return " ".join(sentences)
+        return "\n  ".join(sentences)
+
+    @property
+    def lasting_notes(self) -> list[str]:
+        """Those that also hold for a study which chooses its own number of steps."""
+        return [note for note in self.notes if not note.endswith(MORE_STEPS)]
 
     @cached_property
     def fingerprint(self) -> str:

@@ -10,6 +10,7 @@ from lossyloop.scenario.keys.matrix import compact
 from lossyloop.scenario.laws.trace import Trace
 from lossyloop.scenario.place import Origin, Place
 from lossyloop.scenario.resolved import Scenario, make_link, make_setting
+from lossyloop.scenario.tables.link import MORE_STEPS
 from lossyloop.scenario.tables.reference import Surroundings
 from lossyloop.scenario.tables.root import RootTable
 from lossyloop.scenario.tables.truth import resolve_plants
@@ -57,7 +58,7 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
     if packets > tables.run.steps:
         place.notes.append(
             f"Only the first {tables.run.steps:,} of the trace's {packets:,} packets are "
-            "replayed: raise run.steps to meet them all."
+            f"replayed: {MORE_STEPS}"
         )
     return Scenario(
         name=place.origin.name,

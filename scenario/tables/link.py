@@ -1,5 +1,6 @@
 """The tables that describe a link: the keys of one loss law, beside those of its timing."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -21,6 +22,8 @@ from lossyloop.scenario.laws.trace import ColumnRule
 from lossyloop.scenario.place import Place
 
 _LOG_KEYS = ("delays_unit", "delays_one_way")
+
+MORE_STEPS = "raise run.steps to meet them all."
 
 
 class LinkTable(Table):
@@ -58,6 +61,11 @@ class LinkTable(Table):
 
     @classmethod
     def read(cls, values: Mapping[str, Any], place: Place) -> Self:
+        delay = values.get("delay")
+        if isinstance(delay, str) and re.search(r"\.[a-z]{3}$", delay.strip(), re.IGNORECASE):
+            raise place.at("delay").error(
+                f"is {delay!r}, but must be seconds. To replay a log, write delays, with an s."
+            )
         names_a_law = any(key in values for key, _ in law_keys() if key != "column")
         if not names_a_law and (cls.perfect_by_default or "delays" in values):
             values = {**values, "delivery": 1}
@@ -139,7 +147,7 @@ class LinkTable(Table):
         if recorded > steps:
             place.notes.append(
                 f"Only the first {steps:,} of the {recorded:,} steps of {place.name}.delays are "
-                "replayed: raise run.steps to meet them all."
+                f"replayed: {MORE_STEPS}"
             )
 
     def require_short_delay(self, place: Place, dt: float | None) -> None:

@@ -22,10 +22,11 @@ from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.kinds.controller import LEAST_PACKET_SHARE
 from lossyloop.scenario.load import Source, load_scenario
 from lossyloop.scenario.resolved import Scenario
+from lossyloop.study.analysis.link_findings import ignored_delay
 from lossyloop.study.comparing import race
 from lossyloop.study.comparing.candidates import Field
 from lossyloop.study.comparing.choice import Rules
-from lossyloop.study.comparing.spans import Span, first_span
+from lossyloop.study.comparing.spans import Span, first_span, longest_record
 from lossyloop.study.comparing.store import COMPARE_FILE, COMPARE_FORMAT
 from lossyloop.study.comparing.summary import summarise
 from lossyloop.study.comparing.trials import Track
@@ -110,22 +111,33 @@ class Comparison:
         if folder is not None:
             manifest = folder / COMPARE_FILE
             claim_study_folder(manifest, COMPARE_FORMAT, "comparison", scenario, self.fingerprint)
-        notes = load_scenario(scenario, {"run.steps": self._span.steps}).notes
-        if notes:
-            log.warning(" ".join(notes))
+        notes = self._notes()
+        for note in notes:
+            log.warning(note)
         if self._may_lengthen and self._span.steps > _LONG_RUN:
             log.warning(
                 f"This will take long: a path needs {self._span.steps:,} steps, to settle and to "
                 f"meet all of its link. Fewer {argument('steps')} are quicker, but less sure."
             )
         with threadpool_limits(1), np.errstate(over="ignore", invalid="ignore"):
-            summary = self._race(workers, Track(workers, progress)) | {"notes": [*notes]}
+            summary = self._race(workers, Track(workers, progress)) | {"notes": notes}
         for text in warnings(summary):
             log.warning(text)
         if folder is not None:
             with writing_to(folder):
                 write_whole(folder / SUMMARY_FILE, to_json(summary))
         return summary
+
+    def _notes(self) -> list[str]:
+        scenario = self._scenario
+        notes = scenario.lasting_notes + ignored_delay(scenario)
+        record = longest_record(scenario)
+        if record > self._span.steps:
+            notes.append(
+                f"Only the first {self._span.steps:,} of the {record:,} recorded steps are "
+                f"replayed: raise {argument('steps')} to meet them all."
+            )
+        return notes
 
     def _race(self, workers: Workers, track: Track) -> dict[str, Any]:
         field = Field(self._scenario, self._most_share)

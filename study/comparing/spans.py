@@ -31,9 +31,14 @@ def first_span(scenario: Scenario) -> Span:
     span = Span(_LEAST_WARMUP + _LEAST_COUNTED, _LEAST_WARMUP)
     while 2 * span.steps <= LONGEST and not _has_settled(span.applied_to(scenario), span.warmup):
         span = span.doubled()
+    steps = max(span.steps, span.warmup + longest_record(scenario))
+    return Span(min(steps, LONGEST), span.warmup)
+
+
+def longest_record(scenario: Scenario) -> int:
+    """The steps after which what the links replay comes round again."""
     sensing = scenario.wiring.sensing
-    record = max(scenario.link.period, sensing.link.period if sensing else 1)
-    return Span(min(max(span.steps, span.warmup + record), LONGEST), span.warmup)
+    return max(scenario.link.period, sensing.link.period if sensing else 1)
 
 
 def _is_task(scenario: Scenario) -> bool:

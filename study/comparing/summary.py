@@ -31,7 +31,7 @@ def summarise(
     records = []
     for trial in sorted(trials, key=lambda trial: _rank(trial, chosen, eligible)):
         record = _record(trial, rules) | _beside(trial, chosen, eligible)
-        record["risk"] = _risk(trial, workers) if trial in (chosen, own) else None
+        record["risk"] = _risk(trial, workers) if chosen and trial in (chosen, own) else None
         records.append(record)
     summary: dict[str, Any] = as_stored(
         {

@@ -44,7 +44,10 @@ def method_text(found: Record) -> str:
     steps = counted(found["steps"], "step")
     if found["warmup"]:
         steps += f", of which the first {found['warmup']:,} are left out"
-    return f"Each path has {steps}, with the same noise and losses for all. Intervals are 95%."
+    return (
+        f"Each path has {steps}, with the same noise and losses for all. A row with fewer paths "
+        "is set beside the choice on those alone. Intervals are 95%."
+    )
 
 
 def refusals(found: Record) -> list[str]:
@@ -225,12 +228,12 @@ def _safety(found: Record, chosen: Record) -> str:
     own = own_of(found)
     yours = ""
     if own is not chosen and own["risk"] and own["risk"] != chosen["risk"]:
-        yours = f" With yours, the mean time to failure is {time_text(own['risk'])}."
+        yours = f" With yours, {_failure(found, own)}."
     if chosen["guaranteed"]:
         return f"Stability is guaranteed: the state stays bounded in mean square.{yours}"
     text = f"Stability is not guaranteed, since {chosen['reasons'][0]}."
     if chosen["risk"]:
-        text += f" The mean time until a state crosses its limit is {time_text(chosen['risk'])}."
+        text += f" With it, {_failure(found, chosen)}."
         text += yours
         if not chosen["risk"]["converged"]:
             text += " `lossyloop risk` looks further."
@@ -241,6 +244,19 @@ def _safety(found: Record, chosen: Record) -> str:
         price = "as cheap" if safe[0]["tie"] else f"{_percent(safe[0]['excess'])} dearer"
         text += f" For a guarantee, {safe[0]['name']} is {price}."
     return text
+
+
+def _failure(found: Record, candidate: Record) -> str:
+    """Where splitting gave no bound beyond the paths' own length, they say more."""
+    risk = candidate["risk"]
+    steps = candidate["paths"] * (found["steps"] - found["warmup"])
+    is_spotless = candidate["limit_violation_percent"] == 0 and not candidate["diverged"]
+    is_weak = (
+        risk["mean_steps_to_failure_high"] is None and risk["mean_steps_to_failure_low"] < steps
+    )
+    if is_spotless and is_weak:
+        return f"no state crossed a limit in the {steps:,} steps that were counted"
+    return f"the mean time until a state crosses a limit is {time_text(risk)}"
 
 
 def _weights(found: Record) -> str:

@@ -128,8 +128,8 @@ class RiskStudy:
         if folder is not None:
             manifest = folder / store.RISK_FILE
             claim_study_folder(manifest, store.RISK_FORMAT, "risk", scenario, self.fingerprint)
-        if scenario.notes:
-            log.warning(" ".join(scenario.notes))
+        for note in scenario.lasting_notes:
+            log.warning(note)
         pilot = self._pilot()
         timeline = self._timeline(pilot)
         if self._steps is None and self._paths * timeline.steps > _LONG_WORK:

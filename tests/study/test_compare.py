@@ -192,3 +192,23 @@ def test_the_command_on_two_workers_gives_the_same_and_a_report(motor, tmp_path)
 def test_a_stored_comparison_opens(tmp_path):
     folder = shutil.copytree(ROOT / "tests/data/format-2/compare", tmp_path / "compare")
     assert "Use guarded-ppc" in lossyloop.report(folder).read_text()
+
+
+def test_a_log_is_met_whole_or_the_steps_that_miss_it_are_named():
+    delays = [0.01] * 400
+    found = lossyloop.compare(MOTOR | {"channel": {"delays": delays}}, **BRIEF | {"paths": 4})
+    assert any("Only the first 120 of the 400" in note for note in found["notes"])
+    assert not any("300" in note for note in found["notes"])
+    assert first_span(loop_of(MOTOR | {"channel": {"delays": delays * 3}})).steps == 1300
+
+
+def test_a_long_stall_on_an_unstable_plant_gets_a_design_of_its_own():
+    stall = [0.0] * 30 + [0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1]
+    scenario = loop_of(RUNAWAY | {"channel": {"delays": stall}}, plant__dt=0.1)
+    (patient,) = [each for each in Field(scenario, 1.0).candidates if "for delay" in each.name]
+    assert patient.scenario.wiring.lead == 7
+
+
+def test_a_log_in_the_key_for_seconds_is_pointed_to_the_right_key():
+    with pytest.raises(ScenarioError, match="write delays, with an s"):
+        lossyloop.load_scenario(MOTOR | {"channel": {"delay": "ping.log"}})
