@@ -11,6 +11,7 @@ has come from downstream, so a firewall that blocks them is found before the fir
 
 import logging
 import math
+import select
 import time
 from collections import deque
 from typing import Any, Self
@@ -59,6 +60,7 @@ class Station:
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._sides: dict[object, int] = {}
         self._watched: list[tuple[Any, int]] = []
+        self._descriptors: list[int] = []
         self._doorkeeper = Doorkeeper(self._context) if keys else None
 
     def open(self, endpoint: Endpoint, peer_role: str | None = None) -> str:
@@ -115,6 +117,7 @@ class Station:
             place = 0 if self.datagram_side == DOWN else len(sockets)
             sockets.insert(place, self.datagrams.socket.fileno())
         self._watched = [(socket, int(zmq.POLLIN)) for socket in sockets]
+        self._descriptors = [each if isinstance(each, int) else each.fileno() for each in sockets]
 
     def __enter__(self) -> Self:
         return self
@@ -266,7 +269,7 @@ class Station:
     def _poll(self, timeout: float) -> None:
         ready = zmq_poll(self._watched, int(max(timeout, 0) * 1000))
         if not ready and 0 < timeout < 1e-3:
-            time.sleep(min(timeout, 1e-4))  # a poll counts whole milliseconds
+            self._doze(timeout)
         for socket, _ in ready:
             if socket in self._sides:
                 self._read(self._sides[socket])
@@ -274,6 +277,13 @@ class Station:
                 self._read_datagrams()
         if self.datagrams:
             self._tend(self.datagrams)
+
+    def _doze(self, seconds: float) -> None:
+        """A poll counts whole milliseconds. After an empty one, the descriptors signal news."""
+        try:
+            select.select(self._descriptors, [], [], seconds)
+        except ValueError:  # a descriptor's number is beyond what select takes
+            time.sleep(min(seconds, 1e-4))
 
     def _read_datagrams(self) -> None:
         assert self.datagrams is not None and self.datagram_side is not None

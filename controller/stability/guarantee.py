@@ -25,7 +25,7 @@ def reasons_against(
     if not len(problem.modes.A_o):
         return _decay_reasons(problem)
     if kind.rule is not None:  # a better link would change nothing, so its faults are not listed
-        unproved = f"the {name} controller has no drift constraint, so no proof covers it once its inputs saturate"
+        unproved = f"no proof covers the {name} controller, since its inputs can saturate"
         return [*_plant_reasons(problem.modes), unproved]
     loop = _delay_reasons(kind, name, link, wiring) + _end_reasons(wiring)
     design = _design_reasons(kind, name, problem, link) + _load_reasons(problem)

@@ -52,7 +52,7 @@ def test_moments_gathered_in_pieces_are_scipys():
     rows = 1e4 + np.random.default_rng(0).exponential(size=(57, len(AVERAGED)))
     sample = Sample()
     for piece in np.split(rows, [1, 5, 40]):
-        sample.add(metric_matrix(dict(zip(AVERAGED, piece.T, strict=True))))
+        sample.add(metric_matrix(dict(zip(AVERAGED, piece.T, strict=True), diverged=piece[:, 0])))
     fields = named(sample)
     assert [fields[name] for name in AVERAGED] == pytest.approx(rows.mean(axis=0), rel=1e-12)
     assert [fields[f"{name}_stderr"] for name in AVERAGED] == pytest.approx(stats.sem(rows))
