@@ -8,6 +8,10 @@ import pytest
 from hypothesis import settings
 from support import LOSSYLOOP
 
+# Both are for the processes that start from here, pytest's workers among them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle BLAS threads spin on the other's core
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each would compile the sources anew
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 

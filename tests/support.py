@@ -109,7 +109,7 @@ def finish(process, status=0, timeout=90):
     """Waits for a spawned process, and gives its standard error."""
     errors = process.communicate(timeout=timeout)[1]
     assert process.returncode == status, errors
-    assert "Traceback" not in errors
+    assert "Traceback" not in errors, errors
     return errors
 
 
