@@ -206,6 +206,7 @@ def test_the_death_of_an_external_actuator_fails_the_run(spawn, c_actuator, mode
     assert "connection to the actuator" in finish(launcher, 1, timeout=10)
 
 
+@pytest.mark.slow
 def test_the_nonlinear_tank_settles_under_loss(spawn):
     program = [sys.executable, "-I", ROOT / "examples/tank.py"]
     result = run_with(spawn, "plant", program, ["plant"], EXAMPLES / "quadruple-tank.toml")

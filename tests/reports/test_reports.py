@@ -80,6 +80,7 @@ def test_a_report_opens_offline_and_names_stay_text(command):
 
 
 @pytest.mark.parametrize("vary", [{}, {"channel.delivery": [0, 0.5], "run.steps": [5, 90]}])
+@pytest.mark.slow
 def test_odd_sweeps_have_reports(vary):
     sweep(
         paper(plant__A=[[2]], plant__B=[1], plant__x0=1, controller__Qf=1),

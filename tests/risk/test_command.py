@@ -21,6 +21,7 @@ STORED = ROOT / "tests/data/risk-1"
 BRIEF = ("risk", STORED / "scenario.toml", "--paths", 1024, "--steps", 130, "--mission", 60)
 
 
+@pytest.mark.slow
 def test_a_terminal_shows_progress_and_the_workers_change_no_number(spawn):
     ours, theirs = pty.openpty()
     process = spawn(*BRIEF, "--jobs", 2, "--out", "here", stderr=theirs, env=_terminal())

@@ -206,6 +206,7 @@ def test_fuzzing_gives_only_our_errors(read, text):
     ],
     ids=["fping", "fping-list", "mtr", "iperf", "windows", "sequence", "delays"],
 )
+@pytest.mark.slow
 def test_damaged_logs_give_only_our_errors(text):
     accepted = 0
     for data in mutations(text, 600):

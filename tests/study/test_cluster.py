@@ -17,6 +17,7 @@ def batches():
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+@pytest.mark.slow
 def test_a_lost_scheduler_takes_one_line_and_no_finished_work(spawn, number):
     (address,) = free_addresses(1)
     dask = {"program": (sys.executable, "-m", "dask"), "stderr": subprocess.DEVNULL}

@@ -133,6 +133,7 @@ def test_the_choice_keeps_to_the_share_of_packets():
     assert wording.own_of(found)["objection"] == "packets"
 
 
+@pytest.mark.slow
 def test_a_cheap_controller_that_ignores_a_limit_is_set_aside():
     tables = {
         "plant": {"A": 0.9, "B": 1, "u_max": 5, "x_max": 0.3, "x_min": -5},

@@ -44,6 +44,7 @@ def coverage(records, name, truth, paths):
     )
 
 
+@pytest.mark.slow
 def test_intervals_of_three_paths_cover_means_and_differences():
     """On a perfect link x(t+1) = (a - k) x + w, and a horizon of 1 has k = a Qf / (1 + Qf)."""
     scenario = scalar(0.5, 1, controller__horizon=1, run__steps=45)

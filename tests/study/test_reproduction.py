@@ -45,6 +45,7 @@ def test_the_papers_own_values_bear_out_its_claims_and_reversed_ones_do_not():
     assert held(-1) == set()
 
 
+@pytest.mark.slow
 def test_the_command():
     found = cli_json("reproduce", "--paths", 3, "--out", "here")
     assert len(found["points"]) == 114

@@ -209,6 +209,7 @@ class TestNumbersDoNotDependOnTheWorkers:
         assert numbers("here") == one_job
         assert kept.items() <= batches().items()
 
+    @pytest.mark.slow
     def test_dask_with_a_killed_worker(self, one_job, spawn):
         Path("elsewhere").mkdir()
         quiet = {"program": (sys.executable, "-m", "dask"), "cwd": "elsewhere", "stderr": -3}
