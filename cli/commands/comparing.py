@@ -11,7 +11,7 @@ from lossyloop.cli.output import print_json, print_table, progress_bar, results_
 from lossyloop.launch import Scenario
 from lossyloop.launch.record.folders import RUNS_FOLDER
 from lossyloop.study.comparing import wording
-from lossyloop.study.comparing.comparing import PATHS, Comparison
+from lossyloop.study.comparing.comparing import Comparison
 from lossyloop.study.sweeps.workers import Workers
 
 _LINE_WIDTH = 100
@@ -25,7 +25,7 @@ _LINE_WIDTH = 100
     metavar="SHARE",
     help="Choose among those that send in at most this share of the steps.",
 )
-@click.option("--paths", type=int, default=PATHS, help="Paths for each candidate that may win.")
+@click.option("--paths", type=int, help="Paths of the choice.  [default: 100, or 36 with code]")
 @click.option("--steps", type=int, help="Steps of each path.  [default: enough to settle]")
 @click.option("--warmup", type=int, help="First steps to leave out.  [default: those that settle]")
 @options.study_folder
@@ -36,7 +36,7 @@ _LINE_WIDTH = 100
 def compare(
     scenario: Scenario,
     max_packet_share: float | None,
-    paths: int,
+    paths: int | None,
     steps: int | None,
     warmup: int | None,
     out: Path | None,

@@ -34,7 +34,7 @@ from lossyloop.study.comparing.wording import warnings
 from lossyloop.study.sweeps.sweeping import Progress
 from lossyloop.study.sweeps.workers import Workers
 
-PATHS = 100
+_PATHS, _PATHS_OF_CODE = 100, 36
 _LONG_RUN = 4000  # steps
 
 log = logging.getLogger("lossyloop")
@@ -44,7 +44,7 @@ def compare(
     scenario: Source = None,
     *,
     max_packet_share: float | None = None,
-    paths: int = PATHS,
+    paths: int | None = None,
     steps: int | None = None,
     warmup: int | None = None,
     out: str | PathLike[str] | None = None,
@@ -57,7 +57,8 @@ def compare(
         scenario: A Scenario, a TOML file's path, a mapping of tables, or None for the paper's.
         max_packet_share: The largest share of steps in which the choice may send; by default,
             the scenario's controller.packet_share, or else 1.
-        paths: The paths for each candidate. One that is slow and clearly dearer gets fewer.
+        paths: The paths of the choice; by default 100, or 36 if the scenario runs code.
+            A candidate that is slow and clearly dearer gets fewer.
         steps: The steps of each path; by default, enough for the loop to settle.
         warmup: The first steps that are left out; by default, those in which it settles.
         out: A folder for the results, of which `report` makes a page. Without it, none is kept.
@@ -80,7 +81,7 @@ class Comparison:
         self,
         scenario: Scenario,
         max_packet_share: float | None,
-        paths: int,
+        paths: int | None,
         steps: int | None,
         warmup: int | None,
     ) -> None:
@@ -90,7 +91,8 @@ class Comparison:
         _require_whole("warmup", warmup, 0)
         self._scenario = scenario
         self._most_share = _most_share(scenario, max_packet_share)
-        self._paths = int(paths)
+        usual_paths = _PATHS_OF_CODE if scenario.user_files else _PATHS
+        self._paths = int(paths or usual_paths)
         with threadpool_limits(1):
             self._span = _span(scenario, steps, warmup)
         self._may_lengthen = steps is None and warmup is None and not self._span.is_task
@@ -178,7 +180,7 @@ def _most_share(scenario: Scenario, stated: object) -> float:
 
 
 def _require_whole(name: str, value: object, least: int) -> None:
-    if value is None and name != "paths":
+    if value is None:
         return
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ScenarioError(

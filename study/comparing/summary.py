@@ -99,6 +99,8 @@ def _risk(trial: Trial, workers: Workers) -> dict[str, Any] | None:
     scenario = trial.candidate.scenario
     if trial.cell["guaranteed"] or scenario.plant.limits is None:
         return None
+    if scenario.user_files:  # a path at a time, it would take longer than all the rest
+        return None
     try:
         return quick_risk(scenario, workers)
     except ScenarioError:  # such as a start outside the limits, which `risk` itself explains

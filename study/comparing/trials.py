@@ -15,7 +15,7 @@ from lossyloop.study.sweeps.cells import Tally, describe_cell, describe_differen
 from lossyloop.study.sweeps.paths import Arrays, Batch, batch_size, simulate
 from lossyloop.study.sweeps.workers import Workers
 
-_PATHS_OF_CODE = 16  # in a batch. The user's code takes a path at a time, so cores may share them.
+_BATCH_OF_CODE = 12  # paths. The user's code takes a path at a time, so cores may share them.
 
 
 class Excess(NamedTuple):
@@ -71,7 +71,7 @@ class Trial:
         """The work that would bring it to so many paths."""
         size = batch_size(self.scenario)
         if self.scenario.user_files:
-            size = min(size, _PATHS_OF_CODE)
+            size = min(size, _BATCH_OF_CODE)
         for first in range(self.paths, paths, size):
             count = min(size, paths - first)
             yield Batch(number, self.scenario.packed, first, count, self.span.warmup)

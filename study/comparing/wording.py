@@ -232,13 +232,13 @@ def _safety(found: Record, chosen: Record) -> str:
     if chosen["guaranteed"]:
         return f"Stability is guaranteed: the state stays bounded in mean square.{yours}"
     text = f"Stability is not guaranteed, since {chosen['reasons'][0]}."
-    if chosen["risk"]:
-        text += f" With it, {_failure(found, chosen)}."
-        text += yours
-        if not chosen["risk"]["converged"]:
-            text += " `lossyloop risk` looks further."
-    elif found["crossing_chance"] is None:
+    risk = chosen["risk"]
+    if found["crossing_chance"] is None:
         text += " With limits in plant.x_max, `lossyloop risk` gives the time to failure."
+    else:
+        text += f" With the choice, {_failure(found, chosen)}.{yours}"
+        if not (risk and risk["converged"]):
+            text += " `lossyloop risk` looks further."
     safe = [each for each in found["candidates"] if each["guaranteed"] and not each["objection"]]
     if safe:
         price = "as cheap" if safe[0]["tie"] else f"{_percent(safe[0]['excess'])} dearer"
@@ -250,12 +250,14 @@ def _failure(found: Record, candidate: Record) -> str:
     """Where splitting gave no bound beyond the paths' own length, they say more."""
     risk = candidate["risk"]
     steps = candidate["paths"] * (found["steps"] - found["warmup"])
-    is_spotless = candidate["limit_violation_percent"] == 0 and not candidate["diverged"]
-    is_weak = (
-        risk["mean_steps_to_failure_high"] is None and risk["mean_steps_to_failure_low"] < steps
-    )
-    if is_spotless and is_weak:
-        return f"no state crossed a limit in the {steps:,} steps that were counted"
+    crossings = candidate["limit_violation_percent"]
+    spotless = f"no state crossed a limit in the {steps:,} steps that were counted"
+    if risk is None:
+        over = f"a state was over a limit in {rough_number(crossings)}% of the steps"
+        return over if crossings else spotless
+    is_weak = not risk["mean_steps_to_failure_high"] and risk["mean_steps_to_failure_low"] < steps
+    if is_weak and not crossings and not candidate["diverged"]:
+        return spotless
     return f"the mean time until a state crosses a limit is {time_text(risk)}"
 
 

@@ -8,7 +8,7 @@ from lossyloop.scenario.errors import ScenarioError, argument
 _CONNECT_SECONDS = 10
 
 log = logging.getLogger("lossyloop")
-_client_log = logging.getLogger("distributed.client")
+_DASK_LOGS = ("distributed.client", "distributed.batched", "tornado.application")
 
 
 class Cluster:
@@ -28,7 +28,8 @@ class Cluster:
                 f"{argument('scheduler', address)} cannot be reached ({error}). "
                 "Start one with `dask scheduler`."
             ) from None
-        _client_log.addFilter(self._worth_logging)
+        for name in _DASK_LOGS:
+            logging.getLogger(name).addFilter(self._worth_logging)
 
     def close(self) -> None:
         try:
@@ -36,7 +37,8 @@ class Cluster:
         except OSError:
             pass  # the scheduler has gone, and there is no one to take leave of
         finally:
-            _client_log.removeFilter(self._worth_logging)
+            for name in _DASK_LOGS:
+                logging.getLogger(name).removeFilter(self._worth_logging)
 
     def executor(self) -> Executor:
         if not self._client.nthreads():
@@ -61,6 +63,7 @@ class Cluster:
     def _lost(self) -> bool:
         return bool(self._client.status != "running")
 
-    def _worth_logging(self, _: logging.LogRecord) -> bool:
-        """The client logs each of its failures to reconnect, with a traceback."""
-        return not self._lost()
+    def _worth_logging(self, record: logging.LogRecord) -> bool:
+        """Dask logs a closed connection, and each failure to reconnect, with a traceback."""
+        cause = record.exc_info[1] if record.exc_info else None
+        return not (self._lost() or isinstance(cause, OSError))
