@@ -86,7 +86,7 @@ class Chain:
         self, step: int, situation: Situation, decision: Decision, early: Array | None
     ) -> Proposal:
         previous = self._previous
-        plans: Array = np.zeros_like(previous)
+        plans: Array = np.zeros(previous.shape)
         plans[:, self._lead : self._lead + decision.plans.shape[1]] = decision.plans
         if situation.aim is not None:
             plans += situation.aim.input[:, None]
@@ -110,12 +110,11 @@ class Chain:
 
     def _record(self, proposal: Proposal, sent: Mask) -> Packets:
         aim, counts = proposal.situation.aim, proposal.decision.offset_counts
-        values = proposal.plans[:, :-1]
-        afterwards = proposal.plans[:, -1] if self.actuator.holds or aim is not None else None
-        self.ledger.record(proposal.step, values, afterwards, sent)
+        has_tail = self.actuator.holds or aim is not None
+        self.ledger.record(proposal.step, proposal.plans, sent, has_tail=has_tail)
         if self.late_plans and not self.on_arrival:
             counts = np.maximum(counts, 0) + self._lead
         rest = None
         if aim is not None and self.actuator.rest is not None:
             rest = self.actuator.bounded(aim.input)
-        return Packets(proposal.step, values, counts, rest, self.on_arrival)
+        return Packets(proposal.step, proposal.plans[:, :-1], counts, rest, self.on_arrival)

@@ -59,20 +59,24 @@ class Ledger:
         """The origin of the newest packet that is known to have arrived."""
         return self._origins.at(self._newest_step)
 
-    def record(self, step: int, plans: Array, afterwards: Array | None, sent: Mask) -> None:
-        """`plans` is what the actuator plays from `step` on, if this packet stays its newest."""
+    def record(self, step: int, plans: Array, sent: Mask, *, has_tail: bool) -> None:
+        """`plans` is what the actuator plays from `step` on, if this packet stays its newest.
+
+        Its last step is for all that follow. Without a tail, that is the first input again.
+        """
         self._extend(step)
         if self._has_tails:
             self._keep_the_oldest_tail(step)
-        entry = self._plans[:, step % self._depth]
-        entry[:, : plans.shape[1]] = plans
-        entry[:, plans.shape[1] :] = 0.0 if afterwards is None else afterwards[:, None]
-        self._has_tails |= afterwards is not None
-        self._sent.at(step)[:] = sent
+        self._plans[:, step % self._depth] = plans
+        self._has_tails |= has_tail
+        self._sent.put(step, sent)
 
     def hear(self, acks: Acks, arrived: Mask) -> None:
         first, last = self.settled + 1, min(acks.step, self._newest_step)
         if last < first:
+            return
+        if first == acks.step == self._newest_step and np.count_nonzero(arrived) == len(arrived):
+            self._hear_in_turn(acks)
             return
         oldest_told = acks.step + 1 - acks.origins.shape[1]
         start = max(first, oldest_told)
@@ -88,6 +92,13 @@ class Ledger:
             np.maximum.accumulate(since, axis=1, out=since)
         np.maximum(self.heard, last, out=self.heard, where=arrived)
         self.settled = int(self.heard.min())
+
+    def _hear_in_turn(self, acks: Acks) -> None:
+        """The usual case, in which every path hears of the only step that is open."""
+        newest = self.newest
+        np.maximum(newest, acks.origins[:, -1], out=newest)
+        self.heard.fill(acks.step)
+        self.settled = acks.step
 
     def open_step(self, step: int) -> None:
         """Give up on packets that no ACK can report any more, and pass over silent steps."""
@@ -158,11 +169,8 @@ class Ledger:
         """In real time the controller may skip steps. In those it sent nothing."""
         if step <= self._newest_step:
             return
-        newest = self.newest.copy()
         self._sent.reach(step)
-        self._origins.reach(step)
-        first = max(self._newest_step + 1, step - self._depth)
-        self._origins.span(first, step + 1)[:] = newest[:, None]
+        self._origins.repeat(self._newest_step, through=step)
         self._newest_step = step
 
     def _keep_the_oldest_tail(self, step: int) -> None:

@@ -27,6 +27,17 @@ class Window:
             self.values[:, : kept.shape[1]] = kept
             self._first = first
 
+    def repeat(self, step: int, *, through: int) -> None:
+        """Make room, and give all steps after this one its value."""
+        value = self.values[:, step - self._first, None]
+        if through - self._first >= self.values.shape[1]:
+            value = value.copy()
+            self.reach(through)
+        self.values[:, max(step + 1 - self._first, 0) : through + 1 - self._first] = value
+
+    def put(self, step: int, values: NDArray[Any]) -> None:
+        self.values[:, step - self._first] = values
+
     def at(self, step: int) -> NDArray[Any]:
         return self.values[:, step - self._first]
 

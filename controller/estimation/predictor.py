@@ -10,6 +10,8 @@ from lossyloop.channel.link import LinkModel
 from lossyloop.controller.targets import Aim
 from lossyloop.plant.model import Array, LinearPlant
 
+_AT_ZERO = np.zeros(1)
+
 
 class Prediction(NamedTuple):
     states: Array  # less the target
@@ -44,7 +46,7 @@ class Predictor:
 
     def predict(self, estimates: Array, inputs: Array, aim: Aim | None) -> Prediction:
         """`inputs` are those expected without this step's packet, as (path, step, input)."""
-        states, resting = estimates, np.zeros(1)
+        states, resting = estimates, _AT_ZERO
         if aim is not None:
             # About a steady state, neither the operating point nor a load plays any part.
             states, resting = estimates - aim.state, aim.input

@@ -4,7 +4,11 @@ Arrays have a leading axis of paths. A node runs one path and a sweep runs many,
 """
 
 from dataclasses import dataclass
-from typing import Protocol
+from functools import lru_cache
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
 
 from lossyloop.actuator.buffer import Mask, Steps
 from lossyloop.controller.ledger import Ledger
@@ -49,3 +53,9 @@ class Control(Protocol):
     plan_length: int  # the most steps that a plan covers
 
     def decide(self, situation: Situation) -> Decision: ...
+
+
+@lru_cache(maxsize=256, typed=True)
+def uniform(value: float, *shape: int) -> NDArray[Any]:
+    """A read-only array of one value. Making one anew would be a large part of a node's step."""
+    return np.broadcast_to(value, shape)

@@ -1,8 +1,6 @@
 """Packetised predictive control: solve every step, and send the whole plan."""
 
-import numpy as np
-
-from lossyloop.controller.kinds.control import Decision, Situation
+from lossyloop.controller.kinds.control import Decision, Situation, uniform
 from lossyloop.controller.solving.confined import AnyPlanner
 
 
@@ -16,8 +14,8 @@ class PacketisedControl:
         solution = self._planner.solve(situation.states, aim=situation.aim)
         return Decision(
             plans=self._layout.offset_plan(solution.z, self.plan_length),
-            offset_counts=np.full(paths, self.plan_length - 1),
-            solved=np.ones(paths, bool),
+            offset_counts=uniform(self.plan_length - 1, paths),
+            solved=uniform(True, paths),
             fell_back=solution.fell_back,
             departs=solution.departs,
         )

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from lossyloop.actuator.buffer import NO_OFFSETS, Mask
-from lossyloop.controller.kinds.control import Decision, Situation
+from lossyloop.controller.kinds.control import Decision, Situation, uniform
 from lossyloop.controller.problem import SATURATIONS
 from lossyloop.controller.program.policy import DROPOUT
 from lossyloop.controller.solving.confined import AnyPlanner
@@ -39,10 +39,10 @@ class StreamingControl:
         paths = len(situation.states)
         solved = fell_back = None
         if situation.step >= self._end:
-            solved, fell_back = np.ones(paths, bool), self._begin_interval(situation)
+            solved, fell_back = uniform(True, paths), self._begin_interval(situation)
         if self._idle and self._can_skip(situation):
-            nothing = np.zeros((paths, 1, self._layout.inputs))
-            return Decision(nothing, np.full(paths, NO_OFFSETS), solved, fell_back, ~self._all)
+            nothing, never = uniform(0.0, paths, 1, self._layout.inputs), uniform(False, paths)
+            return Decision(nothing, uniform(NO_OFFSETS, paths), solved, fell_back, never)
         now = situation.step - self._start
         self._states[now] = situation.states
         self._learn(situation)
@@ -50,11 +50,13 @@ class StreamingControl:
         command = self._layout.command(self._z, now, self._signals[:, :, self._layout.signals])
         plans = self._offsets[:, now : now + self.plan_length].copy()
         plans[:, 0] = command
-        counts = np.full(paths, plans.shape[1] - 1)
+        remaining = plans.shape[1] - 1
         if situation.late_plans:
-            return Decision(plans, counts, solved, fell_back)
+            return Decision(plans, uniform(remaining, paths), solved, fell_back)
         loaded = situation.ledger.newest >= self._start  # a packet of this interval has arrived
-        counts[loaded | (counts == 0)] = NO_OFFSETS
+        counts = uniform(NO_OFFSETS, paths)
+        if remaining:
+            counts = np.where(loaded, NO_OFFSETS, remaining)
         # If it is unknown whether the buffer is loaded, the command must match both outcomes.
         matters = (command != self._offsets[:, now]).any(axis=1) | self._watched[:, now]
         matters |= self._offsets_due[:, now] & ~loaded
@@ -69,7 +71,7 @@ class StreamingControl:
         step, states, interval = situation.step, situation.states, self._problem.interval
         self._start, self._end = step, (step // interval + 1) * interval
         solution = self._planner.solve(states, aim=situation.aim)
-        self._z, self._all = solution.z, np.ones(len(states), bool)
+        self._z = solution.z
         self._idle = not np.count_nonzero(solution.z)
         if self._idle and self._can_skip(situation):
             return solution.fell_back
@@ -88,7 +90,7 @@ class StreamingControl:
         """An innovation may have a mean, which must not spoil the drift far from the origin."""
         problem = self._problem
         if not (problem.estimated and problem.has_drift):
-            return self._all
+            return uniform(True, len(states))
         lengths = np.linalg.norm(states @ problem.modes.projection.T, axis=1)
         return np.asarray(lengths <= problem.guard_radius)
 
@@ -98,10 +100,13 @@ class StreamingControl:
         for then in range(self._unlearnt, now):
             step, known = self._start + then, self._feeds_back
             if not situation.late_plans:
-                heard = ledger.heard >= step
                 arrived = ledger.origins_at(step) == step
-                np.copyto(self._signals[:, then, DROPOUT], arrived, where=heard)
-                known = known & heard
+                if step <= ledger.settled:
+                    self._signals[:, then, DROPOUT] = arrived
+                else:
+                    heard = ledger.heard >= step
+                    np.copyto(self._signals[:, then, DROPOUT], arrived, where=heard)
+                    known = known & heard
             if then in self._states and then + 1 in self._states:
                 applied = situation.inputs(step, step + 1)[:, 0]
                 expected = self._deviations.predict(self._states[then], applied)

@@ -78,7 +78,9 @@ class Recorder:
         size = report.bytes if report else 0
         numbers = ",".join(map(repr, x + command + applied.u + w))
         row = f"{applied.step},{numbers},{size > 0:d},{applied.delivered:d},{applied.source}"
-        self._file.write(",".join([row, *map(repr, self._features(step))]).encode() + b"\n")
+        if features := self._features(step):
+            row += "," + ",".join(map(repr, features))
+        self._file.write(row.encode() + b"\n")
         self.steps += 1
         if report is None:
             self.unreported += 1
