@@ -5,6 +5,7 @@ import tempfile
 from os import PathLike
 from pathlib import Path
 
+from msgspec.structs import replace
 from threadpoolctl import threadpool_limits
 
 from lossyloop.actuator.role import Actuator
@@ -192,5 +193,5 @@ def _run_in_process(scenario: Scenario, folder: Path, progress: Progress) -> Non
         except CodeFailure as failure:
             stop = Stop(status="failed", reason=str(failure))
         late = sum(role.late for role in ring.roles if isinstance(role, Actuator))
-        stop = stop.model_copy(update={"dropped": ring.dropped, "late": late})
+        stop = replace(stop, dropped=ring.dropped, late=late)
         recorder.finish(stop, diverged=ring.plant.diverged)

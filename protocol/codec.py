@@ -1,17 +1,25 @@
 """Messages to msgpack frames and back."""
 
 from functools import cache
-from typing import Annotated
 
-import msgpack
-from pydantic import Field, TypeAdapter, ValidationError
+from msgspec import DecodeError, Struct, msgpack
 
 from lossyloop.protocol.messages import VERSION, Command, Message
 
 MAX_FRAME_BYTES = 2**20
 
-_pack = msgpack.Packer().pack
-_validate = TypeAdapter(Annotated[Message, Field(discriminator="type")]).validator.validate_python
+
+class _Envelope(Struct):
+    """What a frame of any version has."""
+
+    v: int
+    type: str = ""
+
+
+_pack = msgpack.Encoder(enc_hook=float).encode  # the hook is for NumPy's floats
+_open_envelope = msgpack.Decoder(_Envelope).decode
+_unpack = msgpack.Decoder(Message).decode
+_UNREADABLE = (DecodeError, UnicodeDecodeError, RecursionError)
 
 
 class Rejected(Exception):
@@ -23,10 +31,12 @@ class OtherVersion(Rejected):
 
 
 def encode(message: Message) -> bytes:
-    fields = {"v": VERSION, **message.__dict__}
-    if None in fields.values():
-        fields = {name: value for name, value in fields.items() if value is not None}
-    frame: bytes = _pack(fields)
+    frame = _pack(message)
+    try:
+        _unpack(frame)
+    except DecodeError as error:
+        # The peer would drop it, and in lock step wait for ever.
+        raise ValueError(f"a {message.type} message cannot be sent: {error}") from None
     return frame
 
 
@@ -34,17 +44,12 @@ def decode(frame: bytes) -> Message:
     if len(frame) > MAX_FRAME_BYTES:
         raise Rejected("oversized frame")
     try:
-        fields = msgpack.unpackb(frame)
-    except (ValueError, TypeError) as error:
-        raise Rejected("not msgpack") from error
-    if type(fields) is not dict or type(fields.get("v")) is not int:
-        raise Rejected("not a map with a version")
-    if fields["v"] != VERSION:
-        kind = OtherVersion if fields.get("type") == "hello" else Rejected
-        raise kind(f"protocol version {fields['v']} is not version {VERSION}")
-    try:
-        message: Message = _validate(fields)
-    except ValidationError as error:
+        envelope = _open_envelope(frame)
+        if envelope.v != VERSION:
+            kind = OtherVersion if envelope.type == "hello" else Rejected
+            raise kind(f"protocol version {envelope.v} is not version {VERSION}")
+        message: Message = _unpack(frame)
+    except _UNREADABLE as error:
         raise Rejected("malformed message") from error
     return message
 

@@ -1,8 +1,9 @@
-"""The messages of docs/protocol.md."""
+"""The messages of docs/protocol.md. The codec checks their fields; making one does not."""
 
-from typing import Annotated, Literal, get_args
+import sys
+from typing import Annotated, Any, Literal, get_args
 
-from pydantic import BaseModel, ConfigDict, Field
+from msgspec import Meta, Struct, field
 
 VERSION = 1
 ACK_WINDOW = 32  # steps that one ACK reports on
@@ -12,8 +13,10 @@ LOST = -1  # in place of a datagram's delay
 # The ring, in the direction of the commands. Each role's downstream peer is the next one.
 ROLES = ("plant", "controller", "channel", "actuator")
 
-Count = Annotated[int, Field(ge=0, lt=2**53)]
-Text = Annotated[str, Field(max_length=1000)]
+Count = Annotated[int, Meta(ge=0, lt=2**53)]
+Number = Annotated[float, Meta(ge=-sys.float_info.max, le=sys.float_info.max)]  # so finite
+Vector = list[Number]
+Text = Annotated[str, Meta(max_length=1000)]
 Source = Literal["packet", "buffer", "zero", "rest", "hold"]
 Status = Literal["completed", "failed", "interrupted"]
 Transport = Literal["tcp", "udp"]
@@ -21,139 +24,140 @@ LinkName = Literal["measurements", "commands", "acks"]
 LINKS: tuple[LinkName, ...] = get_args(LinkName)
 
 
-class _Message(BaseModel):
-    model_config = ConfigDict(strict=True, frozen=True, allow_inf_nan=False)
+def _stated(default: object) -> Any:
+    """A default that is sent all the same. A field at a plain default is left out of its frame."""
+    return field(default_factory=lambda: default)
 
 
-class Hello(_Message):
-    """Introduces a node. A `hello` asks for a `welcome`, which has the same fields."""
+class _Message(Struct, frozen=True, kw_only=True, omit_defaults=True, tag=str.lower):
+    v: int = _stated(VERSION)
 
-    type: Literal["hello", "welcome"] = "hello"
+    @property
+    def type(self) -> str:
+        return str(self.__struct_config__.tag)
+
+
+class Hello(_Message, frozen=True):
+    """Introduces a node, and asks for a `Welcome`."""
+
     role: Text
     scenario: Text | None = None
     run: Text | None = None
     realtime: bool | None = None
     steps: Count | None = None
-    dt: float | None = None
-    x0: list[float] | None = None
-    u_max: list[float] | None = None  # an open side is the largest finite number
-    u_min: list[float] | None = None  # if it is not -u_max
-    rest: list[float] | None = None  # the resting input until a command brings another
+    dt: Number | None = None
+    x0: Vector | None = None
+    u_max: Vector | None = None  # an open side is the largest finite number
+    u_min: Vector | None = None  # if it is not -u_max
+    rest: Vector | None = None  # the resting input until a command brings another
     features: list[Text] | None = None  # what this node can do beyond the bare protocol
     usable_lag: Count | None = None  # the actuator drops a command that is later than this
     hold: bool | None = None  # it repeats the last input when it has no other
     transport: Text | None = None
     # Only on a link with datagrams:
     token: Count | None = None  # random, and new for each process
-    key: Annotated[bytes, Field(min_length=KEY_BYTES, max_length=KEY_BYTES)] | None = None
+    key: Annotated[bytes, Meta(min_length=KEY_BYTES, max_length=KEY_BYTES)] | None = None
 
 
-class Refuse(_Message):
-    type: Literal["refuse"] = "refuse"
+class Welcome(Hello, frozen=True):
+    """The answer, which has the same fields."""
+
+
+class Refuse(_Message, frozen=True):
     reason: Text
 
 
-class State(_Message):
-    type: Literal["state"] = "state"
+class State(_Message, frozen=True):
     step: Count
-    x: list[float]
+    x: Vector
 
 
-class Measurement(_Message):
+class Measurement(_Message, frozen=True):
     """The outputs of the last steps, oldest first and ending at `step`."""
 
-    type: Literal["measurement"] = "measurement"
     step: Count
-    y: Annotated[list[list[float]], Field(min_length=1)]
+    y: Annotated[list[Vector], Meta(min_length=1)]
     tick: Count | None = None  # in a datagram: the step that has begun
 
 
-class Tick(_Message):
+class Tick(_Message, frozen=True):
     """With a sensor, it takes the place of the state: `step` has begun."""
 
-    type: Literal["tick"] = "tick"
     step: Count
 
 
-class Command(_Message):
+class Command(_Message, frozen=True):
     """The input for `step`. `offsets`, if present, replace the buffer from the next step on."""
 
-    type: Literal["command"] = "command"
     step: Count
-    u: list[float]
-    offsets: list[list[float]] | None = None
-    rest: list[float] | None = None  # to apply in place of zero
+    u: Vector
+    offsets: list[Vector] | None = None
+    rest: Vector | None = None  # to apply in place of zero
     on_arrival: bool | None = None  # `u` is for whichever step it arrives in
 
 
-class Empty(_Message):
+class Empty(_Message, frozen=True):
     """A slot with no packet in it. `open` says that the link would have carried one."""
 
-    type: Literal["empty"] = "empty"
     step: Count
-    open: bool = False
+    open: bool = _stated(False)
 
 
-class Ack(_Message):
+class Ack(_Message, frozen=True):
     """Bit i of `history` says whether the command of step - i was applied; 0 is a NACK."""
 
-    type: Literal["ack"] = "ack"
     step: Count
-    history: Annotated[int, Field(ge=0, lt=2**ACK_WINDOW)]
+    history: Annotated[int, Meta(ge=0, lt=2**ACK_WINDOW)]
     # Entry i is the age of the newest plan taken in step - i, or -1 if none was.
-    ages: list[Annotated[int, Field(ge=-1, lt=2**53)]] | None = None
+    ages: list[Annotated[int, Meta(ge=-1, lt=2**53)]] | None = None
 
 
-class Input(_Message):
-    type: Literal["input"] = "input"
+class Input(_Message, frozen=True):
     step: Count
-    u: list[float]
+    u: Vector
     source: Source
     delivered: bool
     age: Count | None = None  # of the plan that `u` is from
 
 
-class Deadline(_Message):
+class Deadline(_Message, frozen=True):
     """In real time, the plant's call for the input of a step whose time is up."""
 
-    type: Literal["deadline"] = "deadline"
     step: Count
 
 
-class Report(_Message):
+class Report(_Message, frozen=True):
     """What the controller did in a step, for the record. `bytes` is 0 if it sent nothing."""
 
-    type: Literal["report"] = "report"
     step: Count
-    u: list[float]
+    u: Vector
     bytes: Count
-    solve_seconds: Annotated[float, Field(ge=0)] | None = None
-    fell_back: bool = False
-    estimate: list[float] | None = None
+    solve_seconds: Annotated[float, Meta(ge=0, le=sys.float_info.max)] | None = None
+    fell_back: bool = _stated(False)
+    estimate: Vector | None = None
 
 
-class Traffic(_Message):
+class Traffic(_Message, frozen=True):
     """The delay of each datagram from number `first` on, in microseconds, for the record."""
 
-    type: Literal["traffic"] = "traffic"
     link: LinkName
     first: Count
-    delays: list[Annotated[int, Field(ge=LOST)]]
-    silence: float | None = None  # in the last part: the seconds since a datagram came
+    delays: list[Annotated[int, Meta(ge=LOST)]]
+    silence: Number | None = None  # in the last part: the seconds since a datagram came
 
 
-class Stop(_Message):
+class Stop(_Message, frozen=True):
     """Ends the run. On its way round the ring it gathers each role's count of dropped messages."""
 
-    type: Literal["stop"] = "stop"
-    status: Status = "completed"
-    reason: Text = ""
-    dropped: dict[Text, Count] = Field(default_factory=dict)
-    late: Count = 0
+    status: Status = _stated("completed")
+    reason: Text = _stated("")
+    dropped: dict[Text, Count] = field(default_factory=lambda: {})  # stated too
+    late: Count = _stated(0)
 
 
 Message = (
     Hello
+    | Welcome
     | Refuse
     | State
     | Measurement

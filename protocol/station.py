@@ -17,6 +17,7 @@ from collections import deque
 from typing import Any, Self
 
 import zmq
+from msgspec.structs import asdict, replace
 from zmq.backend import zmq_poll
 
 from lossyloop.protocol.admission import Doorkeeper
@@ -25,7 +26,7 @@ from lossyloop.protocol.datagrams import DATAGRAM_SIDES, DATAGRAM_TYPES, Datagra
 from lossyloop.protocol.features import DATAGRAMS, Needs
 from lossyloop.protocol.keys import Keys
 from lossyloop.protocol.link import QUIET_SECONDS, AddressError, Endpoint, Link
-from lossyloop.protocol.messages import Hello, Message, Refuse, Stop
+from lossyloop.protocol.messages import Hello, Message, Refuse, Stop, Welcome
 from lossyloop.protocol.role import DOWN, UP, neighbour
 
 RECORD_SECONDS = 30.0  # for which a lossy network may hold up what travels beside datagrams
@@ -73,13 +74,12 @@ class Station:
         if side == self.datagram_side:
             self.datagrams = DatagramLink(hello.role, hello.dt or 0, sealed=bool(keys))
             link = self._link_with_datagrams(endpoint, peer_role, self.datagrams)
-            offer = {"token": self.datagrams.token, "key": self.datagrams.key}
-            hello = hello.model_copy(update=offer)
+            hello = replace(hello, token=self.datagrams.token, key=self.datagrams.key)
         else:
             link = self._link(endpoint, peer_role, _STALE_SECONDS if hello.realtime else None)
         self.links.append(link)
         self._hellos[link] = encode(hello)
-        self._welcomes[link] = encode(hello.model_copy(update={"type": "welcome"}))
+        self._welcomes[link] = encode(Welcome(**asdict(hello)))
         self._sides[link.socket] = side
         self._watch()
         return link.address
@@ -305,7 +305,7 @@ class Station:
         try:
             sender, frame = link.receive()
             message = decode(frame)
-            if type(message) is Hello:
+            if isinstance(message, Hello):
                 self._meet(side, sender, message)
             elif type(message) is Refuse and not link.bound and link.peer is None:
                 raise Refused(f"The {link.peer_role} refused this node: {message.reason}")
@@ -332,7 +332,7 @@ class Station:
             if rest := self.datagrams.meet(theirs.token, theirs.key):
                 self._inbox.append((side, rest))
         withheld = side == UP and self.hello.role != "plant" and self.links[DOWN] in self._missing()
-        if theirs.type == "hello" and not withheld:
+        if type(theirs) is Hello and not withheld:
             link.send(self._welcomes[link], sender)
 
     def _mismatch(self, link: Link, sender: bytes, theirs: Hello) -> str | None:

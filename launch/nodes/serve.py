@@ -5,6 +5,8 @@ import itertools
 import math
 import time
 
+from msgspec.structs import replace
+
 from lossyloop.actuator.role import Actuator
 from lossyloop.launch.nodes.pacer import Inbox, Pacer
 from lossyloop.protocol.codec import Rejected
@@ -33,10 +35,9 @@ def pass_on(station: Station, role: Role, stop: Stop) -> Stop:
     """Tell both peers, since the ring may be broken on one side."""
     if station.datagrams and (rest := station.datagrams.finish_record()):
         _send_to_the_record(station, rest)
-    counts: dict[str, object] = {"dropped": stop.dropped | {station.hello.role: station.dropped}}
+    stop = replace(stop, dropped=stop.dropped | {station.hello.role: station.dropped})
     if isinstance(role, Actuator):
-        counts["late"] = role.late
-    stop = stop.model_copy(update=counts)
+        stop = replace(stop, late=role.late)
     for side in (DOWN, UP):
         station.send(side, stop)
     return stop

@@ -7,6 +7,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from msgspec.structs import replace
+
 from lossyloop.launch.lifetime import deferred_interruption
 from lossyloop.launch.nodes.packing import Bundler
 from lossyloop.launch.nodes.serve import react, require_peers
@@ -49,7 +51,7 @@ def throttled(progress: Progress) -> Progress:
 def given_up(stop: Stop, peer: str) -> Stop:
     """Only the plant node can complete a run, so a stop from anyone else is a failure."""
     reason = stop.reason.strip()[:999].rstrip(".") or f"The {peer} stopped the run"
-    return stop.model_copy(update={"status": "failed", "reason": f"{reason}."})
+    return replace(stop, status="failed", reason=f"{reason}.")
 
 
 class _Stopped(Exception):
@@ -213,7 +215,7 @@ class PlantServer:
         for echo in echoes:
             dropped |= echo.dropped
         late = max(echo.late for echo in echoes)
-        return stop.model_copy(update={"dropped": dropped, "late": late})
+        return replace(stop, dropped=dropped, late=late)
 
     def _await_echoes(self, told: int, seconds: float) -> list[Stop]:
         # Beside datagrams, the controller's own echo shows that all its reports are in.

@@ -15,7 +15,7 @@ from lossyloop.actuator.buffer import ActuatorRules
 from lossyloop.actuator.role import Actuator
 from lossyloop.launch import load_run, run
 from lossyloop.protocol.codec import Rejected, decode, encode
-from lossyloop.protocol.messages import Command, Deadline, Empty, Hello, Stop
+from lossyloop.protocol.messages import Command, Deadline, Empty, Hello, Stop, Welcome
 from lossyloop.protocol.role import DOWN, UP
 
 EXAMPLES = ROOT / "scenario/examples"
@@ -116,7 +116,7 @@ def test_the_two_actuators_answer_any_traffic_alike(spawn, c_actuator, holds, us
                 return message
 
             for role, link in (("channel", channel), ("plant", plant)):
-                link.send(encode(Hello(type="welcome", role=role, realtime=realtime, **rules)))
+                link.send(encode(Welcome(role=role, realtime=realtime, **rules)))
             for _ in range(400):
                 side, message = random_traffic(rng, next_step)
                 # The welcome shows that all before it on that link has been handled.
