@@ -4,6 +4,7 @@ import heapq
 import itertools
 import math
 import time
+from functools import partial
 
 from msgspec.structs import replace
 
@@ -76,9 +77,11 @@ def serve_real_time(station: Station, role: Role, patience: float, pacer: Pacer 
     held: list[tuple[float, int, Outgoing]] = []  # a heap of replies, by when they are due
     order = itertools.count()  # keeps those that are due together in order
     heard = time.monotonic()
+    is_controller = station.hello.role == "controller"
+    listen = partial(_freshest if is_controller else _next, station)
     while True:
         due = min(held[0][0] if held else math.inf, pacer.due if pacer else math.inf)
-        inbox = _freshest(station, min(due - time.monotonic(), QUIET_SECONDS))
+        inbox = listen(min(due - time.monotonic(), QUIET_SECONDS))
         now = time.monotonic()
         if inbox:
             heard = now
@@ -100,15 +103,20 @@ def serve_real_time(station: Station, role: Role, patience: float, pacer: Pacer 
             station.send(reply.side, reply.message)
 
 
+def _next(station: Station, timeout: float) -> Inbox:
+    """A look for further messages would only hold this one up."""
+    received = station.receive(timeout)
+    return [received] if received else []
+
+
 def _freshest(station: Station, timeout: float) -> Inbox:
     """All that is waiting, but of the states or ticks only the newest, and that after the ACKs."""
     inbox: Inbox = []
     newest: State | Tick | None = None
-    is_controller = station.hello.role == "controller"
     received = station.receive(timeout)
     while received:
         side, message = received
-        if is_controller and side == UP and (type(message) is State or type(message) is Tick):
+        if side == UP and (type(message) is State or type(message) is Tick):
             if newest is None or message.step > newest.step:
                 newest = message
         else:
