@@ -1,54 +1,62 @@
 """The command group, and how errors become messages and exit statuses."""
 
+import gc
 import signal
+from importlib import import_module
 
 import click
 
-from lossyloop.cli.commands import (
-    comparing,
-    fitting,
-    inspecting,
-    networking,
-    risking,
-    running,
-    studying,
-    watching,
-)
-from lossyloop.cli.output import escape_unprintable, show_log
-from lossyloop.launch import ScenarioError
-from lossyloop.protocol.keys import BadKey
-from lossyloop.protocol.link import AddressError
-from lossyloop.protocol.station import PeerLost, Refused
-from lossyloop.scenario.errors import naming_flags
+from lossyloop.cli.terminal import escape_unprintable, show_log
+from lossyloop.protocol.errors import AddressError, BadKey, PeerLost, Refused
+from lossyloop.scenario.errors import ScenarioError, naming_flags
 
 FAILED = 1
 BAD_INPUT = 2
 INTERRUPTED = 130
 
+# Each command's module in commands/, and its line in the help.
+_COMMANDS = {
+    "budget": ("studying", "Find the poorest link on which the controller meets a cost."),
+    "check": ("inspecting", "Say what the plant is, and whether stability is guaranteed."),
+    "compare": ("comparing", "Try your controller and ours, and name the one to use."),
+    "fit": ("fitting", "Fit a [channel] table to a measured link."),
+    "init": ("inspecting", "Write a commented example scenario, and its schema for editors."),
+    "keys": ("networking", "Make CURVE keys for nodes on other hosts."),
+    "node": ("networking", "Play one role, for another host or container."),
+    "plan": ("inspecting", "Show the policy at x0: u = eta + Theta e(w) + Lambda nu."),
+    "report": ("studying", "Write report.html for a folder of results."),
+    "reproduce": ("studying", "Simulate the paper's figures again, and compare."),
+    "risk": ("risking", "Estimate the time until the state leaves its limits."),
+    "run": ("running", "Run the closed loop once, as four processes."),
+    "schema": ("inspecting", "Print the JSON Schema of a scenario file."),
+    "sweep": ("studying", "Run Monte Carlo paths over a grid."),
+    "watch": ("watching", "Follow a run in the browser, until Ctrl-C."),
+}
+
+
+class _Commands(click.Group):
+    """Holds each command by name alone, and imports it when it is called."""
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, rest = super().resolve_command(ctx, args)
+        if name in _COMMANDS:
+            module, _ = _COMMANDS[name]
+            command = getattr(import_module(f"lossyloop.cli.commands.{module}"), name)
+        return name, command, rest
+
 
 @click.group(
+    cls=_Commands,
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
-    commands=[
-        running.run,
-        watching.watch,
-        inspecting.plan,
-        inspecting.check,
-        inspecting.init,
-        inspecting.schema,
-        fitting.fit,
-        networking.node,
-        networking.keys,
-        studying.sweep,
-        studying.reproduce,
-        studying.budget,
-        risking.risk,
-        comparing.compare,
-        studying.report,
-    ],
+    commands=[click.Command(name, help=line) for name, (_, line) in _COMMANDS.items()],
 )
 @click.version_option(package_name="lossyloop")
 def lossyloop() -> None:
     """Co-simulate predictive control over a lossy network. Start with `lossyloop run`."""
+    gc.freeze()  # the command is imported by now
+    gc.enable()
 
 
 def dispatch() -> int:

@@ -1,7 +1,5 @@
 """Results go to standard output; progress and warnings go to standard error."""
 
-import io
-import logging
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -14,26 +12,6 @@ import click
 from lossyloop.launch.record.folders import REPORT_FILE, to_json
 
 _PATIENCE_SECONDS = 1.0  # shorter work shows no bar
-
-
-class _Echo(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
-
-
-def escape_unprintable() -> None:
-    """A name that the output's encoding lacks, as on Windows, must not cost the results."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
-
-
-def show_log() -> None:
-    log = logging.getLogger("lossyloop")
-    log.handlers = [_Echo()]
-    log.propagate = False
-    log.setLevel(logging.INFO)
 
 
 def results_text(folder: Path) -> str:

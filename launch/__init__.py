@@ -1,9 +1,27 @@
 """Scenarios, closed-loop runs and their records. See docs/python.md."""
 
-from lossyloop.launch.record.results import Run, load_run
-from lossyloop.launch.runner import plan, run
-from lossyloop.scenario.errors import ScenarioError
-from lossyloop.scenario.load import load_scenario
-from lossyloop.scenario.resolved import Scenario
+from typing import TYPE_CHECKING
+
+from lossyloop._lazy import loader
 
 __all__ = ["Run", "Scenario", "ScenarioError", "load_run", "load_scenario", "plan", "run"]
+
+if TYPE_CHECKING:
+    from lossyloop.launch.record.results import Run, load_run
+    from lossyloop.launch.runner import plan, run
+    from lossyloop.scenario.errors import ScenarioError
+    from lossyloop.scenario.load import load_scenario
+    from lossyloop.scenario.resolved import Scenario
+else:
+    __getattr__, __dir__ = loader(
+        __name__,
+        {
+            "Run": "lossyloop.launch.record.results",
+            "Scenario": "lossyloop.scenario.resolved",
+            "ScenarioError": "lossyloop.scenario.errors",
+            "load_run": "lossyloop.launch.record.results",
+            "load_scenario": "lossyloop.scenario.load",
+            "plan": "lossyloop.launch.runner",
+            "run": "lossyloop.launch.runner",
+        },
+    )

@@ -1,4 +1,4 @@
-"""All that is random in a loop. Each source has a stream of its own on each path."""
+"""All that is random in a loop."""
 
 from collections.abc import Iterator, Sequence
 from itertools import repeat
@@ -8,12 +8,10 @@ import numpy as np
 
 from lossyloop.channel.laws import BLOCK
 from lossyloop.channel.link import Slot
+from lossyloop.launch.streams import command_slots, streams
 from lossyloop.plant.model import Array
 from lossyloop.plant.noise import Noise
 from lossyloop.scenario.resolved import Scenario
-
-# A stream is known by its place here, so new ones go at the end.
-_STREAMS = ("noise", "loss", "ack", "timing", "sensor noise", "sensor loss", "sensor timing")
 
 
 class SensorChance(NamedTuple):
@@ -29,27 +27,21 @@ class Chance(NamedTuple):
     sensor: SensorChance | None
 
 
-def streams(scenario: Scenario, paths: Sequence[int], purpose: str) -> list[np.random.Generator]:
-    place = _STREAMS.index(purpose)
-    seeds = (np.random.SeedSequence(scenario.seed, spawn_key=(path, place)) for path in paths)
-    return [np.random.default_rng(seed) for seed in seeds]
-
-
 def plant_noises(scenario: Scenario, paths: Sequence[int]) -> Iterator[Array]:
     if scenario.truth and not scenario.truth.noisy:
         return repeat(np.zeros((len(paths), scenario.plant.states)))
-    return _samples(scenario.noise, streams(scenario, paths, "noise"))
+    return _samples(scenario.noise, streams(scenario.seed, paths, "noise"))
 
 
 def link_slots(scenario: Scenario, paths: Sequence[int]) -> Iterator[Slot]:
-    return scenario.link.slots(lambda purpose: streams(scenario, paths, purpose))
+    return command_slots(scenario.link, scenario.seed, paths)
 
 
 def sensor_chances(scenario: Scenario, paths: Sequence[int]) -> Iterator[SensorChance]:
     sensing = scenario.wiring.sensing
     assert sensing is not None
-    noises = _samples(sensing.sensor.noise, streams(scenario, paths, "sensor noise"))
-    slots = sensing.link.slots(lambda purpose: streams(scenario, paths, f"sensor {purpose}"))
+    noises = _samples(sensing.sensor.noise, streams(scenario.seed, paths, "sensor noise"))
+    slots = sensing.link.slots(lambda purpose: streams(scenario.seed, paths, f"sensor {purpose}"))
     return map(SensorChance, noises, slots)
 
 

@@ -15,6 +15,7 @@ ONE_BLAS_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
 
+CRASHED, PEER_LOST, TERMINATED = 1, 3, 130  # a child's exit statuses
 SIGKILL: int = getattr(signal, "SIGKILL", 9)  # Windows has no name for it
 
 _PR_SET_PDEATHSIG = 1

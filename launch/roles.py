@@ -1,13 +1,15 @@
 """The four roles of a scenario, each for one path."""
 
 import time
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from lossyloop.actuator.role import Actuator
-from lossyloop.channel.role import Channel
 from lossyloop.controller.role import Controller
-from lossyloop.launch.chance import link_slots, plant_noises, sensor_chances
+from lossyloop.launch.chance import plant_noises, sensor_chances
+from lossyloop.launch.channel_recipe import ChannelRecipe
 from lossyloop.launch.sensor_link import SensorLink
 from lossyloop.plant.model import Array
 from lossyloop.plant.role import Dynamics, Observe, Plant, linear_dynamics
@@ -40,16 +42,33 @@ def make_plant(
 
 def make_role(name: str, scenario: Scenario, path: int = 0, *, realtime: bool = False) -> Role:
     """The controller, the channel or the actuator."""
-    model, wiring = scenario.plant, scenario.wiring
+    return role_maker(name, scenario, path, realtime=realtime)()
+
+
+def role_maker(
+    name: str, scenario: Scenario, path: int = 0, *, realtime: bool = False
+) -> Callable[[], Role]:
+    """Those of the channel and the actuator hold no scenario, and can be pickled."""
     if name == "controller":
-        outputs = len(wiring.sensing.sensor.C) if wiring.sensing else None
-        return Controller(scenario.chain(1), outputs, time.perf_counter, realtime=realtime)
-    if name == "channel":
-        slots = link_slots(scenario, [path])
-        dt = model.dt if realtime else None
-        late = wiring.late_plans
-        return Channel(scenario.link, slots, model.inputs, scenario.steps, dt, late_plans=late)
-    return Actuator(wiring.actuator, realtime=realtime)
+        return partial(_controller, scenario, realtime)
+    if name == "actuator":
+        return partial(Actuator, scenario.wiring.actuator, realtime=realtime)
+    recipe = ChannelRecipe(
+        link=scenario.link,
+        seed=scenario.seed,
+        path=path,
+        inputs=scenario.plant.inputs,
+        steps=scenario.steps,
+        realtime_dt=scenario.plant.dt if realtime else None,
+        late_plans=scenario.wiring.late_plans,
+    )
+    return recipe.make
+
+
+def _controller(scenario: Scenario, realtime: bool) -> Controller:
+    sensing = scenario.wiring.sensing
+    outputs = len(sensing.sensor.C) if sensing else None
+    return Controller(scenario.chain(1), outputs, time.perf_counter, realtime=realtime)
 
 
 def _dynamics(scenario: Scenario, path: int) -> Dynamics:

@@ -17,7 +17,8 @@ from typing import Any
 
 from lossyloop.protocol.arrivals import Arrivals, Transits
 from lossyloop.protocol.codec import Rejected, decode
-from lossyloop.protocol.link import QUIET_SECONDS, AddressError, Endpoint
+from lossyloop.protocol.errors import AddressError
+from lossyloop.protocol.link import QUIET_SECONDS, Endpoint
 from lossyloop.protocol.messages import (
     KEY_BYTES,
     Ack,

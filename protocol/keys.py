@@ -10,11 +10,9 @@ from pathlib import Path
 
 import zmq
 
+from lossyloop.protocol.errors import BadKey
+
 _KEY = re.compile(rb'(public|secret)-key\s*=\s*"([0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40})"')
-
-
-class BadKey(Exception):
-    pass
 
 
 @dataclass(frozen=True)

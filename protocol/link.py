@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import zmq
 
 from lossyloop.protocol.codec import MAX_FRAME_BYTES, Rejected
+from lossyloop.protocol.errors import AddressError
 from lossyloop.protocol.names import HostFinder
 
 ANY_LOOPBACK_PORT = "tcp://127.0.0.1:*"
@@ -20,10 +21,6 @@ QUIET_SECONDS = 0.25  # of silence, after which a node checks that its peers are
 _ADDRESS = re.compile(r"(?:tcp://)?(\[[0-9a-fA-F:.]+\]|[\w.*-]+):(\d{1,5}|\*)", re.ASCII)
 _NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
 _send = zmq.backend.Socket.send  # without the wrapper, which doubles its cost
-
-
-class AddressError(Exception):
-    pass
 
 
 @dataclass(frozen=True)

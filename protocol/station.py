@@ -23,9 +23,10 @@ from zmq.backend import zmq_poll
 from lossyloop.protocol.admission import Doorkeeper
 from lossyloop.protocol.codec import OtherVersion, Rejected, decode, encode
 from lossyloop.protocol.datagrams import DATAGRAM_SIDES, DATAGRAM_TYPES, DatagramLink
+from lossyloop.protocol.errors import AddressError, PeerLost, Refused
 from lossyloop.protocol.features import DATAGRAMS, Needs
 from lossyloop.protocol.keys import Keys
-from lossyloop.protocol.link import QUIET_SECONDS, AddressError, Endpoint, Link
+from lossyloop.protocol.link import QUIET_SECONDS, Endpoint, Link
 from lossyloop.protocol.messages import Hello, Message, Refuse, Stop, Welcome
 from lossyloop.protocol.role import DOWN, UP, neighbour
 
@@ -34,14 +35,6 @@ RECORD_SECONDS = 30.0  # for which a lossy network may hold up what travels besi
 _STALE_SECONDS = 1.0  # after which a real-time step's message is not worth sending again
 
 log = logging.getLogger("lossyloop")
-
-
-class PeerLost(Exception):
-    """A peer never came, or went away."""
-
-
-class Refused(Exception):
-    """A peer belongs to another version, scenario or run."""
 
 
 class Station:

@@ -1,14 +1,8 @@
 """Answers that need many runs, or none. See docs/python.md."""
 
-from lossyloop.study.analysis.checking import check
-from lossyloop.study.analysis.fitting import fit
-from lossyloop.study.comparing.comparing import compare
-from lossyloop.study.paper.reproduction import reproduce
-from lossyloop.study.reports.reporting import report
-from lossyloop.study.risks.assessing import risk
-from lossyloop.study.sweeps.budgeting import budget
-from lossyloop.study.sweeps.store import Sweep, load_sweep
-from lossyloop.study.sweeps.sweeping import sweep
+from typing import TYPE_CHECKING
+
+from lossyloop._lazy import loader
 
 __all__ = [
     "Sweep",
@@ -22,3 +16,30 @@ __all__ = [
     "risk",
     "sweep",
 ]
+
+if TYPE_CHECKING:
+    from lossyloop.study.analysis.checking import check
+    from lossyloop.study.analysis.fitting import fit
+    from lossyloop.study.comparing.comparing import compare
+    from lossyloop.study.paper.reproduction import reproduce
+    from lossyloop.study.reports.reporting import report
+    from lossyloop.study.risks.assessing import risk
+    from lossyloop.study.sweeps.budgeting import budget
+    from lossyloop.study.sweeps.store import Sweep, load_sweep
+    from lossyloop.study.sweeps.sweeping import sweep
+else:
+    __getattr__, __dir__ = loader(
+        __name__,
+        {
+            "Sweep": "lossyloop.study.sweeps.store",
+            "budget": "lossyloop.study.sweeps.budgeting",
+            "check": "lossyloop.study.analysis.checking",
+            "compare": "lossyloop.study.comparing.comparing",
+            "fit": "lossyloop.study.analysis.fitting",
+            "load_sweep": "lossyloop.study.sweeps.store",
+            "report": "lossyloop.study.reports.reporting",
+            "reproduce": "lossyloop.study.paper.reproduction",
+            "risk": "lossyloop.study.risks.assessing",
+            "sweep": "lossyloop.study.sweeps.sweeping",
+        },
+    )

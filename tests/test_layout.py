@@ -70,7 +70,7 @@ def is_within(name, modules):
 
 @pytest.mark.parametrize("folder", MAY_IMPORT)
 def test_imports(folder):
-    allowed = MAY_IMPORT[folder] | {folder}
+    allowed = MAY_IMPORT[folder] | {folder, "_lazy"}
     assert [each for each in our_imports(folder) if not is_within(each[1], allowed)] == []
 
 

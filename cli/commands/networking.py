@@ -10,7 +10,8 @@ import click
 from lossyloop.cli import options
 from lossyloop.cli.commands.running import conclude, deserves_report
 from lossyloop.cli.output import print_json, progress_bar
-from lossyloop.launch.nodes.node import Node, NodeSettings
+from lossyloop.launch.nodes.node import NodeSettings
+from lossyloop.launch.nodes.scenario_node import ScenarioNode
 from lossyloop.launch.nodes.standalone import endpoints, load_keys, make_keys, suggest_datagrams
 from lossyloop.launch.record.folders import claim_run_folder, require_vacant
 from lossyloop.launch.record.results import read_summary
@@ -107,7 +108,7 @@ def node(
         return folder
 
     settings = NodeSettings(role, realtime, timeout, run_id, node_keys, transport)
-    with Node(scenario, settings) as running:
+    with ScenarioNode(scenario, settings) as running:
         for address in addresses:
             running.station.open(address)
         if role != "plant":

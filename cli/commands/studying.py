@@ -167,7 +167,7 @@ def budget(
 @click.command()
 @click.argument("folder", metavar="DIR", type=options.PATH)
 def report(folder: Path) -> None:
-    """Write report.html for a run, a sweep or a reproduction."""
+    """Write report.html for a folder of results."""
     click.echo(study.report(folder))
 
 

@@ -4,30 +4,36 @@ It reads two lines of JSON: its orders and then, once it has said where it liste
 connect. It writes events as lines of JSON, and ends when its input closes.
 """
 
+import base64
 import gc
 import json
 import logging
 import math
 import os
+import pickle
 import signal
 import sys
 import threading
 import time
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 from lossyloop.launch.lifetime import (
+    CRASHED,
+    PEER_LOST,
     SIGKILL,
+    TERMINATED,
     await_closed_input,
     signal_on_parent_death,
     yield_only_when_idle,
 )
 from lossyloop.launch.nodes.node import Node, NodeSettings
-from lossyloop.launch.nodes.supervisor import CRASHED, PEER_LOST, TERMINATED
+from lossyloop.protocol.errors import PeerLost
 from lossyloop.protocol.link import ANY_LOOPBACK_PORT, Endpoint
-from lossyloop.protocol.station import PeerLost
-from lossyloop.scenario.resolved import unpack
 from lossyloop.scenario.user_code.watch import CodeFailure
+
+if TYPE_CHECKING:
+    from lossyloop.launch.nodes.scenario_node import ScenarioNode
 
 
 def main() -> None:
@@ -54,15 +60,15 @@ def _play(role: str) -> int:
         orders = json.loads(sys.stdin.readline())
         if not orders["realtime"]:
             yield_only_when_idle()
-        scenario = unpack(orders["scenario"])
         settings = NodeSettings(role, orders["realtime"], math.inf, transport=orders["transport"])
-        with Node(scenario, settings) as node:
+        with _node(orders, settings) as node:
+            plant_node = cast("ScenarioNode", node)
             listening = {"up": node.station.open(Endpoint(orders["bind"], bind=True))}
             anywhere = Endpoint(ANY_LOOPBACK_PORT, bind=True)
             if orders["binds_down"]:
                 listening["down"] = node.station.open(anywhere)
             if orders["external_plant"]:
-                listening["plant"] = node.admit_external_plant(anywhere)
+                listening["plant"] = plant_node.admit_external_plant(anywhere)
             tell(listening=listening)
             downstream = json.loads(sys.stdin.readline())
             if downstream:
@@ -70,7 +76,7 @@ def _play(role: str) -> int:
             threading.Thread(target=_end_with_input, daemon=True).start()
             if role == "plant":
                 folder = Path(orders["folder"])
-                stop = node.serve_plant(lambda: folder, lambda steps: tell(steps=steps))
+                stop = plant_node.serve_plant(lambda: folder, lambda steps: tell(steps=steps))
                 if stop.status == "interrupted":
                     return TERMINATED
             else:
@@ -87,6 +93,16 @@ def _play(role: str) -> int:
     except Exception as error:
         tell(error=f"{type(error).__name__}: {error}")
         return CRASHED
+
+
+def _node(orders: dict[str, Any], settings: NodeSettings) -> Node:
+    if "briefing" in orders:
+        return Node(pickle.loads(base64.b64decode(orders["briefing"])), settings)
+    # The other nodes are spared these imports, which are half of a process's start.
+    from lossyloop.launch.nodes.scenario_node import ScenarioNode
+    from lossyloop.scenario.resolved import unpack
+
+    return ScenarioNode(unpack(orders["scenario"]), settings)
 
 
 def _end_with_input() -> None:

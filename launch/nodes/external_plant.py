@@ -4,9 +4,10 @@ import numpy as np
 
 from lossyloop.launch.nodes.serve_plant import given_up
 from lossyloop.plant.model import Array, LinearPlant
+from lossyloop.protocol.errors import PeerLost
 from lossyloop.protocol.messages import Input, State, Stop
 from lossyloop.protocol.role import UP
-from lossyloop.protocol.station import PeerLost, Station
+from lossyloop.protocol.station import Station
 
 
 class ExternalPlant:

@@ -11,10 +11,11 @@ from msgspec.structs import replace
 from lossyloop.actuator.role import Actuator
 from lossyloop.launch.nodes.pacer import Inbox, Pacer
 from lossyloop.protocol.codec import Rejected
+from lossyloop.protocol.errors import PeerLost
 from lossyloop.protocol.link import QUIET_SECONDS
 from lossyloop.protocol.messages import Message, State, Stop, Tick, Traffic
 from lossyloop.protocol.role import DOWN, UP, Outgoing, Role
-from lossyloop.protocol.station import RECORD_SECONDS, PeerLost, Station
+from lossyloop.protocol.station import RECORD_SECONDS, Station
 
 
 def react(station: Station, role: Role, side: int, message: Message) -> list[Outgoing]:

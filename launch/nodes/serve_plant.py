@@ -17,10 +17,11 @@ from lossyloop.launch.record.recorder import Recorder, ending
 from lossyloop.launch.record.traffic import TrafficRecorder
 from lossyloop.plant.role import REPORT_PATIENCE, Plant
 from lossyloop.protocol.codec import encode
+from lossyloop.protocol.errors import PeerLost
 from lossyloop.protocol.link import QUIET_SECONDS
 from lossyloop.protocol.messages import Deadline, Input, Message, Report, Stop, Traffic
 from lossyloop.protocol.role import DOWN, UP
-from lossyloop.protocol.station import RECORD_SECONDS, PeerLost, Station
+from lossyloop.protocol.station import RECORD_SECONDS, Station
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.user_code.watch import CodeFailure
 

@@ -5,11 +5,11 @@ import time
 from pathlib import Path
 
 from lossyloop.launch.record.folders import writing_to
+from lossyloop.protocol.errors import PeerLost
 from lossyloop.protocol.keys import Keys, ensure_pair, public_path, read_key, secret_path
 from lossyloop.protocol.link import Endpoint
 from lossyloop.protocol.messages import ROLES
 from lossyloop.protocol.role import DOWN, UP, neighbour
-from lossyloop.protocol.station import PeerLost
 from lossyloop.scenario.errors import ScenarioError
 
 FIRST_PORT = 5701  # the plant's; the others follow in the order of the ring

@@ -3,9 +3,12 @@
 It has no timeout: a node is dead when its process has ended, and never because it is slow.
 """
 
+import base64
 import json
 import logging
+import math
 import os
+import pickle
 import queue
 import signal
 import subprocess
@@ -18,14 +21,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from lossyloop.launch.lifetime import ONE_BLAS_THREAD, SIGKILL, deferred_interruption
+from lossyloop.launch.lifetime import (
+    ONE_BLAS_THREAD,
+    PEER_LOST,
+    SIGKILL,
+    TERMINATED,
+    deferred_interruption,
+)
+from lossyloop.launch.nodes.node import NodeSettings
+from lossyloop.launch.nodes.scenario_node import brief
 from lossyloop.launch.nodes.serve_plant import INTERRUPTED, Progress
 from lossyloop.protocol.link import ANY_LOOPBACK_PORT
 from lossyloop.protocol.messages import ROLES, Stop, Transport
 from lossyloop.protocol.role import DOWN, UP, neighbour
 from lossyloop.scenario.resolved import Scenario
-
-CRASHED, PEER_LOST, TERMINATED = 1, 3, 130  # a child's exit statuses
 
 _GRACE_SECONDS = 2.0
 # Imports are faster without the garbage collector; the node turns it on again.
@@ -90,7 +99,7 @@ class Supervisor:
             threading.Thread(target=self._watch, args=(role, child), daemon=True).start()
         for role in roles:
             orders = {
-                "scenario": launch.scenario.packed,
+                **self._knowledge(role),
                 "folder": str(launch.folder.absolute()),
                 "realtime": launch.realtime,
                 "transport": launch.transport,
@@ -99,6 +108,14 @@ class Supervisor:
                 "external_plant": role == "plant" and launch.external == "plant",
             }
             self._tell(role, orders)
+
+    def _knowledge(self, role: str) -> dict[str, str]:
+        launch = self._launch
+        if role in ("plant", "controller"):
+            return {"scenario": launch.scenario.packed}
+        settings = NodeSettings(role, launch.realtime, math.inf, transport=launch.transport)
+        briefing = pickle.dumps(brief(launch.scenario, settings))
+        return {"briefing": base64.b64encode(briefing).decode()}
 
     def _restart(self, role: str) -> None:
         if not self._wired:

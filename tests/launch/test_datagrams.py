@@ -21,9 +21,10 @@ from support import (
 )
 
 from lossyloop.launch import ScenarioError, load_run, load_scenario, run
-from lossyloop.launch.nodes.node import Node, NodeSettings
+from lossyloop.launch.nodes.node import NodeSettings
 from lossyloop.launch.nodes.pacer import Pacer
 from lossyloop.launch.nodes.packing import Bundler, require_fit
+from lossyloop.launch.nodes.scenario_node import ScenarioNode
 from lossyloop.launch.nodes.serve import pass_on
 from lossyloop.launch.nodes.standalone import load_keys, make_keys
 from lossyloop.launch.record.traffic import TrafficRecorder
@@ -274,7 +275,7 @@ def test_bad_datagrams_are_counted_and_never_move_the_plant(node):
     keys = load_keys("channel", Path("keys"), None, 0)
     actuator = ("127.0.0.1", Endpoint(node.addresses[3], True).port)
     genuine, slipped = [], 0
-    with Node(scenario, NodeSettings("channel", True, 30, None, keys, "udp")) as channel:
+    with ScenarioNode(scenario, NodeSettings("channel", True, 30, None, keys, "udp")) as channel:
         station = channel.station
         station.open(Endpoint(node.addresses[2], bind=True))
         station.open(Endpoint(node.addresses[3], bind=False))

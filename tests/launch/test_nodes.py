@@ -13,7 +13,8 @@ import zmq
 from support import cli, finish, free_addresses, paper, sets, slow, wait_for
 
 from lossyloop.launch import load_run, run
-from lossyloop.launch.nodes.node import Node, NodeSettings
+from lossyloop.launch.nodes.node import NodeSettings
+from lossyloop.launch.nodes.scenario_node import ScenarioNode
 from lossyloop.launch.nodes.serve import pass_on
 from lossyloop.launch.roles import make_role
 from lossyloop.protocol.codec import encode
@@ -223,7 +224,7 @@ def test_bad_frames_change_nothing(ring, dealer, role):
     nodes = [ring(other, steps=200) for other in ROLES if other != role]
     strangers = [dealer(address) for other, address in ring.addresses.items() if other != role]
     logic, slipped = make_role(role, scenario), 0
-    with Node(scenario, NodeSettings(role, False, 30)) as node:
+    with ScenarioNode(scenario, NodeSettings(role, False, 30)) as node:
         station = node.station
         station.open(Endpoint(ring.addresses[role], bind=True))
         station.open(Endpoint(ring.addresses[ROLES[(index + 1) % 4]], bind=False))
