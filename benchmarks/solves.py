@@ -14,7 +14,8 @@ from problems import closed_loop_states, objectives, paper, random_plant
 from tables import Result, duration, speed_up
 
 from lossyloop.controller.program.assembly import Program
-from lossyloop.controller.solving.planner import Planner, first_solver
+from lossyloop.controller.solving.choice import first_solver
+from lossyloop.controller.solving.planner import Planner
 from lossyloop.launch import Scenario, load_scenario, run
 from lossyloop.plant.model import Array
 from lossyloop.study import sweep

@@ -8,8 +8,8 @@ from typing import Any
 
 import click
 
+from lossyloop import launch
 from lossyloop.cli.values import parse_overrides
-from lossyloop.launch import load_scenario
 
 PATH = click.Path(path_type=Path)
 COUNT = click.IntRange(min=1)
@@ -57,7 +57,7 @@ def with_scenario(command: Callable[..., Any]) -> Callable[..., Any]:
     @with_source
     @wraps(command)
     def loading(source: Path | None, overrides: dict[str, Any], **options: Any) -> Any:
-        return command(scenario=load_scenario(source, overrides), **options)
+        return command(scenario=launch.load_scenario(source, overrides), **options)
 
     return loading
 

@@ -1,11 +1,22 @@
 """The text of `--set` and `--vary`, as keys and values."""
 
+import re
+import tomllib
 from collections.abc import Iterable
 from typing import Any
 
 import click
 
-from lossyloop.scenario.load import parse_value
+
+def parse_value(text: str) -> Any:
+    """A value from the command line: TOML where it is valid, and otherwise plain text."""
+    if text.strip().lower() in ("true", "false"):
+        text = text.lower()
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        is_bare_decimal = re.fullmatch(r"\s*[+-]?(\.\d+|\d+\.)\s*", text, re.A)
+        return float(text) if is_bare_decimal else text.strip()
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:

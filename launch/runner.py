@@ -13,6 +13,7 @@ from lossyloop.controller.program.policy import Policy
 from lossyloop.launch.lifetime import deferred_interruption
 from lossyloop.launch.loop import Ring
 from lossyloop.launch.nodes.packing import require_fit
+from lossyloop.launch.nodes.processes import Processes
 from lossyloop.launch.nodes.serve_plant import INTERRUPTED, Progress, throttled
 from lossyloop.launch.nodes.supervisor import Launch, Supervisor
 from lossyloop.launch.record.folders import (
@@ -150,6 +151,7 @@ def execute(
     external: str | None = None,
     transport: Transport = "tcp",
     progress: Progress = lambda _: None,
+    waiting: Processes | None = None,
 ) -> Run:
     """Run into a folder that is already claimed."""
     warn_about(scenario)
@@ -166,7 +168,9 @@ def execute(
         except CodeFailure as failure:  # before the first step
             verdict = Stop(status="failed", reason=str(failure))
     else:
-        launch = Launch(scenario, folder, realtime, external, progress, invite, transport)
+        launch = Launch(
+            scenario, folder, realtime, external, progress, invite, transport, waiting or {}
+        )
         verdict = Supervisor(launch).run()
     if (folder / SUMMARY_FILE).exists():
         summary = read_summary(folder)

@@ -92,17 +92,6 @@ def load_variants(source: Source, variants: Iterable[Mapping[str, Any]]) -> list
     return scenarios
 
 
-def parse_value(text: str) -> Any:
-    """A value from the command line: TOML where it is valid, and otherwise plain text."""
-    if text.strip().lower() in ("true", "false"):
-        text = text.lower()
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except (ValueError, RecursionError):
-        is_bare_decimal = re.fullmatch(r"\s*[+-]?(\.\d+|\d+\.)\s*", text, re.A)
-        return float(text) if is_bare_decimal else text.strip()
-
-
 def _stated(source: Source) -> tuple[Mapping[str, Any], Origin]:
     if isinstance(source, Scenario):
         return source.stated or (source.table, Origin(source.name, Path()))

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from lossyloop.cli import options
-from lossyloop.cli.commands.running import conclude, deserves_report
+from lossyloop.cli.one_run import conclude, deserves_report
 from lossyloop.cli.output import print_json, progress_bar
 from lossyloop.launch.nodes.node import NodeSettings
 from lossyloop.launch.nodes.scenario_node import ScenarioNode

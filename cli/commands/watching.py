@@ -17,7 +17,6 @@ from lossyloop.cli import options
 from lossyloop.launch import ScenarioError
 from lossyloop.launch.record.folders import SCENARIO_FILE, SUMMARY_FILE
 from lossyloop.launch.record.results import read_summary
-from lossyloop.study.sweeps.store import MANIFEST_FILE
 
 if TYPE_CHECKING:
     from lossyloop.study.reports.live.server import LiveServer
@@ -72,6 +71,8 @@ def page_of_run(folder: Path) -> Iterator[None]:
 
 
 def _holds_other_results(folder: Path) -> bool:
+    from lossyloop.study.sweeps.store import MANIFEST_FILE  # which `run` can start without
+
     has_results = (folder / SUMMARY_FILE).exists() or (folder / MANIFEST_FILE).exists()
     return has_results and not (folder / SCENARIO_FILE).exists()
 

@@ -12,7 +12,7 @@ from lossyloop.controller.problem import Problem, nominal
 from lossyloop.controller.program.assembly import Program
 from lossyloop.controller.program.policy import Policy
 from lossyloop.controller.riccati import lqr_gain, riccati
-from lossyloop.controller.solving.confined import AnyPlanner, make_planner
+from lossyloop.controller.solving.any_planner import AnyPlanner, make_planner
 from lossyloop.controller.targets import Aim
 from lossyloop.plant.model import Array
 

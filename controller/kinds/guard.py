@@ -19,7 +19,7 @@ from lossyloop.controller.program.assembly import Program
 from lossyloop.controller.program.drift import Drift, scaled_drift
 from lossyloop.controller.program.gates import step_gates
 from lossyloop.controller.program.policy import Layout
-from lossyloop.controller.solving.confined import AnyPlanner, make_planner
+from lossyloop.controller.solving.any_planner import AnyPlanner, make_planner
 from lossyloop.controller.targets import Aim
 from lossyloop.plant.model import Array
 

@@ -1,7 +1,7 @@
 """Packetised predictive control: solve every step, and send the whole plan."""
 
 from lossyloop.controller.kinds.control import Decision, Situation, uniform
-from lossyloop.controller.solving.confined import AnyPlanner
+from lossyloop.controller.solving.any_planner import AnyPlanner
 
 
 class PacketisedControl:

@@ -8,7 +8,7 @@ from lossyloop.actuator.buffer import NO_OFFSETS, Mask
 from lossyloop.controller.kinds.control import Decision, Situation, uniform
 from lossyloop.controller.problem import SATURATIONS
 from lossyloop.controller.program.policy import DROPOUT
-from lossyloop.controller.solving.confined import AnyPlanner
+from lossyloop.controller.solving.any_planner import AnyPlanner
 from lossyloop.plant.model import Array
 
 

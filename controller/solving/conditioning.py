@@ -5,7 +5,7 @@ from dataclasses import replace
 from lossyloop.controller.problem import Problem
 from lossyloop.controller.program.assembly import Program
 from lossyloop.controller.program.stabilised import StabilisedCost, stabilisable_offsets
-from lossyloop.controller.solving.free_optimum import FreeOptimum
+from lossyloop.controller.solving.shortcuts.free_optimum import FreeOptimum
 
 # In terms of `Problem.amplification`. Beyond the first, a solver's tolerance would show in the
 # inputs; beyond the second, so would the rounding of the plain Hessian.

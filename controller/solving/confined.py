@@ -15,7 +15,8 @@ from lossyloop.controller.program.limit_rows import limit_rows
 from lossyloop.controller.program.policy import Policy
 from lossyloop.controller.program.stabilised import StabilisedCost
 from lossyloop.controller.solving.bounded_program import TOLERANCE, BoundedProgram, Bounds
-from lossyloop.controller.solving.planner import DAQP_MOST_VARIABLES, Planner, Solution
+from lossyloop.controller.solving.choice import DAQP_MOST_VARIABLES
+from lossyloop.controller.solving.planner import Planner, Solution
 from lossyloop.controller.targets import Aim
 from lossyloop.plant.model import Array
 
@@ -122,10 +123,3 @@ class ConfinedPlanner:
     @cached_property
     def _anticipation(self) -> Anticipation:
         return Anticipation(self.program, self._cost)
-
-
-AnyPlanner = Planner | ConfinedPlanner
-
-
-def make_planner(program: Program) -> AnyPlanner:
-    return Planner(program) if program.problem.confinement is None else ConfinedPlanner(program)

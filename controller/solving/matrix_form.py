@@ -8,8 +8,8 @@ import numpy as np
 
 from lossyloop.controller.program.assembly import Program
 from lossyloop.controller.program.policy import DROPOUT
-from lossyloop.controller.solving.free_optimum import FreeOptimum
-from lossyloop.controller.solving.regions import RegionCache, Solved, by_direction
+from lossyloop.controller.solving.shortcuts.free_optimum import FreeOptimum
+from lossyloop.controller.solving.shortcuts.regions import RegionCache, Solved, by_direction
 from lossyloop.controller.solving.solvers import SOLVERS
 from lossyloop.controller.solving.standard_form import Objective, drift_bounds, standard_form
 from lossyloop.plant.model import Array

@@ -5,21 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lossyloop.controller.problem import Problem
 from lossyloop.controller.program.assembly import Formulation, Program
-from lossyloop.controller.program.policy import Layout, Policy
-from lossyloop.controller.solving.admm.form import AdmmForm, admm_serves
+from lossyloop.controller.program.policy import Policy
+from lossyloop.controller.solving.choice import first_solver, second_solver
 from lossyloop.controller.solving.conditioning import needs_stabilising
-from lossyloop.controller.solving.idle_tail import IdleTail
 from lossyloop.controller.solving.inspection import Inspection
 from lossyloop.controller.solving.matrix_form import MatrixForm
+from lossyloop.controller.solving.shortcuts.idle_tail import IdleTail
 from lossyloop.controller.solving.stabilised_form import StabilisedForm
 from lossyloop.controller.targets import Aim
 from lossyloop.plant.model import Array
-
-SOLVER_NAMES = ("auto", "daqp", "admm", "piqp", "ecos", "clarabel")
-DAQP_MOST_VARIABLES = 3000  # its matrices are dense
-_ADMM_MOST_DENSE, _ADMM_MOST_AMPLIFICATION = 3000, 10
 
 
 class Solution(NamedTuple):
@@ -28,62 +23,12 @@ class Solution(NamedTuple):
     departs: NDArray[np.bool_] | None = None  # whether a limit or a coming setpoint shapes its plan
 
 
-def first_solver(problem: Problem, variables: int) -> str:
-    if needs_stabilising(problem):
-        return "daqp" if _suits_daqp(problem, variables) and problem.solver != "piqp" else "piqp"
-    if problem.solver == "auto":
-        return _fastest_solver(problem, variables)
-    if problem.solver == "admm" and not admm_serves(problem):
-        return "piqp"
-    return problem.solver
-
-
-def solves_in_batches(problem: Problem) -> bool:
-    """Whether paths solved together get the answers that they would get alone, and sooner.
-
-    PIQP and cvxpy take a path at a time, and PIQP's shortcuts show in its last digits.
-    """
-    return first_solver(problem, Layout(problem).size) in ("daqp", "admm")
-
-
-def _fastest_solver(problem: Problem, variables: int) -> str:
-    """The crossover points are those that benchmarks/ measures."""
-    if _is_small(problem, variables):
-        return "daqp"
-    if problem.mu and variables <= 300:
-        return "piqp"
-    dense_variables = problem.horizon * problem.plant.inputs * (1 + problem.memory)  # at most
-    quick_to_set_up = dense_variables <= _ADMM_MOST_DENSE
-    quick_to_converge = problem.amplification <= _ADMM_MOST_AMPLIFICATION
-    return "admm" if quick_to_set_up and quick_to_converge and admm_serves(problem) else "piqp"
-
-
-def _is_small(problem: Problem, variables: int) -> bool:
-    return variables <= (60 if problem.mu else 180)
-
-
-def _suits_daqp(problem: Problem, variables: int) -> bool:
-    """In stabilised variables it takes offsets alone, without a regulariser."""
-    if variables > DAQP_MOST_VARIABLES:
-        return False
-    offsets_only = variables == problem.horizon * problem.plant.inputs
-    return not needs_stabilising(problem) or (offsets_only and not problem.mu)
-
-
-def _second_solver(problem: Problem, variables: int, first: str) -> str | None:
-    if first == "piqp":
-        return "daqp" if _suits_daqp(problem, variables) else None
-    if first != "daqp" and _is_small(problem, variables):
-        return "daqp"
-    return "piqp"
-
-
 class Planner:
     def __init__(self, program: Program) -> None:
         self.program, self._inspect = program, Inspection(program)
         problem, variables = program.problem, program.layout.size
         self._first = first_solver(problem, variables)
-        self._second = _second_solver(problem, variables, self._first)
+        self._second = second_solver(problem, variables, self._first)
         self._formulations = {self._first: formulate(program, self._first)}
 
     def solve(
@@ -155,6 +100,8 @@ def formulate(program: Program, solver: str) -> Formulation:
 
         return TheoremForm(program, solver)
     if solver == "admm":
+        from lossyloop.controller.solving.admm.form import AdmmForm  # only for a large program
+
         return AdmmForm(program)
     problem = program.problem
     if solver == "daqp" and problem.mu and problem.interval < problem.horizon:

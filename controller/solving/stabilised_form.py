@@ -6,7 +6,7 @@ import numpy as np
 
 from lossyloop.controller.program.assembly import Program
 from lossyloop.controller.program.stabilised import StabilisedCost
-from lossyloop.controller.solving.free_optimum import FreeOptimum
+from lossyloop.controller.solving.shortcuts.free_optimum import FreeOptimum
 from lossyloop.controller.solving.solvers import SOLVERS
 from lossyloop.controller.solving.stabilised_qp import Scaled, StabilisedQp
 from lossyloop.controller.solving.standard_form import drift_bounds

@@ -15,6 +15,7 @@ import signal
 import sys
 import threading
 import time
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -28,6 +29,7 @@ from lossyloop.launch.lifetime import (
     yield_only_when_idle,
 )
 from lossyloop.launch.nodes.node import Node, NodeSettings
+from lossyloop.launch.nodes.processes import HOLD_THE_SCENARIO
 from lossyloop.protocol.errors import PeerLost
 from lossyloop.protocol.link import ANY_LOOPBACK_PORT, Endpoint
 from lossyloop.scenario.user_code.watch import CodeFailure
@@ -37,9 +39,12 @@ if TYPE_CHECKING:
 
 
 def main() -> None:
+    role = sys.argv[1]
+    if role in HOLD_THE_SCENARIO:
+        import_module("lossyloop.launch.nodes.scenario_node")  # while the orders are on their way
     gc.freeze()
     gc.enable()
-    os._exit(_play(sys.argv[1]))  # there is nothing left to flush, and tearing down is slow
+    os._exit(_play(role))  # there is nothing left to flush, and tearing down is slow
 
 
 def _play(role: str) -> int:
@@ -57,7 +62,10 @@ def _play(role: str) -> int:
 
     logging.basicConfig(format="%(message)s")
     try:
-        orders = json.loads(sys.stdin.readline())
+        line = sys.stdin.readline()
+        if not line:
+            return TERMINATED  # the parent died while this process was loading
+        orders = json.loads(line)
         if not orders["realtime"]:
             yield_only_when_idle()
         settings = NodeSettings(role, orders["realtime"], math.inf, transport=orders["transport"])

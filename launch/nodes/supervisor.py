@@ -7,12 +7,10 @@ import base64
 import json
 import logging
 import math
-import os
 import pickle
 import queue
 import signal
 import subprocess
-import sys
 import threading
 import time
 from collections.abc import Callable
@@ -22,13 +20,13 @@ from pathlib import Path
 from typing import Any
 
 from lossyloop.launch.lifetime import (
-    ONE_BLAS_THREAD,
     PEER_LOST,
     SIGKILL,
     TERMINATED,
     deferred_interruption,
 )
 from lossyloop.launch.nodes.node import NodeSettings
+from lossyloop.launch.nodes.processes import HOLD_THE_SCENARIO, Processes, start
 from lossyloop.launch.nodes.scenario_node import brief
 from lossyloop.launch.nodes.serve_plant import INTERRUPTED, Progress
 from lossyloop.protocol.link import ANY_LOOPBACK_PORT
@@ -37,8 +35,6 @@ from lossyloop.protocol.role import DOWN, UP, neighbour
 from lossyloop.scenario.resolved import Scenario
 
 _GRACE_SECONDS = 2.0
-# Imports are faster without the garbage collector; the node turns it on again.
-_CHILD = "import gc; gc.disable(); from lossyloop.launch.nodes.child import main; main()"
 
 log = logging.getLogger("lossyloop")
 
@@ -51,14 +47,15 @@ class Launch:
     external: str | None  # the role left to the user's program
     progress: Progress
     invite: Callable[[dict[str, str]], None]  # is told where that program should connect
-    transport: Transport = "tcp"
+    transport: Transport
+    waiting: Processes  # those that had a head start
 
 
 class Supervisor:
     def __init__(self, launch: Launch) -> None:
         self._launch = launch
         self._roles = [role for role in ROLES if role == "plant" or role != launch.external]
-        self._children: dict[str, subprocess.Popen[str]] = {}
+        self._children: Processes = {}
         self._listening: dict[str, dict[str, str]] = {}
         self._errors: dict[str, str] = {}
         self._events: queue.SimpleQueue[tuple[str, dict[str, Any]]] = queue.SimpleQueue()
@@ -88,14 +85,7 @@ class Supervisor:
     def _start(self, roles: list[str]) -> None:
         launch = self._launch
         for role in roles:
-            self._children[role] = child = subprocess.Popen(
-                [sys.executable, "-P", "-c", _CHILD, role],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                text=True,
-                env=os.environ | ONE_BLAS_THREAD,
-                process_group=0 if os.name == "posix" else None,  # Ctrl-C is for the supervisor
-            )
+            self._children[role] = child = launch.waiting.pop(role, None) or start(role)
             threading.Thread(target=self._watch, args=(role, child), daemon=True).start()
         for role in roles:
             orders = {
@@ -111,7 +101,7 @@ class Supervisor:
 
     def _knowledge(self, role: str) -> dict[str, str]:
         launch = self._launch
-        if role in ("plant", "controller"):
+        if role in HOLD_THE_SCENARIO:
             return {"scenario": launch.scenario.packed}
         settings = NodeSettings(role, launch.realtime, math.inf, transport=launch.transport)
         briefing = pickle.dumps(brief(launch.scenario, settings))

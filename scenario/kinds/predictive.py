@@ -10,7 +10,7 @@ from lossyloop.controller.problem import LONGEST_HORIZON, SATURATIONS, Problem
 from lossyloop.controller.program.back_off import margins
 from lossyloop.controller.program.confinement import Confinement
 from lossyloop.controller.riccati import riccati
-from lossyloop.controller.solving.planner import SOLVER_NAMES
+from lossyloop.controller.solving.choice import SOLVER_NAMES
 from lossyloop.controller.stability.drift_defaults import (
     USUAL_SHARE,
     OptimalMotion,

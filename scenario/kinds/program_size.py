@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lossyloop.controller.program.cost import correlated_groups
-from lossyloop.controller.solving.planner import DAQP_MOST_VARIABLES
+from lossyloop.controller.solving.choice import DAQP_MOST_VARIABLES
 from lossyloop.scenario.kinds.controller import Setting
 from lossyloop.scenario.place import Place
 

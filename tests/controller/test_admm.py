@@ -14,8 +14,9 @@ from lossyloop.controller.program.theorem import TheoremForm
 from lossyloop.controller.solving.admm import iteration as admm_module
 from lossyloop.controller.solving.admm.iteration import Admm
 from lossyloop.controller.solving.admm.split import Split
-from lossyloop.controller.solving.confined import make_planner
-from lossyloop.controller.solving.planner import Planner, first_solver, formulate, solves_in_batches
+from lossyloop.controller.solving.any_planner import make_planner
+from lossyloop.controller.solving.choice import first_solver, solves_in_batches
+from lossyloop.controller.solving.planner import Planner, formulate
 from lossyloop.launch import load_run, load_scenario, run
 
 UNSTABLE = {"plant__A": [[1.15, 0.4, 0], [0, 0.9, 0.3], [0.1, 0, -1.05]]}

@@ -4,31 +4,14 @@ from functools import cached_property
 
 import numpy as np
 
-from lossyloop.controller.problem import Problem
 from lossyloop.controller.program.assembly import Program
 from lossyloop.controller.solving.admm.iteration import Admm
 from lossyloop.controller.solving.admm.split import Split
-from lossyloop.controller.solving.free_optimum import FreeOptimum
 from lossyloop.controller.solving.matrix_form import MatrixForm
+from lossyloop.controller.solving.shortcuts.free_optimum import FreeOptimum
 from lossyloop.controller.solving.solvers import Piqp
 from lossyloop.controller.solving.standard_form import drift_bounds
 from lossyloop.plant.model import Array
-
-_LEAST_NOISE_EIGENVALUE = 1e-6  # of its correlation matrix
-
-
-def admm_serves(problem: Problem) -> bool:
-    """Its proof needs a definite Hessian, so no two gains may feed back the same signal."""
-    if not problem.memory:
-        return True
-    certain_link = problem.losses.mean_delivery in (0, 1)
-    if certain_link and problem.mu and problem.dropout_feedback:
-        return False  # Lambda duplicates eta
-    covariance = problem.noise.stated_covariance
-    noisy = np.flatnonzero(np.diag(covariance))
-    spread = np.sqrt(np.diag(covariance)[noisy])
-    correlation = covariance[np.ix_(noisy, noisy)] / np.outer(spread, spread)
-    return bool((np.linalg.eigvalsh(correlation) > _LEAST_NOISE_EIGENVALUE).all())
 
 
 class AdmmForm:

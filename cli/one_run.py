@@ -1,0 +1,77 @@
+"""Carries a run out, and tells how it ended."""
+
+from importlib import import_module
+from pathlib import Path
+from threading import Thread
+from typing import Any
+
+import click
+
+from lossyloop.cli.commands import watching
+from lossyloop.cli.output import print_facts, print_json, progress_bar, results_text
+from lossyloop.launch import Scenario
+from lossyloop.launch.nodes.processes import Processes
+from lossyloop.launch.record.folders import claim_run_folder
+from lossyloop.launch.runner import execute, require_mode
+from lossyloop.protocol.messages import Transport
+from lossyloop.study.reports.run_text import run_facts
+
+_EXIT_STATUS = {"completed": 0, "failed": 1, "interrupted": 130}
+
+
+def carry_out(
+    scenario: Scenario,
+    waiting: Processes,
+    *,
+    out: Path | None,
+    overwrite: bool,
+    in_process: bool,
+    realtime: bool,
+    transport: Transport,
+    external: str | None,
+    watch: bool,
+    no_report: bool,
+    as_json: bool,
+) -> int:
+    require_mode(
+        scenario, in_process=in_process, realtime=realtime, external=external, transport=transport
+    )
+    folder = claim_run_folder(out, scenario, overwrite=overwrite)
+    if not (no_report or realtime or in_process):
+        # matplotlib is slow to load, and this process has nothing else to do while nodes run.
+        Thread(target=import_module, args=["lossyloop.study.reports.pages.run_report"]).start()
+    if watch:
+        click.get_current_context().with_resource(watching.page_of_run(folder))
+    with progress_bar("Steps") as show:
+        result = execute(
+            scenario,
+            folder,
+            in_process=in_process,
+            realtime=realtime,
+            external=external,
+            transport=transport,
+            progress=lambda steps: show(steps, scenario.steps),
+            waiting=waiting,
+        )
+    # Someone who pressed Ctrl-C, or whose node died, should not wait for pictures.
+    if not no_report and deserves_report(result.summary):
+        from lossyloop.study.reports.pages.run_report import write_run_report
+
+        write_run_report(result, folder)
+    return conclude(result.summary, scenario, folder, as_json)
+
+
+def deserves_report(summary: dict[str, Any]) -> bool:
+    return bool(summary["status"] == "completed" or summary["diverged"])
+
+
+def conclude(summary: dict[str, Any], scenario: Scenario, folder: Path, as_json: bool) -> int:
+    if as_json:
+        print_json(summary)
+    else:
+        click.echo(f"{scenario.name}: {summary['status']} after {summary['steps']:,} steps")
+        print_facts([*run_facts(summary, scenario), ("Results", results_text(folder))])
+    if summary["status"] != "completed":
+        kept = f" The steps so far are in {folder}." if summary["steps"] else ""
+        click.echo(summary["reason"] + kept, err=True)
+    return _EXIT_STATUS[summary["status"]]

@@ -1,0 +1,1 @@
+"""Ways to the optimum that spare the solver all of its work, or some."""
