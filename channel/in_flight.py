@@ -3,6 +3,8 @@
 from collections import defaultdict
 from typing import Generic, TypeVar
 
+import numpy as np
+
 from lossyloop.channel.laws import Mask
 from lossyloop.channel.link import Steps
 
@@ -18,6 +20,10 @@ class InFlight(Generic[Payload]):
         self.due: defaultdict[int, list[tuple[Payload, Mask]]] = defaultdict(list)
 
     def post(self, step: int, payload: Payload, carried: Mask, lags: Steps) -> None:
+        if not np.count_nonzero(lags):  # the usual case, and a far quicker one
+            if np.count_nonzero(carried):
+                self.due[step].append((payload, carried))
+            return
         for lag in set(lags[carried].tolist()):
             if lag <= self._longest_lag:
                 self.due[step + lag].append((payload, carried & (lags == lag)))
