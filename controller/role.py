@@ -51,7 +51,7 @@ class Controller:
 
     @property
     def awaited(self) -> int:
-        return UP if self._waiting is None else DOWN
+        return DOWN if self._slot_open else UP  # so the ACK is booked while the plant moves
 
     def handle(self, side: int, message: Message) -> list[Outgoing]:
         from_plant = side == UP and self._waiting is None

@@ -96,7 +96,7 @@ class Plant:
 
     @property
     def awaited(self) -> int:
-        return UP if self.input is None else DOWN
+        return UP if self.reported else DOWN  # the report has the shorter way
 
     def handle(self, side: int, message: Message) -> list[Outgoing]:
         latest = self.step + _MOST_AHEAD if self._realtime else self.step

@@ -59,7 +59,9 @@ def reading(spawn):
             "def f(t, x, u): raise ValueError('no model')\n"
         )
     with open("slow.toml", "w") as file:
-        file.write('[plant]\ndt = 0.1\nx0 = [1]\nu_max = 1\n[truth]\ncode = "slow.py:f"\ncontinuous = true\n')
+        file.write(
+            '[plant]\ndt = 0.1\nx0 = [1]\nu_max = 1\n[truth]\ncode = "slow.py:f"\ncontinuous = true\n'
+        )
         file.write("[channel]\ndelivery = 1\n[noise]\ncovariance = 1\n")
     launcher = spawn("run", "slow.toml")
     wait_for(lambda: set(nodes_of(launcher)) == {"plant", "controller"})
