@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from importlib import import_module
+from pathlib import Path
 
 import click
 import pytest
@@ -14,6 +15,20 @@ from support import alive, finish, nodes_of, paper, wait_for
 from lossyloop.cli.app import lossyloop as command_group
 from lossyloop.launch.nodes.node import NodeSettings
 from lossyloop.launch.nodes.scenario_node import brief
+
+SLOW_CODE = """
+import os, time
+while not os.path.exists("go"):
+    time.sleep(0.01)
+def f(x, u):
+    raise ValueError("no model")
+"""
+SLOW_SCENARIO = """
+plant = {dt = 0.1, x0 = [1], u_max = 1}
+truth = {code = "slow.py:f", continuous = true}
+noise = {covariance = 1}
+channel = {delivery = 1}
+"""
 
 
 def modules_after(script, given=b""):
@@ -52,17 +67,8 @@ def test_a_briefed_node_loads_neither_the_scenario_nor_the_controller(role):
 @pytest.fixture
 def reading(spawn):
     """A launcher that is held at the user's file until `go` exists, with its first two nodes."""
-    with open("slow.py", "w") as file:
-        file.write(
-            "import os, time\n"
-            "while not os.path.exists('go'): time.sleep(0.01)\n"
-            "def f(t, x, u): raise ValueError('no model')\n"
-        )
-    with open("slow.toml", "w") as file:
-        file.write(
-            '[plant]\ndt = 0.1\nx0 = [1]\nu_max = 1\n[truth]\ncode = "slow.py:f"\ncontinuous = true\n'
-        )
-        file.write("[channel]\ndelivery = 1\n[noise]\ncovariance = 1\n")
+    Path("slow.py").write_text(SLOW_CODE)
+    Path("slow.toml").write_text(SLOW_SCENARIO)
     launcher = spawn("run", "slow.toml")
     wait_for(lambda: set(nodes_of(launcher)) == {"plant", "controller"})
     nodes = nodes_of(launcher)
@@ -71,7 +77,7 @@ def reading(spawn):
 
 
 def test_a_refused_scenario_leaves_no_node_behind(reading):
-    open("go", "w").close()
+    Path("go").touch()
     assert "no model" in finish(reading, 2)
 
 
