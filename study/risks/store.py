@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError
 
 from lossyloop.launch.record.folders import (
     SCENARIO_FILE,
@@ -38,6 +38,8 @@ class _Outline(BaseModel):
 
 class _Summary(BaseModel):
     """What a report reads of it."""
+
+    model_config = ConfigDict(allow_inf_nan=False)
 
     scenario: str
     converged: bool

@@ -75,6 +75,7 @@ def test_a_stored_risk_opens():
     [
         ("summary.json", {"paths": "many"}, "summary.json is damaged"),
         ("summary.json", {"typical_failure": {"state": "tilt"}}, "summary.json is damaged"),
+        ("summary.json", {"mean_steps_to_failure": float("nan")}, "summary.json is damaged"),
         ("summary.json", {"format": 2}, "needs a newer lossyloop"),
         ("failure.json", {"states": [[0.0]]}, "failure.json is damaged"),
     ],
