@@ -196,6 +196,8 @@ class PlantServer:
         for step in islice(self._plant.settled_steps(patience), _BACKLOG):
             self._recorder.add(step)
             self._progress(self._recorder.steps)
+        if self._traffic:
+            self._traffic.write_some()
 
     def _hears_datagrams(self) -> bool:
         """Then the controller is there, and all that it has sent over ZeroMQ may yet come."""

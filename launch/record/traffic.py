@@ -1,7 +1,10 @@
 """The fate of each datagram of a run: written as the nodes tell it, and summed up by link."""
 
+from collections import deque
 from pathlib import Path
 from typing import Any
+
+from msgspec.structs import replace
 
 from lossyloop.launch.record.folders import DATAGRAMS_FILE
 from lossyloop.launch.record.metrics import Durations
@@ -9,6 +12,8 @@ from lossyloop.protocol.datagrams import probe_interval
 from lossyloop.protocol.messages import LINKS, LOST, Traffic
 
 HEADER = "link,number,delay_seconds"
+
+_ROWS_AT_A_TIME = 16  # a node tells of hundreds at once, whose writing would cost a step
 
 
 class _Totals:
@@ -42,8 +47,18 @@ class TrafficRecorder:
         self._totals = {link: _Totals(dt) for link in LINKS}
         self._file = (folder / DATAGRAMS_FILE).open("wb", buffering=0)
         self._file.write(f"{HEADER}\n".encode())
+        self._unwritten: deque[Traffic] = deque()
 
     def add(self, traffic: Traffic) -> None:
+        for start in range(0, max(len(traffic.delays), 1), _ROWS_AT_A_TIME):
+            delays = traffic.delays[start : start + _ROWS_AT_A_TIME]
+            self._unwritten.append(replace(traffic, first=traffic.first + start, delays=delays))
+
+    def write_some(self) -> None:
+        """Call it in each step."""
+        if not self._unwritten:
+            return
+        traffic = self._unwritten.popleft()
         self._totals[traffic.link].add(traffic)
         rows = (
             f"{traffic.link},{number},{'nan' if delay == LOST else delay / 1e6}\n"
@@ -52,6 +67,8 @@ class TrafficRecorder:
         self._file.write("".join(rows).encode())
 
     def finish(self) -> dict[str, Any]:
+        while self._unwritten:
+            self.write_some()
         self._file.close()
         return {link: self._summary(totals) for link, totals in self._totals.items()}
 
