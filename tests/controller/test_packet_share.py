@@ -67,6 +67,7 @@ def test_it_beats_sending_by_the_clock():
     assert costs[0] < costs[1]
 
 
+@pytest.mark.slow
 def test_the_guard_holds_a_plant_that_no_cost_cares_about():
     controller = {"kind": "ppc", "Q": 0, "Qf": 0, "packet_share": 0.25}
     scenario = paper(controller=controller, noise__covariance=5, run__steps=3000)

@@ -128,6 +128,7 @@ def await_connections(process, count):
         slow("plant", "controller"),
     ],
 )
+@pytest.mark.slow
 def test_a_node_that_restarts_before_the_first_step_joins(node, victim, latecomer):
     nodes = {role: node(role) for role in ROLES if role != latecomer}
     middle = ROLES[ROLES.index(latecomer) - 2]

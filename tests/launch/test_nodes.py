@@ -153,6 +153,7 @@ def test_private_keys_are_private_and_never_replaced(ring):
     assert "chmod 600" in finish(ring("plant", "--keys", "keys"), 2)
 
 
+@pytest.mark.slow
 def test_only_the_listed_peer_reaches_the_actuator(ring, dealer):
     cli("keys", "keys")
     nodes = [ring(role, "--keys", "keys") for role in ("plant", "actuator")]

@@ -42,6 +42,7 @@ def assert_no_stale_offset(result, played):
 
 
 @pytest.mark.parametrize(("kind", "late"), [("sparse", "use"), slow("guarded-ppc", "drop")])
+@pytest.mark.slow
 def test_the_loop_outlives_its_controller_and_its_channel(spawn, kind, late):
     settings = sets(
         plant__dt=0.02,

@@ -101,6 +101,7 @@ def test_bars_of_three_paths_are_students():
     assert (high - low) / 2 == pytest.approx(4.3027 * cell["average_cost_stderr"], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_diverged_paths_lead_tables_and_figures():
     scenario = scenario_of([[1.5]], [1], run__steps=80, controller__kind="mpc")
     vary = {"noise.covariance": [1e-6, 0.03], "controller.kind": ["mpc", "ppc"]}

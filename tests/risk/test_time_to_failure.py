@@ -99,6 +99,7 @@ def test_a_loop_that_has_not_settled_gets_bounds(caplog):
     assert "has not converged" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_failure_too_rare_for_a_quick_look_gets_a_bound_beyond_plain_sampling():
     # With no loss and no bound on the input, each state is one sample of the noise.
     scenario = scalar(1, 12, plant__u_max=1000)

@@ -175,6 +175,7 @@ def test_bad_options_are_refused(options, message):
         lossyloop.compare(MOTOR, **options)
 
 
+@pytest.mark.slow
 def test_the_command_on_two_workers_gives_the_same_and_a_report(motor, tmp_path):
     source = tmp_path / "a&b.toml"
     source.write_text(lossyloop.load_scenario(MOTOR).to_toml())

@@ -187,6 +187,7 @@ class TestNumbersDoNotDependOnTheWorkers:
         cli(*SWEEP, "--jobs", 2, "--out", "here")
         assert numbers("here") == one_job
 
+    @pytest.mark.slow
     def test_a_killed_worker(self, one_job, spawn):
         process = spawn(*SWEEP, "--jobs", 2, "--out", "here")
         wait_for(batches)
@@ -195,6 +196,7 @@ class TestNumbersDoNotDependOnTheWorkers:
         assert numbers("here") == one_job
 
     @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
+    @pytest.mark.slow
     def test_a_resume(self, one_job, spawn, number):
         process = spawn(*SWEEP, "--jobs", 2, "--out", "here")
         wait_for(lambda: len(batches()) >= 3)
