@@ -120,7 +120,8 @@ class Composition:
             source, target, mode = volume.split(":")
             ours = self.volumes / Path(source).name
             if Path(source).is_file():
-                shutil.copy(source, ours)
+                if not ours.exists():  # or a service that is reading it would find it empty
+                    shutil.copy(source, ours)
                 setup.append(f"touch {target}")
             else:
                 ours.mkdir(exist_ok=True)
