@@ -4,6 +4,8 @@ A small solve is a few microseconds of solver and as many of NumPy, so this file
 prefer `dot` and `count_nonzero` to their slower equivalents `@` and `any`.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from lossyloop.controller.program.assembly import Program
@@ -18,6 +20,7 @@ from lossyloop.plant.model import Array
 _STEEPEST = 1e5
 _WORTH_DEFERRING = 10_000  # variables; setting up a solver that may never be needed takes seconds
 _WORTH_REGIONS = 200  # states solved; a shorter run would not repay learning them
+_ZERO = np.zeros(1)
 
 
 class MatrixForm:
@@ -34,6 +37,7 @@ class MatrixForm:
         exact_active_sets = solver == "daqp"
         self._regions = RegionCache(self._size) if shortcuts and exact_active_sets else None
         self.accuracy = self._make_solver.accuracy
+        self._snap = np.array(self.accuracy)  # NumPy would convert a float in every call
         self._assembled, self._states_solved = False, 0
         if self._free is None or self._size <= _WORTH_DEFERRING:
             self._assemble()
@@ -70,7 +74,7 @@ class MatrixForm:
             z: Array = self._free_where_allowed(state[None], direction[None], required)[0]
             if not np.isnan(z[0]):
                 return z
-        solved = self._call_solver(state, *drift_bounds(direction, required))
+        solved = self._call_solver(state, *_known_bounds(direction.tobytes(), required))
         if regions:
             regions.learn(self._form, direction, solved)
         return self._snapped(solved.z)
@@ -113,7 +117,7 @@ class MatrixForm:
         return self._free.where_allowed(states, *drift_bounds(directions, required))
 
     def _snapped(self, z: Array) -> Array:
-        z[abs(z) < self.accuracy] = 0.0
+        np.putmask(z, abs(z) < self._snap, _ZERO)
         return z
 
     def _assemble(self) -> None:
@@ -136,6 +140,12 @@ class MatrixForm:
                 return Solved(state, optimum[: self._size], multipliers, lower, upper)
             self._signs[self._form.held[regretted]] = 0
             self._assemble()
+
+
+@lru_cache(maxsize=1024)
+def _known_bounds(direction: bytes, required: float) -> tuple[Array, Array]:
+    """A run meets the same few directions again and again."""
+    return drift_bounds(np.frombuffer(direction), required)
 
 
 def _likely_signs(program: Program, objective: Objective) -> Array:

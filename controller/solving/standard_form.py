@@ -96,9 +96,12 @@ class StandardForm:
 
         `pressures` are the magnitudes of the multipliers.
         """
-        weights = _WITNESS_WEIGHTS[: self.witnesses.shape[1]]
-        rate: Array = pressures.take(self.witnesses, axis=-1).dot(weights)
+        rate: Array = pressures.take(self.witnesses, -1).dot(self._witness_weights)
         return rate
+
+    @cached_property
+    def _witness_weights(self) -> Array:
+        return _WITNESS_WEIGHTS[: self.witnesses.shape[1]]
 
 
 _WITNESS_WEIGHTS = np.array([1.0, -2.0, -2.0, -2.0])
