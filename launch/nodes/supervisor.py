@@ -58,7 +58,8 @@ class Supervisor:
         self._children: Processes = {}
         self._listening: dict[str, dict[str, str]] = {}
         self._errors: dict[str, str] = {}
-        self._events: queue.SimpleQueue[tuple[str, dict[str, Any]]] = queue.SimpleQueue()
+        # Not a SimpleQueue, whose wait can lose its timeout when a signal comes near its end.
+        self._events: queue.Queue[tuple[str, dict[str, Any]]] = queue.Queue()
         self._wired = False
 
     def run(self) -> Stop | None:

@@ -10,7 +10,7 @@ import threading
 import traceback
 import weakref
 from collections.abc import Callable, Iterable, Sequence
-from queue import Empty, SimpleQueue
+from queue import Empty, Queue, SimpleQueue
 from types import FrameType
 from typing import Any, TypeVar
 
@@ -43,7 +43,8 @@ class Watch:
         self._file = file
         self._timeout, self._timeout_key = timeout or DEFAULT_TIMEOUT, timeout_key
         self._tasks: SimpleQueue[Callable[[], Any] | None] = SimpleQueue()
-        self._results: SimpleQueue[tuple[Any, BaseException | None]] = SimpleQueue()
+        # A SimpleQueue's wait can lose its timeout when a signal comes near its end.
+        self._results: Queue[tuple[Any, BaseException | None]] = Queue()
         self._thread = threading.Thread(
             target=_serve, args=(self._tasks, self._results), daemon=True
         )
@@ -119,7 +120,7 @@ class Watch:
 
 def _serve(
     tasks: SimpleQueue[Callable[[], Any] | None],
-    results: SimpleQueue[tuple[Any, BaseException | None]],
+    results: Queue[tuple[Any, BaseException | None]],
 ) -> None:
     np.seterr(all="ignore")  # for this thread; what comes of it is checked
     while task := tasks.get():
