@@ -62,7 +62,7 @@ class ConfinedPlanner:
             left[:] = self._hard.broken(z, bounds, 0.0).any(axis=1)
         if self._even_bounds and aim.ahead is None and left.any():
             start = None if base is None else base[left]
-            z[left], fell_back[left], _ = self._even_bounds.solve(
+            z[left], fell_back[left], *_ = self._even_bounds.solve(
                 states[left], directions[left], start
             )
             left[left] = ~self._stands(z[left], bounds.of(left))
@@ -79,13 +79,14 @@ class ConfinedPlanner:
                 found = drift.escape @ directions[path] + (0.0 if base is None else base[path])
             z[path] = self._clipped(centres[path], bounds.of(path)) if found is None else found
         departs |= left & self._hard.broken(z, bounds, -TOLERANCE)[:, self._hard.states].any(axis=1)
-        return Solution(z, fell_back, departs)
+        softened = left & self._hard.broken(z, bounds, TOLERANCE)[:, self._hard.states].any(axis=1)
+        return Solution(z, fell_back, departs, softened)
 
     def policy(self, state: Array, aim: Aim | None = None) -> tuple[Policy, bool]:
         """The policy at one deviation, and whether the first solver failed."""
         from scipy.sparse.linalg import spsolve
 
-        (z,), (fell_back,), _ = self.solve(state[None], aim=aim)
+        (z,), (fell_back,), *_ = self.solve(state[None], aim=aim)
         basis, _ = self._cost.directions
         v = spsolve(basis.tocsc(), z - self._cost.gain @ state - self._cost.rest)
         return self.program.policy(z, state, self._cost(v, state)), bool(fell_back)

@@ -21,6 +21,7 @@ class Solution(NamedTuple):
     z: Array
     fell_back: NDArray[np.bool_]  # for each path, whether the first solver failed
     departs: NDArray[np.bool_] | None = None  # whether a limit or a coming setpoint shapes its plan
+    softened: NDArray[np.bool_] | None = None  # whether its plan could not keep the state limits
 
 
 class Planner:
@@ -67,7 +68,7 @@ class Planner:
 
     def policy(self, state: Array, aim: Aim | None = None) -> tuple[Policy, bool]:
         """The policy at one state, and whether the first solver failed."""
-        (z,), (fell_back,), _ = self.solve(state[None])
+        (z,), (fell_back,), *_ = self.solve(state[None])
         first, cost = self._formulations[self._first], None
         if isinstance(first, StabilisedForm) and not fell_back:
             cost = first.cost(first.newest_v, state)
