@@ -47,7 +47,7 @@ SURROUNDINGS = {
     "jitter": {
         "channel": JITTERY | {"ack_delivery": 0.7},
         "sensor": {"C": [[1, 0]], "covariance": 0.1, "channel": JITTERY},
-        "reference": {"setpoint": [[0, 0.2], [25, 0.5]], "time": "steps", "offset_free": True},
+        "reference": {"setpoint": [[0, 0.02], [25, 0.05]], "time": "steps", "offset_free": True},
     },
     "replayed": {
         "channel": {"delivery": 0.8, "delays": [0.2, 1.5, np.nan, 2.5, 0.1]},
