@@ -9,7 +9,9 @@ x-node: &node
     LOSSYLOOP_REALTIME: "true"
     LOSSYLOOP_TRANSPORT: udp
     LOSSYLOOP_SET: "${LOSSYLOOP_SET:-run.steps=3000}"
-  volumes: ["${LOSSYLOOP_SCENARIO:-./scenario/examples/cart-pole.toml}:/srv/scenario.toml:ro"]
+
+secrets:
+  scenario: {file: "${LOSSYLOOP_SCENARIO:-./scenario/examples/cart-pole.toml}"}
 
 services:
   plant: *node

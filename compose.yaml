@@ -9,8 +9,7 @@ x-node: &node
   user: "${LOSSYLOOP_USER:-1000:1000}"   # must be able to write ./runs
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
-
-x-scenario: &scenario "${LOSSYLOOP_SCENARIO:-./scenario/examples/paper.toml}:/srv/scenario.toml:ro"
+  secrets: [{source: scenario, target: /srv/scenario.toml}]
 
 x-environment: &environment
   LOSSYLOOP_BIND: tcp://0.0.0.0:5700
@@ -20,6 +19,10 @@ x-environment: &environment
   LOSSYLOOP_REALTIME: "${LOSSYLOOP_REALTIME:-false}"
   LOSSYLOOP_TRANSPORT: "${LOSSYLOOP_TRANSPORT:-tcp}"
 
+# It is no secret. But as a volume, a bare file name would be taken for the name of a volume.
+secrets:
+  scenario: {file: "${LOSSYLOOP_SCENARIO:-./scenario/examples/paper.toml}"}
+
 services:
   plant:
     <<: *node
@@ -28,7 +31,7 @@ services:
       <<: *environment
       LOSSYLOOP_CONNECT: tcp://controller:5700
     networks: [actuator-plant, plant-controller]
-    volumes: [*scenario, "public-keys:/srv/keys", "plant-key:/srv/secret", "./runs:/srv/runs"]
+    volumes: ["public-keys:/srv/keys", "plant-key:/srv/secret", "./runs:/srv/runs"]
 
   controller:
     <<: *node
@@ -37,7 +40,7 @@ services:
       <<: *environment
       LOSSYLOOP_CONNECT: tcp://channel:5700
     networks: [plant-controller, controller-channel]
-    volumes: [*scenario, "public-keys:/srv/keys", "controller-key:/srv/secret"]
+    volumes: ["public-keys:/srv/keys", "controller-key:/srv/secret"]
 
   channel:
     <<: *node
@@ -46,7 +49,7 @@ services:
       <<: *environment
       LOSSYLOOP_CONNECT: tcp://actuator:5700
     networks: [controller-channel, channel-actuator]
-    volumes: [*scenario, "public-keys:/srv/keys", "channel-key:/srv/secret"]
+    volumes: ["public-keys:/srv/keys", "channel-key:/srv/secret"]
 
   actuator:
     <<: *node
@@ -55,7 +58,7 @@ services:
       <<: *environment
       LOSSYLOOP_CONNECT: tcp://plant:5700
     networks: [channel-actuator, actuator-plant]
-    volumes: [*scenario, "public-keys:/srv/keys", "actuator-key:/srv/secret"]
+    volumes: ["public-keys:/srv/keys", "actuator-key:/srv/secret"]
 
 networks:
   plant-controller: {internal: true}

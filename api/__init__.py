@@ -3,8 +3,9 @@
 Each name loads on first use, so that importing the package, as every node does, costs nothing.
 """
 
-from importlib import import_module
 from typing import TYPE_CHECKING
+
+from lossyloop._lazy import loader
 
 __all__ = [
     "Policy",
@@ -29,24 +30,6 @@ __all__ = [
     "sweep",
 ]
 
-_NAMES_BY_PACKAGE = {
-    "controller": ("Policy",),
-    "scenario": ("schema",),
-    "launch": ("Run", "Scenario", "ScenarioError", "load_run", "load_scenario", "plan", "run"),
-    "study": (
-        "Sweep",
-        "budget",
-        "check",
-        "compare",
-        "fit",
-        "load_sweep",
-        "report",
-        "reproduce",
-        "risk",
-        "sweep",
-    ),
-}
-
 if TYPE_CHECKING:
     from lossyloop.controller import Policy
     from lossyloop.launch import Run, Scenario, ScenarioError, load_run, load_scenario, plan, run
@@ -67,15 +50,39 @@ if TYPE_CHECKING:
     __version__: str
 else:
     # Hidden from type checkers, which would otherwise accept a misspelt name.
-    def __getattr__(name: str) -> object:
-        if name == "__version__":
-            from importlib.metadata import version
+    _load, _ = loader(
+        __name__,
+        {
+            "Policy": "lossyloop.controller",
+            "schema": "lossyloop.scenario",
+            **dict.fromkeys(
+                ("Run", "Scenario", "ScenarioError", "load_run", "load_scenario", "plan", "run"),
+                "lossyloop.launch",
+            ),
+            **dict.fromkeys(
+                (
+                    "Sweep",
+                    "budget",
+                    "check",
+                    "compare",
+                    "fit",
+                    "load_sweep",
+                    "report",
+                    "reproduce",
+                    "risk",
+                    "sweep",
+                ),
+                "lossyloop.study",
+            ),
+        },
+    )
 
-            return version("lossyloop")
-        for package, names in _NAMES_BY_PACKAGE.items():
-            if name in names:
-                return getattr(import_module(f"lossyloop.{package}"), name)
-        raise AttributeError(f"module 'lossyloop' has no attribute {name!r}")
+    def __getattr__(name: str) -> object:
+        if name != "__version__":
+            return _load(name)
+        from importlib.metadata import version
+
+        return version("lossyloop")
 
 
 def __dir__() -> list[str]:

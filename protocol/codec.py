@@ -26,6 +26,14 @@ class Rejected(Exception):
     """A peer's message that is dropped and counted. It never stops a node."""
 
 
+class Malformed(Rejected):
+    """One that breaks the encoding, whenever it comes."""
+
+
+class Repeated(Rejected):
+    """A second copy, which a link may well make. It is no sign of a fault."""
+
+
 class OtherVersion(Rejected):
     """A hello in a version of the protocol that this node does not speak."""
 
@@ -42,15 +50,15 @@ def encode(message: Message) -> bytes:
 
 def decode(frame: bytes) -> Message:
     if len(frame) > MAX_FRAME_BYTES:
-        raise Rejected("oversized frame")
+        raise Malformed(f"it has {len(frame):,} bytes, but may have {MAX_FRAME_BYTES:,}")
     try:
         envelope = _open_envelope(frame)
         if envelope.v != VERSION:
-            kind = OtherVersion if envelope.type == "hello" else Rejected
+            kind = OtherVersion if envelope.type == "hello" else Malformed
             raise kind(f"protocol version {envelope.v} is not version {VERSION}")
         message: Message = _unpack(frame)
     except _UNREADABLE as error:
-        raise Rejected("malformed message") from error
+        raise Malformed(f"it is malformed: {error}") from error
     return message
 
 

@@ -80,7 +80,7 @@ class Cipher:
         try:
             return self._decrypt(sealed, header, _nonce(header), self.key)
         except self._failure:
-            raise Rejected("not sealed by the peer") from None
+            raise Rejected("the datagram is not sealed with the peer's key") from None
 
 
 def _nonce(header: bytes) -> bytes:
@@ -113,7 +113,7 @@ class DatagramLink:
 
     @property
     def silent(self) -> bool:
-        return time.monotonic() > self.heard_at + _MISSED_PROBES * self._interval
+        return time.perf_counter() > self.heard_at + _MISSED_PROBES * self._interval
 
     def bind(self, address: str) -> None:
         """To the UDP port with the number of that TCP address."""
@@ -155,20 +155,23 @@ class DatagramLink:
             self._destination = None  # until the peer's first datagram tells it
         return rest
 
+    def due_record(self, now: float) -> Traffic | None:
+        return self._arrivals.due(now)
+
     def finish_record(self) -> Traffic | None:
-        return self._arrivals.finish(time.monotonic() - self.heard_at) if self.heard else None
+        return self._arrivals.finish(time.perf_counter() - self.heard_at) if self.heard else None
 
     def pack(self, frame: bytes) -> bytes:
         header = _HEADER.pack(self._session, self._sent)
         self._sent += 1
-        body = _CLOCKS.pack(time.monotonic_ns() // 1000, self._transits.least) + frame
+        body = _CLOCKS.pack(time.perf_counter_ns() // 1000, self._transits.least) + frame
         return header + (self._ours.seal(header, body) if self._ours else body)
 
     def send(self, frame: bytes) -> bool:
         """One that the system refuses is lost, like any other."""
         if self.socket is None or self._session is None or self._destination is None:
             return False
-        self._sent_at = time.monotonic()
+        self._sent_at = time.perf_counter()
         self._under_way |= bool(frame)
         with suppress(OSError):
             self.socket.sendto(self.pack(frame), self._destination)
@@ -180,11 +183,11 @@ class DatagramLink:
         if now >= self._sent_at + interval:
             self.send(b"")
 
-    def receive(self) -> tuple[list[Message], int]:
-        """The waiting messages, with any part of the record that is due, and a count of rejects."""
+    def receive(self) -> tuple[list[Message], list[Rejected]]:
+        """The waiting messages, with any part of the record that is due, and the rejections."""
         assert self.socket is not None
         messages: list[Message] = []
-        rejected = 0
+        rejections: list[Rejected] = []
         for _ in range(_MOST_READS):
             try:
                 datagram, sender = self.socket.recvfrom(65535)
@@ -192,9 +195,9 @@ class DatagramLink:
                 break
             try:
                 messages += self._accept(datagram, sender)
-            except Rejected:
-                rejected += 1
-        return messages, rejected
+            except Rejected as rejection:
+                rejections.append(rejection)
+        return messages, rejections
 
     def _accept(self, datagram: bytes, sender: Any) -> list[Message]:
         number, body = self._unpack(datagram)
@@ -204,7 +207,7 @@ class DatagramLink:
         if messages and type(messages[0]) not in _ACCEPTED_TYPES:
             raise Rejected("that type travels over ZeroMQ")
 
-        now = time.monotonic_ns() // 1000
+        now = time.perf_counter_ns() // 1000
         self.heard_at = now / 1e6
         self._under_way |= bool(messages)
         delay = self._transits.note(sent, now, their_least)
@@ -220,10 +223,10 @@ class DatagramLink:
     def _unpack(self, datagram: bytes) -> tuple[int, bytes]:
         header, body = datagram[: _HEADER.size], datagram[_HEADER.size :]
         if len(body) < _CLOCKS.size + (_TAG_BYTES if self._ours else 0):
-            raise Rejected("too short")
+            raise Rejected("the datagram is too short")
         session, number = _HEADER.unpack(header)
         if session != self._session or number >= 2**53 or not self._arrivals.is_new(number):
-            raise Rejected("of another session, repeated or too old")
+            raise Rejected("the datagram is of another session, repeated or too old")
         if self._ours is None:
             return number, body
         if self._theirs is None:

@@ -11,14 +11,15 @@ from dataclasses import dataclass
 
 import zmq
 
-from lossyloop.protocol.codec import MAX_FRAME_BYTES, Rejected
+from lossyloop.protocol.codec import MAX_FRAME_BYTES, Malformed
 from lossyloop.protocol.errors import AddressError
 from lossyloop.protocol.names import HostFinder
 
 ANY_LOOPBACK_PORT = "tcp://127.0.0.1:*"
 QUIET_SECONDS = 0.25  # of silence, after which a node checks that its peers are still connected
 
-_ADDRESS = re.compile(r"(?:tcp://)?(\[[0-9a-fA-F:.]+\]|[\w.*-]+):(\d{1,5}|\*)", re.ASCII)
+_IPV6 = r"\[[0-9a-fA-F:.]+(?:%[\w.-]+)?\]"  # a link-local one names its interface after the %
+_ADDRESS = re.compile(rf"(?:tcp://)?({_IPV6}|[\w.*-]+):(\d{{1,5}}|\*)", re.ASCII)
 _NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
 _send = zmq.backend.Socket.send  # without the wrapper, which doubles its cost
 
@@ -155,7 +156,7 @@ class Link:
             return sender, frame.bytes
         while self.socket.recv(copy=False).more:
             pass
-        raise Rejected("a message of several frames")
+        raise Malformed("it has several frames, but must have one, with no empty delimiter")
 
     def _redial(self, finder: HostFinder) -> None:
         """A peer that cannot be reached may have moved, as a restarted container does."""

@@ -21,7 +21,7 @@ from msgspec.structs import asdict, replace
 from zmq.backend import zmq_poll
 
 from lossyloop.protocol.admission import Doorkeeper
-from lossyloop.protocol.codec import OtherVersion, Rejected, decode, encode
+from lossyloop.protocol.codec import OtherVersion, Rejected, Repeated, decode, encode
 from lossyloop.protocol.datagrams import DATAGRAM_SIDES, DATAGRAM_TYPES, DatagramLink
 from lossyloop.protocol.errors import AddressError, PeerLost, Refused
 from lossyloop.protocol.features import DATAGRAMS, Needs
@@ -33,6 +33,7 @@ from lossyloop.protocol.role import DOWN, UP, neighbour
 RECORD_SECONDS = 30.0  # for which a lossy network may hold up what travels beside datagrams
 
 _STALE_SECONDS = 1.0  # after which a real-time step's message is not worth sending again
+_LONGEST_REASON = 200  # characters; it may quote the peer
 
 log = logging.getLogger("lossyloop")
 
@@ -51,6 +52,7 @@ class Station:
         self._inbox: deque[tuple[int, Message]] = deque()
         self._under_way = False
         self._said: set[str] = set()
+        self._explained: set[tuple[str, type[Rejected]]] = set()
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._sides: dict[object, int] = {}
         self._watched: list[tuple[Any, int]] = []
@@ -127,10 +129,10 @@ class Station:
 
     def join(self, patience: float) -> None:
         """Wait until both peers have been introduced."""
-        start = time.monotonic()
+        start = time.perf_counter()
         next_hello = next_check = start
         while not self._linked():
-            now = time.monotonic()
+            now = time.perf_counter()
             if now > start + patience:
                 raise self._gave_up(patience, self._missing())
             if now > start + 1:
@@ -152,12 +154,12 @@ class Station:
 
     def await_first_message(self, patience: float) -> None:
         """Meanwhile a peer may restart: each check for it introduces this node anew."""
-        last_whole = time.monotonic()
+        last_whole = time.perf_counter()
         while (received := self.receive(QUIET_SECONDS)) is None:
             lost = [link for link in self.links if not self._reaches(link)]
             if not lost:
-                last_whole = time.monotonic()
-            elif time.monotonic() > last_whole + patience:
+                last_whole = time.perf_counter()
+            elif time.perf_counter() > last_whole + patience:
                 raise self._gave_up(patience, lost)
             else:
                 self._say_waiting(patience, lost)
@@ -173,10 +175,10 @@ class Station:
     def receive(self, timeout: float) -> tuple[int, Message] | None:
         """The next message from a peer, with its side, or None after `timeout` seconds."""
         if not self._inbox:
-            deadline = time.monotonic() + timeout
+            deadline = time.perf_counter() + timeout
             self._poll(timeout)
             while not self._inbox:
-                timeout = deadline - time.monotonic()
+                timeout = deadline - time.perf_counter()
                 if timeout <= 0:
                     return None
                 self._poll(timeout)
@@ -193,6 +195,17 @@ class Station:
         except zmq.Again:
             return self.receive(0)
         return self._inbox.popleft()
+
+    def drop(self, side: int, rejection: Rejected, *, from_peer: bool = True) -> None:
+        """Count a message. The first of its kind is logged, since its sender may wait for ever."""
+        self.dropped += 1
+        link = self.links[side]
+        sender = f"the {link.peer_role}" if from_peer else f"a new node on {link.address}"
+        kind = type(rejection)
+        if kind is not Repeated and (sender, kind) not in self._explained:
+            self._explained.add((sender, kind))
+            reason = str(rejection)[:_LONGEST_REASON]
+            log.warning(f"The {self.hello.role} node dropped a message from {sender}: {reason}.")
 
     def departed(self) -> list[str]:
         """The unreachable peers, once all that they sent is read: it may say why they left."""
@@ -280,12 +293,13 @@ class Station:
 
     def _read_datagrams(self) -> None:
         assert self.datagrams is not None and self.datagram_side is not None
-        messages, rejected = self.datagrams.receive()
+        messages, rejections = self.datagrams.receive()
         self._inbox.extend((self.datagram_side, message) for message in messages)
-        self.dropped += rejected
+        for rejection in rejections:
+            self.drop(self.datagram_side, rejection)
 
     def _tend(self, datagrams: DatagramLink) -> None:
-        now = time.monotonic()
+        now = time.perf_counter()
         datagrams.probe_if_idle(now)
         if self._under_way and now > max(datagrams.heard_at + 3 * QUIET_SECONDS, self._next_call):
             # The peer may have restarted, and only ZeroMQ can introduce this node to it.
@@ -295,6 +309,7 @@ class Station:
 
     def _read(self, side: int) -> None:
         link = self.links[side]
+        sender = link.peer or b""
         try:
             sender, frame = link.receive()
             message = decode(frame)
@@ -306,11 +321,11 @@ class Station:
                 self._inbox.append((side, message))
             else:
                 link.send(self._hellos[link], sender)
-                raise Rejected("unknown sender")
+                raise Rejected("it has not said hello")
         except OtherVersion as error:
             self._refuse(link, sender, f"{error}. Install the same release on every host.")
-        except Rejected:
-            self.dropped += 1
+        except Rejected as rejection:
+            self.drop(side, rejection, from_peer=sender == link.peer)
 
     def _meet(self, side: int, sender: bytes, theirs: Hello) -> None:
         link = self.links[side]

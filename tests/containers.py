@@ -26,7 +26,12 @@ def dockerfile(instruction):
 def compose_config(variables, files=()):
     clean = {name: value for name, value in os.environ.items() if not name.startswith("LOSSYLOOP")}
     command = [tool("docker-compose"), *(f"--file={name}" for name in files), "config"]
-    return yaml.safe_load(shell(*command, cwd=ROOT, env=clean | variables))
+    config = yaml.safe_load(shell(*command, cwd=ROOT, env=clean | variables))
+    for service in config["services"].values():
+        for secret in service.get("secrets", ()):  # Compose mounts each one's file, read-only
+            source = config["secrets"][secret["source"]]["file"]
+            service["volumes"].append(f"{source}:{secret['target']}:ro")
+    return config
 
 
 def build_image(image):

@@ -4,17 +4,16 @@ It reads two lines of JSON: its orders and then, once it has said where it liste
 connect. It writes events as lines of JSON, and ends when its input closes.
 """
 
-import base64
 import gc
 import json
 import logging
 import math
 import os
-import pickle
 import signal
 import sys
 import threading
 import time
+from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -32,10 +31,22 @@ from lossyloop.launch.nodes.node import Node, NodeSettings
 from lossyloop.launch.nodes.processes import HOLD_THE_SCENARIO
 from lossyloop.protocol.errors import PeerLost
 from lossyloop.protocol.link import ANY_LOOPBACK_PORT, Endpoint
+from lossyloop.scenario.pickling import unpickled
 from lossyloop.scenario.user_code.watch import CodeFailure
 
 if TYPE_CHECKING:
     from lossyloop.launch.nodes.scenario_node import ScenarioNode
+
+
+class _Warnings(logging.Handler):
+    """Hands them to the supervisor, whose log is the one that the user sees."""
+
+    def __init__(self, tell: Callable[..., None]) -> None:
+        super().__init__(logging.WARNING)
+        self._tell = tell
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._tell(warning=record.getMessage())
 
 
 def main() -> None:
@@ -61,6 +72,8 @@ def _play(role: str) -> int:
             signal.raise_signal(signal.SIGTERM)
 
     logging.basicConfig(format="%(message)s")
+    log = logging.getLogger("lossyloop")
+    log.handlers, log.propagate = [_Warnings(tell)], False
     try:
         line = sys.stdin.readline()
         if not line:
@@ -105,7 +118,7 @@ def _play(role: str) -> int:
 
 def _node(orders: dict[str, Any], settings: NodeSettings) -> Node:
     if "briefing" in orders:
-        return Node(pickle.loads(base64.b64decode(orders["briefing"])), settings)
+        return Node(unpickled(orders["briefing"]), settings)
     # The other nodes are spared these imports, which are half of a process's start.
     from lossyloop.launch.nodes.scenario_node import ScenarioNode
     from lossyloop.scenario.resolved import unpack

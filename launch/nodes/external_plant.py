@@ -4,6 +4,7 @@ import numpy as np
 
 from lossyloop.launch.nodes.serve_plant import given_up
 from lossyloop.plant.model import Array, LinearPlant
+from lossyloop.protocol.codec import Rejected
 from lossyloop.protocol.errors import PeerLost
 from lossyloop.protocol.messages import Input, State, Stop
 from lossyloop.protocol.role import UP
@@ -27,7 +28,8 @@ class ExternalPlant:
                 raise PeerLost(given_up(message, "external plant").reason)
             if type(message) is State and message.step == step and len(message.x) == states:
                 return np.array(message.x)
-            self._station.dropped += 1
+            due = f"the state of step {step} is due, with {states} entries"
+            self._station.drop(UP, Rejected(due))
 
     def evolve(self, state: Array, applied: Input) -> tuple[Array, Array]:
         """Its noise is whatever the linear model does not explain."""

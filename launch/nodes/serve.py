@@ -21,8 +21,8 @@ from lossyloop.protocol.station import RECORD_SECONDS, Station
 def react(station: Station, role: Role, side: int, message: Message) -> list[Outgoing]:
     try:
         return role.handle(side, message)
-    except Rejected:
-        station.dropped += 1
+    except Rejected as rejection:
+        station.drop(side, rejection)
         return []
 
 
@@ -50,8 +50,8 @@ def outlast_peer(station: Station) -> None:
     if station.datagrams is None or station.datagram_side is None:
         return
     peer = station.links[station.datagram_side].peer_role
-    deadline = time.monotonic() + RECORD_SECONDS
-    while time.monotonic() < deadline and not station.datagrams.silent:
+    deadline = time.perf_counter() + RECORD_SECONDS
+    while time.perf_counter() < deadline and not station.datagrams.silent:
         if station.receive(0.05) is None and peer in station.unreachable():
             return
 
@@ -77,13 +77,13 @@ def serve_lock_step(station: Station, role: Role) -> Stop:
 def serve_real_time(station: Station, role: Role, patience: float, pacer: Pacer | None) -> Stop:
     held: list[tuple[float, int, Outgoing]] = []  # a heap of replies, by when they are due
     order = itertools.count()  # keeps those that are due together in order
-    heard = time.monotonic()
+    heard = time.perf_counter()
     is_controller = station.hello.role == "controller"
     listen = partial(_freshest if is_controller else _next, station)
     while True:
         due = min(held[0][0] if held else math.inf, pacer.due if pacer else math.inf)
-        inbox = listen(min(due - time.monotonic(), QUIET_SECONDS))
-        now = time.monotonic()
+        inbox = listen(min(due - time.perf_counter(), QUIET_SECONDS))
+        now = time.perf_counter()
         if inbox:
             heard = now
         elif now > heard + patience:
@@ -99,9 +99,11 @@ def serve_real_time(station: Station, role: Role, patience: float, pacer: Pacer 
                 continue
             for reply in react(station, role, side, message):
                 heapq.heappush(held, (now + reply.delay, next(order), reply))
-        while held and held[0][0] <= time.monotonic():
+        while held and held[0][0] <= time.perf_counter():
             _, _, reply = heapq.heappop(held)
             station.send(reply.side, reply.message)
+        if station.datagrams and (part := station.datagrams.due_record(now)):
+            _send_to_the_record(station, part)
 
 
 def _next(station: Station, timeout: float) -> Inbox:

@@ -41,7 +41,7 @@ def throttled(progress: Progress) -> Progress:
 
     def report(steps: int) -> None:
         nonlocal due
-        now = time.monotonic()
+        now = time.perf_counter()
         if now >= due:
             due = now + _PROGRESS_SECONDS
             progress(steps)
@@ -110,9 +110,9 @@ class PlantServer:
     def _real_time(self, dt: float, patience: float) -> None:
         """Deadlines are multiples of dt from the start, so lateness never adds up."""
         plant, station = self._plant, self._station
-        start = heard = time.monotonic()
+        start = heard = time.perf_counter()
         while not plant.finished:
-            announced = time.monotonic()
+            announced = time.perf_counter()
             deadline = start + (plant.step + 1) * dt
             self._announce()
             self._record()
@@ -121,7 +121,7 @@ class PlantServer:
             if plant.input is None:
                 station.send(UP, Deadline(step=plant.step))
                 self._listen_until(self._end_of_grace(deadline, dt), or_input=True)
-            now = time.monotonic()
+            now = time.perf_counter()
             if overran or plant.input is None:
                 self._overruns += 1
             if plant.input is None:
@@ -146,7 +146,7 @@ class PlantServer:
         """A late input is better than none, but a plant whose actuator is gone must catch up."""
         if not self._answering:
             return deadline + dt / 2
-        return max(time.monotonic() + dt / 2, deadline + _HICCUP_SECONDS)
+        return max(time.perf_counter() + dt / 2, deadline + _HICCUP_SECONDS)
 
     def _announce(self) -> None:
         news = self._plant.announce()
@@ -163,7 +163,7 @@ class PlantServer:
     def _listen_until(self, deadline: float, *, or_input: bool) -> None:
         overdue = 0
         while not (or_input and self._plant.input) and overdue < _BACKLOG:
-            left = deadline - time.monotonic()
+            left = deadline - time.perf_counter()
             if left <= 0:
                 overdue += 1
             received = self._station.receive(min(left, QUIET_SECONDS))
@@ -224,13 +224,13 @@ class PlantServer:
         # Beside datagrams, the controller's own echo shows that all its reports are in.
         sides = {UP, told} if self._station.datagrams else {UP}
         echoes: list[Stop] = []
-        start = time.monotonic()
+        start = time.perf_counter()
         while sides:
             is_worth_waiting = told == DOWN and self._plant.finished and self._hears_datagrams()
             if is_worth_waiting and not self._interruption.requested:
-                left = start + RECORD_SECONDS - time.monotonic()
+                left = start + RECORD_SECONDS - time.perf_counter()
             else:
-                left = start + seconds - time.monotonic()
+                left = start + seconds - time.perf_counter()
             received = self._station.receive(min(left, QUIET_SECONDS))
             if received is None and left <= QUIET_SECONDS:
                 break

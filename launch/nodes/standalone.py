@@ -61,14 +61,14 @@ def load_keys(role: str, folder: Path, own: Path | None, patience: float) -> Key
 
 
 def _await_public_keys(role: str, folder: Path, peers: list[str], patience: float) -> None:
-    deadline = time.monotonic() + patience
+    deadline = time.perf_counter() + patience
     announced = False
     while True:
         missing = [peer for peer in peers if not public_path(folder, peer).exists()]
         if not missing:
             return
         whose = " and the ".join(missing)
-        if time.monotonic() > deadline:
+        if time.perf_counter() > deadline:
             raise PeerLost(
                 f"The {role} gave up after {patience:g} s: {folder} lacks the {whose}'s key."
             )

@@ -3,11 +3,9 @@
 It has no timeout: a node is dead when its process has ended, and never because it is slow.
 """
 
-import base64
 import json
 import logging
 import math
-import pickle
 import queue
 import signal
 import subprocess
@@ -32,6 +30,7 @@ from lossyloop.launch.nodes.serve_plant import INTERRUPTED, Progress
 from lossyloop.protocol.link import ANY_LOOPBACK_PORT
 from lossyloop.protocol.messages import ROLES, Stop, Transport
 from lossyloop.protocol.role import DOWN, UP, neighbour
+from lossyloop.scenario.pickling import pickled
 from lossyloop.scenario.resolved import Scenario
 
 _GRACE_SECONDS = 2.0
@@ -105,8 +104,7 @@ class Supervisor:
         if role in HOLD_THE_SCENARIO:
             return {"scenario": launch.scenario.packed}
         settings = NodeSettings(role, launch.realtime, math.inf, transport=launch.transport)
-        briefing = pickle.dumps(brief(launch.scenario, settings))
-        return {"briefing": base64.b64encode(briefing).decode()}
+        return {"briefing": pickled(brief(launch.scenario, settings))}
 
     def _restart(self, role: str) -> None:
         if not self._wired:
@@ -131,6 +129,8 @@ class Supervisor:
     def _hear(self, role: str, event: dict[str, Any]) -> None:
         if "steps" in event:
             self._launch.progress(event["steps"])
+        elif "warning" in event:
+            log.warning(event["warning"])
         elif "error" in event:
             self._errors[role] = event["error"]
         else:
@@ -192,10 +192,10 @@ class Supervisor:
                 child.stdin.close()
 
     def _wait(self, seconds: float, children: "list[subprocess.Popen[str]] | None" = None) -> None:
-        deadline = time.monotonic() + seconds
+        deadline = time.perf_counter() + seconds
         for child in children or self._children.values():
             with suppress(subprocess.TimeoutExpired):
-                child.wait(max(deadline - time.monotonic(), 0))
+                child.wait(max(deadline - time.perf_counter(), 0))
 
 
 def _fate(status: int) -> str:

@@ -70,7 +70,7 @@ class Recorder:
         names = header(columns_of(scenario))
         self._has_ages = "plan_age" in names
         self._file.write(",".join(names).encode() + b"\n")
-        self._started = time.monotonic()
+        self._started = time.perf_counter()
 
     def add(self, step: Step) -> None:
         x, w, applied, report, _ = step
@@ -113,7 +113,7 @@ class Recorder:
             "solves": self._solves.count,
             "solver_fallbacks": self._fallbacks,
             "solve_seconds": self._solves.summary(),
-            "wall_seconds": time.monotonic() - self._started,
+            "wall_seconds": time.perf_counter() - self._started,
         }
         summary = summarise(self._scenario, stop, self.steps, self._totals) | seen | more
         write_whole(self._folder / SUMMARY_FILE, to_json(summary))

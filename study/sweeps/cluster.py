@@ -51,8 +51,15 @@ class Cluster:
         return max(threads, 2)
 
     def explain(self, error: Exception) -> str:
+        from distributed import KilledWorker
         from distributed.comm import CommClosedError
 
+        if isinstance(error, KilledWorker):
+            return (
+                f"Workers of the cluster at {self._address} keep dying on the same paths "
+                f"(KilledWorker; the last was {error.last_worker.address}). They may have run out "
+                "of memory, or your code or FMU may crash them: see their logs."
+            )
         if self._lost() or isinstance(error, CancelledError | CommClosedError):
             return f"The connection to the scheduler at {self._address} was lost. Start it again."
         return (

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from containers import Composition, build_image, compose_config, dockerfile
-from support import ROOT, finish, recorded, require, wait_for
+from support import ROOT, finish, recorded, require, slow, wait_for
 
 from lossyloop.launch import load_run, run
 from lossyloop.protocol.messages import ROLES
@@ -52,6 +52,16 @@ def test_each_service_is_unprivileged_and_reaches_only_its_neighbours():
         assert reached == set(ROLES) - {ROLES[index - 2]}
         assert service["user"] == "1000:1000"
         assert "ports" not in service
+
+
+@pytest.mark.parametrize(
+    ("path", "files"),
+    [("mine.toml", ()), slow("./mine.toml", ()), slow("/a/mine.toml", ()), slow("a/b.toml", DEMO)],
+)
+def test_the_scenario_is_a_file_however_its_path_is_written(path, files):
+    services = compose_config({"LOSSYLOOP_SCENARIO": path}, files)["services"]
+    for role in ROLES:
+        assert f"{ROOT.resolve() / path}:/srv/scenario.toml:ro" in services[role]["volumes"]
 
 
 def test_the_demo_shows_its_page_to_this_host_alone():

@@ -59,10 +59,8 @@ def test_only_a_fresh_datagram_of_the_peer_is_taken():
 
         def is_taken(datagram):
             wire.sendto(datagram, actuator.socket.getsockname())
-            return wait_for(lambda: (got := actuator.receive()) != ([], 0) and got) == (
-                [command],
-                0,
-            )
+            received = wait_for(lambda: any(got := actuator.receive()) and got)
+            return received == ([command], [])
 
         first, second, third, fourth = (channel.pack(frame) for _ in range(4))
         assert b"command" not in first
