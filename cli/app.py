@@ -6,7 +6,10 @@ from importlib import import_module
 
 import click
 
+from lossyloop.cli.progress import telling_progress
 from lossyloop.cli.terminal import escape_unprintable, show_log
+from lossyloop.launch.activity import doing
+from lossyloop.launch.memory import OUT_OF_MEMORY
 from lossyloop.protocol.errors import AddressError, BadKey, PeerLost, Refused
 from lossyloop.scenario.errors import ScenarioError, naming_flags
 
@@ -32,6 +35,19 @@ _COMMANDS = {
     "sweep": ("studying", "Run Monte Carlo paths over a grid."),
     "watch": ("watching", "Follow a run in the browser, until Ctrl-C."),
 }
+# What each is said to be doing if it takes long. The others are quick, or wait on purpose.
+_ACTIVITIES = {
+    "budget": "searching for the poorest link",
+    "check": "analysing the loop",
+    "compare": "comparing controllers",
+    "fit": "reading and fitting the log",
+    "plan": "building and solving the program",
+    "report": "writing the report",
+    "reproduce": "simulating the paper's figures",
+    "risk": "estimating the time to failure",
+    "run": "running the loop",
+    "sweep": "simulating the grid",
+}
 
 
 class _Commands(click.Group):
@@ -44,6 +60,8 @@ class _Commands(click.Group):
         if name in _COMMANDS:
             module, _ = _COMMANDS[name]
             command = getattr(import_module(f"lossyloop.cli.commands.{module}"), name)
+            if name in _ACTIVITIES:
+                command.callback = doing(_ACTIVITIES[name])(command.callback)
         return name, command, rest
 
 
@@ -64,7 +82,7 @@ def dispatch() -> int:
     show_log()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # end as tidily as after Ctrl-C
     try:
-        with naming_flags():
+        with naming_flags(), telling_progress():
             return int(lossyloop.main(prog_name="lossyloop", standalone_mode=False) or 0)
     except click.ClickException as error:
         error.show()
@@ -75,6 +93,9 @@ def dispatch() -> int:
     except (ScenarioError, AddressError, BadKey, Refused) as error:
         click.echo(f"Error: {error}", err=True)
         return BAD_INPUT
-    except (PeerLost, OSError, MemoryError) as error:
-        click.echo(f"Error: {str(error) or 'Out of memory.'}", err=True)
+    except (PeerLost, OSError) as error:
+        click.echo(f"Error: {error}", err=True)
+        return FAILED
+    except MemoryError:  # also a solver's std::bad_alloc
+        click.echo(f"Error: {OUT_OF_MEMORY}", err=True)
         return FAILED

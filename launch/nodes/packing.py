@@ -11,25 +11,58 @@ _LEAST_REPEATS = 16  # since the scenario does not know what the real link loses
 
 def require_fit(scenario: Scenario) -> None:
     """A fragmented datagram is lost with any of its parts, and some networks drop them all."""
-    over_tcp = f"leave out {argument('transport', 'udp')}"
+    if misfit := _misfit(scenario):
+        raise ScenarioError(
+            f"{scenario.name}: {misfit}; or leave out {argument('transport', 'udp')}."
+        )
+
+
+def datagram_notes(scenario: Scenario) -> list[str]:
+    """For `check`: what keeps the loop off UDP, if anything does."""
+    if scenario.controller.user_file:  # only its code knows its plans, and `check` runs none
+        return []
+    misfit = _misfit(scenario)
+    return [f"It cannot run over UDP: {misfit}."] if misfit else []
+
+
+def commands_fit(scenario: Scenario) -> bool:
+    return _plan_size(scenario, _plan_length(scenario)) <= MAX_BODY_BYTES
+
+
+def _misfit(scenario: Scenario) -> str | None:
+    """The message that is too large, and the mend."""
     limit = f"one unfragmented datagram holds {MAX_BODY_BYTES:,}"
-    length = scenario.wiring.lead + scenario.kind.control(scenario.problem).plan_length
+    length = _plan_length(scenario)
     size = _plan_size(scenario, length)
     if size > MAX_BODY_BYTES:
         fitting = sum(_plan_size(scenario, each + 1) <= MAX_BODY_BYTES for each in range(length))
         excess = "1 step" if length - fitting == 1 else f"{length - fitting} steps"
         mend = f"Shorten the plan by {excess}, through controller.horizon, "
         mend += "controller.interval or controller.lead"
-        raise ScenarioError(
-            f"{scenario.name}: a plan of {length} steps takes {size:,} bytes, but {limit}. "
-            f"{mend if fitting else 'Use fewer inputs'}; or {over_tcp}."
+        return (
+            f"a plan of {length} steps takes {size:,} bytes, but {limit}. "
+            f"{mend if fitting else 'Use fewer inputs'}"
         )
     size = _reading_size(scenario, 1)
     if size > MAX_BODY_BYTES:
-        raise ScenarioError(
-            f"{scenario.name}: a measurement takes {size:,} bytes, but {limit}. "
-            f"Measure fewer outputs, with sensor.C; or {over_tcp}."
+        return (
+            f"a measurement takes {size:,} bytes, but {limit}. Measure fewer outputs, with sensor.C"
         )
+    return None
+
+
+def _plan_length(scenario: Scenario) -> int:
+    """The steps in the longest command, found without building a program, which may be slow."""
+    kind, problem = scenario.kind, scenario.problem
+    if kind.rule is not None:
+        planned = kind.control(problem).plan_length
+    elif not kind.packetised:
+        planned = problem.interval if problem.protocol == "tp2" else 1
+    elif kind.uses_drift and problem.has_drift:
+        planned = problem.horizon - 1 + problem.interval
+    else:
+        planned = problem.horizon
+    return scenario.wiring.lead + planned
 
 
 def _plan_size(scenario: Scenario, length: int) -> int:

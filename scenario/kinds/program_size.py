@@ -4,13 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lossyloop.controller.problem import Problem
 from lossyloop.controller.program.cost import correlated_groups
-from lossyloop.controller.solving.choice import DAQP_MOST_VARIABLES
+from lossyloop.controller.solving.choice import DAQP_MOST_VARIABLES, first_solver
+from lossyloop.plant.model import Array
 from lossyloop.scenario.kinds.controller import Setting
 from lossyloop.scenario.place import Place
 
 MOST_VARIABLES = 200_000
 MOST_HESSIAN_ENTRIES = 50_000_000
+_SLOW_VARIABLES, _VERY_SLOW_VARIABLES = 10_000, 50_000
+_SPARSE_ENTRY_BYTES, _DENSE_ENTRY_BYTES = 150, 24  # with the solver's copies and factors
+_LIMIT_ENTRY_BYTES = 48  # the rows of the hard and the soft program, and their scaled copies
 
 
 class ProgramSize(NamedTuple):
@@ -34,19 +39,50 @@ class ProgramSize(NamedTuple):
                 f'is "daqp", which takes at most {DAQP_MOST_VARIABLES:,} variables, not '
                 f'{self.variables:,}. Use "auto", or lower controller.memory.'
             )
+        if self.variables > _SLOW_VARIABLES:
+            time = "minutes" if self.variables > _VERY_SLOW_VARIABLES else "seconds"
+            note = (
+                f"The program has {self.variables:,} decision variables, so one solve may take "
+                f"{time}. A lower controller.horizon or controller.memory is quicker."
+            )
+            if note not in place.notes:
+                place.notes.append(note)
 
 
 def program_size(
     setting: Setting, horizon: int, memory: int, mu: float, *, feedback: bool
 ) -> ProgramSize:
-    inputs, covariance = setting.plant.inputs, setting.noise.stated_covariance
-    offsets = inputs * horizon
     if not feedback:
-        return ProgramSize(horizon, offsets, 0)
+        return ProgramSize(horizon, setting.plant.inputs * horizon, 0)
+    needs_lambda = setting.losses.mean_delivery != 1 or mu > 0
+    covariance = setting.noise.stated_covariance
+    return _with_gains(setting.plant.inputs, covariance, horizon, memory, needs_lambda)
+
+
+def program_bytes(problem: Problem) -> int:
+    """Roughly, the memory that building and solving it takes."""
+    plant, horizon = problem.plant, problem.horizon
+    needs_lambda = problem.dropout_feedback and (
+        problem.losses.mean_delivery != 1 or problem.mu > 0
+    )
+    covariance = problem.noise.stated_covariance
+    size = _with_gains(plant.inputs, covariance, horizon, problem.memory, needs_lambda)
+    is_sparse = problem.memory > 0 and first_solver(problem, size.variables) == "piqp"
+    needed = size.hessian_entries * (_SPARSE_ENTRY_BYTES if is_sparse else _DENSE_ENTRY_BYTES)
+    margins = problem.confinement.margins if problem.confinement else None
+    if margins and plant.limits:
+        steps = horizon if margins.whole_plans else horizon + problem.interval * margins.outage
+        limited = int(np.isfinite(plant.limits).any(axis=0).sum())
+        needed += steps * limited * size.variables * _LIMIT_ENTRY_BYTES
+    return needed
+
+
+def _with_gains(
+    inputs: int, covariance: Array, horizon: int, memory: int, needs_lambda: bool
+) -> ProgramSize:
     remembered = inputs * np.minimum(np.arange(horizon), memory).astype(float)
     groups = np.bincount(correlated_groups(covariance)[np.diag(covariance) > 0])
-    needs_lambda = setting.losses.mean_delivery != 1 or mu > 0
-    first_block = offsets + (remembered.sum() if needs_lambda else 0)
+    first_block = inputs * horizon + (remembered.sum() if needs_lambda else 0)
     variables = first_block + remembered.sum() * groups.sum()
     entries = first_block**2 + (remembered**2).sum() * (groups**2).sum()
     return ProgramSize(horizon, int(variables), int(entries))

@@ -17,6 +17,7 @@ from lossyloop.controller.program.policy import Layout
 from lossyloop.controller.solving.choice import solves_in_batches
 from lossyloop.launch.batch_loop import BatchLoop
 from lossyloop.launch.chance import chances
+from lossyloop.launch.memory import require_memory, require_memory_for_program
 from lossyloop.launch.record.metrics import METRICS, OPTIONAL_METRICS, Totals
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.protocol.codec import command_size
@@ -28,6 +29,7 @@ HALVES = ("even", "odd")  # of the paths, by their numbers
 
 _BULK_OF_A_BUNDLE = 50_000  # about 10 MB, which is little beside what a process needs anyway
 _STEPS_OF_ALL_PATHS, _FEWEST_STEPS = 100 * BLOCK, 16  # in a block
+_WORKING_BYTES, _RESULT_BYTES = 200, 48  # for each step: of the moments that `_Squares` keeps
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -63,6 +65,16 @@ class Block(NamedTuple):
         solved, fell_back, live = np.zeros((3, steps, paths), bool)
         states, sizes = np.empty((steps, paths, model.states)), np.empty((steps, paths))
         return cls(states, commands, applied, sizes, solved, fell_back, live)
+
+
+def require_room(scenario: Scenario, results_kept: int, steps_key: str) -> None:
+    """Refuses paths that cannot fit in memory. `steps_key` is what sets their length."""
+    require_memory_for_program(scenario)
+    require_memory(
+        scenario.steps * (_WORKING_BYTES + results_kept * _RESULT_BYTES),
+        f"{scenario.name}: paths of {scenario.steps:,} steps",
+        f"Lower {steps_key}: more paths give the same precision in less memory.",
+    )
 
 
 def batch_size(scenario: Scenario) -> int:

@@ -25,7 +25,7 @@ from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.estimates.doubts import sweep_warnings
 from lossyloop.study.estimates.statistics import Sample, metric_matrix
 from lossyloop.study.sweeps.cells import Tally, describe_cell, describe_difference
-from lossyloop.study.sweeps.paths import Batch, Bundle, batch_size, bundles
+from lossyloop.study.sweeps.paths import Batch, Bundle, batch_size, bundles, require_room
 from lossyloop.study.sweeps.store import SWEEP_FORMAT, Store, Sweep
 from lossyloop.study.sweeps.workers import Workers
 
@@ -103,6 +103,7 @@ class Grid:
         self._scenarios = load_variants(base, ({**(fixed or {}), **each} for each in chosen))
         for scenario in self._scenarios:
             scenario.require_accuracy()
+            require_room(scenario, cells, "run.steps")
         self._vary = as_stored(values)
         self._settings = as_stored(chosen)
         shortest = min(scenario.steps for scenario in self._scenarios)
@@ -143,6 +144,7 @@ class Grid:
         )
         if 0 < done < self.work:
             log.info(f"Resuming: {done:,} of {self.work:,} paths are done.")
+        progress(done, self.work)
         for batch, result in workers.compute(self._unfinished(store)):
             if store.has(batch):
                 continue
