@@ -33,7 +33,7 @@ _DISPLACES = {
 }
 # The same for keys of one table alone.
 _MATRICES = ("A", "B", "file", "model")
-_FMU = ("fmu", "states", "inputs")
+_FMU = ("fmu", "states", "inputs", "substeps")
 _DISPLACES_IN_TABLE = {
     "noise.intensity": ("covariance",),
     "noise.covariance": ("intensity",),

@@ -1,22 +1,32 @@
 """The [truth] table: the plant that is simulated, where it is not the controller's model."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated, Any, Self
 
 import numpy as np
 
 from lossyloop.plant.model import LinearPlant
+from lossyloop.plant.signals import Signal
 from lossyloop.scenario.files.matrices import Model, describe_shape
 from lossyloop.scenario.keys.matrix import Matrix, MatrixValue
 from lossyloop.scenario.keys.names import Names, usable_names
 from lossyloop.scenario.keys.table import optional
-from lossyloop.scenario.keys.values import File, Flag, Positive
+from lossyloop.scenario.keys.values import File, Flag, Positive, Whole
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.model import ModelTable
 from lossyloop.scenario.tables.plant import PlantTable
 from lossyloop.scenario.truth import Function, Truth
 from lossyloop.scenario.user_code.files import Sha256, UserFile
-from lossyloop.scenario.user_code.fmu import Fmu, describe, real_variables
+from lossyloop.scenario.user_code.fmu import Fmu
+from lossyloop.scenario.user_code.fmu_file import (
+    Variable,
+    describe,
+    matching,
+    real_variables,
+    require_whole_steps,
+    without_aliases,
+)
 from lossyloop.scenario.user_code.function import Labels, UserFunction
 from lossyloop.scenario.user_code.linearised import linearised
 from lossyloop.scenario.user_code.source import Code, CodeRule
@@ -37,6 +47,9 @@ class TruthTable(ModelTable):
     )
     states: Names | None = optional(None, "The FMU's variable for each state.")
     inputs: Names | None = optional(None, "The FMU's variable for each input.")
+    substeps: Annotated[int, Whole(1, 100_000)] | None = optional(
+        None, "Calls of the FMU for each step, for one whose solver needs short ones."
+    )
     noisy: Flag = optional(True, "Add [noise] to it. If not, that only tunes the controller.")
     timeout: Positive | None = optional(None, "Seconds after which a call is taken to hang.")
     sha256: Sha256 | None = optional(None, "Of the code or the FMU. A run's folder states it.")
@@ -52,6 +65,8 @@ class TruthTable(ModelTable):
         for key in ("states", "inputs"):
             if key in self.model_fields_set and self.fmu is None:
                 raise place.at(key).error("is for an FMU. To name signals, put it under [plant].")
+        if self.substeps is not None and self.fmu is None:
+            raise place.at("substeps").error("is for an FMU, and nothing else needs it. Remove it.")
         if self.code is None:
             return self
         code = self.code.read(place.at("code"), self.sha256)
@@ -148,43 +163,83 @@ class TruthTable(ModelTable):
         return bool(2 * abs(entries - sampled).sum() < abs(entries - continuous).sum())
 
     def _read_fmu(self, place: Place, model: LinearPlant) -> tuple[Fmu, LinearPlant]:
-        assert self.fmu is not None
+        assert self.fmu is not None and model.dt
         file = UserFile.read(self.fmu, place.at("fmu"), self.sha256)
+        substeps = self.substeps or 1
         if self.sha256 and self.states and self.inputs:  # as stored: it opens without FMPy
-            return Fmu(file, self.states, self.inputs, self.timeout), model
+            return Fmu(file, self.states, self.inputs, self.timeout, substeps), model
         with place.at("fmu").reading(self.fmu):
-            variables = real_variables(describe(file.content))
-        chosen, labels = {}, {}
-        for key, stated, causality, count in (
-            ("states", self.states, "output", model.states),
-            ("inputs", self.inputs, "input", model.inputs),
-        ):
-            usual = [name for name, each in variables.items() if each.causality == causality]
-            chosen[key] = stated or usual
-            for name in chosen[key]:
-                if name not in variables:
-                    raise place.at(key).error(
-                        f"holds {name!r}, but the FMU has no such real variable. It has "
-                        f"{', '.join(list(variables)[:30])}."
-                    )
-            labels[key] = tuple(label for name in chosen[key] for label in variables[name].labels)
-            if len(labels[key]) != count:
-                source = "names" if stated else f"is missing, and the FMU's {causality}s are"
-                raise place.at(key).error(
-                    f"{source} {len(labels[key])} numbers ({', '.join(chosen[key][:30])}), but "
-                    f"the model has {count} {key}. Name the FMU's variable for each, in order."
-                )
-            if not stated and count > 1:
-                place.notes.append(
-                    f"The {key} are taken to be the FMU's {', '.join(usual)}, in that order. To "
-                    f"say so, or to choose others, set truth.{key}."
-                )
+            description = describe(file.content)
+            require_whole_steps(description, model.dt, substeps)
+        variables = real_variables(description)
+        states = self._fmu_variables(place, "states", variables, model.state_labels, model.states)
+        inputs = self._fmu_variables(place, "inputs", variables, model.input_labels, model.inputs)
         named = replace(
             model,
-            state_labels=model.state_labels or usable_names(labels["states"]),
-            input_labels=model.input_labels or usable_names(labels["inputs"]),
+            state_labels=model.state_labels or usable_names(_labels(states)),
+            input_labels=model.input_labels or usable_names(_labels(inputs)),
         )
-        return Fmu(file, chosen["states"], chosen["inputs"], self.timeout), named
+        return Fmu(file, _names(states), _names(inputs), self.timeout, substeps), named
+
+    def _fmu_variables(
+        self,
+        place: Place,
+        key: str,
+        variables: Mapping[str, Variable],
+        model_labels: Sequence[str],
+        count: int,
+    ) -> list[Variable]:
+        """Those that `key` states, or else those of the model's names, or else all in order."""
+        here, stated = place.at(key), getattr(self, key)
+        causality, *other_causalities = ("output", "local") if key == "states" else ("input",)
+        names = [Signal.parse(label).name for label in model_labels]
+        for name in stated or ():
+            if name not in variables:
+                raise here.error(
+                    f"holds {name!r}, but the FMU has no such real variable. It has "
+                    f"{', '.join(list(variables)[:30])}."
+                )
+        if stated:
+            chosen = [variables[name] for name in stated]
+        else:
+            allowed = (causality, *other_causalities)
+            candidates = [each for each in variables.values() if each.causality in allowed]
+            if by_name := matching(candidates, names):
+                return by_name
+            chosen = without_aliases(candidates, causality)
+        entries = [entry for each in chosen for entry in each.entries]
+        listed, mend = ", ".join(_names(chosen)[:30]), "Name the FMU's variable for each, in order."
+        source = "names" if stated else f"is missing, and the FMU's {causality}s are"
+        if len(entries) != count:
+            raise here.error(
+                f"{source} {len(entries)} numbers ({listed}), but the model has {count} {key}. "
+                + mend
+            )
+        if not stated and _out_of_order(names, entries):
+            raise here.error(
+                f"{source} {listed}, but the model's {key} are {', '.join(names)}. {mend}"
+            )
+        if not stated and count > 1:
+            place.notes.append(
+                f"The {key} are taken to be the FMU's {listed}, in that order. To say so, or to "
+                f"choose others, set truth.{key}."
+            )
+        return chosen
+
+
+def _names(variables: Sequence[Variable]) -> list[str]:
+    return [each.name for each in variables]
+
+
+def _labels(variables: Sequence[Variable]) -> tuple[str, ...]:
+    return tuple(label for each in variables for label in each.labels)
+
+
+def _out_of_order(names: Sequence[str], others: Sequence[str]) -> bool:
+    """Whether a name stands in both, but in different places. `mass.V` counts as `v`."""
+    places = {name.casefold(): place for place, name in enumerate(names)}
+    endings = (other.rpartition(".")[2].casefold() for other in others)
+    return any(places.get(ending, place) != place for place, ending in enumerate(endings))
 
 
 def resolve_plants(

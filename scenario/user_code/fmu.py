@@ -1,12 +1,15 @@
 """A plant that is an FMI 2 or 3 co-simulation FMU, with one instance for each path."""
 
 import io
+import logging
 import shutil
 import tempfile
 import threading
 import weakref
 import zipfile
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,103 +18,20 @@ from numpy.typing import NDArray
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.scenario.files.text import BadFile
 from lossyloop.scenario.user_code.files import UserFile
+from lossyloop.scenario.user_code.fmu_file import (
+    binaries,
+    describe,
+    real_variables,
+    require_whole_steps,
+    takes_step,
+)
+from lossyloop.scenario.user_code.fmu_instance import Instance, listen
 from lossyloop.scenario.user_code.watch import CodeFailure, Watch, named, shown
 
-_TOLERANCE = 1e-9  # asked of the FMU's own solver
-_WARNING = 1  # the least status of a message that is kept
+_TRIAL_STEPS = 20  # over which a call is compared with two of half its length
+_LARGEST_CHANGE = 0.01  # that this may make without a warning, as a share of a state's motion
 
-_loading = threading.Lock()  # FMPy changes the working folder while it loads a library
-
-
-@dataclass(frozen=True)
-class Variable:
-    """One real number, or an FMI 3 array of them."""
-
-    name: str
-    reference: int
-    causality: str
-    unit: str
-    size: int
-
-    @property
-    def labels(self) -> list[str]:
-        names = [f"{self.name}_{number + 1}" for number in range(self.size)]
-        # Brackets at the end of a label would be read as its unit.
-        plain = self.name.replace("[", "_").replace("]", "")
-        unit = f" [{self.unit}]" if self.unit else ""
-        return [name + unit for name in (names if self.size > 1 else [plain])]
-
-
-def describe(content: bytes) -> Any:
-    """FMPy's model description. It runs nothing of the FMU. Raises BadFile."""
-    try:
-        import fmpy
-    except ImportError:
-        raise BadFile('needs FMPy. In the checkout, run `pip install ".[fmu]"`.') from None
-    try:
-        description = fmpy.read_model_description(io.BytesIO(content), validate=False)
-    except Exception as error:  # of the archive, the XML or FMPy, each with types of its own
-        raise BadFile(f"is no FMU that can be read ({error}). Export it again.") from None
-    if description.fmiVersion[0] not in "23" or description.coSimulation is None:
-        raise BadFile("is not for co-simulation in FMI 2 or 3. Export it as that.")
-    folder = _binaries(description)
-    names = zipfile.ZipFile(io.BytesIO(content)).namelist()
-    if not any(name.replace("\\", "/").startswith(folder) for name in names):
-        raise BadFile(f"has nothing in {folder}. Export it for this platform.")
-    return description
-
-
-def _binaries(description: Any) -> str:
-    from fmpy import platform, platform_tuple
-
-    return f"binaries/{platform if description.fmiVersion[0] == '2' else platform_tuple}/"
-
-
-def real_variables(description: Any) -> dict[str, Variable]:
-    found = {}
-    for each in description.modelVariables:
-        if each.type in ("Real", "Float64"):
-            unit = each.unit or getattr(each.declaredType, "unit", None) or ""
-            size = int(np.prod(each.shape or ()))
-            found[each.name] = Variable(each.name, each.valueReference, each.causality, unit, size)
-    return found
-
-
-class _Instance:
-    """Hides the difference between the two versions of FMI."""
-
-    def __init__(self, slave: Any, is_fmi2: bool) -> None:
-        self.slave, self._is_fmi2 = slave, is_fmi2
-        self._steps = 0
-
-    def get(self, variables: list[Variable]) -> Array:
-        references = [each.reference for each in variables]
-        if self._is_fmi2:
-            return np.array(self.slave.getReal(references))
-        return np.array(self.slave.getFloat64(references, sum(each.size for each in variables)))
-
-    def set(self, variables: list[Variable], values: Array, changed: NDArray[np.bool_]) -> None:
-        write = self.slave.setReal if self._is_fmi2 else self.slave.setFloat64
-        start = 0
-        for each in variables:
-            end = start + each.size
-            if changed[start:end].any():
-                write([each.reference], values[start:end].tolist())
-            start = end
-
-    def initialise(self) -> None:
-        if self._is_fmi2:
-            self.slave.setupExperiment(tolerance=_TOLERANCE, startTime=0.0)
-            self.slave.enterInitializationMode()
-        else:
-            self.slave.enterInitializationMode(tolerance=_TOLERANCE, startTime=0.0)
-        self.slave.exitInitializationMode()
-
-    def step(self, dt: float) -> bool:
-        """Whether the FMU is willing to go on."""
-        outcome = self.slave.doStep(self._steps * dt, dt)
-        self._steps += 1
-        return self._is_fmi2 or not (outcome[1] or outcome[2])
+log = logging.getLogger("lossyloop")
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +40,7 @@ class Fmu:
     states: list[str]
     inputs: list[str]
     timeout: float | None
+    substeps: int = 1  # calls for each step
 
 
 class FmuTruth:
@@ -128,11 +49,12 @@ class FmuTruth:
     def __init__(self, fmu: Fmu, model: LinearPlant, paths: int, nudges: Array) -> None:
         """`nudges` is the size of the noise on each state, which must be written into the FMU."""
         assert model.dt
-        self._model, self._dt = model, model.dt
+        self._model, self._dt, self._substeps = model, model.dt, fmu.substeps
         self._watch = Watch(str(fmu.file.path), fmu.timeout, "truth.timeout")
         self._watch.subject = "the FMU"
         try:
             self._description = describe(fmu.file.content)
+            require_whole_steps(self._description, model.dt, fmu.substeps)
         except BadFile as error:
             raise self._watch.failure(str(error)) from None
         variables = real_variables(self._description)
@@ -140,8 +62,10 @@ class FmuTruth:
             raise self._watch.failure(f"has no real variable {unknown[0]}")
         self._states = [variables[name] for name in fmu.states]
         self._inputs = [variables[name] for name in fmu.inputs]
+        is_single = [each.type == "Float32" for each in self._states for _ in each.entries]
+        self._precision = np.where(is_single, np.finfo(np.float32).eps, 1e-12)
         self._folder = tempfile.mkdtemp(prefix="lossyloop-fmu-")
-        self._instances: list[_Instance] = []
+        self._instances: list[Instance] = []
         self._messages: list[str] = []
         self._idle = threading.Event()
         weakref.finalize(self, _release, self._instances, self._folder, self._idle)
@@ -171,10 +95,11 @@ class FmuTruth:
         self._idle.set()
 
     def _prepare(self, paths: int, nudges: Array) -> None:
+        listen(self._messages)
         x0 = self._model.x0
         own_start = self._new_instance(np.zeros(len(x0), bool)).get(self._states)
         _free(self._instances)
-        changed = ~np.isclose(own_start, x0, rtol=1e-12, atol=0)
+        changed = ~self._is_x0(own_start)
         if changed.any() and not self._takes_start(changed):
             raise self._watch.failure(
                 f"starts at {shown(own_start, 15)}, and does not take plant.x0. Set plant.x0 to "
@@ -189,9 +114,13 @@ class FmuTruth:
                     f"does not let {self._model.state_signals[state].name} be changed between "
                     "steps, so noise cannot be added to it. Set truth.noisy = false"
                 )
+        self._try_half_steps(changed)
         self._messages.clear()
         for _ in range(paths):
             self._new_instance(changed)
+
+    def _is_x0(self, state: Array) -> NDArray[np.bool_]:
+        return abs(state - self._model.x0) <= self._precision * abs(self._model.x0)
 
     def _takes_start(self, changed: NDArray[np.bool_]) -> bool:
         from fmpy.fmi1 import FMICallException
@@ -200,13 +129,53 @@ class FmuTruth:
             instance = self._new_instance(changed)
         except FMICallException:
             return False
-        echoes = np.allclose(instance.get(self._states), self._model.x0, rtol=1e-12, atol=0)
-        # An output may echo a value that the FMU's own state never sees.
+        if not self._is_x0(instance.get(self._states)).all():
+            return False
+        # An output may echo a value that the FMU's own state never sees, so each must tell.
         reached = self._step(instance, self._model.resting_input)
-        unchanged = self._new_instance(np.zeros_like(changed))
-        moves = not np.array_equal(reached, self._step(unchanged, self._model.resting_input))
+        matters = abs(self._model.A).max(axis=0) > 1e-9  # a pure delay forgets its start
+        for state in np.flatnonzero(changed & matters):
+            _free(self._instances)
+            others = self._new_instance(changed & (np.arange(len(changed)) != state))
+            if np.array_equal(reached, self._step(others, self._model.resting_input)):
+                return False
         _free(self._instances)
-        return bool(echoes and moves)
+        return True
+
+    def _try_half_steps(self, changed: NDArray[np.bool_]) -> None:
+        """Warns of an FMU whose solver is only as fine as its calls are short."""
+        if not takes_step(self._description, self._dt / self._substeps / 2):
+            return
+        coarse = self._step_response(changed, self._substeps)
+        fine = self._step_response(changed, 2 * self._substeps)
+        steps = min(len(coarse), len(fine))
+        coarse, fine = coarse[:steps], fine[:steps]
+        if np.array_equal(coarse[::2], fine[: len(coarse[::2])]):
+            return  # a sampled model, which takes one step a call of any length
+        rounding = 1e3 * self._precision * abs(fine).max(axis=0) + 1e-9 * abs(fine).max()
+        motion = np.maximum(np.ptp(fine, axis=0), np.ptp(coarse, axis=0)) + rounding
+        change = abs(coarse - fine).max(axis=0) / np.where(motion > 0, motion, 1.0)
+        if change.max() > _LARGEST_CHANGE:
+            name = self._model.state_signals[change.argmax()].name
+            _warn_once(
+                f"{self._watch.file}: halving the FMU's step changes {name} by {change.max():.0%}, "
+                "so its results are not accurate.\n"
+                f"  Raise truth.substeps, which is {self._substeps}, until this warning ends."
+            )
+
+    def _step_response(self, changed: NDArray[np.bool_], substeps: int) -> Array:
+        """From x0, to a tenth of the inputs' reach, for as many steps as the FMU will take."""
+        from fmpy.fmi1 import FMICallException
+
+        model = self._model
+        reach = model.u_max - model.resting_input
+        applied = model.resting_input + np.where(np.isfinite(reach), reach, 1.0) / 10
+        instance, states = self._new_instance(changed), [model.x0]
+        with suppress(FMICallException, CodeFailure):
+            for _ in range(_TRIAL_STEPS):
+                states.append(self._step(instance, applied, substeps))
+        _free(self._instances)
+        return np.array(states)
 
     def _second_state(self, changed: NDArray[np.bool_], nudge: Array) -> Array | None:
         """After a nudge between two steps. None if the FMU refuses it."""
@@ -223,27 +192,10 @@ class FmuTruth:
         _free(self._instances)
         return reached
 
-    def _new_instance(self, changed: NDArray[np.bool_]) -> _Instance:
+    def _new_instance(self, changed: NDArray[np.bool_]) -> Instance:
         """It starts at x0 in the `changed` states, and at its own values in the others."""
-        from fmpy import instantiate_fmu
-
         self._watch.calls += 1
-        messages = self._messages
-
-        def log(*arguments: Any) -> None:
-            *_, status, _, message = arguments
-            if status >= _WARNING:
-                messages[:] = [" ".join(message.decode(errors="replace").split())]
-
-        with _loading:
-            slave = instantiate_fmu(
-                self._folder,
-                self._description,
-                "CoSimulation",
-                logger=log,
-                library_path=self._own_library(),
-            )
-        instance = _Instance(slave, self._description.fmiVersion[0] == "2")
+        instance = Instance(self._folder, self._description, self._own_library())
         self._instances.append(instance)
         instance.set(self._states, self._model.x0, changed)
         instance.initialise()
@@ -256,15 +208,17 @@ class FmuTruth:
         interface = self._description.coSimulation
         if not interface.canBeInstantiatedOnlyOncePerProcess:
             return None
-        folder = f"{self._folder}/{_binaries(self._description)}"
+        folder = f"{self._folder}/{binaries(self._description)}"
         library = f"{folder}{interface.modelIdentifier}{sharedLibraryExtension}"
         return str(shutil.copy(library, f"{folder}{self._watch.calls}{sharedLibraryExtension}"))
 
-    def _step(self, instance: _Instance, applied: Array) -> Array:
-        self._watch.calls += 1
+    def _step(self, instance: Instance, applied: Array, substeps: int | None = None) -> Array:
+        substeps = substeps or self._substeps
         instance.set(self._inputs, applied, np.ones(len(applied), bool))
-        if not instance.step(self._dt):
-            raise self._watch.failure("ended the simulation")
+        for _ in range(substeps):
+            self._watch.calls += 1
+            if not instance.step(self._dt / substeps):
+                raise self._watch.failure("ended the simulation")
         state = instance.get(self._states)
         if not np.isfinite(state).all():
             values = named(state, self._model.state_labels, "x")
@@ -272,12 +226,18 @@ class FmuTruth:
         return state
 
 
-def _free(instances: list[_Instance]) -> None:
+@cache
+def _warn_once(text: str) -> None:
+    """A sweep starts the FMU for each batch."""
+    log.warning(text)
+
+
+def _free(instances: list[Instance]) -> None:
     while instances:
-        instances.pop().slave.freeInstance()
+        instances.pop().free()
 
 
-def _release(instances: list[_Instance], folder: str, idle: threading.Event) -> None:
+def _release(instances: list[Instance], folder: str, idle: threading.Event) -> None:
     if idle.is_set():  # an FMU that has failed or still runs is not called again
         _free(instances)
     shutil.rmtree(folder, ignore_errors=True)

@@ -14,6 +14,7 @@ from typing import Any, Self
 from lossyloop.scenario.files.text import BadFile, decode
 from lossyloop.scenario.keys.values import JsonSchema, Rule
 from lossyloop.scenario.place import Place
+from lossyloop.scenario.user_code.exits import USER_MODULE
 from lossyloop.scenario.user_code.files import UserFile
 
 
@@ -40,7 +41,7 @@ class Code:
     def load(self) -> Any:
         """Runs the file afresh, and gives what the name stands for."""
         assert self.file is not None
-        module = ModuleType(f"lossyloop_user_{self.file.sha256[:12]}")
+        module = ModuleType(f"{USER_MODULE}{self.file.sha256[:12]}")
         module.__file__ = str(self.path)
         vars(module)["print"] = partial(print, file=sys.stderr)  # standard output may be --json
         sys.modules[module.__name__] = module  # dataclasses look for it there

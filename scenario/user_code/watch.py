@@ -19,6 +19,7 @@ import numpy as np
 from lossyloop.plant.model import Array
 from lossyloop.plant.signals import Signal
 from lossyloop.scenario.errors import ScenarioError
+from lossyloop.scenario.user_code.exits import Exited, guard_exits
 
 Result = TypeVar("Result")
 
@@ -40,13 +41,13 @@ class Watch:
         self.calls = 0  # a task counts each call of the user's code, which then has its own time
         self.subject = "the file"  # what is running, as a message names it
         self.line: int | None = None  # where that begins
-        self._file = file
+        self.file = file
         self._timeout, self._timeout_key = timeout or DEFAULT_TIMEOUT, timeout_key
         self._tasks: SimpleQueue[Callable[[], Any] | None] = SimpleQueue()
         # A SimpleQueue's wait can lose its timeout when a signal comes near its end.
         self._results: Queue[tuple[Any, BaseException | None]] = Queue()
         self._thread = threading.Thread(
-            target=_serve, args=(self._tasks, self._results), daemon=True
+            target=_serve, args=(file, self._tasks, self._results), daemon=True
         )
         self._thread.start()
         weakref.finalize(self, self._tasks.put, None)
@@ -69,16 +70,18 @@ class Watch:
     def begins_at(self, function: object) -> None:
         """Takes `line` from a function, unless that is inherited or wrapped from another file."""
         code = getattr(function, "__code__", None)
-        self.line = code.co_firstlineno if code and code.co_filename == self._file else None
+        self.line = code.co_firstlineno if code and code.co_filename == self.file else None
 
     def failure(self, complaint: str, line: int | None = None) -> CodeFailure:
         line = line or self.line
-        where = f"{self._file}, line {line}" if line else self._file
+        where = f"{self.file}, line {line}" if line else self.file
         text = " ".join(f"{self.subject} {complaint}".split())
         return CodeFailure(f"{where}: {text}"[:_LONGEST_REASON].rstrip(".") + ".")
 
     def raised(self, error: BaseException) -> CodeFailure:
         line = self._innermost(reversed(list(traceback.walk_tb(error.__traceback__))))
+        if isinstance(error, Exited):
+            return self.failure(str(error), line)
         detail = f": {error}" if str(error) else ""
         return self.failure(f"raised {type(error).__name__}{detail}", line)
 
@@ -108,7 +111,7 @@ class Watch:
 
     def _innermost(self, frames: Iterable[tuple[FrameType, int]]) -> int | None:
         """The line of the user's file, from frames that are listed from the inside out."""
-        lines = (line for frame, line in frames if frame.f_code.co_filename == self._file)
+        lines = (line for frame, line in frames if frame.f_code.co_filename == self.file)
         return next(lines, None)
 
     def _abandon(self) -> None:
@@ -119,10 +122,12 @@ class Watch:
 
 
 def _serve(
+    file: str,
     tasks: SimpleQueue[Callable[[], Any] | None],
     results: Queue[tuple[Any, BaseException | None]],
 ) -> None:
     np.seterr(all="ignore")  # for this thread; what comes of it is checked
+    guard_exits(file)
     while task := tasks.get():
         try:
             results.put((task(), None))
