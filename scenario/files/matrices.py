@@ -33,6 +33,7 @@ class Model:
     state_labels: tuple[str, ...] = ()
     input_labels: tuple[str, ...] = ()
     output_labels: tuple[str, ...] = ()
+    has_outputs: bool = False  # whether it has a C other than the identity, asked for or not
 
 
 def describe_shape(shape: tuple[int, ...]) -> str:

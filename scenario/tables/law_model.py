@@ -69,16 +69,17 @@ class LawModelTable(Table):
     def resolve(self, place: Place, dt: float | None) -> LinearLaw:
         """The law in discrete time, for a plant whose step takes `dt` seconds."""
         model = self._read_model(place)
+        place.notes.extend(model.notes)
         if not len(model.law.A):
             return model.law
         if self._is_continuous(place, model):
             return self._sampled(place, model.law, dt)
-        made_for = self.dt or model.dt
-        if made_for and dt and not np.isclose(made_for, dt, rtol=1e-6, atol=0):
-            raise place.error(
-                f"is sampled at {made_for:g} s, but plant.dt is {dt:g}. "
-                "Make them equal, or give the controller in continuous time."
-            )
+        for made_for in (model.dt, self.dt):
+            if made_for and dt and not np.isclose(made_for, dt, rtol=1e-6, atol=0):
+                raise place.error(
+                    f"is sampled at {made_for:g} s, but plant.dt is {dt:g}. "
+                    "Make them equal, or give the controller in continuous time."
+                )
         return model.law
 
     def _read_model(self, place: Place) -> "LawModel":

@@ -153,8 +153,6 @@ class ModelTable(Table):
             )
         if self.continuous or model.continuous:
             return _discretised(place, model, A, B, dt)
-        if stated:
-            return A, B
         if model.dt and dt and not np.isclose(dt, model.dt, rtol=1e-6, atol=0):
             whose, mend = (
                 ("the model", "Remove it")
@@ -164,7 +162,7 @@ class ModelTable(Table):
             raise _dt_place(place).error(
                 f"is {dt:g}, but {whose} is sampled at {model.dt:g}. {mend}."
             )
-        if model.continuous is None and _looks_continuous(A):
+        if not stated and model.continuous is None and _looks_continuous(A):
             place.notes.append(
                 f"A looks like a continuous-time matrix: if it is, set {place.name}.continuous = "
                 f"true and plant.dt; if not, set {place.name}.continuous = false."

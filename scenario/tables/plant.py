@@ -103,6 +103,15 @@ class PlantTable(ModelTable):
         return point if point.state.any() or point.input.any() else None
 
 
+def note_unused_outputs(place: Place, model: Model) -> None:
+    """For a scenario with no [sensor]."""
+    if model.has_outputs:
+        place.notes.append(
+            "The model has a C, but the whole state is taken as measured, since there is no "
+            "[sensor]. Add that table, even an empty one, to measure only y = C x."
+        )
+
+
 def stored_plant(plant: LinearPlant) -> dict[str, Any]:
     entries = {
         "A": plant.A.tolist(),

@@ -1,16 +1,22 @@
 """A controller's model from the variables of a file, or from python-control or SciPy."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lossyloop.controller.kinds.linear import LinearLaw
-from lossyloop.controller.kinds.realisation import Fraction, from_fractions
 from lossyloop.plant.model import Array
 from lossyloop.scenario.files.matrices import BadMatrix, describe_shape, to_array
-from lossyloop.scenario.files.models.model import DEAD_TIMES, sample_time
+from lossyloop.scenario.files.models.mat_objects import LtiObject, choose_object, objects_in
+from lossyloop.scenario.files.models.model import (
+    DEAD_TIMES,
+    is_scipy_continuous,
+    sample_time,
+    solve_descriptor,
+)
 from lossyloop.scenario.files.models.model_names import companion, split_name
+from lossyloop.scenario.files.models.realisation import Fraction, from_fractions, proper_fraction
 from lossyloop.scenario.files.models.variables import Variables, listing, matrix, shape_of
 from lossyloop.scenario.files.text import BadFile
 
@@ -24,6 +30,7 @@ class LawModel(NamedTuple):
     law: LinearLaw
     dt: float | None = None
     continuous: bool | None = None  # None if the source does not say
+    notes: tuple[str, ...] = ()
 
 
 def law_of_parts(parts: Mapping[str, Array]) -> LinearLaw:
@@ -36,16 +43,25 @@ def law_of_parts(parts: Mapping[str, Array]) -> LinearLaw:
     if "K" in parts:
         return LinearLaw.gain(np.atleast_2d(parts["K"]))
     if "num" in parts:
-        return from_fractions([[_fraction(parts["num"], parts["den"])]])
+        return _law_of_fractions([[proper_fraction(parts["num"], parts["den"])]])
     return _state_space(parts["A"], parts["B"], parts["C"], parts.get("D"))
 
 
 def law_of_variables(variables: Variables, names: Mapping[str, str]) -> LawModel:
     """`names` may say what the file calls each part, and Ts."""
     chosen = {part: name for part, name in names.items() if part != "Ts"}
+    found = _controllers(variables)
+    if name := choose_object(variables, chosen, _NAMES_KEY, has_matrices=bool(found)):
+        return _law_of_matlab_object(variables[name])
+    notes = [
+        f"The controller's file also holds the object {name}, which is not read. To read it, "
+        f'set {_NAMES_KEY} = {{ A = "{name}" }}.'
+        for name in objects_in(variables)[:1]
+        if not chosen
+    ]
     if set(chosen) == {"A"}:
         chosen = _named_like(variables, chosen["A"])
-    chosen = chosen or _only_controller(variables)
+    chosen = chosen or _only_controller(variables, found)
     for name in filter(None, (*chosen.values(), names.get("Ts"))):
         if name not in variables:
             raise BadFile(
@@ -53,10 +69,20 @@ def law_of_variables(variables: Variables, names: Mapping[str, str]) -> LawModel
             )
     law = law_of_parts({part: matrix(variables, name) for part, name in chosen.items()})
     if not len(law.A):
-        return LawModel(law)
+        return LawModel(law, notes=tuple(notes))
     owner, _ = split_name(next(iter(chosen.values())))
     _require_nothing_left_out(variables, owner, chosen.get("A"))
-    return LawModel(law, *sample_time(variables, owner, names.get("Ts"), _NAMES_KEY))
+    return LawModel(law, *sample_time(variables, owner, names.get("Ts"), _NAMES_KEY), tuple(notes))
+
+
+def _law_of_matlab_object(system: LtiObject) -> LawModel:
+    parts = system.parts
+    if "A" not in parts:
+        return LawModel(LinearLaw.gain(matrix(parts, "D")))
+    A, B, C, D = (matrix(parts, name) for name in "ABCD")
+    if "E" in parts:
+        A, B = solve_descriptor("E", matrix(parts, "E"), A, B)
+    return LawModel(_state_space(A, B, C, D), *sample_time(parts, "", None))
 
 
 def law_of_system(system: Any) -> LawModel:
@@ -67,7 +93,7 @@ def law_of_system(system: Any) -> LawModel:
     except BadMatrix as error:
         raise BadFile(f"has a part that {error}") from None
     if system.dt is None:
-        return LawModel(law, None, True if from_scipy else None)
+        return LawModel(law, None, is_scipy_continuous(system) if from_scipy else None)
     if system.dt is True:
         return LawModel(law, None, False)
     return LawModel(law, float(system.dt) or None, not system.dt)
@@ -80,35 +106,20 @@ def _law_of_object(system: Any, from_scipy: bool) -> LinearLaw:
         return law_of_parts({name: to_array(getattr(system, name)) for name in "ABCD"})
     if from_scipy and hasattr(system, "to_tf"):
         system = system.to_tf()
-        return from_fractions([[_fraction(row, system.den)] for row in np.atleast_2d(system.num)])
+        return _law_of_fractions(
+            [[proper_fraction(row, system.den)] for row in np.atleast_2d(system.num)]
+        )
     if all(hasattr(system, name) for name in ("num", "den", "dt")):
         rows = zip(system.num, system.den, strict=True)
-        return from_fractions([list(map(_fraction, *row)) for row in rows])
+        return _law_of_fractions([list(map(proper_fraction, *row)) for row in rows])
     raise BadFile(
         f"is a {type(system).__name__}, not a state-space or transfer-function object of "
         "python-control or SciPy. A gain goes in controller.K."
     )
 
 
-def _fraction(numerator: Any, denominator: Any) -> Fraction:
-    polynomials = []
-    for name, value in (("num", numerator), ("den", denominator)):
-        array = to_array(value)
-        if array.squeeze().ndim > 1:
-            raise BadFile(
-                f"has a {name} that is {describe_shape(array.shape)}, but must be one list of "
-                "coefficients. For several inputs or outputs, give A, B, C and D."
-            )
-        polynomials.append(np.trim_zeros(array.ravel(), "f"))
-    top, bottom = polynomials
-    if not len(bottom):
-        raise BadFile("has a den that is zero. Give its coefficients, the highest power first.")
-    if len(top) > len(bottom):
-        raise BadFile(
-            f"is improper: num has degree {len(top) - 1} and den {len(bottom) - 1}, so it would "
-            'need future measurements. Filter its derivative, or use kind = "pid", which does.'
-        )
-    return top, bottom
+def _law_of_fractions(fractions: Sequence[Sequence[Fraction]]) -> LinearLaw:
+    return LinearLaw(*from_fractions(fractions))
 
 
 def _state_space(A: Array, B: Array, C: Array, D: Array | None) -> LinearLaw:
@@ -144,16 +155,22 @@ def _named_like(variables: Variables, A: str) -> dict[str, str]:
     return {part: name for part, name in names.items() if part != "D" or name in variables}
 
 
-def _only_controller(variables: Variables) -> dict[str, str]:
+def _controllers(variables: Variables) -> list[dict[str, str]]:
     found = []
     for name in variables:
         owner, field = split_name(name)
+        if isinstance(variables[name], LtiObject):
+            continue
         if field == "K":
             found.append({"K": name})
         elif field.startswith("num") and f"{owner}den{field[3:]}" in variables:
             found.append({"num": name, "den": f"{owner}den{field[3:]}"})
         elif all(companion(name, letter) in variables for letter in "BC"):
             found.append(_named_like(variables, name))
+    return found
+
+
+def _only_controller(variables: Variables, found: list[dict[str, str]]) -> dict[str, str]:
     if len(found) == 1:
         return found[0]
     trouble = "several models or gains" if found else "no K, no num and den, and no A, B and C"

@@ -1,25 +1,31 @@
 """The variables of a MATLAB file, v4 to v7."""
 
 import struct
+import tempfile
 import warnings
 import zlib
 from collections.abc import Iterator
 from io import BytesIO
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from lossyloop.scenario.files.models.mat_objects import from_object
 from lossyloop.scenario.files.models.variables import Unreadable, Variables, damage
 from lossyloop.scenario.files.text import MOST_BYTES, TOO_LARGE, BadFile
 
 SAVE_IN_MATLAB = "save('model.mat', 'A', 'B', '-v7')"
 
 _MOST_ELEMENTS = 100  # a longer array of structs or cells is data, not a few models
+_SAVE_MATRICES = f"Save its matrices with [A, B] = ssdata(sys); {SAVE_IN_MATLAB}."
 _OBJECT = Unreadable(
+    "a MATLAB object", f"is a MATLAB object that cannot be read. {_SAVE_MATRICES}", True
+)
+_NO_LIBRARY = Unreadable(
     "a MATLAB object",
-    "is a MATLAB object, such as an ss model, that only MATLAB can read. "
-    f"Save its matrices with [A, B] = ssdata(sys); {SAVE_IN_MATLAB}.",
-    may_be_model=True,
+    f"is a MATLAB object, which needs `pip install mat-io`. Or else: {_SAVE_MATRICES}",
+    True,
 )
 _OTHER_FORMATS = {
     b"MATLAB 7.3": "MATLAB's v7.3 (HDF5) format",
@@ -36,11 +42,33 @@ def mat_variables(data: bytes) -> Variables:
     with damage(SAVE_IN_MATLAB), warnings.catch_warnings(action="ignore"):
         if _inflated_size(data) > MOST_BYTES:
             raise BadFile(f"{TOO_LARGE} once decompressed. Save only A and B.")
-        variables: Variables = {}
-        for name, value in _load(data).items():
-            if not name.startswith("__"):
-                variables.update(_flatten(name, value))
+        variables = _flattened(_load(data))
+        if any(value is _OBJECT for value in variables.values()):
+            return _with_objects(variables, data)
         return variables
+
+
+def _flattened(workspace: dict[str, Any]) -> Variables:
+    named = ((name, value) for name, value in workspace.items() if not name.startswith("__"))
+    return dict(pair for name, value in named for pair in _flatten(name, value))
+
+
+def _with_objects(variables: Variables, data: bytes) -> Variables:
+    """SciPy sees only that there are objects. mat-io, which is slow to import, reads them."""
+    try:
+        from matio import load_from_mat
+    except ImportError:
+        return {name: _NO_LIBRARY if each is _OBJECT else each for name, each in variables.items()}
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "model.mat")
+        path.write_bytes(data)
+        try:
+            found = _flattened(load_from_mat(str(path), raw_data=True, spmatrix=False))
+        except Exception:  # the plain variables may still serve
+            return variables
+    plain = {name: value for name, value in variables.items() if value is not _OBJECT}
+    objects = {name: value for name, value in found.items() if isinstance(value, Unreadable)}
+    return objects | plain if objects else variables
 
 
 def _load(data: bytes) -> dict[str, Any]:
@@ -58,7 +86,9 @@ def _load(data: bytes) -> dict[str, Any]:
 
 
 def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    if type(value).__name__ in ("MatlabOpaque", "MatlabObject"):
+    if isinstance(getattr(value, "properties", None), dict):
+        yield name, from_object(value.classname, value.properties)
+    elif type(value).__name__ in ("MatlabOpaque", "MatlabOpaqueArray", "MatlabObject"):
         yield name, _OBJECT
     elif hasattr(value, "check_format"):
         value.check_format(full_check=True)  # damaged indices would crash SciPy

@@ -12,15 +12,18 @@ from lossyloop.scenario.files.matrices import LARGEST_NUMBER, Model, describe_sh
 from lossyloop.scenario.files.models.json_variables import json_variables
 from lossyloop.scenario.files.models.labels import labels_in, without_indices
 from lossyloop.scenario.files.models.mat import mat_variables
+from lossyloop.scenario.files.models.mat_objects import LtiObject, choose_object, objects_in
 from lossyloop.scenario.files.models.model_names import (
     Pair,
     choose_pair,
     companion,
+    has_model,
     pairs_in,
     split_name,
 )
 from lossyloop.scenario.files.models.npz import npz_variables
 from lossyloop.scenario.files.models.octave import is_octave_text, octave_variables
+from lossyloop.scenario.files.models.realisation import outputs_first
 from lossyloop.scenario.files.models.variables import (
     Unreadable,
     Variables,
@@ -39,7 +42,42 @@ def read_model(
     data: bytes, file_name: str, names: Mapping[str, str], *, outputs: bool = False
 ) -> Model:
     """`names` may map A, B, C, E and Ts. An empty name says that there is no E or Ts."""
-    return from_variables(read_variables(data, file_name), names, outputs=outputs)
+    variables = read_variables(data, file_name)
+    matrices = {part: name for part, name in names.items() if part in ("A", "B")}
+    name = choose_object(variables, matrices, "plant.variables", has_matrices=has_model(variables))
+    if name:
+        return _from_matlab_object(variables, name, names, outputs)
+    model = from_variables(variables, names, outputs=outputs)
+    notes = [
+        f"The model file also holds the object {name}, which is not read. To read it, set "
+        f'plant.variables = {{ A = "{name}" }}.'
+        for name in objects_in(variables)
+        if not matrices and not np.array_equal(variables[name].parts.get("A", ()), model.A)
+    ]
+    return replace(model, notes=(*model.notes, *notes[:1]))
+
+
+def _from_matlab_object(
+    variables: Variables, name: str, names: Mapping[str, str], outputs: bool
+) -> Model:
+    system: LtiObject = variables[name]
+    parts, notes = dict(system.parts), []
+    if "A" not in parts:
+        raise BadFile(f"has a variable {name} that is a static gain, but a plant needs a state.")
+    if system.is_transfer_function:
+        parts["A"], parts["B"], parts["C"] = outputs_first(parts["A"], parts["B"], parts["C"])
+        first = (
+            "its outputs, then " if np.array_equal(parts["C"], np.eye(*parts["C"].shape)) else ""
+        )
+        notes.append(
+            f"{name} is a transfer function, so its states are {first}combinations with no "
+            "physical meaning. Save an ss model to choose those that x0, Q and the noise refer to."
+        )
+    own = {part: f"{name}.{part}" if part in parts else "" for part in ("A", "B", "E")}
+    stated = {part: each for part, each in names.items() if part not in ("A", "B")}
+    variables = variables | {f"{name}.{part}": value for part, value in parts.items()}
+    model = from_variables(variables, own | stated, outputs=outputs)
+    return replace(model, notes=(*model.notes, *notes))
 
 
 def read_variables(data: bytes, file_name: str) -> Variables:
@@ -66,7 +104,7 @@ def from_system(system: Any, *, outputs: bool = False) -> Model:
         )
     variables = {name: getattr(system, name, None) for name in ("A", "B", "C", "D", "E", "dt")}
     if system.dt is None and type(system).__module__.startswith("scipy"):
-        variables["dt"] = 0
+        variables["dt"] = 0 if is_scipy_continuous(system) else True
     model = from_variables(variables, {}, outputs=outputs)
     return replace(
         model,
@@ -75,6 +113,13 @@ def from_system(system: Any, *, outputs: bool = False) -> Model:
         input_labels=without_indices(getattr(system, "input_labels", None) or ()),
         output_labels=without_indices(getattr(system, "output_labels", None) or ()),
     )
+
+
+def is_scipy_continuous(system: Any) -> bool:
+    """By its class, since a discrete one may have dt = None too."""
+    from scipy.signal import dlti
+
+    return not isinstance(system, dlti)
 
 
 def from_variables(
@@ -91,7 +136,8 @@ def from_variables(
     states = len(np.atleast_2d(A))
     descriptor = names["E"] if "E" in names else _find_descriptor(variables, pair, states, notes)
     if descriptor:
-        A, B = _solve_descriptor(descriptor, matrix(variables, descriptor), A, B)
+        advice = f' If {descriptor} is something else, set E = "" in plant.variables.'
+        A, B = solve_descriptor(descriptor, matrix(variables, descriptor), A, B, advice)
     owner, _ = split_name(pair.A)
     dt, continuous = sample_time(variables, owner, names.get("Ts"))
     if dt and continuous is None and _holds_sampled_copy(variables, A, dt):
@@ -100,7 +146,18 @@ def from_variables(
         if isinstance(variables.get(name), np.ndarray | float | int) and np.any(variables[name]):
             notes.append(f"The model file's {name} is left out: absorb it into A and B first.")
     C = _output_matrix(variables, pair, names.get("C")) if outputs else None
-    return _labelled(Model(A, B, dt, continuous, tuple(notes), C), variables, pair)
+    has_outputs = _has_outputs(variables, names.get("C") or companion(pair.A, "C"), states)
+    model = Model(A, B, dt, continuous, tuple(notes), C, has_outputs=has_outputs)
+    return _labelled(model, variables, pair)
+
+
+def _has_outputs(variables: Variables, name: str | None, states: int) -> bool:
+    """Whether that variable could be a C, and is not the identity."""
+    try:
+        C = np.atleast_2d(matrix(variables, name or ""))
+    except (KeyError, BadFile):
+        return False
+    return states in C.shape and not np.array_equal(C, np.eye(states))
 
 
 def _labelled(model: Model, variables: Variables, pair: Pair) -> Model:
@@ -187,7 +244,9 @@ def _require_readable(variables: Variables, name: str) -> None:
         ) from None
 
 
-def _solve_descriptor(name: str, E: Array, A: Array, B: Array) -> tuple[Array, Array]:
+def solve_descriptor(
+    name: str, E: Array, A: Array, B: Array, advice: str = ""
+) -> tuple[Array, Array]:
     """From E x' = A x + B u to x' = A x + B u, with the same state."""
     E, A = np.atleast_2d(E), np.atleast_2d(A)
     states = len(A)
@@ -208,8 +267,8 @@ def _solve_descriptor(name: str, E: Array, A: Array, B: Array) -> tuple[Array, A
         if abs(solved).max() <= LARGEST_NUMBER:
             return solved[:, :states], solved[:, states:]
     raise BadFile(
-        f"is a descriptor model whose {name} is singular. Eliminate its algebraic states first. "
-        f'If {name} is something else, set E = "" in plant.variables.'
+        f"is a descriptor model whose {name} is singular. Eliminate its algebraic states first."
+        + advice
     )
 
 

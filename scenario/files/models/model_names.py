@@ -53,6 +53,13 @@ def pairs_in(variables: Variables) -> list[Pair]:
     return pairs
 
 
+def has_model(variables: Variables) -> bool:
+    """Whether plain matrices seem to give one."""
+    pairs = pairs_in(variables)
+    is_usual = all(name in variables and shape_of(variables[name]) is not None for name in "AB")
+    return is_usual or any(not _is_coefficients(variables, pair) for pair in pairs)
+
+
 def choose_pair(variables: Variables, names: Mapping[str, str], notes: list[str]) -> Pair:
     if "A" in names or "B" in names:
         return _complete(variables, names)
