@@ -1,5 +1,6 @@
 """Carries a run out, and tells how it ended."""
 
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from threading import Thread
@@ -8,9 +9,10 @@ from typing import Any
 import click
 
 from lossyloop.cli.commands import watching
-from lossyloop.cli.output import print_facts, print_json, progress_bar, results_text
+from lossyloop.cli.output import print_facts, print_json, progress_bar, results_text, write_report
 from lossyloop.launch import Scenario
 from lossyloop.launch.nodes.processes import Processes
+from lossyloop.launch.record.crossings import crossing_text
 from lossyloop.launch.record.folders import claim_run_folder
 from lossyloop.launch.runner import execute, require_mode
 from lossyloop.protocol.messages import Transport
@@ -57,7 +59,7 @@ def carry_out(
     if not no_report and deserves_report(result.summary):
         from lossyloop.study.reports.pages.run_report import write_run_report
 
-        write_run_report(result, folder)
+        write_report(folder, partial(write_run_report, result))
     return conclude(result.summary, scenario, folder, as_json)
 
 
@@ -69,8 +71,13 @@ def conclude(summary: dict[str, Any], scenario: Scenario, folder: Path, as_json:
     if as_json:
         print_json(summary)
     else:
-        click.echo(f"{scenario.name}: {summary['status']} after {summary['steps']:,} steps")
-        print_facts([*run_facts(summary, scenario), ("Results", results_text(folder))])
+        headline = f"{summary['status']} after {summary['steps']:,} steps"
+        facts = [*run_facts(summary, scenario), ("Results", results_text(folder))]
+        if crossing := summary["first_crossing"]:
+            facts.insert(0, ("Run", headline))
+            headline = crossing_text(crossing)
+        click.echo(f"{scenario.name}: {headline}")
+        print_facts(facts)
     if summary["status"] != "completed":
         kept = f" The steps so far are in {folder}." if summary["steps"] else ""
         click.echo(summary["reason"] + kept, err=True)

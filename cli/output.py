@@ -3,13 +3,16 @@
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import click
 
-from lossyloop.launch.record.folders import REPORT_FILE, to_json
+from lossyloop import study
+from lossyloop.cli.streams import json_stream
+from lossyloop.launch.record.folders import REPORT_FILE, DiskFull, to_json
+from lossyloop.scenario.errors import ScenarioError
 
 _PATIENCE_SECONDS = 1.0  # shorter work shows no bar
 
@@ -20,8 +23,34 @@ def results_text(folder: Path) -> str:
     return str(folder)
 
 
+def write_report(folder: Path, write: Callable[[Path], object] | None = None) -> None:
+    """If it cannot be written, the command still prints its results, and fails after that."""
+    try:
+        (write or study.report)(folder)
+    except (DiskFull, ScenarioError) as error:
+        with suppress(OSError):
+            (folder / REPORT_FILE).unlink()  # it would be of earlier results
+        kept = f"The results are kept, and `lossyloop report {folder}` writes their report."
+        failure = click.ClickException(f"{error}\n{kept}")
+
+        def fail() -> None:
+            raise failure
+
+        click.get_current_context().call_on_close(fail)
+
+
+@contextmanager
+def keeping(folder: Path) -> Iterator[None]:
+    """For a study that cannot resume: says what a full disk has left of it."""
+    try:
+        yield
+    except DiskFull as error:
+        names = ", ".join(sorted(path.name for path in folder.glob("*"))) or "nothing"
+        raise DiskFull(f"{error}\nThe result is not kept: {folder} holds {names}.") from None
+
+
 def print_json(content: Any) -> None:
-    click.echo(to_json(content), nl=False)
+    click.echo(to_json(content), nl=False, file=json_stream())
 
 
 def print_facts(facts: Iterable[tuple[str, str]]) -> None:

@@ -16,6 +16,7 @@ ONE_BLAS_THREAD = dict.fromkeys(
 )
 
 CRASHED, PEER_LOST, TERMINATED = 1, 3, 130  # a child's exit statuses
+FINISHED = 4  # not 0, with which the user's code may end the process
 SIGKILL: int = getattr(signal, "SIGKILL", 9)  # Windows has no name for it
 
 _PR_SET_PDEATHSIG = 1

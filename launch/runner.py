@@ -19,6 +19,7 @@ from lossyloop.launch.nodes.supervisor import Launch, Supervisor
 from lossyloop.launch.record.folders import (
     CONNECT_FILE,
     SUMMARY_FILE,
+    DiskFull,
     claim_run_folder,
     to_json,
     write_whole,
@@ -161,25 +162,39 @@ def execute(
         places = " and ".join(f"to the {peer} node at {where}" for peer, where in addresses.items())
         log.info(f"Waiting for your {external}. Connect it {places}.")
 
-    verdict = None
+    stop = None
     if in_process:
         try:
             _run_in_process(scenario, folder, throttled(progress))
-        except CodeFailure as failure:  # before the first step
-            verdict = Stop(status="failed", reason=str(failure))
+        except (CodeFailure, DiskFull) as failure:  # which left no summary
+            stop = Stop(status="failed", reason=str(failure))
     else:
         launch = Launch(
             scenario, folder, realtime, external, progress, invite, transport, waiting or {}
         )
-        verdict = Supervisor(launch).run()
+        stop = Supervisor(launch).run()
+    return finish_run(scenario, folder, stop)
+
+
+def finish_run(scenario: Scenario, folder: Path, stop: Stop | None) -> Run:
+    """Completes the summary. `stop` is why the run ended, if the plant's node may not know."""
     if (folder / SUMMARY_FILE).exists():
         summary = read_summary(folder)
     else:
-        summary = summary_from_steps(scenario, folder, verdict or INTERRUPTED)
-    if verdict and summary["status"] != "completed" and not summary["diverged"]:
-        summary |= {"status": verdict.status, "reason": verdict.reason}
+        summary = summary_from_steps(scenario, folder, stop or INTERRUPTED)
+    if stop and summary["status"] != "completed" and not summary["diverged"]:
+        summary |= {"status": stop.status, "reason": stop.reason}
+    try:
         write_whole(folder / SUMMARY_FILE, to_json(summary))
+    except DiskFull as error:
+        if str(error) not in summary["reason"]:
+            log.warning(str(error))
     warn_of_fallbacks(summary["solver_fallbacks"], summary["solves"])
+    if softened := summary["softened_steps"]:
+        log.warning(
+            f"No plan could keep the state limits in {softened:,} of {summary['steps']:,} steps, "
+            "so they were softened."
+        )
     return Run(scenario, summary, folder)
 
 
@@ -191,11 +206,13 @@ def _run_in_process(scenario: Scenario, folder: Path, progress: Progress) -> Non
             for step in ring.steps():
                 recorder.add(step)
                 progress(recorder.steps)
-                if interruption.requested:
+                if interruption.requested or recorder.failure:
                     break
             stop = ending(ring.plant) if ring.plant.finished else INTERRUPTED
         except CodeFailure as failure:
             stop = Stop(status="failed", reason=str(failure))
+        if recorder.failure:
+            stop = Stop(status="failed", reason=recorder.failure)
         late = sum(role.late for role in ring.roles if isinstance(role, Actuator))
         stop = replace(stop, dropped=ring.dropped, late=late)
         recorder.finish(stop, diverged=ring.plant.diverged)

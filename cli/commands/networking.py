@@ -9,14 +9,14 @@ import click
 
 from lossyloop.cli import options
 from lossyloop.cli.one_run import conclude, deserves_report
-from lossyloop.cli.output import print_json, progress_bar
+from lossyloop.cli.output import print_json, progress_bar, write_report
 from lossyloop.launch.nodes.node import NodeSettings
 from lossyloop.launch.nodes.scenario_node import ScenarioNode
 from lossyloop.launch.nodes.standalone import endpoints, load_keys, make_keys, suggest_datagrams
-from lossyloop.launch.record.folders import claim_run_folder, require_vacant
-from lossyloop.launch.record.results import read_summary
-from lossyloop.launch.runner import require_mode, warn_about, warn_of_fallbacks
-from lossyloop.protocol.messages import ROLES, Transport
+from lossyloop.launch.record.folders import REPORT_FILE, DiskFull, claim_run_folder, require_vacant
+from lossyloop.launch.runner import finish_run, require_mode, warn_about
+from lossyloop.protocol.messages import ROLES, Stop, Transport
+from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.load import load_for_role
 
 
@@ -117,16 +117,26 @@ def node(
                 print_json({"status": stop.status, "reason": stop.reason})
             click.echo(f"The {role} has stopped: {stop.reason or 'the run is complete.'}", err=True)
             return 0 if stop.status == "completed" else 1
-        with progress_bar("Steps") as show:
-            running.serve_plant(claim, lambda steps: show(steps, scenario.steps))
+        failure = None
+        try:
+            with progress_bar("Steps") as show:
+                running.serve_plant(claim, lambda steps: show(steps, scenario.steps))
+        except DiskFull as error:
+            if folder is None:
+                raise
+            failure = Stop(status="failed", reason=str(error))
     assert folder is not None
-    summary = read_summary(folder)
-    warn_of_fallbacks(summary["solver_fallbacks"], summary["solves"])
+    summary = finish_run(scenario, folder, failure).summary
     if not no_report and deserves_report(summary):
-        # In a process of its own, since a node imports no plotting library.
-        command = [sys.executable, "-P", "-m", "lossyloop.cli", "report", "--", str(folder)]
-        subprocess.run(command, stdout=subprocess.DEVNULL, check=False)
+        write_report(folder, _report_in_another_process)
     return conclude(summary, scenario, folder, as_json)
+
+
+def _report_in_another_process(folder: Path) -> None:
+    """A node imports no plotting library."""
+    command = [sys.executable, "-P", "-m", "lossyloop.cli", "report", "--", str(folder)]
+    if subprocess.run(command, stdout=subprocess.DEVNULL, check=False).returncode:
+        raise ScenarioError(f"{folder / REPORT_FILE} was not written.")
 
 
 @click.command()

@@ -9,10 +9,17 @@ import click
 
 from lossyloop import study
 from lossyloop.cli import options
-from lossyloop.cli.output import print_facts, print_json, print_table, progress_bar, results_text
+from lossyloop.cli.output import (
+    print_facts,
+    print_json,
+    print_table,
+    progress_bar,
+    results_text,
+    write_report,
+)
 from lossyloop.cli.values import parse_grid
 from lossyloop.launch import Scenario
-from lossyloop.launch.record.folders import RUNS_FOLDER
+from lossyloop.launch.record.folders import RUNS_FOLDER, DiskFull
 from lossyloop.study.paper.reproduction import reproduce_into
 from lossyloop.study.reports import reproduction_text, sweep_tables
 from lossyloop.study.reports.budget_text import budget_text
@@ -64,7 +71,7 @@ def sweep(
         result = grid.run(folder, workers, show)
     log_warnings(result.summary)
     if not no_report:
-        study.report(folder)
+        write_report(folder)
     if as_json:
         print_json(result.summary)
         return
@@ -105,7 +112,7 @@ def reproduce(
     with _resumable(folder), Workers(jobs, scheduler) as workers, progress_bar("Paths") as show:
         summary = reproduce_into(folder, paths, workers, show)
     if not no_report:
-        study.report(folder)
+        write_report(folder)
     if as_json:
         print_json(summary)
         return
@@ -175,6 +182,6 @@ def report(folder: Path) -> None:
 def _resumable(folder: Path) -> Iterator[None]:
     try:
         yield
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, DiskFull):
         click.echo(f"Finished work is kept in {folder}: the same command resumes.", err=True)
         raise

@@ -20,6 +20,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 from lossyloop.launch.lifetime import (
     CRASHED,
+    FINISHED,
     PEER_LOST,
     SIGKILL,
     TERMINATED,
@@ -102,13 +103,13 @@ def _play(role: str) -> int:
                     return TERMINATED
             else:
                 node.serve()
-        return 0
+        return FINISHED
     except KeyboardInterrupt:
         return TERMINATED
     except PeerLost as error:
         tell(error=str(error))
         return PEER_LOST
-    except CodeFailure as failure:
+    except (CodeFailure, OSError) as failure:
         tell(error=str(failure))
         return CRASHED
     except Exception as error:

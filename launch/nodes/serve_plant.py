@@ -97,7 +97,10 @@ class PlantServer:
             stop = self._farewell(stop)
             for step in self._plant.settled_steps(patience=0):
                 self._recorder.add(step)
-            self._recorder.finish(stop, diverged=self._plant.diverged, realtime=self._timing())
+            timing = self._timing()
+            if failure := self._write_failure():
+                stop = replace(stop, status="failed", reason=failure)
+            self._recorder.finish(stop, diverged=self._plant.diverged, realtime=timing)
         return stop
 
     def _lock_step(self) -> None:
@@ -185,6 +188,7 @@ class PlantServer:
     def _take(self, side: int, message: Message) -> None:
         if type(message) is Traffic and self._traffic:
             self._traffic.add(message)
+            self._traffic.write_some()
             return
         if type(message) is Input:
             self._answering = True
@@ -198,6 +202,11 @@ class PlantServer:
             self._progress(self._recorder.steps)
         if self._traffic:
             self._traffic.write_some()
+        if failure := self._write_failure():
+            raise _Stopped(Stop(status="failed", reason=failure[:1000]))
+
+    def _write_failure(self) -> str | None:
+        return self._recorder.failure or (self._traffic.failure if self._traffic else None)
 
     def _hears_datagrams(self) -> bool:
         """Then the controller is there, and all that it has sent over ZeroMQ may yet come."""

@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from lossyloop.launch.lifetime import (
+    FINISHED,
     PEER_LOST,
     SIGKILL,
     TERMINATED,
@@ -34,6 +35,7 @@ from lossyloop.scenario.pickling import pickled
 from lossyloop.scenario.resolved import Scenario
 
 _GRACE_SECONDS = 2.0
+_BLAMELESS = (FINISHED, PEER_LOST)  # exit statuses
 
 log = logging.getLogger("lossyloop")
 
@@ -76,7 +78,7 @@ class Supervisor:
                     elif self._restartable(role, event["exit"]):
                         log.warning(f"The {role} was killed, and is starting again.")
                         self._restart(role)
-                    elif role == "plant" or event["exit"] not in (0, PEER_LOST) or not self._wired:
+                    elif role == "plant" or event["exit"] not in _BLAMELESS or not self._wired:
                         return self._blame(role)
                 return INTERRUPTED
             finally:
@@ -164,11 +166,11 @@ class Supervisor:
 
     def _blame(self, first: str) -> Stop | None:
         """Nodes that merely lost a peer can end before the one that died is seen to."""
-        if self._children[first].returncode in (0, PEER_LOST):
+        if self._children[first].returncode in _BLAMELESS:
             self._wait(0.3)
         for role in (first, *self._roles):
             status = self._children[role].poll()
-            if status is None or status in (0, PEER_LOST):
+            if status is None or status in _BLAMELESS:
                 continue
             cause = f"failed: {self._errors[role]}" if role in self._errors else _fate(status)
             reason = f"The {role} {cause}"[:999].rstrip(".")

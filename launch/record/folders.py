@@ -1,9 +1,12 @@
 """Result folders: claiming one, and writing to it so that a crash leaves no half file."""
 
+import errno
 import itertools
 import json
 import math
 import os
+import re
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -24,6 +27,13 @@ CONNECT_FILE = "connect.json"
 REPORT_FILE = "report.html"
 FIGURES_FOLDER = "figures"
 
+_NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
+_STEPS_HEADER = re.compile(rb"step,x1,.*,sent,delivered,source\b")
+
+
+class DiskFull(OSError):
+    """A file cannot be written for lack of room. The message names it."""
+
 
 def _fresh_run_folder() -> Path:
     """Making the folder is what claims it, so two runs at once get two."""
@@ -41,10 +51,30 @@ def _fresh_run_folder() -> Path:
 
 
 def require_vacant(folder: Path | None, *, overwrite: bool) -> None:
-    if folder and not overwrite:
-        with writing_to(folder):
-            if folder.exists() and any(folder.iterdir()):
-                raise _occupied(folder)
+    """`overwrite` gives leave to replace a run, and nothing else."""
+    if folder is None:
+        return
+    with writing_to(folder):
+        names = [path.name for path in folder.iterdir()] if folder.exists() else []
+        if any(not name.startswith(".") for name in names) and not _holds_a_run(folder):
+            raise ScenarioError(
+                f"{folder} is not empty, and holds no run to replace. "
+                f"Choose another {argument('out')}."
+            )
+        if names and not overwrite:
+            raise _occupied(folder)
+
+
+def _holds_a_run(folder: Path) -> bool:
+    """By what its files hold, since studies and users give theirs the same names."""
+    with suppress(ScenarioError):
+        read_versioned(folder / SUMMARY_FILE, sys.maxsize, ("status", "steps", "versions"))
+        return True
+    if not (folder / STEPS_FILE).is_file() or not (folder / SCENARIO_FILE).is_file():
+        return False
+    with (folder / STEPS_FILE).open("rb") as file:  # of a run that was killed
+        header = file.readline(2**20)
+    return not header or bool(_STEPS_HEADER.search(header))
 
 
 def claim_run_folder(folder: Path | None, scenario: Scenario, *, overwrite: bool) -> Path:
@@ -61,11 +91,16 @@ def claim_run_folder(folder: Path | None, scenario: Scenario, *, overwrite: bool
                 path.unlink(missing_ok=True)
             _remove_copies(folder, but=copies)
         try:
-            with (folder / SCENARIO_FILE).open("x", encoding="utf-8") as file:
-                file.write(scenario.to_toml())
+            (folder / SCENARIO_FILE).touch(exist_ok=False)  # which only one of two runs can do
         except FileExistsError:
             raise _occupied(folder) from None
-        write_copies(folder, copies)
+        try:
+            write_whole(folder / SCENARIO_FILE, scenario.to_toml())
+            write_copies(folder, copies)
+        except DiskFull as error:
+            (folder / SCENARIO_FILE).unlink()
+            _remove_copies(folder, but={})
+            raise DiskFull(f"{error} The run has not started.") from None
     return folder
 
 
@@ -122,18 +157,29 @@ def _occupied(folder: Path) -> ScenarioError:
 def writing_to(path: Path) -> Iterator[None]:
     try:
         yield
+    except DiskFull:
+        raise  # it names the very file
     except OSError as error:
-        raise ScenarioError(
-            f"{path} cannot be written: {error.strerror}. Choose another place."
-        ) from None
+        kind = DiskFull if error.errno in _NO_ROOM else ScenarioError
+        raise kind(cannot_write(path, error)) from None
+
+
+def cannot_write(path: Path, error: OSError) -> str:
+    mend = "Make room, or choose" if error.errno in _NO_ROOM else "Choose"
+    return f"{path} cannot be written: {error.strerror}. {mend} another place."
 
 
 @contextmanager
 def draft_of(path: Path) -> Iterator[Path]:
     """A file to write, which takes the place of `path` once it is whole."""
     draft = path.with_name(f".{path.name}.{os.getpid()}")
-    yield draft
-    draft.replace(path)
+    try:
+        with writing_to(path):
+            yield draft
+            draft.replace(path)
+    finally:
+        with suppress(OSError):
+            draft.unlink()
 
 
 def write_whole(path: Path, content: str | bytes) -> None:

@@ -1,8 +1,12 @@
 """Writes a run's steps as they happen, and its summary at the end."""
 
+import logging
 import math
+import operator
 import platform
+import tempfile
 import time
+from contextlib import ExitStack, suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -10,15 +14,20 @@ from typing import Any
 import numpy as np
 
 from lossyloop.launch.record.columns import columns_of, header
-from lossyloop.launch.record.folders import STEPS_FILE, SUMMARY_FILE, to_json, write_whole
+from lossyloop.launch.record.crossings import Crossing, crossing_text, first_crossing
+from lossyloop.launch.record.folders import STEPS_FILE, SUMMARY_FILE, DiskFull, to_json, write_whole
 from lossyloop.launch.record.metrics import METRICS, OPTIONAL_METRICS, Durations, Totals
+from lossyloop.launch.record.row_file import RowFile
 from lossyloop.plant.role import Plant, Step
-from lossyloop.protocol.messages import VERSION, Stop
+from lossyloop.protocol.messages import VERSION, Report, Stop
 from lossyloop.scenario.resolved import Scenario
 
 RUN_FORMAT = 2
 
 _STEPS_PER_BATCH = 64
+_SUMMARY_BYTES = 8192
+
+log = logging.getLogger("lossyloop")
 
 
 def ending(plant: Plant) -> Stop:
@@ -27,7 +36,9 @@ def ending(plant: Plant) -> Stop:
     return Stop()
 
 
-def summarise(scenario: Scenario, stop: Stop, steps: int, totals: Totals) -> dict[str, Any]:
+def summarise(
+    scenario: Scenario, stop: Stop, steps: int, totals: Totals, crossing: Crossing | None
+) -> dict[str, Any]:
     """What the steps alone tell. Whoever saw the run fills in the rest."""
     metrics = {name: float(values[0]) for name, values in totals.metrics().items()}
     return {
@@ -37,12 +48,14 @@ def summarise(scenario: Scenario, stop: Stop, steps: int, totals: Totals) -> dic
         "reason": stop.reason,
         "diverged": False,
         "steps": steps,
+        "first_crossing": crossing,
         **{
             name: int(metrics[name]) if name.endswith("_sent") else metrics[name]
             for name in METRICS
         },
         **{name: metrics.get(name) for name in OPTIONAL_METRICS},
-        **dict.fromkeys(("solves", "solver_fallbacks", "solve_seconds", "wall_seconds")),
+        **dict.fromkeys(("solves", "solver_fallbacks", "softened_steps")),
+        **dict.fromkeys(("solve_seconds", "wall_seconds")),
         "late_packets": stop.late,
         "dropped_messages": stop.dropped,
         "realtime": None,
@@ -65,12 +78,20 @@ class Recorder:
         self._fallbacks = 0
         self._unknown = [float("nan")] * scenario.plant.inputs
         self._uncounted: list[tuple[list[float], list[float], list[float], int]] = []
-        # Unbuffered, so a kill loses no row that was recorded.
-        self._file = (folder / STEPS_FILE).open("wb", buffering=0)
+        self._softened: int | None = None  # until a report tells
+        self._crossing: Crossing | None = None
+        limits = scenario.plant.limits
+        self._limits = (limits.lower.tolist(), limits.upper.tolist()) if limits else None
         names = header(columns_of(scenario))
         self._has_ages = "plan_age" in names
-        self._file.write(",".join(names).encode() + b"\n")
+        self._file = RowFile(folder / STEPS_FILE, ",".join(names))
+        self._summary_room = _reserve(folder, _SUMMARY_BYTES)
         self._started = time.perf_counter()
+
+    @property
+    def failure(self) -> str | None:
+        """Why no more steps can be recorded. The run must then end."""
+        return self._file.failure
 
     def add(self, step: Step) -> None:
         x, w, applied, report, _ = step
@@ -80,17 +101,34 @@ class Recorder:
         row = f"{applied.step},{numbers},{size > 0:d},{applied.delivered:d},{applied.source}"
         if features := self._features(step):
             row += "," + ",".join(map(repr, features))
-        self._file.write(row.encode() + b"\n")
+        if not self._file.append(f"{row}\n"):
+            return
         self.steps += 1
-        if report is None:
-            self.unreported += 1
-        elif report.solve_seconds is not None:
-            self._solves.add(report.solve_seconds)
-            if report.fell_back:
-                self._fallbacks += 1
+        self._count(report)
+        if self._crossing is None and self._is_beyond_limits(x):
+            self._crossing = first_crossing(self._scenario.plant, [applied.step], [x])
+            assert self._crossing
+            log.warning(crossing_text(self._crossing))
         self._uncounted.append((x, command, applied.u, size))
         if len(self._uncounted) == _STEPS_PER_BATCH:
             self._add_to_totals()
+
+    def _count(self, report: Report | None) -> None:
+        if report is None:
+            self.unreported += 1
+            return
+        if report.solve_seconds is not None:
+            self._solves.add(report.solve_seconds)
+            self._fallbacks += report.fell_back
+        if report.softened is not None:
+            self._softened = (self._softened or 0) + report.softened
+
+    def _is_beyond_limits(self, x: list[float]) -> bool:
+        """On lists, since arrays would slow every step."""
+        if self._limits is None:
+            return False
+        lower, upper = self._limits
+        return any(map(operator.lt, x, lower)) or any(map(operator.gt, x, upper))
 
     def _features(self, step: Step) -> list[float]:
         """The values of the columns that follow `source`."""
@@ -112,11 +150,16 @@ class Recorder:
         seen = {
             "solves": self._solves.count,
             "solver_fallbacks": self._fallbacks,
+            "softened_steps": self._softened,
             "solve_seconds": self._solves.summary(),
             "wall_seconds": time.perf_counter() - self._started,
         }
-        summary = summarise(self._scenario, stop, self.steps, self._totals) | seen | more
-        write_whole(self._folder / SUMMARY_FILE, to_json(summary))
+        summary = summarise(self._scenario, stop, self.steps, self._totals, self._crossing)
+        self._summary_room.close()
+        try:
+            write_whole(self._folder / SUMMARY_FILE, to_json(summary | seen | more))
+        except DiskFull as error:
+            raise DiskFull(self.failure or str(error)) from None
 
     def _add_to_totals(self) -> None:
         if self._uncounted:
@@ -126,3 +169,11 @@ class Recorder:
             steps = np.arange(self.steps - len(x), self.steps)
             self._totals.add(steps, x, command, applied, sizes)
             self._uncounted.clear()
+
+
+def _reserve(folder: Path, size: int) -> ExitStack:
+    """Room on the folder's disk, if there is any, until it is closed or the process ends."""
+    room = ExitStack()
+    with suppress(OSError):
+        room.enter_context(tempfile.TemporaryFile(dir=folder, buffering=0)).write(bytes(size))  # noqa: SIM115
+    return room

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lossyloop.launch.record.columns import columns_of, header, parse_rows, row_type
+from lossyloop.launch.record.crossings import Crossing, first_crossing
 from lossyloop.launch.record.folders import (
     SCENARIO_FILE,
     STEPS_FILE,
@@ -147,14 +148,26 @@ def detached(run: Run) -> Run:
 def summary_from_steps(scenario: Scenario, folder: Path, stop: Stop) -> dict[str, Any]:
     totals = Totals(scenario)
     steps = 0
+    crossing = None
     for chunk in step_chunks(scenario, folder):
         x, command, applied, sent = (
             chunk[name][:, None] for name in ("x", "command", "applied", "sent")
         )
         totals.add(chunk["step"], x, command, applied, sent)
         steps += len(chunk)
+        crossing = crossing or first_crossing(scenario.plant, chunk["step"], chunk["x"])
     unknown = dict.fromkeys(("bytes_sent", "late_packets"))
-    return dict(as_stored(summarise(scenario, stop, steps, totals) | unknown))
+    return dict(as_stored(summarise(scenario, stop, steps, totals, crossing) | unknown))
+
+
+def crossing_of(run: Run) -> Crossing | None:
+    """The summary of an earlier release does not hold it."""
+    crossing: Crossing | None = run.summary.get("first_crossing")
+    if crossing is None and run.summary.get("limit_violation_percent") and run.folder:
+        for chunk in step_chunks(run.scenario, run.folder):
+            if crossing := first_crossing(run.scenario.plant, chunk["step"], chunk["x"]):
+                break
+    return crossing
 
 
 def step_chunks(scenario: Scenario, folder: Path) -> Iterator[NDArray[np.void]]:

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from lossyloop.launch.record.folders import DATAGRAMS_FILE
 from lossyloop.launch.record.metrics import Durations
+from lossyloop.launch.record.row_file import RowFile
 from lossyloop.protocol.datagrams import probe_interval
 from lossyloop.protocol.messages import LINKS, LOST, Traffic
 
@@ -45,9 +46,12 @@ class TrafficRecorder:
     def __init__(self, folder: Path, dt: float) -> None:
         self._longest_silence = 4 * probe_interval(dt)  # at the end, of a link that is not cut
         self._totals = {link: _Totals(dt) for link in LINKS}
-        self._file = (folder / DATAGRAMS_FILE).open("wb", buffering=0)
-        self._file.write(f"{HEADER}\n".encode())
+        self._file = RowFile(folder / DATAGRAMS_FILE, HEADER)
         self._unwritten: deque[Traffic] = deque()
+
+    @property
+    def failure(self) -> str | None:
+        return self._file.failure
 
     def add(self, traffic: Traffic) -> None:
         for start in range(0, max(len(traffic.delays), 1), _ROWS_AT_A_TIME):
@@ -55,7 +59,7 @@ class TrafficRecorder:
             self._unwritten.append(replace(traffic, first=traffic.first + start, delays=delays))
 
     def write_some(self) -> None:
-        """Call it in each step."""
+        """Call it in each step, and after each `add`."""
         if not self._unwritten:
             return
         traffic = self._unwritten.popleft()
@@ -64,7 +68,7 @@ class TrafficRecorder:
             f"{traffic.link},{number},{'nan' if delay == LOST else delay / 1e6}\n"
             for number, delay in enumerate(traffic.delays, traffic.first)
         )
-        self._file.write("".join(rows).encode())
+        self._file.append("".join(rows))
 
     def finish(self) -> dict[str, Any]:
         while self._unwritten:

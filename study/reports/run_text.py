@@ -38,6 +38,8 @@ def metric_facts(summary: Mapping[str, Any], scenario: Scenario) -> Facts:
         median_ms = 1e3 * summary["solve_seconds"]["median"]
         fallbacks = counted(summary["solver_fallbacks"], "fallback")
         facts["Solves"] = f"{summary['solves']:,}, median {rough_number(median_ms)} ms, {fallbacks}"
+    if summary.get("softened_steps") is not None:
+        facts["Limits softened"] = f"in {counted(summary['softened_steps'], 'step')}"
     if summary.get("late_packets") or summary.get("realtime"):
         facts["Late packets"] = number(summary["late_packets"])
     dropped = sum(summary.get("dropped_messages", {}).values())

@@ -3,6 +3,7 @@
 import logging
 import os
 import signal
+import tempfile
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
@@ -103,8 +104,11 @@ class Workers:
         import loky  # unlike multiprocessing, it does not run the user's script again
 
         jobs = self._jobs or int(loky.cpu_count())
+        # Workers are ended by a kill, so what they unpack goes where this process removes it.
+        scratch = tempfile.TemporaryDirectory(prefix="lossyloop-", ignore_cleanup_errors=True)
+        env = ONE_BLAS_THREAD | {"TMPDIR": self._cleanup.enter_context(scratch)}
         pool = loky.ProcessPoolExecutor(
-            jobs, initializer=_serve_only, initargs=(os.getpid(),), env=ONE_BLAS_THREAD
+            jobs, initializer=_serve_only, initargs=(os.getpid(),), env=env
         )
         self._cleanup.callback(pool.shutdown, kill_workers=True)
         self._capacity = lambda: jobs

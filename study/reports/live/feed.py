@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from lossyloop.launch.record.columns import columns_of, header, parse_rows, row_type
+from lossyloop.launch.record.crossings import Crossing, crossing_text, first_crossing
 from lossyloop.launch.record.folders import SCENARIO_FILE, STEPS_FILE, SUMMARY_FILE
-from lossyloop.launch.record.results import read_summary
+from lossyloop.launch.record.results import Run, crossing_of, read_summary
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.load import load_stored
 from lossyloop.scenario.resolved import Scenario
@@ -24,6 +25,7 @@ WINDOW = 1000  # steps
 _FATE = 1  # its place in a row
 _MOST_STATES = 8
 _MOST_INPUTS = 4
+_SEARCH_BYTES = 2**22  # of steps.csv, for each request
 _LONGEST_CELL = 26  # bytes: a double, its comma, and one to spare
 
 log = logging.getLogger("lossyloop")
@@ -61,12 +63,15 @@ class Feed:
             self._tail = _Tail(folder, name)
         tail = self._tail
         # The summary is written last and read first, so the end never overtakes the last steps.
-        ending = _ending(folder, tail.scenario)
+        summary = read_summary(folder) if (folder / SUMMARY_FILE).exists() else None
+        ending = _ending(summary, tail.scenario) if summary else {}
         if not ending and not (folder / STEPS_FILE).exists():
             return {"status": "waiting", "folder": str(folder)}
         idle_seconds = tail.catch_up(finished=bool(ending))
         news: dict[str, Any] = {"status": "running", "folder": str(folder), "run": name}
         news["idle"] = idle_seconds
+        crossing = tail.crossing(summary)
+        news["crossing"] = crossing_text(crossing) if crossing else ""
         news["fates"] = tail.fates()  # those of earlier steps may have changed
         if run != name:
             return news | ending | {"layout": tail.layout(), "rows": list(tail.rows)}
@@ -85,10 +90,7 @@ def _run_folder(folder: Path) -> Path:
     return max(stamps, key=os.path.getmtime).parent if stamps else folder
 
 
-def _ending(folder: Path, scenario: Scenario) -> dict[str, Any]:
-    if not (folder / SUMMARY_FILE).exists():
-        return {}
-    summary = read_summary(folder)
+def _ending(summary: dict[str, Any], scenario: Scenario) -> dict[str, Any]:
     facts = metric_facts(summary, scenario)
     return {"status": summary["status"], "reason": summary["reason"], "facts": facts}
 
@@ -106,6 +108,8 @@ class _Tail:
         self._depth = packets.BufferDepth(scenario)
         self._by_play = packets.records_ages(scenario)  # the folder does not say if time is real
         self._offset = 0
+        self._crossing: Crossing | None = None
+        self._searched = 0  # bytes of steps.csv in which no limit is crossed
         states, inputs = state_panels(scenario), input_panels(scenario)
         ranked = sorted(
             states, key=lambda panel: (panel.setpoint is None, np.isinf(panel.limits).all())
@@ -149,6 +153,8 @@ class _Tail:
             lines, end = self._new_lines(finished=finished)
             if lines:
                 self._add(parse_rows(lines, self._row_type))
+            if self.scenario.plant.limits and not self._crossing and not finished:
+                self._search()
         except ValueError as error:
             raise ScenarioError(
                 f"{self._path} is not as a run wrote it: {error}. Restore it, or run again."
@@ -156,8 +162,25 @@ class _Tail:
         self._offset = end
         return max(time.time() - self._path.stat().st_mtime, 0.0)
 
+    def crossing(self, summary: dict[str, Any] | None) -> Crossing | None:
+        if summary and not self._crossing:
+            self._crossing = crossing_of(Run(self.scenario, summary, self._path.parent))
+        return self._crossing
+
+    def _search(self) -> None:
+        """From the first step on, since the window may have skipped the crossing."""
+        with self._path.open("rb") as file:
+            file.seek(max(self._searched, len(file.readline(_SEARCH_BYTES))))
+            *lines, rest = file.read(_SEARCH_BYTES).split(b"\n")
+            end = file.tell() - len(rest)
+        if rows := [line.decode() for line in lines if line.strip()]:
+            plant = self.scenario.plant
+            table = np.loadtxt(rows, delimiter=",", usecols=range(1 + plant.states), ndmin=2)
+            self._crossing = first_crossing(plant, table[:, 0], table[:, 1:])
+            self._searched = end
+
     def _new_lines(self, *, finished: bool) -> tuple[list[str], int]:
-        """Whole rows, and where they end. What the window has no room for is never read."""
+        """Whole rows, and where they end. What the window has no room for is skipped."""
         most_bytes = (WINDOW + 1) * _LONGEST_CELL * len(self._header)
         with self._path.open("rb") as file:
             first = file.readline(most_bytes)

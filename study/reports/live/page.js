@@ -17,6 +17,7 @@ let layout = null;
 let rows = [];
 let painters = [];
 let status = "";
+let crossing = "";
 
 function add(parent, tag, text = "") {
   const child = parent.appendChild(document.createElement(tag));
@@ -239,6 +240,11 @@ function describe(news) {
   return [`Running: ${progress}.`, false];
 }
 
+// A limit that was crossed comes before all else.
+function sayStatus(sentence, isBad) {
+  say("status", `${crossing} ${sentence}`.trim()).classList.toggle("bad", isBad || crossing !== "");
+}
+
 function show(news) {
   if (news.run !== run) clear();
   if (news.layout) {
@@ -261,7 +267,8 @@ function show(news) {
   status = news.status;
   const [sentence, isBad] = describe(news);
   document.title = say("folder", news.folder).textContent;
-  say("status", sentence).classList.toggle("bad", isBad);
+  crossing = news.crossing ?? "";
+  sayStatus(sentence, isBad);
 }
 
 async function ask() {
@@ -279,7 +286,7 @@ async function follow() {
     show(news);
   } else if (!["completed", "failed", "interrupted"].includes(status)) {
     const sentence = `The watcher does not answer. It last told of ${count(stepsSeen())} steps.`;
-    say("status", sentence).classList.add("bad");
+    sayStatus(sentence, true);
   }
   setTimeout(follow, news ? PAUSE_MS : 10 * PAUSE_MS);
 }

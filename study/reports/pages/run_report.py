@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lossyloop.launch.record.results import Run
+from lossyloop.launch.record.crossings import crossing_text
+from lossyloop.launch.record.results import Run, crossing_of
 from lossyloop.study.analysis.limits import cost_limit, limit_caveat
 from lossyloop.study.reports.pages.page import Page, report_page
 from lossyloop.study.reports.pages.run_figure import run_figure
@@ -24,6 +25,8 @@ def write_run_report(run: Run, folder: Path) -> None:
     scenario = run.scenario
     summary = run.summary
     with report_page(folder, f"Run of {scenario.name}") as page:
+        if crossing := crossing_of(run):
+            page.text(crossing_text(crossing), good=False)
         if summary["status"] != "completed":
             page.text(f"Status: {summary['status']}. {summary['reason']}", good=False)
         if summary["steps"]:
