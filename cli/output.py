@@ -11,6 +11,7 @@ import click
 
 from lossyloop import study
 from lossyloop.cli.streams import json_stream
+from lossyloop.launch.activity import advance, doing
 from lossyloop.launch.record.folders import REPORT_FILE, DiskFull, to_json
 from lossyloop.scenario.errors import ScenarioError
 
@@ -85,6 +86,7 @@ def progress_bar(
 
         def update(done: int, total: int) -> None:
             nonlocal show
+            advance(done, total, label.lower())
             if show is None and sys.stderr.isatty() and time.monotonic() > due:
                 show = stack.enter_context(_visible_bar(label, done))
             if show is not None:
@@ -100,6 +102,7 @@ def _visible_bar(label: str, done_already: int) -> Iterator[Callable[[int, int],
 
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     console = Console(stderr=True)
-    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as progress:
+    progress = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+    with doing(None), progress:
         task = progress.add_task(label, completed=done_already)
         yield lambda done, total: progress.update(task, completed=done, total=total)

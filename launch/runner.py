@@ -12,6 +12,7 @@ from lossyloop.actuator.role import Actuator
 from lossyloop.controller.program.policy import Policy
 from lossyloop.launch.lifetime import deferred_interruption
 from lossyloop.launch.loop import Ring
+from lossyloop.launch.memory import require_memory_for_program
 from lossyloop.launch.nodes.packing import require_fit
 from lossyloop.launch.nodes.processes import Processes
 from lossyloop.launch.nodes.serve_plant import INTERRUPTED, Progress, throttled
@@ -92,6 +93,7 @@ def plan(scenario: Source = None) -> Policy:
             "program, so it has no plan to show. Use check or run."
         )
     scenario.require_accuracy()
+    require_memory_for_program(scenario)
     with threadpool_limits(1):
         policy, fell_back = scenario.first_policy()
     warn_of_fallbacks(fell_back, 1)
@@ -107,6 +109,7 @@ def require_mode(
     transport: Transport = "tcp",
 ) -> None:
     scenario.require_accuracy()
+    require_memory_for_program(scenario)
     if in_process and (realtime or external):
         mode = argument("realtime", True) if realtime else argument("external")
         raise ScenarioError(

@@ -28,6 +28,7 @@ from lossyloop.launch.lifetime import (
     signal_on_parent_death,
     yield_only_when_idle,
 )
+from lossyloop.launch.memory import OUT_OF_MEMORY
 from lossyloop.launch.nodes.node import Node, NodeSettings
 from lossyloop.launch.nodes.processes import HOLD_THE_SCENARIO
 from lossyloop.protocol.errors import PeerLost
@@ -111,6 +112,9 @@ def _play(role: str) -> int:
         return PEER_LOST
     except (CodeFailure, OSError) as failure:
         tell(error=str(failure))
+        return CRASHED
+    except MemoryError:
+        tell(error=OUT_OF_MEMORY)
         return CRASHED
     except Exception as error:
         tell(error=f"{type(error).__name__}: {error}")

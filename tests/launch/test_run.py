@@ -23,7 +23,7 @@ def test_the_main_job():
     (folder,) = Path("runs").iterdir()
     assert "completed after 300 steps" in done.stdout
     assert str(folder) in done.stdout
-    assert not done.stderr
+    assert all(line.startswith("Working: ") for line in done.stderr.splitlines())
     names = {"scenario.toml", "steps.csv", "summary.json", "report.html", "figures"}
     assert {path.name for path in folder.iterdir()} == names
     header = b"step,x1,x2,x3,command1,applied1,w1,w2,w3,sent,delivered,source\n"

@@ -153,7 +153,11 @@ class _Tail:
             lines, end = self._new_lines(finished=finished)
             if lines:
                 self._add(parse_rows(lines, self._row_type))
-            if self.scenario.plant.limits and not self._crossing and not finished:
+            if (
+                self.scenario.plant.limits
+                and self._searched < end
+                and not (self._crossing or finished)
+            ):
                 self._search()
         except ValueError as error:
             raise ScenarioError(
