@@ -204,7 +204,7 @@ class Station:
         kind = type(rejection)
         if kind is not Repeated and (sender, kind) not in self._explained:
             self._explained.add((sender, kind))
-            reason = str(rejection)[:_LONGEST_REASON]
+            reason = str(rejection).encode("unicode_escape").decode()[:_LONGEST_REASON]
             log.warning(f"The {self.hello.role} node dropped a message from {sender}: {reason}.")
 
     def departed(self) -> list[str]:

@@ -108,6 +108,40 @@ def test_the_record_tells_each_fate_however_they_arrive():
     assert (commands["complete"], links["acks"]["complete"]) == (True, False)
 
 
+@pytest.mark.parametrize(("dt", "jitter"), [(0.001, 0.05), (0.02, 0.2), (1.0, 0.0), (0.1, 2.0)])
+def test_the_record_keeps_up_and_calls_no_late_datagram_lost(dt, jitter):
+    rng = np.random.default_rng(1)
+    delays = np.where(rng.random(2000) < 0.2, np.nan, rng.uniform(jitter / 2, jitter, 2000))
+    delays[0] = jitter / 2
+    came = dt * np.arange(2000) + delays
+    waiting = sorted(np.flatnonzero(np.isfinite(came)).tolist(), key=lambda number: -came[number])
+    arrivals, fates = Arrivals("acks"), []
+    arrivals.start_record(0)
+    for now in np.arange(0, np.nanmax(came), 0.05):
+        parts = []
+        while waiting and came[waiting[-1]] <= now:
+            number = waiting.pop()
+            parts.append(arrivals.add(number, round(1e6 * delays[number])))
+        for part in filter(None, [*parts, arrivals.due(now)]):
+            assert part.first == len(fates)
+            fates += part.delays
+        overdue = np.flatnonzero(came < now - max(1, 2.5 * jitter))
+        assert len(fates) > overdue.max(initial=-1)
+    assert np.array_equal(np.array(fates) == LOST, np.isnan(delays[: len(fates)]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dt", [0.02, 0.25])
+def test_a_killed_plant_leaves_all_but_the_last_second_of_its_datagrams(spawn, dt):
+    launcher = spawn("run", *UDP, *sets(plant__dt=dt, run__steps=10**5), "--out", "here")
+    wait_for(lambda: recorded("here") > 2.5 / dt)
+    nodes_of(launcher)["plant"].kill()
+    finish(launcher, 1)
+    links = np.loadtxt("here/datagrams.csv", str, delimiter=",", skiprows=1, usecols=0)
+    for link in ("measurements", "commands", "acks"):
+        assert (links == link).sum() >= recorded("here") - 1 / dt
+
+
 @pytest.mark.parametrize(("second", "silence"), [(3, 0.0), (2, None), (2, 5.0)])
 def test_a_record_with_a_gap_or_without_its_end_says_so(second, silence):
     recorder = TrafficRecorder(Path(), dt=0.02)

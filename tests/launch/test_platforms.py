@@ -54,6 +54,15 @@ sys.modules["msvcrt"] = types.SimpleNamespace(get_osfhandle=int)
 sys.platform = "win32"
 await_closed_input()
 """
+# Coarser still than on Windows, and with a fine clock that starts anew in each process.
+WINDOWS_CLOCKS = """
+import time
+fine, origin = time.perf_counter_ns, time.perf_counter_ns()
+time.monotonic_ns = lambda: fine() // 10**9 * 10**9
+time.monotonic = lambda: time.monotonic_ns() / 1e9
+time.perf_counter_ns = lambda: fine() - origin
+time.perf_counter = lambda: time.perf_counter_ns() / 1e9
+"""
 
 
 def lossyloop_after(preamble):
@@ -105,6 +114,27 @@ def test_a_real_time_controller_killed_while_starting_starts_again(spawn):
     launcher = spawn("run", "--realtime", "--no-report", "--out", "here", *settings)
     wait_for(lambda: nodes_of(launcher).get("controller")).kill()
     assert "is starting again" in finish(launcher)
+
+
+@pytest.mark.slow
+def test_real_time_needs_no_fine_monotonic_clock_nor_a_shared_one(spawn):
+    Path("sitecustomize.py").write_text(WINDOWS_CLOCKS)
+    options = ["--realtime", "--transport", "udp", "--no-report", "--out", "here"]
+    settings = sets(plant__dt=0.05, run__steps=40, channel__delivery=1, controller__mu=0)
+    finish(spawn("run", *options, *settings, env=os.environ | {"PYTHONPATH": str(Path.cwd())}))
+    summary = load_run("here").summary
+    assert summary["wall_seconds"] == pytest.approx(2, abs=0.5)
+    assert summary["realtime"]["overruns"] < 10
+    for link in summary["realtime"]["links"].values():
+        assert 1e-6 < link["delay_seconds"]["median"] < 0.025
+
+
+@pytest.mark.slow
+def test_a_parallel_sweep_needs_no_other_program(spawn):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert "psutil" in {Requirement(each).name for each in project["dependencies"]}
+    sweep = ["sweep", "--vary", "run.seed=1,2,3", "--paths", 2, "--jobs", 2, "--no-report"]
+    finish(spawn(*sweep, env=os.environ | {"PATH": str(Path.cwd())}))
 
 
 @pytest.mark.parametrize(
