@@ -4,6 +4,8 @@ import gc
 import os
 import sys
 
+from lossyloop.cli.streams import reserve_standard_output
+
 __all__ = ["main"]
 
 
@@ -12,6 +14,8 @@ def main() -> None:
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     try:
         gc.disable()  # until a command starts: imports make many objects and no garbage
+        if "--json" in sys.argv and not {"-h", "--help"} & set(sys.argv):
+            reserve_standard_output()
         from lossyloop.cli.app import dispatch
 
         status = dispatch()

@@ -42,6 +42,21 @@ class {name}(Fmi{version}Slave):
         self.angle, self.rate = self.own = x
         return time < 2.95
 """
+EULER = """
+from pythonfmu import Fmi2Causality as Causality, Fmi2Slave, Real
+
+
+class Euler(Fmi2Slave):
+    def __init__(self, **options):
+        super().__init__(**options)
+        self.x, self.u = 0.0, 0.0
+        self.register_variable(Real("u", causality=Causality.input))
+        self.register_variable(Real("x", causality=Causality.output))
+
+    def do_step(self, time, dt):
+        self.x -= 5 * dt * self.x
+        return True
+"""
 FUNCTION = """
     import math
     def derivative(x, u):
@@ -54,11 +69,11 @@ SWING = LAG | {
 }
 
 
-def build(name, version=2, start="(self.angle, self.rate)"):
+def build(name, version=2, start="(self.angle, self.rate)", slave=SLAVE):
     package, real = {2: ("pythonfmu", "Real"), 3: ("pythonfmu3", "Float64")}[version]
     script = Path(f"{name.lower()}_slave.py").absolute()  # Python caches what "." holds
     script.write_text(
-        SLAVE.format(package=package, version=version, real=real, name=name, start=start)
+        slave.format(package=package, version=version, real=real, name=name, start=start)
     )
     return importlib.import_module(package).FmuBuilder.build_FMU(script, dest=f"{name}.fmu")
 
@@ -118,3 +133,36 @@ def test_bad_fmus_are_refused():
         with_code(SWING, truth__fmu=fmu, truth__states=["angle", "speed"])
     with pytest.raises(ScenarioError, match=r"outputs are 2 numbers .* model has 1 states"):
         with_code(LAG, truth__fmu=fmu)
+
+
+def test_an_fmu_that_would_ignore_part_of_x0_is_not_run():
+    half = build("Half", start="(self.angle, self.own[1])")
+    scenario = with_code(SWING, truth__fmu=half, truth__noisy=False, plant__x0=[1, 1])
+    assert "does not take plant.x0" in run(scenario, in_process=True).summary["reason"]
+
+
+def test_variables_are_matched_by_name():
+    turned = {"plant__A": [[-0.3, -4], [1, 0]], "plant__B": [1, 0], "plant__x0": [0, 2]}
+    keys = {"truth__fmu": build("Turned"), "truth__noisy": False}
+    found = run(
+        with_code(SWING, plant__states=["rate [rad/s]", "angle"], **turned, **keys), in_process=True
+    )
+    expected = run(with_code(SWING, FUNCTION, truth__noisy=False), in_process=True)
+    np.testing.assert_allclose(found.states[:, ::-1], expected.states, atol=1e-7)
+    with pytest.raises(ScenarioError, match=r"truth\.states is missing.*angle, rate"):
+        with_code(SWING, plant__states=["speed", "Angle"], **turned, **keys)
+
+
+def test_substeps_shorten_the_calls_and_long_calls_get_a_warning(caplog):
+    fmu = build("Euler", slave=EULER)
+    warning = "Raise truth.substeps"
+    for substeps, is_coarse in ((200, False), (1, True)):
+        scenario = with_code(LAG, truth__fmu=fmu, truth__substeps=substeps)
+        stored = run(scenario, out=f"run{substeps}", in_process=True)
+        assert (warning in caplog.text) == is_coarse
+        again = run(f"run{substeps}/scenario.toml", in_process=True)
+        for result in (stored, again):
+            decay = (1 - 5 * 0.1 / substeps) ** substeps
+            assert result.states[1, 0] == pytest.approx(decay, rel=1e-12)
+    with pytest.raises(ScenarioError, match=r"truth\.substeps is for an FMU"):
+        with_code(SWING, FUNCTION, truth__substeps=2)

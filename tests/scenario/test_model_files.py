@@ -325,3 +325,33 @@ def test_octave_types():
     )
     plant = plant_from(file="workspace")
     assert (plant.A.tolist(), plant.B.tolist()) == ([[0.5, 1.5], [0, 0]], [[1, 3], [1, 2]])
+
+
+def test_saying_discrete_does_not_excuse_another_period():
+    system = signal.dlti(*SAMPLED, np.eye(2), 0 * B, dt=0.1)
+    with pytest.raises(ScenarioError, match=r"sampled at 0\.1"):
+        plant_from(model=system, dt=0.2, continuous=False)
+    law = {"controller__kind": "linear", "controller__model__file": "law.mat"}
+    savemat("law.mat", {"num": [1.0], "den": [1, -0.5], "Ts": 0.1})
+    with pytest.raises(ScenarioError, match=r"sampled at 0\.1"):
+        scenario_of(0.5, 1, plant__dt=0.2, controller__model__dt=0.2, **law)
+
+
+def test_a_discrete_scipy_model_with_no_period_is_discrete():
+    system = signal.dlti(*SAMPLED, np.eye(2), 0 * B, dt=None)
+    np.testing.assert_array_equal(plant_from(model=system, dt=0.1).A, SAMPLED[0])
+    law = signal.dlti([1.0], [1, -0.5], dt=None)
+    scenario = scenario_of(0.5, 1, plant__dt=0.1, controller__kind="linear", controller__model=law)
+    assert scenario.controller.model.stored_law().A == 0.5
+
+
+def test_an_output_matrix_that_no_sensor_uses_gets_a_note():
+    def is_noted(**keys):
+        return "whole state" in scenario_of(None, None, plant__dt=0.1, **keys).warning
+
+    savemat("m.mat", {"A": SAMPLED[0], "B": SAMPLED[1], "C": [[1, 0]]})
+    assert is_noted(plant__file="m.mat")
+    assert not is_noted(plant__file="m.mat", sensor={})
+    for make in (control.ss, signal.lti):
+        assert is_noted(plant__model=make(A, B, [[1, 0]], [[0]]))
+        assert not is_noted(plant__model=make(A, B, np.eye(2), 0 * B))
