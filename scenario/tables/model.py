@@ -68,11 +68,6 @@ class ModelTable(Table):
     def has_model(self) -> bool:
         return self._source is not None or self.A is not None or self.B is not None
 
-    def sampled_matrices(self, place: Place, dt: float | None) -> tuple[Array, Array]:
-        model = self._read_model(place, outputs=False)
-        place.notes.extend(model.notes)
-        return self._sampled(place, model, *self._shaped(place, model), dt)
-
     def _stated_inputs(self) -> int | None:
         """Their number, if another key tells it."""
         return None

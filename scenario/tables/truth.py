@@ -124,12 +124,18 @@ class TruthTable(ModelTable):
 
     def _matrices(self, place: Place, model: LinearPlant) -> LinearPlant:
         table = self if self._source else self._with_defaults(place, model)
-        A, B = table.sampled_matrices(place, model.dt)
+        source = table._read_model(place, outputs=False)
+        place.notes.extend(source.notes)
+        A, B = table._sampled(place, source, *table._shaped(place, source), model.dt)
         if B.shape != model.B.shape:
             raise place.at(self._source or "B").error(
                 f"gives a B that is {describe_shape(B.shape)}, but the model's is "
                 f"{describe_shape(model.B.shape)}. Give both the same states and inputs."
             )
+        here = place.at(self._source or "A")
+        states = _order(here, model.state_labels, source.state_labels)
+        inputs = _order(here, model.input_labels, source.input_labels)
+        A, B = A[states][:, states], B[states][:, inputs]
         return replace(model, A=np.array(A, order="C"), B=np.array(B, order="C"))
 
     def _with_defaults(self, place: Place, model: LinearPlant) -> Self:
@@ -233,6 +239,19 @@ def _names(variables: Sequence[Variable]) -> list[str]:
 
 def _labels(variables: Sequence[Variable]) -> tuple[str, ...]:
     return tuple(label for each in variables for label in each.labels)
+
+
+def _order(place: Place, labels: Sequence[str], true_labels: Sequence[str]) -> list[int] | slice:
+    """Where each of the model's signals stands among those of the true plant."""
+    names, others = ([Signal.parse(each).name for each in side] for side in (labels, true_labels))
+    if names and sorted(set(names)) == sorted(others):
+        return [others.index(name) for name in names]
+    if _out_of_order(names, others):
+        raise place.error(
+            f"has {', '.join(others)}, where the model has {', '.join(names)}. "
+            "Give both the same names, or the same order."
+        )
+    return slice(None)
 
 
 def _out_of_order(names: Sequence[str], others: Sequence[str]) -> bool:

@@ -355,3 +355,15 @@ def test_an_output_matrix_that_no_sensor_uses_gets_a_note():
     for make in (control.ss, signal.lti):
         assert is_noted(plant__model=make(A, B, [[1, 0]], [[0]]))
         assert not is_noted(plant__model=make(A, B, np.eye(2), 0 * B))
+
+
+def test_the_true_plants_states_are_matched_by_name():
+    def named(A, B, states):
+        return control.ss(A, B, np.eye(2), 0, states=states)
+
+    model = {"plant__model": named(A, B, ["x", "v"]), "plant__dt": 0.1}
+    turned = named(A[::-1, ::-1], B[::-1], ["v", "x"])
+    truth = scenario_of(None, None, truth__model=turned, **model).truth.source
+    np.testing.assert_allclose(np.hstack([truth.A, truth.B]), np.hstack(SAMPLED), atol=1e-14)
+    with pytest.raises(ScenarioError, match="same names"):
+        scenario_of(None, None, truth__model=named(A, B, ["v", "position"]), **model)

@@ -66,9 +66,8 @@ def _from_matlab_object(
         raise BadFile(f"has a variable {name} that is a static gain, but a plant needs a state.")
     if system.is_transfer_function:
         parts["A"], parts["B"], parts["C"] = outputs_first(parts["A"], parts["B"], parts["C"])
-        first = (
-            "its outputs, then " if np.array_equal(parts["C"], np.eye(*parts["C"].shape)) else ""
-        )
+        starts_with_outputs = np.array_equal(parts["C"], np.eye(*parts["C"].shape))
+        first = "its outputs, then " if starts_with_outputs else ""
         notes.append(
             f"{name} is a transfer function, so its states are {first}combinations with no "
             "physical meaning. Save an ss model to choose those that x0, Q and the noise refer to."
