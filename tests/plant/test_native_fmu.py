@@ -94,13 +94,12 @@ def test_an_fmu_may_print_and_may_log_as_it_is_freed(command):
 
 
 @pytest.mark.parametrize(
-    ("call", "mode"), [slow("exit", "--in-process"), slow("_exit", "--no-report")]
+    ("call", "mode", "said"),
+    [slow("exit", "--in-process", "called exit"), slow("_exit", "--no-report", "status 0")],
 )
-def test_an_fmu_that_ends_its_process_is_a_failure(call, mode):
+def test_an_fmu_that_ends_its_process_is_a_failure(call, mode, said):
     build(on_step=f"if (time > 2.95) {call}(0)")
-    assert "exit" in cli("run", "lag.toml", "--out", "out", mode, status=1).stderr.replace(
-        "ended with status 0", "exit"
-    )
+    assert said in cli("run", "lag.toml", "--out", "out", mode, status=1).stderr
     assert recorded(Path("out")) == 30
 
 
