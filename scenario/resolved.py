@@ -16,8 +16,6 @@ from lossyloop.controller.problem import Problem
 from lossyloop.controller.program.policy import Policy
 from lossyloop.controller.riccati import lqr_gain
 from lossyloop.controller.solving.conditioning import longest_sound_horizon, obstacle
-from lossyloop.controller.stability.guarantee import reasons_against
-from lossyloop.controller.tracking.room import reasons_without_room
 from lossyloop.controller.tracking.steady_states import SteadyStates
 from lossyloop.controller.wiring import Pace, Wiring
 from lossyloop.plant.model import Array, LinearPlant, SteadyState
@@ -28,6 +26,7 @@ from lossyloop.scenario.compatibility import fingerprint, needed_features
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.kinds.controller import ControllerTable, Setting
 from lossyloop.scenario.place import Origin
+from lossyloop.scenario.stability.verdict import Verdict, decide
 from lossyloop.scenario.tables.actuator import ActuatorTable
 from lossyloop.scenario.tables.link import MORE_STEPS, ChannelTable
 from lossyloop.scenario.tables.noise import stored_noise
@@ -36,7 +35,7 @@ from lossyloop.scenario.tables.reference import ReferenceTable, Surroundings
 from lossyloop.scenario.tables.root import SCENARIO_FORMAT, RunTable
 from lossyloop.scenario.tables.sensor import SensorTable
 from lossyloop.scenario.toml_text import toml_lines
-from lossyloop.scenario.truth import Truth, reasons_from_truth
+from lossyloop.scenario.truth import Truth
 from lossyloop.scenario.user_code.files import UserFile
 
 # A scenario on its way to a process of our own: ASCII text, which fits in a line of JSON.
@@ -60,6 +59,8 @@ class Scenario:
     notes: tuple[str, ...] = field(repr=False)
     # As the user wrote it, so that defaults follow an override. Only `load_scenario` reads it.
     stated: tuple[Mapping[str, Any], Origin] | None = field(repr=False)
+    # Only in an `other_rounding`: how the delays that the controller assumes are rounded.
+    designed_on_ticks: bool | None = field(default=None, repr=False)
 
     @cached_property
     def table(self) -> dict[str, Any]:
@@ -117,6 +118,8 @@ class Scenario:
     @cached_property
     def setting(self) -> Setting:
         assumed = self.link_of(self.controller.assumes or self.channel)
+        if self.designed_on_ticks is not None:
+            assumed = replace(assumed, on_ticks=self.designed_on_ticks)
         around = Surroundings(self.plant, self.sensor, self.weight("Q"), self.weight("R"))
         setting = make_setting(self.plant, self.noise, assumed, self.sensor, self.actuator)
         return replace(
@@ -207,13 +210,36 @@ class Scenario:
         )
 
     @cached_property
+    def verdict(self) -> Verdict:
+        return decide(self)
+
+    @property
     def reasons(self) -> list[str]:
-        """Why mean-square boundedness is not guaranteed. Empty if it is."""
-        name, modes = self.controller.kind, self.problem.modes
-        reasons = reasons_against(self.kind, name, self.problem, self.link, self.wiring)
-        if len(modes.A_o) and not modes.room:
-            reasons += reasons_without_room(self.plant, self.setting.reference)
-        return reasons + reasons_from_truth(self.truth)
+        """Why stability is not guaranteed. Empty if it is."""
+        return list(self.verdict.reasons)
+
+    @cached_property
+    def other_rounding(self) -> "Scenario | None":
+        """This loop with its delays rounded the other way, and its controller as designed.
+
+        None if no delay is rounded. No table describes it, so it takes no overrides.
+        """
+        sensing = self.setting.sensing
+        links = [self.link, sensing.link] if sensing else [self.link]
+        rounded = [link for link in links if _rounds_delays(link)]
+        if not rounded or self.designed_on_ticks is not None:
+            return None
+        timing = {"timing": "ideal" if all(link.on_ticks for link in rounded) else "tick"}
+        sensor = self.sensor
+        if sensor is not None:
+            sensor = sensor.model_copy(update={"channel": sensor.channel.model_copy(update=timing)})
+        return replace(
+            self,
+            actuator=self.actuator.model_copy(update=timing),
+            sensor=sensor,
+            stated=None,
+            designed_on_ticks=self.actuator.on_ticks,
+        )
 
     def require_accuracy(self) -> None:
         """Refuse a program that rounding would decide. A stored run of one still opens."""
@@ -262,6 +288,11 @@ def unpack(packed: PackedScenario) -> Scenario:
     """Checks nothing. It unpickles, so it is never for a file or a peer's message."""
     scenario: Scenario = pickle.loads(base64.b64decode(packed))
     return scenario
+
+
+def _rounds_delays(link: LinkModel) -> bool:
+    down, up = (replace(link, on_ticks=each).lag_of(link.transits) for each in (False, True))
+    return bool(link.markov_losses.mean_delivery and (down != up).any())
 
 
 def make_link(

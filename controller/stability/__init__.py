@@ -1,1 +1,1 @@
-"""The plant's modes, the drift's defaults, and the verdict."""
+"""The plant's modes, the drift's defaults, the guarantee, and stability in mean square."""

@@ -15,7 +15,7 @@ from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.analysis.limit_parts import explain_limit
 from lossyloop.study.analysis.limits import limit_caveat, limits
 from lossyloop.study.analysis.link_findings import describe_links, ignored_delay, long_stalls
-from lossyloop.study.analysis.margins.figures import exact_figures
+from lossyloop.study.analysis.margins import exact_figures
 
 _FAR_BEYOND = 100  # times the ordinary motion
 
@@ -63,8 +63,7 @@ def check(scenario: Source = None) -> dict[str, Any]:
         "interval": 1 if kind.packetised else problem.interval,
         "variables": 0 if kind.rule else Layout(kind.restrict(problem)).size,
         "stabilised": stabilised,
-        "guaranteed": not scenario.reasons,
-        "reasons": list(scenario.reasons),
+        **scenario.verdict.record(),
         **least_costs,
         "cost_limit_caveat": limit_caveat(scenario),
         **figures,

@@ -59,8 +59,7 @@ def describe_cell(scenario: Scenario, tally: Tally, warmup: int) -> dict[str, An
         **named(tally.metrics),
         "mean_square_bound": bound.value,
         "mean_square_bound_stderr": bound.stderr,
-        "guaranteed": not scenario.reasons,
-        "reasons": scenario.reasons,
+        **scenario.verdict.record(),
         **limits(scenario, warmup),
     }
     caveat = limit_caveat(scenario)

@@ -9,13 +9,14 @@ from linear_loops import POLE_ON_CART, changed, lqr_by_python_control, random_lo
 from support import BURSTY, cli, paper
 from threadpoolctl import threadpool_limits
 
+from lossyloop.controller.stability import mean_square
+from lossyloop.controller.stability.moments import Effort
 from lossyloop.launch.batch_loop import BatchLoop
 from lossyloop.launch.chance import chances
+from lossyloop.scenario.stability.loops import Loop
 from lossyloop.study import check, sweep
-from lossyloop.study.analysis.margins import figures, mean_square
-from lossyloop.study.analysis.margins.figures import FIGURES
-from lossyloop.study.analysis.margins.loops import Loop
-from lossyloop.study.analysis.margins.moments import Effort
+from lossyloop.study.analysis import margins as figures
+from lossyloop.study.analysis.margins import FIGURES
 from lossyloop.study.reports.check_text import check_facts
 
 KINDS = ("lqr", "gain", "dynamic", "pid")

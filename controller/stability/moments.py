@@ -12,8 +12,10 @@ from functools import cached_property
 
 import numpy as np
 
+from lossyloop.controller.stability.jump_system import JumpSystem, NoFigure
 from lossyloop.plant.model import Array
-from lossyloop.study.analysis.margins.jump_system import JumpSystem, NoFigure
+
+EFFORT = 1e11  # the multiplications that one figure may take: a few seconds
 
 _MOST_DOUBLINGS, _MOST_ITERATIONS = 40, 200
 _CALL = 3e4  # the overhead of a product of small matrices, in multiplications

@@ -6,7 +6,7 @@ So one step of the loop is written as it runs, once for each outcome on the two 
 
 from collections.abc import Callable
 from itertools import product
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -15,11 +15,13 @@ from lossyloop.channel.link import LinkModel
 from lossyloop.controller.estimation.sensing import Sensing
 from lossyloop.controller.kinds.catalogue import regulator_gain
 from lossyloop.controller.kinds.linear import LinearLaw
-from lossyloop.plant.model import Array
+from lossyloop.controller.stability.jump_system import JumpSystem, NoFigure
+from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.protocol.messages import ACK_WINDOW
-from lossyloop.scenario.kinds.linear import OwnLaw
-from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.analysis.margins.jump_system import JumpSystem, NoFigure
+from lossyloop.scenario.kinds.linear import Lqr, OwnLaw
+
+if TYPE_CHECKING:
+    from lossyloop.scenario.resolved import Scenario
 
 _LARGEST_LOOP = 1000  # entries of z
 
@@ -58,9 +60,15 @@ class Feedback(NamedTuple):
     step: Callable[[Signals, Array, bool], tuple[Array, News]]
 
 
+def is_linear(scenario: "Scenario") -> bool:
+    return isinstance(scenario.controller, Lqr | OwnLaw)
+
+
 class Loop:
-    def __init__(self, scenario: Scenario) -> None:
-        """`scenario` has a linear kind of controller."""
+    def __init__(self, scenario: "Scenario") -> None:
+        """`scenario` has a linear kind of controller, which knows the model and not [truth]."""
+        _require_modelled(scenario)
+        self._true_plant = _true_plant(scenario)
         self._scenario, self._plant = scenario, scenario.plant
         self._holds = scenario.wiring.actuator.holds
         self._sensing = sensing = scenario.wiring.sensing
@@ -199,7 +207,7 @@ class Loop:
     def _closed(self, feedback: Feedback, losses: MarkovLoss) -> JumpSystem:
         from scipy.linalg import block_diag
 
-        plant, scenario, sensor_losses = self._plant, self._scenario, self._sensor_losses
+        plant, scenario, sensor_losses = self._true_plant, self._scenario, self._sensor_losses
         own = {"x": (plant.states, 1), "u": (plant.inputs, int(self._holds))}
         signals = Signals(own | feedback.histories, plant.states + len(self._C))
         x, size = signals.past("x"), signals.size
@@ -228,6 +236,20 @@ class Loop:
             transition=np.asarray(np.kron(sensor_losses.transition, losses.transition)),
             stationary=np.outer(sensor_losses.stationary, losses.stationary).ravel(),
         )
+
+
+def _require_modelled(scenario: "Scenario") -> None:
+    if scenario.reference and scenario.reference.offset_free:
+        raise NoFigure("the estimate of the load (reference.offset_free) is a loop of its own")
+    if scenario.channel.record or (scenario.sensor and scenario.sensor.channel.record):
+        raise NoFigure("the delays replay a recording")
+
+
+def _true_plant(scenario: "Scenario") -> LinearPlant:
+    plant = scenario.truth.source if scenario.truth else scenario.plant
+    if not isinstance(plant, LinearPlant):
+        raise NoFigure("the plant that is simulated is the code of [truth], not the model")
+    return plant
 
 
 def _chance(losses: MarkovLoss, arrives: bool) -> Array:

@@ -10,9 +10,9 @@ from functools import cache
 
 import numpy as np
 
+from lossyloop.controller.stability.jump_system import JumpSystem, NoFigure
+from lossyloop.controller.stability.moments import Effort, Moments
 from lossyloop.plant.model import Array
-from lossyloop.study.analysis.margins.jump_system import JumpSystem, NoFigure
-from lossyloop.study.analysis.margins.moments import Effort, Moments
 
 STABLE_BELOW = 1 - 1e-10  # a mode on the unit circle does not decay, however it is rounded
 ROUNDING_DECIDES = "the loop is so near the edge, or so ill-conditioned, that rounding would decide"
@@ -26,6 +26,13 @@ def clearance(system: JumpSystem, effort: Effort) -> float:
     """Above 0 if the system is stable, below if not, and 0 if rounding would decide."""
     parts = (Moments(part.balanced(), effort) for part in system.parts())
     return min(_clearance(part, STABLE_BELOW) for part in parts)
+
+
+def is_stable(system: JumpSystem, effort: Effort) -> bool:
+    found = clearance(system, effort)
+    if not found:
+        raise NoFigure(ROUNDING_DECIDES)
+    return found > 0
 
 
 def growth(system: JumpSystem, effort: Effort) -> float:

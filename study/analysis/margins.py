@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from lossyloop.controller.stability import mean_square
+from lossyloop.controller.stability.jump_system import NoFigure
+from lossyloop.controller.stability.mean_square import ROUNDING_DECIDES
+from lossyloop.controller.stability.moments import Effort
 from lossyloop.scenario.kinds.linear import Lqr, OwnLaw
 from lossyloop.scenario.resolved import Scenario
+from lossyloop.scenario.stability.loops import Loop
 from lossyloop.scenario.tables.link import LONGEST_DELAY
-from lossyloop.study.analysis.margins import mean_square
-from lossyloop.study.analysis.margins.jump_system import NoFigure
-from lossyloop.study.analysis.margins.loops import Loop
-from lossyloop.study.analysis.margins.mean_square import ROUNDING_DECIDES
-from lossyloop.study.analysis.margins.moments import Effort
 
 FIGURES = ("mean_square_growth", "predicted_cost", "critical_delivery", "delay_margin_steps")
 
@@ -51,7 +51,6 @@ def exact_figures(scenario: Scenario) -> dict[str, Any]:
             reasons.update(dict.fromkeys(names, str(reason)))
 
     with attempt(*FIGURES):
-        _require_modelled(scenario)
         loop = Loop(scenario)
         system = loop.on(scenario.link)
         with attempt("mean_square_growth"):
@@ -78,18 +77,6 @@ def exact_figures(scenario: Scenario) -> dict[str, Any]:
         with attempt("critical_delivery"):
             found["critical_delivery"] = _critical_delivery(scenario, loop)
     return found
-
-
-def _require_modelled(scenario: Scenario) -> None:
-    table = scenario.table
-    if "truth" in table:
-        raise NoFigure("the plant that is simulated is [truth], not the model")
-    if table["controller"].get("packet_share", 1) < 1:
-        raise NoFigure("which packets are sent depends on the state (controller.packet_share)")
-    if table.get("reference", {}).get("offset_free"):
-        raise NoFigure("the estimate of the load (reference.offset_free) is a loop of its own")
-    if "delays" in table["channel"] or "delays" in table.get("sensor", {}).get("channel", {}):
-        raise NoFigure("the delays replay a recording")
 
 
 def _require_steady_target(scenario: Scenario) -> None:

@@ -1,0 +1,1 @@
+"""A loop's verdict, and the exact model of a linear loop on which it may rest."""
