@@ -1,7 +1,5 @@
 """A scenario with every default and outside file resolved, and the models that it describes."""
 
-import base64
-import pickle
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -25,6 +23,7 @@ from lossyloop.protocol.features import Needs
 from lossyloop.scenario.compatibility import fingerprint, needed_features
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.kinds.controller import ControllerTable, Setting
+from lossyloop.scenario.pickling import pickled, unpickled
 from lossyloop.scenario.place import Origin
 from lossyloop.scenario.stability.verdict import Verdict, decide
 from lossyloop.scenario.tables.actuator import ActuatorTable
@@ -115,11 +114,16 @@ class Scenario:
         """The model of a link in the place of this scenario's."""
         return make_link(channel, self.plant, self.actuator, self.controller)
 
+    def assumed_link(self, link: LinkModel) -> LinkModel:
+        """What the controller is designed for, if `link` is the real one."""
+        assumed = self.link_of(self.controller.assumes) if self.controller.assumes else link
+        if self.designed_on_ticks is None:
+            return assumed
+        return replace(assumed, on_ticks=self.designed_on_ticks)
+
     @cached_property
     def setting(self) -> Setting:
-        assumed = self.link_of(self.controller.assumes or self.channel)
-        if self.designed_on_ticks is not None:
-            assumed = replace(assumed, on_ticks=self.designed_on_ticks)
+        assumed = self.assumed_link(self.link)
         around = Surroundings(self.plant, self.sensor, self.weight("Q"), self.weight("R"))
         setting = make_setting(self.plant, self.noise, assumed, self.sensor, self.actuator)
         return replace(
@@ -241,6 +245,12 @@ class Scenario:
             designed_on_ticks=self.actuator.on_ticks,
         )
 
+    @property
+    def rounded_up(self) -> "Scenario | None":
+        """The other rounding, if this one flatters the loop by rounding a delay down."""
+        other = self.other_rounding
+        return other if other and other.actuator.on_ticks else None
+
     def require_accuracy(self) -> None:
         """Refuse a program that rounding would decide. A stored run of one still opens."""
         problem = self.kind.restrict(self.problem)
@@ -281,12 +291,12 @@ class Scenario:
         """For a child process or a sweep's worker, which gives it to `unpack`."""
         # A copy holds nothing cached, so no number depends on this process's BLAS threads.
         bare = replace(self, noise=replace(self.noise), stated=None)
-        return PackedScenario(base64.b64encode(pickle.dumps(bare)).decode())
+        return PackedScenario(pickled(bare))
 
 
 def unpack(packed: PackedScenario) -> Scenario:
     """Checks nothing. It unpickles, so it is never for a file or a peer's message."""
-    scenario: Scenario = pickle.loads(base64.b64decode(packed))
+    scenario: Scenario = unpickled(packed)
     return scenario
 
 

@@ -7,9 +7,11 @@ from typing import Any
 from lossyloop.channel.link import LinkModel
 from lossyloop.plant.model import LinearPlant
 from lossyloop.scenario.keys.matrix import compact
+from lossyloop.scenario.kinds.linear import UNSTABLE_ALREADY
 from lossyloop.scenario.laws.trace import Trace
 from lossyloop.scenario.place import Origin, Place
 from lossyloop.scenario.resolved import Scenario, make_link, make_setting
+from lossyloop.scenario.stability.sensor_notes import filter_notes
 from lossyloop.scenario.tables.link import MORE_STEPS
 from lossyloop.scenario.tables.reference import Surroundings
 from lossyloop.scenario.tables.root import RootTable
@@ -36,6 +38,8 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
         )
     assumed = make_link(controller.assumes or channel, plant, actuator, controller)
     setting = make_setting(plant, noise, assumed, sensor, actuator)
+    if setting.sensing and not controller.direct:
+        place.notes.extend(filter_notes(setting.sensing, plant))
     reference = tables.reference
     if reference is not None:
         Q, R = controller.weights(place.at("controller"), plant)
@@ -60,7 +64,7 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
             f"Only the first {tables.run.steps:,} of the trace's {packets:,} packets are "
             f"replayed: {MORE_STEPS}"
         )
-    return Scenario(
+    scenario = Scenario(
         name=place.origin.name,
         plant=plant,
         truth=truth,
@@ -74,6 +78,21 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
         notes=tuple(place.notes),
         stated=stated,
     )
+    return _with_notes_that_agree(scenario)
+
+
+def _with_notes_that_agree(scenario: Scenario) -> Scenario:
+    """Losses, or the plant of [truth], may make a loop stable that is not so on paper."""
+    is_doubted = any(note.startswith(UNSTABLE_ALREADY) for note in scenario.notes)
+    if not is_doubted or not _is_stable_somehow(scenario):
+        return scenario
+    on_paper = "With the model of [plant] and a perfect link, the loop would be unstable"
+    notes = tuple(note.replace(UNSTABLE_ALREADY, on_paper) for note in scenario.notes)
+    return replace(scenario, notes=notes)
+
+
+def _is_stable_somehow(scenario: Scenario) -> bool:
+    return bool(scenario.verdict.mean_square_stable) or scenario.verdict.status == "undecided"
 
 
 def _note_forbidden_rest(place: Place, plant: LinearPlant) -> None:

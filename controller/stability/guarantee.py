@@ -10,6 +10,7 @@ from lossyloop.controller.kinds.catalogue import Kind
 from lossyloop.controller.problem import LONGEST_HORIZON, Problem
 from lossyloop.controller.program.drift import LEAST_MARGIN
 from lossyloop.controller.stability.drift_defaults import drift_share, enforceable_interval
+from lossyloop.controller.stability.filter_modes import has_lasting_error
 from lossyloop.controller.stability.modes import Modes
 from lossyloop.controller.stability.splitting import surely_decays
 from lossyloop.controller.wiring import Wiring
@@ -99,6 +100,8 @@ def _delay_reasons(kind: Kind, name: str, link: LinkModel, wiring: Wiring) -> li
         )
     elif wiring.lead != link.longest_lag:
         reasons.append(f"controller.lead is {wiring.lead}, not the delay of {link.longest_lag}")
+    elif (wiring.link.shortest_lag, wiring.link.longest_lag) != (wiring.lead, wiring.lead):
+        reasons.append("controller.assumes has another delay than the link")
     if kind.packetised and kind.uses_drift:
         reasons.append(
             f"the guard of {name} must know which plan is playing, which a delay hides "
@@ -115,6 +118,8 @@ def _end_reasons(wiring: Wiring) -> list[str]:
         reasons.append("measurements can be lost")
     if link and link.shortest_lag != link.longest_lag:
         reasons.append("the delay of measurements is not fixed")
+    if wiring.sensing and has_lasting_error(wiring.sensing, wiring.model.A):
+        reasons.append("the Kalman filter never corrects a mode that does not decay")
     if wiring.actuator.holds:
         reasons.append('the actuator holds its last input (actuator.idle = "hold")')
     return reasons

@@ -70,7 +70,7 @@ def crossing(signed: Callable[[float], float], unstable: float, stable: float) -
 
     def narrowing(point: float) -> float:
         value = signed(point)
-        if value and bracket[0] < point < bracket[1]:
+        if value and min(bracket) < point < max(bracket):
             bracket[1 if value > 0 else 0] = point
         return value
 
@@ -78,10 +78,11 @@ def crossing(signed: Callable[[float], float], unstable: float, stable: float) -
     # The search also stops where rounding would decide. Then the verdicts around it must be clear.
     for tolerance in _TOLERANCES:
         width = tolerance * max(found, 1)
-        for end, point in enumerate((found - width, found + width)):
+        towards_stable = math.copysign(width, stable - unstable)
+        for end, point in enumerate((found - towards_stable, found + towards_stable)):
             if abs(bracket[end] - found) > width:
                 narrowing(point)
-        if bracket[1] - bracket[0] < 2.001 * width:
+        if abs(bracket[1] - bracket[0]) < 2.001 * width:
             return found
     raise NoFigure(ROUNDING_DECIDES)
 

@@ -21,6 +21,8 @@ from lossyloop.scenario.kinds.controller import ControllerTable, Setting
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.law_model import LawModelTable, TableOrSystem
 
+UNSTABLE_ALREADY = "The loop is unstable even on a perfect link"
+
 _ROUNDING = 1e-6  # what rounding can do to a repeated pole on the unit circle
 _FILTER_RATIO = 10  # of the derivative time, kd / kp, to its filter's
 
@@ -243,4 +245,4 @@ def _stability_notes(law: LinearLaw, plant: LinearPlant, C: Array) -> list[str]:
 
 
 def _unstable(radius: float) -> str:
-    return f"The loop is unstable even on a perfect link: it has a pole of modulus {radius:.7g}."
+    return f"{UNSTABLE_ALREADY}: it has a pole of modulus {radius:.7g}."

@@ -82,15 +82,26 @@ class Loop:
         law = controller.law if isinstance(controller, OwnLaw) else None
         self._law = law or LinearLaw.gain(regulator_gain(scenario.problem))
 
-    def on(self, link: LinkModel, extra_lead: int = 0) -> JumpSystem:
-        """With `link` for the commands. Raises NoFigure if that loop is no such system."""
+    def on(self, link: LinkModel, assumed: LinkModel | None = None) -> JumpSystem:
+        """With `link` for the commands. Raises NoFigure if that loop is no such system.
+
+        The controller stays as it was designed, unless it is to assume another link.
+        """
+        wiring = self._scenario.wiring
         losses, lag = _markov_losses(link, "the link"), _fixed_lag(link, "commands")
-        if self._scenario.wiring.direct:
+        if wiring.direct:
             return self._closed(self._own_law(lag), losses)
-        lead = self._scenario.wiring.lead + extra_lead
-        if lead != lag:
-            raise NoFigure(f"controller.lead is {lead}, not the delay of {lag}")
-        return self._closed(self._regulator(link), losses)
+        if not losses.mean_delivery or self._skips_commands(lag):
+            return self._closed(self._no_input(), losses)
+        return self._closed(self._regulator(link, assumed or wiring.link), losses)
+
+    def _skips_commands(self, lag: int) -> bool:
+        """Whether the actuator passes over those of `lqr`, since they come after their step."""
+        wiring = self._scenario.wiring
+        return lag > wiring.lead and not self._holds
+
+    def _no_input(self) -> Feedback:
+        return Feedback({}, lambda signals, *_: (0 * self._plant.B.T @ signals.past("x"), {}))
 
     def _own_law(self, lag: int) -> Feedback:
         """The law does not change with time, so both delays may be put after it."""
@@ -120,23 +131,25 @@ class Loop:
         }
         return Feedback(histories, step)
 
-    def _regulator(self, link: LinkModel) -> Feedback:
+    def _regulator(self, link: LinkModel, assumed: LinkModel) -> Feedback:
         """The chain of `lqr`. Times are counted in steps before the present one."""
         plant, lag, sensor_lag = self._plant, link.longest_lag, self._sensor_lag
+        lead, assumed_lag = self._scenario.wiring.lead, assumed.longest_lag
+        _require_timely(lead, assumed, link)
         sensing, gain = self._filter(), None
         if sensing is not None and sensing.kalman is not None:
             gain = sensing.kalman.gain
-        needs_acks = gain is not None or (self._holds and lag > 0)
+        needs_acks = gain is not None or (self._holds and lead > 0)
         unheard = self._unheard_steps(link) if needs_acks else 0
-        delivery = self._assumed_delivery(link)
+        delivery = assumed.effective_losses.mean_delivery
         settled = max(unheard, sensor_lag)  # the newest estimate that no news will change
 
         def expected_inputs(signals: Signals) -> dict[int, Array]:
             inputs = {}
             if needs_acks:
                 inputs = {ago: signals.past("u", ago) for ago in range(settled + 1, unheard, -1)}
-            for ago in range(unheard, -lag, -1):
-                inputs[ago] = delivery * signals.past("command", ago + lag)
+            for ago in range(unheard, -lead, -1):
+                inputs[ago] = delivery * signals.past("command", ago + assumed_lag)
                 if self._holds:
                     inputs[ago] = inputs[ago] + (1 - delivery) * inputs[ago + 1]
             return inputs
@@ -152,12 +165,12 @@ class Loop:
                         state = state + gain @ (output - self._C @ state)
                     if ago == settled:
                         news["estimate"] = state
-            for ahead in range(lag):
+            for ahead in range(lead):
                 state = plant.A @ state + plant.B @ inputs[-ahead]
             news["command"] = -self._law.D @ state
             return signals.past("command", lag) if lag else news["command"], news
 
-        histories = {"command": (plant.inputs, lag + unheard)}
+        histories = {"command": (plant.inputs, max(lag, assumed_lag + unheard))}
         if needs_acks:
             histories["u"] = (plant.inputs, settled + 1)
         if gain is not None:
@@ -191,19 +204,6 @@ class Loop:
             raise NoFigure("measurements can be lost, and the ACKs of lqr come later than they do")
         return unheard
 
-    def _assumed_delivery(self, link: LinkModel) -> float:
-        if self._scenario.controller.assumes is None:
-            return link.effective_losses.mean_delivery
-        assumed = self._scenario.wiring.link
-        lags = [
-            (each.shortest_lag, each.longest_lag, each.longest_ack_lag) for each in (assumed, link)
-        ]
-        if lags[0] != lags[1]:
-            raise NoFigure("controller.assumes has another delay than the link")
-        if assumed.effective_losses.mean_delivery == 0:
-            raise NoFigure("controller.assumes delivers nothing")
-        return assumed.effective_losses.mean_delivery
-
     def _closed(self, feedback: Feedback, losses: MarkovLoss) -> JumpSystem:
         from scipy.linalg import block_diag
 
@@ -213,7 +213,8 @@ class Loop:
         x, size = signals.past("x"), signals.size
         w, v = signals.noises[: plant.states], signals.noises[plant.states :]
         V = self._sensing.sensor.covariance if self._sensing else np.zeros((len(v), len(v)))
-        covariance = block_diag(scenario.noise.covariance, V)
+        is_noisy = scenario.truth is None or scenario.truth.noisy
+        covariance = block_diag(scenario.noise.covariance * is_noisy, V)
         chances, steps, costs = [], [], []
         for measured, delivered in product((True, False), repeat=2):
             chance = np.kron(_chance(sensor_losses, measured), _chance(losses, delivered))
@@ -243,6 +244,17 @@ def _require_modelled(scenario: "Scenario") -> None:
         raise NoFigure("the estimate of the load (reference.offset_free) is a loop of its own")
     if scenario.channel.record or (scenario.sensor and scenario.sensor.channel.record):
         raise NoFigure("the delays replay a recording")
+
+
+def _require_timely(lead: int, assumed: LinkModel, link: LinkModel) -> None:
+    """A packet of `lqr` that may come early has several commands that could be applied."""
+    lag = link.longest_lag
+    if assumed.effective_losses.mean_delivery == 0:
+        raise NoFigure("controller.assumes delivers nothing")
+    if assumed.shortest_lag != assumed.longest_lag or assumed.longest_lag > lag:
+        raise NoFigure("the controller assumes another delay, which is longer or not fixed")
+    if lead > assumed.longest_lag:
+        raise NoFigure(f"controller.lead is {lead}, not the delay of {assumed.longest_lag}")
 
 
 def _true_plant(scenario: "Scenario") -> LinearPlant:

@@ -1,7 +1,7 @@
-"""The four exact figures of `check`, for `lqr`, `linear` and `pid`."""
+"""The exact figures of `lqr`, `linear` and `pid`, for the loop without its input bounds."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
@@ -10,34 +10,71 @@ from typing import Any
 import numpy as np
 
 from lossyloop.controller.stability import mean_square
-from lossyloop.controller.stability.jump_system import NoFigure
+from lossyloop.controller.stability.jump_system import JumpSystem, NoFigure
 from lossyloop.controller.stability.mean_square import ROUNDING_DECIDES
-from lossyloop.controller.stability.moments import Effort
-from lossyloop.scenario.kinds.linear import Lqr, OwnLaw
+from lossyloop.controller.stability.moments import EFFORT, Effort
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.scenario.stability.loops import Loop
+from lossyloop.scenario.stability.loops import Loop, is_linear
 from lossyloop.scenario.tables.link import LONGEST_DELAY
 
 FIGURES = ("mean_square_growth", "predicted_cost", "critical_delivery", "delay_margin_steps")
 
-# In multiplications. A loop that bears any delay uses all of the second budget.
-_EFFORT, _DELAY_EFFORT = 1e11, 1e10
+_DELAY_EFFORT = EFFORT / 10  # a loop that bears any delay uses all of it
 _DELIVERIES = (5e-6, 1e-3, 0.02, *np.linspace(0.1, 1, 10).tolist())
 _ON_THE_EDGE = 1e-5
+_MARGINS = ("delay_margin_steps", "delay_margin_at_least")
 
 
 def exact_figures(scenario: Scenario) -> dict[str, Any]:
-    """Those of the loop without its input bounds. Empty for a kind that is not linear.
+    """Empty for a kind that is not linear.
 
     A figure that cannot be given is None, and `no_exact_figure` says why under its name.
     """
-    if not isinstance(scenario.controller, Lqr | OwnLaw):
+    if not is_linear(scenario):
         return {}
+    found, rounded = _figures(scenario), scenario.other_rounding
+    found["mean_square_stable"] = scenario.verdict.mean_square_stable
+    found["other_rounding"] = None
+    if rounded is None:
+        return found
+    other = _figures(rounded)
+    found["other_rounding"] = {"timing": rounded.actuator.timing, **other}
+    if scenario.verdict.status == "undecided":
+        found |= dict.fromkeys(_MARGINS)
+        found["no_exact_figure"]["delay_margin_steps"] = "the two roundings disagree on stability"
+    elif scenario.rounded_up and _is_shorter_margin(other, found):
+        found |= {name: other[name] for name in _MARGINS}
+        found["no_exact_figure"].pop("delay_margin_steps", None)
+    return found
+
+
+def exact_cost(scenario: Scenario) -> float | None:
+    """The long-run cost under the worse rounding of the delays. None if it is not known."""
+    if scenario.verdict.may_be_unstable:
+        return math.inf
+    if not scenario.verdict.mean_square_stable:
+        return None
+    loops = [scenario, scenario.rounded_up] if scenario.rounded_up else [scenario]
+    try:
+        with np.errstate(all="ignore"):
+            return max(_cost(each, Loop(each).on(each.link)) for each in loops)
+    except NoFigure:
+        return None
+
+
+def _is_shorter_margin(other: dict[str, Any], own: dict[str, Any]) -> bool:
+    margin, reach = other["delay_margin_steps"], own["delay_margin_at_least"]
+    return margin is not None and reach is not None and margin <= reach
+
+
+def _figures(scenario: Scenario) -> dict[str, Any]:
+    """With the delays as this scenario rounds them."""
     reasons: dict[str, str] = {}
     found: dict[str, Any] = {
         **dict.fromkeys(FIGURES),
         "mean_square_stable": None,
         "critical_delivery_key": scenario.channel.law.delivery_key,
+        "critical_delivery_upper": None,
         "delay_margin_at_least": None,
         "no_exact_figure": reasons,
     }
@@ -54,18 +91,14 @@ def exact_figures(scenario: Scenario) -> dict[str, Any]:
         loop = Loop(scenario)
         system = loop.on(scenario.link)
         with attempt("mean_square_growth"):
-            found["mean_square_growth"] = mean_square.growth(system, Effort(_EFFORT))
+            found["mean_square_growth"] = mean_square.growth(system, Effort(EFFORT))
         with attempt("predicted_cost", "delay_margin_steps"):
-            clearance = mean_square.clearance(system, Effort(_EFFORT))
-            if not clearance:
-                raise NoFigure(ROUNDING_DECIDES)
-            found["mean_square_stable"] = clearance > 0
-            if clearance < 0:
+            found["mean_square_stable"] = mean_square.is_stable(system, Effort(EFFORT))
+            if not found["mean_square_stable"]:
                 raise NoFigure("the loop is not stable in mean square")
         if found["mean_square_stable"]:
             with attempt("predicted_cost"):
-                _require_steady_target(scenario)
-                found["predicted_cost"] = mean_square.cost(system, Effort(_EFFORT))
+                found["predicted_cost"] = _cost(scenario, system)
             with attempt("delay_margin_steps"):
                 for steps in _bearable_delays(scenario, loop):
                     found["delay_margin_at_least"] = steps
@@ -75,53 +108,62 @@ def exact_figures(scenario: Scenario) -> dict[str, Any]:
             found["predicted_cost"] = math.inf
             del reasons["predicted_cost"]
         with attempt("critical_delivery"):
-            found["critical_delivery"] = _critical_delivery(scenario, loop)
+            lowest, highest = _stable_deliveries(scenario, loop)
+            found |= {"critical_delivery": lowest, "critical_delivery_upper": highest}
     return found
 
 
-def _require_steady_target(scenario: Scenario) -> None:
-    """These add to the cost, but leave stability as it is."""
-    if np.any(scenario.table["noise"].get("mean", 0)):
+def _cost(scenario: Scenario, system: JumpSystem) -> float:
+    """A constant push or target adds to the cost, but leaves stability as it is."""
+    if scenario.noise.mean is not None and scenario.noise.mean.any():
         raise NoFigure("a constant load (noise.mean) adds to it")
-    if "reference" in scenario.table:
+    if scenario.reference:
         raise NoFigure("following [reference] may add to it")
+    if scenario.truth and scenario.plant.operating_point:
+        raise NoFigure("the plant of [truth] may not rest at the operating point")
+    return mean_square.cost(system, Effort(EFFORT))
 
 
-def _critical_delivery(scenario: Scenario, loop: Loop) -> float:
-    """The lower end of the stable range that holds the link's delivery, or else the next above."""
-    channel, effort = scenario.channel, Effort(_EFFORT)
+def _stable_deliveries(scenario: Scenario, loop: Loop) -> tuple[float, float | None]:
+    """The stable range that holds the link's delivery, or else the next above, or else below.
+
+    Its upper end is None if it reaches 1. It need not: losses lower a gain that is too high.
+    """
+    channel, effort = scenario.channel, Effort(EFFORT)
     key = channel.law.delivery_key
     if key is None:
         raise NoFigure(f"a {channel.kind} link has no probability to vary")
 
     @cache
     def clearance(delivery: float) -> float:
-        system = loop.on(scenario.link_of(channel.with_delivery(delivery)))
-        return mean_square.clearance(system, effort)
+        link = scenario.link_of(channel.with_delivery(delivery))
+        return mean_square.clearance(loop.on(link, scenario.assumed_link(link)), effort)
 
     def is_stable(delivery: float) -> bool:
         if not clearance(delivery):
             raise NoFigure(ROUNDING_DECIDES)
         return clearance(delivery) > 0
 
-    own: float = getattr(channel.law, key)
-    if is_stable(own):
-        stable = own
-        for delivery in (each for each in reversed(_DELIVERIES) if each < own):
+    def end_of_range(stable: float, onwards: Iterable[float]) -> float | None:
+        for delivery in onwards:
             if not is_stable(delivery):
                 return mean_square.crossing(clearance, delivery, stable)
             stable = delivery
-        return 0.0
-    unstable = own
-    for delivery in (each for each in _DELIVERIES if each > own):
-        if is_stable(delivery):
-            return mean_square.crossing(clearance, unstable, delivery)
-        unstable = delivery
-    raise NoFigure(f"no higher channel.{key} makes the loop stable")
+        return None
+
+    own: float = getattr(channel.law, key)
+    above = [each for each in _DELIVERIES if each > own]
+    below = [each for each in reversed(_DELIVERIES) if each < own]
+    inside = next(filter(is_stable, [own, *above, *below]), None)
+    if inside is None:
+        raise NoFigure(f"no higher channel.{key} makes the loop stable, and no lower one")
+    tried = [*reversed(below), own, *above]
+    lowest = end_of_range(inside, (each for each in reversed(tried) if each < inside))
+    return lowest or 0.0, end_of_range(inside, (each for each in tried if each > inside))
 
 
 def _bearable_delays(scenario: Scenario, loop: Loop) -> Iterator[int]:
-    """0, 1, 2 and so on, while the loop is stable with so many more steps of delay.
+    """0, 1, 2 and so on, while the controller as designed bears so many more steps of delay.
 
     Each is tried, since stability that is lost at one delay can return at a longer one.
     """
@@ -130,12 +172,9 @@ def _bearable_delays(scenario: Scenario, loop: Loop) -> Iterator[int]:
         raise NoFigure('the actuator drops late commands (actuator.late = "drop")')
     yield 0
     for steps in range(1, LONGEST_DELAY - link.longest_lag + 1):
-        system = loop.on(replace(link, delay=link.delay + steps), extra_lead=steps)
+        system = loop.on(replace(link, delay=link.delay + steps))
         effort.spend(100, system.size // 4)  # for building it
-        clearance = mean_square.clearance(system, effort)
-        if clearance < 0:
+        if not mean_square.is_stable(system, effort):
             return
-        if not clearance:
-            raise NoFigure(ROUNDING_DECIDES)
         yield steps
     raise NoFigure(f"a link's delay is limited to {LONGEST_DELAY} steps")

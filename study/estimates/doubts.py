@@ -20,6 +20,21 @@ DOUBTS = {
         "diverged",
         "Paths diverged, so means tell only how far they got. Go by the share that diverged.",
     ),
+    "unstable": Doubt(
+        "unstable",
+        "The loop is unstable in mean square. Its figures are held down only by the input "
+        "bounds, or by the length of the run.",
+    ),
+    "undecided": Doubt(
+        "stability undecided",
+        "The loop is unstable if its delays are rounded to steps one way, and not if they are "
+        'rounded the other (actuator.timing = "ideal" or "tick"). Do not rely on these figures.',
+    ),
+    "rounding": Doubt(
+        "fails if rounded up",
+        'The figures rest on delays being rounded down. Rounded up (timing = "tick"), the same '
+        "controller is unstable, or costs over three times as much. Do not rely on them.",
+    ),
     "no_long_run": Doubt(
         "no long run",
         "The long-run cost is infinite on this link, so the run is too short to show it, "
@@ -56,25 +71,30 @@ DOUBTS = {
     ),
 }
 
+# These are of the loop and not of the estimate, so they stand beside the figures, which look calm.
+GRAVE = ("unstable", "undecided", "rounding")
+
 
 def warnings_of(records: Sequence[Mapping[str, Any]], noun: str) -> list[str]:
     """A sentence for each kind of doubt that these cells or differences have."""
-    return _sentences(records, noun, [name for name in DOUBTS if name != "transient"])
+    return sentences_on(records, noun, [name for name in DOUBTS if name != "transient"])
 
 
 def sweep_warnings(
     cells: Sequence[Mapping[str, Any]], differences: Sequence[Mapping[str, Any]]
 ) -> list[str]:
     """What a difference shares with its cells is said once."""
-    own = _sentences(differences, "differences", ["rare_differences"])
+    own = sentences_on(differences, "differences", ["rare_differences"])
     return [*warnings_of(cells, "cells"), *own]
 
 
 def notes_of(cells: Sequence[Mapping[str, Any]]) -> list[str]:
-    return _sentences(cells, "cells", ["transient"])
+    return sentences_on(cells, "cells", ["transient"])
 
 
-def _sentences(records: Sequence[Mapping[str, Any]], noun: str, names: list[str]) -> list[str]:
+def sentences_on(
+    records: Sequence[Mapping[str, Any]], noun: str, names: Sequence[str]
+) -> list[str]:
     found = []
     for name in names:
         count = sum(name in record.get("doubts", ()) for record in records)

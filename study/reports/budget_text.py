@@ -1,10 +1,11 @@
 """A budget's answer in plain words."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 from lossyloop.study.estimates.doubts import DOUBTS
-from lossyloop.study.reports.wording import number, with_error
+from lossyloop.study.reports.wording import number, verdict, with_error
 
 
 def budget_text(found: Mapping[str, Any]) -> list[str]:
@@ -14,6 +15,8 @@ def budget_text(found: Mapping[str, Any]) -> list[str]:
         lines = _delay_answer(found)
     else:
         lines = _delivery_answer(found)
+    if found["stability"] in ("unstable", "undecided", "bounded"):
+        lines.append(f"There stability is {verdict(found['reasons'])}.")
     lines.append(_limit_line(found))
     if "cost_limit_caveat" in found:
         lines.append(found["cost_limit_caveat"])
@@ -26,28 +29,42 @@ def budget_text(found: Mapping[str, Any]) -> list[str]:
 
 
 def _delivery_answer(found: Mapping[str, Any]) -> list[str]:
-    key = found["key"]
+    key, answer = found["key"], found["delivery"]
     high = "1 or beyond" if found["delivery_high"] is None else f"{found['delivery_high']:.3f}"
+    shown = f"{answer:.3f} (95% interval: {found['delivery_low']:.3f} to {high})"
+    if found["delivery_low"] == found["delivery_high"] and answer:
+        shown = f"{math.ceil(1e5 * answer) / 1e5:.5f}"  # rounded down, it might be unstable
     lines = [
-        f"An average cost of {number(found['max_cost'])} needs {key} = {found['delivery']:.3f} "
-        f"(95% interval: {found['delivery_low']:.3f} to {high}).",
-        f"There the cost is {_cost(found)}, over {found['paths']:,} paths.",
+        f"An average cost of {number(found['max_cost'])} needs {key} = {shown}.",
+        _cost_there(found),
     ]
-    if not found["perfect_link_meets"]:
-        lines.append(f"Beware: this controller misses that cost again at {key} = 1.")
+    if found["delivery_upper"] is not None:
+        upper = math.floor(1e3 * found["delivery_upper"]) / 1e3
+        at_one = "" if found["perfect_link_meets"] else f", and at {key} = 1"
+        lines.append(f"Beware: this controller misses that cost again above {upper:.3f}{at_one}.")
     return lines
 
 
 def _delay_answer(found: Mapping[str, Any]) -> list[str]:
     low = "none at all" if found["delay_low"] is None else f"{found['delay_low']:g}"
+    interval = "" if found["exact"] else f" (95% interval: {low} to {found['delay_high']:g})"
     searched = f"Delays were tried in steps of {found['delay_resolution']:g} s."
     if found["delay"] == found["longest_delay"]:
         searched = "No longer delay can be simulated."
     return [
         f"An average cost of {number(found['max_cost'])} allows {found['key']} = "
-        f"{found['delay']:g} s (95% interval: {low} to {found['delay_high']:g}).",
-        f"There the cost is {_cost(found)}, over {found['paths']:,} paths. {searched}",
+        f"{found['delay']:g} s{interval}.",
+        f"{_cost_there(found)} {searched}",
     ]
+
+
+def _cost_there(found: Mapping[str, Any]) -> str:
+    if found["exact"]:
+        return f"There the long-run cost is {_cost(found)}, exactly."
+    text = f"There the cost is {_cost(found)}, over {found['paths']:,} paths."
+    if found["predicted_cost"] is None:
+        return text
+    return f"{text} Without input bounds it is {number(found['predicted_cost'])} in the long run."
 
 
 def _refusal(found: Mapping[str, Any]) -> list[str]:
@@ -58,6 +75,10 @@ def _refusal(found: Mapping[str, Any]) -> list[str]:
     best = 0 if "delay" in found else 1
     if found["diverged"]:
         outcome = f"{_share(found['diverged'], found['paths'])} diverge"
+    elif found["stability"] == "unstable":
+        outcome = "the loop is unstable"
+    elif found["stability"] == "undecided" or "rounding" in found["doubts"]:
+        outcome = "the loop fails under one rounding of its delays"
     elif found["average_cost"] > found["max_cost"]:
         outcome = f"the cost is {_cost(found)}, above {target}"
     else:

@@ -13,13 +13,13 @@ Findings = Mapping[str, Any]
 def check_facts(found: Findings) -> Facts:
     """Section by section. One that has nothing to say gives no facts."""
     return [
+        ("Stability", verdict(found["reasons"])),
         *_plant_facts(found),
         *_drift_facts(found),
         *_link_facts(found),
         *_program_facts(found),
         *limit_facts(found),
         *margin_facts(found),
-        ("Stability", verdict(found["reasons"])),
         *_unstable_plant_facts(found),
         *(("Note", note) for note in found["notes"]),
     ]

@@ -1,15 +1,17 @@
 """The exact figures of a linear controller in plain words."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from lossyloop.study.reports.wording import Facts, counted, number
 
+Figures = Mapping[str, Any]
+
 _SCOPE = "these ignore saturation: with bounded inputs the real loop may cost more, or fail"
 
 
-def margin_facts(found: Mapping[str, Any]) -> Facts:
+def margin_facts(found: Figures) -> Facts:
     """Empty if `check` found none, since the controller is not linear."""
     if "no_exact_figure" not in found:
         return []
@@ -24,20 +26,36 @@ def margin_facts(found: Mapping[str, Any]) -> Facts:
         return [("Exact figures", f"none, since {reasons['predicted_cost']}. Use a sweep")]
     facts = []
     for key, (label, text) in texts.items():
-        if key not in reasons:
+        if key == "delay_margin_steps":
             facts.append((label, text(found)))
-        elif key == "delay_margin_steps" and found["delay_margin_at_least"]:
-            steps = counted(found["delay_margin_at_least"], "more step")
-            facts.append((label, f"at least {steps}; a longer delay was not worked out"))
         else:
-            facts.append((label, f"no figure, since {reasons[key]}"))
+            facts += _under_each_rounding(found, key, label, text)
     return [*facts, ("Exact figures", _SCOPE)]
 
 
-def _growth_text(found: Mapping[str, Any]) -> str:
+def _under_each_rounding(
+    found: Figures, key: str, label: str, text: Callable[[Figures], str]
+) -> Facts:
+    def shown(figures: Figures) -> str:
+        reason = figures["no_exact_figure"].get(key)
+        return f"no figure, since {reason}" if reason else text(figures)
+
+    other = found.get("other_rounding")
+    if other is None:
+        return [(label, shown(found))]
+    own_way, other_way = ("down", "up") if other["timing"] == "tick" else ("up", "down")
+    # Only the verdict may call the loop stable, and it weighs both roundings.
+    other = {**other, "mean_square_stable": other["mean_square_stable"] and None}
+    return [
+        (label, f"delays rounded {own_way}: {shown(found)}"),
+        ("", f"delays rounded {other_way}: {shown(other)}"),
+    ]
+
+
+def _growth_text(found: Figures) -> str:
     growth, stable = found["mean_square_growth"], found["mean_square_stable"]
     shown = f"{growth:.6g}"
-    if stable and shown == "1":
+    if stable is not False and shown == "1":
         shown = f"{growth:.10g}"
     if stable:
         return f"{shown} a step: below 1, so stable in mean square"
@@ -48,22 +66,30 @@ def _growth_text(found: Mapping[str, Any]) -> str:
     return f"{shown} a step: above 1, so unstable in mean square"
 
 
-def _cost_text(found: Mapping[str, Any]) -> str:
+def _cost_text(found: Figures) -> str:
     cost = found["predicted_cost"]
-    return (
-        "none: the loop diverges" if math.isinf(cost) else f"{number(cost)} a step, in the long run"
-    )
+    if math.isinf(cost):
+        return "none: without input bounds, the loop diverges"
+    return f"{number(cost)} a step, in the long run"
 
 
-def _delivery_text(found: Mapping[str, Any]) -> str:
-    key, critical = f"channel.{found['critical_delivery_key']}", found["critical_delivery"]
-    if not critical:
-        return f"0: the loop stays stable at any lower {key} above 0"
-    return f"{critical:.6g}: the loop needs a {key} above this"
+def _delivery_text(found: Figures) -> str:
+    key = f"channel.{found['critical_delivery_key']}"
+    lowest, highest = found["critical_delivery"], found["critical_delivery_upper"]
+    if highest is not None:
+        span = f"between {lowest:.6g} and" if lowest else "below"
+        return f"the loop needs a {key} {span} {highest:.6g}: a better link makes it unstable"
+    if not lowest:
+        return f"0: the growth is below 1 at any {key} above 0"
+    return f"{lowest:.6g}: the loop needs a {key} above this"
 
 
-def _delay_text(found: Mapping[str, Any]) -> str:
-    steps = found["delay_margin_steps"]
+def _delay_text(found: Figures) -> str:
+    steps, reach = found["delay_margin_steps"], found["delay_margin_at_least"]
+    if steps is None and reach:
+        return f"at least {counted(reach, 'more step')}; a longer delay was not worked out"
+    if steps is None:
+        return f"no figure, since {found['no_exact_figure']['delay_margin_steps']}"
     if not steps:
         return "0 steps: one more step of delay makes the loop unstable"
     return f"{counted(steps, 'more step')} of delay"

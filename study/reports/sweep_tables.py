@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from lossyloop.study.estimates.doubts import DOUBTS, notes_of
+from lossyloop.study.estimates.doubts import DOUBTS, GRAVE, notes_of, sentences_on
 from lossyloop.study.reports.sweep_labels import Labels, short_keys
 from lossyloop.study.reports.wording import (
     LABELS,
@@ -67,7 +67,7 @@ def diverged_text(cell: Mapping[str, Any]) -> str:
 
 def remarks(sweep: Sweep) -> list[str]:
     cells = sweep.cells
-    found = []
+    found = sentences_on(cells, "cells", GRAVE)
     diverged = sum(cell["diverged"] for cell in cells)
     if diverged:
         found.append(

@@ -7,16 +7,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from lossyloop.channel.link import LinkModel
 from lossyloop.launch.runner import warn_about
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.load import Source, load_scenario
 from lossyloop.scenario.resolved import Scenario
+from lossyloop.scenario.stability.loops import is_linear
 from lossyloop.study.analysis.limits import PERFECT_LINK, Feedback, Regulator, limit_caveat
+from lossyloop.study.analysis.margins import exact_cost
 from lossyloop.study.estimates.doubts import DOUBTS, warnings_of
 from lossyloop.study.estimates.statistics import t_factor
-from lossyloop.study.sweeps.knobs import Delay, Good, knob_for
+from lossyloop.study.sweeps.knobs import Delay, Delivery, Good, knob_for
 from lossyloop.study.sweeps.sweeping import Grid, Progress, log_warnings
 from lossyloop.study.sweeps.workers import Workers
 
@@ -93,24 +96,56 @@ def search(
     def within_limit(value: float) -> bool:
         return regulator.limit(knob.feedback(feedback, value), warmup) <= max_cost
 
+    @cache
+    def variant(value: float) -> Scenario:
+        return load_scenario(scenario, {knob.key: value})
+
+    @cache
+    def long_run_cost(value: float) -> float | None:
+        """Exact, and without the input bounds."""
+        with threadpool_limits(1):
+            return exact_cost(variant(value)) if is_linear(scenario) else None
+
+    def is_exact(value: float) -> bool:
+        return long_run_cost(value) is not None and _has_no_input_bounds(scenario)
+
+    def is_possible(value: float) -> bool:
+        """A short or lucky run can cost less than the loop, or any other, does in the long run."""
+        costs = map(long_run_cost, knob.on_the_way_to(value))
+        return within_limit(value) and all((cost or 0) <= max_cost for cost in costs)
+
     def meets(standard_errors: float) -> Good:
         def test(value: float) -> bool:
-            # A short or lucky run can cost less than any controller does in the long run.
-            if not within_limit(value):
-                return False
+            if is_exact(value) or not is_possible(value):
+                return is_possible(value)
             cell = trial(value)
             cost = cell["average_cost"] + standard_errors * cell["average_cost_stderr"]
-            return not cell["diverged"] and bool(cost <= max_cost)
+            is_sound = not (cell["diverged"] or "rounding" in cell["doubts"])
+            return is_sound and bool(cost <= max_cost)
 
         return test
 
-    answer = knob.poorest(meets(0))
-    chosen = trial(knob.best if answer is None else answer)
-    low, high = knob.interval(
-        hopeful=knob.poorest(meets(-t_factor(paths))), wary=knob.poorest(meets(t_factor(paths)))
-    )
+    # Nothing poorer than this can do, so a simulation has only to confirm it.
+    edge = knob.poorest(is_possible, precisely=True) if is_linear(scenario) else None
+    if edge is not None and long_run_cost(edge) is None:
+        edge = None
+
+    def poorest(good: Good) -> float | None:
+        return edge if edge is not None and good(edge) else knob.poorest(good)
+
+    answer = poorest(meets(0))
+    wary, hopeful = (poorest(meets(sign * t_factor(paths))) for sign in (1, -1))
+    low, high = knob.interval(hopeful, wary)
+    if edge is not None and hopeful == edge and isinstance(knob, Delivery):
+        low = edge
+    shown = knob.best if answer is None else answer
+    if is_exact(shown):
+        cost = long_run_cost(shown)
+        chosen = {"average_cost": cost, "average_cost_stderr": 0.0, "diverged": 0, "doubts": []}
+    else:
+        chosen = trial(shown)
     doubts = set(chosen["doubts"])
-    poorer = None if answer is None else knob.just_poorer(answer)
+    poorer = None if answer in (None, edge) else knob.just_poorer(shown)
     if poorer is not None and trial(poorer)["diverged"]:
         # The unluckiest path set the answer, and a standard error says nothing about that.
         doubts.add("heavy_tails")
@@ -128,6 +163,9 @@ def search(
         "average_cost": chosen["average_cost"],
         "average_cost_stderr": chosen["average_cost_stderr"],
         "diverged": chosen["diverged"],
+        "exact": is_exact(shown),
+        "predicted_cost": long_run_cost(shown),
+        **variant(shown).verdict.record(),
         "perfect_link_meets": meets(0)(knob.best),
         "perfect_link": perfect,
         "perfect_link_limit": floor if math.isfinite(floor) else None,
@@ -138,12 +176,20 @@ def search(
     }
     if isinstance(knob, Delay):
         found |= {"delay_resolution": knob.resolution, "longest_delay": knob.longest}
+    elif isinstance(knob, Delivery):
+        found["delivery_upper"] = None
+        if answer is not None:
+            found["delivery_upper"] = knob.richest(meets(0), answer, precisely=is_exact(answer))
     caveat = limit_caveat(scenario)
     if caveat:
         found["cost_limit_caveat"] = caveat
     found["warnings"] = warnings_of([found], "links")
     log_warnings(found)
     return found
+
+
+def _has_no_input_bounds(scenario: Scenario) -> bool:
+    return not np.isfinite([scenario.plant.u_min, scenario.plant.u_max]).any()
 
 
 def _is_perfect(link: LinkModel) -> bool:

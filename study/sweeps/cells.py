@@ -18,7 +18,15 @@ from lossyloop.study.sweeps.paths import HALVES, QUARTERED, Arrays
 # The metrics that a large state drives up. The others are counts, or are held by the input bound.
 _UNBOUNDED = ("average_cost", "mean_square_state", "actuator_energy")
 # Doubts about a cell that its differences from other cells share.
-_SHARED = ("diverged", "no_long_run", "short_run", "heavy_tails")
+_SHARED = (
+    "diverged",
+    "unstable",
+    "undecided",
+    "rounding",
+    "no_long_run",
+    "short_run",
+    "heavy_tails",
+)
 
 
 class Tally:
@@ -49,14 +57,19 @@ class Tally:
                 trend.add(settling.trend_columns(result[f"{name}_quarters"]))
 
 
-def describe_cell(scenario: Scenario, tally: Tally, warmup: int) -> dict[str, Any]:
+def describe_cell(
+    scenario: Scenario, tally: Tally, warmup: int, *, fails_rounded_up: bool = False
+) -> dict[str, Any]:
+    metrics = named(tally.metrics)
     bound, bound_doubt = _bound(scenario, tally, warmup)
+    mean = peaks.Peak(metrics["mean_square_state"], metrics["mean_square_state_stderr"])
+    bound = peaks.at_least(bound, mean, tally.metrics.count)
     cell = {
         "steps": scenario.steps,
         "paths": tally.metrics.count,
         "diverged": tally.diverged,
         "solver_fallbacks": tally.fallbacks,
-        **named(tally.metrics),
+        **metrics,
         "mean_square_bound": bound.value,
         "mean_square_bound_stderr": bound.stderr,
         **scenario.verdict.record(),
@@ -75,6 +88,10 @@ def describe_cell(scenario: Scenario, tally: Tally, warmup: int) -> dict[str, An
             _tail_doubt(scenario, tally, cell, warmup),
             bound_doubt,
         ]
+    if scenario.verdict.may_be_unstable:
+        doubts.insert(0, scenario.verdict.status)
+    elif fails_rounded_up:
+        doubts.insert(0, "rounding")
     return cell | {"doubts": [doubt for doubt in doubts if doubt]}
 
 

@@ -39,6 +39,10 @@ class Knob(ABC):
         """The next value that the search would try, if there is one."""
 
     @abstractmethod
+    def on_the_way_to(self, value: float) -> list[float]:
+        """The values at which an exact test must hold for this one to count as good."""
+
+    @abstractmethod
     def interval(self, hopeful: float | None, wary: float | None) -> tuple[float | None, ...]:
         """The low and high ends, from the answers for a cost less and plus its margin."""
 
@@ -61,19 +65,24 @@ class Delivery(Knob):
 
     def poorest(self, good: Good, *, precisely: bool = False) -> float | None:
         """A coarse scan comes first, since a better link does not always mean a lower cost."""
-        resolution = 2**20 if precisely else _FINE_STEPS
-        coarse = (step / _COARSE_STEPS for step in range(_COARSE_STEPS + 1))
+        parts = _COARSE_STEPS * (4 if precisely else 1)
+        coarse = (step / parts for step in range(parts + 1))
         high = next((delivery for delivery in coarse if good(delivery)), None)
         if high is None or high == 0:
             return high
-        low = high - 1 / _COARSE_STEPS
-        while high - low > 1 / resolution:
-            middle = (low + high) / 2
-            if good(middle):
-                high = middle
-            else:
-                low = middle
-        return high
+        return _last_good(good, high, high - 1 / parts, precisely)
+
+    def richest(self, good: Good, poorest: float, *, precisely: bool = False) -> float | None:
+        """Where the good range that starts at `poorest` ends. None if it reaches 1."""
+        passed = poorest
+        for step in range(math.floor(poorest * _COARSE_STEPS) + 1, _COARSE_STEPS + 1):
+            if not good(step / _COARSE_STEPS):
+                return _last_good(good, passed, step / _COARSE_STEPS, precisely)
+            passed = step / _COARSE_STEPS
+        return None
+
+    def on_the_way_to(self, value: float) -> list[float]:
+        return [value]
 
     def just_poorer(self, value: float) -> float | None:
         return value - 1 / _FINE_STEPS if value else None
@@ -81,6 +90,18 @@ class Delivery(Knob):
     def interval(self, hopeful: float | None, wary: float | None) -> tuple[float | None, ...]:
         low = self.just_poorer(hopeful) if hopeful else hopeful  # the search rounds up
         return low, wary
+
+
+def _last_good(good: Good, passed: float, failed: float, precisely: bool) -> float:
+    """By bisection between two deliveries."""
+    resolution = 2**20 if precisely else _FINE_STEPS
+    while abs(passed - failed) > 1 / resolution:
+        middle = (passed + failed) / 2
+        if good(middle):
+            passed = middle
+        else:
+            failed = middle
+    return passed
 
 
 class Delay(Knob):
@@ -124,6 +145,11 @@ class Delay(Knob):
     def just_poorer(self, value: float) -> float | None:
         notch = round(value / self._dt * self._notches_a_step)
         return self._seconds(notch + 1) if notch < self._last_notch else None
+
+    def on_the_way_to(self, value: float) -> list[float]:
+        """A loop that one delay makes unstable may be stable again at a longer one."""
+        last = round(value / self._dt * self._notches_a_step)
+        return [self._seconds(notch) for notch in range(last + 1)]
 
     def interval(self, hopeful: float | None, wary: float | None) -> tuple[float | None, ...]:
         return wary, hopeful

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from lossyloop.study.estimates.doubts import DOUBTS
+from lossyloop.study.estimates.doubts import DOUBTS, GRAVE
 from lossyloop.study.estimates.ranking import Cell, Contest, Ranking
 from lossyloop.study.reports.sweep_labels import Labels, short_keys
 from lossyloop.study.reports.sweep_tables import diverged_text
@@ -13,7 +13,7 @@ from lossyloop.study.sweeps.store import Sweep
 
 _MOST_OUTCOMES = 5
 _MOST_LISTED = 5
-_DOUBTS_OF_A_MEAN = ("no_long_run", "short_run", "heavy_tails", "rare_differences")
+_DOUBTS_OF_A_MEAN = (*GRAVE, "no_long_run", "short_run", "heavy_tails", "rare_differences")
 
 
 def finding(sweep: Sweep, ranking: Ranking) -> list[str]:

@@ -67,7 +67,7 @@ def _add_verdicts(page: Page, sweep: Sweep) -> None:
             f"In {count} of {len(sweep.cells)} cells, stability is {verdict(list(reasons))}.",
             good=not reasons,
         )
-    for remark in (*tables.remarks(sweep), *sweep.summary.get("warnings", ())):
+    for remark in dict.fromkeys([*tables.remarks(sweep), *sweep.summary.get("warnings", ())]):
         page.text(remark, good=False)
 
 
