@@ -10,6 +10,8 @@ from lossyloop.controller.solving.conditioning import needs_stabilising
 from lossyloop.controller.stability.drift_defaults import OptimalMotion, noise_variance
 from lossyloop.controller.stability.modes import Modes
 from lossyloop.controller.stability.splitting import UNIT_TOLERANCE
+from lossyloop.launch.activity import doing
+from lossyloop.launch.nodes.packing import datagram_notes
 from lossyloop.scenario.load import Source, load_scenario
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.analysis.limit_parts import explain_limit
@@ -40,9 +42,10 @@ def check(scenario: Source = None) -> dict[str, Any]:
     reach = max(problem.interval, modes.reachability_index or 0)
     with threadpool_limits(1):
         least_costs = limits(scenario) | explain_limit(scenario)
-        figures = exact_figures(scenario)
+        with doing("working out the exact figures"):
+            figures = exact_figures(scenario)
         notes = [*scenario.notes, *_weak_guarantee(scenario)]
-        notes += ignored_delay(scenario) + long_stalls(scenario)
+        notes += ignored_delay(scenario) + long_stalls(scenario) + datagram_notes(scenario)
         stabilised = needs_stabilising(kind.restrict(problem))
     return {
         "states": problem.plant.states,

@@ -121,7 +121,7 @@ def test_wherever_it_says_guaranteed_the_drift_is_inward_by_the_stated_margin():
         ({"channel": {"pattern": "111"}}, None),
         ({"channel": BURSTY}, "are bursty"),
         ({"channel": BURSTY | {"good_to_bad": 0.7}}, None),
-        ({"channel__delay": 0.49}, None),
+        ({"channel__delay": 0.49}, "rounded up"),
         ({"channel__delay": 0.5}, "ACKs"),
         ({"channel__delay": 0.3, "channel__jitter": 0.25}, "ACKs"),
         ({"channel__reorder": 0.01, "format": 1}, "ACKs"),

@@ -84,7 +84,11 @@ def test_the_critical_delivery_of_a_bursty_link_is_that_of_its_good_state():
 def test_a_gain_that_needs_losses_or_no_packets_at_all():
     too_high = check(scalar(0.5, 1.7, channel__delivery=1))
     assert too_high["mean_square_growth"] == pytest.approx(1.2**2)
-    assert "no higher channel.delivery" in too_high["no_exact_figure"]["critical_delivery"]
+    # The growth is (1 - p) 0.5^2 + p 1.2^2.
+    stable_range = [too_high["critical_delivery"], too_high["critical_delivery_upper"]]
+    assert stable_range == pytest.approx([0, 0.75 / 1.19], abs=1e-5)
+    hopeless = check(scalar(1.5, 4))
+    assert "no higher channel.delivery" in hopeless["no_exact_figure"]["critical_delivery"]
     gentle = check(scalar(0.5, 0.1))
     assert (gentle["critical_delivery"], gentle["delay_margin_steps"]) == (0, None)
     assert "at least" in dict(check_facts(gentle))["Delay margin"]
@@ -112,6 +116,36 @@ def test_the_jump_system_takes_the_steps_that_the_simulator_takes(kind):
                 chance = chance._replace(sensor=chance.sensor._replace(noise=0))
             loop.advance(chance)
             z = system.flows[outcome] @ z
+            z[:3] += chance.noise[0]
+            np.testing.assert_allclose(z[:3], loop.states[0], atol=1e-8, err_msg=f"{seed} {step}")
+
+
+@pytest.mark.parametrize("scenario_format", [2, None])
+@pytest.mark.parametrize("meets", ["a longer delay", "the other rounding", "a short lead"])
+def test_lqr_as_designed_takes_the_steps_that_the_simulator_takes(meets, scenario_format):
+    for seed in range(9):
+        tables = random_loop(seed, "lqr", radius=(0.7, 0.95))
+        tables["truth"] = {"B": 1.2 * tables["plant"]["B"]}
+        tables["channel"] = {"delivery": 0.7, "delay": seed % 3 + 0.7}
+        if "sensor" in tables:
+            tables["sensor"]["channel"] = {"delay": seed % 4}
+        if meets == "a longer delay":
+            tables["controller"]["assumes"] = {"delivery": 0.6, "delay": seed % 3}
+            tables["channel"]["delay"] = seed % 3 + 1 + seed % 2
+        elif meets == "a short lead":
+            tables["controller"]["lead"] = seed % 3
+            tables["channel"]["delay"] = 3
+        scenario = changed(tables, format=scenario_format)
+        if meets == "the other rounding":
+            scenario = scenario.other_rounding
+        system, lag = system_of(scenario), scenario.link.longest_lag
+        loop, z, drawn = BatchLoop(scenario, 1), np.zeros(system.size), []
+        for step, chance in zip(range(50), chances(scenario, [0]), strict=False):
+            drawn.append(chance)
+            if chance.sensor:
+                chance = chance._replace(sensor=chance.sensor._replace(noise=0))
+            loop.advance(chance)
+            z = system.flows[int(not drawn[max(step - lag, 0)].slot.carried.item())] @ z
             z[:3] += chance.noise[0]
             np.testing.assert_allclose(z[:3], loop.states[0], atol=1e-8, err_msg=f"{seed} {step}")
 
@@ -228,13 +262,13 @@ NOISY = {"C": [[1, 0, 0, 0], [0, 0, 1, 0]], "covariance": 1e-6}
         ({"sensor": NOISY | {"channel": {"delivery": 0.9}}}, "lost measurements"),
         ({"sensor__channel__delivery": 0.9, "channel__delay": 0.04}, "come later"),
         ({"controller__lead": 2}, "lead is 2, not the delay of 0"),
-        ({"controller__assumes": {"delivery": 1, "delay": 0.015}}, "assumes has another delay"),
+        ({"controller__assumes": {"delivery": 1, "delay": 0.02}}, "assumes another delay"),
     ],
 )
 def test_it_says_why_there_is_no_figure(changes, reason):
     found = check(changed(POLE_ON_CART, **changes))
     assert [found[name] for name in FIGURES] == [None] * 4
-    assert reason in dict(check_facts(found))["Exact figures"]
+    assert reason in " ".join(text for _, text in check_facts(found))
 
 
 def test_late_commands_that_are_dropped_count_as_losses():
@@ -242,6 +276,7 @@ def test_late_commands_that_are_dropped_count_as_losses():
     lossier = check(scalar(1.2, 1, channel__delivery=0.8 * 0.75))
     assert dropping["predicted_cost"] == pytest.approx(lossier["predicted_cost"])
     assert dropping["critical_delivery"] * 0.75 == pytest.approx(lossier["critical_delivery"])
+    dropping = check(scalar(1.2, 1, actuator__late="drop"))
     assert "drops late commands" in dropping["no_exact_figure"]["delay_margin_steps"]
 
 
