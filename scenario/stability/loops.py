@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from lossyloop.channel.laws import MarkovLoss, TraceLoss, bernoulli
+from lossyloop.channel.laws import bernoulli
 from lossyloop.channel.link import LinkModel
 from lossyloop.controller.estimation.sensing import Sensing
 from lossyloop.controller.kinds.catalogue import regulator_gain
 from lossyloop.controller.kinds.linear import LinearLaw
+from lossyloop.controller.stability.arrivals import Arrivals, Lag, arrivals_of, varying_delay
 from lossyloop.controller.stability.jump_system import JumpSystem, NoFigure
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.protocol.messages import ACK_WINDOW
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from lossyloop.scenario.resolved import Scenario
 
 _LARGEST_LOOP = 1000  # entries of z
+_MOST_OUTCOMES = 20  # of a step, on the two links together
 
 News = dict[str, Array]  # what each signal that is remembered adds to its history in a step
 
@@ -46,6 +48,9 @@ class Signals:
     def past(self, name: str, ago: int = 1) -> Array:
         return self._past[name][ago - 1]
 
+    def ago(self, name: str, steps: int, present: Array) -> Array:
+        return self.past(name, steps) if steps else present
+
     def following(self, news: News) -> Array:
         """z, one step on."""
         shifted = ([news[name], *past[:-1]] for name, past in self._past.items() if past)
@@ -56,8 +61,8 @@ class Feedback(NamedTuple):
     """A controller with its delays."""
 
     histories: dict[str, tuple[int, int]]
-    # From y and whether a measurement arrives, to the command that is due at the actuator.
-    step: Callable[[Signals, Array, bool], tuple[Array, News]]
+    # From y and the lags of the measurement and the command that arrive, to that command.
+    step: Callable[[Signals, Array, Lag, int], tuple[Array, News]]
 
 
 def is_linear(scenario: "Scenario") -> bool:
@@ -73,11 +78,11 @@ class Loop:
         self._holds = scenario.wiring.actuator.holds
         self._sensing = sensing = scenario.wiring.sensing
         self._C = sensing.sensor.C if sensing else np.eye(self._plant.states)
-        self._sensor_losses, self._sensor_lag = bernoulli(1), 0
+        self._measurements = Arrivals.at_fixed_lag(bernoulli(1), 0)
         if sensing:
-            self._sensor_losses = _markov_losses(sensing.link, "the sensor's link")
-            self._sensor_lag = _fixed_lag(sensing.link, "measurements")
-        self._loses_measurements = self._sensor_losses.mean_delivery < 1
+            self._measurements = arrivals_of(sensing.link, "measurements")
+        self._sensor_lag = min(self._measurements.lags)
+        self._loses_measurements = self._measurements.may_miss
         controller = scenario.controller
         law = controller.law if isinstance(controller, OwnLaw) else None
         self._law = law or LinearLaw.gain(regulator_gain(scenario.problem))
@@ -88,12 +93,15 @@ class Loop:
         The controller stays as it was designed, unless it is to assume another link.
         """
         wiring = self._scenario.wiring
-        losses, lag = _markov_losses(link, "the link"), _fixed_lag(link, "commands")
+        commands = arrivals_of(link, "commands")
         if wiring.direct:
-            return self._closed(self._own_law(lag), losses)
-        if not losses.mean_delivery or self._skips_commands(lag):
-            return self._closed(self._no_input(), losses)
-        return self._closed(self._regulator(link, assumed or wiring.link), losses)
+            return self._closed(self._own_law(max(commands.lags)), commands)
+        if self._sensing:
+            _require_fixed_lag(self._sensing.link, "measurements")
+        _require_fixed_lag(link, "commands")
+        if not link.effective_losses.mean_delivery or self._skips_commands(link.longest_lag):
+            return self._closed(self._no_input(), commands)
+        return self._closed(self._regulator(link, assumed or wiring.link), commands)
 
     def _skips_commands(self, lag: int) -> bool:
         """Whether the actuator passes over those of `lqr`, since they come after their step."""
@@ -103,9 +111,9 @@ class Loop:
     def _no_input(self) -> Feedback:
         return Feedback({}, lambda signals, *_: (0 * self._plant.B.T @ signals.past("x"), {}))
 
-    def _own_law(self, lag: int) -> Feedback:
-        """The law does not change with time, so both delays may be put after it."""
-        law, lag = self._law, lag + self._sensor_lag
+    def _own_law(self, longest_lag: int) -> Feedback:
+        """The law does not change with time, so the sensor's least delay may be put after it."""
+        law, sensor_lag = self._law, self._sensor_lag
         order = len(law.A)
         # Of a measurement, only what the law takes from it matters, and that may be less.
         taken = np.vstack([law.B, law.D])
@@ -113,21 +121,26 @@ class Loop:
         if len(taken) < len(self._C):
             before, after = taken, np.eye(len(taken))
 
-        def step(signals: Signals, y: Array, measured: bool) -> tuple[Array, News]:
-            last = before @ y if measured else signals.past("measurement")
+        def step(signals: Signals, y: Array, measured: Lag, lag: int) -> tuple[Array, News]:
+            if measured is None:
+                last = signals.past("measurement")
+            else:
+                last = signals.ago("y", measured - sensor_lag, before @ y)
             driven, memory = -after @ last, signals.past("memory")
             command = law.C @ memory + driven[order:]
             news = {
+                "y": before @ y,
                 "measurement": last,
                 "memory": law.A @ memory + driven[:order],
                 "command": command,
             }
-            return signals.past("command", lag) if lag else command, news
+            return signals.ago("command", lag + sensor_lag, command), news
 
         histories = {
+            "y": (len(before), max(self._measurements.lags) - sensor_lag),
             "measurement": (len(before), int(self._loses_measurements)),
             "memory": (order, 1),
-            "command": (self._plant.inputs, lag),
+            "command": (self._plant.inputs, longest_lag + sensor_lag),
         }
         return Feedback(histories, step)
 
@@ -154,21 +167,20 @@ class Loop:
                     inputs[ago] = inputs[ago] + (1 - delivery) * inputs[ago + 1]
             return inputs
 
-        def step(signals: Signals, y: Array, measured: bool) -> tuple[Array, News]:
+        def step(signals: Signals, y: Array, measured: Lag, lag: int) -> tuple[Array, News]:
             inputs, news, state = expected_inputs(signals), {"y": y}, signals.past("x")
             if gain is not None:
                 state = signals.past("estimate")
                 for ago in range(settled, -1, -1):
                     state = plant.A @ state + plant.B @ inputs[ago + 1]
-                    if measured and ago >= sensor_lag:
-                        output = signals.past("y", ago) if ago else y
-                        state = state + gain @ (output - self._C @ state)
+                    if measured is not None and ago >= sensor_lag:
+                        state = state + gain @ (signals.ago("y", ago, y) - self._C @ state)
                     if ago == settled:
                         news["estimate"] = state
             for ahead in range(lead):
                 state = plant.A @ state + plant.B @ inputs[-ahead]
             news["command"] = -self._law.D @ state
-            return signals.past("command", lag) if lag else news["command"], news
+            return signals.ago("command", lag, news["command"]), news
 
         histories = {"command": (plant.inputs, max(lag, assumed_lag + unheard))}
         if needs_acks:
@@ -204,10 +216,13 @@ class Loop:
             raise NoFigure("measurements can be lost, and the ACKs of lqr come later than they do")
         return unheard
 
-    def _closed(self, feedback: Feedback, losses: MarkovLoss) -> JumpSystem:
+    def _closed(self, feedback: Feedback, commands: Arrivals) -> JumpSystem:
         from scipy.linalg import block_diag
 
-        plant, scenario, sensor_losses = self._true_plant, self._scenario, self._sensor_losses
+        plant, scenario, measurements = self._true_plant, self._scenario, self._measurements
+        outcomes = len(measurements.chances) * len(commands.chances)
+        if outcomes > _MOST_OUTCOMES:
+            raise NoFigure("the delay is not fixed on either link, and varies widely")
         own = {"x": (plant.states, 1), "u": (plant.inputs, int(self._holds))}
         signals = Signals(own | feedback.histories, plant.states + len(self._C))
         x, size = signals.past("x"), signals.size
@@ -216,12 +231,12 @@ class Loop:
         is_noisy = scenario.truth is None or scenario.truth.noisy
         covariance = block_diag(scenario.noise.covariance * is_noisy, V)
         chances, steps, costs = [], [], []
-        for measured, delivered in product((True, False), repeat=2):
-            chance = np.kron(_chance(sensor_losses, measured), _chance(losses, delivered))
+        for measured, lag in product(measurements.chances, commands.chances):
+            chance = np.kron(measurements.chances[measured], commands.chances[lag])
             if not chance.any():
                 continue
-            u, news = feedback.step(signals, self._C @ x + v, measured)
-            if not delivered:
+            u, news = feedback.step(signals, self._C @ x + v, measured, lag or 0)
+            if lag is None:
                 u = signals.past("u") if self._holds else np.zeros_like(u)
             chances.append(chance)
             steps.append(signals.following(news | {"x": plant.A @ x + plant.B @ u + w, "u": u}))
@@ -234,16 +249,14 @@ class Loop:
             weights=np.array([cost[:size, :size] for cost in costs]),
             noise_costs=np.array([np.sum(cost[size:, size:] * covariance) for cost in costs]),
             chances=np.array(chances).T,
-            transition=np.asarray(np.kron(sensor_losses.transition, losses.transition)),
-            stationary=np.outer(sensor_losses.stationary, losses.stationary).ravel(),
+            transition=np.asarray(np.kron(measurements.transition, commands.transition)),
+            stationary=np.outer(measurements.stationary, commands.stationary).ravel(),
         )
 
 
 def _require_modelled(scenario: "Scenario") -> None:
     if scenario.reference and scenario.reference.offset_free:
         raise NoFigure("the estimate of the load (reference.offset_free) is a loop of its own")
-    if scenario.channel.record or (scenario.sensor and scenario.sensor.channel.record):
-        raise NoFigure("the delays replay a recording")
 
 
 def _require_timely(lead: int, assumed: LinkModel, link: LinkModel) -> None:
@@ -264,26 +277,6 @@ def _true_plant(scenario: "Scenario") -> LinearPlant:
     return plant
 
 
-def _chance(losses: MarkovLoss, arrives: bool) -> Array:
-    return losses.delivery if arrives else 1 - losses.delivery
-
-
-def _markov_losses(link: LinkModel, name: str) -> MarkovLoss:
-    """With no hidden state that does not matter or is never visited."""
-    if isinstance(link.losses, TraceLoss) and not link.losses.independent:
-        raise NoFigure(f"{name} replays a trace (`lossyloop fit` gives a law for it)")
-    losses = link.effective_losses
-    if losses.independent:
-        return bernoulli(losses.mean_delivery)
-    visited = np.flatnonzero(losses.stationary > 0)
-    transition = losses.transition[np.ix_(visited, visited)]
-    return MarkovLoss(losses.delivery[visited], transition, losses.stationary[visited])
-
-
-def _fixed_lag(link: LinkModel, packets: str) -> int:
+def _require_fixed_lag(link: LinkModel, packets: str) -> None:
     if link.shortest_lag != link.longest_lag:
-        raise NoFigure(
-            f"the delay is not fixed: {packets} come {link.shortest_lag} to {link.longest_lag} "
-            "steps late"
-        )
-    return link.longest_lag
+        raise varying_delay(link, packets)

@@ -1,5 +1,6 @@
 """What can be said of a scenario without running it."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,10 @@ from lossyloop.study.analysis.limit_parts import explain_limit
 from lossyloop.study.analysis.limits import limit_caveat, limits
 from lossyloop.study.analysis.link_findings import describe_links, ignored_delay, long_stalls
 from lossyloop.study.analysis.margins import exact_figures
+from lossyloop.study.estimates.doubts import DOUBTS
+from lossyloop.study.estimates.rounding import fails_when_rounded_up
 
+_SMALL_QP, _TRIAL_STEPS = 100, 300  # variables, and steps
 _FAR_BEYOND = 100  # times the ordinary motion
 
 
@@ -46,6 +50,7 @@ def check(scenario: Source = None) -> dict[str, Any]:
             figures = exact_figures(scenario)
         notes = [*scenario.notes, *_weak_guarantee(scenario)]
         notes += ignored_delay(scenario) + long_stalls(scenario) + datagram_notes(scenario)
+        notes += _rounding_notes(scenario)
         stabilised = needs_stabilising(kind.restrict(problem))
     return {
         "states": problem.plant.states,
@@ -72,6 +77,18 @@ def check(scenario: Source = None) -> dict[str, Any]:
         **figures,
         "notes": notes,
     }
+
+
+def _rounding_notes(scenario: Scenario) -> list[str]:
+    """Without exact figures, only a simulation can try both roundings."""
+    if scenario.rounded_up is None or scenario.verdict.mean_square_stable is not None:
+        return []
+    if scenario.verdict.may_be_unstable:
+        return []
+    if scenario.user_files or Layout(scenario.kind.restrict(scenario.problem)).size > _SMALL_QP:
+        return ["The loop was not tried with its delays rounded up. A sweep does that."]
+    run = scenario.run.model_copy(update={"steps": min(scenario.steps, _TRIAL_STEPS)})
+    return [DOUBTS["rounding"].text] if fails_when_rounded_up(replace(scenario, run=run)) else []
 
 
 def _least_delivery(modes: Modes) -> float | None:

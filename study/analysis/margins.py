@@ -172,7 +172,8 @@ def _bearable_delays(scenario: Scenario, loop: Loop) -> Iterator[int]:
         raise NoFigure('the actuator drops late commands (actuator.late = "drop")')
     yield 0
     for steps in range(1, LONGEST_DELAY - link.longest_lag + 1):
-        system = loop.on(replace(link, delay=link.delay + steps))
+        delays = None if link.delays is None else link.delays + steps
+        system = loop.on(replace(link, delay=link.delay + steps, delays=delays))
         effort.spend(100, system.size // 4)  # for building it
         if not mean_square.is_stable(system, effort):
             return

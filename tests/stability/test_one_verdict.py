@@ -28,6 +28,8 @@ SERVO = {
     "channel": {"delivery": 1},
     "controller": {"K": [150, 0.45]},
 }
+BURSTY_JITTER = {"delay": 0.0006, "jitter": 0.00041, "delivery_good": 1, "delivery_bad": 0.8}
+BURSTY_JITTER |= {"good_to_bad": 0.01, "bad_to_good": 0.5}
 INTEGRATOR = {**SCALAR, "plant": SCALAR["plant"] | {"A": 1}, "controller": {"kind": "sparse"}}
 
 
@@ -46,6 +48,7 @@ def growth_one_step_late(plant, K):
         {"channel__delay": 0.0009},
         {"channel__delay": 0.0005, "channel__jitter": 0.0004},
         {"sensor__channel__delay": 0.0009},
+        {"channel__delays": [0.0008, 0.0009]},
     ],
 )
 def test_a_verdict_on_which_the_roundings_differ_is_withheld(timing):
@@ -79,13 +82,11 @@ def test_a_proof_must_hold_for_the_controller_as_designed():
     assert "rounded up" in scenario.reasons[0]
 
 
-@pytest.mark.parametrize(
-    "timing", [{"delays": [0.0008, 0.0009]}, {"delay": 0.0006, "jitter": 0.0003, "reorder": 0.01}]
-)
+@pytest.mark.parametrize("timing", [{"delays": [0.0009] * 49 + [0.0011]}, BURSTY_JITTER])
 def test_without_exact_figures_a_sweep_simulates_the_other_rounding(timing):
-    scenario = changed(SERVO, channel={"delivery": 1, **timing}, run__steps=200)
+    scenario = changed(SERVO, channel=timing, run__steps=200)
     assert scenario.verdict.mean_square_stable is None
-    assert fails_when_rounded_up(scenario)
+    assert "rest on delays being rounded down" in text_of(check(scenario))
     assert "rounding" in sweep(scenario, paths=4, jobs=1).cells[0]["doubts"]
     gentle = changed(scenario, controller__K=[5, 0.05])
     assert growth_one_step_late(gentle.plant, [5, 0.05]) < 1
@@ -102,8 +103,8 @@ def test_a_loop_that_only_saturation_bounds_is_unstable():
 @pytest.mark.parametrize(
     "changes",
     [
-        {"channel__delay": 2, "channel__jitter": 1},
-        {"channel": {"delays": [1, 1]}},
+        {"channel__delay": 20, "channel__jitter": 10},
+        {"channel": {"delays": [1, 2]}},
         {"controller": {"kind": "ppc"}, "truth__B": -1},
         {"controller": {"kind": "ppc", "assumes": {"delivery": 1}}, "channel__delay": 3},
     ],

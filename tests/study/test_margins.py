@@ -166,6 +166,23 @@ def test_the_cost_of_random_loops_is_that_of_a_sweep(kind):
     assert compared >= 2
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"channel__delay": 1.3, "channel__jitter": 1.2},
+        {"channel__delay": 1.3, "channel__jitter": 1.2, "actuator__idle": "hold"},
+        {"channel__reorder": 0.4, "channel__duplicate": 0.5, "channel__delivery": 1},
+        {"channel__jitter": 1.5, "sensor__channel": {"delivery": 0.7, "delay": 2, "jitter": 1}},
+    ],
+)
+def test_the_cost_with_packets_that_overtake_is_that_of_a_sweep(changes):
+    scenario = scalar(0.95, 0.3, run__steps=1500, **changes)
+    (cell,) = sweep(scenario, paths=200, warmup=100, jobs=1).cells
+    cost, error = check(scenario)["predicted_cost"], cell["average_cost_stderr"]
+    assert abs(cell["average_cost"] - cost) < 4 * error < 0.04 * cost
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_growth_by_iteration_is_that_of_the_whole_matrix(kind, monkeypatch):
     monkeypatch.setattr(mean_square, "_SMALL", 0)
@@ -174,6 +191,15 @@ def test_the_growth_by_iteration_is_that_of_the_whole_matrix(kind, monkeypatch):
         assert mean_square.growth(system, Effort(1e11)) == pytest.approx(
             growth_by_kronecker(system), abs=1e-6
         )
+
+
+def test_that_holds_too_where_packets_overtake(monkeypatch):
+    monkeypatch.setattr(mean_square, "_SMALL", 0)
+    for K in (0.3, 0.9):
+        system = system_of(scalar(1, K, channel__delay=2, channel__jitter=2, actuator__idle="hold"))
+        growth = growth_by_kronecker(system)
+        assert mean_square.growth(system, Effort(1e11)) == pytest.approx(growth, abs=1e-5)
+        assert mean_square.is_stable(system, Effort(1e11)) == (growth < 1)
 
 
 def delay_margin_by_poles(plant, controller):
