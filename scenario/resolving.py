@@ -13,6 +13,7 @@ from lossyloop.scenario.place import Origin, Place
 from lossyloop.scenario.resolved import Scenario, make_link, make_setting
 from lossyloop.scenario.stability.sensor_notes import filter_notes
 from lossyloop.scenario.tables.link import MORE_STEPS
+from lossyloop.scenario.tables.plant import note_unused_outputs
 from lossyloop.scenario.tables.reference import Surroundings
 from lossyloop.scenario.tables.root import RootTable
 from lossyloop.scenario.tables.truth import resolve_plants
@@ -36,6 +37,8 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
         sensor = sensor.complete(
             place.at("sensor"), plant, noise, model, filtered=not controller.direct
         )
+    else:
+        note_unused_outputs(place, model)
     assumed = make_link(controller.assumes or channel, plant, actuator, controller)
     setting = make_setting(plant, noise, assumed, sensor, actuator)
     if setting.sensing and not controller.direct:

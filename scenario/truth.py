@@ -47,6 +47,8 @@ class Truth:
         else:
             entries = {"fmu": source.file.copy_name, "sha256": source.file.sha256}
             entries |= {"states": source.states, "inputs": source.inputs}
+            if source.substeps > 1:
+                entries["substeps"] = source.substeps
         if not isinstance(source, LinearPlant) and source.timeout:
             entries["timeout"] = source.timeout
         return entries | {"noisy": self.noisy}
