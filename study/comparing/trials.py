@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lossyloop.plant.model import Array
-from lossyloop.study.analysis.margins import exact_figures
+from lossyloop.study.analysis.margins.figures import exact_figures
 from lossyloop.study.comparing.candidates import Candidate
 from lossyloop.study.comparing.spans import Span
 from lossyloop.study.estimates.statistics import Sample, metric_matrix, t_factor

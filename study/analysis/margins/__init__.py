@@ -1,0 +1,1 @@
+"""Exact mean-square figures of a linear controller on a lossy link."""
