@@ -38,16 +38,17 @@ def with_suspect(peak: Peak, whole: Mean, step: int) -> Peak:
 
     Of two estimates the larger is taken, which leaves a 95% interval covering 95% of the time.
     """
-    return at_least(peak, Peak(float(whole.value[step]), float(whole.stderr[step])), whole.count)
-
-
-def at_least(peak: Peak, floor: Peak, paths: int) -> Peak:
-    """`floor` estimates what the peak cannot be below, such as the mean over the steps."""
-    if not floor.value > peak.value:
+    value = float(whole.value[step])
+    if value <= peak.value:
         return peak
     # The interval reaches as high as the other one did.
-    reach = peak.stderr - (floor.value - peak.value) / t_factor(paths)
-    return Peak(floor.value, max(floor.stderr, reach))
+    reach = peak.stderr - (value - peak.value) / t_factor(whole.count)
+    return Peak(value, max(float(whole.stderr[step]), reach))
+
+
+def at_least(peak: Peak, mean: Peak) -> Peak:
+    """The largest over the steps cannot be below the mean over them."""
+    return Peak(mean.value, max(mean.stderr, peak.stderr)) if mean.value > peak.value else peak
 
 
 def after_oldest_news(ages: Array, warmup: int) -> int:

@@ -139,6 +139,7 @@ def search(
     if edge is not None and hopeful == edge and isinstance(knob, Delivery):
         low = edge
     shown = knob.best if answer is None else answer
+    chosen: dict[str, Any]
     if is_exact(shown):
         cost = long_run_cost(shown)
         chosen = {"average_cost": cost, "average_cost_stderr": 0.0, "diverged": 0, "doubts": []}

@@ -63,8 +63,8 @@ def describe_cell(
     metrics = named(tally.metrics)
     bound, bound_doubt = _bound(scenario, tally, warmup)
     mean = peaks.Peak(metrics["mean_square_state"], metrics["mean_square_state_stderr"])
-    bound = peaks.at_least(bound, mean, tally.metrics.count)
-    cell = {
+    bound = peaks.at_least(bound, mean)
+    cell: dict[str, Any] = {
         "steps": scenario.steps,
         "paths": tally.metrics.count,
         "diverged": tally.diverged,
