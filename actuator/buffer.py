@@ -12,6 +12,7 @@ Steps = NDArray[np.int64]
 
 NO_OFFSETS = -1
 NO_PLAN = -1
+IDLE = -1  # the last place of a stored plan holds the input for the steps after its end
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,7 @@ class ActuatorRules:
     usable_lag: int = 0  # a packet that comes more steps after its own is dropped
     holds: bool = False  # with nothing in the buffer, repeat the last input
     rest: Array | None = None  # to apply in place of zero, until a packet brings another
+    applies_expired: bool = False  # a plan that ran out on its way gives its last value
 
     @property
     def first_input(self) -> Array:
@@ -41,70 +43,103 @@ class Packets(NamedTuple):
     on_arrival: bool = False  # the command is for whichever step it arrives in
 
 
+def place_played(ages: Steps, last: Steps, just_arrived: Mask | None = None) -> Steps:
+    """The playout rule: which place of a plan is applied, `ages` steps after its first.
+
+    `last` is the place of its last value. After that comes IDLE, except that a plan which has
+    `just_arrived` gives its last value, however late.
+    """
+    if just_arrived is not None:
+        ages = np.where(just_arrived, np.minimum(ages, last), ages)
+    return np.where(ages > last, IDLE, ages)
+
+
+@dataclass(slots=True, eq=False)
+class BufferState:
+    plan: Array  # (path, place, input), within the bounds
+    start: Steps  # the step of its first place
+    last: Steps  # the place of its last value
+    origin: Steps  # the step in which the newest packet that was taken was sent
+    expired_at: Steps  # the step in which to apply the last value, even if its own has passed
+    # The latest of these over all paths, which spare a step the array work that it does not need.
+    latest_end: int = 0
+    latest_expiry: int = NO_PLAN
+
+
+@dataclass(frozen=True, eq=False)
 class Buffer:
-    """Values are filed under their own steps, so none can be played at another time."""
+    """Values are filed under their own steps, so none is played early."""
 
-    def __init__(self, rules: ActuatorRules, paths: int) -> None:
-        self._rules, self._paths = rules, np.arange(paths)
-        inputs = len(rules.upper)
-        self.origins = np.full(paths, NO_PLAN)  # the step of the newest packet that was taken
-        self._command, self._command_step = np.zeros((paths, inputs)), np.full(paths, NO_PLAN)
-        self._plan = np.zeros((paths, 1, inputs))
-        self._plan_start, self._plan_end = np.zeros((2, paths), np.int64)
-        self._idle = np.tile(rules.first_input, (paths, 1))
-        # Over all paths, so that a step with nothing to play costs no work on arrays.
-        self._last_arrival, self._last_plan_end = NO_PLAN, 0
-        self._nowhere = np.zeros(paths, bool)
+    rules: ActuatorRules
 
-    def receive(self, step: int, packets: Packets, arrived: Mask) -> Mask:
+    def start(self, paths: int) -> BufferState:
+        return BufferState(
+            plan=np.tile(self.rules.first_input, (paths, 2, 1)),
+            start=np.zeros(paths, np.int64),
+            last=np.full(paths, NO_PLAN),
+            origin=np.full(paths, NO_PLAN),
+            expired_at=np.full(paths, NO_PLAN),
+        )
+
+    def receive(self, state: BufferState, step: int, packets: Packets, arrived: Mask) -> Mask:
         """Gives the paths that took their packet: it is not too late, and their newest."""
-        if step - packets.step > self._rules.usable_lag:
+        rules, lag = self.rules, step - packets.step
+        if lag > rules.usable_lag:
             return np.zeros_like(arrived)
-        taken = arrived if step == packets.step else arrived & (self.origins < packets.step)
-        self._last_arrival = step
-        self.origins[taken] = packets.step
-        self._command_step[taken] = step if packets.on_arrival else packets.step
-        np.copyto(self._command, packets.values[:, 0], where=taken[:, None])
-        has_offsets = packets.offset_counts > NO_OFFSETS
-        if np.count_nonzero(has_offsets):
-            self._store(packets, taken & has_offsets)
-        if self._rules.holds and step > packets.step:
-            # The packet may have run out on its way. Then its last value is the one to hold.
-            last = packets.values[self._paths, np.maximum(packets.offset_counts, 0)]
-            np.copyto(self._idle, self._rules.bounded(last), where=taken[:, None])
-        elif packets.rest is not None and not self._rules.holds:
-            np.copyto(self._idle, self._rules.bounded(packets.rest), where=taken[:, None])
+        taken = arrived & (state.origin < packets.step) if lag else arrived
+        values = rules.bounded(packets.values)
+        state.origin[taken] = packets.step
+        self._store(state, packets, values, taken)
+        if packets.rest is not None and not rules.holds:
+            np.copyto(state.plan[:, IDLE], rules.bounded(packets.rest), where=taken[:, None])
+        if lag:
+            self._catch_up(state, step, packets, values, taken)
         return taken
 
-    def apply(self, step: int) -> Array:
-        """The input of a step, within its bounds."""
-        inputs = self._idle.copy()
-        has_plans, has_commands = step < self._last_plan_end, step == self._last_arrival
-        if not (has_plans or has_commands):
-            return inputs
-        if has_plans:
-            buffered = self.is_buffered(step)
-            stored = self._plan[self._paths, (step - self._plan_start) * buffered]
-            np.copyto(inputs, stored, where=buffered[:, None])
-        if has_commands:
-            np.copyto(inputs, self._command, where=self.is_commanded(step)[:, None])
-        applied = self._rules.bounded(inputs)
-        if self._rules.holds:
-            self._idle = applied.copy()
+    def apply(self, state: BufferState, step: int) -> Array:
+        """The input of a step."""
+        if step >= state.latest_end:
+            return state.plan[:, IDLE].copy()
+        applied: Array = state.plan[np.arange(len(state.plan)), self.place(state, step)]
+        if self.rules.holds:
+            state.plan[:, IDLE] = applied
         return applied
 
-    def is_commanded(self, step: int) -> Mask:
-        found: Mask = self._command_step == step if step == self._last_arrival else self._nowhere
-        return found
+    def place(self, state: BufferState, step: int) -> Steps:
+        """Of the value that each path applies in a step."""
+        just_arrived = state.expired_at == step if step == state.latest_expiry else None
+        return place_played(step - state.start, state.last, just_arrived)
 
-    def is_buffered(self, step: int) -> Mask:
-        return self._plan_end > step if step < self._last_plan_end else self._nowhere
+    def _store(self, state: BufferState, packets: Packets, values: Array, taken: Mask) -> None:
+        length = values.shape[1]
+        if length >= state.plan.shape[1]:
+            more = length + 1 - state.plan.shape[1]
+            state.plan = np.pad(state.plan, ((0, 0), (0, more), (0, 0)), mode="edge")
+        state.latest_end = max(state.latest_end, packets.step + length)
+        counts, replaced = packets.offset_counts, taken
+        lacks_offsets = counts == NO_OFFSETS
+        if np.count_nonzero(lacks_offsets):
+            # Such a command takes its place among the stored offsets, if there are any left.
+            places = packets.step - state.start
+            joins = taken & lacks_offsets & (places <= state.last)
+            state.plan[joins, places[joins]] = values[joins, 0]
+            counts, replaced = np.maximum(counts, 0), taken ^ joins
+        if np.count_nonzero(replaced):
+            np.copyto(state.plan[:, :length], values, where=replaced[:, None, None])
+            state.start[replaced] = packets.step
+            np.copyto(state.last, counts, where=replaced)
 
-    def _store(self, packets: Packets, replaced: Mask) -> None:
-        length = packets.values.shape[1]
-        if length > self._plan.shape[1]:
-            self._plan = np.pad(self._plan, ((0, 0), (0, length - self._plan.shape[1]), (0, 0)))
-        np.copyto(self._plan[:, :length], packets.values, where=replaced[:, None, None])
-        self._plan_start[replaced] = packets.step
-        self._last_plan_end = max(self._last_plan_end, packets.step + length)
-        np.copyto(self._plan_end, packets.offset_counts + (packets.step + 1), where=replaced)
+    def _catch_up(
+        self, state: BufferState, step: int, packets: Packets, values: Array, taken: Mask
+    ) -> None:
+        """For a packet that came late, and may have run out on its way."""
+        if self.rules.holds:
+            state.plan[taken, IDLE] = values[taken, np.maximum(packets.offset_counts[taken], 0)]
+        if packets.on_arrival:
+            places = np.minimum(step - state.start, state.last)
+            state.plan[taken, places[taken]] = values[taken, 0]
+        if packets.on_arrival or self.rules.applies_expired:
+            state.expired_at[taken] = state.latest_expiry = step
+            state.latest_end = max(state.latest_end, step + 1)
+        else:
+            state.expired_at[taken] = NO_PLAN

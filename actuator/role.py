@@ -5,8 +5,16 @@ from functools import cache
 
 import numpy as np
 
-from lossyloop.actuator.buffer import NO_OFFSETS, NO_PLAN, ActuatorRules, Buffer, Packets, Steps
-from lossyloop.protocol.codec import Rejected
+from lossyloop.actuator.buffer import (
+    IDLE,
+    NO_OFFSETS,
+    NO_PLAN,
+    ActuatorRules,
+    Buffer,
+    Packets,
+    Steps,
+)
+from lossyloop.protocol.codec import Rejected, Repeated
 from lossyloop.protocol.messages import (
     ACK_WINDOW,
     Ack,
@@ -29,7 +37,8 @@ class Actuator:
         self._realtime = realtime
         self._early: Command | None = None  # it came before the last step's deadline
         self.late = 0  # commands that came too late to be used
-        self._rules, self._buffer = rules, Buffer(rules, paths=1)
+        self._rules, self._buffer = rules, Buffer(rules)
+        self._stored = self._buffer.start(1)
         self._step = 0
         self._history = 0
         self._origin = NO_PLAN
@@ -64,7 +73,7 @@ class Actuator:
     def _take_late(self, command: Command) -> None:
         age = self._step - 1 - command.step
         if command.step == self._origin or (age < ACK_WINDOW and self._history >> age & 1):
-            raise Rejected("a repeated command")
+            raise Repeated("a repeated command")
         if self._take(command):
             self._took_late_plan = self._step
         else:
@@ -78,14 +87,14 @@ class Actuator:
             rest=None if command.rest is None else np.array([command.rest]),
             on_arrival=bool(command.on_arrival),
         )
-        taken = bool(self._buffer.receive(self._step, packets, _ARRIVED).item())
+        taken = bool(self._buffer.receive(self._stored, self._step, packets, _ARRIVED).item())
         if taken:
             self._origin, self._took_plan = command.step, self._step
             self._rests = self._rests if command.rest is None else any(command.rest)
         return taken
 
     def _settle(self, step: int, *, delivered: bool) -> list[Outgoing]:
-        u = self._buffer.apply(step)[0].tolist()
+        u = self._buffer.apply(self._stored, step)[0].tolist()
         source = self._source(step)
         passed = min(step + 1 - self._step, ACK_WINDOW)
         self._history = (self._history << passed | (self._origin == step)) % 2**ACK_WINDOW
@@ -104,9 +113,9 @@ class Actuator:
         return replies + self.handle(UP, early) if early else replies
 
     def _source(self, step: int) -> Source:
-        if self._origin == step or self._buffer.is_commanded(step).item():
+        if self._origin == step:
             return "packet"
-        if self._buffer.is_buffered(step).item():
+        if step < self._stored.latest_end and self._buffer.place(self._stored, step).item() != IDLE:
             return "packet" if self._took_late_plan == step else "buffer"
         if self._rules.holds and self._origin != NO_PLAN:
             return "hold"

@@ -1,6 +1,6 @@
 """Messages on their way, in simulated time."""
 
-from collections import defaultdict
+from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -11,22 +11,21 @@ from lossyloop.channel.link import Steps
 Payload = TypeVar("Payload")
 
 
+@dataclass(eq=False)
 class InFlight(Generic[Payload]):
     """A payload holds one step's messages for all paths, and each path has its own lag."""
 
-    def __init__(self, longest_lag: int) -> None:
-        """A message with a longer lag is of no use to its receiver, and is not kept."""
-        self._longest_lag = longest_lag
-        self.due: defaultdict[int, list[tuple[Payload, Mask]]] = defaultdict(list)
+    longest_lag: int  # a message with a longer lag is of no use to its receiver, and is not kept
+    due: dict[int, list[tuple[Payload, Mask]]] = field(default_factory=dict)
 
     def post(self, step: int, payload: Payload, carried: Mask, lags: Steps) -> None:
         if not np.count_nonzero(lags):  # the usual case, and a far quicker one
             if np.count_nonzero(carried):
-                self.due[step].append((payload, carried))
+                self.due.setdefault(step, []).append((payload, carried))
             return
         for lag in set(lags[carried].tolist()):
-            if lag <= self._longest_lag:
-                self.due[step + lag].append((payload, carried & (lags == lag)))
+            if lag <= self.longest_lag:
+                self.due.setdefault(step + lag, []).append((payload, carried & (lags == lag)))
 
     def arrivals(self, step: int) -> list[tuple[Payload, Mask]]:
         """In the order of sending, each with the paths on which it arrives in this step."""

@@ -45,6 +45,7 @@ class Problem:
     solver: str
     guard_radius: float
     dropout_feedback: bool = True  # whether Lambda is free
+    delayed: bool = False  # a packet may be used after its own step
     estimated: bool = False  # the state is an estimate or a prediction, and `noise` its innovation
     confinement: Confinement | None = None  # None for the paper's bounds, about zero
 

@@ -5,9 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lossyloop.actuator.buffer import NO_OFFSETS, NO_PLAN
-from lossyloop.controller.chain import Chain, Outcome
-from lossyloop.controller.ledger import Acks
+from lossyloop.actuator.buffer import NO_OFFSETS, NO_PLAN, Mask
+from lossyloop.controller.chain import Chain
+from lossyloop.controller.stages.history import Acks
+from lossyloop.controller.stages.stage import Situation
+from lossyloop.controller.wiring import Wiring
 from lossyloop.plant.sensor import Readings
 from lossyloop.protocol.codec import Rejected, command_size
 from lossyloop.protocol.messages import (
@@ -30,19 +32,21 @@ _MOST_WAITING = 1000
 class Controller:
     """In lock step it acts on a step once the last step's slot has closed; in real time, at once.
 
-    `outputs` is the length of a measurement, or None if the plant sends its state.
     `stopwatch` times solves for the record and has no say in any decision.
     """
 
     def __init__(
         self,
         chain: Chain,
-        outputs: int | None,
+        wiring: Wiring,
         stopwatch: Callable[[], float],
         *,
         realtime: bool = False,
     ) -> None:
-        self._chain, self._outputs = chain, outputs
+        self._chain, self.state = chain, chain.start(1)
+        self._states = wiring.model.states
+        self._outputs = len(wiring.sensing.sensor.C) if wiring.sensing else None
+        self._acks_can_overtake = realtime or wiring.late_plans
         self._stopwatch, self._realtime = stopwatch, realtime
         self._next_step = self._next_ack = 0
         self._slot_open = False
@@ -56,11 +60,13 @@ class Controller:
     def handle(self, side: int, message: Message) -> list[Outgoing]:
         from_plant = side == UP and self._waiting is None
         if from_plant and type(message) is State and self._outputs is None:
-            require_length(message.x, self._chain.model.states)
+            require_length(message.x, self._states)
             if self._realtime and message.step < self._next_step:
                 return []  # it was overtaken
             self._begin(message.step)
-            self._chain.estimator.receive(Readings(message.step, np.array([[message.x]])), _ARRIVED)
+            self._chain.measure(
+                self.state, Readings(message.step, np.array([[message.x]])), _ARRIVED
+            )
         elif from_plant and type(message) is Measurement and self._outputs is not None:
             self._measure(message, self._outputs)
         elif from_plant and type(message) is Tick and self._outputs is not None:
@@ -83,7 +89,7 @@ class Controller:
         for _ in range(len(self._readings)):
             readings = self._readings.popleft()
             if readings.step <= step:
-                self._chain.estimator.receive(readings, _ARRIVED)
+                self._chain.measure(self.state, readings, _ARRIVED)
             elif readings.step <= step + ACK_WINDOW:
                 self._readings.append(readings)  # in real time, it was read before its tick
 
@@ -95,7 +101,7 @@ class Controller:
         self._readings.append(Readings(message.step, np.array([message.y])))
 
     def _acknowledge(self, ack: Ack) -> None:
-        if ack.step < self._next_ack and (self._realtime or self._chain.late_plans):
+        if ack.step < self._next_ack and self._acks_can_overtake:
             return  # it was overtaken by one that tells more
         require_step(ack.step, self._next_ack, or_later=True)
         if ack.step >= self._next_step and not self._realtime:
@@ -103,27 +109,32 @@ class Controller:
         self._next_ack = ack.step + 1
         if ack.step >= self._next_step - 1:
             self._slot_open = False
-        ledger = self._chain.ledger
-        first = max(ledger.settled + 1, ack.step + 1 - ACK_WINDOW)
+        first = max(self.state.history.settled + 1, ack.step + 1 - ACK_WINDOW)
         origins = [_origin(ack, step) for step in range(first, ack.step + 1)]
-        ledger.hear(Acks(ack.step, np.array([origins], np.int64)), _ARRIVED)
+        acks = Acks(ack.step, np.array([origins], np.int64), max(ack.ages or [0]))
+        self._chain.acknowledge(self.state, acks, _ARRIVED)
 
     def _act(self, step: int) -> list[Outgoing]:
         started = self._stopwatch()
-        outcome = self._chain.decide(step)
+        outcome = self._chain.step(self.state, step)
         elapsed = self._stopwatch() - started
         self._next_step, self._slot_open = step + 1, not self._realtime
         packet, size = _packet(outcome)
-        solved, fell_back = outcome.decision.solved, outcome.decision.fell_back
+        decision = outcome.decision
         report = Report(
             step=step,
             u=outcome.commands[0].tolist(),
             bytes=size,
-            solve_seconds=elapsed if solved is not None and solved.item() else None,
-            fell_back=fell_back is not None and fell_back.item(),
+            solve_seconds=elapsed if _flag(decision.solved) else None,
+            fell_back=bool(_flag(decision.fell_back)),
+            softened=_flag(decision.softened),
             estimate=None if self._outputs is None else outcome.estimates[0].tolist(),
         )
         return [Outgoing(DOWN, packet), Outgoing(UP, report)]
+
+
+def _flag(mask: Mask | None) -> bool | None:
+    return None if mask is None else bool(mask.item())
 
 
 def _origin(ack: Ack, step: int) -> int:
@@ -134,7 +145,7 @@ def _origin(ack: Ack, step: int) -> int:
     return step if ack.history >> back & 1 else NO_PLAN
 
 
-def _packet(outcome: Outcome) -> tuple[Command | Empty, int]:
+def _packet(outcome: Situation) -> tuple[Command | Empty, int]:
     """The message for the channel, and the bytes that it would put on the link."""
     packets = outcome.packets
     if not outcome.sent.item():

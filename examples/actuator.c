@@ -49,7 +49,7 @@ static volatile sig_atomic_t interrupted;
 static struct { /* from a welcome */
     double u_min[MAX_INPUTS], u_max[MAX_INPUTS];
     int64_t usable_lag;
-    bool hold, realtime;
+    bool hold, applies_expired, realtime;
     double dt;
 } rules;
 static uint32_t inputs;
@@ -401,6 +401,11 @@ static void take(int64_t step, Value command) {
     /* A late plan may have run out on its way. Then its last value is the one to hold. */
     if (rules.hold && step < next) memcpy(buffer.idle, last, sizeof buffer.idle);
     if (!rules.hold && rest) read_vector(rest, buffer.idle);
+    int64_t end = buffer.first_step + buffer.length; /* of the offsets */
+    if (rules.applies_expired && buffer.u_step < next && end <= next) {
+        if (end - 1 > step) memcpy(buffer.u, buffer.offsets[buffer.length - 1], sizeof buffer.u);
+        buffer.u_step = next;
+    }
 }
 
 static bool is_well_formed(Value command) {
@@ -470,6 +475,7 @@ static void read_rules(Link *link, Value welcome) {
     if (is_count(usable_lag)) rules.usable_lag = usable_lag->via.i64;
     if (field(welcome, "dt")) rules.dt = number_or_nan(field(welcome, "dt"));
     rules.hold |= is_true(field(welcome, "hold"));
+    rules.applies_expired |= is_true(field(welcome, "applies_expired"));
     rules.realtime |= is_true(field(welcome, "realtime"));
 }
 

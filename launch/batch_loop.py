@@ -1,72 +1,84 @@
 """Many paths of one loop at once: the rules that the four roles apply, without their messages."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lossyloop.actuator.buffer import NO_PLAN, Buffer, Mask, Packets
+from lossyloop.actuator.buffer import NO_PLAN, Buffer, BufferState, Mask, Packets, Steps
 from lossyloop.channel.in_flight import InFlight
-from lossyloop.controller.chain import Outcome
-from lossyloop.controller.ledger import Acks
+from lossyloop.controller.chain import ChainState
+from lossyloop.controller.stages.history import Acks
+from lossyloop.controller.stages.stage import Situation
 from lossyloop.launch.chance import Chance
-from lossyloop.launch.sensor_link import SensorLink
+from lossyloop.launch.sensor_link import SensorLink, StateFeedback
 from lossyloop.plant.model import Array
-from lossyloop.plant.sensor import Readings
 from lossyloop.protocol.messages import ACK_WINDOW
 from lossyloop.scenario.resolved import Scenario
 
 
 class BatchStep(NamedTuple):
     states: Array  # at the start of the step
-    outcome: Outcome
+    outcome: Situation
     applied: Array
 
 
+@dataclass(slots=True, eq=False)
+class LoopState:
+    """All that changes as the loop runs."""
+
+    x: Array
+    sensor: Any
+    controller: ChainState
+    commands: InFlight[Packets]
+    buffer: BufferState
+    taken: Steps  # (path, step): the origins of the packets that the actuator took, newest last
+    acks: InFlight[Acks]
+    step: int = 0
+    retired: Mask | None = None  # paths whose states no longer matter
+
+
 class BatchLoop:
-    """Every array that belongs to the paths has them on axis 0, here and in all that it holds."""
+    """Its stages are constant. Only `state` changes."""
 
     def __init__(self, scenario: Scenario, paths: int) -> None:
-        wiring, link = scenario.wiring, scenario.link
-        self.step = 0
-        self.states: Array = np.tile(scenario.plant.x0, (paths, 1))
+        wiring, self._link = scenario.wiring, scenario.link
         self.truth = scenario.true_plant(paths)
-        self.retired: Mask | None = None  # paths whose states no longer matter
-        self._sensor = SensorLink(wiring.sensing, paths) if wiring.sensing else None
-        self._chain = scenario.chain(paths)
-        self._buffer = Buffer(wiring.actuator, paths)
-        self._commands = InFlight[Packets](link.longest_lag)
-        self._acks = InFlight[Acks](self._chain.ledger.patience)
-        # An ACK that is sure to come in time need not repeat the earlier ones.
-        self._taken = np.full((paths, 1 if link.reliable_acks else ACK_WINDOW), NO_PLAN)
-        self._everywhere = np.ones(paths, bool)
+        self._sensor = SensorLink(wiring.sensing) if wiring.sensing else StateFeedback()
+        self._controller = scenario.design.chain()
+        self._buffer = Buffer(wiring.actuator)
+        self.state = LoopState(
+            x=np.tile(scenario.plant.x0, (paths, 1)),
+            sensor=self._sensor.start(paths),
+            controller=self._controller.start(paths),
+            commands=InFlight(self._link.longest_lag),
+            buffer=self._buffer.start(paths),
+            # An ACK that is sure to come in time need not repeat the earlier ones.
+            taken=np.full((paths, 1 if self._link.reliable_acks else ACK_WINDOW), NO_PLAN),
+            acks=InFlight(self._controller.history.patience),
+        )
 
     def advance(self, chance: Chance) -> BatchStep:
-        step, states = self.step, self.states
-        self._sense(chance)
-        outcome = self._chain.decide(step, self.retired)
-        slot = chance.slot
-        self._commands.post(step, outcome.packets, outcome.sent & slot.carried, slot.lag)
+        state, controller, slot = self.state, self._controller, chance.slot
+        step, x = state.step, state.x
+        for readings, arrived in self._sensor.step(state.sensor, step, x, chance.sensor):
+            controller.measure(state.controller, readings, arrived)
+        outcome = controller.step(state.controller, step, state.retired)
+        state.commands.post(step, outcome.packets, outcome.sent & slot.carried, slot.lag)
         applied = self._actuate()
-        self._acks.post(step, Acks(step, self._taken), slot.ack_carried, slot.ack_lag)
-        for acks, arrived in self._acks.arrivals(step):
-            self._chain.ledger.hear(acks, arrived)
-        self.states = self.truth.advance(states, applied, self.retired) + chance.noise
-        self.step += 1
-        return BatchStep(states, outcome, applied)
-
-    def _sense(self, chance: Chance) -> None:
-        estimator = self._chain.estimator
-        if self._sensor is None or chance.sensor is None:
-            estimator.receive(Readings(self.step, self.states[:, None]), self._everywhere)
-            return
-        _, arrivals = self._sensor.measure(self.step, self.states, chance.sensor)
-        for readings, arrived in arrivals:
-            estimator.receive(readings, arrived)
+        answer = Acks(step, state.taken, self._link.longest_lag)
+        state.acks.post(step, answer, slot.ack_carried, slot.ack_lag)
+        for acks, arrived in state.acks.arrivals(step):
+            controller.acknowledge(state.controller, acks, arrived)
+        state.x = self.truth.advance(x, applied, state.retired) + chance.noise
+        state.step += 1
+        return BatchStep(x, outcome, applied)
 
     def _actuate(self) -> Array:
-        self._taken = np.concatenate([self._taken[:, 1:], self._taken[:, :1]], axis=1)
-        newest = self._taken[:, -1]
+        state = self.state
+        state.taken = np.concatenate([state.taken[:, 1:], state.taken[:, :1]], axis=1)
+        newest = state.taken[:, -1]
         newest[:] = NO_PLAN
-        for packets, arrived in self._commands.arrivals(self.step):
-            newest[self._buffer.receive(self.step, packets, arrived)] = packets.step
-        return self._buffer.apply(self.step)
+        for packets, arrived in state.commands.arrivals(state.step):
+            newest[self._buffer.receive(state.buffer, state.step, packets, arrived)] = packets.step
+        return self._buffer.apply(state.buffer, state.step)

@@ -66,9 +66,8 @@ def role_maker(
 
 
 def _controller(scenario: Scenario, realtime: bool) -> Controller:
-    sensing = scenario.wiring.sensing
-    outputs = len(sensing.sensor.C) if sensing else None
-    return Controller(scenario.chain(1), outputs, time.perf_counter, realtime=realtime)
+    chain = scenario.design.chain()
+    return Controller(chain, scenario.wiring, time.perf_counter, realtime=realtime)
 
 
 def _dynamics(scenario: Scenario, path: int) -> Dynamics:
@@ -87,10 +86,11 @@ def _dynamics(scenario: Scenario, path: int) -> Dynamics:
 def _observer(scenario: Scenario, path: int) -> Observe | None:
     if scenario.wiring.sensing is None:
         return None
-    link, chances = SensorLink(scenario.wiring.sensing, 1), sensor_chances(scenario, [path])
+    link, chances = SensorLink(scenario.wiring.sensing), sensor_chances(scenario, [path])
+    sensed = link.start(1)
 
     def observe(step: int, state: Array) -> tuple[Array, list[Readings]]:
-        outputs, arrivals = link.measure(step, state[None], next(chances))
-        return outputs[0], [readings for readings, _ in arrivals]
+        arrivals = link.step(sensed, step, state[None], next(chances))
+        return sensed.recent[0, -1], [readings for readings, _ in arrivals]
 
     return observe

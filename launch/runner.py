@@ -95,7 +95,7 @@ def plan(scenario: Source = None) -> Policy:
     scenario.require_accuracy()
     require_memory_for_program(scenario)
     with threadpool_limits(1):
-        policy, fell_back = scenario.first_policy()
+        policy, fell_back = scenario.design.first_policy()
     warn_of_fallbacks(fell_back, 1)
     return policy
 

@@ -53,6 +53,7 @@ class Hello(_Message, frozen=True):
     features: list[Text] | None = None  # what this node can do beyond the bare protocol
     usable_lag: Count | None = None  # the actuator drops a command that is later than this
     hold: bool | None = None  # it repeats the last input when it has no other
+    applies_expired: bool | None = None  # it applies a command that ran out on its way
     transport: Text | None = None
     # Only on a link with datagrams:
     token: Count | None = None  # random, and new for each process

@@ -36,12 +36,16 @@ def needed_features(wiring: Wiring, link: LinkModel) -> Needs:
     return needs
 
 
-def fingerprint(table: dict[str, Any], needs: Needs) -> str:
+def fingerprint(table: dict[str, Any], needs: Needs, *, expiry_matters: bool = False) -> str:
     """Equal on two hosts whose linear algebra differs in the last bits.
 
-    A scenario that format 1 could state has the fingerprint that it had there, so that older
-    nodes join its runs, and its stored sweeps resume.
+    A scenario that an earlier format could state has the fingerprint that it had there, so that
+    older nodes join its runs, and its stored sweeps resume.
     """
+    actuator = dict(table["actuator"])
+    if not expiry_matters or actuator["expired"] == "drop" or actuator["idle"] == "hold":
+        del actuator["expired"]
+    table = table | {"format": 2, "actuator": actuator}
     table = table | {name: _without_names(table[name]) for name in _NAMING if name in table}
     if not any(needs.values()) and table["actuator"]["timing"] == "ideal":
         controller = {key: value for key, value in table["controller"].items() if key != "lead"}

@@ -7,15 +7,12 @@ from typing import Any, Literal, NewType
 
 from lossyloop.actuator.buffer import Steps
 from lossyloop.channel.link import LinkModel
-from lossyloop.controller.chain import Chain
+from lossyloop.controller.design import Design
 from lossyloop.controller.kinds.catalogue import Kind
-from lossyloop.controller.pricing import tariff
 from lossyloop.controller.problem import Problem
-from lossyloop.controller.program.policy import Policy
-from lossyloop.controller.riccati import lqr_gain
 from lossyloop.controller.solving.conditioning import longest_sound_horizon, obstacle
 from lossyloop.controller.tracking.steady_states import SteadyStates
-from lossyloop.controller.wiring import Pace, Wiring
+from lossyloop.controller.wiring import Wiring
 from lossyloop.plant.model import Array, LinearPlant, SteadyState
 from lossyloop.plant.noise import Noise
 from lossyloop.plant.truth import LinearTruth, TruePlant
@@ -190,28 +187,9 @@ class Scenario:
     def needs(self) -> Needs:
         return needed_features(self.wiring, self.link)
 
-    def chain(self, paths: int) -> Chain:
-        """The controller, for so many paths at once."""
-        return self.wiring.chain(self.kind.control(self.problem), paths, self.pace)
-
-    def first_policy(self) -> tuple[Policy, bool]:
-        """That of a run, and whether its solver failed."""
-        x0, aim = self.plant.x0, self.wiring.first_aim(self.pace)
-        return self.kind.plan(self.problem, x0 if aim is None else x0 - aim.state[0], aim)
-
     @cached_property
-    def pace(self) -> Pace:
-        problem = self.problem
-        margins = problem.confinement.margins if problem.confinement else None
-        whole_plans, share = self.kind.packetised, self.controller.packet_share
-        gain = lqr_gain(problem.plant.A, problem.plant.B, problem.R, problem.Qf)
-        return Pace(
-            interval=1 if whole_plans else problem.interval,
-            horizon=problem.horizon,
-            early_gain=gain if whole_plans and self.wiring.lead else None,
-            tube_gain=gain if margins and margins.by_tube else None,
-            tariff=tariff(problem, self.setting.link, share) if share else None,
-        )
+    def design(self) -> Design:
+        return Design(self.wiring, self.kind, self.problem, self.controller.packet_share)
 
     @cached_property
     def verdict(self) -> Verdict:
@@ -278,7 +256,13 @@ class Scenario:
 
     @cached_property
     def fingerprint(self) -> str:
-        return fingerprint(self.table, self.needs)
+        return fingerprint(self.table, self.needs, expiry_matters=self._commands_expire)
+
+    @property
+    def _commands_expire(self) -> bool:
+        """Whether a packet can arrive after the step of its last value."""
+        last = self.wiring.lead + (self.problem.horizon - 1 if self.kind.packetised else 0)
+        return not self.wiring.direct and self.link.longest_lag > last
 
     @cached_property
     def shared_fingerprint(self) -> str:

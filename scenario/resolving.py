@@ -115,7 +115,7 @@ def _note_dropped_plans(place: Place, link: LinkModel, tables: RootTable) -> Non
     dropped = f"{100 * (1 - link.punctuality):.3g}% of the commands come late and are dropped"
     if tables.actuator.late is None:
         place.notes.append(
-            f'{dropped}, as in all of format 1: set format = 2, or actuator.late = "use", to use '
+            f'{dropped}, as in all of format 1: set format = 3, or actuator.late = "use", to use '
             "what is left of them."
         )
     elif not link.punctuality:

@@ -1,1 +1,1 @@
-"""From measurements and the ledger to the state at which a plan will start."""
+"""The design of the Kalman filter, and the sensor that it is for."""

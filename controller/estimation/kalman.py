@@ -1,9 +1,11 @@
 """The steady Kalman filter, also where the sensor or some of the plant is free of noise."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from lossyloop.actuator.buffer import Mask
 from lossyloop.controller.quadratic import pseudo_inverse
 from lossyloop.controller.riccati import riccati
 from lossyloop.controller.stability.splitting import (
@@ -12,7 +14,7 @@ from lossyloop.controller.stability.splitting import (
     balanced,
     possible_repeats,
 )
-from lossyloop.plant.model import Array
+from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.sensor import Sensor
 
 _FLOOR = 1e-6  # the share of extra noise that gives a first, stabilising gain
@@ -29,6 +31,25 @@ class Kalman(NamedTuple):
     correction: Array  # that of the step from the prediction to the estimate
 
 
+@dataclass(frozen=True, eq=False)
+class KalmanFilter:
+    """With a constant gain L (Anderson and Moore, Optimal Filtering, chapter 4)."""
+
+    model: LinearPlant
+    C: Array
+    gain: Array
+
+    def predict(self, estimates: Array, inputs: Array) -> Array:
+        """x(t+1|t) = A x(t|t) + B u(t), with x as (path, state) and u as (path, input)."""
+        return self.model.predict(estimates, inputs)
+
+    def update(self, predicted: Array, outputs: Array, measured: Mask) -> Array:
+        """x(t|t) = x(t|t-1) + L (y(t) - C x(t|t-1)), on the paths where y(t) has arrived."""
+        innovations = outputs - predicted.dot(self.C.T)
+        innovations *= measured[:, None]
+        return np.asarray(predicted + innovations.dot(self.gain.T))
+
+
 def steady_filter(A: Array, W: Array, sensor: Sensor) -> Kalman | None:
     """None if no gain keeps the error bounded."""
     C, V = sensor.C, sensor.covariance
@@ -38,10 +59,10 @@ def steady_filter(A: Array, W: Array, sensor: Sensor) -> Kalman | None:
     predicted = None if gain is None else _prediction_error(A, W, sensor, gain)
     if gain is None or predicted is None:
         return None
-    # Newton's method. An output that never surprises leaves its part of the gain as it is.
+    # Newton's method. An output that has no innovation leaves its part of the gain as it is.
     for _ in range(_NEWTON_STEPS):
-        surprise = C @ predicted @ C.T + V
-        better = gain + (predicted @ C.T - gain @ surprise) @ pseudo_inverse(surprise)
+        S = C @ predicted @ C.T + V
+        better = gain + (predicted @ C.T - gain @ S) @ pseudo_inverse(S)
         smaller = _prediction_error(A, W, sensor, better)
         if smaller is None:
             break

@@ -7,18 +7,18 @@ from lossyloop.controller.kinds.control import Control
 from lossyloop.controller.kinds.guard import GuardedControl
 from lossyloop.controller.kinds.linear import GainControl, LawControl, LinearLaw
 from lossyloop.controller.kinds.packetised import PacketisedControl
-from lossyloop.controller.kinds.streaming import StreamingControl
+from lossyloop.controller.kinds.streaming import Streaming, StreamingWithAcks
 from lossyloop.controller.problem import Problem, nominal
 from lossyloop.controller.program.assembly import Program
 from lossyloop.controller.program.policy import Policy
 from lossyloop.controller.riccati import lqr_gain, riccati
 from lossyloop.controller.solving.any_planner import AnyPlanner, make_planner
-from lossyloop.controller.targets import Aim
+from lossyloop.controller.tracking.target import Target
 from lossyloop.plant.model import Array
 
 
-def _streaming(_: Problem, planner: AnyPlanner) -> Control:
-    return StreamingControl(planner)
+def _streaming(problem: Problem, planner: AnyPlanner) -> Control:
+    return Streaming(planner) if problem.delayed else StreamingWithAcks(planner)
 
 
 def _packetised(_: Problem, planner: AnyPlanner) -> Control:
@@ -48,13 +48,13 @@ class Kind:
             return self.rule(problem)
         return self.drive(problem, self._planner(problem))
 
-    def plan(self, problem: Problem, state: Array, aim: Aim | None = None) -> tuple[Policy, bool]:
+    def plan(self, problem: Problem, state: Array, target: Target | None) -> tuple[Policy, bool]:
         """The first policy of a run from the deviation `state`, and whether its solver failed."""
         planner = self._planner(problem)
         control = self.drive(problem, planner)
         if isinstance(control, GuardedControl):
             planner = control.planner_for(state)
-        return planner.policy(state, aim)
+        return planner.policy(state, target)
 
     def _planner(self, problem: Problem) -> AnyPlanner:
         return make_planner(Program(self.restrict(problem)))

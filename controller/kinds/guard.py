@@ -7,21 +7,30 @@ one by an interval and moves the committed state inward in expectation, and send
 arrives.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from lossyloop.actuator.buffer import Mask
-from lossyloop.controller.kinds.control import Decision, Situation
+from lossyloop.actuator.buffer import Mask, Steps
 from lossyloop.controller.problem import Problem, nominal
 from lossyloop.controller.program.assembly import Program
 from lossyloop.controller.program.drift import Drift, scaled_drift
 from lossyloop.controller.program.gates import step_gates
 from lossyloop.controller.program.policy import Layout
 from lossyloop.controller.solving.any_planner import AnyPlanner, make_planner
-from lossyloop.controller.targets import Aim
+from lossyloop.controller.solving.planner import Solution
+from lossyloop.controller.stages.stage import Decision, Situation
+from lossyloop.controller.tracking.target import Target
 from lossyloop.plant.model import Array
+
+
+@dataclass(slots=True, eq=False)
+class GuardState:
+    plans: Array  # (path, step of the interval on, input)
+    lengths: Steps  # 0 on the paths that are not guarded in this interval
+    start: int = 0
+    end: int = 0
 
 
 class GuardedControl:
@@ -30,62 +39,71 @@ class GuardedControl:
         self.plan_length = problem.horizon - 1 + problem.interval
         self._displacement = problem.modes.displacement(self.plan_length)
         self._guards: dict[int, AnyPlanner] = {}
-        self._start = self._end = 0
 
     def planner_for(self, state: Array) -> AnyPlanner:
         """The planner that acts on a state when the actuator holds nothing."""
         outside = self._outside(state[None] @ self._problem.modes.projection.T)
         return self._guard(0) if outside[0] else self._planner
 
-    def decide(self, situation: Situation) -> Decision:
-        states, horizon = situation.states, self._layout.horizon
-        fell_back = np.zeros(len(states), bool)
-        if situation.step >= self._end:
-            fell_back = self._begin_interval(situation)
-        elapsed = situation.step - self._start
-        plans = np.zeros_like(self._guarded_plans)
-        plans[:, : self.plan_length - elapsed] = self._guarded_plans[:, elapsed:]
-        free = self._guarded_lengths == 0
-        departs = ~free
-        if free.any():
-            solution = self._planner.solve(states[free], aim=_aim_of(situation, free))
-            if solution.departs is not None:
-                departs[free] = solution.departs
-            plans[free, :horizon] = self._layout.offset_plan(solution.z, horizon)
-            fell_back[free] = solution.fell_back
-        lengths = np.where(free, horizon, self._guarded_lengths - elapsed)
-        solved = free | (elapsed == 0)
-        return Decision(plans, lengths - 1, solved, fell_back, departs=departs, urgent=~free)
+    def start(self, paths: int) -> GuardState:
+        plans = np.zeros((paths, self.plan_length, self._layout.inputs))
+        return GuardState(plans, np.zeros(paths, np.int64))
 
-    def _begin_interval(self, situation: Situation) -> Mask:
-        """Plan for the paths that are outside the ball. Gives those on which a solver failed."""
+    def decide(self, situation: Situation) -> Decision:
+        guard: GuardState = situation.memory
+        fell_back, softened, departs = np.zeros((3, len(situation.states)), bool)
+        plans, horizon = np.zeros_like(guard.plans), self._layout.horizon
+        solutions = self._begin_interval(guard, situation) if situation.step >= guard.end else []
+        elapsed = situation.step - guard.start
+        plans[:, : self.plan_length - elapsed] = guard.plans[:, elapsed:]
+        free = guard.lengths == 0
+        if free.any():
+            solution = self._planner.solve(situation.states[free], aim=_target_of(situation, free))
+            plans[free, :horizon] = self._layout.offset_plan(solution.z, horizon)
+            solutions.append((free, solution))
+        for paths, solution in solutions:
+            fell_back[paths] = solution.fell_back
+            softened[paths] = False if solution.softened is None else solution.softened
+            departs[paths] = False if solution.departs is None else solution.departs
+        return Decision(
+            plans=plans,
+            offset_counts=np.where(free, horizon, guard.lengths - elapsed) - 1,
+            solved=free | (elapsed == 0),
+            fell_back=fell_back,
+            departs=departs | ~free,
+            urgent=~free,
+            softened=softened if self._problem.plant.limits else None,
+        )
+
+    def _begin_interval(
+        self, guard: GuardState, situation: Situation
+    ) -> list[tuple[Mask, Solution]]:
+        """Plan for the paths that are outside the ball. Gives each group with its solution."""
         step, states, interval = situation.step, situation.states, self._problem.interval
-        paths = len(states)
-        self._start, self._end = step, (step // interval + 1) * interval
-        self._guarded_plans = np.zeros((paths, self.plan_length, self._layout.inputs))
-        self._guarded_lengths = np.zeros(paths, np.int64)
-        fell_back = np.zeros(paths, bool)
+        guard.start, guard.end = step, (step // interval + 1) * interval
+        guard.plans[:], guard.lengths[:] = 0.0, 0
         orthogonal = states @ self._problem.modes.projection.T
         if not self._outside(orthogonal).any():
-            return fell_back
+            return []
         held = situation.inputs(step, step + self.plan_length)
-        shares = (held / self._layout.u_max).reshape(paths, -1)
+        shares = (held / self._layout.u_max).reshape(len(states), -1)
         committed = orthogonal + shares @ self._displacement.T
         guarded = self._outside(orthogonal) & self._outside(committed)
         # A late-joined interval can leave a longer plan behind; its excess is overwritten.
         counting = np.arange(1, self._layout.horizon)
         stale = (held[:, : len(counting)].any(axis=2) * counting).max(axis=1, initial=0)
+        solutions = []
         for steps in np.unique(stale[guarded]).tolist():
             group, planner = guarded & (stale == steps), self._guard(steps)
             layout, length = planner.program.layout, steps + interval
             base = shares[group, : layout.size]
             base[:, steps * layout.inputs :] = 0
             directions = planner.program.drift.inward(committed[group])
-            solution = planner.solve(states[group], directions, base, _aim_of(situation, group))
-            self._guarded_plans[group, :length] = layout.offset_plan(solution.z, length)
-            self._guarded_lengths[group] = length
-            fell_back[group] = solution.fell_back
-        return fell_back
+            solution = planner.solve(states[group], directions, base, _target_of(situation, group))
+            guard.plans[group, :length] = layout.offset_plan(solution.z, length)
+            guard.lengths[group] = length
+            solutions.append((group, solution))
+        return solutions
 
     def _outside(self, orthogonal: Array) -> Mask:
         return np.asarray(np.linalg.norm(orthogonal, axis=1) > self._problem.guard_radius)
@@ -100,8 +118,8 @@ class GuardedControl:
         return self._guards[stale]
 
 
-def _aim_of(situation: Situation, paths: Mask) -> Aim | None:
-    return None if situation.aim is None else situation.aim.of(paths)
+def _target_of(situation: Situation, paths: Mask) -> Target | None:
+    return None if situation.target is None else situation.target.of(paths)
 
 
 def _committed_drift(problem: Problem, stale: int, _: Problem, layout: Layout) -> Drift:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lossyloop.actuator.buffer import NO_OFFSETS
-from lossyloop.controller.kinds.control import Decision, Situation
+from lossyloop.controller.stages.stage import Decision, Situation
 from lossyloop.plant.model import Array, LinearPlant
 
 _LARGEST_MEMORY = 1e150  # an unstable law stops here, so that its commands stay numbers
@@ -42,48 +42,51 @@ class LinearLaw:
         return float(abs(np.linalg.eigvals(closed)).max())
 
 
+@dataclass(frozen=True, eq=False)
 class GainControl:
     """u = -K x, on the state that the chain predicts."""
 
+    K: Array
+    plant: LinearPlant
     plan_length = 1
 
-    def __init__(self, K: Array, plant: LinearPlant) -> None:
-        self._K, self._plant = K, plant
-
     def decide(self, situation: Situation) -> Decision:
-        wanted = -situation.states.dot(self._K.T)
-        return _one_value(_within_bounds(wanted, self._plant, situation))
+        wanted = -situation.states.dot(self.K.T)
+        return _one_value(_within_bounds(wanted, self.plant, situation))
 
 
+@dataclass(frozen=True, eq=False)
 class LawControl:
     """The law moves one step with each decision, whether or not its measurement is new."""
 
+    law: LinearLaw
+    plant: LinearPlant
     plan_length = 1
 
-    def __init__(self, law: LinearLaw, plant: LinearPlant) -> None:
-        self._law, self._plant = law, plant
-        self._memory: Array | None = None  # (path, state of the law)
+    def start(self, paths: int) -> Array:
+        """The law's state c on each path."""
+        return np.zeros((paths, len(self.law.A)))
 
     def decide(self, situation: Situation) -> Decision:
         assert situation.outputs is not None
-        law, errors = self._law, -situation.outputs
-        memory = np.zeros((len(errors), len(law.A))) if self._memory is None else self._memory
+        law, errors = self.law, -situation.outputs
+        memory: Array = situation.memory
         wanted = memory.dot(law.C.T) + errors.dot(law.D.T)
-        if situation.aim is not None and not law.feedforward:
-            wanted -= situation.aim.input - self._plant.resting_point.input
-        commands = _within_bounds(wanted, self._plant, situation)
+        if situation.target is not None and not law.feedforward:
+            wanted -= situation.target.input - self.plant.resting_point.input
+        commands = _within_bounds(wanted, self.plant, situation)
         following = memory.dot(law.A.T) + errors.dot(law.B.T)
         if law.integrals is not None:
             excess = (wanted - commands).dot(law.integrals.T)
             winds_up = excess * (following - memory) > 0
             following = np.where(winds_up, memory, following)
-        self._memory = np.clip(following, -_LARGEST_MEMORY, _LARGEST_MEMORY)
+        memory[:] = np.clip(following, -_LARGEST_MEMORY, _LARGEST_MEMORY)
         return _one_value(commands)
 
 
 def _within_bounds(wanted: Array, plant: LinearPlant, situation: Situation) -> Array:
     """`wanted` and the result are deviations from the steady input."""
-    steady = 0.0 if situation.aim is None else situation.aim.input
+    steady = 0.0 if situation.target is None else situation.target.input
     return np.asarray(np.clip(wanted, plant.u_min - steady, plant.u_max - steady))
 
 

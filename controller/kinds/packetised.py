@@ -1,7 +1,7 @@
 """Packetised predictive control: solve every step, and send the whole plan."""
 
-from lossyloop.controller.kinds.control import Decision, Situation, uniform
 from lossyloop.controller.solving.any_planner import AnyPlanner
+from lossyloop.controller.stages.stage import Decision, Situation, uniform
 
 
 class PacketisedControl:
@@ -11,11 +11,12 @@ class PacketisedControl:
 
     def decide(self, situation: Situation) -> Decision:
         paths = len(situation.states)
-        solution = self._planner.solve(situation.states, aim=situation.aim)
+        solution = self._planner.solve(situation.states, aim=situation.target)
         return Decision(
             plans=self._layout.offset_plan(solution.z, self.plan_length),
             offset_counts=uniform(self.plan_length - 1, paths),
             solved=uniform(True, paths),
             fell_back=solution.fell_back,
             departs=solution.departs,
+            softened=solution.softened,
         )

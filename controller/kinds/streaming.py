@@ -1,92 +1,85 @@
-"""Solve once an interval and stream the policy's values, under TP1 or TP2."""
+"""Solve once an interval and stream the policy's values, under TP1 or TP2.
 
-from dataclasses import replace
+The command of step l of an interval is eta_l + Theta_l e(w) + Lambda_l nu, from the noises w and
+the loss indicators nu of its earlier steps. While a packet's fate is unknown, its nu and the e(w)
+of its step stand at their means. Both lie in the range that the QP allows for, so the input bound
+holds regardless. On an estimated or predicted state, w is that state's innovation.
+"""
+
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from lossyloop.actuator.buffer import NO_OFFSETS, Mask
-from lossyloop.controller.kinds.control import Decision, Situation, uniform
 from lossyloop.controller.problem import SATURATIONS
 from lossyloop.controller.program.policy import DROPOUT
 from lossyloop.controller.solving.any_planner import AnyPlanner
+from lossyloop.controller.stages.stage import Decision, Situation, uniform
 from lossyloop.plant.model import Array
 
 
-class StreamingControl:
-    """While a packet's fate is unknown, its nu and the e(w) of its step stand at their means.
+@dataclass(slots=True, eq=False)
+class Interval:
+    """The policy that is being played, and the signals that it feeds back."""
 
-    Both lie in the range that the program allows for, so the input bound holds regardless.
-    On an estimated or predicted state, w is that state's innovation.
-    """
+    start: int = 0
+    end: int = 0
+    z: Array | None = None  # None if the policy is zero on every path, so that none need be played
+    offsets: Array = field(init=False)  # (path, step, input): what a loaded buffer would play
+    signals: Array = field(init=False)  # (path, step, nu and then e(w))
+    feeds_back: Mask = field(init=False)
+    states: dict[int, Array] = field(default_factory=dict)  # by step of the interval
+    first_open: int = 0  # the first of those steps whose signals may still change
+    # Under TP2 with prompt ACKs, each (path, step):
+    offsets_due: Mask = field(init=False)  # whether an offset from this step on is not zero
+    loss_matters: Mask = field(init=False)  # whether a later input depends on this step's nu
+
+
+class Streaming:
+    """For a link with delay. No ACK is back in time, so each packet carries the offsets."""
 
     def __init__(self, planner: AnyPlanner) -> None:
         program = planner.program
         self._planner, self._problem, self._layout = planner, program.problem, program.layout
         self._deviations = replace(self._problem.plant, operating_point=None)
         self._saturate = SATURATIONS[self._problem.saturation]
-        self._delivery = self._problem.losses.mean_delivery
         self._buffered = self._problem.protocol == "tp2"
-        interval = self._problem.interval
-        self.plan_length = interval if self._buffered else 1
-        # Which variables feed each step's dropout into a later input of the same interval.
-        row, signal, source = self._layout.entries()
-        played = row < interval * self._layout.inputs
-        self._dropout_gains = np.flatnonzero((signal == DROPOUT) & played)
-        self._dropout_sources = source[self._dropout_gains, None] == np.arange(interval)
-        self._start = self._end = 0
+        self.plan_length = self._problem.interval if self._buffered else 1
+
+    def start(self, paths: int) -> Interval:
+        return Interval()
 
     def decide(self, situation: Situation) -> Decision:
-        paths = len(situation.states)
-        solved = fell_back = None
-        if situation.step >= self._end:
-            solved, fell_back = uniform(True, paths), self._begin_interval(situation)
-        if self._idle and self._can_skip(situation):
-            nothing, never = uniform(0.0, paths, 1, self._layout.inputs), uniform(False, paths)
-            return Decision(nothing, uniform(NO_OFFSETS, paths), solved, fell_back, never)
-        now = situation.step - self._start
-        self._states[now] = situation.states
-        self._learn(situation)
+        interval: Interval = situation.memory
+        if situation.step < interval.end:
+            return self._play(interval, situation)
+        solution = self._planner.solve(situation.states, aim=situation.target)
+        self._begin(interval, situation, solution.z)
+        decision = self._play(interval, situation)
+        decision.solved = uniform(True, len(situation.states))
+        decision.fell_back, decision.softened = solution.fell_back, solution.softened
+        return decision
 
-        command = self._layout.command(self._z, now, self._signals[:, :, self._layout.signals])
-        plans = self._offsets[:, now : now + self.plan_length].copy()
-        plans[:, 0] = command
-        remaining = plans.shape[1] - 1
-        if situation.late_plans:
-            return Decision(plans, uniform(remaining, paths), solved, fell_back)
-        loaded = situation.ledger.newest >= self._start  # a packet of this interval has arrived
-        counts = uniform(NO_OFFSETS, paths)
-        if remaining:
-            counts = np.where(loaded, NO_OFFSETS, remaining)
-        # If it is unknown whether the buffer is loaded, the command must match both outcomes.
-        matters = (command != self._offsets[:, now]).any(axis=1) | self._watched[:, now]
-        matters |= self._offsets_due[:, now] & ~loaded
-        self._signals[:, now, DROPOUT] = self._delivery * matters
-        return Decision(plans, counts, solved, fell_back, matters)
-
-    def _can_skip(self, situation: Situation) -> bool:
-        return situation.aim is None and not situation.late_plans
-
-    def _begin_interval(self, situation: Situation) -> Mask:
+    def _begin(self, interval: Interval, situation: Situation, z: Array) -> None:
         """Intervals end on multiples of their length, even one that is joined late."""
-        step, states, interval = situation.step, situation.states, self._problem.interval
-        self._start, self._end = step, (step // interval + 1) * interval
-        solution = self._planner.solve(states, aim=situation.aim)
-        self._z = solution.z
-        self._idle = not np.count_nonzero(solution.z)
-        if self._idle and self._can_skip(situation):
-            return solution.fell_back
-        # What a loaded buffer would play; under TP1 there is nothing to play.
-        self._offsets = self._layout.offset_plan(self._z, self._end - step) * self._buffered
-        nonzero_from_end = self._offsets[:, ::-1].any(axis=2)
-        self._offsets_due = np.logical_or.accumulate(nonzero_from_end, axis=1)[:, ::-1]
-        self._watched = (self._z[:, self._dropout_gains] != 0) @ self._dropout_sources
-        self._signals = np.zeros((len(states), interval, 1 + self._layout.states))
-        self._feeds_back = self._near(states)
-        self._states: dict[int, Array] = {}
-        self._unlearnt = 0  # the first step of the interval whose signals may still change
-        return solution.fell_back
+        step, length = situation.step, self._problem.interval
+        interval.start, interval.end, interval.z = step, (step // length + 1) * length, z
+        interval.offsets = self._layout.offset_plan(z, interval.end - step) * self._buffered
+        interval.signals = np.zeros((len(z), length, 1 + self._layout.states))
+        interval.feeds_back = self._is_near(situation.states)
+        interval.states, interval.first_open = {}, 0
 
-    def _near(self, states: Array) -> Mask:
+    def _play(self, interval: Interval, situation: Situation) -> Decision:
+        assert interval.z is not None
+        now = situation.step - interval.start
+        interval.states[now] = situation.states
+        self._learn(interval, situation)
+        signals = interval.signals[:, :, self._layout.signals]
+        plans = interval.offsets[:, now : now + self.plan_length].copy()
+        plans[:, 0] = self._layout.command(interval.z, now, signals)
+        return Decision(plans, uniform(plans.shape[1] - 1, len(plans)))
+
+    def _is_near(self, states: Array) -> Mask:
         """An innovation may have a mean, which must not spoil the drift far from the origin."""
         problem = self._problem
         if not (problem.estimated and problem.has_drift):
@@ -94,23 +87,79 @@ class StreamingControl:
         lengths = np.linalg.norm(states @ problem.modes.projection.T, axis=1)
         return np.asarray(lengths <= problem.guard_radius)
 
-    def _learn(self, situation: Situation) -> None:
-        """Fill in nu and e(w) for the earlier steps of the interval, where they can be known."""
-        ledger, now = situation.ledger, situation.step - self._start
-        for then in range(self._unlearnt, now):
-            step, known = self._start + then, self._feeds_back
-            if not situation.late_plans:
-                arrived = ledger.origins_at(step) == step
-                if step <= ledger.settled:
-                    self._signals[:, then, DROPOUT] = arrived
-                else:
-                    heard = ledger.heard >= step
-                    np.copyto(self._signals[:, then, DROPOUT], arrived, where=heard)
-                    known = known & heard
-            if then in self._states and then + 1 in self._states:
-                applied = situation.inputs(step, step + 1)[:, 0]
-                expected = self._deviations.predict(self._states[then], applied)
-                noise = self._saturate(self._states[then + 1] - expected)
-                np.copyto(self._signals[:, then, 1:], noise, where=known[:, None])
-        is_final = situation.late_plans
-        self._unlearnt = now if is_final else max(ledger.settled + 1 - self._start, 0)
+    def _learn(self, interval: Interval, situation: Situation) -> None:
+        """Fill in the signals of the interval's earlier steps."""
+        now = situation.step - interval.start
+        for then in range(interval.first_open, now):
+            self._learn_noise(interval, situation, then, interval.feeds_back)
+        interval.first_open = now
+
+    def _learn_noise(
+        self, interval: Interval, situation: Situation, then: int, known: Mask
+    ) -> None:
+        """w(t) = x(t+1) - A x(t) - B u(t), unless the controller skipped one of the two steps."""
+        if then in interval.states and then + 1 in interval.states:
+            step = interval.start + then
+            applied = situation.inputs(step, step + 1)[:, 0]
+            expected = self._deviations.predict(interval.states[then], applied)
+            noise = self._saturate(interval.states[then + 1] - expected)
+            np.copyto(interval.signals[:, then, 1:], noise, where=known[:, None])
+
+
+class StreamingWithAcks(Streaming):
+    """The paper's loop. Losses are fed back, and offsets are sent only until a packet arrives."""
+
+    def __init__(self, planner: AnyPlanner) -> None:
+        super().__init__(planner)
+        self._delivery = self._problem.losses.mean_delivery
+        # Which variables feed each step's nu into a later input of the same interval.
+        length = self._problem.interval
+        row, signal, source = self._layout.entries()
+        is_played = row < length * self._layout.inputs
+        self._loss_gains = np.flatnonzero((signal == DROPOUT) & is_played)
+        self._loss_sources = source[self._loss_gains, None] == np.arange(length)
+
+    def _begin(self, interval: Interval, situation: Situation, z: Array) -> None:
+        if situation.target is None and not np.count_nonzero(z):
+            length = self._problem.interval
+            interval.end, interval.z = (situation.step // length + 1) * length, None
+            return
+        super()._begin(interval, situation, z)
+        nonzero_from_end = interval.offsets[:, ::-1].any(axis=2)
+        interval.offsets_due = np.logical_or.accumulate(nonzero_from_end, axis=1)[:, ::-1]
+        interval.loss_matters = (z[:, self._loss_gains] != 0) @ self._loss_sources
+
+    def _play(self, interval: Interval, situation: Situation) -> Decision:
+        paths = len(situation.states)
+        if interval.z is None:
+            nothing = uniform(0.0, paths, 1, self._layout.inputs)
+            return Decision(
+                nothing, uniform(NO_OFFSETS, paths), worth_sending=uniform(False, paths)
+            )
+        decision = super()._play(interval, situation)
+        now, remaining = situation.step - interval.start, decision.plans.shape[1] - 1
+        loaded = situation.heard.newest >= interval.start  # a packet of this interval has arrived
+        decision.offset_counts = uniform(NO_OFFSETS, paths)
+        if remaining:
+            decision.offset_counts = np.where(loaded, NO_OFFSETS, remaining)
+        # If it is unknown whether the buffer is loaded, the command must match both outcomes.
+        matters = (decision.plans[:, 0] != interval.offsets[:, now]).any(axis=1)
+        matters |= interval.loss_matters[:, now]
+        matters |= interval.offsets_due[:, now] & ~loaded
+        interval.signals[:, now, DROPOUT] = self._delivery * matters
+        decision.worth_sending = matters
+        return decision
+
+    def _learn(self, interval: Interval, situation: Situation) -> None:
+        history = situation.heard
+        for then in range(interval.first_open, situation.step - interval.start):
+            step, known = interval.start + then, interval.feeds_back
+            arrived = history.origins.at(step) == step
+            if step <= history.settled:
+                interval.signals[:, then, DROPOUT] = arrived
+            else:
+                heard = history.heard >= step
+                np.copyto(interval.signals[:, then, DROPOUT], arrived, where=heard)
+                known = known & heard
+            self._learn_noise(interval, situation, then, known)
+        interval.first_open = max(history.settled + 1 - interval.start, 0)

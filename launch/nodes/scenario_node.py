@@ -33,6 +33,7 @@ def brief(scenario: Scenario, settings: NodeSettings) -> Briefing:
         features=list(FEATURES),
         usable_lag=rules.usable_lag,
         hold=rules.holds,
+        applies_expired=rules.applies_expired,
         transport=settings.transport,
     )
     make_role = None

@@ -152,6 +152,7 @@ class ControllerTable(Table):
 
     def problem(self, setting: Setting) -> Problem:
         """That of a completed table. Here it is the least: one step, no buffer, no drift."""
+        delayed = bool(self.lead or setting.link.longest_lag)
         return Problem(
             plant=setting.plant,
             modes=setting.modes,
@@ -172,8 +173,8 @@ class ControllerTable(Table):
             memory=0,
             solver="auto",
             guard_radius=0.0,
-            # Where plans come late, no ACK is back in time to be fed back.
-            dropout_feedback=not (self.lead or setting.link.longest_lag),
-            estimated=bool(self.lead or setting.link.longest_lag or setting.sensing),
+            dropout_feedback=not delayed,  # no ACK would be back in time
+            delayed=delayed,
+            estimated=delayed or setting.sensing is not None,
             confinement=None if setting.is_plain else Confinement(setting.centred.plant.u_max),
         )

@@ -16,6 +16,9 @@ class ActuatorTable(Table):
     late: Annotated[str, Choice(("use", "drop"))] | None = optional(
         None, "What becomes of a plan that arrives after its first step."
     )
+    expired: Annotated[str, Choice(("apply", "drop"))] | None = optional(
+        None, "What becomes of a command that arrives after its last step."
+    )
     idle: Annotated[str, Choice(("zero", "hold"))] = optional(
         "zero", "What to apply with nothing in the buffer."
     )
@@ -24,8 +27,9 @@ class ActuatorTable(Table):
     )
 
     def complete(self, scenario_format: int) -> Self:
-        usual = "drop" if scenario_format == 1 else "use"
-        return self.model_copy(update={"late": self.late or usual})
+        late = self.late or ("use" if scenario_format >= 2 else "drop")
+        expired = self.expired or ("apply" if scenario_format >= 3 else "drop")
+        return self.model_copy(update={"late": late, "expired": expired})
 
     @property
     def on_ticks(self) -> bool:
@@ -48,4 +52,5 @@ class ActuatorTable(Table):
             usable_lag=self.usable_lag(lead),
             holds=self.idle == "hold",
             rest=None if is_zero else rest,
+            applies_expired=self.late == "use" and self.expired == "apply",
         )

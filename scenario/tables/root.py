@@ -14,7 +14,7 @@ from lossyloop.scenario.tables.reference import ReferenceTable
 from lossyloop.scenario.tables.sensor import SensorTable
 from lossyloop.scenario.tables.truth import TruthTable
 
-SCENARIO_FORMAT = 2
+SCENARIO_FORMAT = 3
 MOST_STEPS = 10**9
 
 

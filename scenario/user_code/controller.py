@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from lossyloop.actuator.buffer import NO_OFFSETS, Steps
-from lossyloop.controller.kinds.control import Decision, Situation
-from lossyloop.controller.targets import Aim
+from lossyloop.controller.stages.stage import Decision, Situation
+from lossyloop.controller.tracking.target import Target
 from lossyloop.plant.model import Array
 from lossyloop.scenario.files.matrices import describe_shape
 from lossyloop.scenario.user_code.source import Code
@@ -71,35 +71,36 @@ class ClassControl:
     def __init__(self, user: UserClass) -> None:
         self._user, self.plan_length = user, user.plan_steps
         self._watch = Watch(str(user.code.path), user.timeout, "controller.timeout")
-        # The first is made at once, since its imports must not fall into a real-time step.
-        self._instances = [self._watch.run(self._new_instance)]
+
+    def start(self, paths: int) -> list[Any]:
+        """An instance for each path. These cannot be copied, so `risk` refuses this kind."""
+        return self._watch.run(lambda: [self._new_instance() for _ in range(paths)])
 
     def decide(self, situation: Situation) -> Decision:
         return self._watch.run(lambda: self._decide(situation))
 
     def _decide(self, situation: Situation) -> Decision:
         loop, paths = self._user.loop, len(situation.states)
-        while len(self._instances) < paths:
-            self._instances.append(self._new_instance())
         plans = np.zeros((paths, self.plan_length, len(loop.u_max)))
         counts = np.full(paths, NO_OFFSETS)
-        aim = situation.aim or Aim(np.zeros_like(situation.states), np.zeros_like(plans[:, 0]))
-        for path, instance in enumerate(self._instances):
+        zero = Target(np.zeros_like(situation.states), np.zeros_like(plans[:, 0]))
+        target = situation.target or zero
+        for path, instance in enumerate(situation.memory):
             if situation.retired is not None and situation.retired[path]:
                 continue
             self._watch.calls += 1
-            plan = self._plan(instance.control(self._now(situation, aim, path)), situation.step)
-            plans[path, : len(plan)] = np.clip(plan, loop.u_min, loop.u_max) - aim.input[path]
+            plan = self._plan(instance.control(self._now(situation, target, path)), situation.step)
+            plans[path, : len(plan)] = np.clip(plan, loop.u_min, loop.u_max) - target.input[path]
             if self.plan_length > 1:
                 counts[path] = len(plan) - 1
         return Decision(plans, counts)
 
-    def _now(self, situation: Situation, aim: Aim, path: int) -> Now:
+    def _now(self, situation: Situation, targets: Target, path: int) -> Now:
         """Its arrays are copies, which the class may keep or write to."""
-        user, step, target = self._user, situation.step, aim.state[path]
+        user, step, target = self._user, situation.step, targets.state[path]
         row = np.searchsorted(user.starts, step, side="right") - 1
         time = step * user.loop.dt if user.loop.dt else None
-        shared = (step, time, user.setpoints[row].copy(), target.copy(), aim.input[path].copy())
+        shared = (step, time, user.setpoints[row].copy(), target.copy(), targets.input[path].copy())
         if situation.outputs is None or situation.measured_at is None:
             return Estimated(*shared, x=situation.states[path] + target)
         measured_at = int(situation.measured_at[path])

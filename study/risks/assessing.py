@@ -20,7 +20,7 @@ from lossyloop.scenario.resolved import Scenario, unpack
 from lossyloop.scenario.user_code.fmu import Fmu
 from lossyloop.study.reports.risk_text import convergence_text
 from lossyloop.study.risks import store
-from lossyloop.study.risks.cloning import unmistakable_count
+from lossyloop.study.risks.cloning import hides_state
 from lossyloop.study.risks.estimates import Evidence
 from lossyloop.study.risks.figures import Figure
 from lossyloop.study.risks.links import period
@@ -183,7 +183,7 @@ class RiskStudy:
         progress: Progress = lambda done, total: None,
     ) -> tuple[dict[str, Any], Story | None]:
         scenario = self._scenario
-        size = unmistakable_count(math.ceil(self._paths / count), pilot.array_lengths, HAND)
+        size = math.ceil(self._paths / count / HAND) * HAND
         replicas = (
             Replica(scenario.packed, number, size, self._nearness, timeline, pilot, rarest)
             for number in range(count)
@@ -289,6 +289,12 @@ def _require_clones(scenario: Scenario) -> None:
         raise ScenarioError(
             f"{scenario.name}: risk copies paths as they run, and cannot copy what "
             f"controller.code remembers. Give its law as the kind linear or pid. {plain}"
+        )
+    # A kind that solves a QP is too slow to try, and tests/risk/test_cloning.py tries each.
+    if scenario.kind.rule and hides_state(scenario):
+        raise ScenarioError(
+            f"{scenario.name}: risk copies paths as they run, but this loop remembers something "
+            f"that it does not declare as its state. See docs/extending.md. {plain}"
         )
 
 

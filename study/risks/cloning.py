@@ -1,83 +1,60 @@
-"""Cloning paths: all that a running loop knows of one path is copied over another.
+"""Cloning paths: one path's row of each array in a declared state is copied over another's."""
 
-No stage lists its state. The arrays are found by walking through the objects, and one belongs to
-the paths if it has them on axis 0. `unmistakable_count` chooses a number of paths that is the
-length of no other array.
-"""
-
-from collections import deque
-from collections.abc import Iterable, Iterator
+import copy
+from collections.abc import Iterator
+from dataclasses import fields, is_dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lossyloop.channel.link import Steps
+from lossyloop.launch.batch_loop import BatchLoop
+from lossyloop.launch.chance import chances
+from lossyloop.scenario.resolved import Scenario
 
-_PLAIN = (int, float, str, bytes, type(None), np.generic)
-_SEQUENCES = (tuple, list, deque)
-_SOLVERS = "lossyloop.controller.solving."  # what they remember only speeds them up
-
-
-class Cloner:
-    def __init__(self, root: object, paths: int, constants: object) -> None:
-        """Nothing that `constants` holds is taken for the state of a path."""
-        self._root, self._paths = root, paths
-        # Holding the objects keeps their ids from being used again.
-        self._constants = {id(each): each for each in _reachable(constants, ())}
-
-    def clone(self, parents: Steps, children: Steps) -> None:
-        """No path may be in both, so an array that is reached twice, or by a view, is unharmed."""
-        for array in _arrays(self._root, self._constants):
-            if len(array) == self._paths and _is_state(array):
-                array[children] = array[parents]
+_TRIAL_PATHS, _TRIAL_STEPS = 3, 8
 
 
-def lengths_in(root: object) -> frozenset[int]:
-    """Of axis 0, in all the arrays of a loop that has run for a while."""
-    return frozenset(len(array) for array in _arrays(root, ()))
+def clone(state: object, paths: int, parents: Steps, children: Steps) -> None:
+    """No path may be in both, so an array that is reached twice, or by a view, is unharmed."""
+    for array in _arrays(state):
+        if array.shape[:1] != (paths,):
+            raise TypeError(f"a state holds an array of shape {array.shape}, with no axis of paths")
+        if array.strides[0]:  # else one row is broadcast to all the paths
+            array[children] = array[parents]
 
 
-def unmistakable_count(wanted: int, lengths: frozenset[int], multiple: int) -> int:
-    count = -(-wanted // multiple) * multiple
-    while count in lengths:
-        count += multiple
-    return count
+def hides_state(scenario: Scenario) -> bool:
+    """Whether a new loop that is given the declared state of a running one then parts from it."""
+    running, fresh = BatchLoop(scenario, _TRIAL_PATHS), BatchLoop(scenario, _TRIAL_PATHS)
+    draws = chances(scenario, range(_TRIAL_PATHS))
+    for _ in range(_TRIAL_STEPS + scenario.wiring.lead):
+        running.advance(next(draws))
+    fresh.state = copy.deepcopy(running.state)
+    both = [
+        [loop.advance(chance).outcome.commands for loop in (running, fresh)]
+        for chance in islice(draws, _TRIAL_STEPS)
+    ]
+    own, copied = np.swapaxes(both, 0, 1)
+    # A solver's warm start may change the last digits.
+    return bool(np.any(abs(own - copied) > 1e-3 * abs(own).max(axis=(0, 1))))
 
 
-def _is_state(array: NDArray[Any]) -> bool:
-    """Neither one row that is broadcast to all paths, nor the paths' own numbers."""
-    if not array.size or not array.strides[0]:
-        return False
-    if array.dtype.kind != "i" or array.size != len(array):
-        return True
-    return array.item(-1) != len(array) - 1 or bool((np.diff(array.ravel()) != 1).any())
-
-
-def _arrays(root: object, left_out: Iterable[int]) -> Iterator[NDArray[Any]]:
-    for each in _reachable(root, left_out):
-        if isinstance(each, np.ndarray) and each.ndim:
-            yield each
-
-
-def _reachable(root: object, left_out: Iterable[int]) -> Iterator[object]:
-    seen, waiting = set(left_out), [root]
+def _arrays(state: object) -> Iterator[NDArray[Any]]:
+    waiting = [state]
     while waiting:
         each = waiting.pop()
-        if isinstance(each, _PLAIN) or id(each) in seen:
-            continue
-        seen.add(id(each))
-        yield each
-        waiting.extend(_parts(each))
-
-
-def _parts(whole: object) -> Iterable[object]:
-    if isinstance(whole, _SEQUENCES):
-        return whole
-    if isinstance(whole, dict):
-        return whole.values()
-    module = type(whole).__module__
-    if module.startswith(_SOLVERS) or not module.startswith("lossyloop."):
-        return ()
-    slots = [getattr(whole, name, None) for name in getattr(whole, "__slots__", ())]
-    return [*getattr(whole, "__dict__", {}).values(), *slots]
+        if isinstance(each, np.ndarray):
+            yield each
+        elif isinstance(each, tuple | list):
+            waiting.extend(each)
+        elif isinstance(each, dict):
+            waiting.extend(each.values())
+        elif is_dataclass(each):
+            waiting.extend(getattr(each, field.name, None) for field in fields(each))
+        elif not isinstance(each, int | float | np.generic | None):
+            raise TypeError(
+                f"a state holds a {type(each).__name__}, which cannot be copied by path"
+            )

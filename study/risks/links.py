@@ -23,6 +23,10 @@ class LinkState:
         self._beliefs = np.tile(self._law.stationary, (paths, 1))
         self._positions = np.zeros(paths, np.int64)
 
+    @property
+    def state(self) -> tuple[Array, Steps]:
+        return self._beliefs, self._positions
+
     def stagger(self, paths: Mask, rng: np.random.Generator) -> None:
         """Start some paths at places of their own in the record, so that they meet all of it."""
         self._positions[paths] = rng.integers(self.model.period, size=paths.sum())

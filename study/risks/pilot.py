@@ -10,7 +10,6 @@ from lossyloop.channel.laws import Mask
 from lossyloop.channel.link import Steps
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.risks.cloning import lengths_in
 from lossyloop.study.risks.population import Population, is_replayed
 
 PATHS = 256
@@ -47,7 +46,6 @@ class Pilot:
     drift: Array
     covariance: Array
     echoes: list[Echo]
-    array_lengths: frozenset[int]
 
 
 def fly(scenario: Scenario, rng: np.random.Generator, earliest: int, latest: int) -> Pilot:
@@ -82,7 +80,6 @@ def fly(scenario: Scenario, rng: np.random.Generator, earliest: int, latest: int
         drift=watch.residuals.mean(np.zeros(scenario.plant.states)),
         covariance=watch.residuals.covariance(scenario.noise.covariance),
         echoes=watch.echoes(),
-        array_lengths=lengths_in(flight.population),
     )
 
 

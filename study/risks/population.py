@@ -3,16 +3,18 @@
 Paths are on axis 0.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from lossyloop.actuator.buffer import NO_OFFSETS, Mask, Packets
+from lossyloop.actuator.buffer import Buffer, BufferState, Mask, Packets, Steps, place_played
 from lossyloop.channel.link import LinkModel, Slot
 from lossyloop.launch.batch_loop import BatchLoop
 from lossyloop.launch.chance import Chance, SensorChance
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
+from lossyloop.study.risks.cloning import clone
 from lossyloop.study.risks.links import LinkState, period
 
 
@@ -31,7 +33,10 @@ class Population:
         self._sensing = sensing = scenario.wiring.sensing
         self.loop = BatchLoop(scenario, paths)
         self.links = [LinkState(model, paths) for model in link_models(scenario)]
-        self.commitments = Commitments(scenario, paths)
+        self._committed = CommittedInputs(
+            Buffer(scenario.wiring.actuator), scenario.link.longest_lag
+        )
+        self.commitments = self._committed.start(paths)
         # The error of the best estimate from the measurements that were not lost.
         self.unseen = np.zeros((paths, scenario.plant.states))
         self._filter_error = self.unseen.copy()
@@ -40,7 +45,17 @@ class Population:
 
     @property
     def states(self) -> Array:
-        return self.loop.states
+        return self.loop.state.x
+
+    @property
+    def step(self) -> int:
+        return self.loop.state.step
+
+    def clone(self, parents: Steps, children: Steps) -> None:
+        """Each child becomes a copy of its parent. No path may be in both."""
+        own = self.commitments, self.unseen, self._filter_error, self.commands
+        links = [link.state for link in self.links]
+        clone((self.loop.state, links, own), len(self.states), parents, children)
 
     def loss_chances(self) -> Array:
         """(path, link)."""
@@ -53,7 +68,7 @@ class Population:
 
     def advance(self, lost: Mask, normals: Array, rng: np.random.Generator) -> Moment:
         """`lost` is (path, link). `normals` become the plant's noise, and then the sensor's."""
-        step, size = self.loop.step, self._scenario.plant.states
+        size = self._scenario.plant.states
         slots = [link.advance(lost[:, at], rng) for at, link in enumerate(self.links)]
         used = np.column_stack(
             [_is_used(slot, link.model) for slot, link in zip(slots, self.links, strict=True)]
@@ -64,7 +79,8 @@ class Population:
             sensor = SensorChance(self._sensing.sensor.noise.shaped(normals[:, size:]), slots[1])
             self._follow_the_filter(noise, sensor.noise, used[:, 1])
         states, outcome, applied = self.loop.advance(Chance(noise, slots[0], sensor))
-        self.commitments.advance(step, outcome.packets, outcome.sent & used[:, 0], slots[0])
+        arrives = outcome.sent & used[:, 0]
+        self._committed.step(self.commitments, outcome.packets, arrives, slots[0].lag)
         self.commands = outcome.commands.copy()
         return Moment(states.copy(), applied.copy(), ~used, outcome.sent.copy())
 
@@ -89,39 +105,38 @@ class Population:
         self.unseen = np.where(arrives[:, None], self._filter_error, self.unseen @ A.T + noise)
 
 
-class Commitments:
+@dataclass(slots=True, eq=False)
+class CommittedState:
+    buffer: BufferState  # of an actuator that is given each packet as it leaves
+    inputs: Array  # (path, step, input). The last goes on for ever
+
+
+@dataclass(frozen=True, eq=False)
+class CommittedInputs:
     """The inputs of the steps to come if no more packets get through, with those on their way.
 
     They only guide the splitting. The plant gets its inputs from the actuator's own buffer.
     """
 
-    def __init__(self, scenario: Scenario, paths: int) -> None:
-        self._rules = rules = scenario.wiring.actuator
-        self._longest_lag = scenario.link.longest_lag
-        idle = rules.bounded(np.zeros(len(rules.upper)) if rules.rest is None else rules.rest)
-        self.inputs = np.tile(idle, (paths, 1, 1))  # (path, step, input). The last goes on for ever
-        self._plan_end = np.zeros(paths, np.int64)
+    buffer: Buffer
+    longest_lag: int
 
-    def advance(self, step: int, packets: Packets, arrives: Mask, slot: Slot) -> None:
+    def start(self, paths: int) -> CommittedState:
+        idle = np.tile(self.buffer.rules.first_input, (paths, 1, 1))
+        return CommittedState(self.buffer.start(paths), idle)
+
+    def step(self, state: CommittedState, packets: Packets, arrives: Mask, lags: Steps) -> None:
         """Takes in a step's packets, and moves on to the next step."""
-        values, counts = self._rules.bounded(packets.values), packets.offset_counts
-        length = values.shape[1] + self._longest_lag + 1
-        ahead = np.arange(length)
-        inputs = self.inputs[:, np.minimum(ahead, self.inputs.shape[1] - 1)]
-        paths = np.arange(len(values))[:, None]
-        starts = slot.lag * packets.on_arrival
-        last = np.maximum(counts, 0)
-        places = ahead - starts[:, None]
-        planned = values[paths, np.clip(places, 0, last[:, None])]
-        is_past = places > last[:, None]
-        if not self._rules.holds:
-            rest = inputs[:, -1] if packets.rest is None else self._rules.bounded(packets.rest)
-            planned = np.where(is_past[:, :, None], rest[:, None], planned)
-        keeps_plan = (counts == NO_OFFSETS) & (self._plan_end > step + 1)
-        is_replaced = arrives[:, None] & (ahead >= slot.lag[:, None])
-        is_replaced &= ~(keeps_plan[:, None] & is_past)
-        self.inputs = np.where(is_replaced[:, :, None], planned, inputs)[:, 1:]
-        np.copyto(self._plan_end, step + counts + 1, where=arrives & (counts != NO_OFFSETS))
+        stored, rules = state.buffer, self.buffer.rules
+        self.buffer.receive(stored, packets.step, packets, arrives)
+        ahead = np.arange(packets.values.shape[1] + self.longest_lag + 1)
+        plays_last = (ahead == lags[:, None]) & (packets.on_arrival or rules.applies_expired)
+        ages = packets.step + ahead - stored.start[:, None]
+        places = place_played(ages, stored.last[:, None], plays_last | rules.holds)
+        planned = stored.plan[np.arange(len(lags))[:, None], places]
+        is_replaced = arrives[:, None] & (ahead >= lags[:, None])
+        inputs = state.inputs[:, np.minimum(ahead, state.inputs.shape[1] - 1)]
+        state.inputs = np.where(is_replaced[:, :, None], planned, inputs)[:, 1:]
 
 
 def plant_noise(scenario: Scenario, normals: Array) -> Array:

@@ -15,7 +15,6 @@ from lossyloop.channel.laws import Mask
 from lossyloop.channel.link import Steps
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import PackedScenario, Scenario, unpack
-from lossyloop.study.risks.cloning import Cloner
 from lossyloop.study.risks.pilot import Pilot
 from lossyloop.study.risks.population import Moment, Population
 from lossyloop.study.risks.resampling import places_for, resample
@@ -136,7 +135,6 @@ class _Splitter:
         self.population = Population(scenario, paths)
         self.weights = np.full(paths, 1 / paths)
         self._rng = generator(scenario, replica.number, 0)
-        self._cloner = Cloner(self.population, paths, scenario)
         self.measure = MEASURES[replica.nearness](scenario, pilot)
         self._hedges: list[Callable[[Population], Array]] = [Oddity(pilot)]
         if not isinstance(self.measure, Margin):
@@ -158,7 +156,7 @@ class _Splitter:
         at_place = np.argsort(places_for(offspring.parents))
         parents = offspring.parents[at_place]
         children = np.flatnonzero(parents != np.arange(len(parents)))
-        self._cloner.clone(parents[children], children)
+        population.clone(parents[children], children)
         self.weights, self.parents_nearness = weights[at_place], nearness[parents]
         return parents, population.advance(offspring.lost[at_place], normals[at_place], rng)
 

@@ -238,9 +238,9 @@ def blocks(scenario: Scenario, paths: list[int], diverged: Mask) -> Iterator[Blo
             if outcome.decision.solved is not None:
                 block.solved[at] = outcome.decision.solved
                 block.fell_back[at] = outcome.decision.fell_back
-            diverged |= ~(abs(loop.states).sum(axis=1) <= threshold)
-            loop.states[diverged] = 0.0
-            loop.retired = diverged
+            diverged |= ~(abs(loop.state.x).sum(axis=1) <= threshold)
+            loop.state.x[diverged] = 0.0
+            loop.state.retired = diverged
         yield block
         if diverged.all():
             return

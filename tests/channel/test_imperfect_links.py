@@ -55,12 +55,12 @@ def test_duplicates_and_short_delays_change_nothing():
 @pytest.mark.parametrize("kind", ["sparse", "ppc"])
 def test_a_later_ack_repairs_what_the_controller_knows(kind):
     ring = Ring.of(paper(controller__kind=kind, channel__ack_delivery=0.4))
-    ledger, truth, lags = ring.roles[1]._chain.ledger, [], []
+    history, truth, lags = ring.roles[1].state.history, [], []
     for now, step in enumerate(ring.steps()):
         truth.append(step.input.source == "packet")
-        lags.append(now - ledger.settled)
-        for known in range(max(now - 20, 0), min(ledger.settled, now) + 1):
-            assert (ledger.origins_at(known)[0] == known) == truth[known]
+        lags.append(now - history.settled)
+        for known in range(max(now - 20, 0), min(history.settled, now) + 1):
+            assert (history.origins.at(known)[0] == known) == truth[known]
     assert 3 < max(lags) < 20
 
 

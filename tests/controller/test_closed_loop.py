@@ -1,6 +1,6 @@
 """Properties of the closed loop, in one process."""
 
-from types import SimpleNamespace
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -29,10 +29,10 @@ class Tap:
 
 
 def tapped(scenario, withhold=True):
-    chain = scenario.chain(1)
+    chain = scenario.design.chain()
     if not withhold:
-        chain.trigger = SimpleNamespace(worth_sending=lambda _: np.array([True]))
-    controller = Controller(chain, None, lambda: 0.0)
+        chain = replace(chain, stages=chain.stages[:-1])  # without the trigger
+    controller = Controller(chain, scenario.wiring, lambda: 0.0)
     tap = Tap(make_role("channel", scenario))
     ring = Ring(make_plant(scenario), [controller, tap, make_role("actuator", scenario)])
     return list(ring.steps()), tap.commands

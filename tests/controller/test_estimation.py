@@ -8,7 +8,7 @@ from support import loop_of, paper, rotation, scenario_of, simulate
 
 import lossyloop
 from lossyloop import ScenarioError
-from lossyloop.controller.estimation.predictor import Prediction, Predictor
+from lossyloop.controller.stages.predictor import Predictor
 
 ENCODERS = {"C": [[1, 0, 0, 0], [0, 0, 1, 0]], "covariance": 1e-6}
 
@@ -76,7 +76,7 @@ def test_sparse_behind_a_delay_stays_bounded_and_gains_by_predicting(monkeypatch
     assert abs(found.commands).max() <= 15
     first_half, second_half = costs(found).reshape(2, -1).mean(axis=1)
     assert second_half < 1.3 * first_half
-    monkeypatch.setattr(Predictor, "predict", lambda _, stale, *rest: Prediction(stale, None))
+    monkeypatch.setattr(Predictor, "step", lambda *_: None)
     assert costs(found).mean() < 0.9 * costs(simulate(scenario, 3)).mean()
 
 

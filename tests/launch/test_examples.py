@@ -95,11 +95,16 @@ def random_traffic(rng, next_step):
 
 
 @pytest.mark.parametrize("holds", [False, True])
+@pytest.mark.parametrize("expired", [False, True])
 @pytest.mark.parametrize(("usable_lag", "realtime"), [(0, False), (2, True), (10**9, True)])
-def test_the_two_actuators_answer_any_traffic_alike(spawn, c_actuator, holds, usable_lag, realtime):
+def test_the_two_actuators_answer_any_traffic_alike(
+    spawn, c_actuator, holds, expired, usable_lag, realtime
+):
     lower, upper, rest = [0.5, -sys.float_info.max], [2.0, 1.0], [1.0, 0.0]
     bounds = np.array(lower), np.array(upper)
-    ours = Actuator(ActuatorRules(*bounds, usable_lag, holds, np.array(rest)), realtime=realtime)
+    ours = Actuator(
+        ActuatorRules(*bounds, usable_lag, holds, np.array(rest), expired), realtime=realtime
+    )
     rules = {"u_min": lower, "u_max": upper, "rest": rest, "usable_lag": usable_lag, "hold": holds}
     rng, next_step, dropped = random.Random(usable_lag), 0, 0
     with zmq.Context() as context:
@@ -116,7 +121,9 @@ def test_the_two_actuators_answer_any_traffic_alike(spawn, c_actuator, holds, us
                 return message
 
             for role, link in (("channel", channel), ("plant", plant)):
-                link.send(encode(Welcome(role=role, realtime=realtime, **rules)))
+                link.send(
+                    encode(Welcome(role=role, realtime=realtime, applies_expired=expired, **rules))
+                )
             for _ in range(400):
                 side, message = random_traffic(rng, next_step)
                 # The welcome shows that all before it on that link has been handled.

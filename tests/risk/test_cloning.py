@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from support import BURSTY, loop_of
 
+from lossyloop import ScenarioError, risk
+from lossyloop.controller.kinds.linear import GainControl
 from lossyloop.scenario.kinds.registry import KINDS
-from lossyloop.study.risks.cloning import Cloner, lengths_in, unmistakable_count
+from lossyloop.study.risks.cloning import clone, hides_state
 from lossyloop.study.risks.population import Population
 
 OSCILLATOR = {
@@ -63,17 +65,15 @@ def take_step(population, step, sources):
 
 
 def assert_clones_follow(scenario):
-    trial = Population(scenario, 1)
-    take_step(trial, 0, [0])
-    paths = unmistakable_count(7, lengths_in(trial), 1)
+    assert not hides_state(scenario)
+    paths = 7
     own = np.arange(paths)
     parents = {CLONED_AT[0]: own // 2 * 2, CLONED_AT[1]: np.where(own % 3 == 2, own - 1, own)}
     cloned, replayed = Population(scenario, paths), Population(scenario, paths)
-    cloner = Cloner(cloned, paths, scenario)
     for step in range(STEPS):
         if step in parents:
             children = np.flatnonzero(parents[step] != own)
-            cloner.clone(parents[step][children], children)
+            cloned.clone(parents[step][children], children)
         ancestors = own
         for later in sorted(parents, reverse=True):
             if step < later:
@@ -105,5 +105,32 @@ def test_every_kind_on_every_link(kind, surroundings):
 
 @pytest.mark.parametrize("surroundings", ["plain", "late"])
 @pytest.mark.parametrize("kind", ["ppc", "guarded-ppc"])
-def test_the_price_of_a_packet(kind, surroundings):
+def test_the_trigger_threshold(kind, surroundings):
     assert_clones_follow(oscillator(kind, surroundings, packet_share=0.4))
+
+
+def test_an_array_that_happens_to_number_the_paths_is_copied():
+    state = {"origins": np.arange(4)}
+    clone(state, 4, np.array([0]), np.array([3]))
+    assert state["origins"].tolist() == [0, 1, 2, 0]
+
+
+@pytest.mark.parametrize("state", [[np.zeros(3)], [object()]])
+def test_what_belongs_to_no_path_is_no_state(state):
+    with pytest.raises(TypeError):
+        clone(state, 4, np.array([0]), np.array([3]))
+
+
+def test_a_stage_that_hides_some_of_its_state_is_found_out(monkeypatch):
+    decide, hidden = GainControl.decide, {}
+
+    def smoothed(control, situation):
+        decision = decide(control, situation)
+        decision.plans = hidden[control] = (decision.plans + hidden.get(control, 0)) / 2
+        return decision
+
+    monkeypatch.setattr(GainControl, "decide", smoothed)
+    scenario = oscillator("lqr", "plain")
+    assert hides_state(scenario)
+    with pytest.raises(ScenarioError, match="does not declare"):
+        risk(scenario, jobs=1)

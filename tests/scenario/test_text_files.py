@@ -170,7 +170,7 @@ def mutations(text, count):
             scenario_in,
             "\n".join(line.partition("#")[0] for line in example_text("paper").split("\n")),
         ),
-        (scenario_in, example_text("quadruple-tank").partition("format = 2")[2]),
+        (scenario_in, example_text("quadruple-tank").partition("format = 3")[2]),
         (matrix_in, "x1,x2\n0.5,-0.25\n0.001,1\n"),
         (matrix_in, "0,5;-0,25\n0,001;1\n"),
         (lambda data: scenario_of(data.decode("latin-1"), [1, 1]), "[0.5 -0.25; 0.001 1]"),

@@ -8,7 +8,7 @@ import pytest
 from support import paper, random_scenario
 
 from lossyloop.actuator.buffer import Buffer
-from lossyloop.controller.ledger import Acks
+from lossyloop.controller.stages.history import Acks
 from lossyloop.launch import load_scenario, run
 from lossyloop.plant.sensor import Readings
 from lossyloop.study import sweep
@@ -53,21 +53,22 @@ def test_it_stays_bounded_where_ppc_does_nothing():
     assert guarded[2000:].mean() < 1.15 * guarded[1000:2000].mean() < plain[-1] / 8
 
 
-def play(scenario, chain, buffer, x, first, pattern):
+def play(scenario, chain, controller, stored, x, first, pattern):
+    buffer = Buffer(scenario.wiring.actuator)
     for step, arrives in enumerate(pattern, first):
-        chain.estimator.receive(Readings(step, x[None, None]), YES)
-        outcome = chain.decide(step)
-        taken = buffer.receive(step, outcome.packets, outcome.sent & bool(arrives))
-        chain.ledger.hear(Acks(step, np.where(taken, step, -1)[:, None]), YES)
-        x = scenario.plant.predict(x, buffer.apply(step)[0])
+        chain.measure(controller, Readings(step, x[None, None]), YES)
+        outcome = chain.step(controller, step)
+        taken = buffer.receive(stored, step, outcome.packets, outcome.sent & bool(arrives))
+        chain.acknowledge(controller, Acks(step, np.where(taken, step, -1)[:, None]), YES)
+        x = scenario.plant.predict(x, buffer.apply(stored, step)[0])
     return x
 
 
-def committed(scenario, buffer, x, step):
+def committed(scenario, stored, x, step):
     """x_o after the buffer has played out, turned back to this step."""
-    modes, ahead = scenario.problem.modes, 20
+    modes, buffer, ahead = scenario.problem.modes, Buffer(scenario.wiring.actuator), 20
     for later in range(step, step + ahead):
-        x = scenario.plant.predict(x, buffer.apply(later)[0])
+        x = scenario.plant.predict(x, buffer.apply(stored, later)[0])
     return np.linalg.matrix_power(modes.A_o.T, ahead) @ modes.projection @ x
 
 
@@ -86,18 +87,15 @@ def test_the_expected_drift_is_inward_whatever_old_plan_is_playing(base, history
     problem, rng = scenario.problem, np.random.default_rng(0)
     p, turn = problem.losses.mean_delivery, np.linalg.matrix_power(problem.modes.A_o.T, 3)
     for _ in range(6):
-        control, buffer = scenario.chain(1), Buffer(scenario.wiring.actuator, 1)
-        play(scenario, control, buffer, 15 * rng.standard_normal(3), 0, map(int, history))
+        chain = scenario.design.chain()
+        control, buffer = chain.start(1), Buffer(scenario.wiring.actuator).start(1)
+        play(scenario, chain, control, buffer, 15 * rng.standard_normal(3), 0, map(int, history))
         x = rng.standard_normal(3)
         x *= 20 * problem.guard_radius / np.linalg.norm(problem.modes.projection @ x)
         before, after = committed(scenario, buffer, x, 3), 0.0
         for pattern in itertools.product((0, 1), repeat=3):
-            branch, held = copy.copy(control), copy.deepcopy(buffer)
-            branch.control, branch.ledger = (
-                copy.copy(control.control),
-                copy.deepcopy(control.ledger),
-            )
-            end = play(scenario, branch, held, x, 3, pattern)
+            branch, held = copy.deepcopy((control, buffer))
+            end = play(scenario, chain, branch, held, x, 3, pattern)
             after += (
                 p ** sum(pattern)
                 * (1 - p) ** (3 - sum(pattern))

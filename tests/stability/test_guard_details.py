@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from support import random_scenario, rotation, scenario_of, simulate
 
-from lossyloop.controller.ledger import Acks
 from lossyloop.controller.program.assembly import Program
 from lossyloop.controller.solving import planner as planner_module
 from lossyloop.controller.solving.inspection import Inspection
+from lossyloop.controller.stages.history import Acks
 from lossyloop.launch import plan
 from lossyloop.plant.sensor import Readings
 
@@ -37,23 +37,24 @@ class Loop:
     """Paths of a packetised controller, with actuators that play the last plan to arrive."""
 
     def __init__(self, scenario, paths=1):
-        self.plant, self.chain = scenario.plant, scenario.chain(paths)
-        self.control = self.chain.control
+        self.plant, self.chain = scenario.plant, scenario.design.chain()
+        self.state = self.chain.start(paths)
         self.held = np.zeros((paths, 20, self.plant.inputs))
 
     def fork(self):
         other = copy.copy(self)
-        other.control, other.held = copy.copy(self.control), self.held.copy()
-        other.chain = copy.deepcopy(self.chain, {id(self.control): other.control})
+        other.state, other.held = copy.deepcopy((self.state, self.held))
         return other
 
     def step(self, step, states, arrives):
         states, everywhere = np.array(states, float), np.ones(len(arrives), bool)
-        self.chain.estimator.receive(Readings(step, states[:, None]), everywhere)
-        outcome = self.chain.decide(step)
+        self.chain.measure(self.state, Readings(step, states[:, None]), everywhere)
+        outcome = self.chain.step(self.state, step)
         self.decision = outcome.decision
         arrived = outcome.sent & np.array(arrives, bool)
-        self.chain.ledger.hear(Acks(step, np.where(arrived, step, -1)[:, None]), everywhere)
+        self.chain.acknowledge(
+            self.state, Acks(step, np.where(arrived, step, -1)[:, None]), everywhere
+        )
         for path in np.flatnonzero(arrived):
             length = outcome.packets.offset_counts[path] + 1
             self.held[path] = 0

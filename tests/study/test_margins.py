@@ -117,7 +117,7 @@ def test_the_jump_system_takes_the_steps_that_the_simulator_takes(kind):
             loop.advance(chance)
             z = system.flows[outcome] @ z
             z[:3] += chance.noise[0]
-            np.testing.assert_allclose(z[:3], loop.states[0], atol=1e-8, err_msg=f"{seed} {step}")
+            np.testing.assert_allclose(z[:3], loop.state.x[0], atol=1e-8, err_msg=f"{seed} {step}")
 
 
 @pytest.mark.parametrize("scenario_format", [2, None])

@@ -62,7 +62,7 @@ class Forecast:
         self._latest: Array | None = None
 
     def __call__(self, population: Population) -> Array:
-        step = population.loop.step
+        step = population.step
         if not step:
             return np.full(len(population.states), -np.inf)
         if not self._families:

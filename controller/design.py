@@ -1,0 +1,185 @@
+"""Chooses the stages that suit a loop, and works out their constants. chain.py runs them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lossyloop.controller.chain import Chain
+from lossyloop.controller.estimation.kalman import KalmanFilter
+from lossyloop.controller.kinds.catalogue import Kind
+from lossyloop.controller.kinds.control import Planning
+from lossyloop.controller.problem import Problem
+from lossyloop.controller.program.policy import Policy
+from lossyloop.controller.riccati import lqr_gain, riccati
+from lossyloop.controller.stages.estimators import Estimator, LastMeasurement, Replay, WholeState
+from lossyloop.controller.stages.history import InputHistory, PromptInputHistory
+from lossyloop.controller.stages.packets import LeadIn, Packetiser
+from lossyloop.controller.stages.predictor import EarlyStartPredictor, Predictor
+from lossyloop.controller.stages.stage import Situation, Stage, uniform
+from lossyloop.controller.stages.targets import FixedTarget, OutputError, Setpoints
+from lossyloop.controller.stages.threshold import AboveThreshold
+from lossyloop.controller.stages.triggers import UntilAcknowledged, WhenItMatters
+from lossyloop.controller.stages.tube import Tube
+from lossyloop.controller.tracking.load import LoadFilter, load_filter
+from lossyloop.controller.wiring import Wiring
+from lossyloop.plant.model import Array
+
+Stages = list[Stage[Any]]
+
+_RARE_AGE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    wiring: Wiring
+    kind: Kind
+    problem: Problem
+    packet_share: float | None = None  # None if it may send in every step
+
+    def chain(self) -> Chain:
+        """Each has a solver of its own, which starts cold."""
+        wiring, control = self.wiring, self.kind.control(self.problem)
+        length = wiring.lead + control.plan_length
+        oldest_news = wiring.sensing.oldest_news if wiring.sensing else 0
+        history_type = InputHistory if wiring.late_plans else PromptInputHistory
+        history = history_type(wiring.link, wiring.actuator, length, oldest_news)
+        target = self._target()
+        needs_bounds = bool(target or wiring.model.limits) or not wiring.model.has_plain_bounds
+        packetiser = Packetiser(wiring.actuator, length, needs_bounds)
+        if wiring.direct:
+            return self._direct_chain(history, Planning(control), packetiser)
+        stages: Stages = [
+            *target,
+            *self._predictor(),
+            *self._tube(),
+            Planning(control),
+            packetiser,
+            *self._lead_in(length),
+            *self._triggers(),
+        ]
+        return Chain(wiring.lead, history, self._estimator(history), tuple(stages))
+
+    def first_policy(self) -> tuple[Policy, bool]:
+        """The policy at x0, before any disturbance is known, and whether its solver failed."""
+        history = InputHistory(self.wiring.link, self.wiring.actuator, 1)
+        situation = Situation(0, 0, history, history.start(1), None, None, uniform(True, 1))
+        situation.estimates = situation.states = self.wiring.model.x0[None]
+        if self._load_filter:
+            situation.disturbances = np.zeros((1, self._load_filter.spread.shape[1]))
+        for stage in self._target():
+            stage.step(stage.start(1), situation)
+        return self.kind.plan(self.problem, situation.states[0], situation.target)
+
+    @cached_property
+    def gain(self) -> Array:
+        """K of the last step of the horizon, which is that of LQR unless Qf is the user's own."""
+        plant = self.problem.plant
+        return lqr_gain(plant.A, plant.B, self.problem.R, self.problem.Qf)
+
+    def _direct_chain(self, history: InputHistory, law: Planning, packetiser: Packetiser) -> Chain:
+        """A law that runs as it is, with no filter before it and no trigger after it."""
+        estimator = LastMeasurement(self._C, self._first_estimate)
+        stages = self._target()
+        if stages:
+            stages.append(OutputError(self._C))
+        # A real network may be late where its model is not.
+        packetiser = replace(packetiser, on_arrival=self.wiring.actuator.usable_lag > 0)
+        return Chain(0, history, estimator, (*stages, law, packetiser))
+
+    @property
+    def _C(self) -> Array:
+        sensing = self.wiring.sensing
+        return sensing.sensor.C if sensing else np.eye(self.wiring.model.states)
+
+    @property
+    def _first_estimate(self) -> Array:
+        sensing = self.wiring.sensing
+        return sensing.first_estimate if sensing else self.wiring.model.x0
+
+    @property
+    def _kalman_gain(self) -> Array:
+        sensing = self.wiring.sensing
+        if sensing is None:
+            return np.eye(self.wiring.model.states)
+        assert sensing.kalman is not None
+        return sensing.kalman.gain
+
+    @cached_property
+    def _load_filter(self) -> LoadFilter | None:
+        reference = self.wiring.reference
+        if reference is None or not reference.load_steps:
+            return None
+        return load_filter(self.wiring.model, self._C, self._kalman_gain, reference.load_steps)
+
+    def _estimator(self, history: InputHistory) -> Estimator[Any]:
+        model = self.wiring.model
+        if self._load_filter:
+            kalman = KalmanFilter(*self._load_filter[:3])
+        elif self.wiring.sensing:
+            kalman = KalmanFilter(model, self._C, self._kalman_gain)
+        else:
+            return WholeState(model.x0)
+        start = np.pad(self._first_estimate, (0, kalman.model.states - model.states))
+        return Replay(kalman, start, model.states, history.look_back)
+
+    def _target(self) -> Stages:
+        reference = self.wiring.reference
+        if reference is None:
+            is_zero = self.wiring.actuator.rest is None and not self._tube()
+            return [] if is_zero else [FixedTarget(self.wiring.model.resting_point)]
+        return [
+            Setpoints(
+                reference,
+                disturbance_matrix=self._load_filter.spread if self._load_filter else None,
+                period=1 if self.kind.packetised else self.problem.interval,
+                preview=self.problem.horizon if reference.preview else 0,
+            )
+        ]
+
+    def _predictor(self) -> Stages:
+        lead, link = self.wiring.lead, self.wiring.link
+        if not lead:
+            return []
+        model = replace(self.wiring.model, operating_point=None)
+        within = np.cumsum(link.lag_chances)[np.minimum(np.arange(lead + 1), link.longest_lag)]
+        if self.kind.packetised and within[:-1].any():
+            return [EarlyStartPredictor(model, self.wiring.actuator, self.gain, within)]
+        return [Predictor(model)]
+
+    def _tube(self) -> Stages:
+        margins = self.problem.confinement.margins if self.problem.confinement else None
+        if margins is None or not margins.by_tube:
+            return []
+        A, B = self.wiring.model.A, self.wiring.model.B
+        return [Tube(A, B, A - B @ self.gain)]
+
+    def _lead_in(self, plan_length: int) -> Stages:
+        first_input = self.wiring.actuator.first_input
+        return [LeadIn(first_input, plan_length)] if self.wiring.late_plans else []
+
+    def _triggers(self) -> Stages:
+        stages: Stages = [WhenItMatters(self.wiring.actuator.holds)]
+        if self.wiring.late_plans:
+            stages = [UntilAcknowledged()]
+        if self.packet_share:
+            stages.append(self._threshold(self.packet_share))
+        return stages
+
+    def _threshold(self, share: float) -> AboveThreshold:
+        problem = self.problem
+        A, B, R = problem.plant.A, problem.plant.B, problem.R
+        P = riccati(A, B, problem.Q, R)
+        if P is None:
+            P = problem.Qf
+        K = lqr_gain(A, B, R, P)
+        gap_weight = R + B.T @ P @ B
+        # What one step's noise adds to a gap's cost. There are 1 / share steps between packets.
+        growth = float(np.trace(K.T @ gap_weight @ K @ problem.noise.covariance))
+        if growth <= 0:
+            small_gap = 0.01 * problem.input_units
+            growth = float(small_gap**2 @ np.diag(gap_weight))
+        ages = self.wiring.link.age_chances
+        ages = ages[: np.searchsorted(ages.cumsum(), 1 - _RARE_AGE) + 1]
+        return AboveThreshold(share, gap_weight, ages, growth * (1 / share - 1))

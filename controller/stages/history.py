@@ -1,0 +1,226 @@
+"""The input history: what was sent, what the ACKs told, and so what the actuator has applied.
+
+The actuator plays the newest packet that has reached it. So all that there is to know of a step
+is that packet's *origin*, the step in which it was sent. Paths are on axis 0.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lossyloop.actuator.buffer import IDLE, NO_PLAN, ActuatorRules, Mask, Steps, place_played
+from lossyloop.channel.link import LinkModel
+from lossyloop.controller.stages.window import Window
+from lossyloop.plant.model import Array
+from lossyloop.protocol.messages import ACK_WINDOW
+
+
+class Acks(NamedTuple):
+    """The ACKs of one step."""
+
+    step: int
+    origins: Steps  # (path, step), oldest first and ending at `step`: of the packet taken, if any
+    longest_lag: int = 0  # none of those packets was taken more steps after its origin
+
+
+@dataclass(slots=True, eq=False)
+class HistoryState:
+    sent: Window
+    origins: Window
+    # A ring by origin, (path, origin, place, input). The last origin stands for all older ones.
+    plans: Array
+    last_places: Steps  # (path, origin): of each plan's last value
+    heard: Steps  # the origins are certain through this step
+    settled: int = -1  # the least of those
+    newest_step: int = -1
+    longest_lag: int = 0  # that an ACK has told of
+
+    @property
+    def newest(self) -> Steps:
+        """The origin of the newest packet that is known to have arrived."""
+        return self.origins.at(self.newest_step)
+
+
+@dataclass(frozen=True, eq=False)
+class InputHistory:
+    """For a link on which some packets or ACKs are always on their way."""
+
+    link: LinkModel  # the one designed for
+    actuator: ActuatorRules
+    plan_length: int  # from the step of sending on
+    oldest_news: int = 0  # inputs are kept for so many steps after they are certain
+
+    @cached_property
+    def patience(self) -> int:
+        """No ACK can speak of a step that is older than this."""
+        return ACK_WINDOW + self.link.longest_ack_lag
+
+    @cached_property
+    def look_back(self) -> int:
+        return self.patience + self.oldest_news + 3
+
+    @cached_property
+    def _depth(self) -> int:
+        return self.look_back + self.plan_length + self.link.longest_lag + 2
+
+    def start(self, paths: int) -> HistoryState:
+        origins = self._depth + 1
+        return HistoryState(
+            sent=Window.of(paths, self._depth, False),
+            origins=Window.of(paths, self._depth, NO_PLAN),
+            plans=np.tile(self.actuator.first_input, (paths, origins, self.plan_length + 1, 1)),
+            last_places=np.full((paths, origins), NO_PLAN),
+            heard=np.full(paths, -1),
+        )
+
+    def record(self, state: HistoryState, step: int, plans: Array, last: Steps, sent: Mask) -> None:
+        """`plans` is what the actuator plays from `step` on, if this packet stays its newest."""
+        self._extend(state, step)
+        slot = step % self._depth
+        if self.actuator.holds or self.actuator.rest is not None:
+            # The plan that is about to be overwritten may still give the idle input.
+            in_force = state.origins.at(step - self.look_back) == step - self._depth
+            state.plans[in_force, self._depth] = state.plans[in_force, slot, IDLE:]
+        state.plans[:, slot] = plans
+        state.last_places[:, slot] = last
+        state.sent.at(step)[:] = sent
+
+    def hear(self, state: HistoryState, acks: Acks, arrived: Mask) -> None:
+        first, last = state.settled + 1, min(acks.step, state.newest_step)
+        if last < first:
+            return
+        state.longest_lag = max(state.longest_lag, acks.longest_lag)
+        if first == acks.step == state.newest_step and np.count_nonzero(arrived) == len(arrived):
+            # The usual case: every path hears of the only step that is open.
+            newest = state.newest
+            np.maximum(newest, acks.origins[:, -1], out=newest)
+            state.heard.fill(last)
+            state.settled = last
+            return
+        oldest_told = acks.step + 1 - acks.origins.shape[1]
+        start = max(first, oldest_told)
+        if start <= last:
+            told = acks.origins[:, start - oldest_told : last + 1 - oldest_told]
+            is_news = arrived[:, None] & (np.arange(start, last + 1) > state.heard[:, None])
+            known = state.origins.span(start, last + 1)
+            np.maximum(known, told, out=known, where=is_news)
+        if start < state.newest_step:
+            since = state.origins.span(start, state.newest_step + 1)
+            np.maximum.accumulate(since, axis=1, out=since)
+        np.maximum(state.heard, last, out=state.heard, where=arrived)
+        state.settled = int(state.heard.min())
+
+    def open_step(self, state: HistoryState, step: int) -> None:
+        if state.settled < step - 1:
+            self._extend(state, step - 1)
+            self._stop_waiting(state, step)
+            state.settled = int(state.heard.min())
+
+    def best_inputs(self, state: HistoryState, first: int, end: int) -> Array:
+        """Those that a kind should take the actuator to apply."""
+        return self.expected_inputs(state, first, end)
+
+    def known_inputs(self, state: HistoryState, first: int, end: int) -> Array:
+        """(path, step, input), if no packet arrives but those that are known to have."""
+        steps = np.arange(first, end)
+        oldest = min(first - 1, state.newest_step)
+        recorded = state.origins.span(oldest, state.newest_step + 1)
+        origins = recorded[:, np.minimum(steps, state.newest_step) - oldest]
+        remembered = origins > max(state.newest_step - self._depth, NO_PLAN)
+        rows = np.arange(len(origins))[:, None], np.where(remembered, origins % self._depth, -1)
+        just_arrived = None
+        if self.actuator.applies_expired and state.longest_lag:
+            just_arrived = origins > np.concatenate([recorded[:, :1], origins[:, :-1]], axis=1)
+        places = place_played(steps - origins, state.last_places[rows], just_arrived)
+        found: Array = state.plans[*rows, places]
+        return found
+
+    def expected_inputs(self, state: HistoryState, first: int, end: int) -> Array:
+        """The same, averaged over the fates that are still open, as if they were independent."""
+        known, link = self.known_inputs(state, first, end), self.link
+        oldest_open = state.settled + 1 - link.longest_lag
+        oldest_age = min(end - 1 - oldest_open, link.longest_lag + self.plan_length + ACK_WINDOW)
+        if oldest_open > state.newest_step or oldest_age < link.shortest_lag:
+            return known
+        # Each step's candidates, the newest first: arrays are (path, step, age).
+        steps = np.arange(first, end)[:, None]
+        ages = np.arange(link.shortest_lag, oldest_age + 1)
+        origins = np.clip(steps - ages, oldest_open - 1, state.newest_step + 1)
+        missed, scale = self._unreported(state, oldest_open, origins)
+        scale *= steps > state.heard[:, None, None]
+        arrived = (self._arrived_within[np.minimum(ages, link.longest_lag)] - missed) * scale
+        none_yet = np.cumprod(1 - arrived, axis=2)
+        arrived[:, :, 1:] *= none_yet[:, :, :-1]
+        slots = origins % self._depth
+        # A recorded plan is filled with its idle input, so only its end needs the playout rule.
+        values = state.plans[:, slots, np.minimum(ages, self.plan_length)]
+        expected: Array = (arrived[:, :, None] @ values)[:, :, 0] + none_yet[:, :, -1:] * known
+        if self.actuator.applies_expired and link.longest_lag > state.last_places[:, slots].min():
+            scale[:, :, 1:] *= none_yet[:, :, :-1]
+            expected += self._expected_from_expired(state, slots, ages, scale, values)
+        return expected
+
+    def _expected_from_expired(
+        self, state: HistoryState, slots: Steps, ages: Steps, scale: Array, values: Array
+    ) -> Array:
+        """What the packets add that arrive in the very step, at their age, after their end."""
+        chances = np.diff(self._arrived_within, prepend=0.0, append=self._arrived_within[-1])
+        arriving = chances[np.minimum(ages, self.link.longest_lag + 1)] * scale
+        places = place_played(ages, state.last_places[:, slots], np.ones(1, bool))
+        played = state.plans[np.arange(len(values))[:, None, None], slots, places]
+        return np.asarray((arriving[:, :, None] @ (played - values))[:, :, 0])
+
+    @cached_property
+    def _arrived_within(self) -> Array:
+        """The chance that a packet has arrived, at each age up to the longest lag."""
+        return np.cumsum(self.link.lag_chances) * self.link.markov_losses.mean_delivery
+
+    def _unreported(
+        self, state: HistoryState, oldest_open: int, origins: Steps
+    ) -> tuple[Array, Array]:
+        """For the packet of each origin: the chance m that an ACK would have told of it by now,
+        and 1 / (1 - m). The second is 0 for a packet that was not sent, or is overtaken.
+        """
+        candidates = np.arange(oldest_open, state.newest_step + 1)
+        is_open = state.sent.span(oldest_open, state.newest_step + 1)
+        is_open = is_open & (candidates > state.newest[:, None])
+        waited = state.heard[:, None] - candidates
+        within = self._arrived_within[np.clip(waited, 0, self.link.longest_lag)]
+        # A column of zeros at each end stands for the origins that are no candidates.
+        scale, missed = np.zeros((2, len(waited), len(candidates) + 2))
+        missed[:, 1:-1] = np.where(waited < 0, 0.0, within)
+        is_open &= missed[:, 1:-1] < 1 - 1e-12
+        np.divide(1.0, 1 - missed[:, 1:-1], out=scale[:, 1:-1], where=is_open)
+        columns = origins - oldest_open + 1
+        return missed[:, columns], scale[:, columns]
+
+    def _stop_waiting(self, state: HistoryState, step: int) -> None:
+        """Give up on the packets that no ACK can report any more."""
+        np.maximum(state.heard, step - 1 - self.patience, out=state.heard)
+
+    def _extend(self, state: HistoryState, step: int) -> None:
+        """In real time the controller may skip steps. In those it sent nothing."""
+        if step > state.newest_step:
+            state.sent.reach(step)
+            state.origins.repeat(state.newest_step, through=step)
+            state.newest_step = step
+
+
+class PromptInputHistory(InputHistory):
+    """For a link on which a packet acts in its own step or not at all."""
+
+    @cached_property
+    def patience(self) -> int:
+        return ACK_WINDOW
+
+    def best_inputs(self, state: HistoryState, first: int, end: int) -> Array:
+        return self.known_inputs(state, first, end)
+
+    def _stop_waiting(self, state: HistoryState, step: int) -> None:
+        """Nor is there anything to hear of a step in which nothing was sent."""
+        super()._stop_waiting(state, step)
+        first = int(state.heard.min()) + 1
+        awaited = state.sent.span(first, step) & (np.arange(first, step) > state.heard[:, None])
+        state.heard = np.where(awaited.any(axis=1), first + awaited.argmax(axis=1), step) - 1

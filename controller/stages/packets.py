@@ -1,0 +1,67 @@
+"""The stages that turn a kind's decision into a packet."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lossyloop.actuator.buffer import NO_OFFSETS, ActuatorRules, Packets
+from lossyloop.controller.stages.stage import Situation, Stateless
+from lossyloop.plant.model import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Packetiser(Stateless):
+    """Adds the target's input, and fills each plan out with what the actuator applies after it."""
+
+    actuator: ActuatorRules
+    plan_length: int  # from the step of sending on
+    needs_bounds: bool  # False where the kind itself keeps within them
+    on_arrival: bool = False  # whether a command is for whichever step it arrives in
+
+    def step(self, state: None, situation: Situation) -> None:
+        decision, target, lead = situation.decision, situation.target, situation.lead
+        paths, length, inputs = decision.plans.shape
+        plans: Array = np.zeros((paths, self.plan_length + 1, inputs))
+        plans[:, lead : lead + length] = decision.plans
+        rest = None
+        if target is not None:
+            plans += target.input[:, None]
+            rest = None if self.actuator.rest is None else self.actuator.bounded(target.input)
+        if self.needs_bounds:
+            plans = self.actuator.bounded(plans)
+        counts = decision.offset_counts
+        last = np.where(counts == NO_OFFSETS, length - 1, counts)
+        if lead:
+            last += lead
+        if self.actuator.holds:
+            places = np.minimum(np.arange(self.plan_length + 1), last[:, None])
+            plans = np.take_along_axis(plans, places[:, :, None], axis=1)
+        situation.plans, situation.last_places = plans, last
+        situation.packets = Packets(situation.now, plans[:, :-1], counts, rest, self.on_arrival)
+
+
+@dataclass(slots=True, eq=False)
+class LeadInState:
+    plans: Array  # those of the step before, sent or not
+    step: int = -1
+
+
+@dataclass(frozen=True, eq=False)
+class LeadIn:
+    """With delay a packet may come early, so it must say what to do until its plan starts."""
+
+    first_input: Array
+    plan_length: int
+
+    def start(self, paths: int) -> LeadInState:
+        return LeadInState(np.tile(self.first_input, (paths, self.plan_length + 1, 1)))
+
+    def step(self, state: LeadInState, situation: Situation) -> None:
+        plans, early, lead = situation.plans, situation.early_inputs, situation.lead
+        places = np.arange(self.plan_length + 1) + (situation.now - state.step)
+        previous = state.plans[:, np.minimum(places, self.plan_length)]
+        plans[:, :lead] = previous[:, :lead] if early is None else early
+        state.plans, state.step = plans, situation.now
+        situation.changed = np.asarray((plans != previous).any(axis=(1, 2)))
+        counts = np.maximum(situation.packets.offset_counts, 0) + lead
+        situation.packets = situation.packets._replace(offset_counts=counts)
