@@ -159,9 +159,9 @@ def test_an_answer_that_is_feasible_but_not_optimal_is_caught(monkeypatch):
         return answer._replace(v=v, z=np.clip(centre + self._basis @ v, -1, 1))
 
     scenario = load_scenario(CART, {"plant.x0": [0, 0, 0.6, 0]})
-    assert not scenario.first_policy()[1]
+    assert not scenario.design.first_policy()[1]
     monkeypatch.setattr(stabilised_qp._LeastDistance, "solve", nudged)
-    assert scenario.first_policy()[1]
+    assert scenario.design.first_policy()[1]
 
 
 def test_a_pole_beyond_saving_is_still_pushed_back():

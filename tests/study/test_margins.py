@@ -147,7 +147,7 @@ def test_lqr_as_designed_takes_the_steps_that_the_simulator_takes(meets, scenari
             loop.advance(chance)
             z = system.flows[int(not drawn[max(step - lag, 0)].slot.carried.item())] @ z
             z[:3] += chance.noise[0]
-            np.testing.assert_allclose(z[:3], loop.states[0], atol=1e-8, err_msg=f"{seed} {step}")
+            np.testing.assert_allclose(z[:3], loop.state.x[0], atol=1e-8, err_msg=f"{seed} {step}")
 
 
 @pytest.mark.slow
