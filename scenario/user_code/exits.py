@@ -38,19 +38,19 @@ def _install(process: int) -> object:
                 _fail(f"{caller['__file__']} called os._exit({status})")
         _real_exit(status)
 
-    @ctypes.CFUNCTYPE(None, ctypes.c_void_p)
     def c_exit(_: int) -> None:
         if os.getpid() == process and hasattr(_guarded, "file"):
             _fail(f"{_guarded.file} called exit()")
 
     os._exit = python_exit
+    handler = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(c_exit)
     # C's exit() cannot be undone, but its status can be. Only glibc is known to let a handler
     # be removed, as it must be before Python ends.
     if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "gnu_get_libc_version"):
-        owner = ctypes.cast(c_exit, ctypes.c_void_p)
-        libc["__cxa_atexit"](c_exit, None, owner)
+        owner = ctypes.cast(handler, ctypes.c_void_p)
+        libc["__cxa_atexit"](handler, None, owner)
         atexit.register(libc["__cxa_finalize"], owner)
-    return c_exit
+    return handler
 
 
 def _fail(cause: str) -> NoReturn:
