@@ -63,7 +63,8 @@ def response(A, B, C, s):
 
 def test_a_continuous_ss_is_sampled_and_keeps_its_names():
     names = {"StateName": cells(["angle"], ["rate"]), "StateUnit": cells(["rad"], ["rad/s"])}
-    scenario = loaded({"sys": ss(more=names, InputName_=cells(["torque"]))}, sensor={})
+    strings = np.array([["torque"]], np.dtypes.StringDType())
+    scenario = loaded({"sys": ss(more=names, InputName_=strings), "title": strings}, sensor={})
     sampled = signal.cont2discrete((A, B, C, 0), 0.1)
     np.testing.assert_allclose(scenario.plant.A, sampled[0], atol=1e-14)
     np.testing.assert_allclose(scenario.plant.B, sampled[1], atol=1e-14)

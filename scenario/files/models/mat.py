@@ -63,7 +63,7 @@ def _with_objects(variables: Variables, data: bytes) -> Variables:
         path = Path(folder, "model.mat")
         path.write_bytes(data)
         try:
-            found = _flattened(load_from_mat(str(path), raw_data=True, spmatrix=False))
+            found = _flattened(load_from_mat(str(path), spmatrix=False))
         except Exception:  # the plain variables may still serve
             return variables
     plain = {name: value for name, value in variables.items() if value is not _OBJECT}

@@ -140,9 +140,9 @@ def _realised(class_name: str, data: dict[str, Any]) -> dict[str, Any]:
 
 
 def _texts(value: Any) -> list[str]:
-    """Of a text, or a cell array of them."""
+    """Of a text, a cell array of texts, or the string array that recent releases use."""
     if not isinstance(value, np.ndarray):
         return []
     if value.dtype.kind == "O":
         return ["".join(_texts(cell)) for cell in value.flat]
-    return [str(line) for line in value.flat] if value.dtype.kind == "U" else []
+    return [str(line) for line in value.ravel().tolist()] if value.dtype.kind in "UT" else []
