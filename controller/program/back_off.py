@@ -19,6 +19,7 @@ _LONGEST_SAFE_OUTAGE = 12  # that a plan is made to outlast: each step adds cons
 _WIDEST = 0.4  # of the range between two limits
 _SETTLED = 100  # steps after which a spread counts as lasting
 _BISECTIONS = 50
+_ROUNDING = 1e-9  # of a limit: a plan that rides it must not cross it in the last digit
 
 
 def margins(
@@ -57,6 +58,8 @@ def margins(
         low, high = np.where(crossing > chance, (middle, high), (low, middle))
     back_off = np.zeros((len(high), problem.plant.states))
     back_off[:, limited] = np.minimum(high, _WIDEST * (limits.upper - limits.lower)[limited])
+    sizes = np.where(np.isfinite(limits), np.abs(limits), 0.0).max(axis=0)
+    back_off = np.maximum(back_off, _ROUNDING * sizes)
     is_sure = link.markov_losses.mean_delivery == 1 and link.shortest_lag == link.longest_lag
     by_tube = link.longest_lag > 0 and not is_sure
     return Margins(back_off[-1:] if by_tube else back_off, outage, whole_plans, by_tube)

@@ -13,7 +13,9 @@ from lossyloop.controller.targets import Aim
 from lossyloop.plant.model import Array
 
 TOLERANCE = 1e-6  # of an input's unit, or of what that moves a row
-_FIRMNESS = 10.0  # of a soft limit, beside the cost of the cheapest way to move that state
+# The penalty on a crossing, beside the cost of the cheapest way to move that state. It all but
+# minimises the crossing. Not so for a capture point, where that would saturate the inputs.
+FIRM, MODERATE = 1e6, 10.0
 _LEEWAY = 0.95  # of the way from the target to a limit
 _OUT_OF_REACH = 1e3  # times the free optimum: it stands for an open side, which solvers dislike
 
@@ -30,9 +32,14 @@ class Bounds(NamedTuple):
 
 class BoundedProgram:
     def __init__(
-        self, program: Program, cost: StabilisedCost, limits: LimitRows | None, *, soft: bool
+        self,
+        program: Program,
+        cost: StabilisedCost,
+        limits: LimitRows | None,
+        firmness: float = 0.0,
     ) -> None:
-        self._program, self._cost, self._limits, self._soft = program, cost, limits, soft
+        self._program, self._cost, self._limits, self._soft = program, cost, limits, bool(firmness)
+        self._firmness = firmness
         self._rows = program.drift.rows
         self.inputs = slice(len(program.layout.offsets))
         self.drifts = slice(self.inputs.stop, self.inputs.stop + len(self._rows))
@@ -115,6 +122,7 @@ class BoundedProgram:
         rows = self._rows[len(program.drift.rows) :, program.layout.offsets]
         middle = rows @ (lower[inputs] + upper[inputs]) / 2
         reach = abs(rows) @ (upper[inputs] - lower[inputs]) / 2
+        reach += TOLERANCE  # a plan that brakes at the last moment needs all of its reach
         return bool(((middle - reach > upper[states]) | (middle + reach < lower[states])).any())
 
     def _qp(self, solver: str) -> StabilisedQp:
@@ -130,4 +138,5 @@ class BoundedProgram:
         component = self._limits.component
         easiest = np.zeros(self._program.layout.states)
         np.maximum.at(easiest, component, scaled.ease(self._limits.on_policy))
-        return np.asarray(_FIRMNESS * self._units**2 / np.maximum(easiest[component], 1e-300))
+        firmness = np.where(self._limits.is_capture_point, MODERATE, self._firmness)
+        return np.asarray(firmness * self._units**2 / np.maximum(easiest[component], 1e-300))

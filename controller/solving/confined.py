@@ -1,10 +1,11 @@
 """Solves a program about a target, with unequal bounds and soft state limits.
 
 A quick answer that ignores them stands wherever it happens to meet them. Otherwise the limits are
-hard, if they can be met, and else a moderate penalty leads back inside.
+hard, if they can be met, and else the plan crosses them as little as it can.
 """
 
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -14,7 +15,13 @@ from lossyloop.controller.program.assembly import Program
 from lossyloop.controller.program.limit_rows import limit_rows
 from lossyloop.controller.program.policy import Policy
 from lossyloop.controller.program.stabilised import StabilisedCost
-from lossyloop.controller.solving.bounded_program import TOLERANCE, BoundedProgram, Bounds
+from lossyloop.controller.solving.bounded_program import (
+    FIRM,
+    MODERATE,
+    TOLERANCE,
+    BoundedProgram,
+    Bounds,
+)
 from lossyloop.controller.solving.choice import DAQP_MOST_VARIABLES
 from lossyloop.controller.solving.planner import Planner, Solution
 from lossyloop.controller.targets import Aim
@@ -28,8 +35,9 @@ class ConfinedPlanner:
         self.program, self._cost = program, StabilisedCost(program)
         margins = problem.confinement.margins
         hard, soft = limit_rows(program, margins) if margins else (None, None)
-        self._hard = BoundedProgram(program, self._cost, hard, soft=False)
-        self._soft = BoundedProgram(program, self._cost, soft, soft=True) if margins else None
+        self._hard = BoundedProgram(program, self._cost, hard)
+        firmnesses = (FIRM, MODERATE) if margins else ()
+        self._soft = [BoundedProgram(program, self._cost, soft, each) for each in firmnesses]
         offsets_only = layout.size == len(layout.offsets) and not problem.mu
         is_bounded = np.isfinite([problem.plant.u_min, problem.plant.u_max]).all()
         self._even_bounds = Planner(program) if is_bounded and not offsets_only else None
@@ -72,7 +80,8 @@ class ConfinedPlanner:
 
         programs = [(self._hard, bounds)]
         if self._soft:
-            programs.append((self._soft, self._soft.bounds(states, aim, directions, needed)))
+            soft_bounds = self._soft[0].bounds(states, aim, directions, needed)
+            programs += [(soft, soft_bounds) for soft in self._soft]
         for path in np.flatnonzero(left).tolist():
             found, fell_back[path] = self._solve_one(path, centres[path], programs)
             if found is None and directions[path].any():
@@ -106,11 +115,14 @@ class ConfinedPlanner:
     ) -> tuple[Array | None, bool]:
         """The optimum of the first program that has one, and whether the first solver failed."""
         if np.isfinite(centre).all():
-            for number, solver in enumerate(self._solvers):
-                for program, bounds in programs:
-                    z = program.solve(solver, centre, bounds.of(path))
-                    if z is not None:
-                        return z, number > 0
+            attempts = [
+                *product(self._solvers, programs[:2]),
+                *product(self._solvers, programs[2:]),
+            ]
+            for number, (solver, (program, bounds)) in enumerate(attempts):
+                z = program.solve(solver, centre, bounds.of(path))
+                if z is not None:
+                    return z, number >= len(programs[:2])
         return None, True
 
     def _clipped(self, centre: Array, bounds: Bounds) -> Array:

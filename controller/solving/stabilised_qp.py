@@ -18,6 +18,7 @@ from lossyloop.plant.model import Array
 
 _RESIDUAL = 1e-7
 _LEAST_WEIGHT = 1e-14
+_ROUNDING = 1e-13
 
 
 class Scaled(NamedTuple):
@@ -46,6 +47,7 @@ class Answer(NamedTuple):
     v: Array
     pressure: Array  # of the constraints and the regulariser on z
     slackness: float  # the multipliers times the room left by their constraints
+    slacks: Array
 
 
 class StabilisedQp:
@@ -61,6 +63,7 @@ class StabilisedQp:
         self._scaled = scaled
         self._transposed = scaled.basis.T  # SciPy would build it anew for each product
         penalties = np.zeros(0) if penalties is None else penalties
+        self._penalties = penalties
         method = _LeastDistance if solver == "daqp" else _Lifted
         self._method = method(program, scaled, rows, penalties)
         self.accuracy = Daqp.accuracy if solver == "daqp" else Piqp.accuracy
@@ -75,8 +78,9 @@ class StabilisedQp:
         slope = weights * answer.v
         consistent = abs(centre + basis @ answer.v - answer.z).max() <= _RESIDUAL
         imbalance = abs(slope + self._transposed @ answer.pressure).max()
-        stationary = imbalance <= _RESIDUAL * (1 + abs(slope).max())
-        objective = slope @ answer.v + abs(answer.pressure @ answer.z)
+        slack_slope = self._penalties * answer.slacks
+        stationary = imbalance <= _RESIDUAL * (1 + abs(np.r_[slope, slack_slope]).max())
+        objective = slope @ answer.v + slack_slope @ answer.slacks + abs(answer.pressure @ answer.z)
         complementary = answer.slackness <= _RESIDUAL * (1 + objective)
         return bool(consistent and stationary and complementary)
 
@@ -111,6 +115,9 @@ class _LeastDistance:
         at_centre = np.concatenate([centre, self._on_z @ centre])
         self._lower[:] = lower - at_centre
         self._upper[:] = upper - at_centre
+        # On the edge of the feasible set, the rounding of the bounds must not rule a plan out.
+        rounding = _ROUNDING * abs(at_centre).max()
+        self._model.settings = {"primal_tol": max(Daqp.accuracy / 10, rounding)}
         cold_start = np.zeros(len(self._rows), np.intc)
         self._model.update(None, None, None, self._upper, self._lower, cold_start)
         optimum, _, status, details = self._model.solve()
@@ -120,7 +127,7 @@ class _LeastDistance:
         room = np.where(multipliers > 0, self._upper - values, values - self._lower)
         pressure = multipliers[:size] + multipliers[size:] @ self._on_z
         slackness = abs(multipliers) @ abs(room)
-        return Answer(centre + values[:size], optimum[:size], pressure, slackness)
+        return Answer(centre + values[:size], optimum[:size], pressure, slackness, optimum[size:])
 
 
 class _Lifted:
@@ -146,6 +153,8 @@ class _Lifted:
             linear[self._largest], self._highest[self._largest] = price, SLACK
         curvatures = np.r_[weights, np.zeros(variables - size - slacks), penalties]
         self._solver, self._solved = piqp_solver()
+        # Steep penalties cost digits, without which it does not converge.
+        self._solver.settings.iterative_refinement_always_enabled = slacks > 0
         self._solver.setup(
             P=sparse.diags(curvatures, format="csc"),
             c=linear,
@@ -171,7 +180,9 @@ class _Lifted:
         values = self._rows @ result.x
         slackness = result.z_u @ abs(self._upper - values)
         slackness += result.z_l[further] @ abs(values - self._lower)[further]
-        return Answer(z.copy(), v.copy(), -result.y, slackness)
+        return Answer(
+            z.copy(), v.copy(), -result.y, slackness, result.x[self._largest.stop :].copy()
+        )
 
 
 def _inequalities(program: Program, rows: Array, *, regularised: bool) -> tuple[Any, Index, Index]:

@@ -9,6 +9,7 @@ from lossyloop.channel.link import LinkModel
 from lossyloop.controller.problem import LONGEST_HORIZON, SATURATIONS, Problem
 from lossyloop.controller.program.back_off import margins
 from lossyloop.controller.program.confinement import Confinement
+from lossyloop.controller.program.horizon import longest_effective_horizon
 from lossyloop.controller.riccati import riccati
 from lossyloop.controller.solving.choice import SOLVER_NAMES
 from lossyloop.controller.stability.drift_defaults import (
@@ -93,11 +94,14 @@ class PredictiveTable(ControllerTable):
                 "or, if A is a continuous-time matrix, set plant.continuous and plant.dt."
             )
         table = super().complete(place, setting)
+        Qf = table._terminal_weight(place, setting.plant)
+        if self.horizon is None:
+            horizon = table._effective_horizon(setting, horizon, interval, Qf)
         derived: dict[str, Any] = {
             "horizon": horizon,
             "interval": interval,
             "memory": self._memory(horizon),
-            "Qf": compact(table._terminal_weight(place, setting.plant)),
+            "Qf": compact(Qf),
         }
         derived |= self._limit_keys(place, setting.plant)
         table = table.model_copy(update=derived)._with_drift(place, setting, interval)
@@ -190,6 +194,12 @@ class PredictiveTable(ControllerTable):
                 f"is {interval}, but must be at most the horizon, {horizon}."
             )
         return horizon, interval
+
+    def _effective_horizon(self, setting: Setting, usual: int, interval: int, Qf: Array) -> int:
+        """The usual horizon, or a shorter one where that would not hold the plant."""
+        least, memory = super().problem(setting), self._memory(usual)
+        problem = replace(least, horizon=usual, interval=interval, memory=memory, Qf=Qf)
+        return longest_effective_horizon(self.make_kind().restrict(problem))
 
     def _foresight(self, setting: Setting) -> int:
         """A limit or a new setpoint must be seen coming, as far as size and rounding allow."""

@@ -62,7 +62,7 @@ def test_the_pole_tilts_as_far_as_allowed_and_the_cart_arrives(limit, tilt):
 @pytest.mark.parametrize("x0", [[0, 0, 0.3, 0], [2.5, 0, 0, 0], [-3, -0.5, 0.15, 0]])
 def test_it_recovers_from_outside_the_limits(x0, kind):
     limited = {"plant__x0": x0, "plant__x_max": [2, INF, 0.1, INF], "controller__kind": kind}
-    found = simulate(loop_of(CART_POLE_LOOP, **CALM, **limited), 1)
+    found = simulate(loop_of(CART_POLE_LOOP, **CALM, **limited, run__steps=400), 1)
     assert found.states[-1, 0] == pytest.approx(0, abs=0.05)
     assert not found.fell_back.any()
 
