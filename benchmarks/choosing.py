@@ -71,6 +71,59 @@ def compare_on_each_example() -> Iterator[Result]:
         yield Result(cells, not beaten_by and (seconds < 60 or path.stem == "building"))
 
 
+def compare_on_a_quadrotor() -> Iterator[Result]:
+    scenario = load_scenario(_quadrotor())
+    started = time.perf_counter()
+    found = compare(scenario)
+    seconds = time.perf_counter() - started
+    chosen = found["candidates"][0]
+    beaten_by = _better_on_a_fresh_seed(scenario, found)
+    cells = {
+        "Time": duration(seconds),
+        "Candidates": str(len(found["candidates"])),
+        "Dropped early": str(sum(each["objection"] == "hopeless" for each in found["candidates"])),
+        "Choice": chosen["name"],
+        "Fits a datagram": "yes" if chosen["fits_datagram"] else "no",
+        "Better on a fresh seed": ", ".join(beaten_by) or "none",
+    }
+    yield Result(cells, seconds <= 45 and chosen["fits_datagram"] and not beaten_by)
+
+
+def _quadrotor() -> dict[str, Any]:
+    """One of 33 g, near hover. Its states are position, velocity, angles and angular rates."""
+    mass, gravity, inertias = 0.033, 9.81, np.array([1.66e-5, 1.66e-5, 2.93e-5])
+    A, B = np.zeros((12, 12)), np.zeros((12, 4))
+    A[0:3, 3:6] = A[6:9, 9:12] = np.eye(3)
+    A[3, 7], A[4, 6] = gravity, -gravity  # a tilt turns the thrust sideways
+    B[5, 0] = 1 / mass
+    B[9:12, 1:4] = np.diag(1 / inertias)
+    free = np.inf
+    return {
+        "plant": {
+            "A": A,
+            "B": B,
+            "continuous": True,
+            "dt": 0.01,
+            "u_op": [0.324, 0, 0, 0],
+            "u_min": [0, -0.004, -0.004, -0.002],
+            "u_max": [0.6, 0.004, 0.004, 0.002],
+            "x_max": [0.5, 0.5, 0.5, free, free, free, 0.5, 0.5, free, free, free, free],
+        },
+        "noise": {"intensity": [0, 0, 0, 0.01, 0.01, 0.01, 0, 0, 0, 1, 1, 0.2]},
+        "sensor": {
+            "C": np.eye(12)[[0, 1, 2, 6, 7, 8]],
+            "covariance": [1e-6] * 3 + [1e-4] * 3,
+            "channel": {"delay": 0.008},
+        },
+        "channel": {"delivery": 0.97, "delay": 0.012, "jitter": 0.008},
+        "controller": {
+            "kind": "lqr",
+            "Q": [100] * 3 + [1] * 3 + [10] * 3 + [0.1] * 3,
+            "R": [10, 1e5, 1e5, 1e5],
+        },
+    }
+
+
 def _better_on_a_fresh_seed(scenario: Scenario, found: dict[str, Any]) -> list[str]:
     """The eligible candidates whose paired cost is below the choice's, at 99%."""
 

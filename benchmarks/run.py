@@ -31,6 +31,7 @@ BENCHMARKS = {
     "real-loops": real_loops.last_loop_against_the_first,
     "packets": choosing.cost_of_fewer_packets,
     "compare": choosing.compare_on_each_example,
+    "quadrotor": choosing.compare_on_a_quadrotor,
     "risk": risks.against_quadrature,
     "scaling": scaling.ten_times_the_work,
     "million": scaling.a_million_steps,

@@ -9,6 +9,8 @@ import numpy as np
 
 from lossyloop.controller.problem import LONGEST_HORIZON
 from lossyloop.controller.riccati import lqr_gain, riccati
+from lossyloop.launch.activity import advance
+from lossyloop.launch.memory import require_memory_for_program
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.load import load_scenario
 from lossyloop.scenario.resolved import Scenario
@@ -20,6 +22,7 @@ _SHARES = (0.75, 0.5, 0.25)
 _MU_FACTORS = (1, 4, 16)  # from a little silence to much
 _RARE_OUTAGE, _LONGEST_OUTAGE = 1e-6, 60
 _PAPER_HORIZON = 4
+_USUAL_CANDIDATES = 14
 _WORDS = {"horizon": "horizon", "mu": "mu", "packet_share": "share", "assumes.delay": "for delay"}
 # What the user chose for their own controller must not handicap ours.
 _NEUTRAL = {"Qf": "riccati", "mu": 0, "protocol": "tp2", "drift": "applied", "packet_share": 1}
@@ -49,6 +52,9 @@ class Field:
         self.refusals: list[Refusal] = []
         self._add_planners(most_share)
         self._add_streamers()
+        rounded_up = scenario.rounded_up
+        if rounded_up and any(each.scenario.verdict.may_be_unstable for each in self.candidates):
+            self._add_for_delay(rounded_up.link.longest_needed_lag)
 
     def _add_planners(self, most_share: float) -> None:
         kind = "guarded-ppc" if self._base.problem.modes.admits_drift else "ppc"
@@ -60,7 +66,7 @@ class Field:
             self._add(kind, horizon=horizon)
         self._add("ppc", horizon=horizons[-1])
         if long_stalls(self._base):
-            self._add_for_longest_delay()
+            self._add_for_delay(self._base.link.longest_needed_lag)
         for share in sorted({*_SHARES, most_share} - {1}, reverse=True):
             thrifty = self._with_usual_horizon(kind, packet_share=share)
             if thrifty is None:
@@ -70,9 +76,9 @@ class Field:
                 *_, longest = _horizons(thrifty)
                 self._add(kind, horizon=longest, packet_share=share)
 
-    def _add_for_longest_delay(self) -> None:
-        """All its plans then agree, so it does not matter that no ACK comes in a stall."""
-        delay = self._base.link.longest_needed_lag * (self._base.plant.dt or 1)
+    def _add_for_delay(self, steps: int) -> None:
+        """All its plans agree, so a command may come at any time until then, with no ACK."""
+        delay = steps * (self._base.plant.dt or 1)
         keys = {"assumes.delivery": 1, "assumes.delay": float(f"{delay:.12g}")}
         if usual := self._with_usual_horizon("ppc", **keys):
             self._add("ppc", horizon=usual.problem.horizon, **keys)
@@ -98,10 +104,12 @@ class Field:
             return None
 
     def _add(self, kind: str, **keys: Any) -> None:
+        advance(len(self.candidates), _USUAL_CANDIDATES, "at most")
         settings = self._settings(kind, keys)
         try:
             scenario = load_scenario(self._base, settings)
             scenario.require_accuracy()
+            require_memory_for_program(scenario)
         except ScenarioError as error:
             self._refuse(kind, keys, error)
             return

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from lossyloop.scenario.kinds.predictive import USUAL_CROSSING_CHANCE, PredictiveTable
+from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.comparing.trials import Trial
 from lossyloop.study.estimates.statistics import t_factor
 
 NEGLIGIBLE = 1e-3  # a share of the cost
 _ROUNDING = 1e-7  # the same
+_MUCH_DEARER = 2  # times, with delays rounded up
 _SHARE_TOLERANCE = 0.02  # to which controller.packet_share is met
 
 # Why a candidate is set aside, by the name that the results give it.
@@ -17,6 +19,9 @@ OBJECTIONS = {
     "diverged": "diverged",
     "no_long_run": "infinite long-run cost",
     "unstable": "not stable in mean square",
+    "timing": "stability depends on timing",
+    "rounding": "fails with delays rounded up",
+    "hopeless": "dropped early",
     "packets": "too many packets",
     "crossings": "over a limit too often",
 }
@@ -27,18 +32,23 @@ class Rules(NamedTuple):
     crossing_chance: float
 
     @classmethod
-    def of(cls, own: Trial, most_share: float) -> "Rules":
-        table = own.scenario.controller
+    def of(cls, scenario: Scenario, most_share: float) -> "Rules":
+        table = scenario.controller
         stated = table.crossing_chance if isinstance(table, PredictiveTable) else None
         return cls(most_share, stated or USUAL_CROSSING_CHANCE)
 
     def objection(self, trial: Trial) -> str | None:
+        if trial.dearer_than:
+            return "hopeless"
         if trial.cell["diverged"] or not math.isfinite(trial.cost):
             return "diverged"
         if "no_long_run" in trial.cell["doubts"]:
             return "no_long_run"
-        if trial.is_proven_unstable:
-            return "unstable"
+        verdict = trial.scenario.verdict
+        if verdict.may_be_unstable:  # though its paths may well look calm
+            return "unstable" if verdict.status == "unstable" else "timing"
+        if trial.is_ruined_by_rounding:
+            return "rounding"
         if not self._keeps_share(trial):
             return "packets"
         return "crossings" if self._crosses_too_often(trial) else None
@@ -60,6 +70,16 @@ class Rules(NamedTuple):
         return bool(percent - margin > 100 * self.crossing_chance)
 
 
+def mark_ruined(trials: Sequence[Trial], rules: Rules) -> None:
+    """Those that suffer with delays rounded up, unless no sound one does much better then."""
+    costs = {trial: trial.cost * ratio for trial in trials if (ratio := trial.rounded_up_ratio)}
+    rivals = [costs[trial] for trial in rules.eligible(trials) if trial in costs]
+    least = min(rivals, default=math.inf)
+    for trial, cost in costs.items():
+        if trial.suffers_rounded_up and (cost == math.inf or cost > _MUCH_DEARER * least):
+            trial.is_ruined_by_rounding = True
+
+
 def cheapest(trials: Sequence[Trial]) -> Trial:
     """Judged beside one with the most paths, since means over other paths differ by luck."""
     yardstick = max(trials, key=lambda trial: (trial.paths, -trial.cost))
@@ -73,6 +93,16 @@ def ties(trial: Trial, other: Trial) -> bool:
 
 
 def choose(eligible: Sequence[Trial]) -> Trial:
+    """The best, or a tie with it whose commands fit a datagram and that loses no guarantee."""
+    best = _best(eligible)
+    if best.fits_datagram:
+        return best
+    as_safe = [trial for trial in eligible if trial.cell["guaranteed"] >= best.cell["guaranteed"]]
+    fitting = [trial for trial in as_safe if trial.fits_datagram and ties(trial, best)]
+    return _best(fitting) if fitting else best
+
+
+def _best(eligible: Sequence[Trial]) -> Trial:
     """The cheapest, unless another is as good for sure and has something else in its favour."""
     leader = cheapest(eligible)
     equals = [trial for trial in eligible if _equals(trial, leader)]

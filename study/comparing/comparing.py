@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from lossyloop.launch.activity import doing
 from lossyloop.launch.record.folders import (
     SUMMARY_FILE,
     claim_study_folder,
@@ -23,19 +24,21 @@ from lossyloop.scenario.kinds.controller import LEAST_PACKET_SHARE
 from lossyloop.scenario.load import Source, load_scenario
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.analysis.link_findings import ignored_delay
-from lossyloop.study.comparing import race
 from lossyloop.study.comparing.candidates import Field
 from lossyloop.study.comparing.choice import Rules
+from lossyloop.study.comparing.race import FEWEST_PATHS, Race
 from lossyloop.study.comparing.spans import Span, first_span, longest_record
 from lossyloop.study.comparing.store import COMPARE_FILE, COMPARE_FORMAT
 from lossyloop.study.comparing.summary import summarise
 from lossyloop.study.comparing.trials import Track
 from lossyloop.study.comparing.wording import warnings
+from lossyloop.study.sweeps.paths import require_room
 from lossyloop.study.sweeps.sweeping import Progress
 from lossyloop.study.sweeps.workers import Workers
 
 _PATHS, _PATHS_OF_CODE = 100, 36
 _LONG_RUN = 4000  # steps
+_USUAL_BATCHES = 40  # of all the candidates, whose results are kept
 
 log = logging.getLogger("lossyloop")
 
@@ -86,7 +89,7 @@ class Comparison:
         warmup: int | None,
     ) -> None:
         scenario.require_accuracy()
-        _require_whole("paths", paths, race.FEWEST_PATHS)
+        _require_whole("paths", paths, FEWEST_PATHS)
         _require_whole("steps", steps, 1)
         _require_whole("warmup", warmup, 0)
         self._scenario = scenario
@@ -95,6 +98,7 @@ class Comparison:
         self._paths = int(paths or usual_paths)
         with threadpool_limits(1):
             self._span = _span(scenario, steps, warmup)
+        require_room(self._span.applied_to(scenario), _USUAL_BATCHES, argument("steps"))
         self._may_lengthen = steps is None and warmup is None and not self._span.is_task
 
     @property
@@ -142,13 +146,13 @@ class Comparison:
         return notes
 
     def _race(self, workers: Workers, track: Track) -> dict[str, Any]:
-        field = Field(self._scenario, self._most_share)
-        trials = race.start(
-            field.candidates, self._span, self._paths, track, may_lengthen=self._may_lengthen
-        )
-        rules = Rules.of(trials[0], self._most_share)
-        race.finish(trials, rules, self._paths, track)
-        return summarise(trials, field.refusals, rules, workers)
+        with doing("designing the candidates"):
+            field = Field(self._scenario, self._most_share)
+        rules = Rules.of(self._scenario, self._most_share)
+        race = Race(rules, self._paths, track)
+        race.start(field.candidates, self._span, may_lengthen=self._may_lengthen)
+        race.finish()
+        return summarise(race.trials, field.refusals, rules, workers)
 
 
 def _span(scenario: Scenario, steps: int | None, warmup: int | None) -> Span:

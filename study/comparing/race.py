@@ -1,62 +1,109 @@
 """Spends paths where they decide: a slow candidate gets more only while it may still win."""
 
+import math
 from collections.abc import Sequence
 
 from lossyloop.study.comparing.candidates import Candidate
-from lossyloop.study.comparing.choice import NEGLIGIBLE, Rules, choose
+from lossyloop.study.comparing.choice import NEGLIGIBLE, Rules, cheapest, choose, mark_ruined, ties
+from lossyloop.study.comparing.screening import screen
 from lossyloop.study.comparing.spans import LONGEST, Span
 from lossyloop.study.comparing.trials import Track, Trial
 from lossyloop.study.sweeps.paths import can_batch
 
 FEWEST_PATHS = 4
 _PROBES = 2
+_ROUNDED_PATHS = 8
 _GROWTH = 3
 _SURE = 0.99  # before a candidate is dropped
 
 
-def start(
-    candidates: Sequence[Candidate], span: Span, paths: int, track: Track, *, may_lengthen: bool
-) -> list[Trial]:
-    """The first paths of each, over a span in which the user's controller and ours have settled."""
-    while True:
-        trials = [Trial(candidate, span) for candidate in candidates]
-        if not may_lengthen or 2 * span.steps > LONGEST:
-            break
-        scouts = _scouts(trials)
-        _set_off(scouts, paths, track)
-        if not any(map(_needs_longer, scouts)):
-            break
-        span = span.doubled()
-    _set_off(trials, paths, track)
-    return trials
+class Race:
+    """`trials` starts with that of the user's controller."""
 
+    def __init__(self, rules: Rules, paths: int, track: Track) -> None:
+        self._rules, self._paths, self._track = rules, paths, track
+        self.trials: list[Trial] = []
 
-def finish(trials: Sequence[Trial], rules: Rules, paths: int, track: Track) -> None:
-    """Ends when the choice has all its paths, and no other trial may well be cheaper."""
-    while eligible := rules.eligible(trials):
+    def start(self, candidates: Sequence[Candidate], span: Span, *, may_lengthen: bool) -> None:
+        """The first paths of each, over a span in which the user's loop and ours have settled."""
+        while True:
+            self.trials = [Trial(candidate, span) for candidate in candidates]
+            scouts = _scouts(self.trials)
+            if not may_lengthen or 2 * span.steps > LONGEST:
+                break
+            self._set_off(scouts, "finding how long a run must be")
+            if not any(map(_needs_longer, scouts)):
+                break
+            span = span.doubled()
+        slow = [trial for trial in self.trials[1:] if _is_slow(trial) and trial not in scouts]
+        others = [trial for trial in self.trials if trial not in slow]
+        self._set_off(others, "trying the quick candidates")
+        sound = [trial for trial in others if self._rules.objection(trial) is None]
+        hopeless = screen(slow, cheapest(sound), self._track) if sound else {}
+        self._set_off([trial for trial in slow if trial not in hopeless], "trying slow candidates")
+        self.trials = [hopeless.get(trial, trial) for trial in self.trials]
+
+    def finish(self) -> None:
+        """Ends when no more paths could change the choice."""
+        while self._add_paths() or self._round_up() or self._reinstate():
+            pass
+
+    def _add_paths(self) -> bool:
+        """For the choice, and for those that may well be cheaper."""
+        eligible = self._rules.eligible(self.trials)
+        if not eligible:
+            return False
         chosen = choose(eligible)
-        open_cases = [
-            trial
+        wanted = {
+            trial: min(_GROWTH * trial.paths, self._paths)
             for trial in eligible
-            if trial.paths < paths and (trial is chosen or _may_win(trial, chosen))
-        ]
-        if not open_cases:
-            return
-        track.run({trial: min(_GROWTH * trial.paths, paths) for trial in open_cases})
+            if trial.paths < self._paths and (trial is chosen or _may_win(trial, chosen))
+        }
+        self._track.run(wanted, "telling the best candidates apart")
+        return bool(wanted)
+
+    def _round_up(self) -> bool:
+        """Tries the choice, its ties and the user's with delays rounded up; all, if ours suffer."""
+        eligible = self._rules.eligible(self.trials)
+        if not eligible:
+            return False
+        chosen = choose(eligible)
+        has_failed = any(trial.suffers_rounded_up for trial in (chosen, *self.trials[1:]))
+        commended = [trial for trial in eligible if has_failed or ties(trial, chosen)]
+        wanted = {
+            trial.rounded_up: min(trial.paths, _ROUNDED_PATHS)
+            for trial in (self.trials[0], *commended)
+            if trial.rounded_up and not trial.rounded_up.paths and not trial.cell["diverged"]
+        }
+        self._track.run(wanted, "trying the best with delays rounded up")
+        mark_ruined(self.trials, self._rules)
+        return bool(wanted)
+
+    def _reinstate(self) -> bool:
+        """Those that were dropped in favour of a leader that has since been set aside."""
+        sound = [trial for trial in self.trials if self._rules.objection(trial) is None]
+        least = min((trial.cost for trial in sound), default=math.inf)
+        anew = {
+            trial: Trial(trial.candidate, self.trials[0].span)
+            for trial in self.trials
+            if trial.dearer_than and trial.dearer_than < least
+        }
+        self._set_off(list(anew.values()), "trying slow candidates")
+        self.trials = [anew.get(trial, trial) for trial in self.trials]
+        return bool(anew)
+
+    def _set_off(self, trials: Sequence[Trial], activity: str) -> None:
+        """A runaway path needs a hard solve in each step, so where one is likely a few go ahead."""
+        scenario = self.trials[0].scenario
+        if not scenario.problem.modes.lyapunov_stable and scenario.plant.limits:
+            self._track.run(dict.fromkeys(trials, _PROBES), activity)
+            trials = [trial for trial in trials if not trial.each_path("diverged").any()]
+        self._track.run({trial: _first_paths(trial, self._paths) for trial in trials}, activity)
 
 
 def _may_win(trial: Trial, chosen: Trial) -> bool:
     low, _ = trial.excess_over(chosen).interval(_SURE)
     return low < -NEGLIGIBLE
-
-
-def _set_off(trials: Sequence[Trial], paths: int, track: Track) -> None:
-    """A runaway path needs a hard solve in each step, so where one is likely a few go ahead."""
-    scenario = trials[0].scenario
-    if not scenario.problem.modes.lyapunov_stable and scenario.plant.limits:
-        track.run(dict.fromkeys(trials, _PROBES))
-        trials = [trial for trial in trials if not trial.cell["diverged"]]
-    track.run({trial: _first_paths(trial, paths) for trial in trials})
 
 
 def _scouts(trials: Sequence[Trial]) -> list[Trial]:
@@ -67,16 +114,21 @@ def _scouts(trials: Sequence[Trial]) -> list[Trial]:
 
 def _needs_longer(trial: Trial) -> bool:
     """No run is long enough for a loop that is known to grow."""
-    return "short_run" in trial.cell["doubts"] and not trial.is_proven_unstable
+    return "short_run" in trial.cell["doubts"] and not trial.scenario.verdict.may_be_unstable
+
+
+def _is_slow(trial: Trial) -> bool:
+    """Whether each path needs a solve of its own in each step."""
+    scenario = trial.scenario
+    is_confined = scenario.problem.confinement is not None
+    return not can_batch(scenario) or (scenario.kind.feedback and is_confined)
 
 
 def _first_paths(trial: Trial, paths: int) -> int:
     """Many paths cost little more than one, unless each needs a solver or the user's code."""
-    scenario = trial.scenario
-    is_confined = scenario.problem.confinement is not None
-    if not can_batch(scenario) or (scenario.kind.feedback and is_confined):
+    if _is_slow(trial):
         divisor = 25
-    elif scenario.kind.feedback or scenario.user_files:
+    elif trial.scenario.kind.feedback or trial.scenario.user_files:
         divisor = 8
     else:
         return paths

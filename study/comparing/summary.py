@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any
 
+from lossyloop.launch.activity import doing
 from lossyloop.launch.record.folders import as_stored
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.stated import controller_text, stated_controller_keys
@@ -16,7 +17,7 @@ from lossyloop.study.sweeps.workers import Workers
 
 _FROM_CELL = (
     *("paths", "diverged", "average_cost", "average_cost_stderr", "packets_sent", "bytes_sent"),
-    *("tracking_rms", "limit_violation_percent", "guaranteed", "reasons", "solver_fallbacks"),
+    *("tracking_rms", "limit_violation_percent", "solver_fallbacks"),
     *("cost_limit", "doubts"),
 )
 
@@ -58,8 +59,10 @@ def summarise(
 
 
 def _rank(trial: Trial, chosen: Trial | None, eligible: Sequence[Trial]) -> tuple[bool, int, float]:
+    if trial.dearer_than:
+        return True, 2, trial.cost
     if trial.cell["diverged"] or chosen is None:
-        return True, 2, trial.cell["diverged"] / trial.paths
+        return True, 3, trial.cell["diverged"] / trial.paths
     return trial is not chosen, trial not in eligible, trial.excess_over(chosen).value
 
 
@@ -73,16 +76,31 @@ def _record(trial: Trial, rules: Rules) -> dict[str, Any]:
         "settings": candidate.settings,
         "mu": problem.mu,
         **{key: trial.cell[key] for key in _FROM_CELL if key in trial.cell},
+        **trial.scenario.verdict.record(),
         "packet_share": trial.packet_share,
         "bytes_per_step": trial.bytes_per_step,
+        "fits_datagram": trial.fits_datagram,
+        "rounded_up": _rounded_up(trial),
         "objection": rules.objection(trial),
+    }
+
+
+def _rounded_up(trial: Trial) -> dict[str, Any] | None:
+    late = trial.rounded_up
+    if late is None or not late.paths:
+        return None
+    return {
+        "paths": late.paths,
+        "diverged": int(late.each_path("diverged").sum()),
+        "cost_ratio": trial.rounded_up_ratio,
+        "much_worse": trial.suffers_rounded_up,
     }
 
 
 def _beside(trial: Trial, chosen: Trial | None, eligible: Sequence[Trial]) -> dict[str, Any]:
     found: dict[str, Any] = {"recommended": trial is chosen, "tie": False}
     found |= dict.fromkeys(("excess", "excess_low", "excess_high"))
-    if chosen is None or trial.cell["diverged"]:
+    if chosen is None or trial.cell["diverged"] or trial.dearer_than:
         return found
     excess = trial.excess_over(chosen)
     found["excess"] = excess.value
@@ -99,9 +117,12 @@ def _risk(trial: Trial, workers: Workers) -> dict[str, Any] | None:
     scenario = trial.candidate.scenario
     if trial.cell["guaranteed"] or scenario.plant.limits is None:
         return None
+    if trial.scenario.verdict.may_be_unstable or trial.suffers_rounded_up:
+        return None  # a time that rests on the rounding would be false comfort
     if scenario.user_files:  # a path at a time, it would take longer than all the rest
         return None
     try:
-        return quick_risk(scenario, workers)
+        with doing(f"estimating the time to failure of {trial.candidate.name}"):
+            return quick_risk(scenario, workers)
     except ScenarioError:  # such as a start outside the limits, which `risk` itself explains
         return None

@@ -1,18 +1,22 @@
 """A candidate's paths. Path k meets the same noise and losses under every candidate."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from lossyloop.launch.activity import doing
+from lossyloop.launch.nodes.packing import commands_fit
 from lossyloop.plant.model import Array
-from lossyloop.study.analysis.margins.figures import exact_figures
 from lossyloop.study.comparing.candidates import Candidate
 from lossyloop.study.comparing.spans import Span
+from lossyloop.study.estimates.rounding import is_much_worse
 from lossyloop.study.estimates.statistics import Sample, metric_matrix, t_factor
 from lossyloop.study.sweeps.cells import Tally, describe_cell, describe_difference
-from lossyloop.study.sweeps.paths import Arrays, Batch, batch_size, simulate
+from lossyloop.study.sweeps.paths import Arrays, Batch, batch_size, can_batch, simulate
 from lossyloop.study.sweeps.workers import Workers
 
 _BATCH_OF_CODE = 12  # paths. The user's code takes a path at a time, so cores may share them.
@@ -36,6 +40,8 @@ class Trial:
         self.candidate = candidate
         self.span = span
         self.scenario = span.applied_to(candidate.scenario)
+        self.dearer_than: float | None = None  # if it was dropped early, the cost that it exceeds
+        self.is_ruined_by_rounding = False
         self._results: dict[int, Arrays] = {}  # by their first path
         self._cell: dict[str, Any] | None = None
 
@@ -63,13 +69,40 @@ class Trial:
         return float(self.cell["bytes_sent"] / self._counted_steps)
 
     @cached_property
-    def is_proven_unstable(self) -> bool:
-        """Only a linear kind can be. Its paths may well look calm."""
-        return exact_figures(self.scenario).get("mean_square_stable") is False
+    def fits_datagram(self) -> bool:
+        return commands_fit(self.candidate.scenario)
+
+    @cached_property
+    def rounded_up(self) -> "Trial | None":
+        """The same controller with delays rounded up. None if paths of that could tell nothing."""
+        scenario = self.candidate.scenario.rounded_up
+        if scenario is None or self.scenario.verdict.may_be_unstable:
+            return None
+        return Trial(replace(self.candidate, scenario=scenario), self.span)
+
+    @property
+    def suffers_rounded_up(self) -> bool:
+        """Whether it then diverges or costs several times as much, as far as that was tried."""
+        late = self.rounded_up
+        return bool(late and late.paths and is_much_worse(late.fates(), self.fates()))
+
+    @property
+    def rounded_up_ratio(self) -> float | None:
+        """Its cost then, over its cost on the same paths. Infinite if it diverged."""
+        late = self.rounded_up
+        if late is None or not late.paths:
+            return None
+        if late.each_path("diverged").any():
+            return math.inf
+        usual = self.each_path("average_cost")[: late.paths].sum()
+        return float(late.each_path("average_cost").sum() / usual) if usual else 1.0
+
+    def fates(self) -> Arrays:
+        return {name: self.each_path(name) for name in ("diverged", "average_cost")}
 
     def missing(self, number: int, paths: int) -> Iterator[Batch]:
         """The work that would bring it to so many paths."""
-        size = batch_size(self.scenario)
+        size = batch_size(self.scenario) if can_batch(self.scenario) else 1
         if self.scenario.user_files:
             size = min(size, _BATCH_OF_CODE)
         for first in range(self.paths, paths, size):
@@ -80,12 +113,15 @@ class Trial:
         self._results[batch.first] = result
         self._cell = None
 
+    def each_path(self, name: str) -> Array:
+        return np.concatenate([result[name] for result in self._in_order()])
+
     def excess_over(self, other: "Trial") -> Excess:
         shared = min(self.paths, other.paths)
         gaps = Sample()
         gaps.add(self._metrics()[:shared] - other._metrics()[:shared])
         found = describe_difference(gaps, self.cell, other.cell)
-        scale = float(other._each_path("average_cost")[:shared].mean()) or 1.0
+        scale = float(other.each_path("average_cost")[:shared].mean()) or 1.0
         return Excess(
             value=found["average_cost"] / scale,
             stderr=found["average_cost_stderr"] / scale,
@@ -103,9 +139,6 @@ class Trial:
     def _metrics(self) -> Array:
         return np.concatenate([metric_matrix(result) for result in self._in_order()])
 
-    def _each_path(self, name: str) -> Array:
-        return np.concatenate([result[name] for result in self._in_order()])
-
 
 class Track:
     """Runs the paths of trials on the workers, and tells how far it is."""
@@ -113,9 +146,8 @@ class Track:
     def __init__(self, workers: Workers, progress: Callable[[int, int], None]) -> None:
         self._workers = workers
         self._progress = progress
-        self._done = 0
 
-    def run(self, wanted: Mapping[Trial, int]) -> None:
+    def run(self, wanted: Mapping[Trial, int], activity: str) -> None:
         """Brings each trial to so many paths."""
         # The slow ones start first, so that no core waits at the end.
         trials = sorted(wanted, key=lambda trial: not trial.scenario.kind.feedback)
@@ -124,8 +156,10 @@ class Track:
             for number, trial in enumerate(trials)
             for batch in trial.missing(number, wanted[trial])
         ]
-        total = self._done + len(batches)
-        for batch, result in self._workers.map(simulate, batches):
-            trials[batch.cell].add(batch, result)
-            self._done += 1
-            self._progress(self._done, total)
+        if not batches:
+            return
+        with doing(activity):
+            self._progress(0, len(batches))
+            for done, (batch, result) in enumerate(self._workers.map(simulate, batches), 1):
+                trials[batch.cell].add(batch, result)
+                self._progress(done, len(batches))

@@ -3,12 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
+from lossyloop.protocol.datagrams import MAX_BODY_BYTES
 from lossyloop.scenario.errors import argument
 from lossyloop.study.comparing.choice import NEGLIGIBLE, OBJECTIONS
 from lossyloop.study.estimates.doubts import DOUBTS
 from lossyloop.study.estimates.statistics import t_factor
+from lossyloop.study.reports.risk_text import remarks as risk_remarks
 from lossyloop.study.reports.risk_text import time_text
 from lossyloop.study.reports.wording import counted, number, rough_number, with_error
+from lossyloop.study.reports.wording import verdict as stability_text
 
 Record = Mapping[str, Any]
 
@@ -16,6 +19,7 @@ HEADER = ("Controller", "Cost", "Beside the choice", "Packets", "Bytes/step", "P
 _MOST_NAMED = 3
 # The mean-square bound is not shown, and a task counts its transients on purpose.
 _TELLING_DOUBTS = ("short_run", "heavy_tails", "rare_differences")
+_DESIGN_FOR_TICKS = 'To design for a receiver that acts on ticks, set actuator.timing = "tick".'
 
 
 def chosen_of(found: Record) -> Record | None:
@@ -44,10 +48,13 @@ def method_text(found: Record) -> str:
     steps = counted(found["steps"], "step")
     if found["warmup"]:
         steps += f", of which the first {found['warmup']:,} are left out"
-    return (
+    text = (
         f"Each path has {steps}, with the same noise and losses for all. A row with fewer paths "
         "is set beside the choice on those alone. Intervals are 95%."
     )
+    if any(each["objection"] == "hopeless" for each in found["candidates"]):
+        text += " One that was dropped early ran shorter paths, which showed it to be dearer."
+    return text
 
 
 def refusals(found: Record) -> list[str]:
@@ -58,15 +65,25 @@ def verdict(found: Record) -> list[str]:
     """A few sentences: which to use, its cost, its traffic and its safety."""
     chosen = chosen_of(found)
     if chosen is None:
-        return [_none_holds(found)]
+        return list(filter(None, [_none_holds(found), _own_hazard(found)]))
     sentences = [
         f"{_choice(chosen)} {_cost(found, chosen)} {_own(found, chosen)}".strip(),
+        _rounding(chosen),
+        _own_hazard(found),
         _ties(found),
         f"{_traffic(found, chosen)} {_thrift(found, chosen)}".strip(),
+        _datagrams(found, chosen),
         _safety(found, chosen),
         _weights(found),
     ]
     return [sentence for sentence in sentences if sentence]
+
+
+def hazards(found: Record) -> list[str]:
+    """Those sentences of the verdict that must not be overlooked."""
+    chosen = chosen_of(found)
+    rounding = _rounding(chosen) if chosen and suffers_rounded_up(chosen) else ""
+    return list(filter(None, [rounding, _own_hazard(found)]))
 
 
 def warnings(found: Record) -> list[str]:
@@ -104,8 +121,15 @@ def _row(found: Record, candidate: Record) -> list[str]:
     remarks = [DOUBTS[name].label for name in _doubts(found, candidate)]
     if candidate["diverged"]:
         return [label(candidate), *[""] * 4, str(candidate["paths"]), _diverged(candidate)]
+    if candidate["objection"] == "hopeless":
+        cost = f"about {rough_number(candidate['average_cost'])}"
+        return [label(candidate), cost, *[""] * 3, str(candidate["paths"]), OBJECTIONS["hopeless"]]
+    if candidate.get("fits_datagram") is False:
+        remarks.append("too large for UDP")
     if candidate["objection"]:
         remarks.insert(0, OBJECTIONS[candidate["objection"]])
+    elif suffers_rounded_up(candidate):
+        remarks.insert(0, "much dearer with delays rounded up")
     elif candidate["guaranteed"]:
         remarks.insert(0, "guaranteed")
     return [
@@ -181,6 +205,54 @@ def _own(found: Record, chosen: Record) -> str:
     return f"{cost}, {_percent(own['excess'])} more on the same paths."
 
 
+def _own_hazard(found: Record) -> str:
+    """What the simulated cost of the user's controller does not show."""
+    own = own_of(found)
+    if own.get("stability") in ("unstable", "undecided"):
+        return f"With your {own['name']}, {own['reasons'][0]}."
+    if suffers_rounded_up(own) and not own["recommended"]:
+        return f"With delays rounded up, your {own['name']} {_fate_rounded_up(own)}."
+    return ""
+
+
+def suffers_rounded_up(candidate: Record) -> bool:
+    late = candidate.get("rounded_up")
+    return bool(late and late["much_worse"])
+
+
+def _fate_rounded_up(candidate: Record) -> str:
+    late = candidate["rounded_up"]
+    if late["diverged"] or late["cost_ratio"] is None:
+        return _diverged(late)
+    return f"costs {late['cost_ratio']:.3g} times as much"
+
+
+def _rounding(chosen: Record) -> str:
+    if not chosen.get("rounded_up"):
+        return ""
+    text = f"These costs round delays down. Rounded up, the choice {_fate_rounded_up(chosen)}"
+    if suffers_rounded_up(chosen):
+        return f"{text}, and no candidate does much better. {_DESIGN_FOR_TICKS}"
+    return f"{text}."
+
+
+def _datagrams(found: Record, chosen: Record) -> str:
+    if chosen.get("fits_datagram") is not False:
+        return ""
+    text = (
+        f"Its commands can outgrow the {MAX_BODY_BYTES:,} bytes of a datagram, so it cannot run "
+        "over UDP."
+    )
+    for each in found["candidates"]:
+        if each["fits_datagram"] and not each["objection"]:
+            return f"{text} The best that can is {label(each)}, which is {_price(each)}."
+    return text
+
+
+def _price(candidate: Record) -> str:
+    return "as cheap" if candidate["tie"] else f"{_percent(candidate['excess'])} dearer"
+
+
 def _ties(found: Record) -> str:
     tied = sorted((each for each in found["candidates"] if each["tie"]), key=lambda c: not c["own"])
     if not tied:
@@ -229,20 +301,22 @@ def _safety(found: Record, chosen: Record) -> str:
     yours = ""
     if own is not chosen and own["risk"] and own["risk"] != chosen["risk"]:
         yours = f" With yours, {_failure(found, own)}."
+    text = f"Stability is {stability_text(chosen['reasons'])}."
     if chosen["guaranteed"]:
-        return f"Stability is guaranteed: the state stays bounded in mean square.{yours}"
-    text = f"Stability is not guaranteed, since {chosen['reasons'][0]}."
+        return text + yours
     risk = chosen["risk"]
     if found["crossing_chance"] is None:
         text += " With limits in plant.x_max, `lossyloop risk` gives the time to failure."
+    elif suffers_rounded_up(chosen):
+        text += " Its time to failure depends on the rounding: ask `lossyloop risk`."
     else:
         text += f" With the choice, {_failure(found, chosen)}.{yours}"
+        text = " ".join([text, *risk_remarks(risk)]) if risk else text
         if not (risk and risk["converged"]):
             text += " `lossyloop risk` looks further."
     safe = [each for each in found["candidates"] if each["guaranteed"] and not each["objection"]]
     if safe:
-        price = "as cheap" if safe[0]["tie"] else f"{_percent(safe[0]['excess'])} dearer"
-        text += f" For a guarantee, {safe[0]['name']} is {price}."
+        text += f" For a guarantee, {safe[0]['name']} is {_price(safe[0])}."
     return text
 
 
@@ -277,6 +351,11 @@ def _none_holds(found: Record) -> str:
         return (
             "No controller can work on this link: the least possible long-run cost is infinite. "
             "`lossyloop check` says why, and `lossyloop budget` finds the link that would do."
+        )
+    if objections & {"timing", "rounding"}:
+        return (
+            "No candidate holds the plant with delays rounded both down and up, so none is "
+            f"recommended. {_DESIGN_FOR_TICKS}"
         )
     if "packets" in objections:
         return (

@@ -6,15 +6,19 @@ import shutil
 import tomllib
 from html import unescape
 
+import numpy as np
 import pytest
 from support import ROOT, cli, loop_of
 
 import lossyloop
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.study.comparing import wording
-from lossyloop.study.comparing.candidates import Field
-from lossyloop.study.comparing.spans import first_span
+from lossyloop.study.comparing.candidates import Candidate, Field
+from lossyloop.study.comparing.screening import screen
+from lossyloop.study.comparing.spans import Span, first_span
+from lossyloop.study.comparing.trials import Track, Trial
 from lossyloop.study.estimates.statistics import t_factor
+from lossyloop.study.sweeps.workers import Workers
 
 MOTOR = {
     "plant": {"continuous": True, "dt": 0.05, "A": [[0, 1], [0, -2]], "B": [0, 20], "u_max": 12},
@@ -28,6 +32,18 @@ RUNAWAY = {
     "noise": {"covariance": 0.01},
     "channel": {"delivery": 0.95},
     "controller": {"kind": "linear", "K": 1.5},
+}
+SERVO = {
+    "plant": {
+        "continuous": True,
+        "dt": 0.001,
+        "A": [[0, 1], [0, -10]],
+        "B": [0, 2000],
+        "u_max": 24,
+    },
+    "noise": {"intensity": [0, 1]},
+    "channel": {"delivery": 0.99, "delay": 0.0009},
+    "controller": {"kind": "linear", "K": [150, 0.45]},
 }
 BRIEF = {"paths": 24, "steps": 120, "warmup": 40, "jobs": 1}
 
@@ -214,3 +230,88 @@ def test_a_long_stall_on_an_unstable_plant_gets_a_design_of_its_own():
 def test_a_log_in_the_key_for_seconds_is_pointed_to_the_right_key():
     with pytest.raises(ScenarioError, match="write delays, with an s"):
         lossyloop.load_scenario(MOTOR | {"channel": {"delay": "ping.log"}})
+
+
+def dropped_gains(gains, span, **changes):
+    """Of u = -K x on x' = 0.99 x + u + w, beside K = 0.6."""
+    plain = loop_of(RUNAWAY, plant__A=0.99, channel__delivery=1, **changes)
+    trials = {
+        Trial(Candidate("", {}, lossyloop.load_scenario(plain, {"controller.K": K})), span): K
+        for K in (0.6, *gains)
+    }
+    leader, *others = trials
+    track = Track(Workers(1, None), lambda done, total: None)
+    track.run({leader: 50}, "")
+    return [trials[trial] for trial in screen(others, leader, track)]
+
+
+def test_only_a_candidate_that_is_far_dearer_is_dropped_early():
+    def cost(K):
+        return (1 + K**2) / (1 - (0.99 - K) ** 2)
+
+    assert cost(0.62) < 1.01 * cost(0.6) < cost(1.0) < 2 * cost(0.6) < cost(1.95) / 30
+    assert dropped_gains([0.62, 1.0, 1.95], Span(340, 100)) == [1.95]
+
+
+@pytest.mark.parametrize("is_task", [False, True])
+def test_a_dear_start_drops_no_candidate_that_is_as_good(is_task):
+    assert dropped_gains([0.62], Span(300, 0, is_task), plant__x0=50) == []
+
+
+@pytest.mark.slow
+def test_a_slow_and_hopeless_candidate_is_listed_as_dropped(tmp_path):
+    scenario = loop_of(MOTOR, plant__x_max=[3, np.inf], controller__R=1e-3, sensor=None)
+    options = BRIEF | {"paths": 12, "warmup": 20, "out": tmp_path}
+    found = lossyloop.compare(scenario, **options)
+    dropped = [each for each in found["candidates"] if each["objection"] == "hopeless"]
+    assert dropped
+    for each in dropped:
+        whole = lossyloop.load_scenario(scenario, {**each["settings"], "run.steps": 120})
+        (cell,) = lossyloop.sweep(whole, paths=2, warmup=20, jobs=1).cells
+        assert cell["average_cost"] > 2 * wording.chosen_of(found)["average_cost"]
+    assert "dropped early" in lossyloop.report(tmp_path).read_text()
+
+
+def many_inputs(inputs):
+    """An unstable plant, for which the longest of equal plans is the safest."""
+    plant = {"A": 1.1, "B": [[1.0] * inputs], "u_max": 100}
+    return RUNAWAY | {
+        "plant": plant,
+        "controller": {"kind": "linear", "K": [[0.2 / inputs]] * inputs},
+    }
+
+
+@pytest.mark.slow
+def test_a_tie_that_fits_a_datagram_is_preferred():
+    found = lossyloop.compare(many_inputs(16), **BRIEF | {"paths": 8})
+    assert wording.chosen_of(found)["bytes_per_step"] < 1100
+    too_large = [each for each in found["candidates"] if each["bytes_per_step"] > 1200]
+    assert any(each["tie"] for each in too_large)
+    assert not any(each["fits_datagram"] for each in too_large)
+    assert "over UDP" not in said(found)
+
+
+@pytest.mark.slow
+def test_a_choice_that_outgrows_a_datagram_says_so_and_names_one_that_fits():
+    scenario = loop_of(many_inputs(40), channel__delivery=0.6)
+    found = lossyloop.compare(scenario, **BRIEF | {"paths": 12})
+    assert wording.chosen_of(found)["bytes_per_step"] > 1200
+    assert "cannot run over UDP. The best that can is" in said(found)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("weights", [{}, {"Q": [22500, 0.2], "R": 1}, {"Q": [1e6, 1], "R": 1e-3}])
+def test_no_controller_is_commended_that_a_receiver_on_ticks_would_ruin(weights, tmp_path):
+    tables = SERVO | {"controller": SERVO["controller"] | weights}
+    found = lossyloop.compare(tables, **BRIEF | {"paths": 8, "out": tmp_path})
+    own, chosen = wording.own_of(found), wording.chosen_of(found)
+    assert (own["stability"], own["objection"], own["risk"]) == ("undecided", "timing", None)
+    assert own["reasons"] == lossyloop.check(tables)["reasons"]
+    assert own["reasons"][0] in said(found)
+    assert own["reasons"][0] in unescape(lossyloop.report(tmp_path).read_text())
+    # A whole step of delay, which no rounding changes, meets the controller as it was designed.
+    assumed = {"controller.assumes.delay": 0, "controller.assumes.delivery": 0.99}
+    late = assumed | found["recommended"] | {"channel.delay": 0.001, "run.steps": 120}
+    (cell,) = lossyloop.sweep(lossyloop.load_scenario(tables, late), paths=8, warmup=40).cells
+    assert not cell["diverged"]
+    assert cell["average_cost"] < 3 * chosen["average_cost"] or "no candidate does" in said(found)

@@ -28,13 +28,17 @@ def write_compare_report(found: Record, folder: Path) -> None:
     chosen = wording.chosen_of(found)
     with report_page(folder, f"Which controller for {found['scenario']}") as page:
         first, *others = wording.verdict(found)
-        page.text(first, good=chosen is not None)
+        hazards = wording.hazards(found)
+        page.text(first, good=chosen is not None and not wording.suffers_rounded_up(chosen))
+        for text in hazards:
+            page.text(text, good=False)
         for text in wording.warnings(found):
             page.text(text, good=False)
         if chosen is not None and chosen["average_cost"] > 0:
             page.figure("compare", _draw(found, chosen), "Each candidate's cost and packets")
         for text in others:
-            page.text(text)
+            if text not in hazards:
+                page.text(text)
         if found["controller_table"]:
             page.code(found["controller_table"])
         page.heading("All candidates")
@@ -126,5 +130,6 @@ def _label(axes: Axes, hidden: int) -> None:
     axes.set_ylim(bottom=max(axes.get_ylim()[0], 0))
     title = "Lower is better, and further left is fewer packets. Bars are 95%, beside the choice."
     if hidden:
-        title += f"\nNot drawn: {hidden} that diverged, or cost over {_WIDEST} times as much."
+        title += f"\nNot drawn: {hidden} that diverged, were dropped, "
+        title += f"or cost over {_WIDEST} times as much."
     axes.set_title(title, loc="left")
