@@ -5,9 +5,15 @@ from pathlib import Path
 
 import click
 
-from lossyloop import study
 from lossyloop.cli import options
-from lossyloop.cli.output import print_json, print_table, progress_bar, results_text
+from lossyloop.cli.output import (
+    keeping,
+    print_json,
+    print_table,
+    progress_bar,
+    results_text,
+    write_report,
+)
 from lossyloop.launch import Scenario
 from lossyloop.launch.record.folders import RUNS_FOLDER
 from lossyloop.study.comparing import wording
@@ -48,10 +54,10 @@ def compare(
     """Try your controller and ours, and name the one to use."""
     planned = Comparison(scenario, max_packet_share, paths, steps, warmup)
     folder = out or RUNS_FOLDER / f"compare-{planned.fingerprint}"
-    with Workers(jobs, scheduler) as workers, progress_bar("Batches") as show:
+    with keeping(folder), Workers(jobs, scheduler) as workers, progress_bar("Batches") as show:
         found = planned.run(workers, folder, show)
     if not no_report:
-        study.report(folder)
+        write_report(folder)
     if as_json:
         print_json(found)
         return

@@ -17,7 +17,6 @@ from lossyloop.launch.record.folders import (
     claim_study_folder,
     to_json,
     write_whole,
-    writing_to,
 )
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.kinds.controller import LEAST_PACKET_SHARE
@@ -130,8 +129,7 @@ class Comparison:
         for text in warnings(summary):
             log.warning(text)
         if folder is not None:
-            with writing_to(folder):
-                write_whole(folder / SUMMARY_FILE, to_json(summary))
+            write_whole(folder / SUMMARY_FILE, to_json(summary))
         return summary
 
     def _notes(self) -> list[str]:

@@ -5,6 +5,7 @@ paths' costs, each divided by m, ever reaches 100 with a chance of at most 1% (V
 That holds for any law of the costs, however heavy its tails, and whenever the test is stopped.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,9 +15,9 @@ from lossyloop.study.comparing.trials import Track, Trial
 from lossyloop.study.estimates.statistics import t_factor
 
 _SURE = 0.99
-_ROUNDS = (1, 2, 4)  # paths
+_EVIDENCE = 1 / (1 - _SURE)
+_MOST_PATHS = 4
 _SHARE_COUNTED, _LEAST_COUNTED = 1 / 12, 20  # of the counted steps, in a short path
-_SUSPECT = 2  # times the leader's cost. A smaller excess is not worth more short paths.
 
 
 def screen(trials: Sequence[Trial], leader: Trial, track: Track) -> dict[Trial, Trial]:
@@ -29,17 +30,25 @@ def screen(trials: Sequence[Trial], leader: Trial, track: Track) -> dict[Trial, 
     track.run(dict.fromkeys(short.values(), 1) | {early: leader.paths}, "trying slow candidates")
     # A transient, or a stall in a record, may make these steps dear for every controller.
     bar = max(_upper_bound(leader), _upper_bound(early))
-    suspects = list(short.values()) if bar > 0 else []
-    for paths in _ROUNDS:
-        track.run(dict.fromkeys(suspects, paths), "trying slow candidates")
-        evidence = {each: np.prod(each.each_path("average_cost") / bar) for each in suspects}
-        for each in suspects:
-            if evidence[each] * (1 - _SURE) >= 1 and not each.each_path("diverged").any():
-                each.dearer_than = bar
-        suspects = [
-            each for each in suspects if not each.dearer_than and evidence[each] >= _SUSPECT**paths
-        ]
+    while wanted := {
+        each: int(paths)
+        for each in short.values()
+        if each.paths < (paths := _paths_needed(each, bar)) <= _MOST_PATHS
+    }:
+        track.run(wanted, "trying slow candidates")
+    for each in short.values():
+        if _paths_needed(each, bar) <= each.paths:
+            each.dearer_than = bar
     return {trial: each for trial, each in short.items() if each.dearer_than}
+
+
+def _paths_needed(trial: Trial, bar: float) -> float:
+    """To reach the evidence, if more are like those so far. Infinite if none would."""
+    costs = trial.each_path("average_cost")
+    if trial.each_path("diverged").any() or not (bar > 0 and costs.min() > 0):
+        return math.inf
+    per_path = float(np.log(costs / bar).mean())
+    return math.ceil(math.log(_EVIDENCE) / per_path) if per_path > 0 else math.inf
 
 
 def _short(span: Span) -> Span:

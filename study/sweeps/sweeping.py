@@ -23,6 +23,7 @@ from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.load import Source, load_variants
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.estimates.doubts import sweep_warnings
+from lossyloop.study.estimates.rounding import is_much_worse, rounded_up_batch
 from lossyloop.study.estimates.statistics import Sample, metric_matrix
 from lossyloop.study.sweeps.cells import Tally, describe_cell, describe_difference
 from lossyloop.study.sweeps.paths import Batch, Bundle, batch_size, bundles, require_room
@@ -151,8 +152,9 @@ class Grid:
             store.save(batch, result)
             done += batch.paths
             progress(done, self.work)
+        failing = self._failing_rounded_up(store, workers)
         with np.errstate(over="ignore", invalid="ignore"):
-            finished = self._gather(store)
+            finished = self._gather(store, failing)
         store.finish(finished)
         fallbacks = sum(cell["solver_fallbacks"] for cell in finished.cells)
         if fallbacks:
@@ -185,7 +187,19 @@ class Grid:
                 if not all(map(store.has, bundle)):
                     yield bundle
 
-    def _gather(self, store: Store) -> Sweep:
+    def _failing_rounded_up(self, store: Store, workers: Workers) -> set[int]:
+        """The cells whose figures rest on delays being rounded down."""
+        batches = (
+            rounded_up_batch(scenario, cell, self._paths, self._warmup)
+            for cell, scenario in enumerate(self._scenarios)
+        )
+        return {
+            batch.cell
+            for batch, result in workers.compute((batch,) for batch in batches if batch)
+            if is_much_worse(result, store.load(next(self._batches(batch.cell))))
+        }
+
+    def _gather(self, store: Store, failing: set[int]) -> Sweep:
         """In the order of the paths, whatever order they finished in."""
         longest = max(scenario.steps for scenario in self._scenarios)
         mean_square = np.full((len(self._scenarios), longest), np.nan)
@@ -195,7 +209,9 @@ class Grid:
             tally = Tally(map(store.load, self._batches(index)))
             mean_square[index, : scenario.steps] = tally.squares.value
             mean_square_stderr[index, : scenario.steps] = tally.squares.stderr
-            described = describe_cell(scenario, tally, self._warmup)
+            described = describe_cell(
+                scenario, tally, self._warmup, fails_rounded_up=index in failing
+            )
             cells.append({"settings": self._settings[index], **described})
         differences = [self._difference(store, cells, *pair) for pair in self._pairs()]
         summary = {

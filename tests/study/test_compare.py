@@ -275,9 +275,10 @@ def test_a_slow_and_hopeless_candidate_is_listed_as_dropped(tmp_path):
 def many_inputs(inputs):
     """An unstable plant, for which the longest of equal plans is the safest."""
     plant = {"A": 1.1, "B": [[1.0] * inputs], "u_max": 100}
+    K = [[0.2 / inputs]] * inputs
     return RUNAWAY | {
         "plant": plant,
-        "controller": {"kind": "linear", "K": [[0.2 / inputs]] * inputs},
+        "controller": {"kind": "linear", "K": K},
     }
 
 
