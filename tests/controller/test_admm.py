@@ -108,7 +108,7 @@ LIMITED = {"plant__x_max": [4, np.inf, 5], "plant__x0": [0, 0, 0], "noise__covar
 def test_uneven_bounds_and_limits_give_the_theorems_optimum_too(changes, mu):
     settings = {"controller__solver": "admm", "controller__memory": 2, "controller__mu": mu}
     program, states = program_of(random_scenario(4, **settings, **changes)), some_states(6, 1)
-    z, fell_back, _ = make_planner(program).solve(states)
+    z, fell_back, *_ = make_planner(program).solve(states)
     expected = np.array([confined_theorem(program, state) for state in states])
     feasible = ~np.isnan(expected[:, 0])
     assert feasible.sum() >= 4 and not fell_back.any()
@@ -183,7 +183,7 @@ def test_what_it_cannot_prove_goes_to_piqp(monkeypatch):
     program = program_of(random_scenario(0, controller__mu=1, controller__solver="admm"))
     states = some_states(20)
     assert 0 < np.isnan(by_admm_alone(program, states)[:, 0]).sum() < 20
-    z, fell_back, _ = Planner(program).solve(states)
+    z, fell_back, *_ = Planner(program).solve(states)
     assert not fell_back.any()
     expected = objectives(program, by("daqp", program, states), states)
     assert objectives(program, z, states) == pytest.approx(expected, rel=1e-6)
@@ -195,7 +195,7 @@ def test_the_drift_can_be_measured_from_a_base():
     for solver in ("admm", "daqp"):
         program = program_of(paper(controller__solver=solver))
         base = -0.5 * program.drift.directions(states) @ program.drift.escape.T
-        z, fell_back, _ = Planner(program).solve(states, base=base)
+        z, fell_back, *_ = Planner(program).solve(states, base=base)
         assert not fell_back.any()
         solutions.append(objectives(program, z, states))
     assert solutions[0] == pytest.approx(solutions[1], rel=1e-6)

@@ -170,7 +170,7 @@ def test_a_bad_solution_is_replaced(monkeypatch, answer, broken):
     )
     program, x0 = Program(scenario.problem), scenario.plant.x0
     with np.errstate(invalid="ignore"):
-        (z,), (fell_back,), _ = Planner(program).solve(x0[None])
+        (z,), (fell_back,), *_ = Planner(program).solve(x0[None])
     assert fell_back
     assert program.peaks(z).max() <= 1
     assert (np.sign(x0) * (program.drift.rows @ z) <= -program.drift.margin * (1 - 1e-6)).all()
