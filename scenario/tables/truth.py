@@ -47,8 +47,8 @@ class TruthTable(ModelTable):
     )
     states: Names | None = optional(None, "The FMU's variable for each state.")
     inputs: Names | None = optional(None, "The FMU's variable for each input.")
-    substeps: Annotated[int, Whole(1, 100_000)] | None = optional(
-        None, "Calls of the FMU for each step, for one whose solver needs short ones."
+    substeps: Annotated[int, Whole(1, 100_000)] = optional(
+        1, "Calls of the FMU for each step, for one whose solver needs short ones."
     )
     noisy: Flag = optional(True, "Add [noise] to it. If not, that only tunes the controller.")
     timeout: Positive | None = optional(None, "Seconds after which a call is taken to hang.")
@@ -65,7 +65,7 @@ class TruthTable(ModelTable):
         for key in ("states", "inputs"):
             if key in self.model_fields_set and self.fmu is None:
                 raise place.at(key).error("is for an FMU. To name signals, put it under [plant].")
-        if self.substeps is not None and self.fmu is None:
+        if "substeps" in self.model_fields_set and self.fmu is None:
             raise place.at("substeps").error("is for an FMU, and nothing else needs it. Remove it.")
         if self.code is None:
             return self
@@ -171,7 +171,7 @@ class TruthTable(ModelTable):
     def _read_fmu(self, place: Place, model: LinearPlant) -> tuple[Fmu, LinearPlant]:
         assert self.fmu is not None and model.dt
         file = UserFile.read(self.fmu, place.at("fmu"), self.sha256)
-        substeps = self.substeps or 1
+        substeps = self.substeps
         if self.sha256 and self.states and self.inputs:  # as stored: it opens without FMPy
             return Fmu(file, self.states, self.inputs, self.timeout, substeps), model
         with place.at("fmu").reading(self.fmu):

@@ -164,5 +164,5 @@ def test_substeps_shorten_the_calls_and_long_calls_get_a_warning(caplog):
         for result in (stored, again):
             decay = (1 - 5 * 0.1 / substeps) ** substeps
             assert result.states[1, 0] == pytest.approx(decay, rel=1e-12)
-    with pytest.raises(ScenarioError, match=r"truth\.substeps is for an FMU"):
+    with pytest.raises(ScenarioError, match=r"truth\.substeps .*is for an FMU"):
         with_code(SWING, FUNCTION, truth__substeps=2)
