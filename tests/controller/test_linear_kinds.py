@@ -194,8 +194,9 @@ def test_a_gain_that_is_unstable_on_a_perfect_link_is_flagged():
 
 
 def test_the_verdict_rests_on_bounded_inputs_and_a_plant_that_decays():
-    assert not changed(SERVO, controller__K=-50).reasons
-    assert "unbounded" in changed(SERVO, controller__K=-50, plant__u_max=np.inf).reasons[0]
+    assert not changed(SERVO, controller__K=1).reasons
+    assert "saturate" in changed(SERVO, controller__K=-50).reasons[0]
+    assert "unbounded" in changed(SERVO, controller__K=1, plant__u_max=np.inf).reasons[0]
     assert "no proof covers" in paper(controller__kind="lqr").reasons[0]
 
 

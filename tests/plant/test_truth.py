@@ -65,8 +65,8 @@ def test_bad_tables_are_refused(code, overrides, message):
         with_code(LAG, code, **overrides)
 
 
-def test_the_guarantee_is_claimed_only_for_a_strictly_stable_linear_truth():
-    assert check(with_code(LAG, truth__A=-2))["guaranteed"]
+def test_only_boundedness_is_claimed_for_a_strictly_stable_linear_truth():
+    assert check(with_code(LAG, truth__A=-2))["stability"] == "bounded"
     assert not check(with_code(LAG, truth__A=0.1, truth__continuous=True))["guaranteed"]
     assert check(with_code(NO_TRUTH, noise__mean=1))["guaranteed"]
     assert check(paper())["guaranteed"]
