@@ -106,7 +106,7 @@ class Loop:
     def _skips_commands(self, lag: int) -> bool:
         """Whether the actuator passes over those of `lqr`, since they come after their step."""
         wiring = self._scenario.wiring
-        return lag > wiring.lead and not self._holds
+        return lag > wiring.lead and not (self._holds or wiring.actuator.applies_expired)
 
     def _no_input(self) -> Feedback:
         return Feedback({}, lambda signals, *_: (0 * self._plant.B.T @ signals.past("x"), {}))

@@ -67,7 +67,7 @@ def test_sparse_behind_a_delay_stays_bounded_and_gains_by_predicting(monkeypatch
         channel={"delivery": 0.8, "delay": 2.5},
         run__steps=steps,
     )
-    assert all("rounded up" in reason for reason in scenario.reasons)
+    assert ["rounded up" in reason for reason in scenario.reasons] == [True]
 
     def costs(found):
         return (found.states**2).sum(axis=2) + 2 * found.applied[:, :, 0] ** 2

@@ -126,12 +126,13 @@ def test_the_figures_are_those_of_the_true_plant(K, b):
 
 
 def test_the_delay_margin_is_that_of_the_gain_as_designed():
-    scenario = changed(INTEGRATOR, controller={"kind": "lqr", "R": 30}, actuator__idle="hold")
+    scenario = changed(INTEGRATOR, controller={"kind": "lqr", "R": 30})
     K = control.dlqr(1, 1, 1, 30)[0].item()
     # x(t + 1) = x(t) - K x(t - d) is stable for K < 2 sin(pi / (4 d + 2)).
     margin = max(d for d in range(50) if 2 * np.sin(np.pi / (4 * d + 2)) > K)
     assert check(scenario)["delay_margin_steps"] == margin
     assert check(changed(scenario, channel__delay=0.9))["delay_margin_steps"] == margin - 1
+    assert check(changed(scenario, actuator__expired="drop"))["delay_margin_steps"] == 0
 
 
 def test_a_filter_that_ignores_its_sensor_voids_the_proof():

@@ -156,12 +156,13 @@ def test_the_cost_of_random_loops_is_that_of_a_sweep(kind):
     compared = 0
     for seed in range(6):
         scenario = changed(random_loop(seed, kind), run__steps=700)
-        found = check(scenario)
-        if found["mean_square_growth"] < 0.97:  # else a short sweep would not settle
+        scenario = changed(scenario, channel__delay=math.floor(scenario.channel.delay))
+        system = system_of(scenario)
+        if mean_square.growth(system, Effort(1e11)) < 0.97:  # else a short sweep would not settle
             (cell,) = sweep(scenario, paths=100, warmup=200, jobs=1).cells
-            error = cell["average_cost_stderr"]
-            assert abs(cell["average_cost"] - found["predicted_cost"]) < 4 * error, seed
-            assert error < 0.05 * found["predicted_cost"]
+            cost, error = mean_square.cost(system, Effort(1e11)), cell["average_cost_stderr"]
+            assert abs(cell["average_cost"] - cost) < 4 * error, seed
+            assert error < 0.05 * cost
             compared += 1
     assert compared >= 2
 
