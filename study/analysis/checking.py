@@ -18,7 +18,7 @@ from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.analysis.limit_parts import explain_limit
 from lossyloop.study.analysis.limits import limit_caveat, limits
 from lossyloop.study.analysis.link_findings import describe_links, ignored_delay, long_stalls
-from lossyloop.study.analysis.margins.figures import exact_figures
+from lossyloop.study.analysis.margins import exact_figures
 from lossyloop.study.estimates.doubts import DOUBTS
 from lossyloop.study.estimates.rounding import fails_when_rounded_up
 

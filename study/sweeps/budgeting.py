@@ -16,7 +16,7 @@ from lossyloop.scenario.load import Source, load_scenario
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.stability.loops import is_linear
 from lossyloop.study.analysis.limits import PERFECT_LINK, Feedback, Regulator, limit_caveat
-from lossyloop.study.analysis.margins.figures import exact_cost
+from lossyloop.study.analysis.margins import exact_cost
 from lossyloop.study.estimates.doubts import DOUBTS, warnings_of
 from lossyloop.study.estimates.statistics import t_factor
 from lossyloop.study.sweeps.knobs import Delay, Delivery, Good, knob_for

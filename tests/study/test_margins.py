@@ -15,8 +15,8 @@ from lossyloop.launch.batch_loop import BatchLoop
 from lossyloop.launch.chance import chances
 from lossyloop.scenario.stability.loops import Loop
 from lossyloop.study import check, sweep
-from lossyloop.study.analysis.margins import figures
-from lossyloop.study.analysis.margins.figures import FIGURES
+from lossyloop.study.analysis import margins as figures
+from lossyloop.study.analysis.margins import FIGURES
 from lossyloop.study.reports.check_text import check_facts
 
 KINDS = ("lqr", "gain", "dynamic", "pid")

@@ -1,1 +1,0 @@
-"""Exact mean-square figures of a linear controller on a lossy link."""
