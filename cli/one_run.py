@@ -1,5 +1,7 @@
 """Carries a run out, and tells how it ended."""
 
+import textwrap
+from collections.abc import Iterator
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -17,8 +19,10 @@ from lossyloop.launch.record.folders import claim_run_folder
 from lossyloop.launch.runner import execute, require_mode
 from lossyloop.protocol.messages import Transport
 from lossyloop.study.reports.run_text import run_facts
+from lossyloop.study.reports.wording import Facts
 
 _EXIT_STATUS = {"completed": 0, "failed": 1, "interrupted": 130}
+_VALUE_WIDTH = 76  # which leaves room for the labels in 100 columns
 
 
 def carry_out(
@@ -72,13 +76,19 @@ def conclude(summary: dict[str, Any], scenario: Scenario, folder: Path, as_json:
         print_json(summary)
     else:
         headline = f"{summary['status']} after {summary['steps']:,} steps"
-        facts = [*run_facts(summary, scenario), ("Results", results_text(folder))]
+        facts = run_facts(summary, scenario)
         if crossing := summary["first_crossing"]:
             facts.insert(0, ("Run", headline))
             headline = crossing_text(crossing)
         click.echo(f"{scenario.name}: {headline}")
-        print_facts(facts)
+        print_facts([*_wrapped(facts), ("Results", results_text(folder))])
     if summary["status"] != "completed":
         kept = f" The steps so far are in {folder}." if summary["steps"] else ""
         click.echo(summary["reason"] + kept, err=True)
     return _EXIT_STATUS[summary["status"]]
+
+
+def _wrapped(facts: Facts) -> Iterator[tuple[str, str]]:
+    for label, value in facts:
+        for number, line in enumerate(textwrap.wrap(value, _VALUE_WIDTH)):
+            yield "" if number else label, line

@@ -27,6 +27,7 @@ from lossyloop.launch.record.folders import (
 )
 from lossyloop.launch.record.recorder import Recorder, ending
 from lossyloop.launch.record.results import Run, detached, read_summary, summary_from_steps
+from lossyloop.launch.record.run_verdict import run_verdict
 from lossyloop.protocol.messages import Stop, Transport
 from lossyloop.scenario.errors import ScenarioError, argument, override
 from lossyloop.scenario.load import Source, load_scenario
@@ -176,10 +177,12 @@ def execute(
             scenario, folder, realtime, external, progress, invite, transport, waiting or {}
         )
         stop = Supervisor(launch).run()
-    return finish_run(scenario, folder, stop)
+    return finish_run(scenario, folder, stop, external)
 
 
-def finish_run(scenario: Scenario, folder: Path, stop: Stop | None) -> Run:
+def finish_run(
+    scenario: Scenario, folder: Path, stop: Stop | None, external: str | None = None
+) -> Run:
     """Completes the summary. `stop` is why the run ended, if the plant's node may not know."""
     if (folder / SUMMARY_FILE).exists():
         summary = read_summary(folder)
@@ -187,6 +190,8 @@ def finish_run(scenario: Scenario, folder: Path, stop: Stop | None) -> Run:
         summary = summary_from_steps(scenario, folder, stop or INTERRUPTED)
     if stop and summary["status"] != "completed" and not summary["diverged"]:
         summary |= {"status": stop.status, "reason": stop.reason}
+    summary["external"] = external
+    summary |= run_verdict(scenario, summary).record()
     try:
         write_whole(folder / SUMMARY_FILE, to_json(summary))
     except DiskFull as error:
@@ -195,8 +200,8 @@ def finish_run(scenario: Scenario, folder: Path, stop: Stop | None) -> Run:
     warn_of_fallbacks(summary["solver_fallbacks"], summary["solves"])
     if softened := summary["softened_steps"]:
         log.warning(
-            f"No plan could keep the state limits in {softened:,} of {summary['steps']:,} steps, "
-            "so they were softened."
+            f"The controller had to soften the state limits in {softened:,} of "
+            f"{summary['steps']:,} steps."
         )
     return Run(scenario, summary, folder)
 

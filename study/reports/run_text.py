@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+from lossyloop.launch.record.run_verdict import run_verdict
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.reports.traffic_text import traffic_facts, traffic_reasons
+from lossyloop.study.reports.traffic_text import traffic_facts
 from lossyloop.study.reports.wording import (
     LABELS,
     OPTIONAL_LABELS,
@@ -17,7 +18,10 @@ from lossyloop.study.reports.wording import (
 
 
 def run_facts(summary: Mapping[str, Any], scenario: Scenario) -> Facts:
-    stability = "not guaranteed" if scenario.reasons else verdict(overrun_reasons(summary))
+    found = run_verdict(scenario, summary)
+    stability = verdict(list(found.reasons[:1]))
+    if scenario.verdict.status in ("stable", "unproved"):
+        stability = "not guaranteed"  # the warning has told what the proofs lack
     return [*metric_facts(summary, scenario), ("Stability", stability)]
 
 
@@ -61,11 +65,3 @@ def _timing_facts(timing: Mapping[str, Any]) -> dict[str, str]:
             f"{name} {number(1e3 * latency[name])}" for name in ("median", "p90", "p99", "max")
         )
     return facts | traffic_facts(timing)
-
-
-def overrun_reasons(summary: Mapping[str, Any]) -> list[str]:
-    """The guarantee is about the scenario's link, which real lateness makes worse."""
-    timing = summary.get("realtime")
-    if not timing or not timing.get("overruns"):
-        return traffic_reasons(timing or {})
-    return [f"overruns in {counted(timing['overruns'], 'step')} add to the modelled losses"]

@@ -23,17 +23,6 @@ def traffic_facts(timing: Mapping[str, Any]) -> dict[str, str]:
     return facts
 
 
-def traffic_reasons(timing: Mapping[str, Any]) -> list[str]:
-    """Why a guarantee for the scenario's links says nothing of this run."""
-    links = timing.get("links", {}).values()
-    spoilt = sum(link["lost"] + link["slow"] for link in links)
-    if spoilt:
-        return [f"the real network lost or delayed {counted(spoilt, 'datagram')}"]
-    if links and (timing["skipped_states"] or not all(link["complete"] for link in links)):
-        return ["the record of the controller or of the real network has gaps"]
-    return []
-
-
 def _link_text(link: Mapping[str, Any]) -> str:
     if not link["sent"]:
         return "no datagram is on record"

@@ -16,7 +16,7 @@ from lossyloop.launch.record.results import Run, crossing_of, read_summary
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.load import load_stored
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.reports.run_text import metric_facts
+from lossyloop.study.reports.run_text import run_facts
 from lossyloop.study.reports.runs import packets
 from lossyloop.study.reports.runs.panels import Panel, Rows, input_panels, state_panels
 
@@ -91,7 +91,7 @@ def _run_folder(folder: Path) -> Path:
 
 
 def _ending(summary: dict[str, Any], scenario: Scenario) -> dict[str, Any]:
-    facts = metric_facts(summary, scenario)
+    facts = run_facts(summary, scenario)
     return {"status": summary["status"], "reason": summary["reason"], "facts": facts}
 
 

@@ -7,10 +7,11 @@ import numpy as np
 
 from lossyloop.launch.record.crossings import crossing_text
 from lossyloop.launch.record.results import Run, crossing_of
+from lossyloop.launch.record.run_verdict import run_verdict
 from lossyloop.study.analysis.limits import cost_limit, limit_caveat
 from lossyloop.study.reports.pages.page import Page, report_page
 from lossyloop.study.reports.pages.run_figure import run_figure
-from lossyloop.study.reports.run_text import metric_facts, overrun_reasons
+from lossyloop.study.reports.run_text import metric_facts
 from lossyloop.study.reports.runs.bins import Bins, Outages, Trace
 from lossyloop.study.reports.runs.packets import BY_PLAY_NOTE
 from lossyloop.study.reports.runs.panels import input_panels, state_panels
@@ -29,10 +30,10 @@ def write_run_report(run: Run, folder: Path) -> None:
             page.text(crossing_text(crossing), good=False)
         if summary["status"] != "completed":
             page.text(f"Status: {summary['status']}. {summary['reason']}", good=False)
+        found = run_verdict(scenario, summary)
+        page.text(f"Stability is {verdict(list(found.reasons))}.", good=found.guaranteed)
         if summary["steps"]:
             _add_steps(page, run, folder)
-        reasons = scenario.reasons + overrun_reasons(summary)
-        page.text(f"Stability is {verdict(reasons)}.", good=not reasons)
         page.heading("Metrics")
         page.table([], metric_facts(summary, scenario))
         toml = scenario.to_toml()
