@@ -1,8 +1,11 @@
 """`risk` against times to failure that are known by quadrature."""
 
+import sys
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
+from scipy.stats import binom
 from tables import Result, duration
 
 from lossyloop import risk
@@ -40,3 +43,25 @@ def against_quadrature() -> Iterator[Result]:
             "CPU time": duration(seconds),
         }
         yield Result(cells, abs(ratio - 1) <= 0.15)
+
+
+def with_slow_modes(loops: int = 30) -> Iterator[Result]:
+    """Seeded random loops with a slow mode that has no limit, against quadrature or brute force."""
+    sys.path.append(str(Path(__file__).parents[1] / "tests/risk"))
+    from slow_loops import holds, random_case  # type: ignore[import-not-found]
+
+    refuted = {"mean_steps_to_failure": 0, "failure_probability": 0}
+    for seed in range(loops):
+        kind, loop, mission, steps, chance = random_case(seed)
+        effort = {"paths": 1024, "steps": 700 if kind == "brisk pole" else 200}
+        found = risk(loop.tables(), mission=mission, jobs=1, **effort)
+        cells = {"Loop": f"{seed}: {kind}"}
+        for name, truth in zip(refuted, (steps, chance), strict=True):
+            low, high = found[f"{name}_low"], found[f"{name}_high"] or float("inf")
+            refuted[name] += not holds(found, name, truth)
+            form = "bounds" if found[name] is None else "interval"
+            cells[name] = f"{truth:.4g}, with the {form} {low:.4g} to {high:.4g}"
+        yield Result(cells)
+    allowed = binom.ppf(0.95, loops, 0.05)
+    totals = {name: f"{count} of {loops}" for name, count in refuted.items()}
+    yield Result({"Loop": "Refuted", **totals}, max(refuted.values()) <= allowed)

@@ -4,9 +4,15 @@ from pathlib import Path
 
 import click
 
-from lossyloop import study
 from lossyloop.cli import options
-from lossyloop.cli.output import print_facts, print_json, progress_bar, results_text
+from lossyloop.cli.output import (
+    keeping,
+    print_facts,
+    print_json,
+    progress_bar,
+    results_text,
+    write_report,
+)
 from lossyloop.launch import Scenario
 from lossyloop.launch.record.folders import RUNS_FOLDER
 from lossyloop.study.reports import risk_text
@@ -51,10 +57,14 @@ def risk(
     """Estimate the time until the state leaves its limits, however rarely it does."""
     planned = RiskStudy(scenario, mission, paths, steps, nearness)
     folder = out or RUNS_FOLDER / f"risk-{planned.fingerprint}"
-    with Workers(jobs, scheduler) as workers, progress_bar("Replicas", patience=0) as show:
+    with (
+        keeping(folder),
+        Workers(jobs, scheduler) as workers,
+        progress_bar("Replicas", patience=0) as show,
+    ):
         found = planned.run(workers, folder, show)
     if not no_report:
-        study.report(folder)
+        write_report(folder)
     if as_json:
         print_json(found)
         return

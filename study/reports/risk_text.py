@@ -1,11 +1,12 @@
 """A risk's answer in plain words."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from lossyloop.scenario.errors import argument
-from lossyloop.study.reports.wording import Facts, counted
-from lossyloop.study.risks.figures import DOUBTS
+from lossyloop.study.reports.wording import Facts, counted, verdict
+from lossyloop.study.risks.figures import DOUBTS, OBSTACLES
 
 _DAY = 86_400
 _UNITS = (("years", 365.25 * _DAY), ("days", _DAY), ("hours", 3600), ("minutes", 60))
@@ -13,19 +14,37 @@ _NOTABLE = 0.01
 
 
 def time_text(found: Mapping[str, Any]) -> str:
-    """The mean time to failure with its interval, or its bounds."""
-    if found["mission_seconds"] is None:
+    """The mean time to failure, to stand alone: with that of the other rounding, if it is worse."""
+    _, other = found.get("roundings") or (None, None)
+    if other and other["mean_steps_to_failure_low"] < found["mean_steps_to_failure_low"]:
+        return f"{_time(found)}, or {_time(other)} with {_way(other)}"
+    return _time(found)
+
+
+def _way(rounding: Mapping[str, Any]) -> str:
+    return f"delays rounded {'up' if rounding['timing'] == 'tick' else 'down'}"
+
+
+def _time(found: Mapping[str, Any]) -> str:
+    """With its interval, or its bounds."""
+    if found["mean_seconds_to_failure_low"] is None:
         return _figure(found, "mean_steps_to_failure", _steps)
     return _figure(found, "mean_seconds_to_failure", _duration)
 
 
 def risk_facts(found: Mapping[str, Any]) -> Facts:
-    facts = [("Mean time to failure", time_text(found))]
+    facts = [("Mean time to failure", _time(found))]
     mission = counted(found["mission_steps"], "step")
     if found["mission_seconds"] is not None:
         facts.append(("In steps", _figure(found, "mean_steps_to_failure", _steps)))
         mission = _duration(found["mission_seconds"])
-    return [*facts, (f"Chance of failure within {mission}", _chance(found))]
+    facts.append((f"Chance of failure within {mission}", _chance(found)))
+    for rounding in found.get("roundings") or ():
+        facts.append((f"Mean time, {_way(rounding)}", _time(rounding)))
+        facts.append((f"Chance, {_way(rounding)}", _chance(rounding)))
+    if found.get("reasons") is not None:
+        facts.append(("Stability", verdict(found["reasons"])))
+    return facts
 
 
 def convergence_text(found: Mapping[str, Any]) -> str:
@@ -34,9 +53,18 @@ def convergence_text(found: Mapping[str, Any]) -> str:
     if not doubts:
         return ""
     what = "The mean time" if found["doubts"] else "The chance within the mission"
-    why = "; ".join(DOUBTS.get(name, name) for name in doubts)
+    if "rounding" in doubts:
+        return (
+            f"{what} has bounds and no figure: {DOUBTS['rounding']}. "
+            'A real receiver rounds them up, as actuator.timing = "tick" does.'
+        )
+    obstacle = found.get("unsettled_by")
+    causes = DOUBTS | {"unsettled": OBSTACLES.get(obstacle or "", DOUBTS["unsettled"])}
+    why = "; ".join(causes.get(name, name) for name in doubts)
     more = "steps" if {"unsettled", "trend"} & set(doubts) else "paths"
     mend = f"Try more {argument(more)} than {found[more]:,}."
+    if obstacle:
+        mend += f" A shorter {argument('mission')} may get a figure."
     if "no_failure" in doubts:
         mend = "Failure may be impossible, or too rare to find."
     if "unsplit" in doubts:
@@ -106,10 +134,15 @@ def _chance(found: Mapping[str, Any]) -> str:
     value, low, high = (found[f"failure_probability{end}"] for end in ("", "_low", "_high"))
     if value is not None:
         return f"{value:.3g} ({low:.3g} to {high:.3g})"
-    bounds = [f"at least {low:.2g}"] if low else []
-    if high < 1:
-        bounds.append(f"at most {high:.2g}")
+    bounds = [f"at least {_two_digits(min(low, 0.999), math.floor)}"] if low else []
+    if high <= 0.99:
+        bounds.append(f"at most {_two_digits(high, math.ceil)}")
     return ", and ".join(bounds) or "unknown"
+
+
+def _two_digits(bound: float, outwards: Callable[[float], int]) -> str:
+    unit = 10.0 ** (math.floor(math.log10(max(bound, 1e-300))) - 1)
+    return f"{outwards(round(bound / unit, 9)) * unit:.2g}"
 
 
 def _steps(steps: float) -> str:

@@ -3,32 +3,29 @@
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from importlib.metadata import version
 from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from lossyloop.launch.memory import require_memory, require_memory_for_program
 from lossyloop.launch.record.folders import as_stored, claim_study_folder
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.load import Source, load_scenario
-from lossyloop.scenario.resolved import Scenario, unpack
+from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.user_code.fmu import Fmu
 from lossyloop.study.reports.risk_text import convergence_text
 from lossyloop.study.risks import store
 from lossyloop.study.risks.cloning import hides_state
 from lossyloop.study.risks.estimates import Evidence
-from lossyloop.study.risks.figures import Figure
-from lossyloop.study.risks.links import period
-from lossyloop.study.risks.pilot import Pilot, fly
-from lossyloop.study.risks.population import is_replayed, link_models
-from lossyloop.study.risks.replica import Replica, Tally, Timeline, generator, simulate
+from lossyloop.study.risks.figures import Figure, reconciled, spanning
+from lossyloop.study.risks.population import is_replayed
+from lossyloop.study.risks.replica import Replica, Tally, simulate
 from lossyloop.study.risks.resampling import HAND
-from lossyloop.study.risks.sampling import PlainSample
+from lossyloop.study.risks.settling.planning import Plan, make_plan
 from lossyloop.study.risks.steering.nearness import MEASURES
 from lossyloop.study.risks.stories import Story
 from lossyloop.study.sweeps.sweeping import Progress
@@ -37,14 +34,12 @@ from lossyloop.study.sweeps.workers import Workers
 PATHS = 4096
 FEWEST_PATHS, FEWEST_STEPS = 1024, 100
 _FEWEST_REPLICAS, _LARGEST_REPLICA = 8, 2048
-_LONGEST_SETTLING = 4096  # that is waited for, unless the steps are given
-_LEAST_PATIENCE = 1024  # the same, however few they are
-_SPREADING = 80  # steps for the paths to spread from the settled loop to the limits
-_WINDOW, _LONGEST_WINDOW = 500, 100_000
 _QUICK_STEPS = 400
 _QUICK_SETTLING, _QUICK_WINDOW = 512, 128  # for a loop that those steps do not settle
 _RAREST, _QUICK_RAREST = 1e-40, 1e-12  # the least chance in a step that is sought
 _LONG_WORK = 2e7  # steps of all the paths together
+_BYTES_A_STEP = 48  # of a replica's tally, with its copies on the way from a worker
+_FAR_WORSE = 2  # the factor by which the other rounding of the delays may be worse
 
 log = logging.getLogger("lossyloop")
 
@@ -90,6 +85,15 @@ def quick_risk(scenario: Scenario, workers: Workers) -> dict[str, Any]:
     return RiskStudy(scenario, paths=FEWEST_PATHS, steps=_QUICK_STEPS).glance(workers)
 
 
+class _Answer(NamedTuple):
+    """For one rounding of the delays."""
+
+    mean: Figure
+    chance: Figure
+    details: dict[str, Any]
+    story: Story | None = None
+
+
 class RiskStudy:
     """All is checked before any work starts."""
 
@@ -104,6 +108,7 @@ class RiskStudy:
         _require_limits(scenario)
         _require_clones(scenario)
         scenario.require_accuracy()
+        require_memory_for_program(scenario)
         if nearness not in tuple(MEASURES):
             raise ScenarioError(
                 f"{argument('nearness')} is {nearness!r}. Choose {' or '.join(MEASURES)}."
@@ -112,6 +117,12 @@ class RiskStudy:
         self._mission = _mission_steps(scenario, mission)
         self._paths = _whole("paths", paths, FEWEST_PATHS)
         self._steps = None if steps is None else _whole("steps", steps, FEWEST_STEPS)
+        self._replicas = max(math.ceil(self._paths / _LARGEST_REPLICA), _FEWEST_REPLICAS)
+        require_memory(
+            self._replicas * (self._steps or FEWEST_STEPS) * _BYTES_A_STEP,
+            f"{scenario.name}: {self._paths:,} paths of so many steps",
+            f"Lower {argument('steps')} or {argument('paths')}.",
+        )
 
     @property
     def fingerprint(self) -> str:
@@ -130,15 +141,17 @@ class RiskStudy:
             claim_study_folder(manifest, store.RISK_FORMAT, "risk", scenario, self.fingerprint)
         for note in scenario.lasting_notes:
             log.warning(note)
-        pilot = self._pilot()
-        timeline = self._timeline(pilot)
-        if self._steps is None and self._paths * timeline.steps > _LONG_WORK:
+        plans = self._plans()
+        steps = sum(plan.timeline.steps for plan in plans)
+        if self._steps is None and self._paths * steps > _LONG_WORK:
             log.warning(
-                f"This will take long: {self._paths:,} paths of {timeline.steps:,} steps. "
+                f"This will take long: {self._paths:,} paths of {steps:,} steps. "
                 f"Fewer {argument('steps')} are quicker, but may give only bounds."
             )
-        replicas = max(math.ceil(self._paths / _LARGEST_REPLICA), _FEWEST_REPLICAS)
-        summary, story = self._split(workers, pilot, timeline, replicas, _RAREST, progress)
+        replicas = [self._replicas_of(plan, self._replicas, _RAREST) for plan in plans]
+        tallies = _simulate_all(workers, replicas, progress)
+        answers = list(map(_split_answer, plans, replicas, tallies))
+        summary, story = self._summary(*answers), answers[0].story
         if doubt := convergence_text(summary):
             log.warning(doubt)
         if folder is not None:
@@ -146,121 +159,130 @@ class RiskStudy:
         return summary
 
     def glance(self, workers: Workers) -> dict[str, Any]:
+        return self._summary(*(self._glance(plan, workers) for plan in self._plans()))
+
+    def _plans(self) -> list[Plan]:
+        """For the scenario, and then for the other rounding of its delays if any are rounded."""
+        scenarios = filter(None, (self._scenario, self._scenario.other_rounding))
+        return [make_plan(each, self._steps, self._mission) for each in scenarios]
+
+    def _glance(self, plan: Plan, workers: Workers) -> _Answer:
         """Splitting is left out where the loop settles late, or its steps are slow."""
-        pilot = self._pilot()
-        timeline = self._timeline(pilot)
-        replicas = _FEWEST_REPLICAS
-        if pilot.has_settled and timeline.warmup < pilot.settling <= _QUICK_SETTLING:
+        pilot, timeline, count = plan.pilot, plan.timeline, _FEWEST_REPLICAS
+        settled = (
+            plan.settling.warmup if plan.settling.warmup <= _QUICK_SETTLING else pilot.settling
+        )
+        if pilot.has_settled and timeline.warmup < settled <= _QUICK_SETTLING:
             window = math.ceil(_QUICK_WINDOW / timeline.cycle) * timeline.cycle
             if window <= _QUICK_STEPS:
-                timeline = timeline._replace(warmup=pilot.settling, window=window)
-                replicas //= 2  # a step of a small replica is mostly overhead
+                timeline = timeline._replace(warmup=settled, window=window)
+                count //= 2  # a step of a small replica is mostly overhead
         is_settled = pilot.has_settled and pilot.settling <= timeline.warmup
         reaches_past = is_settled and timeline.window % timeline.cycle == 0
         is_slow = self._scenario.kind.feedback  # its program is large
-        if (reaches_past or pilot.failed_at.all()) and not is_slow:
-            return self._split(workers, pilot, timeline, replicas, _QUICK_RAREST)[0]
-        sample = PlainSample(pilot, timeline.cycle)
-        return self._summary(
-            sample.mean_steps(),
-            sample.probability(self._mission),
-            warmup_failure_probability=sample.failures(pilot.forgetting) / sample.paths,
-            diverged_share=None,
-            typical_failure=None,
-            replicas=0,
-            paths=len(pilot.failed_at),
-            steps=pilot.steps,
-            warmup=pilot.forgetting,
-        )
+        if is_slow or not (reaches_past or pilot.failed_at.all()):
+            return _plain_answer(plan)
+        plan = plan._replace(timeline=timeline)
+        replicas = self._replicas_of(plan, count, _QUICK_RAREST)
+        return _split_answer(plan, replicas, *_simulate_all(workers, [replicas]))
 
-    def _split(
-        self,
-        workers: Workers,
-        pilot: Pilot,
-        timeline: Timeline,
-        count: int,
-        rarest: float,
-        progress: Progress = lambda done, total: None,
-    ) -> tuple[dict[str, Any], Story | None]:
-        scenario = self._scenario
+    def _replicas_of(self, plan: Plan, count: int, rarest: float) -> list[Replica]:
+        scenario, pilot, timeline = plan.scenario, plan.pilot, plan.timeline
         size = math.ceil(self._paths / count / HAND) * HAND
-        replicas = (
+        return [
             Replica(scenario.packed, number, size, self._nearness, timeline, pilot, rarest)
             for number in range(count)
-        )
-        progress(0, count)
-        finished = {}
-        for replica, tally in workers.map(simulate, replicas):
-            finished[replica.number] = tally
-            progress(len(finished), count)
-        tallies = [finished[number] for number in range(count)]
-        evidence = Evidence(tallies, timeline, pilot)
-        story = _typical_story(tallies, evidence.early_probability())
-        summary = self._summary(
-            evidence.mean_steps(),
-            evidence.mission_probability(),
-            warmup_failure_probability=evidence.early_probability(),
-            diverged_share=_diverged_share(tallies),
-            typical_failure=None if story is None else _outline(scenario, story),
-            replicas=count,
-            paths=count * size,
-            steps=timeline.steps,
-            warmup=timeline.warmup,
-        )
-        return summary, story
+        ]
 
-    def _summary(self, mean: Figure, chance: Figure, **details: Any) -> dict[str, Any]:
+    def _summary(self, own: _Answer, other: _Answer | None = None) -> dict[str, Any]:
         scenario, dt = self._scenario, self._scenario.plant.dt
+        mean, chance, roundings = own.mean, own.chance, None
+        if other is not None:
+            assert scenario.other_rounding is not None
+            timings = scenario.actuator.timing, scenario.other_rounding.actuator.timing
+            roundings = [
+                {"timing": timing, **self._figures(answer.mean, answer.chance)}
+                for timing, answer in zip(timings, (own, other), strict=True)
+            ]
+            if other.mean.low * _FAR_WORSE < mean.low:
+                mean = spanning(mean, other.mean)
+            if other.chance.high > chance.high * _FAR_WORSE or "rounding" in mean.doubts:
+                chance = spanning(chance, other.chance)
         summary: dict[str, Any] = as_stored(
             {
                 "format": store.RISK_FORMAT,
                 "scenario": scenario.name,
-                "converged": not mean.doubts,
-                "doubts": mean.doubts,
-                **_entries("mean_steps_to_failure", mean, 1.0),
-                **_entries("mean_seconds_to_failure", mean, dt),
+                **self._figures(mean, chance),
                 "mission_steps": self._mission,
                 "mission_seconds": None if dt is None else self._mission * dt,
-                **_entries("failure_probability", chance, 1.0),
-                "failure_probability_doubts": chance.doubts,
+                "roundings": roundings,
+                **scenario.verdict.record(),
                 "replayed": is_replayed(scenario),
                 "nearness": self._nearness,
-                **details,
+                **own.details,
                 "versions": {"lossyloop": version("lossyloop")},
             }
         )
         return summary
 
-    def _pilot(self) -> Pilot:
-        scenario = unpack(self._scenario.packed)  # as a worker has it, with nothing cached
-        earliest = _last_change(scenario)
-        latest = earliest + _LONGEST_SETTLING
-        if self._steps is not None:
-            latest = max(self._steps // 2, _LEAST_PATIENCE)
-            earliest = min(earliest, latest)
-        with threadpool_limits(1), np.errstate(over="ignore", invalid="ignore"):
-            pilot = fly(scenario, generator(scenario), earliest, latest)
-        return pilot if earliest == _last_change(scenario) else replace(pilot, has_settled=False)
-
-    def _timeline(self, pilot: Pilot) -> Timeline:
-        scenario = self._scenario
-        cycle = math.lcm(scenario.problem.interval, *map(period, link_models(scenario)))
-        warmup = pilot.settling + _SPREADING
-        if self._steps is None:
-            wanted = max(_WINDOW, 2 * (pilot.settling - _last_change(scenario)))
-            if not pilot.has_settled:
-                warmup = wanted = pilot.settling // 2  # only a mission this short gets a figure
-            window = min(math.ceil(wanted / cycle) * cycle, _LONGEST_WINDOW)
-        else:
-            warmup = min(warmup, self._steps // 2)
-            window = self._steps - warmup
-        return Timeline(warmup, window // cycle * cycle or window, cycle, self._mission)
+    def _figures(self, mean: Figure, chance: Figure) -> dict[str, Any]:
+        mean, chance = reconciled(mean, chance, self._mission)
+        return {
+            "converged": not mean.doubts,
+            "doubts": mean.doubts,
+            **_entries("mean_steps_to_failure", mean, 1.0),
+            **_entries("mean_seconds_to_failure", mean, self._scenario.plant.dt),
+            **_entries("failure_probability", chance, 1.0),
+            "failure_probability_doubts": chance.doubts,
+        }
 
 
-def _last_change(scenario: Scenario) -> int:
-    """The step from which the setpoint stays."""
-    reference = scenario.setting.reference
-    return 0 if reference is None else int(reference.starts[-1])
+def _simulate_all(
+    workers: Workers, groups: list[list[Replica]], progress: Progress = lambda done, total: None
+) -> list[list[Tally]]:
+    finished: list[dict[int, Tally]] = [{} for _ in groups]
+    total = sum(map(len, groups))
+    progress(0, total)
+    for group, tallies in zip(groups, finished, strict=True):
+        for replica, tally in workers.map(simulate, iter(group)):
+            tallies[replica.number] = tally
+            progress(sum(map(len, finished)), total)
+    return [[tallies[number] for number in sorted(tallies)] for tallies in finished]
+
+
+def _split_answer(plan: Plan, replicas: list[Replica], tallies: list[Tally]) -> _Answer:
+    timeline = plan.timeline
+    outlook = plan.settling.outlook(timeline.warmup)
+    evidence = Evidence(tallies, timeline, plan.pilot, plan.plain, outlook)
+    mean, chance = evidence.mean_steps(), evidence.mission_probability()
+    story = _typical_story(tallies, evidence.early_probability())
+    is_unsettled = "unsettled" in mean.doubts + chance.doubts
+    details = {
+        "unsettled_by": evidence.obstacle() if is_unsettled else None,
+        "warmup_failure_probability": evidence.early_probability(),
+        "diverged_share": _diverged_share(tallies),
+        "typical_failure": None if story is None else _outline(plan.scenario, story),
+        "replicas": len(replicas),
+        "paths": sum(replica.paths for replica in replicas),
+        "steps": timeline.steps,
+        "warmup": timeline.warmup,
+    }
+    return _Answer(mean, chance, details, story)
+
+
+def _plain_answer(plan: Plan) -> _Answer:
+    pilot, plain = plan.pilot, plan.plain
+    details = {
+        "unsettled_by": None,
+        "warmup_failure_probability": plain.failures(pilot.forgetting) / plain.paths,
+        "diverged_share": None,
+        "typical_failure": None,
+        "replicas": 0,
+        "paths": len(pilot.failed_at),
+        "steps": pilot.steps,
+        "warmup": pilot.forgetting,
+    }
+    return _Answer(plain.mean_steps(), plain.probability(plan.timeline.mission), details)
 
 
 def _require_limits(scenario: Scenario) -> None:

@@ -6,6 +6,8 @@ stand in for it do not rest on that figure being near the truth:
 - Safety is bounded by the rate of coming part of the way to failure, at the furthest level on
   which the replicas agree, and by what plain sampling saw.
 - Danger is bounded by Markov's inequality: an unbiased estimate of a chance is seldom 40 times it.
+
+Neither reaches further than the model's `Outlook` lets the window's rate of failure last.
 """
 
 import math
@@ -16,8 +18,10 @@ import numpy as np
 from lossyloop.plant.model import Array
 from lossyloop.study.risks.figures import TAIL, Figure
 from lossyloop.study.risks.pilot import Pilot
-from lossyloop.study.risks.replica import Tally, Timeline
+from lossyloop.study.risks.replica import SHARES, Tally, Timeline
 from lossyloop.study.risks.sampling import PlainSample
+from lossyloop.study.risks.settling.ceiling import Ceiling
+from lossyloop.study.risks.settling.outlook import Outlook, steps_until_all_fail
 
 _LARGEST_ERROR = 0.15  # the relative standard error beyond which replicas are said to disagree
 # A level's sum is known roughly if the standard deviation of its logarithm over the replicas is
@@ -30,14 +34,28 @@ _NEGLIGIBLE = 0.01  # of the mean time: what may come from beyond the window wit
 
 
 class Evidence:
-    def __init__(self, tallies: Sequence[Tally], timeline: Timeline, pilot: Pilot) -> None:
+    def __init__(
+        self,
+        tallies: Sequence[Tally],
+        timeline: Timeline,
+        pilot: Pilot,
+        plain: PlainSample,
+        outlook: Outlook,
+    ) -> None:
         self._tallies, self._timeline, self._pilot = tallies, timeline, pilot
-        self._plain = PlainSample(pilot, timeline.cycle)
+        self._plain, self._outlook = plain, outlook
         warmup, end = timeline.warmup, timeline.steps
         self._time_alive = self._alive(0, end)
         self._exposure = self._alive(warmup, end)
         self._at_end = self._alive(end, end + 1)
         self._window_failures = self._failures(warmup, end)
+        self._rate = _jackknife(np.divide, self._window_failures, self._exposure)
+
+    def obstacle(self, steps: float | None = None) -> str | None:
+        """Why the window's rate need not last up to that step, or until the loop has failed."""
+        rate = self._rate.value or 0.0
+        until_failed = self._timeline.steps + steps_until_all_fail(rate)
+        return self._outlook.obstacle(rate, min(steps or math.inf, until_failed))
 
     def mean_steps(self) -> Figure:
         """What survives the window goes on failing at the window's rate."""
@@ -57,12 +75,12 @@ class Evidence:
         _, low, high, _ = self._plain.mean_steps()
         if "contradicted" not in doubts:
             low = max(low, 0.0 if simulated.doubts else simulated.low)
-        if not {"unsettled", "trend", "contradicted"} & set(doubts):
+        if "contradicted" not in doubts and self._is_steady():
             survivors = _jackknife(np.asarray, self._at_end)
             if not survivors.doubts:
-                wait = 1 / self._highest_rate() - (self._timeline.cycle - 1)
-                low = max(low, survivors.low * wait)
-            if figure.value is not None:
+                wait = self._ceiling(self._timeline.steps).shortest_wait()
+                low = max(low, simulated.low + survivors.low * wait)
+            if figure.value is not None and self._least_lasting_rate():
                 high = min(high, figure.value / TAIL)
         return Figure(None, min(low, high), high, doubts)
 
@@ -70,7 +88,7 @@ class Evidence:
         timeline = self._timeline
         simulated = _jackknife(np.asarray, self._failures(0, timeline.mission))
         is_sure = simulated.value is not None and simulated.value >= 1 - _NEGLIGIBLE**3
-        rate_doubts = self._rate_doubts()
+        rate_doubts = self._rate_doubts(timeline.mission)
         if timeline.mission > timeline.warmup and not rate_doubts:
             figure = self._extended_probability()
         elif timeline.mission <= timeline.steps or is_sure:
@@ -83,13 +101,17 @@ class Evidence:
             return Figure(min(figure.value, 1.0), min(figure.low, 1.0), min(figure.high, 1.0))
         low = TAIL * (simulated.value or 0.0) if simulated.doubts else simulated.low
         plain = self._plain.probability(timeline.mission)
-        low, high = max(low, plain.low), plain.high
-        is_steady = not {"unsettled", "trend"} & set(rate_doubts)
-        if "contradicted" not in doubts and (is_steady or timeline.mission <= timeline.steps):
-            levels = np.array([tally.mission_levels for tally in self._tallies])
-            high = min(high, _furthest_level(levels))
+        high = plain.high
+        if "contradicted" not in doubts:
+            is_steady = self._is_steady()
+            if timeline.mission <= timeline.steps or (is_steady and "unsettled" not in rate_doubts):
+                levels = np.array([tally.mission_levels for tally in self._tallies])
+                high = min(high, _furthest_level(levels))
             if is_steady:
                 high = min(high, self._probability_by_rate(simulated))
+                later = max(timeline.mission - timeline.steps - timeline.cycle, 0)
+                low += (1 - low) * -math.expm1(-self._least_lasting_rate() * later)
+        low = max(low, plain.low)
         return Figure(None, low, min(max(high, low), 1.0), doubts)
 
     def early_probability(self) -> float:
@@ -116,15 +138,26 @@ class Evidence:
         early, left = self._failures(0, warmup), self._alive(warmup, warmup + 1)
         return _jackknife(probability, early, left, starts, self._window_failures, in_rest)
 
-    def _rate_doubts(self) -> tuple[str, ...]:
-        """Why the window's rate of failure cannot be taken to last."""
+    def _rate_doubts(self, steps: float | None = None) -> tuple[str, ...]:
+        """Why the window's rate cannot be taken to last up to that step, or until failure."""
+        if not self._has_settled() or self.obstacle(steps):
+            return ("unsettled",)
+        return ("trend",) if self._has_trend() else self._rate.doubts
+
+    def _has_settled(self) -> bool:
+        """As far as sampling shows."""
         timeline, pilot = self._timeline, self._pilot
         is_whole = timeline.window % timeline.cycle == 0
-        if not (pilot.has_settled and pilot.settling <= timeline.warmup and is_whole):
-            return ("unsettled",)
-        if self._has_trend():
-            return ("trend",)
-        return _jackknife(np.divide, self._window_failures, self._exposure).doubts
+        return pilot.has_settled and pilot.settling <= timeline.warmup and is_whole
+
+    def _is_steady(self) -> bool:
+        return self._has_settled() and not self._has_trend()
+
+    def _least_lasting_rate(self) -> float:
+        """By Markov's inequality, or 0 if the rate may yet fall."""
+        rate = self._rate.value or 0.0
+        lasts = self._outlook.lasts_until_failure(TAIL * rate) and not self._outlook.depletes(rate)
+        return TAIL * rate if lasts else 0.0
 
     def _has_trend(self) -> bool:
         warmup, window, cycle, _ = self._timeline
@@ -153,20 +186,42 @@ class Evidence:
         is_unlikely = bdtrc(seen - 1, self._plain.paths, most) < _SIGNIFICANT / 10
         return ("contradicted",) if is_unlikely else ()
 
-    def _highest_rate(self) -> float:
-        """A bound on the lasting rate of failure."""
+    def _ceiling(self, start: int) -> Ceiling:
         exposure = self._exposure.mean()
         levels = np.array([tally.window_levels for tally in self._tallies])
-        _, rate = self._plain.rate_bounds()
-        return min(rate, _furthest_level(levels) / exposure) if exposure else rate
+        rate = min(_furthest_level(levels) / exposure, 1.0) if exposure else 1.0
+        if not self._rate.doubts:
+            rate = min(rate, self._rate.high)
+        is_additive = exposure and self._outlook.drift is not None
+        drifted_rates = self._drifted_rates if is_additive else None
+        return Ceiling(self._outlook, start, self._timeline.cycle, rate, drifted_rates)
+
+    def _drifted_rates(self, later: Array) -> Array:
+        """Bounds on the chance of lying beyond a limit, so many steps after the window.
+
+        The state is then the window's, plus a Gaussian drift.
+        """
+        from scipy.special import ndtr
+
+        drift, window = self._outlook.drift, self._timeline.window
+        assert drift is not None
+        sums = np.array([tally.window_levels[0] for tally in self._tallies])
+        beyond = np.minimum(_level_bounds(sums.T) / self._exposure.mean(), 1.0)
+        between = -np.diff(beyond, prepend=1.0)
+        shifts, deviations = drift.within(later + window)
+        shifts = shifts + drift.within(np.array([window])).shifts
+        with np.errstate(all="ignore"):
+            shortfalls = (1 - SHARES - shifts[:, None]) / deviations[:, None]
+        crossings = np.fmin(self._outlook.sides * ndtr(-shortfalls), 1.0)
+        return np.asarray(crossings @ between + beyond[-1])
 
     def _probability_by_rate(self, simulated: Figure) -> float:
-        warmup, _, cycle, mission = self._timeline
+        warmup, _, _, mission = self._timeline
         if not simulated.doubts:
             start, before = self._timeline.steps, simulated.high
         else:
             start, before = warmup, self._plain.probability(warmup).high
-        return before + (max(mission - start, 0) + cycle - 1) * self._highest_rate()
+        return before + self._ceiling(start).chance(max(mission - start, 0))
 
     def _alive(self, first: int, end: int) -> Array:
         return np.array([tally.survival[first:end].sum() for tally in self._tallies])
@@ -199,15 +254,19 @@ def _jackknife(function: Callable[..., Array], *sums: Array, tail: float = TAIL)
 
 def _furthest_level(levels: Array) -> float:
     """From (replica, scale, level): a bound on what lies beyond the levels, and so on failure."""
-    most = math.inf
-    for scale in np.moveaxis(levels, 0, -1):
-        for sums in scale:
-            if not sums.all() or np.log(sums).std(ddof=1) > _ROUGH_SPREAD:
-                break
-            most = min(most, _ROUGH_MARGIN * float(sums.mean()))
-        for sums in scale:
-            figure = _jackknife(np.asarray, sums)
-            if figure.doubts:
-                break
-            most = min(most, figure.high)
-    return most
+    return float(min(_level_bounds(scale)[-1] for scale in np.moveaxis(levels, 0, -1)))
+
+
+def _level_bounds(scale: Array) -> Array:
+    """From (level, replica): a bound on what lies beyond each level."""
+    bounds = np.full(len(scale), math.inf)
+    for level, sums in enumerate(scale):
+        if not sums.all() or np.log(sums).std(ddof=1) > _ROUGH_SPREAD:
+            break
+        bounds[level] = _ROUGH_MARGIN * sums.mean()
+    for level, sums in enumerate(scale):
+        figure = _jackknife(np.asarray, sums)
+        if figure.doubts:
+            break
+        bounds[level] = min(bounds[level], figure.high)
+    return np.minimum.accumulate(bounds)

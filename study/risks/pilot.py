@@ -8,6 +8,7 @@ import numpy as np
 
 from lossyloop.channel.laws import Mask
 from lossyloop.channel.link import Steps
+from lossyloop.launch import activity
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.risks.population import Population, is_replayed
@@ -20,7 +21,7 @@ _ANCHORS = 16  # steps from which the later states are regressed on the state th
 # The state at one look has forgotten that at the one before if that explains less of its variance
 # than the first of these, and its quartiles have moved by less than the second times their range.
 _REMEMBERED, _MOVED = 0.1, 0.3
-_NEGLIGIBLE = 1e-9  # of the distance to a limit
+_NEGLIGIBLE = 1e-9  # of the largest that a state has been
 _RIDGE = 1e-4
 
 
@@ -33,6 +34,7 @@ class Echo(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
+    last_change: int  # of the setpoint, among those that were waited for
     forgetting: int  # the step by which the loop has forgotten its start, as far as it was run
     settling: int  # a later one, by which its rare excursions have too
     has_settled: bool
@@ -42,19 +44,21 @@ class Pilot:
     mean_state: Array
     state_covariance: Array
     mean_input: Array
+    input_variances: Array
     # Of x(t+1) - A x(t) - B u(t): the noise, a load, and what the model leaves out.
     drift: Array
     covariance: Array
     echoes: list[Echo]
 
 
-def fly(scenario: Scenario, rng: np.random.Generator, earliest: int, latest: int) -> Pilot:
-    """The loop counts as settled no sooner than step `earliest`, and no later than `latest`."""
-    flight = _Flight(scenario, rng)
-    flight.run_to(earliest)
+def fly(
+    scenario: Scenario, rng: np.random.Generator, earliest: int, latest: int, watched: Mask
+) -> Pilot:
+    """The `watched` states count as settled no sooner than step `earliest`, nor after `latest`."""
     interval = scenario.problem.interval
     span = math.ceil(_FIRST_LOOK / interval) * interval
     latest = max(latest, earliest + 4 * span)
+    flight = _Flight(scenario, rng, most_steps=2 * latest - earliest + _SHORTEST_WATCH)
     flight.run_to(earliest + span)
     has_settled = False
     while not has_settled and earliest + 4 * span <= latest:
@@ -64,10 +68,12 @@ def fly(scenario: Scenario, rng: np.random.Generator, earliest: int, latest: int
         alive = flight.alive
         # Where most paths fail so soon, what comes later hardly counts.
         has_settled = alive.sum() < FEWEST_ALIVE or _has_forgotten(
-            scenario, before[alive], flight.population.states[alive]
+            before[alive], flight.population.states[alive], watched, flight.sizes
         )
     watch = _Watch(scenario, flight, max(2 * span, _SHORTEST_WATCH))
+    inputs = scenario.plant.inputs
     return Pilot(
+        last_change=earliest,
         forgetting=earliest + span,
         settling=earliest + 2 * span,
         has_settled=bool(has_settled),
@@ -77,6 +83,7 @@ def fly(scenario: Scenario, rng: np.random.Generator, earliest: int, latest: int
         mean_state=watch.states.mean(scenario.plant.x0),
         state_covariance=watch.states.covariance(scenario.noise.covariance),
         mean_input=watch.inputs.mean(scenario.plant.resting_point.input),
+        input_variances=np.diag(watch.inputs.covariance(np.zeros((inputs, inputs)))),
         drift=watch.residuals.mean(np.zeros(scenario.plant.states)),
         covariance=watch.residuals.covariance(scenario.noise.covariance),
         echoes=watch.echoes(),
@@ -84,8 +91,8 @@ def fly(scenario: Scenario, rng: np.random.Generator, earliest: int, latest: int
 
 
 class _Flight:
-    def __init__(self, scenario: Scenario, rng: np.random.Generator) -> None:
-        self._scenario, self._rng = scenario, rng
+    def __init__(self, scenario: Scenario, rng: np.random.Generator, most_steps: int) -> None:
+        self._scenario, self._rng, self._most_steps = scenario, rng, most_steps
         self.population = Population(scenario, PATHS)
         self.staggered = np.zeros(PATHS, bool)
         self.staggered[::2] = is_replayed(scenario)
@@ -93,6 +100,7 @@ class _Flight:
             link.stagger(self.staggered, rng)
         self.failed_at = np.zeros(PATHS, np.int64)
         self.step = 0
+        self.sizes = abs(scenario.plant.x0)  # the largest that each state has been
 
     @property
     def alive(self) -> Mask:
@@ -105,6 +113,7 @@ class _Flight:
     def advance(self) -> Array:
         """Gives the applied inputs."""
         self.step += 1
+        activity.advance(self.step, self._most_steps, "steps at most")
         if not self.alive.any():
             return np.zeros((PATHS, self._scenario.plant.inputs))
         population = self.population
@@ -112,6 +121,7 @@ class _Flight:
         fails = self.alive & (population.beyond_limits() | population.diverged())
         self.failed_at[fails] = self.step
         population.states[~self.alive] = self._scenario.plant.x0
+        self.sizes = np.maximum(self.sizes, abs(population.states).max(axis=0))
         return applied
 
 
@@ -183,19 +193,14 @@ def _regression(covariance: Array) -> Echo:
     return Echo(flow, np.maximum(variances, 0))
 
 
-def _has_forgotten(scenario: Scenario, before: Array, after: Array) -> bool:
-    """Judged by the states that have a limit."""
-    limits = scenario.plant.limits
-    assert limits is not None
+def _has_forgotten(before: Array, after: Array, watched: Mask, sizes: Array) -> bool:
     earlier, later = (np.quantile(states, [0.25, 0.5, 0.75], axis=0) for states in (before, after))
-    rooms = np.minimum(limits.upper - later[1], later[1] - limits.lower)
-    is_limited = np.isfinite(rooms)
     changes = abs(after - before).max(axis=0)
-    is_still = changes <= _NEGLIGIBLE * rooms
+    is_still = changes <= _NEGLIGIBLE * sizes
     has_moved = abs(later - earlier).max(axis=0) > _MOVED * (later[2] - later[0])
     covariance = np.cov(np.hstack([before, after]), rowvar=False)
     paths, size = before.shape
     # Even unrelated states explain a share of about size / paths.
     unexplained = _regression(covariance).variances * (paths - 1) / max(paths - 1 - size, 1)
     remembers = unexplained < (1 - _REMEMBERED) * np.diag(covariance)[size:]
-    return not (is_limited & ~is_still & (has_moved | remembers)).any()
+    return not (watched & ~is_still & (has_moved | remembers)).any()

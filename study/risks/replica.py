@@ -25,7 +25,7 @@ from lossyloop.study.risks.steering.shocks import Shocks, telling_directions
 from lossyloop.study.risks.stories import Chronicle, Story
 
 _LEAST_SURVIVAL = 1e-40  # a replica ends below this chance
-_SHARES = np.geomspace(4e-4, 0.95, LEVELS)  # of the way from the mean state to a limit
+SHARES = np.geomspace(4e-4, 0.95, LEVELS)  # of the way from the mean state to a limit
 _FLOOR = 0.5  # of the recent rate of failure. Nearer paths than that are not worth splitting
 _MEMORY = 50  # steps, of that rate
 _STREAM = 2**32 - 1  # in the place of a path's number, so that no sweep's path shares a stream
@@ -103,7 +103,7 @@ def _simulate(scenario: Scenario, replica: Replica) -> Tally:
         diverged += weights[failed & ~crossed].sum()
         chronicle.record(parents, moment, population.states, weights * failed)
         shares = ((population.states - replica.pilot.mean_state) @ ways).max(axis=1)
-        scales = ((_SHARES, shares), (splitter.measure.levels, splitter.parents_nearness))
+        scales = ((SHARES, shares), (splitter.measure.levels, splitter.parents_nearness))
         beyond = np.array(
             [
                 _beyond(levels, np.where(failed, np.inf, values), weights)

@@ -14,7 +14,6 @@ from lossyloop.launch.record.folders import (
     read_versioned,
     to_json,
     write_whole,
-    writing_to,
 )
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.load import load_stored
@@ -36,12 +35,9 @@ class _Outline(BaseModel):
     saturated_steps: int
 
 
-class _Summary(BaseModel):
-    """What a report reads of it."""
-
+class _Figures(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False)
 
-    scenario: str
     converged: bool
     doubts: list[str]
     mean_steps_to_failure: float | None
@@ -50,12 +46,25 @@ class _Summary(BaseModel):
     mean_seconds_to_failure: float | None
     mean_seconds_to_failure_low: float | None
     mean_seconds_to_failure_high: float | None
-    mission_steps: int
-    mission_seconds: float | None
     failure_probability: float | None
     failure_probability_low: float
     failure_probability_high: float
     failure_probability_doubts: list[str]
+
+
+class _Rounding(_Figures):
+    timing: str
+
+
+class _Summary(_Figures):
+    """What a report reads of it. Earlier releases stored none of the keys that have a default."""
+
+    scenario: str
+    mission_steps: int
+    mission_seconds: float | None
+    roundings: list[_Rounding] | None = None
+    reasons: list[str] | None = None
+    unsettled_by: str | None = None
     warmup_failure_probability: float
     diverged_share: float | None
     typical_failure: _Outline | None
@@ -78,10 +87,9 @@ def fingerprint(scenario: Scenario, settings: list[Any]) -> str:
 
 
 def finish(folder: Path, summary: dict[str, Any], story: Story | None) -> None:
-    with writing_to(folder):
-        if story is not None:
-            write_whole(folder / FAILURE_FILE, to_json({"format": RISK_FORMAT, **story._asdict()}))
-        write_whole(folder / SUMMARY_FILE, to_json(summary))
+    if story is not None:
+        write_whole(folder / FAILURE_FILE, to_json({"format": RISK_FORMAT, **story._asdict()}))
+    write_whole(folder / SUMMARY_FILE, to_json(summary))
 
 
 def load_risk(folder: Path) -> StoredRisk:

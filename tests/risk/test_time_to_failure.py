@@ -82,7 +82,7 @@ def test_a_real_loop_against_plain_sampling(kind):
     scenario, paths = loop_of(tables), 2000
     seen = sampled_failures(scenario, paths)
     assert seen > 30
-    found = risk(scenario, mission=100, steps=100, **SMALL)
+    found, _ = risk(scenario, mission=100, steps=100, **SMALL)["roundings"]
     margin = 3 * seen**0.5
     assert found["failure_probability_low"] < (seen + margin) / paths
     assert found["failure_probability_high"] > (seen - margin) / paths
@@ -136,7 +136,7 @@ def test_a_failure_that_builds_up_over_several_outages():
         "controller": {"kind": "lqr", "Q": [10, 1, 100, 1], "R": 0.1},
     }
     scenario = loop_of(tables)
-    pilot = fly(scenario, generator(scenario), 0, 256)
+    pilot = fly(scenario, generator(scenario), 0, 256, np.ones(4, bool))
     timeline = Timeline(warmup=200, window=400, cycle=1, mission=1)
     tally = simulate(Replica(scenario.packed, 0, 1024, "forecast", timeline, pilot, 1e-40))
     assert 1 / tally.failures[200:].mean() == pytest.approx(4.1e9, rel=0.5)

@@ -1,0 +1,1 @@
+"""What the model tells of the steps beyond those that are simulated."""
