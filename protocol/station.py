@@ -386,8 +386,8 @@ class Station:
 
     def _refuse(self, link: Link, sender: bytes, reason: str) -> None:
         self.dropped += 1
-        link.send(encode(Refuse(reason=reason[:1000])), sender)
         self._say_once(f"The {self.hello.role} refused a node: {reason}")
+        link.send(encode(Refuse(reason=reason[:1000])), sender)
 
     def _say_once(self, text: str, level: int = logging.WARNING) -> None:
         if text not in self._said and len(self._said) < 20:

@@ -61,6 +61,7 @@ class Supervisor:
         self._errors: dict[str, str] = {}
         # Not a SimpleQueue, whose wait can lose its timeout when a signal comes near its end.
         self._events: queue.Queue[tuple[str, dict[str, Any]]] = queue.Queue()
+        self._watchers: list[threading.Thread] = []
         self._wired = False
 
     def run(self) -> Stop | None:
@@ -83,12 +84,15 @@ class Supervisor:
                 return INTERRUPTED
             finally:
                 self._end_all()
+                self._hear_last_warnings()
 
     def _start(self, roles: list[str]) -> None:
         launch = self._launch
         for role in roles:
             self._children[role] = child = launch.waiting.pop(role, None) or start(role)
-            threading.Thread(target=self._watch, args=(role, child), daemon=True).start()
+            watcher = threading.Thread(target=self._watch, args=(role, child), daemon=True)
+            watcher.start()
+            self._watchers.append(watcher)
         for role in roles:
             orders = {
                 **self._knowledge(role),
@@ -144,6 +148,14 @@ class Supervisor:
                 for each in self._roles:
                     self._wire(each)
                 self._invite()
+
+    def _hear_last_warnings(self) -> None:
+        for watcher in self._watchers:
+            watcher.join(0.2)  # a process that the user's code started may hold the pipe open
+        while not self._events.empty():
+            role, event = self._events.get()
+            if "warning" in event:
+                self._hear(role, event)
 
     def _wire(self, role: str) -> None:
         self._tell(role, self._listening.get(neighbour(role, DOWN), {}).get("up"))

@@ -135,5 +135,5 @@ def test_a_newer_format_asks_for_an_upgrade():
     Path("here/summary.json").write_text(json.dumps(summary | {"format": 3}))
     with pytest.raises(ScenarioError, match="format 3 needs a newer lossyloop"):
         load_run("here")
-    with pytest.raises(ScenarioError, match="format 3 needs a newer lossyloop"):
-        paper(format=3)
+    with pytest.raises(ScenarioError, match="format 99 needs a newer lossyloop"):
+        paper(format=99)

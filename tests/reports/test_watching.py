@@ -15,6 +15,7 @@ import pytest
 from browser import chromium
 from support import ROOT, cli, example, finish, loop_of, nodes_of, paper, recorded, sets, wait_for
 
+from lossyloop.actuator.buffer import IDLE, Buffer
 from lossyloop.launch import run
 from lossyloop.launch.loop import Ring
 from lossyloop.scenario.examples import example_text
@@ -90,18 +91,18 @@ def test_the_feed_keeps_the_last_steps_of_the_newest_run():
         {"actuator__idle": "hold"},
     ],
 )
-def test_the_depth_is_that_of_the_actuators_own_buffer(kind, more):
+def test_the_depth_is_that_of_the_actuators_own_buffer(kind, more, monkeypatch):
     scenario = paper(controller__kind=kind, plant__dt=0.1, run__steps=40, **more)
+    apply, depths = Buffer.apply, []
+
+    def noting(buffer, state, step):
+        depths.append(sum(buffer.place(state, step + k).item() != IDLE for k in range(1, 50)))
+        return apply(buffer, state, step)
+
     ring = Ring.of(scenario)
-    buffer = ring.roles[-1]._buffer
-    apply, depths = buffer.apply, []
-
-    def noting(step):
-        depths.append(sum(buffer.is_buffered(step + ahead).item() for ahead in range(1, 50)))
-        return apply(step)
-
-    buffer.apply = noting
-    list(ring.steps())
+    with monkeypatch.context() as patch:
+        patch.setattr(Buffer, "apply", noting)
+        list(ring.steps())
     result = run(scenario, out="here", in_process=True)
     shown = np.array([row[3] for row in Feed(Path("here")).news("", -1)["rows"]], float)
     known = ~np.isnan(shown)
