@@ -4,11 +4,18 @@ import csv
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import chain
-from typing import NamedTuple
+from functools import cached_property
+from itertools import chain, zip_longest
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from lossyloop.scenario.files.matrices import NUMBER
-from lossyloop.scenario.files.text import BadFile
+from lossyloop.scenario.files.text import BadFile, blocks_of
+
+Cells = NDArray[Any]  # of strings, at 16 bytes each
+TIME_OF_DAY = re.compile(r"(?<![\d:])(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)(?![\d:])", re.ASCII)
 
 # A spreadsheet's #N/A or #DIV/0! is a faulty cell, not a comment.
 _COMMENT = re.compile(r'[ \t"]*(%|sep=|```|#(?!N/A|NV\b|[A-Z/0]+[!?]))')
@@ -20,6 +27,7 @@ _HAS_VALUE = re.compile("|".join([r"\d", *_TRUTHS]), re.IGNORECASE)
 _MAY_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _PLAINLY_A_UNIT = re.compile(r"|-|[mun]?s|secs?|seconds?|steps?|[(\[].*[)\]]", re.IGNORECASE)
 _LINES_JUDGED = 20
+_TEXT = np.dtypes.StringDType()
 
 
 class Row(NamedTuple):
@@ -27,12 +35,27 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Table:
     header: list[str]  # empty if there is none
-    rows: list[Row]  # equally long
+    columns: list[Cells]
+    lines: NDArray[np.int32]  # of the rows
     titles: list[Row]  # the rows above the data, with the header as the last
     delimiter: str
+    filled: list[bool]  # whether every row reaches the column
+    short: NDArray[np.bool_]  # the rows with fewer cells than most
+    unevenness: str  # as a BadFile's text, if some rows lack cells in which others have numbers
+
+    @cached_property
+    def rows(self) -> list[Row]:
+        cells = zip(self.lines.tolist(), *(each.tolist() for each in self.columns), strict=True)
+        return [Row(line, row) for line, *row in cells]
+
+
+class _Block(NamedTuple):
+    lines: NDArray[np.int32]
+    widths: NDArray[np.int32]
+    columns: list[Cells]  # with empty cells where a row is short
 
 
 def to_number(cell: str) -> float | None:
@@ -61,24 +84,88 @@ def require_clear_marks(numbers: list[tuple[str, int]], delimiter: str) -> None:
         )
 
 
-def parse_table(text: str, delimiter: str | None = None) -> Table:
-    """Drops comments, titles, empty rows, and columns with neither a name nor a value."""
+def parse_table(text: str, delimiter: str | None = None, *, ragged: bool = False) -> Table:
+    """Drops comments, titles, empty rows, and columns with neither a name nor a value.
+
+    A row may leave out cells at its end where the others have only notes, or any if `ragged`.
+    """
     delimiter = delimiter or find_delimiter(text)
-    rows = list(split_rows(text, delimiter))
+    pieces = blocks_of(text)
+    head, rows = "", list[Row]()
+    while not rows and (piece := next(pieces, "")):
+        rows = list(split_rows(piece, delimiter, head.count("\n") + 1))
+        head += piece
     if not rows:
         raise BadFile("is empty. Give it rows of numbers.")
     start = _first_data_row(rows)
-    header = rows[start - 1].cells if start else _commented_header(text, rows[0], delimiter)
-    titles = rows[:start]
-    rows = _equally_long(rows[start:])
-    width = len(rows[0].cells)
-    used = [i for i in range(width) if any(row.cells[i] for row in rows)]
-    header = _fit_header(header, rows[0], used)
-    named = [i for i, name in enumerate(header) if name]
-    used = sorted({*used, *named})
-    if len(used) < width:
-        rows = [Row(row.line, [row.cells[i] for i in used]) for row in rows]
-    return Table([header[i] for i in used] if header else [], rows, titles, delimiter)
+    header = rows[start - 1].cells if start else _commented_header(head, rows[0], delimiter)
+    blocks = [_padded(rows[start:]), *_blocks(pieces, delimiter, head.count("\n") + 1)]
+    lines, widths, columns = _joined(blocks)
+    unevenness = _unevenness(lines, widths, columns)
+    if unevenness and not ragged:
+        raise BadFile(unevenness)
+    first = [column[0] for column in columns]
+    used = [index for index, column in enumerate(columns) if (column != "").any()]
+    header = _fit_header(header, first, used) or (
+        _leading_names(header, columns, delimiter) if ragged else []
+    )
+    used = sorted({*used, *(index for index, name in enumerate(header) if name)})
+    return Table(
+        header=[header[index] for index in used] if header else [],
+        columns=[columns[index] for index in used],
+        lines=lines,
+        titles=rows[:start],
+        delimiter=delimiter,
+        filled=[index < widths.min() for index in used],
+        short=widths < np.median(widths),
+        unevenness=unevenness,
+    )
+
+
+def _blocks(pieces: Iterator[str], delimiter: str, line: int) -> Iterator[_Block]:
+    for piece in pieces:
+        count = piece.count("\n")
+        if columns := _plain_columns(piece, delimiter):
+            lines = np.arange(line, line + count, dtype=np.int32)
+            yield _Block(lines, np.full(count, len(columns), np.int32), columns)
+        elif rows := list(split_rows(piece, delimiter, line)):
+            yield _padded(rows)
+        line += count
+
+
+def _plain_columns(piece: str, delimiter: str) -> list[Cells]:
+    """A shortcut for even rows with no quotes, comments or empty first cells. Otherwise none."""
+    if any(mark in piece for mark in ('"', "#", "%", "`", "sep=")) or not piece.endswith("\n"):
+        return []
+    if delimiter == " ":
+        piece = re.sub("  +", " ", piece).replace(" \n", "\n").replace("\n ", "\n").lstrip(" ")
+    lines = piece[:-1].split("\n")
+    counts = {line.count(delimiter) for line in lines}
+    if len(counts) > 1:
+        return []
+    width, cells = counts.pop() + 1, delimiter.join(lines).split(delimiter)
+    columns = [np.strings.strip(np.array(cells[index::width], _TEXT)) for index in range(width)]
+    return columns if (columns[0] != "").all() else []
+
+
+def _padded(rows: list[Row]) -> _Block:
+    lines = np.array([row.line for row in rows], np.int32)
+    widths = np.array([len(row.cells) for row in rows], np.int32)
+    columns = zip_longest(*(row.cells for row in rows), fillvalue="")
+    return _Block(lines, widths, [np.array(column, _TEXT) for column in columns])
+
+
+def _joined(blocks: list[_Block]) -> _Block:
+    """Empties the blocks as it goes, so that no more than a column is held twice."""
+    columns = []
+    while any(block.columns for block in blocks):
+        parts = [
+            block.columns.pop(0) if block.columns else np.zeros(len(block.lines), _TEXT)
+            for block in blocks
+        ]
+        columns.append(np.concatenate(parts))
+    lines = np.concatenate([block.lines for block in blocks])
+    return _Block(lines, np.concatenate([block.widths for block in blocks]), columns)
 
 
 def with_units(table: Table) -> Table:
@@ -104,7 +191,7 @@ def find_delimiter(text: str) -> str:
     declared = re.match(r'"?sep=([,;\t|])', text)
     if declared:
         return declared[1]
-    tail = _QUOTED.sub("0", text)[-100_000:] if '"' in text else text[-100_000:]
+    tail = _QUOTED.sub("0", text[-1_000_000:])[-100_000:]
     lines = [line.strip(" ") for line in tail.split("\n") if not _COMMENT.match(line)]
     lines = [line for line in lines if _HAS_VALUE.search(line)][-_LINES_JUDGED:] or [""]
     if re.fullmatch(r"[+-]?\d+(,\d+)?( +[+-]?\d+(,\d+)?)+", lines[-1]):
@@ -116,8 +203,8 @@ def find_delimiter(text: str) -> str:
     return candidates[0] if candidates else ","
 
 
-def split_rows(text: str, delimiter: str) -> Iterator[Row]:
-    lines = enumerate(text.split("\n"), 1)
+def split_rows(text: str, delimiter: str, first_line: int = 1) -> Iterator[Row]:
+    lines = enumerate(text.split("\n"), first_line)
     for number, line in lines:
         if not line.strip() or _COMMENT.match(line):
             continue
@@ -152,6 +239,7 @@ def _numbers(row: Row) -> list[bool]:
 def _first_data_row(rows: list[Row]) -> int:
     """Rows of data have their numbers where the last such row has them."""
     last = next((row for row in reversed(rows) if any(_numbers(row))), None)
+    last = last or next(filter(_is_stamped, reversed(rows)), None)
     if last is None:
         raise BadFile(
             f"holds no row of numbers; line {rows[0].line} starts {rows[0].cells[0][:40]!r}."
@@ -161,15 +249,22 @@ def _first_data_row(rows: list[Row]) -> int:
         numbers = _numbers(row)
         words = [bool(cell) and not number for cell, number in zip(row.cells, numbers, strict=True)]
         misplaced = any(word and wanted for word, wanted in zip(words, model, strict=False))
+        if _is_stamped(row) and _is_stamped(last):
+            break  # it may have no other value
         if not any(numbers) or (row is not last and _numbers_the_columns(row, last)):
             start = index + 1
-        elif not misplaced and numbers.index(True) == model.index(True):
+        elif not misplaced and any(model) and numbers.index(True) == model.index(True):
             break
         elif any(words) and not numbers[0] and len(numbers) != len(model) and row is not last:
             start = index + 1  # a title with a number in it
         elif not any(words) or row is last:
             break
     return start
+
+
+def _is_stamped(row: Row) -> bool:
+    first = row.cells[0]
+    return len(row.cells) > 1 and first[:1].isdigit() and bool(TIME_OF_DAY.search(first))
 
 
 def _numbers_the_columns(row: Row, last: Row) -> bool:
@@ -193,34 +288,42 @@ def _commented_header(text: str, first: Row, delimiter: str) -> list[str]:
     return []
 
 
-def _equally_long(rows: list[Row]) -> list[Row]:
-    """A row may leave out cells at its end, where the others have only notes or nothing."""
-    shortest = min(len(row.cells) for row in rows)
-    longest = max(len(row.cells) for row in rows)
-    if shortest == longest:
-        return rows
-    spare = (cell for row in rows for cell in row.cells[shortest:])
-    if any(re.fullmatch(r"[-+.]*\d\S*", cell) for cell in spare):
-        odd = next(row for row in rows if len(row.cells) != len(rows[0].cells))
-        raise BadFile(
-            f"has {len(rows[0].cells)} cells on line {rows[0].line} but {len(odd.cells)} on "
-            f"line {odd.line}. Make all rows equally long, and start notes with #."
-        )
-    return [Row(row.line, row.cells + [""] * (longest - len(row.cells))) for row in rows]
+def _unevenness(lines: NDArray[np.int32], widths: NDArray[np.int32], columns: list[Cells]) -> str:
+    spare = chain.from_iterable(column[column != ""] for column in columns[widths.min() :])
+    if not any(re.fullmatch(r"[-+.]*\d\S*", cell) for cell in spare):
+        return ""
+    odd = np.argmax(widths != widths[0])
+    return (
+        f"has {widths[0]} cells on line {lines[0]} but {widths[odd]} on line {lines[odd]}. "
+        "Make all rows equally long, and start notes with #."
+    )
 
 
-def _fit_header(header: list[str], first: Row, used: list[int]) -> list[str]:
+def _leading_names(header: list[str], columns: list[Cells], delimiter: str) -> list[str]:
+    """A header that names only the first columns, unless the spare cells may stand elsewhere."""
+    spare = len(columns) - len(header)
+    if spare < 1 or len(header) < 2:
+        return []
+    may_be_row_labels = spare == 1 and columns[0][:2].tolist() in (["0", "1"], ["1", "2"])
+    after_names = columns[len(header)][:_LINES_JUDGED]
+    may_be_decimals = delimiter == "," and all(
+        cell.isdigit() for cell in (*columns[len(header) - 1][:_LINES_JUDGED], *after_names) if cell
+    )
+    return [] if may_be_row_labels or may_be_decimals else header + [""] * spare
+
+
+def _fit_header(header: list[str], first: list[str], used: list[int]) -> list[str]:
     """One name for each cell, or none if the line above the data was only a title."""
-    width = len(first.cells)
+    width = len(first)
     if len(header) == width or not header:
         return header
     if len(header) > width:
         # Names can be matched to cells only if those left over are empty or for notes.
         spare = re.fullmatch(r"(notes?|comments?|remarks?)?", "".join(header[width:]).lower())
         return header[:width] if spare else []
-    if len(header) == width - 1 and to_number(first.cells[0]) is None and len(header) > 1:
+    if len(header) == width - 1 and to_number(first[0]) is None and len(header) > 1:
         return ["", *header]  # R writes no name above the labels of rows
     rest = range(len(header), width)
-    if all(index not in used or to_number(first.cells[index]) is None for index in rest):
+    if all(index not in used or to_number(first[index]) is None for index in rest):
         return header + [""] * len(rest)
     return []

@@ -103,10 +103,10 @@ def read_record(
 ) -> Record:
     """The delays in the log that the link at `place` names. Notes how it was read."""
     from lossyloop.scenario.files.logs.timing import one_way_delays  # slow to import
-    from lossyloop.scenario.files.logs.traces import read_timed_trace
+    from lossyloop.scenario.files.logs.traces import read_log, require_delays
 
     with place.at("delays").reading(path):
-        trace = read_timed_trace(path, column, unit).told(one_way=one_way, period=period)
+        trace = require_delays(read_log(path, column, unit, one_way=one_way, period=period))
     notes = list(trace.notes)
     if not trace.one_way and one_way is None:
         halving = "Its times are round trips, and are halved."
@@ -116,6 +116,11 @@ def read_record(
                 f"{place.name}.delays_one_way = true."
             )
         notes.append(halving)
+    elif not trace.says_its_way:
+        notes.append(
+            "Its times are taken as one way. If they are round trips, set "
+            f"{place.name}.delays_one_way = false."
+        )
     if trace.period is None:
         notes.append(
             "It does not say how often it sent, so each step replays one packet. If that was not "

@@ -47,9 +47,9 @@ class Trace(LawTable):
     pattern: Annotated[str, _Pattern()] | None = optional(
         None, '1 for delivered and 0 for lost, as [1, 0, 1] or "101".'
     )
-    file: File | None = optional(None, "A log of ping, fping or mtr, or a table, to replay.")
+    file: File | None = optional(None, "A log of ping, irtt or the like, or a table, to replay.")
     column: Annotated[str, ColumnRule()] | None = optional(
-        None, "The name or number of the table's column; or fping's host, or mtr's hop."
+        None, "The table's column, by name or number; or one of the log's hosts or hops."
     )
 
     @classmethod

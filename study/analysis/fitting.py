@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from os import PathLike
@@ -10,18 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from lossyloop.channel.fit import Fit, fit_counts
+from lossyloop.channel.fit import Fit, Interval, fit_counts, intervals
 from lossyloop.channel.fit import fit as fit_pattern
 from lossyloop.launch.nodes.pacer import is_awaited
 from lossyloop.launch.record.folders import DATAGRAMS_FILE
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.files.logs.measured import Counts, Trace
 from lossyloop.scenario.files.logs.timing import one_way_delays
-from lossyloop.scenario.files.text import BadFile, read_text
+from lossyloop.scenario.files.text import BadFile
 from lossyloop.scenario.laws.delays import UNITS
 
 _FEW_PACKETS = 1000
-_NEGLIGIBLE_DELAY = 0.005  # seconds: less than a step, at up to 200 Hz
+_NEGLIGIBLE_DELAY = 0.0005  # seconds: half a step at 1 kHz
+_NEGLIGIBLE_SHARE = 0.1  # of the time between packets
 _QUANTILES = {"median": 0.5, "p90": 0.9, "p99": 0.99, "max": 1.0}
 
 _logger = logging.getLogger("lossyloop")
@@ -31,6 +33,7 @@ _logger = logging.getLogger("lossyloop")
 class LinkFit:
     measured: Trace | Counts
     laws: Fit
+    intervals: dict[str, Interval]  # at 95%
     delay: dict[str, float] | None = None  # quantiles, one way and in seconds
     replay: dict[str, Any] | None = None  # the [channel] table that replays losses and delays
     # Only of a run, whose record has three links:
@@ -41,8 +44,16 @@ class LinkFit:
         return self.laws.table(bursty=bursty) | self.acks
 
     @property
+    def timing(self) -> Trace | None:
+        """That whose times gave `delay`."""
+        return self.measured if isinstance(self.measured, Trace) else self.measured.bins
+
+    @property
     def delays_matter(self) -> bool:
-        return self.delay is not None and self.delay["max"] >= _NEGLIGIBLE_DELAY
+        if not self.delay or not self.timing:
+            return False
+        period = self.timing.period or math.inf
+        return self.delay["max"] >= min(_NEGLIGIBLE_DELAY, _NEGLIGIBLE_SHARE * period)
 
 
 def fit(
@@ -56,9 +67,10 @@ def fit(
     """Fit the Bernoulli and Gilbert-Elliott loss laws to a log, and measure its delays.
 
     Args:
-        log: The path of the output of ping, fping, mtr or iperf, or of a table; or the folder
-            of a run over UDP.
-        column: The name of a table's column, or its number from 1; or fping's host, or mtr's hop.
+        log: The path of the output of ping, fping, mtr, irtt, sockperf or iperf, or of a table;
+            or the folder of a run over UDP.
+        column: The name of a table's column, or its number from 1; or one of several hosts, or
+            mtr's hop. A host and a column are parted by a comma.
         unit: That of a table's delays, if its header gives none: "s", "ms", "us" or "ns".
         one_way: Whether the times are one way. By default they are round trips, and are halved,
             unless their column's name says otherwise.
@@ -80,7 +92,7 @@ def fit_log(
     one_way: bool | None,
     period: float | None,
 ) -> LinkFit:
-    from lossyloop.scenario.files.logs.traces import parse_log  # it would slow every command
+    from lossyloop.scenario.files.logs.traces import read_log  # it would slow every command
 
     _require_options(log, unit, one_way, period)
     path = Path(log)
@@ -89,12 +101,9 @@ def fit_log(
         return _fit_run(path)
     column = None if column is None else str(column)
     try:
-        measured = parse_log(read_text(path), column, unit)
+        measured = read_log(path, column, unit, one_way=one_way, period=period)
     except BadFile as error:
         raise ScenarioError(f"{path} {error}") from None
-    if isinstance(measured, Counts):
-        return fit_measured(measured)
-    measured = measured.told(one_way=one_way, period=period)
     if not path.is_file():  # a pipe cannot be read again
         return fit_measured(measured)
     keys = {
@@ -104,6 +113,8 @@ def fit_log(
         "delays_one_way": one_way,
         "delays_period": period,
     }
+    if isinstance(measured, Trace) and not len(measured.known_times):
+        keys = {"file": keys["delays"], "column": column}
     return fit_measured(measured, {key: value for key, value in keys.items() if value is not None})
 
 
@@ -157,55 +168,86 @@ def _require_options(log: object, unit: object, one_way: object, period: object)
 def fit_measured(measured: Trace | Counts, replay: dict[str, Any] | None = None) -> LinkFit:
     """Warns of what the record cannot show. Without `replay`, that table lists the delays."""
     if isinstance(measured, Counts):
-        _logger.warning(
-            "The log does not give the order of its losses, so bursts cannot be fitted."
-        )
-        return LinkFit(measured, fit_counts(measured.sent, measured.delivered))
-    for note in measured.notes:
-        _logger.warning(note)
-    if measured.why_untimed:
-        _logger.warning(f"Delays are left out, as the log {measured.why_untimed}")
+        return _fit_counts(measured)
+    _warn_of_notes(measured)
     laws = fit_pattern(measured.pattern)
     if laws.sent < _FEW_PACKETS:
         _logger.warning(
             f"{laws.sent} packets give only a rough fit. Record {_FEW_PACKETS:,} or more."
         )
+    if laws.misfit:
+        _logger.warning("No law explains both the longest outage and the rest. Use the replay.")
+    fitted = LinkFit(measured, laws, intervals(laws, measured.pattern))
     if not len(measured.known_times):
-        return LinkFit(measured, laws)
+        return replace(fitted, replay=replay) if laws.misfit else fitted
     delays = one_way_delays(measured)
-    timed = delays[~np.isnan(measured.times)]
-    delay = {name: round(float(np.quantile(timed, at)), 12) for name, at in _QUANTILES.items()}
+    delay = _named(np.quantile(delays[~np.isnan(measured.times)], list(_QUANTILES.values())))
     if replay is None:
         replay = {"delays": delays.tolist()}
         if measured.period:
             replay["delays_period"] = measured.period
-    return LinkFit(measured, laws, delay, replay)
+    return replace(fitted, delay=delay, replay=replay)
+
+
+def _fit_counts(counts: Counts) -> LinkFit:
+    _logger.warning("The log does not give the order of its packets, so bursts cannot be fitted.")
+    for note in counts.notes:
+        _logger.warning(note)
+    laws = fit_counts(counts.sent, counts.delivered)
+    fitted = LinkFit(counts, laws, intervals(laws, None))
+    if counts.bins is None:
+        return fitted
+    _warn_of_notes(counts.bins)
+    timed = ~np.isnan(counts.bins.times) & (counts.weights > 0)
+    if not timed.any():
+        return fitted
+    delays, shares = one_way_delays(counts.bins)[timed], list(_QUANTILES.values())
+    quantiles = np.quantile(delays, shares, weights=counts.weights[timed], method="inverted_cdf")
+    return replace(fitted, delay=_named(quantiles))
+
+
+def _warn_of_notes(trace: Trace) -> None:
+    for note in trace.notes:
+        _logger.warning(note)
+    if trace.why_untimed:
+        _logger.warning(f"Delays are left out, as the log {trace.why_untimed}")
+
+
+def _named(quantiles: Iterable[float]) -> dict[str, float]:
+    return {name: round(float(at), 12) for name, at in zip(_QUANTILES, quantiles, strict=True)}
 
 
 def describe_fit(fitted: LinkFit) -> dict[str, Any]:
     if fitted.delays_matter or (fitted.sensor and fitted.sensor.delays_matter):
-        _logger.warning("`channel` has the losses alone. For the delays too, use `replay`.")
+        mend = "use `replay`" if fitted.replay else "add a `delay` to it"
+        _logger.warning(f"`channel` has the losses alone. For the delays too, {mend}.")
     sensor = {"sensor": _describe_link(fitted.sensor)} if fitted.sensor else {}
     return _describe_link(fitted) | sensor
 
 
 def _describe_link(fitted: LinkFit) -> dict[str, Any]:
-    laws = fitted.laws
-    trace = fitted.measured if isinstance(fitted.measured, Trace) else None
+    laws, timing = fitted.laws, fitted.timing
+    is_ordered = isinstance(fitted.measured, Trace)
 
     def law(*, bursty: bool) -> dict[str, Any]:
         return {"channel": fitted.law(bursty=bursty), "netem": laws.netem(bursty=bursty)}
 
-    bernoulli = law(bursty=False) | {"log_likelihood": laws.bernoulli_log_likelihood}
-    gilbert_elliott = law(bursty=True) | {"log_likelihood": laws.gilbert_elliott_log_likelihood}
+    def judged(*, bursty: bool, log_likelihood: float) -> dict[str, Any]:
+        chance = laws.outage_chance(bursty=bursty) if is_ordered else None
+        return law(bursty=bursty) | {"log_likelihood": log_likelihood, "outage_chance": chance}
+
+    bernoulli = judged(bursty=False, log_likelihood=laws.bernoulli_log_likelihood)
+    gilbert_elliott = judged(bursty=True, log_likelihood=laws.gilbert_elliott_log_likelihood)
     return {
         "sent": laws.sent,
         "delivered": laws.delivered,
+        "longest_outage": laws.longest_outage,
         **law(bursty=laws.bursty),
-        "bernoulli": bernoulli,
-        "gilbert_elliott": gilbert_elliott if trace else None,
+        "intervals": {key: list(interval) for key, interval in fitted.intervals.items()},
+        "bernoulli": bernoulli | {"refuted": laws.bursty},
+        "gilbert_elliott": gilbert_elliott if is_ordered else None,
         "delay": fitted.delay,
-        "round_trips_halved": bool(trace and fitted.delay and not trace.one_way),
-        "period": trace.period if trace else None,
+        "round_trips_halved": bool(timing and fitted.delay and not timing.one_way),
+        "period": timing.period if timing else None,
         "replay": fitted.replay,
     }

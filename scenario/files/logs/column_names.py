@@ -36,7 +36,15 @@ _DELAYS = _set("rtt delay latency roundtrip trip ping latenz laufzeit latence la
 _ROUND_TRIPS = _set("rtt roundtrip trip ping")
 _DIRECTIONS = _set("one up down uplink downlink")
 _SUMMARIES = _set("min max avg mean jitter")
-_CLOCKS = _set("t time timestamp stamp ts clock elapsed zeit temps tiempo")
+_CLOCKS = _set("t time timestamp datetime date stamp ts clock elapsed zeit temps tiempo")
+_SENDING = _set("sent send sending tx txd transmit transmitted pub publish departure gesendet")
+_RECEIVING = _DELIVERED | _set("receive receiving recv rcvd rx rxd sub arrival reply replies")
+_TALLIES = _set("count counts cnt total totals cumulative cum num number n of packets pkts frames")
+_FREQUENCIES = _set("frequency freq samples occurrences weight hits anzahl")
+_HOSTS = _set(
+    "host hostname target dst dest destination src source peer addr address ip node device "
+    "server client sender receiver flow stream direction"
+)
 _UNITS = {
     **dict.fromkeys(("s", "sec", "secs", "seconds"), 1.0),
     **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 1e-3),
@@ -103,6 +111,10 @@ def is_delay(name: str) -> bool:
     return bool(words & _DELAYS) and (words & _DELAYS != {"ping"} or unit_of(name) is not None)
 
 
+def is_any_delay(name: str) -> bool:
+    return is_delay(name) or is_one_way(name)
+
+
 def is_one_way(name: str) -> bool:
     words = _words(name)
     if words & {"oneway", "owd"} or words >= {"one", "way"}:
@@ -121,7 +133,48 @@ def is_summary(name: str) -> bool:
 
 
 def is_clock(name: str) -> bool:
-    return bool(_words(name) & _CLOCKS) and not is_delay(name) and not is_one_way(name)
+    return bool(_words(name) & _CLOCKS) and not is_any_delay(name)
+
+
+def orders_packets(name: str) -> bool:
+    return is_sequence(name) or is_clock(name)
+
+
+def is_host(name: str) -> bool:
+    words = _words(name) - {"id", "name", "remote"}
+    return bool(words) and words <= _HOSTS
+
+
+def is_frequency(name: str) -> bool:
+    """Such as the counts of a histogram."""
+    words = _words(name) - {"bin", "bucket"}
+    return bool(words) and words <= _TALLIES | _FREQUENCIES
+
+
+def is_cumulative(name: str) -> bool:
+    return bool(_words(name) & {"cum", "cumulative"})
+
+
+def packets_counted(name: str) -> str | None:
+    """Those that the column would count, if it held counts: "sent", "received" or "lost"."""
+    words = _words(name)
+    if "%" in name or words & (_MEASURES | _CLOCKS | set(_UNITS)) - _TALLIES or is_delay(name):
+        return None
+    if words & _LOST:
+        return "lost"
+    if not words or not words <= _SENDING | _RECEIVING | _GOOD | _TALLIES | _FILLERS | {"counter"}:
+        return None
+    if words & _SENDING or (words <= _TALLIES and words & {"total", "packets"}):
+        return "sent"
+    return "received" if words & (_RECEIVING | _GOOD) else None
+
+
+def event_stamped(name: str) -> str | None:
+    """What the column would time, if it held time stamps: "sent" or "received"."""
+    words = _words(name) - _CLOCKS - set(_UNITS) - {"at", "utc", "unix", "epoch", "packet", "pkt"}
+    if words and words <= _SENDING:
+        return "sent"
+    return "received" if words and words <= _RECEIVING else None
 
 
 def unit_of(name: str) -> float | None:

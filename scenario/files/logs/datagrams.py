@@ -1,20 +1,18 @@
 """datagrams.csv, a run's own record of what the real network did on each of its links."""
 
-import math
-from itertools import pairwise
-
 import numpy as np
 
 from lossyloop.protocol.messages import LINKS
-from lossyloop.scenario.files.logs.measured import NAME_IT, Trace
-from lossyloop.scenario.files.tables import Row, Table, to_number
+from lossyloop.scenario.files.logs.columns import Column, columns_of
+from lossyloop.scenario.files.logs.measured import NAME_IT, Array, Mask, Trace
+from lossyloop.scenario.files.tables import Table
 from lossyloop.scenario.files.text import BadFile
 
 COLUMNS = ["link", "number", "delay_seconds"]
 
 
 def is_datagram_record(table: Table) -> bool:
-    return [name.lower() for name in table.header] == COLUMNS
+    return {name.lower() for name in table.header} >= set(COLUMNS)
 
 
 def parse_link(table: Table, link: str | None, unit: str | None) -> Trace:
@@ -30,19 +28,25 @@ def parse_link(table: Table, link: str | None, unit: str | None) -> Trace:
 
 def parse_links(table: Table) -> dict[str, Trace]:
     """Those that have any datagram."""
-    rows: dict[str, list[Row]] = {}
-    for row in table.rows:
-        if row.cells[0] not in LINKS:
-            raise _bad_cell(row, 0, f"one of {', '.join(LINKS)}")
-        rows.setdefault(row.cells[0], []).append(row)
-    return {link: _trace(link, rows[link]) for link in LINKS if link in rows}
+    named = {column.name.lower(): column for column in columns_of(table)}
+    links, numbers, delays = (named[name] for name in COLUMNS)
+    rows = {link: links.cells == link for link in LINKS}
+    _require(links, np.any(list(rows.values()), axis=0), f"one of {', '.join(LINKS)}")
+    is_whole = np.isfinite(numbers.values) & (numbers.values == np.floor(numbers.values))
+    _require(numbers, is_whole, "a whole number")
+    is_lost = np.strings.lower(delays.cells) == "nan"
+    is_delay = np.isfinite(delays.values) & (delays.values >= 0)
+    _require(delays, is_lost | is_delay, "seconds, or nan for a lost datagram")
+    return {
+        link: _trace(link, numbers.values[its], delays.values[its])
+        for link, its in rows.items()
+        if its.any()
+    }
 
 
-def _trace(link: str, rows: list[Row]) -> Trace:
-    numbers = [_number(row) for row in rows]
-    delays = np.array([_delay(row) for row in rows])
+def _trace(link: str, numbers: Array, delays: Array) -> Trace:
     notes = []
-    if breaks := sum(later != earlier + 1 for earlier, later in pairwise(numbers)):
+    if breaks := np.count_nonzero(np.diff(numbers) != 1):
         notes.append(
             f"The {link} are on record in {breaks + 1:,} parts, as after a node's restart. "
             "What was lost between them is not counted."
@@ -51,22 +55,5 @@ def _trace(link: str, rows: list[Row]) -> Trace:
     return Trace(~np.isnan(delays), reading, delays, tuple(notes), one_way=True)
 
 
-def _number(row: Row) -> int:
-    number = to_number(row.cells[1])
-    if number is None or not number.is_integer():
-        raise _bad_cell(row, 1, "a whole number")
-    return int(number)
-
-
-def _delay(row: Row) -> float:
-    delay = to_number(row.cells[2])
-    if delay is None or delay < 0 or math.isinf(delay):
-        raise _bad_cell(row, 2, "seconds, or nan for a lost datagram")
-    return delay
-
-
-def _bad_cell(row: Row, column: int, wanted: str) -> BadFile:
-    return BadFile(
-        f"has {row.cells[column][:40]!r} on line {row.line}, under {COLUMNS[column]}. "
-        f"Write {wanted}, or restore the file."
-    )
+def _require(column: Column, is_right: Mask, wanted: str) -> None:
+    column.require(is_right, f"Write {wanted}, or restore the file.")

@@ -4,9 +4,12 @@ from collections.abc import Collection
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from lossyloop.channel.laws import Array, Mask
 from lossyloop.scenario.files.text import BadFile
+
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
 
 MOST_PACKETS = 10**8
 NAME_IT = "in channel.column, or with --column"
@@ -42,6 +45,12 @@ class Counts(NamedTuple):
     sent: int
     delivered: int
     reading: str
+    notes: tuple[str, ...] = ()
+    bins: Trace | None = None  # a histogram of the delays, with each bin as one packet
+    weights: Array = np.empty(0)  # the packets in each bin
+
+    def told(self, *, one_way: bool | None, period: float | None) -> Self:
+        return self._replace(bins=self.bins and self.bins.told(one_way=one_way, period=None))
 
 
 class Run(NamedTuple):
@@ -51,8 +60,7 @@ class Run(NamedTuple):
 
 def join_runs(runs: Collection[Run], reading: str, notes: Collection[str] = ()) -> Trace:
     """End to end."""
-    if sum(run.sent for run in runs) > MOST_PACKETS:
-        raise BadFile(f"covers more than {MOST_PACKETS:,} packets. Use a part of it.")
+    require_few_enough(sum(run.sent for run in runs))
     patterns = []
     times = []
     for run in runs:
@@ -63,6 +71,11 @@ def join_runs(runs: Collection[Run], reading: str, notes: Collection[str] = ()) 
         run_times[list(run.replies)] = list(run.replies.values())
         times.append(run_times)
     return Trace(np.concatenate(patterns), reading, np.concatenate(times), tuple(notes))
+
+
+def require_few_enough(packets: float) -> None:
+    if packets > MOST_PACKETS:
+        raise BadFile(f"covers more than {MOST_PACKETS:,} packets. Use a part of it.")
 
 
 def seconds(milliseconds: str) -> float:

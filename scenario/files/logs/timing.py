@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from lossyloop.channel.laws import Array
-from lossyloop.scenario.files.logs.measured import Trace, seconds
+from lossyloop.scenario.files.logs.measured import Array, Trace, seconds
 
+_CHARACTERS_JUDGED = 10**7
 # A reply in the output of ping -D or fping -D.
 _STAMPED_REPLY = re.compile(
     r"^\[(?P<stamp>\d{1,12}\.\d{1,9})\].{0,300}?(?:icmp_seq=| : \[)(?P<number>\d{1,9})"
@@ -20,7 +20,7 @@ def stamped_period(text: str) -> float | None:
     """The usual seconds between requests, if the replies have time stamps."""
     sent = [
         (int(reply["number"]), float(reply["stamp"]) - seconds(reply["time"]))
-        for reply in _STAMPED_REPLY.finditer(text)
+        for reply in _STAMPED_REPLY.finditer(text, 0, _CHARACTERS_JUDGED)
     ]
     # Of several hosts, or of duplicates, the first reply to each request is kept.
     firsts = sent[:1] + [later for earlier, later in pairwise(sent) if later[0] != earlier[0]]

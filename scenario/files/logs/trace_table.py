@@ -1,110 +1,190 @@
-"""A trace from a table: a column of 0 and 1, of sequence numbers, or of delays.
+"""A link's record from a table: which column tells of the packets, and how.
 
-A column counts only if its name says what it is, the user names it, or it is the only one.
+A column counts only if its name says what it is, the user names it, or it is the only one; and
+then only if its cells bear that out.
 """
 
-import math
 import re
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import pairwise
-from string import ascii_letters
 
 import numpy as np
 
-from lossyloop.channel.laws import Array
 from lossyloop.scenario.files.logs import column_names as names
-from lossyloop.scenario.files.logs.measured import GIVE_UNIT, NAME_IT, Trace
-from lossyloop.scenario.files.logs.sequences import counts_up, from_sequence, has_gaps
-from lossyloop.scenario.files.logs.timing import usual_gap
-from lossyloop.scenario.files.tables import Table, require_clear_marks, to_number
+from lossyloop.scenario.files.logs.columns import Column, columns_of
+from lossyloop.scenario.files.logs.counts import from_counters, from_histogram, is_sorted
+from lossyloop.scenario.files.logs.delay_columns import (
+    NO_VALUE,
+    find_stamps,
+    from_delays,
+    from_stamps,
+    period_of,
+)
+from lossyloop.scenario.files.logs.hosts import one_host
+from lossyloop.scenario.files.logs.measured import GIVE_UNIT, NAME_IT, Counts, Trace
+from lossyloop.scenario.files.logs.sequences import counts_up, from_sequence, has_gaps, unwrapped
+from lossyloop.scenario.files.tables import Table
 from lossyloop.scenario.files.text import BadFile
 
-_ANSWERS = {
-    "yes": 1.0,
-    "y": 1.0,
-    "ja": 1.0,
-    "oui": 1.0,
-    "no": 0.0,
-    "n": 0.0,
-    "nein": 0.0,
-    "non": 0.0,
-}
-_NO_VALUE = ("", "-", "*", "na", "n/a", "#n/a", "none", "null")
+_LONG_STEP = 5  # rows
 
 
-@dataclass(frozen=True)
-class _Column:
-    name: str  # empty if the table has no header
-    number: int
-    cells: list[str]
-    lines: list[int]
-    delimiter: str
-
-    @property
-    def label(self) -> str:
-        return self.name or str(self.number)
-
-    @cached_property
-    def values(self) -> list[float | None]:
-        known = {cell: to_number(cell) for cell in set(self.cells)}
-        return [_ANSWERS.get(cell.lower(), known[cell]) for cell in self.cells]
-
-    @cached_property
-    def is_binary(self) -> bool:
-        return all(value in (0, 1) for value in self.values)
-
-    @cached_property
-    def outcomes(self) -> list[bool] | None:
-        """If every cell is a word such as "ok" or "lost"."""
-        if self.values[0] is not None:
-            return None
-        known = {cell: names.outcome(cell) for cell in set(self.cells)}
-        return None if None in known.values() else [bool(known[cell]) for cell in self.cells]
-
-    @cached_property
-    def integers(self) -> list[int] | None:
-        if all(cell.isascii() and cell.isdigit() and len(cell) < 19 for cell in self.cells):
-            return [int(cell) for cell in self.cells]
-        return None
-
-    def complaint(self, index: int, mend: str) -> BadFile:
-        return BadFile(f"has {self.cells[index][:40]!r} on line {self.lines[index]}. {mend}")
-
-
-def trace_from_table(table: Table, column: str | None, unit: str | None = None) -> Trace:
+def log_from_table(table: Table, wanted: str | None, unit: str | None = None) -> Trace | Counts:
     """`unit` is that of the delays, for a header that gives none."""
-    columns = _columns(table)
+    columns = columns_of(table)
     if len(columns) == 1:
         _require_true_header(table)
-    chosen = _choose(columns) if column is None else _find(columns, column)
-    named_by_user = column is not None
-    if _holds_delays(chosen, unit, named_by_user):
-        trace = _from_delays(chosen, alone=len(columns) == 1)
-        timed: _Column | None = chosen
-        if names.is_summary(chosen.name) and not named_by_user:
-            timed = None
+    columns, wanted = one_host(columns, wanted)
+    named = None if wanted is None else _find(columns, wanted)
+    if counts := from_counters(columns, named) or from_histogram(columns, named, unit):
+        return counts
+    stamps = find_stamps(columns) or ()
+    chosen = named or _choose(columns, stamps)
+    if chosen in stamps or _holds_delays(chosen, unit, named_by_user=bool(named)):
+        trace = _from_times(chosen, columns, unit)
+        if names.is_summary(chosen.name) and not named:
+            trace = trace._replace(times=np.full(len(trace.times), np.nan), why_untimed="")
+    elif _holds_sequence(chosen, named_by_user=bool(named)):
+        trace = from_sequence(chosen, _beside_sequence(chosen, columns, unit))
+        return trace._replace(period=period_of(columns, unwrapped(chosen)))
     else:
-        trace = None
-        timed = _delays_beside(columns)
-    times, why_untimed = _times(timed, unit, len(table.rows))
-    if trace is None and _holds_sequence(chosen, named_by_user):
-        trace = from_sequence(chosen.integers or [], chosen.label, times.tolist())
-    else:
-        trace = trace or _from_marks(chosen, columns)
-        times = np.where(trace.pattern, times, np.nan)
-        trace = trace._replace(times=times, period=_period(columns, timed))
-    name = timed.name if timed else ""
-    return trace._replace(
-        one_way=names.is_one_way(name),
-        says_its_way=names.is_one_way(name) or names.says_round_trip(name),
-        why_untimed=why_untimed,
+        trace = _from_marks(chosen, columns, unit)
+    if gapped := _gapped_sequence(columns):
+        note = f"Column {gapped.label!r} skips numbers, which are not counted as losses."
+        trace = trace._replace(notes=(*trace.notes, note))
+    clocks = [column for column in columns if column is not chosen or chosen in stamps]
+    return trace._replace(period=period_of(clocks))
+
+
+def _from_times(chosen: Column, columns: list[Column], unit: str | None) -> Trace:
+    if len(columns) == 1 and _has_empty_lines(chosen):
+        raise BadFile("has empty lines among its delays. Write nan for a loss, or remove them.")
+    stamps = find_stamps(columns)
+    trace = from_stamps(*stamps, unit) if stamps and chosen in stamps else from_delays(chosen, unit)
+    notes = list(trace.notes)
+    if trace.pattern.all():
+        notes.append(
+            f"Every row has a time in column {chosen.label!r}, so no packet counts as lost. "
+            "If the log leaves out those that never arrived, the link is worse than this."
+        )
+    if is_sorted(trace.known_times):
+        notes.append(
+            f"The delays in column {chosen.label!r} are in order of size. If they were sorted, or "
+            "are a clock's readings, this is not what the link did."
+        )
+    return trace._replace(notes=tuple(notes))
+
+
+def _from_marks(chosen: Column, columns: list[Column], unit: str | None) -> Trace:
+    marked = _from_flags(chosen)
+    times = np.full(len(marked.pattern), np.nan)
+    if len(columns) == 1 and _has_empty_lines(chosen):
+        note = "Lines without a value are skipped, and not counted as losses."
+        return marked._replace(times=times, notes=(note,))
+    if not marked.pattern.any():
+        return marked._replace(times=times)
+    try:
+        delivered = [column.rows(marked.pattern) for column in columns]
+        timed = _times_beside(delivered, unit, zero_is_a_delay=True)
+    except BadFile as error:
+        return marked._replace(times=times, why_untimed=str(error))
+    times[marked.pattern] = timed.times
+    return timed._replace(pattern=marked.pattern, reading=marked.reading, times=times)
+
+
+def _beside_sequence(chosen: Column, columns: list[Column], unit: str | None) -> Trace:
+    """A sender's log numbers its lost packets too, and marks them or gives them no delay."""
+    chosen.require(chosen.values >= 0, "Write a sequence number.")
+    flags = _clearest_flags(columns)
+    if flags:
+        return _from_marks(flags[0], columns, unit)
+    return _times_beside(columns, unit, zero_is_a_delay=False)
+
+
+def _times_beside(columns: list[Column], unit: str | None, *, zero_is_a_delay: bool) -> Trace:
+    """From the one column of round trips; or of one-way delays; or from time stamps."""
+    found = [each for each in columns if names.is_any_delay(each.name)]
+    found = [each for each in found if not names.is_summary(each.name)]
+    found = [each for each in found if not names.is_one_way(each.name)] or found
+    if len(found) == 1:
+        return from_delays(found[0], unit, zero_is_a_delay=zero_is_a_delay)
+    if stamps := find_stamps(columns):
+        return from_stamps(*stamps, unit)
+    rows = len(columns[0].cells)
+    why = f"has several columns of delays: {_labels(found)}. Name one {NAME_IT}." if found else ""
+    return Trace(np.ones(rows, bool), times=np.full(rows, np.nan), why_untimed=why)
+
+
+def _from_flags(column: Column) -> Trace:
+    if column.outcomes is not None:
+        return Trace(column.outcomes, f"the words in column {column.label!r}")
+    column.require(
+        (column.values == 0) | (column.values == 1),
+        "Write 1 for a delivered packet and 0 for a lost one. If the column holds the sequence "
+        'numbers that arrived, head it "seq"; if round trips, "rtt_ms", or give their unit '
+        f'{GIVE_UNIT}. Counts or running totals need two of "sent", "received" and "lost".',
+    )
+    inverted = names.one_is_lost(column.name)
+    reading = f"1 in column {column.label!r} as {'lost' if inverted else 'delivered'}"
+    return Trace(column.values == (0 if inverted else 1), reading)
+
+
+def _choose(columns: list[Column], stamps: tuple[Column, ...]) -> Column:
+    if len(columns) == 1:
+        return columns[0]
+    named = [each for each in columns if names.flag_named(each.name) and each not in stamps]
+    flags = _clearest_flags(columns)
+    gapped = _gapped_sequence(columns)
+    # A receiver's log has only rows that arrived: its losses are the rows that are absent.
+    if gapped and (not flags or _from_flags(flags[0]).pattern.all()):
+        raise BadFile(
+            f"skips numbers in column {gapped.label!r}. If those packets were lost, name it "
+            f"{NAME_IT}. If not, name another of: {_labels(columns)}."
+        )
+    if len(flags) == 1:
+        _require_no_total(flags[0], columns)
+        return flags[0]
+    if len(named) == 1 and np.isin(named[0].values, (0, 1)).mean() > 0.5:
+        return named[0]  # to be refused for its faulty cell
+    if totals := [each for each in named if each.is_whole and not each.is_binary]:
+        raise BadFile(
+            f"has counts or running totals in column {totals[0].label!r}. Give two such columns, "
+            f'of "sent", "received" and "lost"; or name another {NAME_IT}: {_labels(columns)}.'
+        )
+    delays = [column for column in columns if names.is_delay(column.name)]
+    delays = delays or [column for column in columns if names.is_one_way(column.name)]
+    delays = delays or list(stamps[1:])
+    others = [column for column in columns if column not in (*delays, *stamps)]
+    if len(delays) == 1 and not named and not any(map(_may_mark_losses, others)):
+        return delays[0]
+    raise BadFile(
+        f"has several columns, and does not say which marks the deliveries: {_labels(columns)}. "
+        f"Name it {NAME_IT}. It may hold 0 and 1, the sequence numbers that arrived, or delays."
     )
 
 
-def _holds_delays(column: _Column, unit: str | None, named_by_user: bool) -> bool:
+def _clearest_flags(columns: list[Column]) -> list[Column]:
+    flags = [(names.flag_named(column.name), column) for column in columns]
+    usable = [
+        (flag.clarity, column)
+        for flag, column in flags
+        if flag and (column.is_binary or column.outcomes is not None)
+    ]
+    return [column for rank, column in usable if rank == min(rank for rank, _ in usable)]
+
+
+def _require_no_total(flag: Column, columns: list[Column]) -> None:
+    """A count of losses that has reached 1 looks like a link that died."""
+    is_step = flag.never_falls and flag.values[0] == 0 and flag.values.sum() >= _LONG_STEP
+    last_delays = [each.values[-1] for each in columns if names.is_any_delay(each.name)]
+    if is_step and names.one_is_lost(flag.name) and not np.isnan(last_delays).any():
+        raise BadFile(
+            f"has a column {flag.label!r} that steps from 0 to 1 and stays, like a running total. "
+            f'If it is one, head the total of arrivals "received". If not, name it {NAME_IT}.'
+        )
+
+
+def _holds_delays(column: Column, unit: str | None, named_by_user: bool) -> bool:
     has_unit = unit is not None or names.unit_of(column.name) is not None
-    if _is_named_as_delay(column):
+    if names.is_any_delay(column.name):
         return has_unit or not column.is_binary
     if names.flag_named(column.name) or names.is_sequence(column.name) or column.is_binary:
         return False
@@ -113,29 +193,34 @@ def _holds_delays(column: _Column, unit: str | None, named_by_user: bool) -> boo
     return has_unit and named_by_user and not _holds_sequence(column, named_by_user)
 
 
-def _is_named_as_delay(column: _Column) -> bool:
-    return names.is_delay(column.name) or names.is_one_way(column.name)
+def _holds_sequence(column: Column, named_by_user: bool) -> bool:
+    if column.is_binary or not column.is_whole:
+        return False
+    if names.is_sequence(column.name):
+        return True
+    if named_by_user:
+        return bool((np.diff(column.values) > 0).all()) or counts_up(column)
+    if column.name and (not names.flag_named(column.name) or names.one_is_lost(column.name)):
+        return False
+    return counts_up(column)
 
 
-def _from_marks(chosen: _Column, columns: list[_Column]) -> Trace:
-    notes = []
-    gapped = _gapped_sequence(columns)
-    if gapped:
-        notes.append(f"Column {gapped.label!r} skips numbers, which are not counted as losses.")
-    if len(columns) == 1 and _has_empty_lines(chosen):
-        notes.append("Lines without a value are skipped, and not counted as losses.")
-    return _from_flags(chosen)._replace(notes=tuple(notes))
+def _may_mark_losses(column: Column) -> bool:
+    if names.is_any_delay(column.name) or names.is_host(column.name):
+        return False
+    if names.packets_counted(column.name) == "lost" and (column.values > 0).any():
+        return True
+    if column.is_binary:
+        return bool(np.ptp(column.values))
+    return any(names.outcome(word) is False for word in column.words)
 
 
-def _columns(table: Table) -> list[_Column]:
-    """Without the empty ones, except for delays, where that means that nothing arrived."""
-    lines = [row.line for row in table.rows]
-    columns: list[_Column] = []
-    for index, name in enumerate(table.header or [""] * len(table.rows[0].cells)):
-        cells = [row.cells[index] for row in table.rows]
-        if any(cells) or names.is_delay(name) or names.flag_named(name):
-            columns.append(_Column(name, len(columns) + 1, cells, lines, table.delimiter))
-    return columns
+def _gapped_sequence(columns: list[Column]) -> Column | None:
+    return next((each for each in columns if names.is_sequence(each.name) and has_gaps(each)), None)
+
+
+def _has_empty_lines(column: Column) -> bool:
+    return len(np.unique(np.diff(column.lines))) > 1
 
 
 def _require_true_header(table: Table) -> None:
@@ -146,7 +231,7 @@ def _require_true_header(table: Table) -> None:
     above = [row.cells[0] for row in table.titles[:-1]]
     under_a_name = any(_is_known(title) and not re.search(r" \w", title) for title in above)
     may_be_value = not _is_known(name) or names.outcome(name) is False
-    if name.lower() in _NO_VALUE or name.startswith("#") or (under_a_name and may_be_value):
+    if name.lower() in NO_VALUE or name.startswith("#") or (under_a_name and may_be_value):
         raise BadFile(
             f"has {name[:40]!r} on line {line}, which may be a header or a packet. "
             "Remove it, or write a number: nan for a delay that is missing."
@@ -157,12 +242,7 @@ def _is_known(name: str) -> bool:
     return bool(names.flag_named(name)) or names.is_delay(name) or names.is_sequence(name)
 
 
-def _has_empty_lines(column: _Column) -> bool:
-    spacings = {later - earlier for earlier, later in pairwise(column.lines)}
-    return len(spacings) > 1
-
-
-def _find(columns: list[_Column], wanted: str) -> _Column:
+def _find(columns: list[Column], wanted: str) -> Column:
     by_name = [column for column in columns if column.name.lower() == wanted.strip().lower()]
     found = by_name or [column for column in columns if str(column.number) == wanted.strip()]
     if len(found) > 1:
@@ -173,173 +253,8 @@ def _find(columns: list[_Column], wanted: str) -> _Column:
     return found[0]
 
 
-def _choose(columns: list[_Column]) -> _Column:
-    if len(columns) == 1:
-        return columns[0]
-    flags = [(names.flag_named(column.name), column) for column in columns]
-    named = [(flag.clarity, column) for flag, column in flags if flag]
-    usable = [(rank, column) for rank, column in named if column.is_binary or column.outcomes]
-    gapped = _gapped_sequence(columns)
-    if usable:
-        clearest = min(rank for rank, _ in usable)
-        best = [column for rank, column in usable if rank == clearest]
-        # A receiver's log marks every row as received: its losses are the rows that are absent.
-        only_arrivals = gapped and _from_flags(best[0]).pattern.all()
-        if len(best) == 1 and not only_arrivals and not any(map(_counts_packets, columns)):
-            return best[0]
-    elif len(named) == 1 and _mostly_binary(named[0][1]):
-        return named[0][1]  # to be refused for its faulty cell
-    elif not named and not gapped:
-        delays = [column for column in columns if names.is_delay(column.name)]
-        delays = delays or [column for column in columns if names.is_one_way(column.name)]
-        if len(delays) == 1 and not any(map(_may_mark_losses, columns)):
-            return delays[0]
-    raise BadFile(
-        f"has several columns, and does not say which marks the deliveries: {_labels(columns)}. "
-        f"Name it {NAME_IT}. It may hold 0 and 1, the sequence numbers that arrived, or delays."
-    )
-
-
-def _labels(columns: list[_Column]) -> str:
+def _labels(columns: list[Column]) -> str:
     labels = (
         column.name or f"{column.number} (from {column.cells[0][:20]!r})" for column in columns
     )
     return ", ".join(labels)[:600]
-
-
-def _mostly_binary(column: _Column) -> bool:
-    return 2 * sum(value in (0, 1) for value in column.values) > len(column.values)
-
-
-def _may_mark_losses(column: _Column) -> bool:
-    if _is_named_as_delay(column):
-        return False
-    if column.is_binary:
-        return len(set(column.values)) > 1
-    return any(names.outcome(cell) is False for cell in set(column.cells) if cell[:1].isalpha())
-
-
-def _counts_packets(column: _Column) -> bool:
-    """Where a row stands for many packets, a 1 under `lost` is a count."""
-    sent = column.integers if column.name.lower() in ("sent", "total", "packets") else None
-    if not sent or max(sent) <= 1:
-        return False
-    return any(later <= earlier < 10**6 for earlier, later in pairwise(sent))
-
-
-def _gapped_sequence(columns: list[_Column]) -> _Column | None:
-    for column in columns:
-        if names.is_sequence(column.name) and column.integers and has_gaps(column.integers):
-            return column
-    return None
-
-
-def _holds_sequence(column: _Column, named_by_user: bool) -> bool:
-    if column.is_binary or not column.integers:
-        return False
-    if names.is_sequence(column.name):
-        return True
-    rising = all(later > earlier for earlier, later in pairwise(column.integers))
-    if named_by_user:
-        return rising or counts_up(column.integers)
-    if column.name and (not names.flag_named(column.name) or names.one_is_lost(column.name)):
-        return False
-    return counts_up(column.integers)
-
-
-def _from_flags(column: _Column) -> Trace:
-    if column.outcomes and not column.is_binary:
-        return Trace(np.array(column.outcomes), f"the words in column {column.label!r}")
-    for index, value in enumerate(column.values):
-        if value not in (0, 1):
-            raise column.complaint(
-                index,
-                "Write 1 for a delivered packet and 0 for a lost one. If the column holds the "
-                'sequence numbers that arrived, head it "seq"; if round trips, "rtt_ms", or '
-                f"give their unit {GIVE_UNIT}.",
-            )
-    inverted = names.one_is_lost(column.name)
-    reading = f"1 in column {column.label!r} as {'lost' if inverted else 'delivered'}"
-    ones = np.array(column.values, bool)
-    return Trace(~ones if inverted else ones, reading)
-
-
-def _from_delays(column: _Column, alone: bool) -> Trace:
-    if alone and _has_empty_lines(column):
-        raise BadFile("has empty lines among its delays. Write nan for a loss, or remove them.")
-    _require_delays(column)
-    if 0 in column.values:
-        mend = "Write a delay above 0, or nan for a lost packet."
-        raise column.complaint(column.values.index(0), mend)
-    arrived = [value is not None and 0 < value < math.inf for value in column.values]
-    notes = []
-    if all(arrived):
-        notes.append(
-            f"Every row has a delay in column {column.label!r}, so no packet counts as lost. "
-            "If the log leaves out those that never arrived, the link is worse than this."
-        )
-    reading = f"a delay in column {column.label!r} as delivered, however long"
-    return Trace(np.array(arrived), reading, notes=tuple(notes))
-
-
-def _require_delays(column: _Column) -> None:
-    numbers = []
-    for index, (cell, value) in enumerate(zip(column.cells, column.values, strict=True)):
-        if value is not None:
-            numbers.append((cell, column.lines[index]))
-        elif cell.lower() not in _NO_VALUE and names.outcome(cell) is not False:
-            raise column.complaint(index, "Write a plain number, or nan for a lost packet.")
-    require_clear_marks(numbers, column.delimiter)
-
-
-def _delays_beside(columns: list[_Column]) -> _Column | None:
-    """The one column of round trips or, failing that, of one-way delays."""
-    found = [each for each in columns if _is_named_as_delay(each)]
-    found = [each for each in found if not names.is_summary(each.name)]
-    found = [each for each in found if not names.is_one_way(each.name)] or found
-    return found[0] if len(found) == 1 else None
-
-
-def _times(column: _Column | None, unit: str | None, rows: int) -> tuple[Array, str]:
-    """Seconds for each row, NaN where it has none; and why, if a column of them is of no use."""
-    if column is None:
-        return np.full(rows, np.nan), ""
-    stated = names.unit_of(column.name)
-    given = names.unit_of(unit or "")
-    if stated and given and stated != given:
-        raise BadFile(f"gives its own unit in column {column.label!r}, not {unit}. Give no unit.")
-    seconds = stated or given
-    try:
-        if seconds is None:
-            raise BadFile(
-                f"does not give the unit of column {column.label!r}. Put it in the header, as in "
-                f'"rtt_ms", or give it {GIVE_UNIT}.'
-            )
-        _require_delays(column)
-    except BadFile as error:
-        return np.full(rows, np.nan), str(error)
-    times = np.array(column.values, float) * seconds
-    return np.where((times >= 0) & np.isfinite(times), times, np.nan), ""
-
-
-def _period(columns: list[_Column], timed: _Column | None) -> float | None:
-    """From the first column that is a rising clock with a unit."""
-    for column in columns:
-        unit = names.unit_of(column.name)
-        if unit and column is not timed and names.is_clock(column.name):
-            stamps = column.values
-            if stamps[0] is None:
-                stamps = [_without_unit(cell, unit) for cell in column.cells]
-            with np.errstate(invalid="ignore"):
-                gaps = np.diff(np.array(stamps, float))
-            gaps = gaps[np.isfinite(gaps)]  # a faulty cell spoils only its own two
-            if len(gaps) and (gaps > 0).all():
-                return usual_gap(gaps * unit)
-    return None
-
-
-def _without_unit(cell: str, unit: float) -> float | None:
-    """The number in a cell such as "0.1 s", which may repeat its column's unit."""
-    if names.unit_of(cell) == unit:
-        cell = cell.rstrip(ascii_letters + "µμ ")
-    return to_number(cell)

@@ -37,18 +37,20 @@ def is_fping_output(text: str) -> bool:
 
 
 def parse_fping(text: str, host: str | None) -> Trace:
-    found = list(_LINE.finditer(text))
-    hosts = list(dict.fromkeys(line["host"] for line in found))
-    if len(hosts) > 1:
-        if host not in hosts:
-            raise BadFile(
-                f"is fping output for several hosts: {', '.join(hosts)[:400]}. Name one {NAME_IT}."
-            )
-        found = [line for line in found if line["host"] == host]
+    firsts: dict[str, re.Match[str]] = {}
+    for line in _LINE.finditer(text):
+        firsts.setdefault(line["host"], line)
+    if len(firsts) > 1 and host not in firsts:
+        raise BadFile(
+            f"is fping output for several hosts: {', '.join(firsts)[:400]}. Name one {NAME_IT}."
+        )
+    first = firsts[host] if host in firsts else next(iter(firsts.values()))
     runs: list[Run] = []
     sent = 0
     replies: dict[int, float] = {}
-    for line in found:
+    for line in _LINE.finditer(text):
+        if line["host"] != first["host"]:
+            continue
         if line["number"] is None:
             runs.append(_close(line, sent, replies))
             sent, replies = 0, {}
@@ -67,11 +69,11 @@ def parse_fping(text: str, host: str | None) -> Trace:
         runs.append(Run(sent, replies))
         if "timed out" not in text:
             notes.append(UNSEEN_END)
-    if found[0]["number"] and "timed out" in text:
-        runs[0] = _without_start(runs[0], int(found[0]["number"]))
+    if first["number"] and "timed out" in text:
+        runs[0] = _without_start(runs[0], int(first["number"]))
     if not any(run.sent for run in runs):
         raise BadFile("is fping output in which nothing was sent. Record it again.")
-    return join_runs(runs, f"any reply to fping from {found[0]['host']} as delivered", notes)
+    return join_runs(runs, f"any reply to fping from {first['host']} as delivered", notes)
 
 
 def _close(summary: re.Match[str], sent: int, replies: dict[int, float]) -> Run:

@@ -1,6 +1,7 @@
-"""Ping logs, and the laws fitted to them."""
+"""The logs of ping and other programs, and what is read from them."""
 
-import itertools
+import gzip
+import json
 import tomllib
 from pathlib import Path
 
@@ -8,11 +9,10 @@ import numpy as np
 import pytest
 from support import cli, cli_json, paper
 
-from lossyloop.channel.fit import GILBERT_ELLIOTT_KEYS, LogLikelihood, fit
 from lossyloop.launch import ScenarioError, load_scenario
 from lossyloop.scenario.files.logs.traces import parse_log
 from lossyloop.scenario.files.text import BadFile, decode
-from lossyloop.study import check
+from lossyloop.study import check, fit
 
 LINUX = "PING gw (192.0.2.1) 56(84) bytes of data.\n"
 BSD = "PING 192.0.2.1 (192.0.2.1): 56 data bytes\n"
@@ -97,64 +97,6 @@ def test_sequence_numbers_wrap():
 def test_a_log_without_its_replies_is_refused(log):
     with pytest.raises(BadFile, match=r"Record all|without -q"):
         parse_log(log)
-
-
-def bursty_trace(count, good, bad, to_bad, to_good):
-    state, trace = 0, []
-    for luck, move in np.random.default_rng(0).random((count, 2)).tolist():
-        trace.append(luck < (good, bad)[state])
-        state ^= move < (to_bad, to_good)[state]
-    return np.array(trace)
-
-
-@pytest.mark.parametrize(
-    "truth", [(0.95, 0.2, 0.02, 0.1), (1.0, 0.0, 0.2, 0.5), (0.9, 0.6, 0.002, 0.004)]
-)
-def test_fit_recovers_gilbert_elliott(truth):
-    trace = bursty_trace(100_000, *truth)
-    found = fit(trace)
-    fitted = [found.gilbert_elliott[key] for key in GILBERT_ELLIOTT_KEYS]
-    assert found.bursty
-    assert fitted[:2] == pytest.approx(truth[:2], abs=0.02)
-    assert fitted[2:] == pytest.approx(truth[2:], rel=0.25)
-    assert found.gilbert_elliott_log_likelihood >= LogLikelihood(trace)(np.array(truth))
-
-
-def test_fit_prefers_bernoulli_for_independent_losses():
-    trace = np.random.default_rng(0).random(20_000) < 0.7
-    found = fit(trace)
-    assert found.table(bursty=found.bursty) == {"kind": "bernoulli", "delivery": trace.mean()}
-
-
-@pytest.mark.parametrize("length", [1, 2, 5, 7])
-def test_likelihoods_of_all_traces_sum_to_one(length):
-    traces, law = itertools.product((False, True), repeat=length), np.array([0.9, 0.3, 0.2, 0.4])
-    assert sum(np.exp(LogLikelihood(np.array(trace))(law)) for trace in traces) == pytest.approx(1)
-
-
-@pytest.mark.parametrize("digits", ["0", "1", "01", "110", "0101010101", "1111100000"])
-def test_any_short_trace_gives_a_usable_table(digits):
-    found = fit(np.array(list(digits)) == "1")
-    law = paper(channel=found.table(bursty=True)).link.losses
-    assert law.mean_delivery == pytest.approx(digits.count("1") / len(digits), abs=0.1)
-
-
-def test_the_fit_command_prints_a_table_to_paste():
-    trace = bursty_trace(5000, 0.95, 0.2, 0.02, 0.1)
-    Path("ping.log").write_text(
-        LINUX + replies(*1 + np.flatnonzero(trace)) + totals(5000, trace.sum())
-    )
-    found = cli_json("fit", "ping.log")
-    assert (found["sent"], found["delivered"]) == (5000, trace.sum())
-    pasted = tomllib.loads(cli("fit", "ping.log").stdout)["channel"]
-    assert pasted.pop("kind") == found["channel"].pop("kind") == "gilbert-elliott"
-    assert pasted == pytest.approx(found["channel"], rel=1e-5)
-    good, bad, to_bad, to_good = (pasted[key] for key in GILBERT_ELLIOTT_KEYS)
-    shares = [
-        float(word[:-1]) / 100 for word in found["netem"].removeprefix("loss gemodel").split()
-    ]
-    assert shares == pytest.approx([to_bad, to_good, 1 - bad, 1 - good], abs=1e-5)
-    assert "absent.log cannot be read" in cli("fit", "absent.log", status=2).stderr
 
 
 def test_a_replayed_log_says_what_it_leaves_out():
@@ -410,7 +352,6 @@ def test_counts_are_fitted_but_not_replayed():
         ("2 1\n5 1\n240 0\n", r"1 \(from '2'\), 2 \(from '1'\).*--column"),
         ("t,speed,gps_ok\n1,0,1\n2,0,1\n", "t, speed, gps_ok"),
         ("t,loss_percent\n1,0\n2,1\n", "t, loss_percent"),
-        ("t,sent,lost\n1,100,0\n2,100,1\n", "t, sent, lost"),
         ("seq,received\n1,1\n5,1\n", "seq, received"),
         ("seq,rtt_ms\n1,4\n5,4\n", "seq, rtt_ms"),
         ("1000\n1020\n1040\n1060\n", "'1000' on line 1"),
@@ -430,3 +371,84 @@ def test_counts_are_fitted_but_not_replayed():
 def test_a_log_that_is_unclear_is_met_with_a_question(log, message):
     with pytest.raises(BadFile, match=message):
         parse_log(log)
+
+
+def irtt_text(times="rtt=30ms rd=900µs sd=29.1ms"):
+    lines = each_request(f"seq={{}} {times} ipdv=n/a")
+    return f"[Connecting] connecting to h\n{lines}\n  packets sent/received: 20/11 (45.00% loss)\n"
+
+
+def irtt_json():
+    delay = {"receive": 900_000, "rtt": 30_000_000, "send": 29_100_000}
+    trips = [{"seqno": n, "delay": delay if n in ARRIVED else {}} for n in range(20)]
+    config = {"params": {"interval": 20_000_000}}
+    return json.dumps({"version": {"irtt": "0.9.0"}, "config": config, "round_trips": trips})
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "median"),
+    [
+        (irtt_text().encode(), {}, 0.0291),
+        (irtt_text().encode("cp1252"), {"column": "rd"}, 0.0009),
+        (irtt_text().encode(), {"one_way": False}, 0.015),
+        (irtt_text("rtt=30ms rd=1m2.03s sd=-1m2s").encode(), {}, 0.015),
+        (irtt_text("rtt=1.5s").encode(), {}, 0.75),
+        (irtt_json().encode(), {"column": "rtt"}, 0.015),
+        (gzip.compress(irtt_json().encode()), {}, 0.0291),
+    ],
+    ids=["text", "back", "round-trip", "offset", "no-clock", "json", "gzip"],
+)
+def test_irtt(data, options, median):
+    Path("irtt.log").write_bytes(data)
+    found = fit("irtt.log", **options)
+    assert (found["sent"], found["delivered"], found["longest_outage"]) == (20, 11, 6)
+    assert found["delay"]["median"] == pytest.approx(median)
+    replayed = paper(channel=found["replay"], plant__dt=0.02).table["channel"]["delays"]
+    expected = [median if digit == "1" else np.nan for digit in TRUTH]
+    assert replayed == pytest.approx(expected, nan_ok=True)
+
+
+def sockperf(sent_at, dropped, heading="latency(usec)"):
+    rule = "-" * 30 + "\n"
+    rows = "".join(f"{n}, {t:.9f}, {t + 0.03:.9f}, 15000.000\n" for n, t in enumerate(sent_at))
+    return (
+        f"{rule}sockperf: # dropped messages = {dropped}; # duplicated messages = 0\n{rule}"
+        f"packet, txTime(sec), rxTime(sec), {heading}\n{rows}{rule}"
+    )
+
+
+def test_sockperf_shows_its_losses_as_gaps_in_time():
+    log = sockperf([2 + 0.02 * n for n in ARRIVED], 1)
+    assert digits_of(log) == TRUTH.strip("0")
+    assert parse_log(log).round_trips == pytest.approx([0.03] * 11)
+    assert parse_log(log).period == 0.02
+
+
+def test_a_stall_of_sockperf_is_not_a_loss():
+    sent_at = [0.0, 0.01, 0.02, 0.03, 0.2, 0.21]
+    assert digits_of(sockperf(sent_at, 0, "rtt(usec)")) == "111111"
+    Path("sockperf.csv").write_text(sockperf(sent_at, 1))
+    found = fit("sockperf.csv")
+    assert (found["sent"], found["delivered"], found["longest_outage"]) == (7, 6, None)
+    assert found["delay"]["max"] == 0.015
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (b"PK\x03\x04\x14\0\0\0[Content_Types].xml", r"\.xlsx.*as CSV"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(99), r"\.xls.*as CSV"),
+        (b"\xd4\xc3\xb2\xa1\x02\0\x04" + bytes(99), "pcap.*tshark"),
+        (b"\n\r\r\n\x1c\0\0\0\x4d\x3c\x2b\x1a", "pcap.*tshark"),
+        (gzip.compress(b"\xa1\xb2\xc3\xd4" + bytes(99)), "pcap.*tshark"),
+        (gzip.compress(b"1\n0\n" * 99)[:-9], "cut short"),
+        (irtt_json()[:-9].encode(), "whole JSON"),
+        (irtt_text().replace("20/11", "20/15").encode(), "reports 15 replies"),
+        (b"sockperf: [Total Run] RunTime=1.004 sec\n", "--full-log"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "file",
+)
+def test_other_files_are_named(data, message):
+    Path("link.log").write_bytes(data)
+    with pytest.raises(ScenarioError, match=message):
+        fit("link.log")

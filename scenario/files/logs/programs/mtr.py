@@ -25,7 +25,7 @@ def parse_mtr(text: str, hop: str | None) -> Trace:
     replies: defaultdict[int, dict[int, float]] = defaultdict(dict)
     addresses: dict[int, str] = {}
     pending: dict[tuple[int, str], int] = {}  # sequence numbers are shared by all hops, and recur
-    for kind, position, value, sequence in _LINE.findall(text):
+    for kind, position, value, sequence in (line.groups() for line in _LINE.finditer(text)):
         at = int(position)
         if kind == "x":
             pending[at, value] = sent[at]

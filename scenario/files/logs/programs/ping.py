@@ -6,10 +6,11 @@ reply to it came, however late or often.
 
 import math
 import re
+import sys
 from dataclasses import dataclass, field
 
 from lossyloop.scenario.files.logs.measured import UNSEEN_END, Run, Trace, join_runs, seconds
-from lossyloop.scenario.files.text import BadFile
+from lossyloop.scenario.files.text import BadFile, lines_of
 
 ANY_REPLY = "any reply as delivered, however late"
 
@@ -68,7 +69,7 @@ def parse_ping(text: str) -> Trace:
 
 def _split_runs(text: str) -> list[_Lines]:
     runs, previous = [_Lines()], ""
-    for line in text.splitlines(keepends=True):
+    for line in lines_of(text):
         numbered = _NUMBER.search(line)
         totals = None if numbered else _totals(line, under_title="---" in previous)
         if not numbered and _HEADER.search(line):
@@ -129,7 +130,7 @@ def _read_packets(body: list[str]) -> tuple[list[int], dict[int, float], int]:
     """The numbers mentioned, the replies, and how many repeat without being called duplicates."""
     seen: list[int] = []
     replies: dict[int, float] = {}
-    senders: dict[int, list[str]] = {}
+    senders: dict[int, str] = {}
     newest, repeats = None, 0
     for line in body:
         number = _NUMBER.search(line)
@@ -144,7 +145,7 @@ def _read_packets(body: list[str]) -> tuple[list[int], dict[int, float], int]:
         rest = line[number.end() :]
         if not _FIELD.match(rest) or "BAD CHECKSUM" in rest:
             continue
-        sender = line[: number.start()].split()[-2:]
+        sender = sys.intern(" ".join(line[: number.start()].split()[-2:]))
         if index not in replies:
             time = _TIME.search(rest)
             replies[index] = seconds(time[1]) if time else math.nan

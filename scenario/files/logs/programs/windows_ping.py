@@ -4,12 +4,13 @@ Words are translated, and may be in any code page, so lines are known by their s
 """
 
 import re
+import sys
 from collections import Counter
 from dataclasses import dataclass, field
 
 from lossyloop.scenario.files.logs.measured import Run, Trace, join_runs, seconds
-from lossyloop.scenario.files.logs.ping import ANY_REPLY
-from lossyloop.scenario.files.text import BadFile
+from lossyloop.scenario.files.logs.programs.ping import ANY_REPLY
+from lossyloop.scenario.files.text import BadFile, lines_of
 
 _FLAGS = re.IGNORECASE | re.ASCII
 _STAMP = re.compile(r"^.{0,30}?(?<![\w:])\d\d?:\d\d:\d\d(?!:?[\da-f])\S*(?: [AP]M)?(?: [-|])? ?")
@@ -67,7 +68,9 @@ def parse_windows_ping(text: str) -> Trace:
 
 
 def _plain_lines(text: str) -> list[str]:
-    return [_STAMP.sub("", line.rstrip()) for line in text.split("\n")]
+    """Equal lines share their memory."""
+    lines = [sys.intern(_STAMP.sub("", line.rstrip())) for line in lines_of(text)]
+    return [*lines, ""] if text.endswith("\n") else lines
 
 
 def _is_header(line: str) -> bool:
@@ -118,8 +121,8 @@ def _split_runs(lines: list[str]) -> list[_Lines]:
 
 def _read_run(lines: _Lines) -> Run:
     requests = _requests(lines)
-    found = {index: _reply(line) for index, line in enumerate(requests)}
-    replies = {index: seconds(reply[1]) for index, reply in found.items() if reply}
+    times = {line: seconds(reply[1]) for line in set(requests) if (reply := _reply(line))}
+    replies = {index: times[line] for index, line in enumerate(requests) if line in times}
     if not lines.totals or not lines.has_header:
         return Run(len(requests), replies)
     sent, received = lines.totals

@@ -1,0 +1,1 @@
+"""A reader for the output of each program that measures a link."""
