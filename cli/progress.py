@@ -10,7 +10,8 @@ from lossyloop.launch import activity
 from lossyloop.launch.activity import Activity
 
 _PATIENCE = 1.7  # seconds. A command that ends sooner says nothing.
-_LEAST_GAP, _LONGEST_GAP = 2.0, 60.0  # seconds between lines
+_LEAST_GAP, _LONGEST_GAP = 8.0, 60.0  # seconds between lines
+_HASTE = 4  # times sooner, for news
 _TICK = 0.1
 _NEARLY_DONE = 1.0  # seconds
 
@@ -29,17 +30,17 @@ def telling_progress() -> Iterator[None]:
 
 
 def _tell(ended: threading.Event) -> None:
-    """News is told soon. Otherwise the lines come ever more seldom."""
+    """The lines come ever more seldom, but sooner if there is news."""
     started = time.monotonic()
     told: tuple[Activity, bool] | None = None
-    told_at = -_LONGEST_GAP
+    told_at = 0.0
     while not ended.wait(_TICK):
         elapsed, work = time.monotonic() - started, activity.current()
         if elapsed < _PATIENCE or work is None or _needs_no_line(work):
             continue
         news = work, work.seconds_left is not None
-        gap = _LEAST_GAP if news != told else min(max(told_at, 5 * _LEAST_GAP), _LONGEST_GAP)
-        if elapsed >= told_at + gap:
+        gap = max(told_at, _LEAST_GAP) / (1 if news == told else _HASTE)
+        if told is None or elapsed >= told_at + min(gap, _LONGEST_GAP):
             with suppress(OSError):
                 sys.stderr.write(_line(work, elapsed, is_first=told is None))
                 sys.stderr.flush()
@@ -58,7 +59,7 @@ def _needs_no_line(work: Activity) -> bool:
 
 def _line(work: Activity, elapsed: float, *, is_first: bool) -> str:
     text, count, left = f"Working: {work.text}", work.latest, work.seconds_left
-    if count and count.done < count.total:
+    if count and 0 < count.done < count.total:
         text += f", {count.done:,} of {count.total:,} {count.unit}"
     if left:
         return f"{text}. This may take {_duration(left)} more.\n"

@@ -8,7 +8,6 @@ from lossyloop.study.comparing.choice import NEGLIGIBLE, Rules, cheapest, choose
 from lossyloop.study.comparing.screening import screen
 from lossyloop.study.comparing.spans import LONGEST, Span
 from lossyloop.study.comparing.trials import Track, Trial
-from lossyloop.study.sweeps.paths import can_batch
 
 FEWEST_PATHS = 4
 _PROBES = 2
@@ -35,7 +34,7 @@ class Race:
             if not any(map(_needs_longer, scouts)):
                 break
             span = span.doubled()
-        slow = [trial for trial in self.trials[1:] if _is_slow(trial) and trial not in scouts]
+        slow = [trial for trial in self.trials[1:] if trial.is_slow and trial not in scouts]
         others = [trial for trial in self.trials if trial not in slow]
         self._set_off(others, "trying the quick candidates")
         sound = [trial for trial in others if self._rules.objection(trial) is None]
@@ -63,16 +62,16 @@ class Race:
         return bool(wanted)
 
     def _round_up(self) -> bool:
-        """Tries the choice, its ties and the user's with delays rounded up; all, if ours suffer."""
+        """Tries them with delays rounded up. A slow one is spared unless it may be chosen."""
         eligible = self._rules.eligible(self.trials)
         if not eligible:
             return False
         chosen = choose(eligible)
         has_failed = any(trial.suffers_rounded_up for trial in (chosen, *self.trials[1:]))
-        commended = [trial for trial in eligible if has_failed or ties(trial, chosen)]
+        rivals = [each for each in eligible if has_failed or ties(each, chosen) or not each.is_slow]
         wanted = {
             trial.rounded_up: min(trial.paths, _ROUNDED_PATHS)
-            for trial in (self.trials[0], *commended)
+            for trial in (self.trials[0], *rivals)
             if trial.rounded_up and not trial.rounded_up.paths and not trial.cell["diverged"]
         }
         self._track.run(wanted, "trying the best with delays rounded up")
@@ -117,16 +116,9 @@ def _needs_longer(trial: Trial) -> bool:
     return "short_run" in trial.cell["doubts"] and not trial.scenario.verdict.may_be_unstable
 
 
-def _is_slow(trial: Trial) -> bool:
-    """Whether each path needs a solve of its own in each step."""
-    scenario = trial.scenario
-    is_confined = scenario.problem.confinement is not None
-    return not can_batch(scenario) or (scenario.kind.feedback and is_confined)
-
-
 def _first_paths(trial: Trial, paths: int) -> int:
     """Many paths cost little more than one, unless each needs a solver or the user's code."""
-    if _is_slow(trial):
+    if trial.is_slow:
         divisor = 25
     elif trial.scenario.kind.feedback or trial.scenario.user_files:
         divisor = 8

@@ -69,6 +69,13 @@ class Trial:
         return float(self.cell["bytes_sent"] / self._counted_steps)
 
     @cached_property
+    def is_slow(self) -> bool:
+        """Whether each path needs a solve of its own in each step."""
+        scenario = self.scenario
+        is_confined = scenario.problem.confinement is not None
+        return not can_batch(scenario) or (scenario.kind.feedback and is_confined)
+
+    @cached_property
     def fits_datagram(self) -> bool:
         return commands_fit(self.candidate.scenario)
 
@@ -103,6 +110,8 @@ class Trial:
     def missing(self, number: int, paths: int) -> Iterator[Batch]:
         """The work that would bring it to so many paths."""
         size = batch_size(self.scenario) if can_batch(self.scenario) else 1
+        if self.is_slow:  # a batch saves it little, so two cores may share the work
+            size = min(size, max(math.ceil((paths - self.paths) / 2), 1))
         if self.scenario.user_files:
             size = min(size, _BATCH_OF_CODE)
         for first in range(self.paths, paths, size):

@@ -249,7 +249,7 @@ def test_only_a_candidate_that_is_far_dearer_is_dropped_early():
     def cost(K):
         return (1 + K**2) / (1 - (0.99 - K) ** 2)
 
-    assert cost(0.62) < 1.01 * cost(0.6) < cost(1.0) < 2 * cost(0.6) < cost(1.95) / 30
+    assert cost(0.62) < 1.01 * cost(0.6) < cost(1.0) < 2 * cost(0.6) < cost(1.95) / 10
     assert dropped_gains([0.62, 1.0, 1.95], Span(340, 100)) == [1.95]
 
 
