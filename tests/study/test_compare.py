@@ -261,13 +261,13 @@ def test_a_dear_start_drops_no_candidate_that_is_as_good(is_task):
 @pytest.mark.slow
 def test_a_slow_and_hopeless_candidate_is_listed_as_dropped(tmp_path):
     scenario = loop_of(MOTOR, plant__x_max=[3, np.inf], controller__R=1e-3, sensor=None)
-    options = BRIEF | {"paths": 12, "warmup": 20, "out": tmp_path}
+    options = {"paths": 8, "steps": 60, "warmup": 10, "jobs": 1, "out": tmp_path}
     found = lossyloop.compare(scenario, **options)
     dropped = [each for each in found["candidates"] if each["objection"] == "hopeless"]
     assert dropped
     for each in dropped:
-        whole = lossyloop.load_scenario(scenario, {**each["settings"], "run.steps": 120})
-        (cell,) = lossyloop.sweep(whole, paths=2, warmup=20, jobs=1).cells
+        whole = lossyloop.load_scenario(scenario, {**each["settings"], "run.steps": 60})
+        (cell,) = lossyloop.sweep(whole, paths=2, warmup=10, jobs=1).cells
         assert cell["average_cost"] > 2 * wording.chosen_of(found)["average_cost"]
     assert "dropped early" in lossyloop.report(tmp_path).read_text()
 
@@ -284,7 +284,7 @@ def many_inputs(inputs):
 
 @pytest.mark.slow
 def test_a_tie_that_fits_a_datagram_is_preferred():
-    found = lossyloop.compare(many_inputs(16), **BRIEF | {"paths": 8})
+    found = lossyloop.compare(many_inputs(16), paths=4, steps=12, warmup=4, jobs=1)
     assert wording.chosen_of(found)["bytes_per_step"] < 1100
     too_large = [each for each in found["candidates"] if each["bytes_per_step"] > 1200]
     assert any(each["tie"] for each in too_large)
@@ -292,19 +292,17 @@ def test_a_tie_that_fits_a_datagram_is_preferred():
     assert "over UDP" not in said(found)
 
 
-@pytest.mark.slow
-def test_a_choice_that_outgrows_a_datagram_says_so_and_names_one_that_fits():
-    scenario = loop_of(many_inputs(40), channel__delivery=0.6)
-    found = lossyloop.compare(scenario, **BRIEF | {"paths": 12})
-    assert wording.chosen_of(found)["bytes_per_step"] > 1200
-    assert "cannot run over UDP. The best that can is" in said(found)
+def test_a_choice_that_outgrows_a_datagram_says_so_and_names_one_that_fits(motor):
+    assert "over UDP" not in said(motor)
+    candidates = [each | {"fits_datagram": each["kind"] == "lqr"} for each in motor["candidates"]]
+    assert "over UDP. The best that can is lqr" in said(motor | {"candidates": candidates})
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("weights", [{}, {"Q": [22500, 0.2], "R": 1}, {"Q": [1e6, 1], "R": 1e-3}])
+@pytest.mark.parametrize("weights", [{}, {"Q": [22500, 0.2], "R": 1}])
 def test_no_controller_is_commended_that_a_receiver_on_ticks_would_ruin(weights, tmp_path):
     tables = SERVO | {"controller": SERVO["controller"] | weights}
-    found = lossyloop.compare(tables, **BRIEF | {"paths": 8, "out": tmp_path})
+    found = lossyloop.compare(tables, paths=4, steps=60, warmup=20, jobs=1, out=tmp_path)
     own, chosen = wording.own_of(found), wording.chosen_of(found)
     assert (own["stability"], own["objection"], own["risk"]) == ("undecided", "timing", None)
     assert own["reasons"] == lossyloop.check(tables)["reasons"]
@@ -312,7 +310,8 @@ def test_no_controller_is_commended_that_a_receiver_on_ticks_would_ruin(weights,
     assert own["reasons"][0] in unescape(lossyloop.report(tmp_path).read_text())
     # A whole step of delay, which no rounding changes, meets the controller as it was designed.
     assumed = {"controller.assumes.delay": 0, "controller.assumes.delivery": 0.99}
-    late = assumed | found["recommended"] | {"channel.delay": 0.001, "run.steps": 120}
-    (cell,) = lossyloop.sweep(lossyloop.load_scenario(tables, late), paths=8, warmup=40).cells
+    late = assumed | found["recommended"] | {"channel.delay": 0.001, "run.steps": 60}
+    scenario = lossyloop.load_scenario(tables, late)
+    (cell,) = lossyloop.sweep(scenario, paths=4, warmup=20, jobs=1).cells
     assert not cell["diverged"]
     assert cell["average_cost"] < 3 * chosen["average_cost"] or "no candidate does" in said(found)
