@@ -10,15 +10,15 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from lossyloop.controller.program.assembly import Program
+from lossyloop.controller.qp.assembly import QP
 from lossyloop.plant.model import Array
 
 
 class CvxpyPeer:
-    def __init__(self, program: Program) -> None:
-        layout = program.layout
-        cost = program.cost
-        self._drift = program.drift
+    def __init__(self, qp: QP) -> None:
+        layout = qp.layout
+        cost = qp.cost
+        self._drift = qp.drift
         z = cp.Variable(layout.size)
         self._z = z
         self._state = cp.Parameter(layout.states)
@@ -29,21 +29,21 @@ class CvxpyPeer:
         roots = [sparse.csr_array(np.linalg.cholesky(block / unit).T) for _, block in cost.blocks]
         objective = cp.sum_squares(sparse.block_diag(roots, "csc")[:, np.argsort(order)] @ z)
         objective += (2 / unit * cost.coupling @ self._state + 2 / unit * cost.linear) @ z
-        mu = program.problem.mu
+        mu = qp.problem.mu
         if mu:
             largest = [cp.norm_inf(z[a:b]) for a, b in itertools.pairwise(layout.step_starts)]
             objective += mu * layout.u_max.max() / unit * cp.sum(cp.hstack(largest))
-        in_row = sparse.csc_array((np.ones(layout.size), (program.row, np.arange(layout.size))))
-        gains = np.flatnonzero(program.spread)
-        centre = (in_row * program.centre).tocsc()
-        spread = (in_row * program.spread).tocsc()
+        in_row = sparse.csc_array((np.ones(layout.size), (qp.row, np.arange(layout.size))))
+        gains = np.flatnonzero(qp.spread)
+        centre = (in_row * qp.centre).tocsc()
+        spread = (in_row * qp.spread).tocsc()
         centre.eliminate_zeros()
         constraints = [
             cp.abs(centre @ z) + spread[:, gains] @ cp.abs(z[gains]) <= 1,
             cp.multiply(self._direction, sparse.csr_array(self._drift.rows) @ z) >= self._required,
         ]
         self._problem = cp.Problem(cp.Minimize(objective), constraints)
-        self.solve(program.problem.plant.x0)
+        self.solve(qp.problem.plant.x0)
 
     def solve(self, state: Array) -> Array:
         direction = self._drift.directions(state)

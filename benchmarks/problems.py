@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lossyloop.controller.program.assembly import Program
+from lossyloop.controller.qp.assembly import QP
 from lossyloop.launch import Scenario, load_scenario, run
 from lossyloop.plant.model import Array
 
@@ -37,6 +37,6 @@ def closed_loop_states(scenario: Scenario, solves: int) -> Array:
     return path.states[::interval]
 
 
-def objectives(program: Program, solutions: list[Array], states: Array) -> Array:
+def objectives(qp: QP, solutions: list[Array], states: Array) -> Array:
     pairs = zip(solutions, states, strict=True)
-    return np.array([program.policy(z, state).objective for z, state in pairs])
+    return np.array([qp.policy(z, state).objective for z, state in pairs])

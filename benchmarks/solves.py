@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from problems import closed_loop_states, objectives, paper, random_plant
 from tables import Result, duration, speed_up
 
-from lossyloop.controller.program.assembly import Program
+from lossyloop.controller.qp.assembly import QP
 from lossyloop.controller.solving.choice import first_solver
 from lossyloop.controller.solving.planner import Planner
 from lossyloop.launch import Scenario, load_scenario, run
@@ -33,10 +33,10 @@ def _solve_with(planner: Planner, state: Array) -> Array:
 def _ours(scenario: Scenario, solver: str = "auto") -> Solve:
     """A new planner, which has learnt nothing."""
     chosen = load_scenario(scenario, {"controller.solver": solver})
-    return partial(_solve_with, Planner(Program(chosen.problem)))
+    return partial(_solve_with, Planner(QP(chosen.problem)))
 
 
-def _race(program: Program, runners: Sequence[Solve], states: Array, turns: int = 5) -> Array:
+def _race(qp: QP, runners: Sequence[Solve], states: Array, turns: int = 5) -> Array:
     """Each runner's mean time for a solve. Their objectives must agree."""
     seconds = np.zeros(len(runners))
     answers: list[list[Array]] = [[] for _ in runners]
@@ -45,7 +45,7 @@ def _race(program: Program, runners: Sequence[Solve], states: Array, turns: int 
             started = time.process_time()
             answers[number] += [runner(state) for state in stretch]
             seconds[number] += time.process_time() - started
-    first, *others = (objectives(program, each, states) for each in answers)
+    first, *others = (objectives(qp, each, states) for each in answers)
     for other in others:
         np.testing.assert_allclose(other, first, rtol=1e-6)
     return seconds / len(states)
@@ -54,9 +54,9 @@ def _race(program: Program, runners: Sequence[Solve], states: Array, turns: int 
 def against_cvxpy() -> Iterator[Result]:
     for mu, must in ((0, 15), (100, 8)):
         scenario = random_plant(12, 3, 8, mu)
-        program = Program(scenario.problem)
-        runners = [_ours(scenario), CvxpyPeer(program).solve]
-        ours, peer = _race(program, runners, closed_loop_states(scenario, 75))
+        qp = QP(scenario.problem)
+        runners = [_ours(scenario), CvxpyPeer(qp).solve]
+        ours, peer = _race(qp, runners, closed_loop_states(scenario, 75))
         yield speed_up(f"12 states, mu = {mu}, one solve", ours, peer, must)
     yield _cold_runs("The paper's example, the solves of one 300-step run", 0, 40)
     yield _cold_runs("The same with mu = 1000", 1000, None)
@@ -64,12 +64,12 @@ def against_cvxpy() -> Iterator[Result]:
 
 def _cold_runs(work: str, mu: float, must: float | None) -> Result:
     """The mean of runs on 15 seeds, each with a new planner."""
-    program = Program(paper(mu).problem)
-    peer, rounds = CvxpyPeer(program), []
+    qp = QP(paper(mu).problem)
+    peer, rounds = CvxpyPeer(qp), []
     for seed in range(15):
         scenario = paper(mu, **{"run.seed": seed})
         states = closed_loop_states(scenario, 100)
-        rounds.append(len(states) * _race(program, [_ours(scenario), peer.solve], states, turns=1))
+        rounds.append(len(states) * _race(qp, [_ours(scenario), peer.solve], states, turns=1))
     own_seconds, peer_seconds = np.mean(rounds, axis=0)
     return speed_up(work, own_seconds, peer_seconds, must)
 
@@ -79,15 +79,15 @@ def auto_against_each_solver() -> Iterator[Result]:
     for mu in (0, 100):
         for size in sizes:
             scenario = random_plant(*size, mu)
-            program = Program(scenario.problem)
-            states = closed_loop_states(scenario, 100 if program.layout.size < 200 else 15)
+            qp = QP(scenario.problem)
+            states = closed_loop_states(scenario, 100 if qp.layout.size < 200 else 15)
             runners = [_ours(scenario, solver) for solver in ("auto", "daqp", "admm", "piqp")]
-            auto, daqp, admm, piqp = _race(program, runners, states)
+            auto, daqp, admm, piqp = _race(qp, runners, states)
             best = min(daqp, admm, piqp)
             cells = {
                 "States, inputs, horizon": ", ".join(map(str, size)),
                 "mu": str(mu),
-                "Variables": str(program.layout.size),
+                "Variables": str(qp.layout.size),
                 "DAQP": duration(daqp),
                 "ADMM": duration(admm),
                 "PIQP": duration(piqp),
@@ -97,7 +97,7 @@ def auto_against_each_solver() -> Iterator[Result]:
 
 
 def _plain_path(
-    scenario: Scenario, peer: CvxpyPeer, program: Program, noise: Array, arrives: NDArray[np.bool_]
+    scenario: Scenario, peer: CvxpyPeer, qp: QP, noise: Array, arrives: NDArray[np.bool_]
 ) -> float:
     """The average cost of one path under TP2, as one would write it by hand."""
     plant, problem, x = scenario.plant, scenario.problem, scenario.plant.x0
@@ -105,7 +105,7 @@ def _plain_path(
     for step in range(scenario.steps):
         now = step % problem.interval
         if now == 0:
-            eta, theta, lambda_ = program.layout.unpack(peer.solve(x))
+            eta, theta, lambda_ = qp.layout.unpack(peer.solve(x))
             e, nu = np.zeros((problem.horizon - 1, plant.states)), np.zeros(problem.horizon - 1)
         rows = slice(now * plant.inputs, (now + 1) * plant.inputs)
         if arrives[step]:
@@ -127,12 +127,12 @@ def sweep_against_a_plain_loop() -> Iterator[Result]:
 
 def _sweep(work: str, scenario: Scenario, paths: int, must: float) -> Result:
     """The whole of `sweep`, set-up included, against the peer's loop without its set-up."""
-    program = Program(scenario.problem)
-    peer, rounds = CvxpyPeer(program), []
+    qp = QP(scenario.problem)
+    peer, rounds = CvxpyPeer(qp), []
     for seed in range(3):
         ours = run(load_scenario(scenario, {"run.seed": seed}), in_process=True)
         started = time.process_time()
-        cost = _plain_path(scenario, peer, program, ours.noise, ours.delivered)
+        cost = _plain_path(scenario, peer, qp, ours.noise, ours.delivered)
         between = time.process_time()
         sweep(scenario, paths=paths, jobs=1)
         rounds.append(((time.process_time() - between) / paths, between - started))
@@ -154,17 +154,17 @@ def set_up_and_solve_times() -> Iterator[Result]:
         for mu in (0, 100):
             started = time.process_time()
             scenario = random_plant(states, inputs, horizon, mu, memory)
-            program = Program(scenario.problem)
-            solve = partial(_solve_with, Planner(program))
+            qp = QP(scenario.problem)
+            solve = partial(_solve_with, Planner(qp))
             set_up = time.process_time() - started
             path = closed_loop_states(scenario, 100 if states < 10 else 20)
             cells = {
                 "States, inputs, horizon": f"{states}, {inputs}, {horizon}",
                 "memory": str(memory or "all"),
                 "mu": str(mu),
-                "Variables": f"{program.layout.size:,}",
-                "Solver": first_solver(scenario.problem, program.layout.size),
+                "Variables": f"{qp.layout.size:,}",
+                "Solver": first_solver(scenario.problem, qp.layout.size),
                 "Set-up": duration(set_up),
-                "Mean solve": duration(_race(program, [solve], path)[0]),
+                "Mean solve": duration(_race(qp, [solve], path)[0]),
             }
             yield Result(cells)

@@ -7,11 +7,11 @@ from lossyloop._lazy import loader
 __all__ = ["Policy"]
 
 if TYPE_CHECKING:
-    from lossyloop.controller.program.policy import Policy
+    from lossyloop.controller.qp.policy import Policy
 else:
     __getattr__, __dir__ = loader(
         __name__,
         {
-            "Policy": "lossyloop.controller.program.policy",
+            "Policy": "lossyloop.controller.qp.policy",
         },
     )

@@ -11,7 +11,7 @@ from lossyloop.controller.estimation.kalman import KalmanFilter
 from lossyloop.controller.kinds.catalogue import Kind
 from lossyloop.controller.kinds.control import Planning
 from lossyloop.controller.problem import Problem
-from lossyloop.controller.program.policy import Policy
+from lossyloop.controller.qp.policy import Policy
 from lossyloop.controller.riccati import lqr_gain, riccati
 from lossyloop.controller.stages.estimators import Estimator, LastMeasurement, Replay, WholeState
 from lossyloop.controller.stages.history import InputHistory, PromptInputHistory
@@ -149,7 +149,7 @@ class Design:
         return [Predictor(model)]
 
     def _tube(self) -> Stages:
-        margins = self.problem.confinement.margins if self.problem.confinement else None
+        margins = self.problem.margins
         if margins is None or not margins.by_tube:
             return []
         A, B = self.wiring.model.A, self.wiring.model.B

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from lossyloop.channel.laws import MarkovLoss, bernoulli
-from lossyloop.controller.program.confinement import Confinement
 from lossyloop.controller.quadratic import pseudo_inverse
 from lossyloop.controller.riccati import Stage, stages_backward
 from lossyloop.controller.stability.modes import Modes
@@ -15,12 +14,32 @@ from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.noise import Noise
 
 LONGEST_HORIZON = 200
+# Of the drift, as a share of the most that the inputs can move x_o. Solvers cannot resolve less.
+LEAST_MARGIN = 1e-6
 
 # Each is odd and bounded by 1, which is the paper's phi_max.
 SATURATIONS: dict[str, Callable[[Array], Array]] = {
     "sigmoid": lambda w: np.tanh(w / 2),
     "clip": lambda w: np.clip(w, -1.0, 1.0),
 }
+
+
+@dataclass(frozen=True, eq=False)
+class Margins:
+    """How a plan keeps clear of the state limits, since noise and losses will move it."""
+
+    back_off: Array  # (step after the plan's start, state); the last row holds for later steps
+    outage: int  # the limits must also hold if so many packets in a row are lost
+    whole_plans: bool  # whether a lost packet leaves an older plan playing, and not the rest
+    by_tube: bool  # whether the limits apply to the state less its tube error: see `Tube`
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """Any but the paper's. The QP is in deviations from a target, so its bounds move with that."""
+
+    input_units: Array  # they take the place of u_max as the unit of the variables
+    margins: Margins | None = None  # None if no state limit is to be kept
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +66,20 @@ class Problem:
     dropout_feedback: bool = True  # whether Lambda is free
     delayed: bool = False  # a packet may be used after its own step
     estimated: bool = False  # the state is an estimate or a prediction, and `noise` its innovation
-    confinement: Confinement | None = None  # None for the paper's bounds, about zero
+    constraints: Constraints | None = None  # None for the paper's bounds, about zero
 
     @property
     def input_units(self) -> Array:
-        """The program's unit of each input: its bound, where that is the same on both sides."""
-        return self.plant.u_max if self.confinement is None else self.confinement.input_units
+        """The QP's unit of each input: its bound, where that is the same on both sides."""
+        return self.plant.u_max if self.constraints is None else self.constraints.input_units
+
+    @property
+    def margins(self) -> Margins | None:
+        return self.constraints.margins if self.constraints else None
+
+    @property
+    def confinement(self) -> Constraints | None:
+        return self.constraints
 
     @property
     def has_drift(self) -> bool:

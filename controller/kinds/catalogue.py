@@ -9,8 +9,8 @@ from lossyloop.controller.kinds.linear import GainControl, LawControl, LinearLaw
 from lossyloop.controller.kinds.packetised import PacketisedControl
 from lossyloop.controller.kinds.streaming import Streaming, StreamingWithAcks
 from lossyloop.controller.problem import Problem, nominal
-from lossyloop.controller.program.assembly import Program
-from lossyloop.controller.program.policy import Policy
+from lossyloop.controller.qp.assembly import QP
+from lossyloop.controller.qp.policy import Policy
 from lossyloop.controller.riccati import lqr_gain, riccati
 from lossyloop.controller.solving.any_planner import AnyPlanner, make_planner
 from lossyloop.controller.tracking.target import Target
@@ -57,7 +57,7 @@ class Kind:
         return planner.policy(state, target)
 
     def _planner(self, problem: Problem) -> AnyPlanner:
-        return make_planner(Program(self.restrict(problem)))
+        return make_planner(QP(self.restrict(problem)))
 
 
 def without_program(rule: Callable[[Problem], Control]) -> Kind:

@@ -14,10 +14,10 @@ import numpy as np
 
 from lossyloop.actuator.buffer import Mask, Steps
 from lossyloop.controller.problem import Problem, nominal
-from lossyloop.controller.program.assembly import Program
-from lossyloop.controller.program.drift import Drift, scaled_drift
-from lossyloop.controller.program.gates import step_gates
-from lossyloop.controller.program.policy import Layout
+from lossyloop.controller.qp.assembly import QP
+from lossyloop.controller.qp.drift import Drift, scaled_drift
+from lossyloop.controller.qp.loss_indicators import step_indicators
+from lossyloop.controller.qp.policy import Layout
 from lossyloop.controller.solving.any_planner import AnyPlanner, make_planner
 from lossyloop.controller.solving.planner import Solution
 from lossyloop.controller.stages.stage import Decision, Situation
@@ -35,7 +35,7 @@ class GuardState:
 
 class GuardedControl:
     def __init__(self, problem: Problem, planner: AnyPlanner) -> None:
-        self._problem, self._planner, self._layout = problem, planner, planner.program.layout
+        self._problem, self._planner, self._layout = problem, planner, planner.qp.layout
         self.plan_length = problem.horizon - 1 + problem.interval
         self._displacement = problem.modes.displacement(self.plan_length)
         self._guards: dict[int, AnyPlanner] = {}
@@ -58,7 +58,9 @@ class GuardedControl:
         plans[:, : self.plan_length - elapsed] = guard.plans[:, elapsed:]
         free = guard.lengths == 0
         if free.any():
-            solution = self._planner.solve(situation.states[free], aim=_target_of(situation, free))
+            solution = self._planner.solve(
+                situation.states[free], target=_target_of(situation, free)
+            )
             plans[free, :horizon] = self._layout.offset_plan(solution.z, horizon)
             solutions.append((free, solution))
         for paths, solution in solutions:
@@ -95,10 +97,10 @@ class GuardedControl:
         solutions = []
         for steps in np.unique(stale[guarded]).tolist():
             group, planner = guarded & (stale == steps), self._guard(steps)
-            layout, length = planner.program.layout, steps + interval
+            layout, length = planner.qp.layout, steps + interval
             base = shares[group, : layout.size]
             base[:, steps * layout.inputs :] = 0
-            directions = planner.program.drift.inward(committed[group])
+            directions = planner.qp.drift.inward(committed[group])
             solution = planner.solve(states[group], directions, base, _target_of(situation, group))
             guard.plans[group, :length] = layout.offset_plan(solution.z, length)
             guard.lengths[group] = length
@@ -114,7 +116,7 @@ class GuardedControl:
             horizon = max(self._problem.horizon, stale + self._problem.interval)
             problem = replace(nominal(self._problem), horizon=horizon)
             constrain = partial(_committed_drift, self._problem, stale)
-            self._guards[stale] = make_planner(Program(problem, constrain))
+            self._guards[stale] = make_planner(QP(problem, constrain))
         return self._guards[stale]
 
 
@@ -126,7 +128,7 @@ def _committed_drift(problem: Problem, stale: int, _: Problem, layout: Layout) -
     """The new plan replaces the old one from the step at which its first copy arrives."""
     interval, inputs = problem.interval, layout.inputs
     length = stale + interval
-    arrived_by = step_gates(replace(problem, protocol="tp2"), buffered=True).mean()
+    arrived_by = step_indicators(replace(problem, protocol="tp2"), buffered=True).mean()
     chance = np.repeat(arrived_by[np.minimum(np.arange(length), interval - 1)], inputs)
     displacement = problem.modes.displacement(length)
     margin = problem.losses.mean_delivery * problem.zeta
@@ -134,6 +136,6 @@ def _committed_drift(problem: Problem, stale: int, _: Problem, layout: Layout) -
     rows[:, : length * inputs] = displacement * chance
     # The old plan leaves the last interval free, so the paper's push always fits there.
     last = slice(stale * inputs, length * inputs)
-    escape = np.zeros_like(rows.T)
-    escape[last] = np.linalg.pinv(displacement[:, last]) * margin / chance[last, None]
-    return scaled_drift(problem, rows, escape, margin)
+    backup = np.zeros_like(rows.T)
+    backup[last] = np.linalg.pinv(displacement[:, last]) * margin / chance[last, None]
+    return scaled_drift(problem, rows, backup, margin)

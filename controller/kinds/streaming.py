@@ -12,7 +12,7 @@ import numpy as np
 
 from lossyloop.actuator.buffer import NO_OFFSETS, Mask
 from lossyloop.controller.problem import SATURATIONS
-from lossyloop.controller.program.policy import DROPOUT
+from lossyloop.controller.qp.policy import DROPOUT
 from lossyloop.controller.solving.any_planner import AnyPlanner
 from lossyloop.controller.stages.stage import Decision, Situation, uniform
 from lossyloop.plant.model import Array
@@ -39,8 +39,8 @@ class Streaming:
     """For a link with delay. No ACK is back in time, so each packet carries the offsets."""
 
     def __init__(self, planner: AnyPlanner) -> None:
-        program = planner.program
-        self._planner, self._problem, self._layout = planner, program.problem, program.layout
+        qp = planner.qp
+        self._planner, self._problem, self._layout = planner, qp.problem, qp.layout
         self._deviations = replace(self._problem.plant, operating_point=None)
         self._saturate = SATURATIONS[self._problem.saturation]
         self._buffered = self._problem.protocol == "tp2"
@@ -53,7 +53,7 @@ class Streaming:
         interval: Interval = situation.memory
         if situation.step < interval.end:
             return self._play(interval, situation)
-        solution = self._planner.solve(situation.states, aim=situation.target)
+        solution = self._planner.solve(situation.states, target=situation.target)
         self._begin(interval, situation, solution.z)
         decision = self._play(interval, situation)
         decision.solved = uniform(True, len(situation.states))

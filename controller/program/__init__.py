@@ -1,1 +1,1 @@
-"""The paper's program as matrices: the policy, its expected cost and its constraints."""
+"""Former names of controller/qp."""

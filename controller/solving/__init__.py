@@ -1,1 +1,1 @@
-"""Ways to solve the program, and the checks on each solution."""
+"""Ways to solve the QP, and the checks on each solution."""

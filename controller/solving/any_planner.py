@@ -1,8 +1,8 @@
-"""What the kinds ask of a planner, and the one that suits a program."""
+"""What the kinds ask of a planner, and the one that suits a QP."""
 
 from typing import TYPE_CHECKING, TypeAlias
 
-from lossyloop.controller.program.assembly import Program
+from lossyloop.controller.qp.assembly import QP
 
 if TYPE_CHECKING:
     from lossyloop.controller.solving.confined import ConfinedPlanner
@@ -11,12 +11,12 @@ if TYPE_CHECKING:
 AnyPlanner: TypeAlias = "Planner | ConfinedPlanner"
 
 
-def make_planner(program: Program) -> AnyPlanner:
+def make_planner(qp: QP) -> AnyPlanner:
     """The solvers are imported here, so that a process that solves nothing starts without them."""
-    if program.problem.confinement is None:
+    if qp.problem.constraints is None:
         from lossyloop.controller.solving.planner import Planner
 
-        return Planner(program)
+        return Planner(qp)
     from lossyloop.controller.solving.confined import ConfinedPlanner
 
-    return ConfinedPlanner(program)
+    return ConfinedPlanner(qp)

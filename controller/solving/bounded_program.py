@@ -1,15 +1,15 @@
-"""A program with bounds that differ from path to path: on the inputs, the drift and the states."""
+"""A QP with bounds that differ from path to path: on the inputs, the drift and the states."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from lossyloop.actuator.buffer import Mask
-from lossyloop.controller.program.assembly import Program
-from lossyloop.controller.program.limit_rows import LimitRows
-from lossyloop.controller.program.stabilised import StabilisedCost
+from lossyloop.controller.qp.assembly import QP
+from lossyloop.controller.qp.limits.rows import LimitRows
+from lossyloop.controller.qp.stabilised import StabilisedCost
 from lossyloop.controller.solving.stabilised_qp import Scaled, StabilisedQp
-from lossyloop.controller.targets import Aim
+from lossyloop.controller.tracking.target import Target
 from lossyloop.plant.model import Array
 
 TOLERANCE = 1e-6  # of an input's unit, or of what that moves a row
@@ -33,7 +33,7 @@ class Bounds(NamedTuple):
 class BoundedProgram:
     def __init__(
         self,
-        program: Program,
+        program: QP,
         cost: StabilisedCost,
         limits: LimitRows | None,
         firmness: float = 0.0,
@@ -51,7 +51,7 @@ class BoundedProgram:
             self._rows = np.vstack([self._rows, limits.on_policy / self._units[:, None]])
         self._qps: dict[str, StabilisedQp] = {}
 
-    def bounds(self, states: Array, target: Aim, directions: Array, needed: Array) -> Bounds:
+    def bounds(self, states: Array, target: Target, directions: Array, needed: Array) -> Bounds:
         """Wherever `directions` is not zero, the drift must go that way at least to `needed`."""
         plant, layout = self._program.problem.plant, self._program.layout
         lower = [
@@ -65,8 +65,8 @@ class BoundedProgram:
         if self._limits is not None:
             least, most = self._room_of_states(self._limits, states, target.state)
             coasting = states @ self._limits.on_state.T
-            if target.stray is not None:
-                coasting -= target.stray @ self._echoes.T
+            if target.tube_error is not None:
+                coasting -= target.tube_error @ self._echoes.T
             lower.append((least - coasting) / self._units)
             upper.append((most - coasting) / self._units)
         return Bounds(np.hstack(lower), np.hstack(upper))

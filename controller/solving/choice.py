@@ -1,9 +1,9 @@
-"""Which solver takes a program first, and which takes over if that one fails."""
+"""Which solver takes a QP first, and which takes over if that one fails."""
 
 import numpy as np
 
 from lossyloop.controller.problem import Problem
-from lossyloop.controller.program.policy import Layout
+from lossyloop.controller.qp.policy import Layout
 from lossyloop.controller.solving.conditioning import needs_stabilising
 
 SOLVER_NAMES = ("auto", "daqp", "admm", "piqp", "ecos", "clarabel")

@@ -1,11 +1,11 @@
-"""Which programs need stabilised variables, and which cannot be solved accurately at all."""
+"""Which QPs need stabilised variables, and which cannot be solved accurately at all."""
 
 from dataclasses import replace
 
 from lossyloop.controller.problem import Problem
-from lossyloop.controller.program.assembly import Program
-from lossyloop.controller.program.stabilised import StabilisedCost, stabilisable_offsets
-from lossyloop.controller.solving.shortcuts.free_optimum import FreeOptimum
+from lossyloop.controller.qp.assembly import QP
+from lossyloop.controller.qp.stabilised import StabilisedCost, stabilisable_offsets
+from lossyloop.controller.solving.shortcuts.unconstrained import UnconstrainedOptimum
 
 # In terms of `Problem.amplification`. Beyond the first, a solver's tolerance would show in the
 # inputs; beyond the second, so would the rounding of the plain Hessian.
@@ -27,9 +27,9 @@ def obstacle(problem: Problem) -> str | None:
         return None
     if problem.interval > 1 and problem.memory < problem.horizon - 1:
         return "the policy forgets noise before it has died out. Leave memory out"
-    program = Program(problem)
-    cost = StabilisedCost(program)
-    if not FreeOptimum(program, cost.gain, cost.rest).fits_at_rest:
+    qp = QP(problem)
+    cost = StabilisedCost(qp)
+    if not UnconstrainedOptimum(qp, cost.gain, cost.rest).fits_at_rest:
         return 'the noise feedback that it needs exceeds the input bound. Use kind = "ppc"'
     return None
 

@@ -1,4 +1,4 @@
-"""Solves a program about a target, with unequal bounds and soft state limits.
+"""Solves a QP about a target, with unequal bounds and soft state limits.
 
 A quick answer that ignores them stands wherever it happens to meet them. Otherwise the limits are
 hard, if they can be met, and else the plan crosses them as little as it can.
@@ -10,11 +10,11 @@ from itertools import product
 import numpy as np
 
 from lossyloop.actuator.buffer import Mask
-from lossyloop.controller.program.anticipation import Anticipation
-from lossyloop.controller.program.assembly import Program
-from lossyloop.controller.program.limit_rows import limit_rows
-from lossyloop.controller.program.policy import Policy
-from lossyloop.controller.program.stabilised import StabilisedCost
+from lossyloop.controller.qp.assembly import QP
+from lossyloop.controller.qp.limits.rows import limit_rows
+from lossyloop.controller.qp.policy import Policy
+from lossyloop.controller.qp.preview import Preview
+from lossyloop.controller.qp.stabilised import StabilisedCost
 from lossyloop.controller.solving.bounded_program import (
     FIRM,
     MODERATE,
@@ -24,16 +24,16 @@ from lossyloop.controller.solving.bounded_program import (
 )
 from lossyloop.controller.solving.choice import DAQP_MOST_VARIABLES
 from lossyloop.controller.solving.planner import Planner, Solution
-from lossyloop.controller.targets import Aim
+from lossyloop.controller.tracking.target import Target
 from lossyloop.plant.model import Array
 
 
 class ConfinedPlanner:
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: QP) -> None:
         problem, layout = program.problem, program.layout
-        assert problem.confinement is not None
-        self.program, self._cost = program, StabilisedCost(program)
-        margins = problem.confinement.margins
+        assert problem.constraints is not None
+        self.qp, self._cost = program, StabilisedCost(program)
+        margins = problem.constraints.margins
         hard, soft = limit_rows(program, margins) if margins else (None, None)
         self._hard = BoundedProgram(program, self._cost, hard)
         firmnesses = (FIRM, MODERATE) if margins else ()
@@ -50,55 +50,55 @@ class ConfinedPlanner:
         states: Array,
         directions: Array | None = None,
         base: Array | None = None,
-        aim: Aim | None = None,
+        target: Target | None = None,
     ) -> Solution:
         """As `Planner.solve`, for deviations from `aim`."""
-        drift, layout = self.program.drift, self.program.layout
+        drift, layout = self.qp.drift, self.qp.layout
         if directions is None:
             directions = drift.directions(states)
-        if aim is None:
-            aim = Aim(np.zeros_like(states), np.zeros((len(states), layout.inputs)))
+        if target is None:
+            target = Target(np.zeros_like(states), np.zeros((len(states), layout.inputs)))
         needed = directions * drift.margin + (0.0 if base is None else base @ drift.rows.T)
-        bounds = self._hard.bounds(states, aim, directions, needed)
+        bounds = self._hard.bounds(states, target, directions, needed)
         centres = states.dot(self._cost.gain.T) + self._cost.rest
-        if aim.ahead is not None:
-            centres += self._anticipation.shift(aim.ahead)
+        if target.ahead is not None:
+            centres += self._anticipation.shift(target.ahead)
 
         z, fell_back = centres.copy(), np.zeros(len(states), bool)
         left = np.ones(len(states), bool)
-        if not self.program.problem.mu:
+        if not self.qp.problem.mu:
             left[:] = self._hard.broken(z, bounds, 0.0).any(axis=1)
-        if self._even_bounds and aim.ahead is None and left.any():
+        if self._even_bounds and target.ahead is None and left.any():
             start = None if base is None else base[left]
             z[left], fell_back[left], *_ = self._even_bounds.solve(
                 states[left], directions[left], start
             )
             left[left] = ~self._stands(z[left], bounds.of(left))
-        departs = np.full(len(states), aim.ahead is not None)
+        departs = np.full(len(states), target.ahead is not None)
         if not left.any():
             return Solution(z, fell_back, departs)
 
         programs = [(self._hard, bounds)]
         if self._soft:
-            soft_bounds = self._soft[0].bounds(states, aim, directions, needed)
+            soft_bounds = self._soft[0].bounds(states, target, directions, needed)
             programs += [(soft, soft_bounds) for soft in self._soft]
         for path in np.flatnonzero(left).tolist():
             found, fell_back[path] = self._solve_one(path, centres[path], programs)
             if found is None and directions[path].any():
-                found = drift.escape @ directions[path] + (0.0 if base is None else base[path])
+                found = drift.backup @ directions[path] + (0.0 if base is None else base[path])
             z[path] = self._clipped(centres[path], bounds.of(path)) if found is None else found
         departs |= left & self._hard.broken(z, bounds, -TOLERANCE)[:, self._hard.states].any(axis=1)
         softened = left & self._hard.broken(z, bounds, TOLERANCE)[:, self._hard.states].any(axis=1)
         return Solution(z, fell_back, departs, softened)
 
-    def policy(self, state: Array, aim: Aim | None = None) -> tuple[Policy, bool]:
+    def policy(self, state: Array, target: Target | None = None) -> tuple[Policy, bool]:
         """The policy at one deviation, and whether the first solver failed."""
         from scipy.sparse.linalg import spsolve
 
-        (z,), (fell_back,), *_ = self.solve(state[None], aim=aim)
+        (z,), (fell_back,), *_ = self.solve(state[None], target=target)
         basis, _ = self._cost.directions
         v = spsolve(basis.tocsc(), z - self._cost.gain @ state - self._cost.rest)
-        return self.program.policy(z, state, self._cost(v, state)), bool(fell_back)
+        return self.qp.policy(z, state, self._cost(v, state)), bool(fell_back)
 
     def _stands(self, z: Array, bounds: Bounds) -> Mask:
         """Whether an optimum within even bounds meets the true ones, and was not held back."""
@@ -113,7 +113,7 @@ class ConfinedPlanner:
     def _solve_one(
         self, path: int, centre: Array, programs: list[tuple[BoundedProgram, Bounds]]
     ) -> tuple[Array | None, bool]:
-        """The optimum of the first program that has one, and whether the first solver failed."""
+        """The optimum of the first QP that has one, and whether the first solver failed."""
         if np.isfinite(centre).all():
             attempts = [
                 *product(self._solvers, programs[:2]),
@@ -127,12 +127,12 @@ class ConfinedPlanner:
 
     def _clipped(self, centre: Array, bounds: Bounds) -> Array:
         """The free optimum's offsets, each cut to its bounds."""
-        offsets, inputs = self.program.layout.offsets, self._hard.inputs
+        offsets, inputs = self.qp.layout.offsets, self._hard.inputs
         z = np.zeros_like(centre)
         wanted = np.nan_to_num(centre[offsets])
         z[offsets] = np.clip(wanted, bounds.lower[inputs], bounds.upper[inputs])
         return z
 
     @cached_property
-    def _anticipation(self) -> Anticipation:
-        return Anticipation(self.program, self._cost)
+    def _anticipation(self) -> Preview:
+        return Preview(self.qp, self._cost)

@@ -8,15 +8,15 @@ from functools import lru_cache
 
 import numpy as np
 
-from lossyloop.controller.program.assembly import Program
-from lossyloop.controller.program.policy import DROPOUT
-from lossyloop.controller.solving.shortcuts.free_optimum import FreeOptimum
+from lossyloop.controller.qp.assembly import QP
+from lossyloop.controller.qp.policy import DROPOUT
+from lossyloop.controller.qp.standard_form import Objective, drift_bounds, standard_form
 from lossyloop.controller.solving.shortcuts.regions import RegionCache, Solved, by_direction
+from lossyloop.controller.solving.shortcuts.unconstrained import UnconstrainedOptimum
 from lossyloop.controller.solving.solvers import SOLVERS
-from lossyloop.controller.solving.standard_form import Objective, drift_bounds, standard_form
 from lossyloop.plant.model import Array
 
-# Past this the program is all but linear, and a steeper slope would only cost digits.
+# Past this the QP is all but linear, and a steeper slope would only cost digits.
 _STEEPEST = 1e5
 _WORTH_DEFERRING = 10_000  # variables; setting up a solver that may never be needed takes seconds
 _WORTH_REGIONS = 200  # states solved; a shorter run would not repay learning them
@@ -24,15 +24,15 @@ _ZERO = np.zeros(1)
 
 
 class MatrixForm:
-    def __init__(self, program: Program, solver: str, *, shortcuts: bool = True) -> None:
+    def __init__(self, qp: QP, solver: str, *, shortcuts: bool = True) -> None:
         """Without `shortcuts` no gain is held to a sign, and every state goes to the solver."""
-        self._program, self._make_solver = program, SOLVERS[solver]
-        self._objective = objective = Objective(program)
-        self._size = program.layout.size
-        self._signs = _likely_signs(program, objective) if shortcuts else np.zeros(self._size)
-        self._free: FreeOptimum | None = None
+        self._qp, self._make_solver = qp, SOLVERS[solver]
+        self._objective = objective = Objective(qp)
+        self._size = qp.layout.size
+        self._signs = _likely_signs(qp, objective) if shortcuts else np.zeros(self._size)
+        self._free: UnconstrainedOptimum | None = None
         if shortcuts and not objective.price:
-            free = FreeOptimum(program, objective.free_gain, objective.free_rest)
+            free = UnconstrainedOptimum(qp, objective.free_gain, objective.free_rest)
             self._free = free if free.fits_at_rest else None
         exact_active_sets = solver == "daqp"
         self._regions = RegionCache(self._size) if shortcuts and exact_active_sets else None
@@ -90,7 +90,7 @@ class MatrixForm:
         z = np.empty((len(states), self._size))
         for paths in by_direction(directions):
             z[paths] = self._solve_group(regions, states[paths], directions[paths[0]], required)
-        z[:, self._program.signal <= DROPOUT] *= mirror
+        z[:, self._qp.signal <= DROPOUT] *= mirror
         return self._snapped(z)
 
     def _solve_group(
@@ -121,7 +121,7 @@ class MatrixForm:
         return z
 
     def _assemble(self) -> None:
-        form = standard_form(self._program, self._objective, self._signs)
+        form = standard_form(self._qp, self._objective, self._signs)
         self._form, self._solver = form, self._make_solver(form)
         self._assembled = True
         curvature = self._objective.curvature[form.held]
@@ -148,8 +148,8 @@ def _known_bounds(direction: bytes, required: float) -> tuple[Array, Array]:
     return drift_bounds(np.frombuffer(direction), required)
 
 
-def _likely_signs(program: Program, objective: Objective) -> Array:
+def _likely_signs(qp: QP, objective: Objective) -> Array:
     """Each noise gain's sign without constraints, or 0 if it is too small there to be sure of."""
-    gains = np.where(program.signal > DROPOUT, objective.free_rest, 0.0)
+    gains = np.where(qp.signal > DROPOUT, objective.free_rest, 0.0)
     usual = abs(gains).sum() / max(np.count_nonzero(gains), 1)
     return np.where(abs(gains) > usual / 4, np.sign(gains), 0.0)

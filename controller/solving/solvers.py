@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from lossyloop.controller.solving.standard_form import StandardForm
+from lossyloop.controller.qp.standard_form import StandardForm
 from lossyloop.plant.model import Array
 
 
@@ -22,7 +22,7 @@ class Solver(Protocol):
 
 
 class Daqp:
-    """Dense active set, warm-started: exact, and the fastest on small programs."""
+    """Dense active set, warm-started: exact, and the fastest on small QPs."""
 
     accuracy: ClassVar[float] = 1e-9
 
@@ -71,13 +71,13 @@ def piqp_solver() -> tuple[Any, Any]:
     settings = solver.settings
     settings.eps_abs, settings.eps_rel = 1e-9, 1e-10
     settings.eps_duality_gap_abs, settings.eps_duality_gap_rel = 1e-10, 1e-10
-    # The program always has an optimum, but a very steep one can look unbounded.
+    # The QP always has an optimum, but a very steep one can look unbounded.
     settings.eps_primal_inf = settings.eps_dual_inf = 1e-14
     return solver, piqp.PIQP_SOLVED
 
 
 class Piqp:
-    """Sparse interior point: it takes any program, and no solve depends on an earlier one."""
+    """Sparse interior point: it takes any QP, and no solve depends on an earlier one."""
 
     accuracy: ClassVar[float] = 1e-7
 

@@ -1,22 +1,22 @@
-"""The formulation for an ill-conditioned program: the free optimum, or else `stabilised_qp.py`."""
+"""The formulation for an ill-conditioned QP: the free optimum, or else `stabilised_qp.py`."""
 
 from functools import cached_property
 
 import numpy as np
 
-from lossyloop.controller.program.assembly import Program
-from lossyloop.controller.program.stabilised import StabilisedCost
-from lossyloop.controller.solving.shortcuts.free_optimum import FreeOptimum
+from lossyloop.controller.qp.assembly import QP
+from lossyloop.controller.qp.stabilised import StabilisedCost
+from lossyloop.controller.qp.standard_form import drift_bounds
+from lossyloop.controller.solving.shortcuts.unconstrained import UnconstrainedOptimum
 from lossyloop.controller.solving.solvers import SOLVERS
 from lossyloop.controller.solving.stabilised_qp import Scaled, StabilisedQp
-from lossyloop.controller.solving.standard_form import drift_bounds
 from lossyloop.plant.model import Array
 
 
 class StabilisedForm:
-    def __init__(self, program: Program, solver: str) -> None:
-        self._program, self.cost = program, StabilisedCost(program)
-        self._free = FreeOptimum(program, self.cost.gain, self.cost.rest)
+    def __init__(self, qp: QP, solver: str) -> None:
+        self._program, self.cost = qp, StabilisedCost(qp)
+        self._free = UnconstrainedOptimum(qp, self.cost.gain, self.cost.rest)
         self._solver = solver
         self.accuracy = SOLVERS[solver].accuracy
         self.newest_v: Array | None = None  # of the last path solved; None at the free optimum

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lossyloop.controller.program.assembly import Program
-from lossyloop.controller.program.policy import OFFSET, Index
-from lossyloop.controller.program.stabilised import StabilisedCost
+from lossyloop.controller.qp.assembly import QP
+from lossyloop.controller.qp.policy import OFFSET, Index
+from lossyloop.controller.qp.stabilised import StabilisedCost
+from lossyloop.controller.qp.standard_form import SLACK
 from lossyloop.controller.solving.solvers import Daqp, Piqp, piqp_solver
-from lossyloop.controller.solving.standard_form import SLACK
 from lossyloop.plant.model import Array
 
 _RESIDUAL = 1e-7
@@ -29,12 +29,12 @@ class Scaled(NamedTuple):
     price: float  # of the regulariser
 
     @classmethod
-    def of(cls, program: Program, cost: StabilisedCost) -> "Scaled":
+    def of(cls, qp: QP, cost: StabilisedCost) -> "Scaled":
         basis, weights = cost.directions
-        layout = program.layout
+        layout = qp.layout
         dearest_by_step = weights[layout.offsets].reshape(layout.horizon, -1).max(axis=1)
         unit = float(np.median(dearest_by_step)) or 1.0
-        return cls(basis, weights / unit, program.problem.mu * layout.u_max.max() / (2 * unit))
+        return cls(basis, weights / unit, qp.problem.mu * layout.u_max.max() / (2 * unit))
 
     def ease(self, rows: Array) -> Array:
         """Moving a row by d costs d^2 / ease."""
@@ -53,7 +53,7 @@ class Answer(NamedTuple):
 class StabilisedQp:
     def __init__(
         self,
-        program: Program,
+        qp: QP,
         scaled: Scaled,
         solver: str,
         rows: Array,
@@ -65,7 +65,7 @@ class StabilisedQp:
         penalties = np.zeros(0) if penalties is None else penalties
         self._penalties = penalties
         method = _LeastDistance if solver == "daqp" else _Lifted
-        self._method = method(program, scaled, rows, penalties)
+        self._method = method(qp, scaled, rows, penalties)
         self.accuracy = Daqp.accuracy if solver == "daqp" else Piqp.accuracy
 
     def solve(self, centre: Array, lower: Array, upper: Array) -> Answer | None:
@@ -88,7 +88,7 @@ class StabilisedQp:
 class _LeastDistance:
     """DAQP on v and the slacks, for a policy of offsets without a regulariser."""
 
-    def __init__(self, program: Program, scaled: Scaled, rows: Array, penalties: Array) -> None:
+    def __init__(self, qp: QP, scaled: Scaled, rows: Array, penalties: Array) -> None:
         import daqp
 
         self._basis, self._on_z = scaled.basis.toarray(), rows
@@ -133,12 +133,12 @@ class _LeastDistance:
 class _Lifted:
     """PIQP on (v, z, the magnitudes of the gains, each step's largest entry, the slacks)."""
 
-    def __init__(self, program: Program, scaled: Scaled, rows: Array, penalties: Array) -> None:
+    def __init__(self, qp: QP, scaled: Scaled, rows: Array, penalties: Array) -> None:
         from scipy import sparse
 
         basis, weights, price = scaled
         size = self._size = len(weights)
-        on_policy, self._tops, self._bottoms = _inequalities(program, rows, regularised=price > 0)
+        on_policy, self._tops, self._bottoms = _inequalities(qp, rows, regularised=price > 0)
         count, slacks = on_policy.shape[0], len(penalties)
         on_slacks = sparse.eye(count, slacks, slacks - count)
         self._rows = sparse.hstack([sparse.csc_matrix((count, size)), on_policy, on_slacks], "csc")
@@ -146,7 +146,7 @@ class _Lifted:
         self._lower, self._upper = np.full(count, -np.inf), np.zeros(count)
         self._lower[self._further] = -SLACK
         variables = self._rows.shape[1]
-        self._largest = slice(variables - slacks - program.layout.horizon, variables - slacks)
+        self._largest = slice(variables - slacks - qp.layout.horizon, variables - slacks)
         linear, self._highest = np.zeros(variables), np.full(variables, np.inf)
         self._regularised = price > 0
         if self._regularised:
@@ -185,7 +185,7 @@ class _Lifted:
         )
 
 
-def _inequalities(program: Program, rows: Array, *, regularised: bool) -> tuple[Any, Index, Index]:
+def _inequalities(qp: QP, rows: Array, *, regularised: bool) -> tuple[Any, Index, Index]:
     """Rows on (z, magnitudes, largest entries), which end with `rows`.
 
     Also which of them give the top of each input's range, and minus its bottom. The others before
@@ -193,13 +193,13 @@ def _inequalities(program: Program, rows: Array, *, regularised: bool) -> tuple[
     """
     from scipy import sparse
 
-    layout = program.layout
+    layout = qp.layout
     every = np.arange(layout.size)
-    gains = np.flatnonzero(program.signal != OFFSET)
+    gains = np.flatnonzero(qp.signal != OFFSET)
     identity = sparse.eye(layout.size, format="csr")
-    centre = sparse.csc_matrix((program.centre, (program.row, every)))
-    spread = sparse.csc_matrix((program.spread, (program.row, every)))[:, gains]
-    own_step = sparse.csc_matrix((np.ones(layout.size), (every, program.row // layout.inputs)))
+    centre = sparse.csc_matrix((qp.centre, (qp.row, every)))
+    spread = sparse.csc_matrix((qp.spread, (qp.row, every)))[:, gains]
+    own_step = sparse.csc_matrix((np.ones(layout.size), (every, qp.row // layout.inputs)))
     blocks: list[list[Any]] = []
     ends = []
     for side in (1.0, -1.0):

@@ -42,4 +42,4 @@ class Tube:
             state.error = _KEPT * (state.error.dot(self.closed_loop.T) + innovation)
         state.unforced = target.state + situation.states.dot(self.A.T)
         state.next_step = situation.now + 1
-        situation.target = target._replace(stray=state.error)
+        situation.target = target._replace(tube_error=state.error)

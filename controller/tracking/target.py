@@ -13,8 +13,8 @@ class Target(NamedTuple):
     input: Array
     # Where the target will be, from here, in each step from the plan's start. None if it stays.
     ahead: SteadyState | None = None
-    stray: Array | None = None  # the part of each deviation that the limits overlook: see `Tube`
+    tube_error: Array | None = None  # the part of each deviation that the limits overlook
 
     def of(self, paths: Mask) -> "Target":
-        stray = None if self.stray is None else self.stray[paths]
-        return Target(self.state[paths], self.input[paths], self.ahead, stray)
+        tube_error = None if self.tube_error is None else self.tube_error[paths]
+        return Target(self.state[paths], self.input[paths], self.ahead, tube_error)

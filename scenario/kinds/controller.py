@@ -11,8 +11,7 @@ from lossyloop.channel.laws import MarkovLoss
 from lossyloop.channel.link import LinkModel
 from lossyloop.controller.estimation.sensing import Sensing
 from lossyloop.controller.kinds.catalogue import Kind
-from lossyloop.controller.problem import Problem
-from lossyloop.controller.program.confinement import Confinement
+from lossyloop.controller.problem import Constraints, Problem
 from lossyloop.controller.stability.modes import Modes, analyse
 from lossyloop.controller.tracking.reference import Reference
 from lossyloop.controller.tracking.room import Centred, centred
@@ -176,5 +175,5 @@ class ControllerTable(Table):
             dropout_feedback=not delayed,  # no ACK would be back in time
             delayed=delayed,
             estimated=delayed or setting.sensing is not None,
-            confinement=None if setting.is_plain else Confinement(setting.centred.plant.u_max),
+            constraints=None if setting.is_plain else Constraints(setting.centred.plant.u_max),
         )

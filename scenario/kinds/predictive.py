@@ -6,10 +6,9 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 
 from lossyloop.channel.link import LinkModel
-from lossyloop.controller.problem import LONGEST_HORIZON, SATURATIONS, Problem
-from lossyloop.controller.program.back_off import margins
-from lossyloop.controller.program.confinement import Confinement
-from lossyloop.controller.program.horizon import longest_effective_horizon
+from lossyloop.controller.problem import LONGEST_HORIZON, SATURATIONS, Constraints, Problem
+from lossyloop.controller.qp.horizon import longest_effective_horizon
+from lossyloop.controller.qp.limits.back_off import margins
 from lossyloop.controller.riccati import riccati
 from lossyloop.controller.solving.choice import SOLVER_NAMES
 from lossyloop.controller.stability.drift_defaults import (
@@ -138,7 +137,7 @@ class PredictiveTable(ControllerTable):
             self.crossing_chance,
             whole_plans=self.make_kind().packetised,
         )
-        return replace(problem, confinement=Confinement(problem.input_units, kept_clear))
+        return replace(problem, constraints=Constraints(problem.input_units, kept_clear))
 
     def _keeps_limits(self, plant: LinearPlant) -> bool:
         return plant.limits is not None and self.limits != "ignore"

@@ -6,17 +6,17 @@ import pytest
 from plants import TEXTBOOK
 from support import BURSTY, ROOT, paper, random_scenario, scenario_of
 
-from lossyloop.controller.program.assembly import Program
-from lossyloop.controller.program.gates import NO_DROPOUT
-from lossyloop.controller.program.limit_rows import limit_rows
-from lossyloop.controller.program.policy import Layout
-from lossyloop.controller.program.theorem import TheoremForm
+from lossyloop.controller.qp.assembly import QP
+from lossyloop.controller.qp.limits.rows import limit_rows
+from lossyloop.controller.qp.loss_indicators import NO_DROPOUT
+from lossyloop.controller.qp.policy import Layout
 from lossyloop.controller.solving.admm import iteration as admm_module
 from lossyloop.controller.solving.admm.iteration import Admm
 from lossyloop.controller.solving.admm.split import Split
 from lossyloop.controller.solving.any_planner import make_planner
 from lossyloop.controller.solving.choice import first_solver, solves_in_batches
 from lossyloop.controller.solving.planner import Planner, formulate
+from lossyloop.controller.solving.theorem import TheoremForm
 from lossyloop.launch import load_run, load_scenario, run
 
 UNSTABLE = {"plant__A": [[1.15, 0.4, 0], [0, 0.9, 0.3], [0.1, 0, -1.05]]}
@@ -32,8 +32,8 @@ VARIANTS = [
 ]
 
 
-def program_of(scenario):
-    return Program(scenario.kind.restrict(scenario.problem))
+def qp_of(scenario):
+    return QP(scenario.kind.restrict(scenario.problem))
 
 
 def some_states(count, seed=0):
@@ -41,43 +41,43 @@ def some_states(count, seed=0):
     return rng.standard_normal((count, 3)) * rng.choice([0.3, 2, 6], (count, 1))
 
 
-def by_admm_alone(program, states):
-    directions = program.drift.directions(states)
-    required = np.full(directions.shape, program.drift.margin)
-    return Admm(program, Split(program)).solve(states, directions, required)
+def by_admm_alone(qp, states):
+    directions = qp.drift.directions(states)
+    required = np.full(directions.shape, qp.drift.margin)
+    return Admm(qp, Split(qp)).solve(states, directions, required)
 
 
-def by(solver, program, states):
-    directions = program.drift.directions(states)
-    return formulate(program, solver).solve(states, directions, program.drift.margin)
+def by(solver, qp, states):
+    directions = qp.drift.directions(states)
+    return formulate(qp, solver).solve(states, directions, qp.drift.margin)
 
 
-def objectives(program, solutions, states):
+def objectives(qp, solutions, states):
     pairs = zip(solutions, states, strict=True)
-    return np.array([program.policy(z, state).objective for z, state in pairs])
+    return np.array([qp.policy(z, state).objective for z, state in pairs])
 
 
 @pytest.mark.parametrize("mu", [0, 3])
 @pytest.mark.parametrize(("seed", "changes"), list(enumerate(VARIANTS)))
 def test_it_reaches_the_theorems_optimum_within_the_constraints(seed, changes, mu):
-    program = program_of(random_scenario(seed, controller__mu=mu, controller__horizon=5, **changes))
+    qp = qp_of(random_scenario(seed, controller__mu=mu, controller__horizon=5, **changes))
     states = some_states(8, seed)
-    z = by_admm_alone(program, states)
+    z = by_admm_alone(qp, states)
     proven = ~np.isnan(z[:, 0])
     very_unequal_bounds = "plant__u_max" in changes  # with mu > 0, most are then left to PIQP
     assert proven.sum() >= (1 if very_unequal_bounds and mu else 5)
     z, states = z[proven], states[proven]
-    expected = objectives(program, by("clarabel", program, states), states)
-    assert objectives(program, z, states) == pytest.approx(expected, rel=1e-6)
-    assert program.peaks(z).max() <= 1 + 1e-15
-    directions = program.drift.directions(states)
-    inward = directions * (z @ program.drift.rows.T)
-    assert (inward[directions != 0] >= program.drift.margin).all()
+    expected = objectives(qp, by("clarabel", qp, states), states)
+    assert objectives(qp, z, states) == pytest.approx(expected, rel=1e-6)
+    assert qp.peaks(z).max() <= 1 + 1e-15
+    directions = qp.drift.directions(states)
+    inward = directions * (z @ qp.drift.rows.T)
+    assert (inward[directions != 0] >= qp.drift.margin).all()
 
 
-def confined_theorem(program, state):
+def confined_theorem(qp, state):
     """The theorem's cost and drift, within uneven bounds and hard limits. NaN if infeasible."""
-    form, plant, layout = TheoremForm(program, "clarabel"), program.problem.plant, program.layout
+    form, plant, layout = TheoremForm(qp, "clarabel"), qp.problem.plant, qp.layout
     in_row = np.eye(len(layout.offsets))
     Xi, is_gain = form._Xi, form._columns != NO_DROPOUT
     eta = in_row[:, form._rows] * ~is_gain @ Xi
@@ -88,11 +88,11 @@ def confined_theorem(program, state):
         eta - gains @ cp.neg(Xi) - noise >= np.tile(plant.u_min / layout.u_max, layout.horizon),
     ]
     if plant.limits:
-        limits, _ = limit_rows(program, program.problem.confinement.margins)
+        limits, _ = limit_rows(qp, qp.problem.constraints.margins)
         course = limits.on_state @ state + np.array(list(map(form._as_Xi, limits.on_policy))) @ Xi
         rules += [course >= limits.lower, course <= limits.upper]
     form._program = cp.Problem(form._program.objective, rules + form._program.constraints[1:])
-    return form.solve(state[None], program.drift.directions(state[None]), program.drift.margin)[0]
+    return form.solve(state[None], qp.drift.directions(state[None]), qp.drift.margin)[0]
 
 
 UNEVEN = {"plant__u_min": [-0.5, -3], "plant__u_max": [2, 1]}
@@ -107,30 +107,30 @@ LIMITED = {"plant__x_max": [4, np.inf, 5], "plant__x0": [0, 0, 0], "noise__covar
 )
 def test_uneven_bounds_and_limits_give_the_theorems_optimum_too(changes, mu):
     settings = {"controller__solver": "admm", "controller__memory": 2, "controller__mu": mu}
-    program, states = program_of(random_scenario(4, **settings, **changes)), some_states(6, 1)
-    z, fell_back, *_ = make_planner(program).solve(states)
-    expected = np.array([confined_theorem(program, state) for state in states])
+    qp, states = qp_of(random_scenario(4, **settings, **changes)), some_states(6, 1)
+    z, fell_back, *_ = make_planner(qp).solve(states)
+    expected = np.array([confined_theorem(qp, state) for state in states])
     feasible = ~np.isnan(expected[:, 0])
     assert feasible.sum() >= 4 and not fell_back.any()
-    found = objectives(program, z[feasible], states[feasible])
-    assert found == pytest.approx(objectives(program, expected[feasible], states[feasible]))
+    found = objectives(qp, z[feasible], states[feasible])
+    assert found == pytest.approx(objectives(qp, expected[feasible], states[feasible]))
 
 
 @pytest.mark.parametrize("name", ["dc motor", "coupled tanks", "two masses", "LC filter"])
 def test_plants_in_their_own_units(name):
     settings = {"controller.kind": "sparse", "controller.horizon": 8, "controller.mu": 1e-3}
     scenario = load_scenario(TEXTBOOK[name], settings)
-    program, states = program_of(scenario), np.outer([1, -0.1], scenario.plant.x0)
-    expected = objectives(program, by("piqp", program, states), states)
-    found = objectives(program, by("admm", program, states), states)
+    qp, states = qp_of(scenario), np.outer([1, -0.1], scenario.plant.x0)
+    expected = objectives(qp, by("piqp", qp, states), states)
+    found = objectives(qp, by("admm", qp, states), states)
     assert found == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize("mu", [0, 100])
 def test_the_bound_is_below_the_optimum_from_the_first_iteration(monkeypatch, mu):
     """Otherwise it would prove nothing."""
-    program, states = program_of(paper(controller__mu=mu)), 5 * some_states(20)
-    optima = objectives(program, by("daqp", program, states), states)
+    qp, states = qp_of(paper(controller__mu=mu)), 5 * some_states(20)
+    optima = objectives(qp, by("daqp", qp, states), states)
     shares, real = [], Admm._lower_bound
 
     def watched(self, paths, multipliers):
@@ -140,15 +140,15 @@ def test_the_bound_is_below_the_optimum_from_the_first_iteration(monkeypatch, mu
 
     monkeypatch.setattr(admm_module, "_ROUND", 1)
     monkeypatch.setattr(Admm, "_lower_bound", watched)
-    by_admm_alone(program, states)
+    by_admm_alone(qp, states)
     assert min(shares) < 0.999 < max(shares) <= 1 + 1e-9
 
 
 def test_its_zeros_are_those_of_an_active_set_solver():
-    program, states = program_of(paper(controller__mu=300)), 3 * some_states(30)
-    starts = program.layout.step_starts[:-1]
+    qp, states = qp_of(paper(controller__mu=300)), 3 * some_states(30)
+    starts = qp.layout.step_starts[:-1]
     ours, exact = (
-        np.maximum.reduceat(abs(by(solver, program, states)), starts, axis=1) == 0
+        np.maximum.reduceat(abs(by(solver, qp, states)), starts, axis=1) == 0
         for solver in ("admm", "daqp")
     )
     assert 0.1 < exact.mean() < 0.9
@@ -158,46 +158,46 @@ def test_its_zeros_are_those_of_an_active_set_solver():
 def test_an_input_with_nothing_to_do_is_exactly_zero():
     A, x0 = np.diag([0.9, 0.9]), [30, 0]
     scenario = scenario_of(A, np.eye(2), plant__x0=x0, noise__covariance=0, controller__horizon=5)
-    program = program_of(scenario)
-    (z,) = by_admm_alone(program, scenario.plant.x0[None])
-    assert z[program.row % 2 == 0].any()
-    assert not z[program.row % 2 == 1].any()
+    qp = qp_of(scenario)
+    (z,) = by_admm_alone(qp, scenario.plant.x0[None])
+    assert z[qp.row % 2 == 0].any()
+    assert not z[qp.row % 2 == 1].any()
 
 
 @pytest.mark.parametrize("solver", ["admm", "daqp"])
 @pytest.mark.parametrize("mu", [0, 3])
 def test_a_path_does_not_depend_on_its_company(solver, mu):
     settings = {"controller__solver": solver, "controller__mu": mu, "controller__radius": 1}
-    program = program_of(random_scenario(1, **settings))
+    qp = qp_of(random_scenario(1, **settings))
     states = some_states(300)
     states[::30] *= 1e4  # some of these are left to PIQP
-    together = Planner(program).solve(states)
+    together = Planner(qp).solve(states)
     assert not together.fell_back.any()
-    planner = Planner(program)
+    planner = Planner(qp)
     for chosen in ([7], [30], [299], np.arange(300)[::-10], np.arange(0, 300, 15)):
         assert planner.solve(states[chosen]).z == pytest.approx(together.z[chosen], abs=1e-9)
 
 
 def test_what_it_cannot_prove_goes_to_piqp(monkeypatch):
     monkeypatch.setattr(admm_module, "_MOST_ROUNDS", 3)
-    program = program_of(random_scenario(0, controller__mu=1, controller__solver="admm"))
+    qp = qp_of(random_scenario(0, controller__mu=1, controller__solver="admm"))
     states = some_states(20)
-    assert 0 < np.isnan(by_admm_alone(program, states)[:, 0]).sum() < 20
-    z, fell_back, *_ = Planner(program).solve(states)
+    assert 0 < np.isnan(by_admm_alone(qp, states)[:, 0]).sum() < 20
+    z, fell_back, *_ = Planner(qp).solve(states)
     assert not fell_back.any()
-    expected = objectives(program, by("daqp", program, states), states)
-    assert objectives(program, z, states) == pytest.approx(expected, rel=1e-6)
+    expected = objectives(qp, by("daqp", qp, states), states)
+    assert objectives(qp, z, states) == pytest.approx(expected, rel=1e-6)
 
 
 def test_the_drift_can_be_measured_from_a_base():
     states = 3 * some_states(10)
     solutions = []
     for solver in ("admm", "daqp"):
-        program = program_of(paper(controller__solver=solver))
-        base = -0.5 * program.drift.directions(states) @ program.drift.escape.T
-        z, fell_back, *_ = Planner(program).solve(states, base=base)
+        qp = qp_of(paper(controller__solver=solver))
+        base = -0.5 * qp.drift.directions(states) @ qp.drift.backup.T
+        z, fell_back, *_ = Planner(qp).solve(states, base=base)
         assert not fell_back.any()
-        solutions.append(objectives(program, z, states))
+        solutions.append(objectives(qp, z, states))
     assert solutions[0] == pytest.approx(solutions[1], rel=1e-6)
 
 

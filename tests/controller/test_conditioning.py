@@ -9,8 +9,8 @@ from plants import CART_POLE, random_plant, random_units
 from scipy.linalg import solve_discrete_are
 from support import BURSTY, KIND_NAMES, cli, paper, random_scenario, scenario_of, sets
 
-from lossyloop.controller.program.assembly import Program
-from lossyloop.controller.program.stabilised import StabilisedCost
+from lossyloop.controller.qp.assembly import QP
+from lossyloop.controller.qp.stabilised import StabilisedCost
 from lossyloop.controller.solving import stabilised_qp
 from lossyloop.controller.solving.planner import Planner
 from lossyloop.launch import ScenarioError, load_run, load_scenario, plan, run
@@ -106,29 +106,29 @@ CASES = [
 ]
 
 
-def program_of(seed, changes):
+def qp_of(seed, changes):
     scenario = random_scenario(seed, controller__horizon=5, controller__radius=1, **changes)
-    return Program(scenario.kind.restrict(scenario.problem))
+    return QP(scenario.kind.restrict(scenario.problem))
 
 
 @pytest.mark.parametrize(("seed", "changes"), list(enumerate(CASES)))
 def test_stabilised_variables_span_every_policy_at_its_plain_cost(seed, changes):
-    program, rng = program_of(seed, changes), np.random.default_rng(seed)
-    cost, x = StabilisedCost(program), rng.standard_normal(3)
+    qp, rng = qp_of(seed, changes), np.random.default_rng(seed)
+    cost, x = StabilisedCost(qp), rng.standard_normal(3)
     basis = cost.directions[0].toarray()
-    assert np.linalg.matrix_rank(basis) == program.layout.size
-    for v in rng.standard_normal((3, program.layout.size)):
+    assert np.linalg.matrix_rank(basis) == qp.layout.size
+    for v in rng.standard_normal((3, qp.layout.size)):
         z = cost.gain @ x + cost.rest + basis @ v
-        assert cost(v, x) == pytest.approx(program.cost(z, x), rel=1e-9)
+        assert cost(v, x) == pytest.approx(qp.cost(z, x), rel=1e-9)
 
 
 @pytest.mark.parametrize(("seed", "changes"), list(enumerate(CASES)))
 def test_both_forms_reach_the_same_constrained_optimum(seed, changes, monkeypatch):
-    program = program_of(seed, changes)
+    qp = qp_of(seed, changes)
     states = np.random.default_rng(seed).standard_normal((3, 3)) * [[0.1], [5], [50]]
-    plain = [Planner(program).policy(x)[0].objective for x in states]
+    plain = [Planner(qp).policy(x)[0].objective for x in states]
     monkeypatch.setattr("lossyloop.controller.solving.conditioning._PLAIN_ENOUGH", 0)
-    policies, fell_back = zip(*(Planner(program).policy(x) for x in states), strict=True)
+    policies, fell_back = zip(*(Planner(qp).policy(x) for x in states), strict=True)
     assert not any(fell_back)
     assert [policy.objective for policy in policies] == pytest.approx(plain, rel=1e-6)
 

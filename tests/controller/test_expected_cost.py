@@ -12,7 +12,7 @@ from lossyloop.channel.laws import bernoulli
 from lossyloop.channel.link import LinkModel
 from lossyloop.channel.role import Channel
 from lossyloop.controller.problem import SATURATIONS
-from lossyloop.controller.program.assembly import Program
+from lossyloop.controller.qp.assembly import QP
 from lossyloop.launch.chance import link_slots
 from lossyloop.protocol.messages import Command
 from lossyloop.protocol.role import DOWN, UP
@@ -26,9 +26,9 @@ cases = pytest.mark.parametrize(
 
 
 def random_policy(scenario):
-    program = Program(scenario.problem)
-    z = np.random.default_rng(1).standard_normal(program.layout.size)
-    return program.policy(z / program.peaks(z)[program.row], scenario.plant.x0)
+    qp = QP(scenario.problem)
+    z = np.random.default_rng(1).standard_normal(qp.layout.size)
+    return qp.policy(z / qp.peaks(z)[qp.row], scenario.plant.x0)
 
 
 def rollout(problem, policy, slots, noise):

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from support import BURSTY, ROOT, paper, random_scenario, rotation, scenario_of
 
-from lossyloop.controller.program.assembly import Program
+from lossyloop.controller.qp.assembly import QP
 from lossyloop.controller.solving import planner as planner_module
-from lossyloop.controller.solving.inspection import Inspection
+from lossyloop.controller.solving.feasibility import FeasibilityCheck
 from lossyloop.controller.solving.matrix_form import MatrixForm
 from lossyloop.controller.solving.planner import Planner
 from lossyloop.launch import load_scenario, plan, run
@@ -79,18 +79,18 @@ def test_formulations_agree(seed, changes, mu):
 )
 def test_shortcuts_equal_the_plain_solve(scenario, together):
     """Held signs, regions, the idle tail and the unconstrained optimum."""
-    program = Program(scenario.kind.restrict(scenario.problem))
+    qp = QP(scenario.kind.restrict(scenario.problem))
     rng = np.random.default_rng(0)
     states = rng.standard_normal((400, 3)) * rng.choice([1, 5, 30], (400, 1))
-    fast = Planner(program)
+    fast = Planner(qp)
     solutions = [fast.solve(group) for group in np.split(states, len(states) // together)]
     assert not any(solution.fell_back.any() for solution in solutions)
-    plain = MatrixForm(program, "piqp", shortcuts=False)
-    expected = plain.solve(states, program.drift.directions(states), program.drift.margin)
+    plain = MatrixForm(qp, "piqp", shortcuts=False)
+    expected = plain.solve(states, qp.drift.directions(states), qp.drift.margin)
     ours = np.vstack([solution.z for solution in solutions])
     for z, reference, state in zip(ours, expected, states, strict=True):
-        objective = program.policy(reference, state).objective
-        assert program.policy(z, state).objective == pytest.approx(objective, rel=1e-7)
+        objective = qp.policy(reference, state).objective
+        assert qp.policy(z, state).objective == pytest.approx(objective, rel=1e-7)
     assert ours == pytest.approx(expected, abs=2e-3)
 
 
@@ -164,23 +164,19 @@ def test_a_bad_solution_is_replaced(monkeypatch, answer, broken):
     monkeypatch.setattr(
         planner_module,
         "formulate",
-        lambda program, name: (
-            Faulty(program.layout.size, answer) if name in broken else real(program, name)
-        ),
+        lambda qp, name: Faulty(qp.layout.size, answer) if name in broken else real(qp, name),
     )
-    program, x0 = Program(scenario.problem), scenario.plant.x0
+    qp, x0 = QP(scenario.problem), scenario.plant.x0
     with np.errstate(invalid="ignore"):
-        (z,), (fell_back,), *_ = Planner(program).solve(x0[None])
+        (z,), (fell_back,), *_ = Planner(qp).solve(x0[None])
     assert fell_back
-    assert program.peaks(z).max() <= 1
-    assert (np.sign(x0) * (program.drift.rows @ z) <= -program.drift.margin * (1 - 1e-6)).all()
-    assert (program.policy(z, x0).objective == pytest.approx(best, rel=1e-6)) == (len(broken) == 1)
+    assert qp.peaks(z).max() <= 1
+    assert (np.sign(x0) * (qp.drift.rows @ z) <= -qp.drift.margin * (1 - 1e-6)).all()
+    assert (qp.policy(z, x0).objective == pytest.approx(best, rel=1e-6)) == (len(broken) == 1)
 
 
 def test_fallbacks_are_counted_and_warned_of(monkeypatch, caplog):
-    monkeypatch.setattr(
-        planner_module, "formulate", lambda program, _: Faulty(program.layout.size, np.nan)
-    )
+    monkeypatch.setattr(planner_module, "formulate", lambda qp, _: Faulty(qp.layout.size, np.nan))
     result = run(in_process=True)
     assert result.summary["solver_fallbacks"] == result.summary["solves"] == 100
     assert "failed in 100 of 100 solves" in caplog.text
@@ -188,12 +184,12 @@ def test_fallbacks_are_counted_and_warned_of(monkeypatch, caplog):
 
 
 def test_the_one_product_check_equals_the_full_one():
-    program, rng = Program(paper().problem), np.random.default_rng(0)
-    quick, full = Inspection(program), Inspection(program)
+    qp, rng = QP(paper().problem), np.random.default_rng(0)
+    quick, full = FeasibilityCheck(qp), FeasibilityCheck(qp)
     full._matrix = None
     verdicts = []
     for _ in range(500):
-        z, direction = rng.normal(0, 0.09, (1, program.layout.size)), rng.integers(-1, 2, (1, 3))
+        z, direction = rng.normal(0, 0.09, (1, qp.layout.size)), rng.integers(-1, 2, (1, 3))
         verdicts.append([check(z.copy(), direction, 0.01, 1e-9)[0] for check in (quick, full)])
     ours, theirs = np.transpose(verdicts)
     assert (ours == theirs).all()

@@ -8,7 +8,7 @@ from plants import CART_POLE_LOOP, MOTOR_LOOP
 from support import BURSTY, KIND_NAMES, loop_of, simulate
 
 import lossyloop
-from lossyloop.controller.program.limit_rows import capture_point
+from lossyloop.controller.qp.limits.rows import capture_point
 
 INF = np.inf
 CALM = {"noise__covariance": 0, "channel__delivery": 1}
@@ -24,13 +24,13 @@ def hard_program(scenario):
     rules.append(cp.abs(x[1:, limited]) <= plant.limits.upper[None, limited])
     errors = x - np.array([[1, 0, 0, 0]])
     cost = cp.sum_squares(errors[:-1] @ np.sqrt(problem.Q)) + cp.quad_form(errors[-1], problem.Qf)
-    program = cp.Problem(cp.Minimize(cost + 0.1 * cp.sum_squares(u)), rules)
+    qp = cp.Problem(cp.Minimize(cost + 0.1 * cp.sum_squares(u)), rules)
 
     def first_input(state):
         start.value = state
-        program.solve(solver="CLARABEL", tol_gap_rel=1e-11, tol_gap_abs=1e-11, tol_feas=1e-10)
-        assert program.status in ("optimal", "infeasible")
-        return u.value[0, 0] if program.status == "optimal" else None
+        qp.solve(solver="CLARABEL", tol_gap_rel=1e-11, tol_gap_abs=1e-11, tol_feas=1e-10)
+        assert qp.status in ("optimal", "infeasible")
+        return u.value[0, 0] if qp.status == "optimal" else None
 
     return first_input
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from support import random_scenario, rotation, scenario_of, simulate
 
-from lossyloop.controller.program.assembly import Program
+from lossyloop.controller.qp.assembly import QP
 from lossyloop.controller.solving import planner as planner_module
-from lossyloop.controller.solving.inspection import Inspection
+from lossyloop.controller.solving.feasibility import FeasibilityCheck
 from lossyloop.controller.stages.history import Acks
 from lossyloop.launch import plan
 from lossyloop.plant.sensor import Readings
@@ -26,8 +26,8 @@ def integrator(x0=0, **design):
 class Broken:
     accuracy = 1e-9
 
-    def __init__(self, program, _):
-        self.size = program.layout.size
+    def __init__(self, qp, _):
+        self.size = qp.layout.size
 
     def solve(self, states, directions, required):
         return np.full((len(states), self.size), np.nan)
@@ -236,19 +236,19 @@ def test_a_streamed_policy_with_nothing_to_gain_drifts_by_the_margin_exactly(
 @pytest.mark.parametrize(("zeta", "enforceable"), [(P * 1.01e-6, True), (P * 0.99e-6, False)])
 def test_a_drift_is_judged_beside_what_the_inputs_do_to_one_component(zeta, enforceable):
     scenario = scenario_of(np.eye(2), np.eye(2), controller={"zeta": zeta, "interval": 1})
-    assert Program(scenario.problem).drift.enforceable == enforceable
+    assert QP(scenario.problem).drift.enforceable == enforceable
 
 
 def inspected(horizon, offsets, direction, zeta=ZETA, gain=0.0):
     """Whether these first two offsets fail, and what is left of them. Shares of the bound."""
-    program = Program(integrator(horizon=horizon, zeta=zeta, protocol="tp1").problem)
-    layout = program.layout
+    qp = QP(integrator(horizon=horizon, zeta=zeta, protocol="tp1").problem)
+    layout = qp.layout
     eta, lambda_ = np.zeros(horizon), np.zeros((horizon, horizon - 1))
     eta[:2], lambda_[1, 0] = offsets, gain
     z = np.array([layout.pack(eta, 0 * lambda_, lambda_), np.zeros(layout.size)])
     directions = np.array([[direction], [0.0]])
     with np.errstate(invalid="ignore"):
-        failed = Inspection(program)(z, directions, program.drift.margin, 1e-9)
+        failed = FeasibilityCheck(qp)(z, directions, qp.drift.margin, 1e-9)
     assert not failed[1]
     return failed[0], layout.unpack(z[0])[0][:2]
 

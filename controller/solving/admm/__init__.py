@@ -1,1 +1,1 @@
-"""ADMM for large programs, on many paths at once."""
+"""ADMM for large QPs, on many paths at once."""

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lossyloop.controller.program.assembly import Program
-from lossyloop.controller.program.policy import Index
+from lossyloop.controller.qp.assembly import QP
+from lossyloop.controller.qp.policy import Index
 from lossyloop.controller.solving.admm.split import Split
 from lossyloop.plant.model import Array
 
@@ -58,17 +58,15 @@ class _Verdict(NamedTuple):
 class Admm:
     """Its answer is a row of NaN for a path that it could not prove."""
 
-    def __init__(self, program: Program, split: Split) -> None:
-        self._program, self._split = program, split
-        self._price = program.problem.mu * program.layout.u_max.max() / 2
+    def __init__(self, qp: QP, split: Split) -> None:
+        self._qp, self._split = qp, split
+        self._price = qp.problem.mu * qp.layout.u_max.max() / 2
         self._rows = _Groups(split.row_starts, split.in_ball)
-        self._steps = _Groups(
-            split.row_starts[:: program.layout.inputs], _reciprocal(split.in_policy)
-        )
+        self._steps = _Groups(split.row_starts[:: qp.layout.inputs], _reciprocal(split.in_policy))
         self._drift_scale = split.scale[split.drift]
 
     def solve(self, states: Array, directions: Array, required: Array) -> Array:
-        z = np.full((len(states), self._program.layout.size), np.nan)
+        z = np.full((len(states), self._qp.layout.size), np.nan)
         together = max(_ENTRIES_AT_ONCE // self._split.size, 1)
         with np.errstate(all="ignore"):  # an overflow proves nothing, so it does no harm
             for first in range(0, len(states), together):
@@ -78,7 +76,7 @@ class Admm:
 
     def _start(self, states: Array, directions: Array, required: Array) -> _Paths:
         """At the optimum without constraints."""
-        split, cost, count = self._split, self._program.cost, len(states)
+        split, cost, count = self._split, self._qp.cost, len(states)
         slopes = split.slopes(states)
         return _Paths(
             number=np.arange(count),
@@ -89,7 +87,7 @@ class Admm:
             spare_drift=np.zeros((count, 1)),
             point=split.from_modes(-slopes / split.curvatures),
             thresholds=np.zeros((count, len(split.row_starts))),
-            caps=np.zeros((count, self._program.layout.horizon)),
+            caps=np.zeros((count, self._qp.layout.horizon)),
             over_cap=np.zeros((count, split.size if self._price else 0)),
         )
 
@@ -141,12 +139,12 @@ class Admm:
         return multipliers
 
     def _judge(self, paths: _Paths, multipliers: Array) -> _Verdict:
-        program, split = self._program, self._split
+        qp, split = self._qp, self._split
         z = self._policy(paths, multipliers)
         modes = split.to_modes(split.from_policy(z))
         effort = modes**2 @ split.curvatures / 2
         if self._price:
-            largest = np.maximum.reduceat(abs(z), program.layout.step_starts[:-1], axis=1)
+            largest = np.maximum.reduceat(abs(z), qp.layout.step_starts[:-1], axis=1)
             effort += self._price * largest.sum(axis=1)
         benefit = -np.vecdot(paths.slopes, modes)
         bound = self._lower_bound(paths, multipliers)
@@ -155,21 +153,21 @@ class Admm:
         free_benefit = paths.slopes**2 @ (1 / split.curvatures)
         at_stake = effort + abs(benefit) + _GAP * free_benefit
         allowed_gap = _GAP * np.minimum(paths.idle_cost + bound, at_stake)
-        drift = paths.directions * (z @ program.drift.rows.T)
+        drift = paths.directions * (z @ qp.drift.rows.T)
         inward = ((drift >= paths.required) | (paths.directions == 0)).all(axis=1)
         return _Verdict(z, inward & (effort - benefit - bound <= allowed_gap), allowed_gap)
 
     def _policy(self, paths: _Paths, multipliers: Array) -> Array:
         """A policy within the input bound, with exact zeros."""
-        program = self._program
+        qp = self._qp
         admissible = paths.point - multipliers
         sizes = abs(admissible)
         admissible[sizes < _ROUNDING * sizes.max(axis=1, keepdims=True)] = 0.0
         z = self._split.to_policy(admissible)
         if self._price:
             idle = paths.caps == 0
-            z[idle[:, program.row // program.layout.inputs]] = 0.0
-        z /= np.maximum(program.peaks(z), 1.0).take(program.row, axis=1)
+            z[idle[:, qp.row // qp.layout.inputs]] = 0.0
+        z /= np.maximum(qp.peaks(z), 1.0).take(qp.row, axis=1)
         return z
 
     def _lower_bound(self, paths: _Paths, multipliers: Array) -> Array:
@@ -193,7 +191,7 @@ class Admm:
         """As much as costs a third of the gap."""
         drift_price = abs(multipliers[:, self._split.drift]) @ self._drift_scale
         affordable = np.fmax(allowed_gap / (3 * drift_price), 0.0)
-        return np.asarray(np.minimum(affordable, self._program.drift.margin / 100)[:, None])
+        return np.asarray(np.minimum(affordable, self._qp.drift.margin / 100)[:, None])
 
 
 class _Groups:

@@ -1,4 +1,4 @@
-"""The program in the coordinates in which ADMM solves it.
+"""The QP in the coordinates in which ADMM solves it.
 
 Write a row of the policy as (eta + sum(Lambda) / 2, Lambda / 2, Theta). The input bound then says
 that the row lies in the unit l1 ball. The *split vector* holds the rows in that form, each after a
@@ -12,8 +12,8 @@ gains on one step are a Kronecker product, of a matrix for the rows and one for 
 
 import numpy as np
 
-from lossyloop.controller.program.assembly import Program
-from lossyloop.controller.program.policy import DROPOUT, OFFSET, Index
+from lossyloop.controller.qp.assembly import QP
+from lossyloop.controller.qp.policy import DROPOUT, OFFSET, Index
 from lossyloop.plant.model import Array
 
 _LEAST_CURVATURE = 1e-7  # they are of order 1
@@ -22,17 +22,17 @@ _LEAST_CURVATURE = 1e-7  # they are of order 1
 class Split:
     """Half the cost is curvatures @ m^2 / 2 + slopes(x) @ m + a term in x, for the modes m."""
 
-    def __init__(self, program: Program) -> None:
-        self._program = program
-        layout, cost = program.layout, program.cost
-        copies = 1 if program.problem.mu else 0
-        self._slots = np.arange(layout.size) + copies * (program.row + 1)  # of the entries of z
+    def __init__(self, qp: QP) -> None:
+        self._qp = qp
+        layout, cost = qp.layout, qp.cost
+        copies = 1 if qp.problem.mu else 0
+        self._slots = np.arange(layout.size) + copies * (qp.row + 1)  # of the entries of z
         self.row_starts = self._slots[layout.offsets] - copies
         self._copies = self.row_starts if copies else np.empty(0, np.intp)
         self.drift = slice(layout.size + len(self._copies), None)
-        self.size = self.drift.start + len(program.drift.rows)
+        self.size = self.drift.start + len(qp.drift.rows)
         self.scale = np.ones(self.size)
-        self._share = np.where(program.signal == DROPOUT, 0.5, 1.0)  # of z, in a row
+        self._share = np.where(qp.signal == DROPOUT, 0.5, 1.0)  # of z, in a row
 
         dense_curvatures = self._diagonalise_offsets_and_dropout_gains()
         gain_curvatures = self._diagonalise_noise_gains()
@@ -46,7 +46,7 @@ class Split:
         # Each entry's size times these is its part in its row's l1 norm, and its size in z.
         self.in_ball, self.in_policy = np.zeros((2, self.size))
         self.in_ball[self._slots] = 1 / self.scale[self._slots]
-        gains = program.signal != OFFSET
+        gains = qp.signal != OFFSET
         self.in_policy[self._slots[gains]] = self.in_ball[self._slots[gains]] / self._share[gains]
         self.in_policy[self._copies] = 1 / self.scale[self._copies]
 
@@ -57,7 +57,7 @@ class Split:
         slopes: Array = states @ self._slope_gain + self._slope_at_rest
         return slopes
 
-    def free_optimum(self) -> tuple[Array, Array]:
+    def unconstrained_optimum(self) -> tuple[Array, Array]:
         """The gain on the state and the rest of the z that is best without constraints."""
         slopes = np.vstack([self._slope_gain, self._slope_at_rest])
         z = self.to_policy(self.from_modes(-slopes / self.curvatures))
@@ -87,7 +87,7 @@ class Split:
 
     def to_policy(self, vectors: Array) -> Array:
         """The policy that the rows describe, whatever the copies and the drift say."""
-        offsets = self._program.layout.offsets
+        offsets = self._qp.layout.offsets
         z: Array = vectors.take(self._slots, axis=1) / (self.scale[self._slots] * self._share)
         half_lambda = z * (1 - self._share)
         z[:, offsets] -= np.add.reduceat(half_lambda, offsets, axis=1)
@@ -95,26 +95,26 @@ class Split:
 
     def _slopes_of(self, gradients: Array) -> Array:
         """Linear terms in z, as linear terms in the modes."""
-        program = self._program
-        own_offset = gradients[:, program.layout.offsets[program.row]]
-        by_row_entry = np.where(program.signal == DROPOUT, 2 * gradients - own_offset, gradients)
+        qp = self._qp
+        own_offset = gradients[:, qp.layout.offsets[qp.row]]
+        by_row_entry = np.where(qp.signal == DROPOUT, 2 * gradients - own_offset, gradients)
         vectors = np.zeros((len(gradients), self.size))
         vectors[:, self._slots] = by_row_entry / self.scale[self._slots]
         return self.to_modes(vectors)
 
     def _diagonalise_offsets_and_dropout_gains(self) -> Array:
-        program = self._program
-        index, hessian = program.cost.blocks[0]
-        row, is_offset = program.row[index], program.signal[index] == OFFSET
+        qp = self._qp
+        index, hessian = qp.cost.blocks[0]
+        row, is_offset = qp.row[index], qp.signal[index] == OFFSET
         same_row = row[is_offset, None] == row
         to_rows = np.diag(self._share[index])
-        to_rows[is_offset] = same_row * program.centre[index]
+        to_rows[is_offset] = same_row * qp.centre[index]
         from_rows = np.linalg.inv(to_rows)
         row_scale = _root(np.diag(from_rows.T @ hessian @ from_rows))
 
         copied = np.flatnonzero(is_offset) if len(self._copies) else np.empty(0, np.intp)
         copies = np.eye(len(index))[copied]
-        drift = program.drift.rows[:, index]
+        drift = qp.drift.rows[:, index]
         drift_scale = 1 / _root(((drift @ from_rows / row_scale) ** 2).sum(axis=1))
 
         drift_slots = np.arange(self.drift.start, self.size)
@@ -131,11 +131,11 @@ class Split:
 
     def _diagonalise_noise_gains(self) -> Array:
         """They are gathered as (step fed back, component, row), padded to the most rows."""
-        program, layout, cost = self._program, self._program.layout, self._program.cost
+        qp, layout, cost = self._qp, self._qp.layout, self._qp.cost
         source = layout.entries()[2]
-        gains = np.flatnonzero(program.signal > DROPOUT)
+        gains = np.flatnonzero(qp.signal > DROPOUT)
         sources = np.unique(source[gains])
-        components = np.unique(program.signal[gains]) - 1
+        components = np.unique(qp.signal[gains]) - 1
         most_rows = min(layout.memory, layout.horizon - 1) * layout.inputs
         shape = (len(sources), len(components), most_rows)
         self._gain_slots: Index = np.zeros(shape, np.intp)
@@ -150,7 +150,7 @@ class Split:
             noise_curvatures, self._noise_modes = np.linalg.eigh(correlation)
         for step in sources:
             index = gains[source[gains] == step].reshape(-1, len(components)).T
-            rows, count = program.row[index[0]], index.shape[1]
+            rows, count = qp.row[index[0]], index.shape[1]
             row_scale, weight = _normalised(cost.gain_weight[np.ix_(rows, rows)])
             row_curvatures, self._row_modes[step, :count, :count] = np.linalg.eigh(weight)
             curvatures[step, :, :count] = np.outer(noise_curvatures, row_curvatures)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lossyloop.controller.program.policy import Index
-from lossyloop.controller.solving.standard_form import StandardForm
+from lossyloop.controller.qp.policy import Index
+from lossyloop.controller.qp.standard_form import StandardForm
 from lossyloop.plant.model import Array
 
 _TOLERANCE = 1e-12

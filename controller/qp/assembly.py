@@ -1,4 +1,4 @@
-"""The paper's program for one problem, assembled once: cost, input bound, regulariser, drift."""
+"""The paper's QP for one problem, assembled once: cost, input bound, regulariser, drift."""
 
 from collections.abc import Callable
 from copy import copy
@@ -9,13 +9,13 @@ from typing import Protocol
 import numpy as np
 
 from lossyloop.controller.problem import Problem
-from lossyloop.controller.program.cost import ExpectedCost, expected_cost
-from lossyloop.controller.program.drift import Drift, drift_constraint
-from lossyloop.controller.program.policy import DROPOUT, OFFSET, Layout, Policy
+from lossyloop.controller.qp.cost import ExpectedCost, expected_cost
+from lossyloop.controller.qp.drift import Drift, drift_constraint
+from lossyloop.controller.qp.policy import DROPOUT, OFFSET, Layout, Policy
 from lossyloop.plant.model import Array
 
 
-class Program:
+class QP:
     def __init__(
         self,
         problem: Problem,
@@ -33,8 +33,8 @@ class Program:
     def cost(self) -> ExpectedCost:
         return expected_cost(self.problem, self.layout)
 
-    def head(self, steps: int) -> "Program":
-        """The same program with every variable after the first steps held at zero."""
+    def head(self, steps: int) -> "QP":
+        """The same QP with every variable after the first steps held at zero."""
         head, cost = copy(self), self.cost
         head.layout = Layout(replace(self.problem, horizon=steps))
         size = head.layout.size  # z runs step by step, so these come first
@@ -47,7 +47,7 @@ class Program:
             cost, blocks=blocks, coupling=cost.coupling[:size], linear=cost.linear[:size]
         )
         head.drift = replace(
-            self.drift, rows=self.drift.rows[:, :size], escape=self.drift.escape[:size]
+            self.drift, rows=self.drift.rows[:, :size], backup=self.drift.backup[:size]
         )
         head.row, head.signal = self.row[:size], self.signal[:size]
         head.centre, head.spread = self.centre[:size], self.spread[:size]
@@ -62,7 +62,7 @@ class Program:
 
     def policy(self, z: Array, state: Array, cost: float | None = None) -> Policy:
         """`cost` is the expected cost, where the caller knows it more accurately."""
-        if self.problem.confinement is None:
+        if self.problem.constraints is None:
             z = z / np.maximum(self.peaks(z), 1.0)[self.row]  # rounding, which a run clips
         u_max = self.layout.u_max
         bounds = np.tile(u_max, self.layout.horizon)
@@ -82,7 +82,7 @@ class Program:
 
 
 class Formulation(Protocol):
-    """One way to solve a program."""
+    """One way to solve a QP."""
 
     accuracy: float  # the solver's; smaller entries of its z are made exactly zero
 

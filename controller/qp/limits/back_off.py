@@ -10,8 +10,7 @@ import numpy as np
 from lossyloop.channel.laws import Mask
 from lossyloop.channel.link import LinkModel
 from lossyloop.controller.estimation.sensing import Sensing
-from lossyloop.controller.problem import Problem
-from lossyloop.controller.program.confinement import Margins
+from lossyloop.controller.problem import Margins, Problem
 from lossyloop.controller.riccati import lqr_gain, riccati
 from lossyloop.plant.model import Array
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from lossyloop.channel.laws import DELIVERED, LOST, MarkovLoss
 from lossyloop.controller.problem import Problem
-from lossyloop.controller.program.policy import Index
+from lossyloop.controller.qp.policy import Index
 from lossyloop.plant.model import Array
 
 NO_DROPOUT = -1
@@ -20,7 +20,7 @@ _ENTRIES_AT_ONCE = 10**7
 
 
 @dataclass(frozen=True, eq=False)
-class Gates:
+class LossIndicators:
     losses: MarkovLoss
     events: NDArray[np.int8]
     negated: NDArray[np.bool_]
@@ -43,7 +43,9 @@ class Gates:
         )
 
 
-def gates(problem: Problem, steps: Index, dropouts: Index, *, buffered: bool = True) -> Gates:
+def loss_indicators(
+    problem: Problem, steps: Index, dropouts: Index, *, buffered: bool = True
+) -> LossIndicators:
     """The gate of each step's offset or, where `dropouts` names a step, of that dropout gain.
 
     Without `buffered` an offset passes like a noise gain, as it does under TP1.
@@ -58,10 +60,10 @@ def gates(problem: Problem, steps: Index, dropouts: Index, *, buffered: bool = T
     has_buffer = buffered and problem.protocol == "tp2"
     negated = streamed & (dropouts == NO_DROPOUT) & has_buffer
     events = np.where(negated[:, None], all_lost, all_arrive)
-    return Gates(problem.losses, events.astype(np.int8), negated)
+    return LossIndicators(problem.losses, events.astype(np.int8), negated)
 
 
-def step_gates(problem: Problem, *, buffered: bool) -> Gates:
+def step_indicators(problem: Problem, *, buffered: bool) -> LossIndicators:
     """The diagonal of G if `buffered`, else that of S."""
     steps = np.arange(problem.horizon)
-    return gates(problem, steps, np.full_like(steps, NO_DROPOUT), buffered=buffered)
+    return loss_indicators(problem, steps, np.full_like(steps, NO_DROPOUT), buffered=buffered)

@@ -19,10 +19,10 @@ import numpy as np
 
 from lossyloop.channel.laws import DELIVERED
 from lossyloop.controller.problem import SATURATIONS, Problem
-from lossyloop.controller.program.assembly import Program
-from lossyloop.controller.program.cost import noise_gain_groups
-from lossyloop.controller.program.policy import DROPOUT, Index
-from lossyloop.controller.program.triplets import Triplets
+from lossyloop.controller.qp.assembly import QP
+from lossyloop.controller.qp.cost import noise_gain_groups
+from lossyloop.controller.qp.policy import DROPOUT, Index
+from lossyloop.controller.qp.triplets import Triplets
 from lossyloop.controller.quadratic import diagonalise, pseudo_inverse
 from lossyloop.plant.model import Array
 
@@ -45,20 +45,20 @@ def stabilisable_gains(problem: Problem, source: int) -> bool:
 
 
 class StabilisedCost:
-    """Inputs are in units of their bounds, as in the program."""
+    """Inputs are in units of their bounds, as in the QP."""
 
-    def __init__(self, program: Program) -> None:
-        self._program, self._problem = program, program.problem
-        plant, size = self._problem.plant, program.layout.size
-        self._A, self._B = plant.A, plant.B * program.layout.u_max
+    def __init__(self, qp: QP) -> None:
+        self._qp, self._problem = qp, qp.problem
+        plant, size = self._problem.plant, qp.layout.size
+        self._A, self._B = plant.A, plant.B * qp.layout.u_max
         self._stages = list(self._problem.stages())[::-1]
-        _, _, self._source = program.layout.entries()
+        _, _, self._source = qp.layout.entries()
         self.gain, self.rest = np.zeros((size, plant.states)), np.zeros(size)
         self.least, self.constant = np.zeros_like(plant.A), 0.0
         # The basis is large and only a constrained solve needs it, so its parts wait.
         self._parts: list[Callable[[Triplets, Array], None]] = []
         self._state_responses = self._responses_to_states()
-        self._signal_index = np.flatnonzero(program.signal <= DROPOUT)
+        self._signal_index = np.flatnonzero(qp.signal <= DROPOUT)
         if stabilisable_offsets(self._problem):
             self._stabilise_offsets()
         else:
@@ -72,7 +72,7 @@ class StabilisedCost:
     @cached_property
     def directions(self) -> tuple[Any, Array]:
         """The basis, as a sparse matrix, and the weights."""
-        size = self._program.layout.size
+        size = self._qp.layout.size
         basis, weights = Triplets(), np.zeros(size)
         for add in self._parts:
             add(basis, weights)
@@ -82,8 +82,8 @@ class StabilisedCost:
 
     def clipped_regulator(self, states: Array) -> Array:
         """The policy whose offsets are the LQR inputs, each cut to its bound."""
-        z = np.zeros((len(states), self._program.layout.size))
-        by_step = self._program.layout.offsets.reshape(self._problem.horizon, -1)
+        z = np.zeros((len(states), self._qp.layout.size))
+        by_step = self._qp.layout.offsets.reshape(self._problem.horizon, -1)
         for stage, offsets in zip(self._stages, by_step, strict=True):
             inputs = np.clip(-states @ stage.gain.T, -1.0, 1.0)
             z[:, offsets] = inputs
@@ -123,7 +123,7 @@ class StabilisedCost:
         basis.add(index[:, None], index, directions)
 
     def _plain_offsets(self) -> None:
-        cost = self._program.cost
+        cost = self._qp.cost
         index, block = cost.blocks[0]
         self.gain[index] = -pseudo_inverse(block) @ cost.coupling[index]
         self.least = cost.idle + cost.coupling[index].T @ self.gain[index]
@@ -133,7 +133,7 @@ class StabilisedCost:
         """Only the first input can be lost. The later ones answer its mean, and its fate too."""
         A, B, first = self._A, self._B, self._stages[0]
         delivery = self._problem.losses.mean_delivery
-        offsets = self._program.layout.offsets
+        offsets = self._qp.layout.offsets
         now, later = offsets[: B.shape[1]], offsets[B.shape[1] :]
         variances = self._innovations[1]
         answers = self._dropout_gains(0) if variances[0] else np.empty(0, np.intp)
@@ -173,7 +173,7 @@ class StabilisedCost:
 
     def _dropout_gains(self, source: int) -> Index:
         index = self._signal_index
-        is_gain = self._program.signal[index] == DROPOUT
+        is_gain = self._qp.signal[index] == DROPOUT
         return np.asarray(index[is_gain & (self._source[index] == source)])
 
     @cached_property
@@ -192,12 +192,12 @@ class StabilisedCost:
     @cached_property
     def _from_innovations(self) -> Any:
         """From mean inputs and gains on the innovations of nu, to offsets and gains on nu."""
-        program, size = self._program, self._program.layout.size
+        qp, size = self._qp, self._qp.layout.size
         change = Triplets()
-        others = np.flatnonzero(program.signal != DROPOUT)
+        others = np.flatnonzero(qp.signal != DROPOUT)
         change.add(others, others, 1.0)
-        for row in np.unique(program.row[program.signal == DROPOUT]):
-            index = self._signal_index[program.row[self._signal_index] == row]
+        for row in np.unique(qp.row[qp.signal == DROPOUT]):
+            index = self._signal_index[qp.row[self._signal_index] == row]
             offset, gains = index[:1], index[1:]
             sources = self._source[gains]
             mixing = self._innovations[0][np.ix_(sources, sources)].T
@@ -206,7 +206,7 @@ class StabilisedCost:
         return change.sparse((size, size))
 
     def _add_noise_gains(self) -> None:
-        problem, program = self._problem, self._program
+        problem, qp = self._problem, self._qp
         covariance = problem.noise.covariance
         square, cross = problem.noise.moments(SATURATIONS[problem.saturation])
         regression = cross @ pseudo_inverse(square)  # of w on e(w)
@@ -221,15 +221,15 @@ class StabilisedCost:
             else:
                 self.constant += np.sum(stage.idle_after * covariance)
 
-        for number, index in enumerate(noise_gain_groups(program.layout, square), 1):
+        for number, index in enumerate(noise_gain_groups(qp.layout, square), 1):
             source = int(self._source[index[0]])
             if stabilisable_gains(problem, source):
-                group = np.unique(program.signal[index]) - 1
+                group = np.unique(qp.signal[index]) - 1
                 response = self._state_responses[source + 1]
                 self.rest[index] = (response @ regression[:, group]).ravel()
                 self._parts.append(partial(self._add_tail, index, square[np.ix_(group, group)]))
             else:
-                block, linear = program.cost.blocks[number][1], program.cost.linear[index]
+                block, linear = qp.cost.blocks[number][1], qp.cost.linear[index]
                 self.rest[index] = -pseudo_inverse(block) @ linear
                 self.constant += float(linear @ self.rest[index])
                 self._parts.append(partial(self._add_plain, index, block))

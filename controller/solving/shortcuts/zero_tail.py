@@ -1,4 +1,4 @@
-"""A shortcut for a regularised program: the steps beyond the interval are often all zero.
+"""A shortcut for a regularised QP: the steps beyond the interval are often all zero.
 
 They are in no drift row and, at zero, within their bounds. So the optimum of the first steps
 alone is the whole optimum if, for each later step, the gradient of the cost has an l1 norm below
@@ -10,17 +10,17 @@ from functools import cache
 
 import numpy as np
 
-from lossyloop.controller.program.assembly import Formulation, Program
+from lossyloop.controller.qp.assembly import QP, Formulation
 from lossyloop.plant.model import Array
 
 _FAIR_TRIAL = 30  # misses, before the shortcut can be given up
 
 
-class IdleTail:
-    def __init__(self, program: Program, formulate: Callable[[Program], Formulation]) -> None:
-        layout, cost, interval = program.layout, program.cost, program.problem.interval
-        self._head = formulate(program.head(interval))
-        self._whole = cache(lambda: formulate(program))  # set up only if it is needed
+class ZeroTail:
+    def __init__(self, qp: QP, formulate: Callable[[QP], Formulation]) -> None:
+        layout, cost, interval = qp.layout, qp.cost, qp.problem.interval
+        self._head = formulate(qp.head(interval))
+        self._whole = cache(lambda: formulate(qp))  # set up only if it is needed
         self.accuracy = self._head.accuracy
         split = layout.step_starts[interval]
         self._split, self._size = split, layout.size
@@ -28,7 +28,7 @@ class IdleTail:
         hessian = np.zeros((layout.size, layout.size))
         for index, block in cost.blocks:
             hessian[np.ix_(index, index)] = block
-        price = program.problem.mu * layout.u_max.max() / 2
+        price = qp.problem.mu * layout.u_max.max() / 2
         self._by_head = hessian[:split, split:] / price
         self._by_state = cost.coupling[split:].T / price
         self._at_rest = cost.linear[split:] / price

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lossyloop.actuator.buffer import Mask
-from lossyloop.controller.program.assembly import Program
-from lossyloop.controller.program.confinement import Margins
-from lossyloop.controller.program.policy import DROPOUT, OFFSET, Index
+from lossyloop.controller.problem import Margins
+from lossyloop.controller.qp.assembly import QP
+from lossyloop.controller.qp.policy import DROPOUT, OFFSET, Index
 from lossyloop.controller.stability.splitting import balanced
 from lossyloop.plant.model import Array
 
@@ -36,18 +36,18 @@ class LimitRows(NamedTuple):
     is_capture_point: Mask
 
 
-def limit_rows(program: Program, margins: Margins) -> tuple[LimitRows, LimitRows]:
+def limit_rows(qp: QP, margins: Margins) -> tuple[LimitRows, LimitRows]:
     """The rows that a plan should meet; and those with a capture point in place of its state."""
-    plant, horizon = program.problem.plant, program.layout.horizon
+    plant, horizon = qp.problem.plant, qp.layout.horizon
     assert plant.limits is not None
     limited = np.flatnonzero(np.isfinite(plant.limits).any(axis=0))
     own = np.eye(plant.states)[limited]
     captures = np.array([capture_point(plant.A, plant.B, row) for row in own])
-    courses = list(_courses(program, margins))
-    hard = _rows(program, margins, limited, own, courses)
-    soft = _rows(program, margins, limited, captures, courses)
+    courses = list(_courses(qp, margins))
+    hard = _rows(qp, margins, limited, own, courses)
+    soft = _rows(qp, margins, limited, captures, courses)
     as_meant, _ = courses[0]
-    end = _rows(program, margins, limited, captures, [(as_meant, range(horizon, horizon + 1))])
+    end = _rows(qp, margins, limited, captures, [(as_meant, range(horizon, horizon + 1))])
     pairs = zip(hard, end, strict=True)
     ended = (np.concatenate([along, last[end.is_capture_point]]) for along, last in pairs)
     return LimitRows._make(ended), soft
@@ -78,9 +78,9 @@ def capture_point(A: Array, B: Array, output: Array) -> Array:
 
 
 def _rows(
-    program: Program, margins: Margins, limited: Index, outputs: Array, courses: list[_Course]
+    qp: QP, margins: Margins, limited: Index, outputs: Array, courses: list[_Course]
 ) -> LimitRows:
-    plant, layout = program.problem.plant, program.layout
+    plant, layout = qp.problem.plant, qp.layout
     assert plant.limits is not None
     flows = [outputs]
     for _ in range(layout.horizon + margins.outage):
@@ -88,7 +88,7 @@ def _rows(
     B = plant.B * layout.u_max
     pushes = np.array(flows) @ B  # (steps later, output, input)
     pushes[abs(pushes) < 1e-9 * (abs(np.array(flows)) @ abs(B))] = 0.0  # rounding
-    own_step, own_input = np.divmod(program.row, layout.inputs)
+    own_step, own_input = np.divmod(qp.row, layout.inputs)
     steps, on_policy = [], []
     for passed, looked_at in courses:
         for step in looked_at:
@@ -112,26 +112,26 @@ def _rows(
     return LimitRows._make(part[movable] for part in rows)
 
 
-def _courses(program: Program, margins: Margins) -> Iterator[_Course]:
+def _courses(qp: QP, margins: Margins) -> Iterator[_Course]:
     """The first is the plan as it is meant."""
-    horizon, interval, outage = program.layout.horizon, program.problem.interval, margins.outage
+    horizon, interval, outage = qp.layout.horizon, qp.problem.interval, margins.outage
     never = np.zeros(horizon, bool)
     if margins.whole_plans:
-        yield _passed(program, never), range(1, max(horizon, outage + 1) + 1)
+        yield _passed(qp, never), range(1, max(horizon, outage + 1) + 1)
         return
-    yield _passed(program, never), range(1, horizon + 1)
+    yield _passed(qp, never), range(1, horizon + 1)
     steps = np.arange(horizon)
     for length in range(1, min(outage + 1, interval)):
-        yield _passed(program, steps < length), range(length + 1, interval + 1)
+        yield _passed(qp, steps < length), range(length + 1, interval + 1)
     for first in range(1, interval + 1):
-        yield _passed(program, steps >= first), range(first + 1, first + outage + 1)
+        yield _passed(qp, steps >= first), range(first + 1, first + outage + 1)
 
 
-def _passed(program: Program, lost: Mask) -> Mask:
+def _passed(qp: QP, lost: Mask) -> Mask:
     """Noise gains are left out, since what they feed back has the mean zero."""
-    problem = program.problem
-    row, signal, source = program.layout.entries()
-    step = row // program.layout.inputs
+    problem = qp.problem
+    row, signal, source = qp.layout.entries()
+    step = row // qp.layout.inputs
     has_arrived = np.logical_or.accumulate(~lost)
     buffered = has_arrived[step] & (step < problem.interval) & (problem.protocol == "tp2")
     offsets = (signal == OFFSET) & (~lost[step] | buffered)

@@ -2,27 +2,27 @@
 
 import numpy as np
 
-from lossyloop.controller.program.assembly import Program
+from lossyloop.controller.qp.assembly import QP
 from lossyloop.plant.model import Array
 
 _ZERO = 1e-9  # of the bound or, if that is far looser than need be, of 100 usual inputs
 
 
-class FreeOptimum:
+class UnconstrainedOptimum:
     """z = gain @ x + rest."""
 
-    def __init__(self, program: Program, gain: Array, rest: Array) -> None:
-        self._program, self._gain, self._rest = program, gain, rest
-        problem, layout = program.problem, program.layout
+    def __init__(self, qp: QP, gain: Array, rest: Array) -> None:
+        self._qp, self._gain, self._rest = qp, gain, rest
+        problem, layout = qp.problem, qp.layout
         usual_state = abs(problem.plant.x0) + np.sqrt(np.diag(problem.noise.covariance))
         usual_inputs = (abs(gain[layout.offsets]) @ usual_state).reshape(layout.horizon, -1)
         floors = _ZERO * np.minimum(100 * usual_inputs.max(axis=0), 1.0)
-        self._floor = floors[program.row % layout.inputs]
+        self._floor = floors[qp.row % layout.inputs]
 
     @property
     def fits_at_rest(self) -> bool:
         """If not, the noise gains alone break the input bound, at every state."""
-        return bool(self._program.peaks(self._rest).max() < 1)
+        return bool(self._qp.peaks(self._rest).max() < 1)
 
     def at(self, states: Array) -> Array:
         z: Array = states.dot(self._gain.T) + self._rest
@@ -32,8 +32,8 @@ class FreeOptimum:
         """A row of NaN where the input bound, or the bounds of the drift, are in the way."""
         z = self.at(states)
         z[abs(z) < self._floor] = 0.0
-        drift = z.dot(self._program.drift.rows.T)
-        too_large = self._program.peaks(z) > 1
+        drift = z.dot(self._qp.drift.rows.T)
+        too_large = self._qp.peaks(z) > 1
         outward = (drift < lower) | (drift > upper)
         if np.count_nonzero(too_large) or np.count_nonzero(outward):
             z[too_large.any(axis=1) | outward.any(axis=1)] = np.nan

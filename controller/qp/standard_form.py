@@ -1,4 +1,4 @@
-"""The program as a standard QP: minimise v'Hv / 2 + f'v with lower <= (v, Av) <= upper.
+"""The QP as a standard QP: minimise v'Hv / 2 + f'v with lower <= (v, Av) <= upper.
 
 v holds z, then a magnitude a >= |z_j| for each *lifted* gain, then, if mu > 0, each step's largest
 entry t. A noise gain seldom changes sign with the state, so it can do without its a: it is held
@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
-from lossyloop.controller.program.assembly import Program
-from lossyloop.controller.program.policy import OFFSET, Index
-from lossyloop.controller.program.triplets import Triplets
+from lossyloop.controller.qp.assembly import QP
+from lossyloop.controller.qp.policy import OFFSET, Index
+from lossyloop.controller.qp.triplets import Triplets
 from lossyloop.plant.model import Array
 
 SLACK = 4.0  # no variable and no scaled drift row reaches this
@@ -34,15 +34,15 @@ class Objective:
     on a sure link or with perfectly correlated noise; a tiny ridge then picks the least gains.
     """
 
-    def __init__(self, program: Program) -> None:
-        cost, size = program.cost, program.layout.size
+    def __init__(self, qp: QP) -> None:
+        cost, size = qp.cost, qp.layout.size
         self.curvature = np.empty(size)
         for index, block in cost.blocks:
             self.curvature[index] = np.diag(block)
         scale = self.curvature.max() or 1.0
         self.curvature = np.where(self.curvature > 0, self.curvature / scale, 1.0)
         self.coupling, self.linear = cost.coupling / scale, cost.linear / scale
-        self.price = program.problem.mu * program.layout.u_max.max() / (2 * scale)
+        self.price = qp.problem.mu * qp.layout.u_max.max() / (2 * scale)
         self.blocks: list[tuple[Index, Array]] = []
         self.spare = np.empty(size)  # curvature that each variable can lose, leaving H definite
         self.free_gain, self.free_rest = np.empty_like(self.coupling), np.empty(size)
@@ -51,7 +51,7 @@ class Objective:
             np.fill_diagonal(block, diagonal)
             least = _least_eigenvalue(block)
             if least < _RIDGE:
-                ridge = np.where(program.signal[index] == OFFSET, 1e-13, _RIDGE)
+                ridge = np.where(qp.signal[index] == OFFSET, 1e-13, _RIDGE)
                 block += np.diag(ridge * diagonal)
                 least = max(_least_eigenvalue(block), 1e-13)
             self.blocks.append((index, block))
@@ -107,10 +107,10 @@ class StandardForm:
 _WITNESS_WEIGHTS = np.array([1.0, -2.0, -2.0, -2.0])
 
 
-def standard_form(program: Program, objective: Objective, signs: Array) -> StandardForm:
+def standard_form(qp: QP, objective: Objective, signs: Array) -> StandardForm:
     """`signs` is -1 or 1 for each gain that is held to that sign, and 0 elsewhere."""
-    layout, row = program.layout, program.row
-    gains = np.flatnonzero(program.signal != OFFSET)
+    layout, row = qp.layout, qp.row
+    gains = np.flatnonzero(qp.signal != OFFSET)
     held = np.flatnonzero(signs)
     lifted = gains[signs[gains] == 0]
     magnitudes = layout.size + np.arange(len(lifted))
@@ -133,8 +133,8 @@ def standard_form(program: Program, objective: Objective, signs: Array) -> Stand
     for side in (1.0, -1.0):
         bound = np.zeros(layout.size, np.intp)
         bound[loaded] = new_rows(len(loaded_rows), 1.0)[which]
-        constraints.add(bound[loaded], loaded, side * program.centre[loaded])
-        constraints.add(bound[gains], column[gains], (factor * program.spread)[gains])
+        constraints.add(bound[loaded], loaded, side * qp.centre[loaded])
+        constraints.add(bound[gains], column[gains], (factor * qp.spread)[gains])
         witnesses.append(size + bound[held])
         lift = new_rows(len(lifted), 0.0)
         constraints.add(lift, lifted, side)
@@ -147,8 +147,8 @@ def standard_form(program: Program, objective: Objective, signs: Array) -> Stand
         cap = new_rows(len(layout.offsets), 0.0)
         constraints.add(cap, layout.offsets, -1.0)
         constraints.add(cap, largest[row[layout.offsets] // layout.inputs], -1.0)
-    drift = new_rows(len(program.drift.rows), SLACK)
-    constraints.add(drift[:, None], np.arange(layout.size), program.drift.rows)
+    drift = new_rows(len(qp.drift.rows), SLACK)
+    constraints.add(drift[:, None], np.arange(layout.size), qp.drift.rows)
 
     upper = np.r_[np.full(size, np.inf), limits]
     lower = np.full(len(upper), -np.inf)

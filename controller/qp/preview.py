@@ -2,29 +2,29 @@
 
 import numpy as np
 
-from lossyloop.controller.program.assembly import Program
-from lossyloop.controller.program.gates import NO_DROPOUT, gates
-from lossyloop.controller.program.policy import DROPOUT, OFFSET
-from lossyloop.controller.program.stabilised import StabilisedCost
+from lossyloop.controller.qp.assembly import QP
+from lossyloop.controller.qp.loss_indicators import NO_DROPOUT, loss_indicators
+from lossyloop.controller.qp.policy import DROPOUT, OFFSET
+from lossyloop.controller.qp.stabilised import StabilisedCost
 from lossyloop.plant.model import Array, SteadyState
 
 
-class Anticipation:
-    def __init__(self, program: Program, cost: StabilisedCost) -> None:
-        self._program = program
+class Preview:
+    def __init__(self, qp: QP, cost: StabilisedCost) -> None:
+        self._qp = qp
         self._basis, weights = cost.directions
         self._ease = np.divide(1.0, weights, out=np.zeros_like(weights), where=weights > 0)
-        row, signal, source = program.layout.entries()
+        row, signal, source = qp.layout.entries()
         moving = signal <= DROPOUT
         dropouts = np.where(signal[moving] == OFFSET, NO_DROPOUT, source[moving])
         # The mean of each variable's factor in the applied input.
         self._passed = np.zeros(len(row))
-        steps = row[moving] // program.layout.inputs
-        self._passed[moving] = gates(program.problem, steps, dropouts).mean()
+        steps = row[moving] // qp.layout.inputs
+        self._passed[moving] = loss_indicators(qp.problem, steps, dropouts).mean()
 
     def shift(self, ahead: SteadyState) -> Array:
         """`ahead` has a row for each step from the plan's start. The last holds from then on."""
-        problem, layout = self._program.problem, self._program.layout
+        problem, layout = self._qp.problem, self._qp.layout
         last = len(ahead.state) - 1
         slopes = np.empty((layout.horizon, layout.inputs))
         pull = problem.Qf @ ahead.state[min(layout.horizon, last)]
@@ -32,5 +32,5 @@ class Anticipation:
             known = min(step, last)
             slopes[step] = (pull @ problem.plant.B + problem.R @ ahead.input[known]) * layout.u_max
             pull = problem.Q @ ahead.state[known] + pull @ problem.plant.A
-        slope = (slopes.ravel()[self._program.row] * self._passed) @ self._basis
+        slope = (slopes.ravel()[self._qp.row] * self._passed) @ self._basis
         return np.asarray(self._basis @ (slope * self._ease))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lossyloop.controller.program.policy import Index
+from lossyloop.controller.qp.policy import Index
 from lossyloop.plant.model import Array
 
 

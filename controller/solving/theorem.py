@@ -12,17 +12,17 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from lossyloop.controller.problem import SATURATIONS, Problem
-from lossyloop.controller.program.assembly import Program
-from lossyloop.controller.program.gates import NO_DROPOUT, gates, step_gates
-from lossyloop.controller.program.policy import DROPOUT
+from lossyloop.controller.qp.assembly import QP
+from lossyloop.controller.qp.loss_indicators import NO_DROPOUT, loss_indicators, step_indicators
+from lossyloop.controller.qp.policy import DROPOUT
 from lossyloop.plant.model import Array
 
 
 class TheoremForm:
     accuracy = 1e-6
 
-    def __init__(self, program: Program, solver: str) -> None:
-        problem, self._layout = program.problem, program.layout
+    def __init__(self, qp: QP, solver: str) -> None:
+        problem, self._layout = qp.problem, qp.layout
         with_ecos = solver == "ecos" and "ECOS" in cp.installed_solvers()
         self._solver = "ECOS" if with_ecos else "CLARABEL"
         N, d, m = problem.horizon, problem.plant.states, problem.plant.inputs
@@ -42,7 +42,7 @@ class TheoremForm:
 
         Xi = self._Xi = cp.Variable(len(self._rows))
         x = self._x = cp.Parameter(d)
-        passing = gates(problem, self._rows // m, self._columns)
+        passing = loss_indicators(problem, self._rows // m, self._columns)
         cal_L = passing.products() * alpha[np.ix_(self._rows, self._rows)]
         cal_M = 2 * passing.mean()[:, None] * (cal_Q @ cal_B).T[self._rows]
         cost = cp.sum_squares(_root(cal_L / unit) @ Xi) + (cal_M @ cal_A / unit @ x) @ Xi
@@ -51,7 +51,7 @@ class TheoremForm:
             peak += in_row[:, is_gain] @ cp.abs(Xi[is_gain]) / 2
         by_step: list[list[Any]] = [[Xi[self._rows // m == step]] for step in range(N)]
 
-        S = step_gates(problem, buffered=False)
+        S = step_indicators(problem, buffered=False)
         mu_S = np.repeat(S.mean(), m)
         Sigma_S = np.kron(S.products(), np.ones((m, m))) * alpha
         Sigma_e, Sigma_we = problem.noise.moments(SATURATIONS[problem.saturation])
@@ -73,10 +73,10 @@ class TheoremForm:
             cost += problem.mu * problem.input_units.max() / unit * regulariser
 
         constraints = [peak <= 1]
-        self._direction = cp.Parameter(len(program.drift.rows) or 1)
+        self._direction = cp.Parameter(len(qp.drift.rows) or 1)
         self._required = cp.Parameter(self._direction.shape)
-        if len(program.drift.rows):
-            drift = np.array([self._as_Xi(row) for row in program.drift.rows])
+        if len(qp.drift.rows):
+            drift = np.array([self._as_Xi(row) for row in qp.drift.rows])
             constraints.append(cp.multiply(self._direction, drift @ Xi) >= self._required)
         self._program = cp.Problem(cp.Minimize(cost), constraints)
 

@@ -1,0 +1,1 @@
+"""State limits and unequal input bounds, as constraints of the QP."""

@@ -1,3 +1,0 @@
-from lossyloop.controller.tracking.target import Target
-
-Aim = Target
