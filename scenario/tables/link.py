@@ -47,7 +47,7 @@ class LinkTable(Table):
         None, "Whether the log's times are one way. Round trips are halved."
     )
     column: Annotated[str, ColumnRule()] | None = optional(
-        None, "The name or number of the table's column; or fping's host, or mtr's hop."
+        None, "The table's column, by name or number; or one of the log's hosts or hops."
     )
 
     @property
