@@ -169,12 +169,19 @@ def test_negative_delays_are_an_offset_or_a_mark(caplog, name, delays, delivered
         ("rtt_ms,weight\n1,0.9\n2,0.1\n", "not its share"),
         ("rtt_ms,count\n1,50\n2,90\n3,99\n4,100\n", "running totals"),
         ("host,rtt_ms\na,4\nb,5\nc,\n", "several hosts"),
+        ("time,rtt_ms\n1,24\n2,25\nTotal,49\n", "'Total', on line 4"),
+        ("sent;lost\n900;2\n1.000;1\n", "for thousands"),
         ("seq,rtt_ms\n1,24,3\n2,25,6\n", "does not say"),
     ],
 )
 def test_a_column_that_belies_its_name_is_refused(text, message):
     with pytest.raises(ScenarioError, match=message):
         fit(saved(text))
+
+
+def test_other_measurements_make_no_hosts_and_no_histogram():
+    found = fit(saved("rtt_ms,flow,frequency\n5,0.25,2412\n4,0.5,2412\n,0.25,2412\n"))
+    assert (found["sent"], found["delivered"]) == (3, 2)
 
 
 def test_a_record_of_datagrams_may_be_rearranged():

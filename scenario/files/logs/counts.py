@@ -32,6 +32,8 @@ def from_counters(columns: list[Column], chosen: Column | None) -> Counts | None
         flags_fall = any(each.is_binary and not each.never_falls for each in counters.values())
         if flags_fall or any(each.is_binary or counts_up(each) for each in passed):
             return None
+    for column in counters.values():
+        column.require_clear_marks()
     totals = _increases(counters) if any(running) else _sums(counters)
     received = totals.get("received", totals.get("sent", 0) - totals.get("lost", 0))
     sent = max(totals.get("sent", 0), received + totals.get("lost", 0))
@@ -95,7 +97,11 @@ def from_histogram(columns: list[Column], chosen: Column | None, unit: str | Non
         )
     if not counts or len(np.unique(delays)) < len(delays):
         return None
+    are_level = not any(np.ptp(each.values) for each in counts)
+    if are_level and (np.diff(delays) < 0).any():
+        return None  # a constant, such as a radio's frequency
     count = min(counts, key=lambda each: names.is_cumulative(each.name))
+    count.require_clear_marks()
     weights = count.values
     is_count = (weights >= 0) & (weights < 1e15) & (weights == np.floor(weights))
     count.require(is_count, "Give each bin's count of packets, and not its share.")

@@ -50,6 +50,8 @@ def _hosts(column: Column, columns: list[Column]) -> list[str]:
     keys = [each for each in columns if names.orders_packets(each.name)]
     if not is_named and not any(_tells_apart(column, key) for key in keys):
         return []
+    if np.isfinite(column.values).all() and not column.is_whole:
+        return []  # a measurement, such as a flow of water
     return [host for host in distinct(column.cells) if host]
 
 

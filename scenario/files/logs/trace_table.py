@@ -25,6 +25,7 @@ from lossyloop.scenario.files.tables import Table
 from lossyloop.scenario.files.text import BadFile
 
 _LONG_STEP = 5  # rows
+_SUMMARY = re.compile(r"(grand )?totals?:?|sum(me)?:?|mean:?|average:?|gesamt:?", re.IGNORECASE)
 
 
 def log_from_table(table: Table, wanted: str | None, unit: str | None = None) -> Trace | Counts:
@@ -32,6 +33,9 @@ def log_from_table(table: Table, wanted: str | None, unit: str | None = None) ->
     columns = columns_of(table)
     if len(columns) == 1:
         _require_true_header(table)
+    last = columns[0].rows(slice(-1, None))
+    if _SUMMARY.fullmatch(last.cells[0]):
+        raise BadFile(f"ends with a row {last.cells[0]!r}, on line {last.lines[0]}. Remove it.")
     columns, wanted = one_host(columns, wanted)
     named = None if wanted is None else _find(columns, wanted)
     if counts := from_counters(columns, named) or from_histogram(columns, named, unit):

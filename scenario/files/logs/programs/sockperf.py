@@ -29,7 +29,7 @@ def parse_sockperf(text: str) -> Trace | Counts:
             "messages. Record sockperf under-load --reply-every 1 --full-log FILE, and give FILE."
         )
     above = "\n" * text.count("\n", 0, header.start())  # so that lines keep their numbers
-    rows = text[header.start() :].partition("\n---")[0]
+    rows = re.split(r'\n"?---', text[header.start() :], maxsplit=1)[0]
     stamps = columns_of(parse_table(above + rows))[1:3]
     if len(stamps) < 2:
         raise BadFile("is sockperf output with no times. Record it again.")
