@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lossyloop.controller.program.drift import LEAST_MARGIN
+from lossyloop.controller.problem import LEAST_MARGIN
 from lossyloop.controller.riccati import lqr_gain, riccati
 from lossyloop.controller.stability.modes import Modes
 from lossyloop.plant.model import Array, LinearPlant

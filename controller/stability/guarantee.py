@@ -7,8 +7,7 @@ import numpy as np
 
 from lossyloop.channel.link import LinkModel
 from lossyloop.controller.kinds.catalogue import Kind
-from lossyloop.controller.problem import LONGEST_HORIZON, Problem
-from lossyloop.controller.program.drift import LEAST_MARGIN
+from lossyloop.controller.problem import LEAST_MARGIN, LONGEST_HORIZON, Problem
 from lossyloop.controller.stability.drift_defaults import drift_share, enforceable_interval
 from lossyloop.controller.stability.filter_modes import has_lasting_error
 from lossyloop.controller.stability.modes import Modes

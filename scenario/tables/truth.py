@@ -96,10 +96,7 @@ class TruthTable(ModelTable):
 
     def resolve(self, place: Place, model: LinearPlant) -> tuple[Truth, LinearPlant]:
         """That of a checked table, and the model with any names that an FMU gives it."""
-        place.notes.append(
-            "The least possible cost and the figures of check are those of the linear model, "
-            "not of [truth]."
-        )
+        place.notes.append("The least possible cost is that of the linear model, not of [truth].")
         if model.dt is None and (self.fmu or (self.code and self.continuous)):
             raise replace(place, name="plant.dt").error(
                 "is missing. A [truth] in continuous time needs the seconds per step."

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from lossyloop.controller.program.policy import Layout
+from lossyloop.controller.qp.policy import Layout
 from lossyloop.controller.solving.conditioning import needs_stabilising
 from lossyloop.controller.stability.drift_defaults import OptimalMotion, noise_variance
 from lossyloop.controller.stability.modes import Modes
