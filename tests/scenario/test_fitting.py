@@ -62,6 +62,7 @@ def test_any_short_trace_gives_a_usable_table(digits):
     assert law.mean_delivery == pytest.approx(digits.count("1") / len(digits), abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_fit_command_prints_a_table_to_paste():
     trace = bursty_trace(5000, 0.95, 0.2, 0.02, 0.1)
     saved(trace)
@@ -106,6 +107,7 @@ def test_one_long_outage_refutes_independent_losses():
     assert "bernoulli" not in cli("fit", "link.csv").stdout
 
 
+@pytest.mark.slow
 def test_bursts_of_two_kinds_are_replayed():
     trace = bursty_trace(3000, 1, 0, 0.1, 0.5)
     trace[1000:1060] = False
