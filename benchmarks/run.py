@@ -33,6 +33,7 @@ BENCHMARKS = {
     "compare": choosing.compare_on_each_example,
     "quadrotor": choosing.compare_on_a_quadrotor,
     "risk": risks.against_quadrature,
+    "slow-modes": risks.with_slow_modes,
     "scaling": scaling.ten_times_the_work,
     "million": scaling.a_million_steps,
     "sizes": solves.set_up_and_solve_times,

@@ -11,7 +11,7 @@ from lossyloop.study.estimates.statistics import t_factor
 
 NEGLIGIBLE = 1e-3  # a share of the cost
 _ROUNDING = 1e-7  # the same
-_MUCH_DEARER = 2  # times, with delays rounded up
+_MUCH_DEARER = 1.25  # times, with delays rounded up, where the paths are few
 _SHARE_TOLERANCE = 0.02  # to which controller.packet_share is met
 
 # Why a candidate is set aside, by the name that the results give it.
@@ -20,7 +20,7 @@ OBJECTIONS = {
     "no_long_run": "infinite long-run cost",
     "unstable": "not stable in mean square",
     "timing": "stability depends on timing",
-    "rounding": "fails with delays rounded up",
+    "rounding": "much worse with delays rounded up",
     "hopeless": "dropped early",
     "packets": "too many packets",
     "crossings": "over a limit too often",

@@ -129,7 +129,7 @@ def _row(found: Record, candidate: Record) -> list[str]:
     if candidate["objection"]:
         remarks.insert(0, OBJECTIONS[candidate["objection"]])
     elif suffers_rounded_up(candidate):
-        remarks.insert(0, "much dearer with delays rounded up")
+        remarks.insert(0, OBJECTIONS["rounding"])
     elif candidate["guaranteed"]:
         remarks.insert(0, "guaranteed")
     return [
@@ -330,7 +330,7 @@ def _failure(found: Record, candidate: Record) -> str:
         over = f"a state was over a limit in {rough_number(crossings)}% of the steps"
         return over if crossings else spotless
     is_weak = not risk["mean_steps_to_failure_high"] and risk["mean_steps_to_failure_low"] < steps
-    if is_weak and not crossings and not candidate["diverged"]:
+    if is_weak and not (crossings or candidate["diverged"] or "rounding" in risk["doubts"]):
         return spotless
     return f"the mean time until a state crosses a limit is {time_text(risk)}"
 

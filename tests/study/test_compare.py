@@ -260,7 +260,7 @@ def test_a_dear_start_drops_no_candidate_that_is_as_good(is_task):
 
 @pytest.mark.slow
 def test_a_slow_and_hopeless_candidate_is_listed_as_dropped(tmp_path):
-    scenario = loop_of(MOTOR, plant__x_max=[3, np.inf], controller__R=1e-3, sensor=None)
+    scenario = loop_of(MOTOR, plant__x_max=[3, np.inf], controller__R=1e-3)
     options = {"paths": 8, "steps": 60, "warmup": 10, "jobs": 1, "out": tmp_path}
     found = lossyloop.compare(scenario, **options)
     dropped = [each for each in found["candidates"] if each["objection"] == "hopeless"]
