@@ -36,7 +36,7 @@ def require_memory_for_program(scenario: "Scenario") -> None:
     mends = ["Shorten controller.horizon"]
     if problem.memory > 1:
         mends.append("feed back fewer past steps with controller.memory")
-    if problem.confinement and problem.confinement.margins:
+    if problem.margins:
         mends.append("give limits to fewer states")
     require_memory(
         program_bytes(problem),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lossyloop.controller.problem import Problem
-from lossyloop.controller.program.cost import correlated_groups
+from lossyloop.controller.qp.cost import correlated_groups
 from lossyloop.controller.solving.choice import DAQP_MOST_VARIABLES, first_solver
 from lossyloop.plant.model import Array
 from lossyloop.scenario.kinds.controller import Setting
@@ -69,7 +69,7 @@ def program_bytes(problem: Problem) -> int:
     size = _with_gains(plant.inputs, covariance, horizon, problem.memory, needs_lambda)
     is_sparse = problem.memory > 0 and first_solver(problem, size.variables) == "piqp"
     needed = size.hessian_entries * (_SPARSE_ENTRY_BYTES if is_sparse else _DENSE_ENTRY_BYTES)
-    margins = problem.confinement.margins if problem.confinement else None
+    margins = problem.margins
     if margins and plant.limits:
         steps = horizon if margins.whole_plans else horizon + problem.interval * margins.outage
         limited = int(np.isfinite(plant.limits).any(axis=0).sum())

@@ -72,7 +72,7 @@ class Trial:
     def is_slow(self) -> bool:
         """Whether each path needs a solve of its own in each step."""
         scenario = self.scenario
-        is_confined = scenario.problem.confinement is not None
+        is_confined = scenario.problem.constraints is not None
         return not can_batch(scenario) or (scenario.kind.feedback and is_confined)
 
     @cached_property

@@ -12,6 +12,7 @@ from lossyloop.study.reports.risk_text import remarks as risk_remarks
 from lossyloop.study.reports.risk_text import time_text
 from lossyloop.study.reports.wording import counted, number, rough_number, with_error
 from lossyloop.study.reports.wording import verdict as stability_text
+from lossyloop.study.risks.figures import DOUBTS as RISK_DOUBTS
 
 Record = Mapping[str, Any]
 
@@ -311,13 +312,18 @@ def _safety(found: Record, chosen: Record) -> str:
         text += " Its time to failure depends on the rounding: ask `lossyloop risk`."
     else:
         text += f" With the choice, {_failure(found, chosen)}.{yours}"
-        text = " ".join([text, *risk_remarks(risk)]) if risk else text
+        text = " ".join([text, *_risk_doubts(risk), *risk_remarks(risk)]) if risk else text
         if not (risk and risk["converged"]):
             text += " `lossyloop risk` looks further."
     safe = [each for each in found["candidates"] if each["guaranteed"] and not each["objection"]]
     if safe:
         text += f" For a guarantee, {safe[0]['name']} is {_price(safe[0])}."
     return text
+
+
+def _risk_doubts(risk: Record) -> list[str]:
+    why = "; ".join(RISK_DOUBTS.get(name, name) for name in risk["doubts"])
+    return [f"Only bounds are known, since {why}."] if why else []
 
 
 def _failure(found: Record, candidate: Record) -> str:

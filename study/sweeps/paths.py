@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from lossyloop.actuator.buffer import NO_OFFSETS, Packets
 from lossyloop.channel.laws import BLOCK, Mask
-from lossyloop.controller.program.policy import Layout
+from lossyloop.controller.qp.policy import Layout
 from lossyloop.controller.solving.choice import solves_in_batches
 from lossyloop.launch.batch_loop import BatchLoop
 from lossyloop.launch.chance import chances
