@@ -43,7 +43,7 @@ def risk_facts(found: Mapping[str, Any]) -> Facts:
         facts.append((f"Mean time, {_way(rounding)}", _time(rounding)))
         facts.append((f"Chance, {_way(rounding)}", _chance(rounding)))
     if found.get("reasons") is not None:
-        facts.append(("Stability", verdict(found["reasons"])))
+        facts.append(("Stability", verdict(found["reasons"][:1])))
     return facts
 
 
