@@ -54,8 +54,9 @@ class Evidence:
     def obstacle(self, steps: float | None = None) -> str | None:
         """Why the window's rate need not last up to that step, or until the loop has failed."""
         rate = self._rate.value or 0.0
-        until_failed = self._timeline.steps + steps_until_all_fail(rate)
-        return self._outlook.obstacle(rate, min(steps or math.inf, until_failed))
+        simulated = self._timeline.steps
+        wanted = min(steps or math.inf, simulated + steps_until_all_fail(rate))
+        return self._outlook.obstacle(rate, max(wanted, simulated))
 
     def mean_steps(self) -> Figure:
         """What survives the window goes on failing at the window's rate."""

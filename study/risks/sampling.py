@@ -58,7 +58,8 @@ class PlainSample:
         from scipy.special import gammaincinv
 
         pilot = self._pilot
-        failed_at = pilot.failed_at
+        # Only staggered paths meet all parts of a record equally often.
+        failed_at = pilot.failed_at[pilot.staggered] if pilot.staggered.any() else pilot.failed_at
         survivors = int((failed_at == 0).sum())
         lives = failed_at[failed_at > pilot.forgetting] - pilot.forgetting
         if not pilot.has_settled or survivors + len(lives) < FEWEST_ALIVE:
