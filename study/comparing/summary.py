@@ -7,6 +7,7 @@ from typing import Any
 from lossyloop.launch.activity import doing
 from lossyloop.launch.record.folders import as_stored
 from lossyloop.scenario.errors import ScenarioError
+from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.stated import controller_text, stated_controller_keys
 from lossyloop.study.comparing.candidates import Refusal
 from lossyloop.study.comparing.choice import NEGLIGIBLE, Rules, choose, ties
@@ -15,6 +16,7 @@ from lossyloop.study.comparing.trials import Trial
 from lossyloop.study.risks.assessing import quick_risk
 from lossyloop.study.sweeps.workers import Workers
 
+_LARGEST_FOR_RISK = 1000  # by `_size`. The cart-pole has a few hundred.
 _FROM_CELL = (
     *("paths", "diverged", "average_cost", "average_cost_stderr", "packets_sent", "bytes_sent"),
     *("tracking_rms", "limit_violation_percent", "solver_fallbacks"),
@@ -119,10 +121,18 @@ def _risk(trial: Trial, workers: Workers) -> dict[str, Any] | None:
         return None
     if trial.scenario.verdict.may_be_unstable or trial.suffers_rounded_up:
         return None  # a time that rests on the rounding would be false comfort
-    if scenario.user_files:  # a path at a time, it would take longer than all the rest
-        return None
+    if scenario.user_files or _size(scenario) > _LARGEST_FOR_RISK:
+        return None  # it would take longer than all the rest
     try:
         with doing(f"estimating the time to failure of {trial.candidate.name}"):
             return quick_risk(scenario, workers)
     except ScenarioError:  # such as a start outside the limits, which `risk` itself explains
         return None
+
+
+def _size(scenario: Scenario) -> int:
+    """In rough proportion to the work of a step of `risk`, which tries both roundings."""
+    plant = scenario.plant
+    planned = 1 if scenario.kind.rule else scenario.problem.horizon
+    roundings = 2 if scenario.other_rounding else 1
+    return roundings * plant.states * (plant.states + plant.inputs * planned)
