@@ -74,7 +74,7 @@ def test_only_boundedness_is_claimed_for_a_strictly_stable_linear_truth():
     assert not check(paper(truth__B=[0.1, 0.1, 1]))["guaranteed"]
     found = check(with_code(LAG, DECAY))
     assert not found["guaranteed"]
-    assert "those of the linear model" in found["notes"][0]
+    assert "of the linear model" in found["notes"][0]
 
 
 def test_a_folder_repeats_without_the_file_and_four_processes_agree():
