@@ -39,6 +39,7 @@ class Tally:
         self.trends = {name: Sample() for name in QUARTERED}
         self.diverged = 0
         self.fallbacks = 0
+        self.softened: int | None = 0  # None if a batch of an earlier release does not tell
         for result in results:
             self._add(result)
 
@@ -47,6 +48,10 @@ class Tally:
         self.squares.merge(len(result["diverged"]), result["square_mean"], result["square_spread"])
         self.diverged += int(result["diverged"].sum())
         self.fallbacks += int(result["solver_fallbacks"].sum())
+        if self.softened is not None and "softened_steps" in result:
+            self.softened += int(result["softened_steps"].sum())
+        else:
+            self.softened = None
         # Release 0.1.0 stored neither halves nor quarters.
         for name, half in self.halves.items():
             if f"{name}_paths" in result:
@@ -69,6 +74,7 @@ def describe_cell(
         "paths": tally.metrics.count,
         "diverged": tally.diverged,
         "solver_fallbacks": tally.fallbacks,
+        "softened_steps": tally.softened,
         **metrics,
         "mean_square_bound": bound.value,
         "mean_square_bound_stderr": bound.stderr,

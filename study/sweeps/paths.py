@@ -57,14 +57,15 @@ class Block(NamedTuple):
     sizes: Array
     solved: Mask
     fell_back: Mask
+    softened: Mask
     live: Mask  # false once a path has diverged
 
     @classmethod
     def empty(cls, steps: int, paths: int, model: LinearPlant) -> "Block":
         commands, applied = np.empty((2, steps, paths, model.inputs))
-        solved, fell_back, live = np.zeros((3, steps, paths), bool)
+        solved, fell_back, softened, live = np.zeros((4, steps, paths), bool)
         states, sizes = np.empty((steps, paths, model.states)), np.empty((steps, paths))
-        return cls(states, commands, applied, sizes, solved, fell_back, live)
+        return cls(states, commands, applied, sizes, solved, fell_back, softened, live)
 
 
 def require_room(scenario: Scenario, results_kept: int, steps_key: str) -> None:
@@ -181,7 +182,7 @@ def _measure(scenario: Scenario, pieces: list[list[int]], warmup: int) -> list[A
     by_step = [_Squares(piece, scenario.steps) for piece in pieces]
     totals = Totals(scenario, len(paths))
     quarters = {span: Totals(scenario, len(paths)) for span in quarters_of(scenario, warmup)}
-    solves, fallbacks, last = np.zeros((3, len(paths)))
+    solves, fallbacks, softened, last = np.zeros((4, len(paths)))
     diverged, start = np.zeros(len(paths), bool), 0
     for block in blocks(scenario, paths, diverged):
         end = start + len(block.live)
@@ -197,6 +198,7 @@ def _measure(scenario: Scenario, pieces: list[list[int]], warmup: int) -> list[A
                 )
         solves += (block.solved & counted).sum(axis=0)
         fallbacks += (block.fell_back & block.live).sum(axis=0)
+        softened += (block.softened & block.live).sum(axis=0)
         errors, _ = scenario.deviations(steps, block.states, block.applied)
         squares = np.einsum("spi,spi->sp", errors, errors)
         # A diverged path goes on counting with its last value.
@@ -207,6 +209,7 @@ def _measure(scenario: Scenario, pieces: list[list[int]], warmup: int) -> list[A
             moments.record(slice(start, end), squares[:, place])
         start = end
     found: Arrays = {"solves": solves, "solver_fallbacks": fallbacks, "diverged": diverged}
+    found["softened_steps"] = softened
     if quarters:
         means = [quarter.metrics() for quarter in quarters.values()]
         for name in QUARTERED:
@@ -238,6 +241,8 @@ def blocks(scenario: Scenario, paths: list[int], diverged: Mask) -> Iterator[Blo
             if outcome.decision.solved is not None:
                 block.solved[at] = outcome.decision.solved
                 block.fell_back[at] = outcome.decision.fell_back
+            if outcome.decision.softened is not None:
+                block.softened[at] = outcome.decision.softened
             diverged |= ~(abs(loop.state.x).sum(axis=1) <= threshold)
             loop.state.x[diverged] = 0.0
             loop.state.retired = diverged

@@ -161,6 +161,8 @@ class Grid:
             log.warning(
                 f"The solver failed in {fallbacks:,} solves, and a fallback took its place."
             )
+        if softened := sum(cell["softened_steps"] or 0 for cell in finished.cells):
+            log.warning(f"The controller had to soften the state limits in {softened:,} steps.")
         return finished
 
     def _idle_keys(self) -> str:

@@ -2,9 +2,16 @@
 
 import numpy as np
 import pytest
-from support import BURSTY, KIND_NAMES, assert_sweep_equals_runs, paper, random_scenario
+from support import (
+    BURSTY,
+    KIND_NAMES,
+    assert_sweep_equals_runs,
+    paper,
+    random_scenario,
+    scenario_of,
+)
 
-from lossyloop.study import sweep
+from lossyloop import run, sweep
 from lossyloop.study.sweeps.paths import Batch, bundles, simulate, simulate_bundle
 
 LINKS = {
@@ -62,3 +69,12 @@ def test_a_sweep_that_lost_one_batch_of_a_bundle_resumes_to_the_same_numbers(tmp
     whole = sweep(scenario, paths=400, out=tmp_path, jobs=1)
     (tmp_path / "batches/cell-0-paths-100-100.npz").unlink()
     assert sweep(scenario, paths=400, out=tmp_path, jobs=2).cells == whole.cells
+
+
+def test_a_sweep_counts_the_steps_that_its_runs_soften(caplog):
+    """From 3, an input of at most 1 cannot bring an integrator under 0.5 in the first two steps."""
+    beyond = {"plant__x0": 3, "plant__x_max": 0.5, "noise__covariance": 0, "channel__delivery": 1}
+    scenario = scenario_of(1, 1, controller__kind="ppc", run__steps=10, **beyond)
+    assert run(scenario, in_process=True).summary["softened_steps"] == 2
+    assert sweep(scenario, paths=3, jobs=1).cells[0]["softened_steps"] == 6
+    assert "in 6 steps" in caplog.text
