@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from lossyloop.readers.matrices import MOST_STATES
+from lossyloop.readers.text import BadFile, read_text
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.examples import EXAMPLES, example_text
-from lossyloop.scenario.files.matrices import MOST_STATES
-from lossyloop.scenario.files.text import BadFile, read_text
 from lossyloop.scenario.keys.matrix import names_table
 from lossyloop.scenario.keys.table import given
 from lossyloop.scenario.known_keys import require_known_keys

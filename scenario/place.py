@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
 
+from lossyloop.readers.matrices import BadMatrix
+from lossyloop.readers.text import BadFile
 from lossyloop.scenario.errors import ScenarioError
-from lossyloop.scenario.files.matrices import BadMatrix
-from lossyloop.scenario.files.text import BadFile
 
 
 @dataclass(frozen=True)

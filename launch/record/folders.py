@@ -13,8 +13,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from lossyloop.readers.text import BadFile, read_text
 from lossyloop.scenario.errors import ScenarioError, argument
-from lossyloop.scenario.files.text import BadFile, read_text
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.user_code.files import COPIES_FOLDER, is_untouched_copy
 

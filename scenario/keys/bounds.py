@@ -7,7 +7,7 @@ import numpy as np
 
 from lossyloop.plant.model import Array
 from lossyloop.plant.signals import Signal
-from lossyloop.scenario.files.matrices import LARGEST_NUMBER
+from lossyloop.readers.matrices import LARGEST_NUMBER
 from lossyloop.scenario.keys.matrix import MatrixRule, MatrixValue
 from lossyloop.scenario.place import Place
 

@@ -9,8 +9,8 @@ from typing import Annotated, Any
 import numpy as np
 
 from lossyloop.plant.model import Array
-from lossyloop.scenario.files.matrices import BadMatrix, describe_shape, to_array
-from lossyloop.scenario.files.text import BadFile, read_text
+from lossyloop.readers.matrices import BadMatrix, describe_shape, to_array
+from lossyloop.readers.text import BadFile, read_text
 from lossyloop.scenario.keys.values import JsonSchema, Rule
 from lossyloop.scenario.place import Place
 
@@ -128,7 +128,7 @@ class MatrixRule(Rule):
 
 
 def _read_file(path: Path, place: Place, may_be_infinite: bool) -> MatrixValue:
-    from lossyloop.scenario.files.matrix_table import matrix_readings  # few runs need it
+    from lossyloop.readers.matrix_table import matrix_readings  # few runs need it
 
     with place.reading(path):
         readings = matrix_readings(read_text(path))

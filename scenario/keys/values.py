@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import GetCoreSchemaHandler
 from pydantic_core import CoreSchema, core_schema
 
-from lossyloop.scenario.files.matrices import LARGEST_NUMBER
+from lossyloop.readers.matrices import LARGEST_NUMBER
 from lossyloop.scenario.place import Place
 
 JsonSchema = dict[str, Any]

@@ -13,7 +13,7 @@ from lossyloop.controller.kinds.linear import LinearLaw
 from lossyloop.controller.kinds.realisation import pid_law
 from lossyloop.controller.riccati import lqr_gain, riccati
 from lossyloop.plant.model import Array, LinearPlant
-from lossyloop.scenario.files.matrices import describe_shape
+from lossyloop.readers.matrices import describe_shape
 from lossyloop.scenario.keys.matrix import Matrix, MatrixValue
 from lossyloop.scenario.keys.table import Keys, optional
 from lossyloop.scenario.keys.values import Flag

@@ -102,8 +102,8 @@ def read_record(
     period: float | None,
 ) -> Record:
     """The delays in the log that the link at `place` names. Notes how it was read."""
-    from lossyloop.scenario.files.logs.timing import one_way_delays  # slow to import
-    from lossyloop.scenario.files.logs.traces import read_log, require_delays
+    from lossyloop.readers.logs.timing import one_way_delays  # slow to import
+    from lossyloop.readers.logs.traces import read_log, require_delays
 
     with place.at("delays").reading(path):
         trace = require_delays(read_log(path, column, unit, one_way=one_way, period=period))

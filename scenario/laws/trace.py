@@ -16,7 +16,7 @@ class _Pattern(Rule):
     """Gives the digits as text, which is how they are stored."""
 
     def check(self, value: Any, place: Place) -> str:
-        from lossyloop.scenario.files.logs.traces import plain_pattern  # slow to import
+        from lossyloop.readers.logs.traces import plain_pattern  # slow to import
 
         if isinstance(value, np.ndarray):
             value = value.tolist()
@@ -73,7 +73,7 @@ class Trace(LawTable):
         return TraceLoss(np.frombuffer(self.pattern.encode(), np.uint8) == ord("1"))
 
     def _read_log(self, path: Path, place: Place, dt: float | None) -> str:
-        from lossyloop.scenario.files.logs.traces import read_trace  # slow to import
+        from lossyloop.readers.logs.traces import read_trace  # slow to import
 
         with place.at("file").reading(path):
             trace = read_trace(path, self.column)

@@ -8,8 +8,8 @@ import numpy as np
 
 from lossyloop.controller.kinds.linear import LinearLaw
 from lossyloop.controller.kinds.realisation import sampled
-from lossyloop.scenario.files.matrices import LARGEST_NUMBER
-from lossyloop.scenario.files.text import BadFile, read_bytes
+from lossyloop.readers.matrices import LARGEST_NUMBER
+from lossyloop.readers.text import BadFile, read_bytes
 from lossyloop.scenario.keys.matrix import Matrix, MatrixValue
 from lossyloop.scenario.keys.table import Keys, Subtable, Table, optional
 from lossyloop.scenario.keys.values import Choice, File, Flag, Positive
@@ -17,7 +17,7 @@ from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.model import Name, NameOrNone
 
 if TYPE_CHECKING:
-    from lossyloop.scenario.files.models.law_model import LawModel
+    from lossyloop.readers.models.law_model import LawModel
 
 _PARTS = ("A", "B", "C", "D", "num", "den")
 
@@ -83,7 +83,7 @@ class LawModelTable(Table):
         return model.law
 
     def _read_model(self, place: Place) -> "LawModel":
-        from lossyloop.scenario.files.models import law_model, model  # slow to import
+        from lossyloop.readers.models import law_model, model  # slow to import
 
         stated: dict[str, MatrixValue] = {
             key: getattr(self, key) for key in _PARTS if getattr(self, key) is not None

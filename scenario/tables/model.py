@@ -6,9 +6,9 @@ from typing import Annotated, Any
 import numpy as np
 
 from lossyloop.plant.model import Array, discretise
+from lossyloop.readers.matrices import LARGEST_NUMBER, Model, describe_shape
+from lossyloop.readers.text import BadFile, read_bytes
 from lossyloop.scenario.errors import ScenarioError
-from lossyloop.scenario.files.matrices import LARGEST_NUMBER, Model, describe_shape
-from lossyloop.scenario.files.text import BadFile, read_bytes
 from lossyloop.scenario.keys.matrix import Matrix
 from lossyloop.scenario.keys.table import Subtable, Table, optional
 from lossyloop.scenario.keys.values import File, Flag, JsonSchema, Rule
@@ -91,7 +91,7 @@ class ModelTable(Table):
                     f"is given beside {place.name}.{source}. Remove one of them."
                 )
 
-        from lossyloop.scenario.files.models.model import from_system, read_model  # slow to import
+        from lossyloop.readers.models.model import from_system, read_model  # slow to import
 
         if self.file is not None:
             names = self.variables.stored() if self.variables else {}

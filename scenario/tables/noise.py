@@ -7,7 +7,7 @@ from pydantic import ConfigDict
 
 from lossyloop.plant.model import Array, LinearPlant, sampled_covariance
 from lossyloop.plant.noise import SHAPES, Noise
-from lossyloop.scenario.files.matrices import LARGEST_NUMBER
+from lossyloop.readers.matrices import LARGEST_NUMBER
 from lossyloop.scenario.keys.matrix import Matrix, MatrixValue, compact
 from lossyloop.scenario.keys.table import Table, optional
 from lossyloop.scenario.keys.values import Choice

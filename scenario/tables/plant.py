@@ -7,7 +7,7 @@ import numpy as np
 
 from lossyloop.plant.model import Array, Limits, LinearPlant, SteadyState
 from lossyloop.plant.signals import signals
-from lossyloop.scenario.files.matrices import Model
+from lossyloop.readers.matrices import Model
 from lossyloop.scenario.keys.bounds import Bound, resolve_range
 from lossyloop.scenario.keys.matrix import Matrix, MatrixValue
 from lossyloop.scenario.keys.names import Names, one_name_each, usable_names

@@ -12,7 +12,7 @@ from lossyloop.controller.tracking.reference import Reference
 from lossyloop.controller.tracking.steady_states import SteadyStates
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.signals import Signal, signals
-from lossyloop.scenario.files.matrices import describe_shape
+from lossyloop.readers.matrices import describe_shape
 from lossyloop.scenario.keys.matrix import MatrixRule, MatrixValue, names_table
 from lossyloop.scenario.keys.names import NamesRule
 from lossyloop.scenario.keys.table import Table, optional

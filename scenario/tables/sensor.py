@@ -10,7 +10,7 @@ from lossyloop.controller.estimation.sensing import Sensing
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.noise import Noise
 from lossyloop.plant.sensor import Sensor
-from lossyloop.scenario.files.matrices import Model, describe_shape
+from lossyloop.readers.matrices import Model, describe_shape
 from lossyloop.scenario.keys.matrix import Matrix, MatrixValue, compact
 from lossyloop.scenario.keys.names import Names, one_name_each, usable_names
 from lossyloop.scenario.keys.table import Subtable, Table, optional

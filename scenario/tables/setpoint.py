@@ -9,9 +9,9 @@ import numpy as np
 from lossyloop.actuator.buffer import Steps
 from lossyloop.plant.model import Array
 from lossyloop.plant.signals import Signal
-from lossyloop.scenario.files.matrices import MOST_STATES, BadMatrix, describe_shape, to_array
-from lossyloop.scenario.files.schedules import MOST_ROWS, column_signal, read_schedule
-from lossyloop.scenario.files.text import read_text
+from lossyloop.readers.matrices import MOST_STATES, BadMatrix, describe_shape, to_array
+from lossyloop.readers.schedules import MOST_ROWS, column_signal, read_schedule
+from lossyloop.readers.text import read_text
 from lossyloop.scenario.keys.matrix import MatrixRule, MatrixValue, names_table
 from lossyloop.scenario.keys.values import JsonSchema, Rule
 from lossyloop.scenario.place import Place

@@ -8,7 +8,7 @@ import numpy as np
 
 from lossyloop.plant.model import LinearPlant
 from lossyloop.plant.signals import Signal
-from lossyloop.scenario.files.matrices import Model, describe_shape
+from lossyloop.readers.matrices import Model, describe_shape
 from lossyloop.scenario.keys.matrix import Matrix, MatrixValue
 from lossyloop.scenario.keys.names import Names, usable_names
 from lossyloop.scenario.keys.table import optional

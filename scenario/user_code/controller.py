@@ -12,7 +12,7 @@ from lossyloop.actuator.buffer import NO_OFFSETS, Steps
 from lossyloop.controller.stages.stage import Decision, Situation
 from lossyloop.controller.tracking.target import Target
 from lossyloop.plant.model import Array
-from lossyloop.scenario.files.matrices import describe_shape
+from lossyloop.readers.matrices import describe_shape
 from lossyloop.scenario.user_code.source import Code
 from lossyloop.scenario.user_code.watch import Watch, real_numbers, shown
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Self
 
+from lossyloop.readers.text import read_bytes
 from lossyloop.scenario.errors import ScenarioError
-from lossyloop.scenario.files.text import read_bytes
 from lossyloop.scenario.keys.values import JsonSchema, Rule
 from lossyloop.scenario.place import Place
 

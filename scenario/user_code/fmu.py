@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lossyloop.plant.model import Array, LinearPlant
-from lossyloop.scenario.files.text import BadFile
+from lossyloop.readers.text import BadFile
 from lossyloop.scenario.user_code.files import UserFile
 from lossyloop.scenario.user_code.fmu_file import (
     binaries,

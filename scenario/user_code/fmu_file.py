@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lossyloop.scenario.files.text import BadFile
+from lossyloop.readers.text import BadFile
 
 
 @dataclass(frozen=True)

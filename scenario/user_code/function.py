@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from lossyloop.plant.integration import Integrator, Stuck
 from lossyloop.plant.model import Array, LinearPlant
-from lossyloop.scenario.files.matrices import describe_shape
+from lossyloop.readers.matrices import describe_shape
 from lossyloop.scenario.user_code.lanes import on_all_paths
 from lossyloop.scenario.user_code.source import Code
 from lossyloop.scenario.user_code.watch import CodeFailure, Watch, named, real_numbers

@@ -5,7 +5,7 @@ import numpy as np
 from lossyloop.plant.linearisation import Motion, nearby_rest, tangent
 from lossyloop.plant.model import Array, SteadyState
 from lossyloop.plant.signals import Signal
-from lossyloop.scenario.files.matrices import Model
+from lossyloop.readers.matrices import Model
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.user_code.function import Labels, UserFunction
 from lossyloop.scenario.user_code.watch import shown

@@ -11,7 +11,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, Self
 
-from lossyloop.scenario.files.text import BadFile, decode
+from lossyloop.readers.text import BadFile, decode
 from lossyloop.scenario.keys.values import JsonSchema, Rule
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.user_code.exits import USER_MODULE

@@ -15,10 +15,10 @@ from lossyloop.channel.fit import Fit, Interval, fit_counts, intervals
 from lossyloop.channel.fit import fit as fit_pattern
 from lossyloop.launch.nodes.pacer import is_awaited
 from lossyloop.launch.record.folders import DATAGRAMS_FILE
+from lossyloop.readers.logs.measured import Counts, Trace
+from lossyloop.readers.logs.timing import one_way_delays
+from lossyloop.readers.text import BadFile
 from lossyloop.scenario.errors import ScenarioError, argument
-from lossyloop.scenario.files.logs.measured import Counts, Trace
-from lossyloop.scenario.files.logs.timing import one_way_delays
-from lossyloop.scenario.files.text import BadFile
 from lossyloop.scenario.laws.delays import UNITS
 
 _FEW_PACKETS = 1000
@@ -92,7 +92,7 @@ def fit_log(
     one_way: bool | None,
     period: float | None,
 ) -> LinkFit:
-    from lossyloop.scenario.files.logs.traces import read_log  # it would slow every command
+    from lossyloop.readers.logs.traces import read_log  # it would slow every command
 
     _require_options(log, unit, one_way, period)
     path = Path(log)

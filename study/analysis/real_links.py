@@ -6,11 +6,11 @@ from pathlib import Path
 from lossyloop.launch.record.folders import DATAGRAMS_FILE
 from lossyloop.launch.record.results import Run, load_run
 from lossyloop.protocol.messages import LINKS
+from lossyloop.readers.logs.datagrams import is_datagram_record, parse_links
+from lossyloop.readers.logs.measured import Trace
+from lossyloop.readers.tables import parse_table
+from lossyloop.readers.text import BadFile, read_text
 from lossyloop.scenario.errors import ScenarioError
-from lossyloop.scenario.files.logs.datagrams import is_datagram_record, parse_links
-from lossyloop.scenario.files.logs.measured import Trace
-from lossyloop.scenario.files.tables import parse_table
-from lossyloop.scenario.files.text import BadFile, read_text
 
 _NEARLY_EVERY_STEP = 0.9
 

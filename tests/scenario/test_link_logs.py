@@ -10,8 +10,8 @@ import pytest
 from support import cli, cli_json, paper
 
 from lossyloop.launch import ScenarioError, load_scenario
-from lossyloop.scenario.files.logs.traces import parse_log
-from lossyloop.scenario.files.text import BadFile, decode
+from lossyloop.readers.logs.traces import parse_log
+from lossyloop.readers.text import BadFile, decode
 from lossyloop.study import check, fit
 
 LINUX = "PING gw (192.0.2.1) 56(84) bytes of data.\n"

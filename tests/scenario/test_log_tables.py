@@ -12,8 +12,8 @@ from support import cli, paper
 
 from lossyloop.launch import ScenarioError
 from lossyloop.plant.signals import Signal
-from lossyloop.scenario.files.logs.traces import parse_log
-from lossyloop.scenario.files.schedules import column_signal
+from lossyloop.readers.logs.traces import parse_log
+from lossyloop.readers.schedules import column_signal
 from lossyloop.study import fit
 
 MILLISECONDS = [None, 24, 31, None, None, 26, 22, 40, 27, None, 25, 30]

@@ -12,7 +12,7 @@ from support import assert_sweep_equals_runs, cli, cli_json, paper, scenario_of
 from lossyloop.cli.commands.fitting import fit_lines
 from lossyloop.launch import ScenarioError, load_scenario, run
 from lossyloop.launch.chance import link_slots
-from lossyloop.scenario.files.logs.measured import Trace
+from lossyloop.readers.logs.measured import Trace
 from lossyloop.study import budget, check, fit, sweep
 from lossyloop.study.analysis.fitting import fit_measured
 

@@ -9,9 +9,9 @@ import pytest
 from support import scenario_of
 
 from lossyloop.launch import ScenarioError, load_scenario
+from lossyloop.readers.logs.traces import parse_log
+from lossyloop.readers.text import BadFile, decode
 from lossyloop.scenario.examples import example_text
-from lossyloop.scenario.files.logs.traces import parse_log
-from lossyloop.scenario.files.text import BadFile, decode
 
 MATRIX = [[0.5, -0.25], [0.001, 1.0]]
 PING = (

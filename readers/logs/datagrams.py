@@ -1,0 +1,59 @@
+"""datagrams.csv, a run's own record of what the real network did on each of its links."""
+
+import numpy as np
+
+from lossyloop.protocol.messages import LINKS
+from lossyloop.readers.logs.columns import Column, columns_of
+from lossyloop.readers.logs.measured import NAME_IT, Array, Mask, Trace
+from lossyloop.readers.tables import Table
+from lossyloop.readers.text import BadFile
+
+COLUMNS = ["link", "number", "delay_seconds"]
+
+
+def is_datagram_record(table: Table) -> bool:
+    return {name.lower() for name in table.header} >= set(COLUMNS)
+
+
+def parse_link(table: Table, link: str | None, unit: str | None) -> Trace:
+    if unit not in (None, "s"):
+        raise BadFile(f"is a run's record, whose times are not in {unit}. Give no unit.")
+    traces = parse_links(table)
+    if link not in traces:
+        fault = "has no datagram of the link" if link else "holds several links"
+        named = f" {link!r}" if link else ""
+        raise BadFile(f"{fault}{named}. Name one of {', '.join(traces)} {NAME_IT}.")
+    return traces[link]
+
+
+def parse_links(table: Table) -> dict[str, Trace]:
+    """Those that have any datagram."""
+    named = {column.name.lower(): column for column in columns_of(table)}
+    links, numbers, delays = (named[name] for name in COLUMNS)
+    rows = {link: links.cells == link for link in LINKS}
+    _require(links, np.any(list(rows.values()), axis=0), f"one of {', '.join(LINKS)}")
+    is_whole = np.isfinite(numbers.values) & (numbers.values == np.floor(numbers.values))
+    _require(numbers, is_whole, "a whole number")
+    is_lost = np.strings.lower(delays.cells) == "nan"
+    is_delay = np.isfinite(delays.values) & (delays.values >= 0)
+    _require(delays, is_lost | is_delay, "seconds, or nan for a lost datagram")
+    return {
+        link: _trace(link, numbers.values[its], delays.values[its])
+        for link, its in rows.items()
+        if its.any()
+    }
+
+
+def _trace(link: str, numbers: Array, delays: Array) -> Trace:
+    notes = []
+    if breaks := np.count_nonzero(np.diff(numbers) != 1):
+        notes.append(
+            f"The {link} are on record in {breaks + 1:,} parts, as after a node's restart. "
+            "What was lost between them is not counted."
+        )
+    reading = f"the {link} that the run recorded"
+    return Trace(~np.isnan(delays), reading, delays, tuple(notes), one_way=True)
+
+
+def _require(column: Column, is_right: Mask, wanted: str) -> None:
+    column.require(is_right, f"Write {wanted}, or restore the file.")

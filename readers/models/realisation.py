@@ -1,0 +1,114 @@
+"""From transfer functions to state space."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lossyloop.readers.matrices import describe_shape, to_array
+from lossyloop.readers.text import BadFile
+
+Array = NDArray[np.float64]
+Fraction = tuple[Array, Array]  # numerator and denominator, with the highest power first
+
+_RANK_TOLERANCE = 1e-11
+
+
+class StateSpace(NamedTuple):
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+
+def proper_fraction(numerator: Any, denominator: Any) -> Fraction:
+    polynomials = []
+    for name, value in (("num", numerator), ("den", denominator)):
+        array = to_array(value)
+        if array.squeeze().ndim > 1:
+            raise BadFile(
+                f"has a {name} that is {describe_shape(array.shape)}, but must be one list of "
+                "coefficients. For several inputs or outputs, give A, B, C and D."
+            )
+        polynomials.append(np.trim_zeros(array.ravel(), "f"))
+    top, bottom = polynomials
+    if not len(bottom):
+        raise BadFile("has a den that is zero. Give its coefficients, the highest power first.")
+    if len(top) > len(bottom):
+        raise BadFile(
+            f"is improper: num has degree {len(top) - 1} and den {len(bottom) - 1}, so it would "
+            'need future measurements. Filter its derivative, or use kind = "pid", which does.'
+        )
+    return top, bottom
+
+
+def from_fractions(fractions: Sequence[Sequence[Fraction]]) -> StateSpace:
+    """From a proper transfer function for each output (a row) and each input (a column)."""
+    from scipy.linalg import block_diag
+
+    rows, columns = np.eye(len(fractions)), np.eye(len(fractions[0]))
+    parts = [
+        (_companion_form(*fraction), rows[:, [row]], columns[[column]])
+        for row, entries in enumerate(fractions)
+        for column, fraction in enumerate(entries)
+    ]
+    system = StateSpace(
+        A=block_diag(*(part.A for part, _, _ in parts)),
+        B=np.vstack([part.B @ column for part, _, column in parts]),
+        C=np.hstack([row @ part.C for part, row, _ in parts]),
+        D=np.sum([row @ part.D @ column for part, row, column in parts], axis=0),
+    )
+    return system if len(parts) == 1 else _minimal(system)
+
+
+def outputs_first(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
+    """The same system in states of which the first are its outputs, if those are independent."""
+    from scipy.linalg import null_space
+
+    others = np.linalg.norm(C, 2) * null_space(C).T
+    if len(C) + len(others) != len(A):
+        return A, B, C
+    change = np.vstack([C, others])
+    return change @ A @ np.linalg.inv(change), change @ B, np.eye(*C.shape)
+
+
+def _companion_form(numerator: Array, denominator: Array) -> StateSpace:
+    from scipy.linalg import matrix_balance
+
+    numerator, denominator = np.trim_zeros(numerator, "f"), np.trim_zeros(denominator, "f")
+    numerator = np.pad(numerator, (len(denominator) - len(numerator), 0)) / denominator[0]
+    denominator = denominator / denominator[0]
+    D = numerator[None, :1]
+    C = numerator[None, 1:] - D * denominator[1:]
+    if not C.any():
+        return StateSpace(np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), D)
+    A = np.eye(C.size, k=-1)
+    A[0] = -denominator[1:]
+    A, (units, _) = matrix_balance(A, permute=False, separate=True)
+    return StateSpace(A, np.eye(C.size, 1) / units[0], C * units, D)
+
+
+def _minimal(system: StateSpace) -> StateSpace:
+    """Entries that share a pole each have a copy of it, and a spare integrator never settles."""
+    reached = _reached(system.A, system.B)
+    A, B, C = reached.T @ system.A @ reached, reached.T @ system.B, system.C @ reached
+    seen = _reached(A.T, C.T)
+    if seen.shape[1] == len(system.A):
+        return system
+    return StateSpace(seen.T @ A @ seen, seen.T @ B, C @ seen, system.D)
+
+
+def _reached(A: Array, B: Array) -> Array:
+    """An orthonormal basis of the span of B, AB, and so on."""
+    basis = np.zeros((len(A), 0))
+    waiting = list(B.T)
+    while waiting:
+        vector = waiting.pop(0)
+        fresh = vector - basis @ (basis.T @ vector)
+        fresh -= basis @ (basis.T @ fresh)
+        if np.linalg.norm(fresh) > _RANK_TOLERANCE * np.linalg.norm(vector):
+            fresh /= np.linalg.norm(fresh)
+            basis = np.column_stack([basis, fresh])
+            waiting.append(A @ fresh)
+    return basis

@@ -1,0 +1,109 @@
+"""A schedule of setpoints from a table: a column of times, and columns of values."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lossyloop.plant.model import Array
+from lossyloop.plant.signals import Signal
+from lossyloop.readers.tables import parse_table, require_clear_marks, to_number, with_units
+from lossyloop.readers.text import BadFile
+
+MOST_ROWS = 100_000
+
+_STEPS = re.compile(r"((t|time|steps?|k)[\W_]+|time)?(steps?|samples?|k)\W*", re.I)
+_SECONDS = re.compile(r"((t|time)[\W_]+)?(s|secs?|seconds?)\W*", re.I)
+_ANY_TIME = re.compile(r"t|time|", re.I)
+_NOTES = re.compile(r"notes?|comments?|remarks?|description", re.I)
+# Without square brackets, as in "angle_deg" or "speed (km/h)", only a common unit is known for one.
+_COMMON_UNIT = (
+    r"[\s_/(]+(?P<unit>([kcmuµ]?(m|rad|Pa|Hz|bar)|[kmuµ][VAWNgl]|deg(rees?|C|F)?|°[CF]?|rpm|psi|ft"
+    r"|%|percent)([/_](s|h|min))?)\)?$"
+)
+
+
+class Schedule(NamedTuple):
+    rows: Array
+    time: str | None = None  # "steps" or "seconds", if the header says
+    names: tuple[str, ...] = ()  # of the columns of values
+
+
+def read_schedule(text: str) -> Schedule:
+    if text.count("\n") > 2 * MOST_ROWS:
+        raise BadFile(
+            f"has more than {MOST_ROWS:,} rows. Keep only those in which a value changes."
+        )
+    table = with_units(parse_table(text))
+    header = table.header or [""] * len(table.rows[0].cells)
+    kept = [index for index, name in enumerate(header) if not _NOTES.fullmatch(name)]
+    if table.header and not header[0] and len(kept) > 2:
+        kept = kept[1:]  # row numbers, as pandas writes them
+    kept = _time_first(kept, header)
+    cells = [(row.cells[index], row.line) for row in table.rows for index in kept]
+    numbers = []
+    for cell, line in cells:
+        number = to_number(cell)
+        if number is None or not np.isfinite(number):
+            raise BadFile(f"has {cell[:40]!r} on line {line}, where a number is needed.")
+        numbers.append(number)
+    require_clear_marks(cells, table.delimiter)
+    time, *names = (header[index] for index in kept)
+    rows = np.reshape(numbers, (len(table.rows), len(kept)))
+    return Schedule(rows, _time_unit(time), tuple(names) if table.header else ())
+
+
+def column_signal(label: str, tracked: Sequence[Signal]) -> Signal:
+    """What a column holds. "angle_ref (deg)" is the tracked "angle", in "deg"."""
+    name, unit = Signal.parse(label)
+    is_exact = any(name.lower() == signal.name.lower() for signal in tracked)
+    suffix = None
+    if not unit and not is_exact:
+        any_case = name.isupper() or name.endswith(")")
+        suffix = re.search(_COMMON_UNIT, name, re.IGNORECASE if any_case else 0)
+    if suffix:
+        name, unit = name[: suffix.start()], suffix["unit"].replace("_", "/")
+    named = [signal.name for signal in tracked if _words(signal.name) in _words(name)]
+    name = name if is_exact else max(named, key=len, default=name)
+    units = [signal.unit for signal in tracked if _is_recased(unit, signal.unit)]
+    return Signal(name, unit if unit in units or not units else units[0])
+
+
+def _is_recased(written: str, unit: str) -> bool:
+    """As "M" is of "m". But "MW" is never taken for "mW"."""
+    if re.match("[mM][A-Z]", unit) and written[:1] != unit[0]:
+        return False
+    return written in (unit, unit.upper(), unit.lower())
+
+
+def _words(name: str) -> str:
+    """With a space on both sides of each."""
+    return re.sub(r"[\W_]+", " ", f" {name.lower()} ")
+
+
+def _time_first(columns: list[int], header: list[str]) -> list[int]:
+    """It is the first column, or else the only one that is named like a time."""
+    times = [index for index in columns if _names_a_time(header[index])]
+    if len(times) != 1 or len(header[columns[0]]) < 2:
+        return columns
+    return times + [index for index in columns if index not in times]
+
+
+def _names_a_time(name: str) -> bool:
+    """A bare "s" or "k" could as well be a value."""
+    is_known = any(form.fullmatch(name) for form in (_STEPS, _SECONDS, _ANY_TIME))
+    return is_known and len(name) > 1
+
+
+def _time_unit(name: str) -> str | None:
+    if _STEPS.fullmatch(name):
+        return "steps"
+    if _SECONDS.fullmatch(name):
+        return "seconds"
+    if _ANY_TIME.fullmatch(name):
+        return None
+    raise BadFile(
+        f"starts with the column {name[:40]!r}. Put the time first, in steps or seconds, and name "
+        'it "step" or "time [s]".'
+    )
