@@ -18,8 +18,8 @@ from lossyloop.launch.record.crossings import crossing_text
 from lossyloop.launch.record.folders import claim_run_folder
 from lossyloop.launch.runner import execute, require_mode
 from lossyloop.protocol.messages import Transport
-from lossyloop.study.reports.run_text import run_facts
-from lossyloop.study.reports.wording import Facts
+from lossyloop.reports.run_text import run_facts
+from lossyloop.reports.wording import Facts
 
 _EXIT_STATUS = {"completed": 0, "failed": 1, "interrupted": 130}
 _VALUE_WIDTH = 76  # which leaves room for the labels in 100 columns
@@ -45,7 +45,7 @@ def carry_out(
     folder = claim_run_folder(out, scenario, overwrite=overwrite)
     if not (no_report or realtime or in_process):
         # matplotlib is slow to load, and this process has nothing else to do while nodes run.
-        Thread(target=import_module, args=["lossyloop.study.reports.pages.run_report"]).start()
+        Thread(target=import_module, args=["lossyloop.reports.pages.run_report"]).start()
     if watch:
         click.get_current_context().with_resource(watching.page_of_run(folder))
     with progress_bar("Steps") as show:
@@ -61,7 +61,7 @@ def carry_out(
         )
     # Someone who pressed Ctrl-C, or whose node died, should not wait for pictures.
     if not no_report and deserves_report(result.summary):
-        from lossyloop.study.reports.pages.run_report import write_run_report
+        from lossyloop.reports.pages.run_report import write_run_report
 
         write_report(folder, partial(write_run_report, result))
     return conclude(result.summary, scenario, folder, as_json)

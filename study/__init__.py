@@ -18,11 +18,11 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from lossyloop.reports.reporting import report
     from lossyloop.study.analysis.checking import check
     from lossyloop.study.analysis.fitting import fit
     from lossyloop.study.comparing.comparing import compare
     from lossyloop.study.paper.reproduction import reproduce
-    from lossyloop.study.reports.reporting import report
     from lossyloop.study.risks.assessing import risk
     from lossyloop.study.sweeps.budgeting import budget
     from lossyloop.study.sweeps.store import Sweep, load_sweep
@@ -37,7 +37,7 @@ else:
             "compare": "lossyloop.study.comparing.comparing",
             "fit": "lossyloop.study.analysis.fitting",
             "load_sweep": "lossyloop.study.sweeps.store",
-            "report": "lossyloop.study.reports.reporting",
+            "report": "lossyloop.reports.reporting",
             "reproduce": "lossyloop.study.paper.reproduction",
             "risk": "lossyloop.study.risks.assessing",
             "sweep": "lossyloop.study.sweeps.sweeping",

@@ -16,11 +16,13 @@ MAY_IMPORT = {
     "channel": {"protocol"},
     "actuator": {"protocol"},
     "controller": ROLES,  # but only their models: see the test of that
-    "scenario": ROLES,
-    "launch": ROLES | {"scenario"},
-    "study": ROLES | {"scenario", "launch"},
-    "cli": ROLES | {"scenario", "launch", "study"},
-    "api": ROLES | {"scenario", "launch", "study"},
+    "readers": set(),
+    "scenario": ROLES | {"readers"},
+    "launch": ROLES | {"readers", "scenario"},
+    "study": ROLES | {"readers", "scenario", "launch"},
+    "reports": ROLES | {"readers", "scenario", "launch", "study"},
+    "cli": ROLES | {"readers", "scenario", "launch", "study", "reports"},
+    "api": ROLES | {"readers", "scenario", "launch", "study", "reports"},
 }
 PUBLIC = {
     "protocol": {"VERSION"},

@@ -13,11 +13,11 @@ from lossyloop.launch import Scenario, ScenarioError
 from lossyloop.launch.record.folders import writing_to
 from lossyloop.launch.runner import warn_about
 from lossyloop.plant.model import Array
+from lossyloop.reports.check_text import check_facts
+from lossyloop.reports.wording import number
 from lossyloop.scenario import schema as scenario_schema
 from lossyloop.scenario.examples import EXAMPLES, example_code, example_text
 from lossyloop.study.analysis import checking
-from lossyloop.study.reports.check_text import check_facts
-from lossyloop.study.reports.wording import number
 
 _GAINS_SHOWN = 12  # in a row; more would not fit a terminal
 _SCHEMA_FILE = "lossyloop.schema.json"

@@ -15,7 +15,7 @@ from lossyloop.cli.output import (
 )
 from lossyloop.launch import Scenario
 from lossyloop.launch.record.folders import RUNS_FOLDER
-from lossyloop.study.reports import risk_text
+from lossyloop.reports import risk_text
 from lossyloop.study.risks.assessing import PATHS, RiskStudy
 from lossyloop.study.risks.steering.nearness import MEASURES
 from lossyloop.study.sweeps.workers import Workers

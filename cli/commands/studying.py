@@ -20,9 +20,9 @@ from lossyloop.cli.output import (
 from lossyloop.cli.values import parse_grid
 from lossyloop.launch import Scenario
 from lossyloop.launch.record.folders import RUNS_FOLDER, DiskFull
+from lossyloop.reports import reproduction_text, sweep_tables
+from lossyloop.reports.budget_text import budget_text
 from lossyloop.study.paper.reproduction import reproduce_into
-from lossyloop.study.reports import reproduction_text, sweep_tables
-from lossyloop.study.reports.budget_text import budget_text
 from lossyloop.study.sweeps.budgeting import search
 from lossyloop.study.sweeps.knobs import KEYS
 from lossyloop.study.sweeps.sweeping import Grid, log_warnings

@@ -19,7 +19,7 @@ from lossyloop.launch.record.folders import SCENARIO_FILE, SUMMARY_FILE
 from lossyloop.launch.record.results import read_summary
 
 if TYPE_CHECKING:
-    from lossyloop.study.reports.live.server import LiveServer
+    from lossyloop.reports.live.server import LiveServer
 
 log = logging.getLogger("lossyloop")
 
@@ -45,7 +45,7 @@ def watch(folder: Path, host: str, port: int | None) -> None:
         raise ScenarioError(f"{folder} holds the results of a study. Name a run's folder.")
     if not host.strip():
         raise click.UsageError("--host is empty. Give an address, or leave it out for loopback.")
-    from lossyloop.study.reports.live.server import LiveServer  # other commands need no HTTP
+    from lossyloop.reports.live.server import LiveServer  # other commands need no HTTP
 
     with LiveServer(host, port or 0) as server, suppress(KeyboardInterrupt):
         if not server.is_loopback:
@@ -59,7 +59,7 @@ def watch(folder: Path, host: str, port: int | None) -> None:
 @contextmanager
 def page_of_run(folder: Path) -> Iterator[None]:
     """Serves the page while a run lasts, and after that for whoever sits at the terminal."""
-    from lossyloop.study.reports.live.server import LiveServer
+    from lossyloop.reports.live.server import LiveServer
 
     with LiveServer() as server:
         _show(server, folder)

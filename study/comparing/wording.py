@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from lossyloop.protocol.datagrams import MAX_BODY_BYTES
+from lossyloop.reports.risk_text import remarks as risk_remarks
+from lossyloop.reports.risk_text import time_text
+from lossyloop.reports.wording import counted, number, rough_number, with_error
+from lossyloop.reports.wording import verdict as stability_text
 from lossyloop.scenario.errors import argument
 from lossyloop.study.comparing.choice import NEGLIGIBLE, OBJECTIONS
 from lossyloop.study.estimates.doubts import DOUBTS
 from lossyloop.study.estimates.statistics import t_factor
-from lossyloop.study.reports.risk_text import remarks as risk_remarks
-from lossyloop.study.reports.risk_text import time_text
-from lossyloop.study.reports.wording import counted, number, rough_number, with_error
-from lossyloop.study.reports.wording import verdict as stability_text
 from lossyloop.study.risks.figures import DOUBTS as RISK_DOUBTS
 
 Record = Mapping[str, Any]

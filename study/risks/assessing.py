@@ -13,11 +13,11 @@ import numpy as np
 
 from lossyloop.launch.memory import require_memory, require_memory_for_program
 from lossyloop.launch.record.folders import as_stored, claim_study_folder
+from lossyloop.reports.risk_text import convergence_text
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.load import Source, load_scenario
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.user_code.fmu import Fmu
-from lossyloop.study.reports.risk_text import convergence_text
 from lossyloop.study.risks import store
 from lossyloop.study.risks.cloning import hides_state
 from lossyloop.study.risks.estimates import Evidence

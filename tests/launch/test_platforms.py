@@ -25,8 +25,8 @@ from support import (
 
 from lossyloop.launch import load_run
 from lossyloop.protocol.messages import ROLES
+from lossyloop.reports.pages.page import report_page
 from lossyloop.scenario.examples import example_text
-from lossyloop.study.reports.pages.page import report_page
 
 # pyzmq on Windows, with Python's default event loop and without tornado.
 WINDOWS_LOOP = """

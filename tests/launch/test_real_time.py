@@ -10,7 +10,7 @@ from lossyloop.launch import load_run, load_scenario, plan, run
 from lossyloop.protocol.codec import Rejected
 from lossyloop.protocol.messages import Command, Deadline
 from lossyloop.protocol.role import DOWN, UP
-from lossyloop.study.reports.run_text import run_facts
+from lossyloop.reports.run_text import run_facts
 
 
 def rows():

@@ -11,8 +11,8 @@ from support import ROOT, finish, loop_of, sets, slow, wait_for
 
 import lossyloop
 from lossyloop.launch import load_run, run
-from lossyloop.study.reports.live.feed import WINDOW, Feed
-from lossyloop.study.reports.live.server import LiveServer
+from lossyloop.reports.live.feed import WINDOW, Feed
+from lossyloop.reports.live.server import LiveServer
 
 FALLING = {"channel__delivery": 0.1, "run__seed": 4}
 

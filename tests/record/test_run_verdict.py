@@ -7,7 +7,7 @@ from support import cli, loop_of, paper, slow
 
 import lossyloop
 from lossyloop.launch.record.run_verdict import run_verdict
-from lossyloop.study.reports.live.feed import Feed
+from lossyloop.reports.live.feed import Feed
 
 # The closed loop's pole is 0.5 - 2 = -1.5, and only the input's bound holds it.
 AT_THE_RAILS = {

@@ -12,7 +12,7 @@ from lossyloop.launch.record.folders import claim_run_folder
 from lossyloop.launch.record.recorder import Recorder
 from lossyloop.protocol.codec import decode
 from lossyloop.protocol.messages import Stop
-from lossyloop.study.reports.run_text import run_facts
+from lossyloop.reports.run_text import run_facts
 
 
 @pytest.mark.parametrize(

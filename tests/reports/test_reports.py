@@ -9,11 +9,11 @@ import pytest
 from support import cli, paper, scenario_of, tool
 
 from lossyloop.launch import load_scenario
+from lossyloop.reports.pages.sweep_figures import diverged_figure, metrics_figure
+from lossyloop.reports.sweep_labels import Labels
+from lossyloop.reports.sweep_tables import cells_table, differences_table
 from lossyloop.scenario.examples import example_text
 from lossyloop.study import report, sweep
-from lossyloop.study.reports.pages.sweep_figures import diverged_figure, metrics_figure
-from lossyloop.study.reports.sweep_labels import Labels
-from lossyloop.study.reports.sweep_tables import cells_table, differences_table
 
 NASTY = "<script>document.title='$x^$'"
 

@@ -12,11 +12,11 @@ from support import ROOT, example, paper, scenario_of
 
 from lossyloop.launch import ScenarioError, load_run, run
 from lossyloop.launch.chance import link_slots
+from lossyloop.reports.live.feed import Feed
+from lossyloop.reports.pages.page import Page
+from lossyloop.reports.runs.packets import ARRIVED, MISSED, UNKNOWN
 from lossyloop.scenario.examples import EXAMPLES
 from lossyloop.study import check, report
-from lossyloop.study.reports.live.feed import Feed
-from lossyloop.study.reports.pages.page import Page
-from lossyloop.study.reports.runs.packets import ARRIVED, MISSED, UNKNOWN
 
 
 @pytest.fixture

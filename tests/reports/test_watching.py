@@ -18,9 +18,9 @@ from support import ROOT, cli, example, finish, loop_of, nodes_of, paper, record
 from lossyloop.actuator.buffer import IDLE, Buffer
 from lossyloop.launch import run
 from lossyloop.launch.loop import Ring
+from lossyloop.reports.live.feed import WINDOW, Feed
+from lossyloop.reports.live.server import LiveServer
 from lossyloop.scenario.examples import example_text
-from lossyloop.study.reports.live.feed import WINDOW, Feed
-from lossyloop.study.reports.live.server import LiveServer
 
 NASTY = "<img src=x onerror=document.title='run'>"
 

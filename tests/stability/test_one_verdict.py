@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from linear_loops import changed
 
+from lossyloop.reports.check_text import check_facts
+from lossyloop.reports.sweep_tables import remarks
 from lossyloop.study import budget, check, sweep
 from lossyloop.study.estimates.rounding import fails_when_rounded_up
-from lossyloop.study.reports.check_text import check_facts
-from lossyloop.study.reports.sweep_tables import remarks
 
 SCALAR = {
     "plant": {"A": 0.5, "B": 1, "dt": 1, "u_max": 100},

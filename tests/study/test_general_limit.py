@@ -10,12 +10,12 @@ from support import BURSTY, KIND_NAMES, cli, paper, scenario_of, sets
 
 from lossyloop.launch import ScenarioError, load_scenario
 from lossyloop.launch.chance import chances
+from lossyloop.reports.budget_text import budget_text
+from lossyloop.reports.check_text import check_facts
+from lossyloop.reports.sweep_tables import remarks
 from lossyloop.study import budget, check, sweep
 from lossyloop.study.analysis.ages import ReplayedAges
 from lossyloop.study.analysis.limits import Feedback, cost_limit
-from lossyloop.study.reports.budget_text import budget_text
-from lossyloop.study.reports.check_text import check_facts
-from lossyloop.study.reports.sweep_tables import remarks
 
 GOLDEN = (1 + 5**0.5) / 2  # P for an integrator with unit weights, where M is 1
 CART_POLE = {

@@ -18,8 +18,8 @@ from support import (
 )
 
 from lossyloop.launch import ScenarioError, load_scenario
+from lossyloop.reports.budget_text import budget_text
 from lossyloop.study import budget, check, sweep
-from lossyloop.study.reports.budget_text import budget_text
 
 GOLDEN = (1 + 5**0.5) / 2  # P for an integrator with unit weights, where M is 1
 

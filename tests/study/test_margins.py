@@ -13,11 +13,11 @@ from lossyloop.controller.stability import mean_square
 from lossyloop.controller.stability.moments import Effort
 from lossyloop.launch.batch_loop import BatchLoop
 from lossyloop.launch.chance import chances
+from lossyloop.reports.check_text import check_facts
 from lossyloop.scenario.stability.loops import Loop
 from lossyloop.study import check, sweep
 from lossyloop.study.analysis import margins as figures
 from lossyloop.study.analysis.margins import FIGURES
-from lossyloop.study.reports.check_text import check_facts
 
 KINDS = ("lqr", "gain", "dynamic", "pid")
 

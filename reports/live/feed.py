@@ -13,12 +13,12 @@ from lossyloop.launch.record.columns import columns_of, header, parse_rows, row_
 from lossyloop.launch.record.crossings import Crossing, crossing_text, first_crossing
 from lossyloop.launch.record.folders import SCENARIO_FILE, STEPS_FILE, SUMMARY_FILE
 from lossyloop.launch.record.results import Run, crossing_of, read_summary
+from lossyloop.reports.run_text import run_facts
+from lossyloop.reports.runs import packets
+from lossyloop.reports.runs.panels import Panel, Rows, input_panels, state_panels
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.load import load_stored
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.reports.run_text import run_facts
-from lossyloop.study.reports.runs import packets
-from lossyloop.study.reports.runs.panels import Panel, Rows, input_panels, state_panels
 
 WINDOW = 1000  # steps
 

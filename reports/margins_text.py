@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from lossyloop.study.reports.wording import Facts, counted, number
+from lossyloop.reports.wording import Facts, counted, number
 
 Figures = Mapping[str, Any]
 

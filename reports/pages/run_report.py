@@ -8,14 +8,14 @@ import numpy as np
 from lossyloop.launch.record.crossings import crossing_text
 from lossyloop.launch.record.results import Run, crossing_of
 from lossyloop.launch.record.run_verdict import run_verdict
+from lossyloop.reports.pages.page import Page, report_page
+from lossyloop.reports.pages.run_figure import run_figure
+from lossyloop.reports.run_text import metric_facts
+from lossyloop.reports.runs.bins import Bins, Outages, Trace
+from lossyloop.reports.runs.packets import BY_PLAY_NOTE
+from lossyloop.reports.runs.panels import input_panels, state_panels
+from lossyloop.reports.wording import NO_CONTROLLER, counted, number, verdict
 from lossyloop.study.analysis.limits import cost_limit, limit_caveat
-from lossyloop.study.reports.pages.page import Page, report_page
-from lossyloop.study.reports.pages.run_figure import run_figure
-from lossyloop.study.reports.run_text import metric_facts
-from lossyloop.study.reports.runs.bins import Bins, Outages, Trace
-from lossyloop.study.reports.runs.packets import BY_PLAY_NOTE
-from lossyloop.study.reports.runs.panels import input_panels, state_panels
-from lossyloop.study.reports.wording import NO_CONTROLLER, counted, number, verdict
 
 _MOST_STATES = 24
 _MOST_INPUTS = 8

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from lossyloop.reports.wording import Facts, counted, verdict
 from lossyloop.scenario.errors import argument
-from lossyloop.study.reports.wording import Facts, counted, verdict
 from lossyloop.study.risks.figures import DOUBTS, OBSTACLES
 
 _DAY = 86_400

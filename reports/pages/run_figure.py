@@ -13,7 +13,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 
 from lossyloop.plant.model import Array
 from lossyloop.plant.signals import Signal
-from lossyloop.study.reports.pages.page import (
+from lossyloop.reports.pages.page import (
     BLACK,
     BLUE,
     GREEN,
@@ -23,9 +23,9 @@ from lossyloop.study.reports.pages.page import (
     SKY,
     VERMILION,
 )
-from lossyloop.study.reports.runs.bins import Bins, Outages, Span, Trace
-from lossyloop.study.reports.runs.panels import Limits
-from lossyloop.study.reports.wording import counted, number
+from lossyloop.reports.runs.bins import Bins, Outages, Span, Trace
+from lossyloop.reports.runs.panels import Limits
+from lossyloop.reports.wording import counted, number
 
 _PALE = "#DDDDDD"
 _SERIES: dict[str, dict[str, Any]] = {

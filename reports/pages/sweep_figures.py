@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lossyloop.plant.model import Array
+from lossyloop.reports import sweep_tables as tables
+from lossyloop.reports.pages.page import BLACK, COLOURS, MARKERS
+from lossyloop.reports.sweep_labels import Labels, short_keys
+from lossyloop.reports.wording import LABELS
 from lossyloop.study.estimates.ranking import Cell, Ranking
 from lossyloop.study.estimates.statistics import t_factor
-from lossyloop.study.reports import sweep_tables as tables
-from lossyloop.study.reports.pages.page import BLACK, COLOURS, MARKERS
-from lossyloop.study.reports.sweep_labels import Labels, short_keys
-from lossyloop.study.reports.wording import LABELS
 from lossyloop.study.sweeps.store import Sweep
 
 MOST_LINES = 24

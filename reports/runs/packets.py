@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from lossyloop.actuator.buffer import Mask, Steps
 from lossyloop.plant.model import Array
+from lossyloop.reports.runs.panels import Rows
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.reports.runs.panels import Rows
 
 ARRIVED, MISSED, NOT_SENT, UNKNOWN = range(4)
 FATES = ("delivered", "lost or too late", "not sent", "not known")

@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from lossyloop.launch.record.run_verdict import run_verdict
-from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.reports.traffic_text import traffic_facts
-from lossyloop.study.reports.wording import (
+from lossyloop.reports.traffic_text import traffic_facts
+from lossyloop.reports.wording import (
     LABELS,
     OPTIONAL_LABELS,
     Facts,
@@ -15,6 +14,7 @@ from lossyloop.study.reports.wording import (
     rough_number,
     verdict,
 )
+from lossyloop.scenario.resolved import Scenario
 
 
 def run_facts(summary: Mapping[str, Any], scenario: Scenario) -> Facts:

@@ -6,9 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
 
-from lossyloop.study.comparing import wording
-from lossyloop.study.comparing.wording import Record
-from lossyloop.study.reports.pages.page import (
+from lossyloop.reports.pages.page import (
     BLACK,
     BLUE,
     GREEN,
@@ -18,7 +16,9 @@ from lossyloop.study.reports.pages.page import (
     VERMILION,
     report_page,
 )
-from lossyloop.study.reports.wording import number
+from lossyloop.reports.wording import number
+from lossyloop.study.comparing import wording
+from lossyloop.study.comparing.wording import Record
 
 _WIDEST = 5  # times the choice's cost. Dearer ones would flatten the differences that matter.
 _OTHER_STYLES = {"lqr": (GREEN, "D"), "mpc": (PURPLE, "^")}

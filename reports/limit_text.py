@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from lossyloop.study.reports.wording import Facts, limit_text, number
+from lossyloop.reports.wording import Facts, limit_text, number
 
 _WORTHWHILE = 0.02  # as a share of the limit
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from lossyloop.study.reports.wording import counted, rough_number
+from lossyloop.reports.wording import counted, rough_number
 
 _LABELS = {
     "measurements": "Real sensor link",

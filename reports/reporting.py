@@ -25,26 +25,26 @@ def report(folder: str | PathLike[str]) -> Path:
         raise ScenarioError("report needs a folder's path. Give out= to run or sweep to keep one.")
     folder = Path(folder)
     if (folder / MANIFEST_FILE).exists():
-        from lossyloop.study.reports.pages.sweep_report import write_sweep_report
+        from lossyloop.reports.pages.sweep_report import write_sweep_report
 
         write_sweep_report(load_sweep(folder), folder)
     elif (folder / COMPARISON_FILE).exists():
-        from lossyloop.study.reports.pages.reproduction_report import write_reproduction_report
+        from lossyloop.reports.pages.reproduction_report import write_reproduction_report
 
         keys = ("settings", "points", "observations")
         write_reproduction_report(
             read_versioned(folder / SUMMARY_FILE, REPRODUCTION_FORMAT, keys), folder
         )
     elif (folder / RISK_FILE).exists():
-        from lossyloop.study.reports.pages.risk_report import write_risk_report
+        from lossyloop.reports.pages.risk_report import write_risk_report
 
         write_risk_report(load_risk(folder), folder)
     elif (folder / COMPARE_FILE).exists():
-        from lossyloop.study.reports.pages.compare_report import write_compare_report
+        from lossyloop.reports.pages.compare_report import write_compare_report
 
         write_compare_report(load_comparison(folder), folder)
     elif (folder / STEPS_FILE).exists():
-        from lossyloop.study.reports.pages.run_report import write_run_report
+        from lossyloop.reports.pages.run_report import write_run_report
 
         write_run_report(load_run(folder), folder)
     else:

@@ -4,12 +4,12 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+from lossyloop.reports import sweep_tables as tables
+from lossyloop.reports.pages import sweep_figures as figures
+from lossyloop.reports.pages.page import Page, report_page
+from lossyloop.reports.pages.sweep_finding import doubt_text, finding
+from lossyloop.reports.wording import LABELS, verdict
 from lossyloop.study.estimates.ranking import Ranking, rank
-from lossyloop.study.reports import sweep_tables as tables
-from lossyloop.study.reports.pages import sweep_figures as figures
-from lossyloop.study.reports.pages.page import Page, report_page
-from lossyloop.study.reports.pages.sweep_finding import doubt_text, finding
-from lossyloop.study.reports.wording import LABELS, verdict
 from lossyloop.study.sweeps.store import Sweep
 
 _MOST_ROWS = 2000

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from lossyloop.study.reports.limit_text import limit_facts
-from lossyloop.study.reports.margins_text import margin_facts
-from lossyloop.study.reports.wording import Facts, counted, verdict
+from lossyloop.reports.limit_text import limit_facts
+from lossyloop.reports.margins_text import margin_facts
+from lossyloop.reports.wording import Facts, counted, verdict
 
 Findings = Mapping[str, Any]
 

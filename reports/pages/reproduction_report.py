@@ -7,18 +7,18 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from lossyloop.study.estimates.statistics import t_factor
-from lossyloop.study.paper.observations import Point
-from lossyloop.study.paper.reproduction import PAPERS_BOUND
-from lossyloop.study.reports.pages.page import BLUE, VERMILION, report_page
-from lossyloop.study.reports.reproduction_text import (
+from lossyloop.reports.pages.page import BLUE, VERMILION, report_page
+from lossyloop.reports.reproduction_text import (
     FIGURES,
     agreement,
     observation_rows,
     points_of,
     reproduction_settings,
 )
-from lossyloop.study.reports.wording import number, with_error
+from lossyloop.reports.wording import number, with_error
+from lossyloop.study.estimates.statistics import t_factor
+from lossyloop.study.paper.observations import Point
+from lossyloop.study.paper.reproduction import PAPERS_BOUND
 
 
 def write_reproduction_report(summary: dict[str, Any], folder: Path) -> None:

@@ -10,10 +10,10 @@ from lossyloop.actuator.buffer import Mask, Steps
 from lossyloop.launch.record.folders import STEPS_FILE
 from lossyloop.launch.record.results import Run, step_chunks
 from lossyloop.plant.model import Array
+from lossyloop.reports.runs import packets
+from lossyloop.reports.runs.panels import Panel, Rows, has_column
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.reports.runs import packets
-from lossyloop.study.reports.runs.panels import Panel, Rows, has_column
 
 _MOST_SINGLE_STEPS = 1000
 _BINS = 500

@@ -3,9 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from lossyloop.study.estimates.doubts import DOUBTS, GRAVE, notes_of, sentences_on
-from lossyloop.study.reports.sweep_labels import Labels, short_keys
-from lossyloop.study.reports.wording import (
+from lossyloop.reports.sweep_labels import Labels, short_keys
+from lossyloop.reports.wording import (
     LABELS,
     NO_CONTROLLER,
     OPTIONAL_LABELS,
@@ -13,6 +12,7 @@ from lossyloop.study.reports.wording import (
     number,
     with_error,
 )
+from lossyloop.study.estimates.doubts import DOUBTS, GRAVE, notes_of, sentences_on
 from lossyloop.study.sweeps.store import Sweep
 
 TextTable = tuple[list[str], list[list[str]]]

@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from lossyloop.reports.wording import number, verdict, with_error
 from lossyloop.study.estimates.doubts import DOUBTS
-from lossyloop.study.reports.wording import number, verdict, with_error
 
 
 def budget_text(found: Mapping[str, Any]) -> list[str]:

@@ -4,11 +4,11 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
+from lossyloop.reports.sweep_labels import Labels, short_keys
+from lossyloop.reports.sweep_tables import diverged_text
+from lossyloop.reports.wording import LABELS, counted, number, rough_number, with_error
 from lossyloop.study.estimates.doubts import DOUBTS, GRAVE
 from lossyloop.study.estimates.ranking import Cell, Contest, Ranking
-from lossyloop.study.reports.sweep_labels import Labels, short_keys
-from lossyloop.study.reports.sweep_tables import diverged_text
-from lossyloop.study.reports.wording import LABELS, counted, number, rough_number, with_error
 from lossyloop.study.sweeps.store import Sweep
 
 _MOST_OUTCOMES = 5

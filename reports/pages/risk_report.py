@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lossyloop.plant.model import Array, LinearPlant
-from lossyloop.study.reports import risk_text
-from lossyloop.study.reports.pages.page import BLACK, BLUE, GREEN, GREY, VERMILION, report_page
+from lossyloop.reports import risk_text
+from lossyloop.reports.pages.page import BLACK, BLUE, GREEN, GREY, VERMILION, report_page
 from lossyloop.study.risks.store import StoredRisk
 from lossyloop.study.risks.stories import Story
 

@@ -1,1 +1,3 @@
 """Findings as text, tables, figures and pages."""
+
+__all__: list[str] = []

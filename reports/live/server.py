@@ -14,8 +14,8 @@ from socketserver import ThreadingTCPServer
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
+from lossyloop.reports.live.feed import Feed
 from lossyloop.scenario.errors import ScenarioError
-from lossyloop.study.reports.live.feed import Feed
 
 LOOPBACK = "127.0.0.1"
 
@@ -130,9 +130,7 @@ class _Handler(BaseHTTPRequestHandler):
             self.server.note_told(news["status"], asked)
         elif address.path in _FILES:
             name, media_type = _FILES[address.path]
-            self._send(
-                files("lossyloop.study.reports.live").joinpath(name).read_bytes(), media_type
-            )
+            self._send(files("lossyloop.reports.live").joinpath(name).read_bytes(), media_type)
         else:
             self.send_error(HTTPStatus.NOT_FOUND)
 
