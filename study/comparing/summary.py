@@ -31,10 +31,11 @@ def summarise(
     scenario, span = own.candidate.scenario, own.span
     eligible = rules.eligible(trials)
     chosen = choose(eligible) if eligible else None
+    at_risk = (chosen, own) if chosen and _size(chosen.scenario) <= _LARGEST_FOR_RISK else ()
     records = []
     for trial in sorted(trials, key=lambda trial: _rank(trial, chosen, eligible)):
         record = _record(trial, rules) | _beside(trial, chosen, eligible)
-        record["risk"] = _risk(trial, workers) if chosen and trial in (chosen, own) else None
+        record["risk"] = _risk(trial, workers) if trial in at_risk else None
         records.append(record)
     summary: dict[str, Any] = as_stored(
         {
