@@ -3,6 +3,7 @@
 import io
 import logging
 import sys
+from contextlib import suppress
 
 
 class _Echo(logging.Handler):
@@ -15,7 +16,10 @@ def escape_unprintable() -> None:
     """A name that the output's encoding lacks, as on Windows, must not cost the results."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+            # Under --json, a stream that was opened on a file may now lead to a pipe. Only the
+            # last thing that this does then fails, which is to ask for the position.
+            with suppress(OSError):
+                stream.reconfigure(errors="backslashreplace")
 
 
 def show_log() -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import cli, loop_of, paper
+from support import LOSSYLOOP, cli, loop_of, paper
 
 import lossyloop
 from lossyloop.cli.progress import telling_progress
@@ -96,6 +96,14 @@ def test_memory_that_runs_out_all_the_same_gets_a_plain_message():
     assert done.returncode == 1
     assert "Out of memory" in done.stderr and "controller.horizon" in done.stderr
     assert "bad_alloc" not in done.stderr
+
+
+@pytest.mark.slow
+def test_json_may_go_to_a_file_while_progress_goes_to_a_pipe():
+    with Path("out.json").open("w") as file:
+        command = [*LOSSYLOOP, "schema", "--json"]
+        subprocess.run(command, stdout=file, stderr=subprocess.PIPE, check=True, timeout=100)
+    assert "properties" in json.loads(Path("out.json").read_text())
 
 
 def test_too_many_steps_are_refused(small_machine):
