@@ -101,9 +101,9 @@ def test_memory_that_runs_out_all_the_same_gets_a_plain_message():
 @pytest.mark.slow
 def test_json_may_go_to_a_file_while_progress_goes_to_a_pipe():
     with Path("out.json").open("w") as file:
-        command = [*LOSSYLOOP, "schema", "--json"]
+        command = [*LOSSYLOOP, "check", "--json"]
         subprocess.run(command, stdout=file, stderr=subprocess.PIPE, check=True, timeout=100)
-    assert "properties" in json.loads(Path("out.json").read_text())
+    assert json.loads(Path("out.json").read_text())["inputs"] == 1
 
 
 def test_too_many_steps_are_refused(small_machine):
