@@ -11,7 +11,7 @@ PROBLEMS, TOLERANCE = 200, 1e-4
 
 
 def main() -> int:
-    sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+    sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "qp"))
     logging.disable(logging.WARNING)  # few of these loops have a guarantee
     found = importlib.import_module("hard_limits").compare_with_cvxpy(PROBLEMS, SOLVER_NAMES)
     print(f"The largest error is {found.largest_error:.1g} of the input's bound.")

@@ -12,31 +12,31 @@ from lossyloop.controller.problem import Problem, nominal
 from lossyloop.controller.qp.assembly import QP
 from lossyloop.controller.qp.policy import Policy
 from lossyloop.controller.riccati import lqr_gain, riccati
-from lossyloop.controller.solving.any_planner import AnyPlanner, make_planner
+from lossyloop.controller.solving.planner import Planner
 from lossyloop.controller.tracking.target import Target
 from lossyloop.plant.model import Array
 
 
-def _streaming(problem: Problem, planner: AnyPlanner) -> Control:
+def _streaming(problem: Problem, planner: Planner) -> Control:
     return Streaming(planner) if problem.delayed else StreamingWithAcks(planner)
 
 
-def _packetised(_: Problem, planner: AnyPlanner) -> Control:
+def _packetised(_: Problem, planner: Planner) -> Control:
     return PacketisedControl(planner)
 
 
-def _guarded(problem: Problem, planner: AnyPlanner) -> Control:
+def _guarded(problem: Problem, planner: Planner) -> Control:
     return GuardedControl(problem, planner) if problem.has_drift else PacketisedControl(planner)
 
 
-def _no_program(_: Problem, planner: AnyPlanner) -> Control:
+def _no_program(_: Problem, planner: Planner) -> Control:
     raise TypeError("this kind solves no program")
 
 
 @dataclass(frozen=True)
 class Kind:
     restrict: Callable[[Problem], Problem]  # from the user's problem to the one that is solved
-    drive: Callable[[Problem, AnyPlanner], Control]
+    drive: Callable[[Problem, Planner], Control]
     uses_drift: bool
     feedback: bool = False  # its policy has gains as well as offsets
     packetised: bool = False  # it sends whole plans, whatever the protocol
@@ -56,8 +56,8 @@ class Kind:
             planner = control.planner_for(state)
         return planner.policy(state, target)
 
-    def _planner(self, problem: Problem) -> AnyPlanner:
-        return make_planner(QP(self.restrict(problem)))
+    def _planner(self, problem: Problem) -> Planner:
+        return Planner(QP(self.restrict(problem)))
 
 
 def without_program(rule: Callable[[Problem], Control]) -> Kind:

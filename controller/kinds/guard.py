@@ -18,8 +18,7 @@ from lossyloop.controller.qp.assembly import QP
 from lossyloop.controller.qp.drift import Drift, scaled_drift
 from lossyloop.controller.qp.loss_indicators import step_indicators
 from lossyloop.controller.qp.policy import Layout
-from lossyloop.controller.solving.any_planner import AnyPlanner, make_planner
-from lossyloop.controller.solving.planner import Solution
+from lossyloop.controller.solving.planner import Planner, Solution
 from lossyloop.controller.stages.stage import Decision, Situation
 from lossyloop.controller.tracking.target import Target
 from lossyloop.plant.model import Array
@@ -34,13 +33,13 @@ class GuardState:
 
 
 class GuardedControl:
-    def __init__(self, problem: Problem, planner: AnyPlanner) -> None:
+    def __init__(self, problem: Problem, planner: Planner) -> None:
         self._problem, self._planner, self._layout = problem, planner, planner.qp.layout
         self.plan_length = problem.horizon - 1 + problem.interval
         self._displacement = problem.modes.displacement(self.plan_length)
-        self._guards: dict[int, AnyPlanner] = {}
+        self._guards: dict[int, Planner] = {}
 
-    def planner_for(self, state: Array) -> AnyPlanner:
+    def planner_for(self, state: Array) -> Planner:
         """The planner that acts on a state when the actuator holds nothing."""
         outside = self._outside(state[None] @ self._problem.modes.projection.T)
         return self._guard(0) if outside[0] else self._planner
@@ -110,13 +109,13 @@ class GuardedControl:
     def _outside(self, orthogonal: Array) -> Mask:
         return np.asarray(np.linalg.norm(orthogonal, axis=1) > self._problem.guard_radius)
 
-    def _guard(self, stale: int) -> AnyPlanner:
+    def _guard(self, stale: int) -> Planner:
         """The planner for when the actuator has `stale` steps of an old plan left."""
         if stale not in self._guards:
             horizon = max(self._problem.horizon, stale + self._problem.interval)
             problem = replace(nominal(self._problem), horizon=horizon)
             constrain = partial(_committed_drift, self._problem, stale)
-            self._guards[stale] = make_planner(QP(problem, constrain))
+            self._guards[stale] = Planner(QP(problem, constrain))
         return self._guards[stale]
 
 

@@ -1,11 +1,11 @@
 """Packetised predictive control: solve every step, and send the whole plan."""
 
-from lossyloop.controller.solving.any_planner import AnyPlanner
+from lossyloop.controller.solving.planner import Planner
 from lossyloop.controller.stages.stage import Decision, Situation, uniform
 
 
 class PacketisedControl:
-    def __init__(self, planner: AnyPlanner) -> None:
+    def __init__(self, planner: Planner) -> None:
         self._planner, self._layout = planner, planner.qp.layout
         self.plan_length = self._layout.horizon
 

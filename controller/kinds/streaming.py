@@ -13,7 +13,7 @@ import numpy as np
 from lossyloop.actuator.buffer import NO_OFFSETS, Mask
 from lossyloop.controller.problem import SATURATIONS
 from lossyloop.controller.qp.policy import DROPOUT
-from lossyloop.controller.solving.any_planner import AnyPlanner
+from lossyloop.controller.solving.planner import Planner
 from lossyloop.controller.stages.stage import Decision, Situation, uniform
 from lossyloop.plant.model import Array
 
@@ -38,7 +38,7 @@ class Interval:
 class Streaming:
     """For a link with delay. No ACK is back in time, so each packet carries the offsets."""
 
-    def __init__(self, planner: AnyPlanner) -> None:
+    def __init__(self, planner: Planner) -> None:
         qp = planner.qp
         self._planner, self._problem, self._layout = planner, qp.problem, qp.layout
         self._deviations = replace(self._problem.plant, operating_point=None)
@@ -109,7 +109,7 @@ class Streaming:
 class StreamingWithAcks(Streaming):
     """The paper's loop. Losses are fed back, and offsets are sent only until a packet arrives."""
 
-    def __init__(self, planner: AnyPlanner) -> None:
+    def __init__(self, planner: Planner) -> None:
         super().__init__(planner)
         self._delivery = self._problem.losses.mean_delivery
         # Which variables feed each step's nu into a later input of the same interval.

@@ -28,6 +28,7 @@ class QP:
         # A row's command lies within spread @ |z| of centre @ z, and can reach both ends.
         self.centre = np.select([self.signal == OFFSET, self.signal == DROPOUT], [1.0, 0.5], 0.0)
         self.spread = 1 - self.centre
+        self.price = problem.mu * self.layout.u_max.max() / 2  # of max |z_j|, beside half the cost
 
     @cached_property
     def cost(self) -> ExpectedCost:

@@ -17,10 +17,12 @@ from lossyloop.controller.qp.loss_indicators import NO_DROPOUT, loss_indicators
 from lossyloop.controller.qp.policy import DROPOUT, OFFSET, Layout
 from lossyloop.plant.model import Array
 
+OUT_OF_REACH = 4.0  # of any row of the drift, and of any variable within the paper's bound
+
 
 @dataclass(frozen=True, eq=False)
 class Drift:
-    """`rows @ z` is the expected drift. The policy `escape @ d` has the drift `margin * d`.
+    """`rows @ z` is the expected drift. The policy `backup @ d` has the drift `margin * d`.
 
     For any d with entries in [-1, 1] that policy meets the input bound too, so the QP is
     always feasible. Drifts are in units that keep `rows @ z` within [-2, 2].
@@ -40,6 +42,12 @@ class Drift:
     def inward(self, orthogonal: Array) -> Array:
         whole_thresholds_out = np.trunc(orthogonal / -self.threshold)  # 0 within the threshold
         return np.asarray(np.sign(whole_thresholds_out))
+
+
+def drift_bounds(directions: Array, required: Array | float) -> tuple[Array, Array]:
+    """Lower and upper bounds on `rows @ z`. A side that is free lies out of reach."""
+    middle = directions * (required + OUT_OF_REACH)
+    return middle - OUT_OF_REACH, middle + OUT_OF_REACH
 
 
 def drift_constraint(problem: Problem, layout: Layout) -> Drift:

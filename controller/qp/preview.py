@@ -1,4 +1,4 @@
-"""Preview: how the free optimum moves if the cost counts from the targets to come."""
+"""Preview: how the unconstrained optimum moves if the cost counts from the targets to come."""
 
 import numpy as np
 
@@ -13,7 +13,9 @@ class Preview:
     def __init__(self, qp: QP, cost: StabilisedCost) -> None:
         self._qp = qp
         self._basis, weights = cost.directions
-        self._ease = np.divide(1.0, weights, out=np.zeros_like(weights), where=weights > 0)
+        self._inverse_weights = np.divide(
+            1.0, weights, out=np.zeros_like(weights), where=weights > 0
+        )
         row, signal, source = qp.layout.entries()
         moving = signal <= DROPOUT
         dropouts = np.where(signal[moving] == OFFSET, NO_DROPOUT, source[moving])
@@ -23,7 +25,10 @@ class Preview:
         self._passed[moving] = loss_indicators(qp.problem, steps, dropouts).mean()
 
     def shift(self, ahead: SteadyState) -> Array:
-        """`ahead` has a row for each step from the plan's start. The last holds from then on."""
+        """v = basis' g / weights, where -2 g is the gradient in z that the targets add to the cost.
+
+        `ahead` has a row for each step from the plan's start. The last holds from then on.
+        """
         problem, layout = self._qp.problem, self._qp.layout
         last = len(ahead.state) - 1
         slopes = np.empty((layout.horizon, layout.inputs))
@@ -33,4 +38,4 @@ class Preview:
             slopes[step] = (pull @ problem.plant.B + problem.R @ ahead.input[known]) * layout.u_max
             pull = problem.Q @ ahead.state[known] + pull @ problem.plant.A
         slope = (slopes.ravel()[self._qp.row] * self._passed) @ self._basis
-        return np.asarray(self._basis @ (slope * self._ease))
+        return np.asarray(slope * self._inverse_weights)

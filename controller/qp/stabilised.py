@@ -65,8 +65,8 @@ class StabilisedCost:
             self._plain_offsets()
         self._add_noise_gains()
 
-    def __call__(self, v: Array | None, state: Array) -> float:
-        excess = 0.0 if v is None else self.directions[1] @ v**2
+    def __call__(self, v: Array, state: Array) -> float:
+        excess = self.directions[1] @ v**2 if v.any() else 0.0
         return float(state @ self.least @ state + self.constant + excess)
 
     @cached_property
@@ -80,15 +80,14 @@ class StabilisedCost:
             return basis.sparse((size, size)), weights
         return self._from_innovations @ basis.sparse((size, size)), weights
 
-    def clipped_regulator(self, states: Array) -> Array:
-        """The policy whose offsets are the LQR inputs, each cut to its bound."""
-        z = np.zeros((len(states), self._qp.layout.size))
+    def saturated_lqr(self, state: Array, lower: Array, upper: Array) -> Array:
+        """The policy whose offsets are the LQR inputs, each cut to the bounds of one step."""
+        z = np.zeros(self._qp.layout.size)
         by_step = self._qp.layout.offsets.reshape(self._problem.horizon, -1)
         for stage, offsets in zip(self._stages, by_step, strict=True):
-            inputs = np.clip(-states @ stage.gain.T, -1.0, 1.0)
-            z[:, offsets] = inputs
-            states = states @ self._A.T + inputs @ self._B.T
-        return np.nan_to_num(z)
+            z[offsets] = np.clip(np.nan_to_num(-stage.gain @ state), lower, upper)
+            state = self._A @ state + self._B @ z[offsets]
+        return z
 
     def _responses_to_states(self) -> list[Array]:
         """For each step s, the optimal inputs from s on, as a matrix on x(s)."""

@@ -14,12 +14,28 @@ _LEAST_NOISE_EIGENVALUE = 1e-6  # of its correlation matrix
 
 def first_solver(problem: Problem, variables: int) -> str:
     if needs_stabilising(problem):
-        return "daqp" if _suits_daqp(problem, variables) and problem.solver != "piqp" else "piqp"
+        return stabilised_solvers(problem, variables)[0]
     if problem.solver == "auto":
         return _fastest_solver(problem, variables)
     if problem.solver == "admm" and not admm_serves(problem):
         return "piqp"
     return problem.solver
+
+
+def condensed_solvers(problem: Problem, variables: int) -> list[str]:
+    """In the order in which they are tried, on the QP in its own variables."""
+    first = first_solver(problem, variables)
+    if first == "piqp":
+        return ["piqp", "daqp"] if variables <= DAQP_MOST_VARIABLES else ["piqp"]
+    return [first, "daqp" if first != "daqp" and _is_small(problem, variables) else "piqp"]
+
+
+def stabilised_solvers(problem: Problem, variables: int, slacks: int = 0) -> list[str]:
+    """Likewise in stabilised variables, where DAQP takes only offsets without a regulariser."""
+    has_gains = variables > problem.horizon * problem.plant.inputs
+    if has_gains or problem.mu or variables + slacks > DAQP_MOST_VARIABLES:
+        return ["piqp"]
+    return ["piqp", "daqp"] if problem.solver == "piqp" else ["daqp", "piqp"]
 
 
 def solves_in_batches(problem: Problem) -> bool:
@@ -44,22 +60,6 @@ def _fastest_solver(problem: Problem, variables: int) -> str:
 
 def _is_small(problem: Problem, variables: int) -> bool:
     return variables <= (60 if problem.mu else 180)
-
-
-def _suits_daqp(problem: Problem, variables: int) -> bool:
-    """In stabilised variables it takes offsets alone, without a regulariser."""
-    if variables > DAQP_MOST_VARIABLES:
-        return False
-    offsets_only = variables == problem.horizon * problem.plant.inputs
-    return not needs_stabilising(problem) or (offsets_only and not problem.mu)
-
-
-def second_solver(problem: Problem, variables: int, first: str) -> str | None:
-    if first == "piqp":
-        return "daqp" if _suits_daqp(problem, variables) else None
-    if first != "daqp" and _is_small(problem, variables):
-        return "daqp"
-    return "piqp"
 
 
 def admm_serves(problem: Problem) -> bool:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lossyloop.controller.qp.assembly import QP
-from lossyloop.controller.qp.standard_form import SLACK
+from lossyloop.controller.qp.drift import OUT_OF_REACH
 from lossyloop.plant.model import Array
 
 _TOLERANCE = 1e-6  # the share by which a solver may miss the bound
@@ -19,7 +19,7 @@ class FeasibilityCheck:
         is_small = qp.layout.size <= _SMALL_QP
         self._matrix = _check_matrix(qp) if is_small else None
         rows, drifts = len(qp.layout.offsets), len(qp.drift.rows)
-        self._limits = np.repeat([1 + _ROUNDING, SLACK], [2 * rows, 2 * drifts])[None]
+        self._limits = np.repeat([1 + _ROUNDING, OUT_OF_REACH], [2 * rows, 2 * drifts])[None]
 
     def __call__(
         self, z: Array, directions: Array, required: Array | float, accuracy: float
@@ -29,7 +29,7 @@ class FeasibilityCheck:
         needed = required - self._forgiven(accuracy)
         if self._matrix is not None:
             # Most solutions pass outright, which one product can show. NaN fails any comparison.
-            terms = np.concatenate((z, abs(z), directions * (needed + SLACK)), 1)
+            terms = np.concatenate((z, abs(z), directions * (needed + OUT_OF_REACH)), 1)
             passed = terms.dot(self._matrix) <= self._limits
             if np.count_nonzero(passed) == passed.size:
                 return np.zeros(len(z), bool)

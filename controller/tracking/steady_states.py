@@ -6,6 +6,7 @@ from the operating point. A *point* is x and u side by side.
 
 import numpy as np
 
+from lossyloop.controller.qp_solvers import Daqp
 from lossyloop.controller.quadratic import pseudo_inverse
 from lossyloop.controller.stability.splitting import balanced
 from lossyloop.plant.model import Array, LinearPlant, SteadyState
@@ -87,8 +88,6 @@ class SteadyStates:
 
     def _least_move(self, point: Array, directions: Array, cost: Array) -> Array | None:
         """To an allowed point, along the directions. None if there is no such move."""
-        import daqp
-
         size = max(float(abs(point / self._units).max()), 1e-300)
         scale = self._units * size
         rows = directions / self._units[:, None]
@@ -99,10 +98,9 @@ class SteadyStates:
         moved = rows.any(axis=1)
         if self.outside(point)[~moved].any():
             return None
-        move, _, status, _ = daqp.solve(
-            hessian, np.zeros(len(cost)), rows[moved], upper[moved], lower[moved], primal_tol=1e-11
-        )
-        return np.asarray(point + directions @ move * size) if status > 0 else None
+        bounds = lower[moved], upper[moved]
+        move, _ = Daqp(hessian, rows[moved], *bounds).solve_cold(None, *bounds, tolerance=1e-11)
+        return None if np.isnan(move).any() else np.asarray(point + directions @ move * size)
 
 
 def _equilibria(plant: LinearPlant) -> tuple[Array, Array, Array]:

@@ -5,42 +5,36 @@ from functools import cached_property
 import numpy as np
 
 from lossyloop.controller.qp.assembly import QP
-from lossyloop.controller.qp.standard_form import drift_bounds
+from lossyloop.controller.qp.drift import drift_bounds
+from lossyloop.controller.qp_solvers import ACCURACY
 from lossyloop.controller.solving.admm.iteration import Admm
 from lossyloop.controller.solving.admm.split import Split
 from lossyloop.controller.solving.matrix_form import MatrixForm
 from lossyloop.controller.solving.shortcuts.unconstrained import UnconstrainedOptimum
-from lossyloop.controller.solving.solvers import Piqp
 from lossyloop.plant.model import Array
 
 
 class AdmmForm:
-    accuracy = Piqp.accuracy
+    accuracy = ACCURACY["piqp"]
 
     def __init__(self, qp: QP) -> None:
-        self._qp = qp
-        split = Split(qp)
+        self._qp, split = qp, Split(qp)
         self._admm = Admm(qp, split) if split.definite else None
-        self._free: UnconstrainedOptimum | None = None
-        if split.definite and not qp.problem.mu:
-            free = UnconstrainedOptimum(qp, *split.unconstrained_optimum())
-            self._free = free if free.fits_at_rest else None
+        if split.definite:
+            self._unconstrained = UnconstrainedOptimum(qp, *split.unconstrained_optimum())
 
     def solve(self, states: Array, directions: Array, required: Array | float) -> Array:
         required = np.broadcast_to(required, directions.shape)
-        if self._free is None:
-            z = np.full((len(states), self._qp.layout.size), np.nan)
-        else:
-            z = self._free.where_allowed(states, *drift_bounds(directions, required))
-        left = np.isnan(z[:, 0])
-        if self._admm is not None and left.any():
+        if self._admm is None:
+            return self._piqp.solve(states, directions, required)
+        z = self._unconstrained.where_allowed(states, *drift_bounds(directions, required))
+        if (left := np.isnan(z[:, 0])).any():
             z[left] = self._admm.solve(states[left], directions[left], required[left])
-            left = np.isnan(z[:, 0])
-        if left.any():
+        if (left := np.isnan(z[:, 0])).any():
             z[left] = self._piqp.solve(states[left], directions[left], required[left])
         return z
 
     @cached_property
     def _piqp(self) -> MatrixForm:
-        """Without shortcuts, since what they learn from one path would show in another's digits."""
-        return MatrixForm(self._qp, "piqp", shortcuts=False)
+        """The signs that it learnt from one path would show in another's digits."""
+        return MatrixForm(self._qp, "piqp", hold_signs=False)

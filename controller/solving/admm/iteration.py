@@ -6,7 +6,8 @@ acts mode by mode. A path stops when its policy meets every constraint and a dua
 good enough, so an answer never rests on the iteration having converged. The penalty is 1, as the
 split vector is scaled to unit curvature.
 
-Nothing passes from one path to another, or from one solve to the next.
+Nothing passes from one path to another, or from one solve to the next. The method is over-relaxed
+ADMM in its Douglas-Rachford form.
 """
 
 from dataclasses import dataclass, fields
@@ -24,8 +25,8 @@ _GAP = 5e-7  # as a share of the objective
 _ROUNDING = 1e-13  # as a share of the largest entry
 
 _RELAXATION = 1.7
-_ROUND = 10  # iterations between tests
-_MOST_ROUNDS = 40  # by then PIQP would have finished
+ROUND = 10  # iterations between tests
+MOST_ROUNDS = 40  # by then PIQP would have finished
 _MOST_NEWTON_STEPS = 30
 _ENTRIES_AT_ONCE = 30_000  # more would not stay in the processor's cache
 
@@ -49,7 +50,7 @@ class _Paths:
         return _Paths(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
 
-class _Verdict(NamedTuple):
+class _Certificate(NamedTuple):
     z: Array
     proven: NDArray[np.bool_]
     allowed_gap: Array
@@ -60,7 +61,7 @@ class Admm:
 
     def __init__(self, qp: QP, split: Split) -> None:
         self._qp, self._split = qp, split
-        self._price = qp.problem.mu * qp.layout.u_max.max() / 2
+        self._price = qp.price
         self._rows = _Groups(split.row_starts, split.in_ball)
         self._steps = _Groups(split.row_starts[:: qp.layout.inputs], _reciprocal(split.in_policy))
         self._drift_scale = split.scale[split.drift]
@@ -92,22 +93,22 @@ class Admm:
         )
 
     def _finish(self, paths: _Paths, z: Array) -> None:
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(MOST_ROUNDS):
             self._iterate(paths)
             multipliers = self._multipliers(paths)
-            verdict = self._judge(paths, multipliers)
-            z[paths.number[verdict.proven]] = verdict.z[verdict.proven]
-            if verdict.proven.all():
+            certificate = self._certify(paths, multipliers)
+            z[paths.number[certificate.proven]] = certificate.z[certificate.proven]
+            if certificate.proven.all():
                 return
-            paths.spare_drift = self._spare_drift(multipliers, verdict.allowed_gap)
-            if verdict.proven.any():
-                paths = paths.only(~verdict.proven)
+            paths.spare_drift = self._spare_drift(multipliers, certificate.allowed_gap)
+            if certificate.proven.any():
+                paths = paths.only(~certificate.proven)
 
     def _iterate(self, paths: _Paths) -> None:
         split = self._split
         kept = _RELAXATION / (split.curvatures + 1)
         pull = kept * paths.slopes
-        for _ in range(_ROUND):
+        for _ in range(ROUND):
             multipliers = self._multipliers(paths)
             admissible = paths.point - multipliers
             modes = split.to_modes(admissible - multipliers)
@@ -138,7 +139,7 @@ class Admm:
             multipliers[:, self._split.drift] = -paths.directions * np.maximum(shortfall, 0.0)
         return multipliers
 
-    def _judge(self, paths: _Paths, multipliers: Array) -> _Verdict:
+    def _certify(self, paths: _Paths, multipliers: Array) -> _Certificate:
         qp, split = self._qp, self._split
         z = self._policy(paths, multipliers)
         modes = split.to_modes(split.from_policy(z))
@@ -147,7 +148,7 @@ class Admm:
             largest = np.maximum.reduceat(abs(z), qp.layout.step_starts[:-1], axis=1)
             effort += self._price * largest.sum(axis=1)
         benefit = -np.vecdot(paths.slopes, modes)
-        bound = self._lower_bound(paths, multipliers)
+        bound = self.lower_bound(paths, multipliers)
 
         # A cost that no policy can change must not excuse a poor one.
         free_benefit = paths.slopes**2 @ (1 / split.curvatures)
@@ -155,7 +156,7 @@ class Admm:
         allowed_gap = _GAP * np.minimum(paths.idle_cost + bound, at_stake)
         drift = paths.directions * (z @ qp.drift.rows.T)
         inward = ((drift >= paths.required) | (paths.directions == 0)).all(axis=1)
-        return _Verdict(z, inward & (effort - benefit - bound <= allowed_gap), allowed_gap)
+        return _Certificate(z, inward & (effort - benefit - bound <= allowed_gap), allowed_gap)
 
     def _policy(self, paths: _Paths, multipliers: Array) -> Array:
         """A policy within the input bound, with exact zeros."""
@@ -170,7 +171,7 @@ class Admm:
         z /= np.maximum(qp.peaks(z), 1.0).take(qp.row, axis=1)
         return z
 
-    def _lower_bound(self, paths: _Paths, multipliers: Array) -> Array:
+    def lower_bound(self, paths: _Paths, multipliers: Array) -> Array:
         """The dual function: no admissible policy has a lower half objective, less `idle_cost`."""
         rows, split = self._rows, self._split
         on_balls = abs(multipliers)

@@ -3,6 +3,7 @@
 For one active set, and one way that the drift must go, the optimum and its multipliers are affine
 in the state. So are the KKT conditions, and the states that meet them form a polyhedron. One
 matrix product then tests all known regions, for many paths at once, and another gives z.
+This is explicit MPC, built only where the loop goes. For a lone path the solver is as fast.
 """
 
 from typing import NamedTuple
@@ -19,7 +20,6 @@ _SIGHTINGS = 6  # of an active set before its region is built, which costs about
 _MOST_TESTS = 50_000  # matrix entries for one direction of drift; more is slower than solving
 _MOST_MARGINS = 50_000  # that are computed at once, so that they stay in the cache
 _LARGEST_FORM = 150
-_ONE = np.ones(1)
 
 
 class Region(NamedTuple):
@@ -37,7 +37,7 @@ class Solved(NamedTuple):
     drift_upper: Array
 
 
-class _Atlas:
+class _Partition:
     """The regions for one direction of drift, stacked so that one product tests them all."""
 
     def __init__(self, regions: list[Region]) -> None:
@@ -50,13 +50,7 @@ class _Atlas:
         self._tests = tests.reshape(-1, tests.shape[2])
         self.size = tests.size
 
-    def look_up(self, state: Array) -> Array | None:
-        point = np.concatenate((state, _ONE))
-        margins = np.minimum.reduce(self._tests.dot(point).reshape(-1, len(self.regions)))
-        best = margins.argmax()
-        return point.dot(self._laws[best]) if margins[best] >= -_TOLERANCE else None
-
-    def look_up_batch(self, states: Array) -> Array:
+    def look_up(self, states: Array) -> Array:
         points = np.ones((len(states), states.shape[1] + 1))
         points[:, :-1] = states
         margins = np.empty((len(self.regions), len(states)))
@@ -74,27 +68,23 @@ class _Atlas:
 class RegionCache:
     def __init__(self, variables: int) -> None:
         self._variables, self._count = variables, 0
-        self._atlases: dict[bytes, _Atlas] = {}
+        self._partitions: dict[bytes, _Partition] = {}
         self._sightings: dict[bytes, int] = {}
 
-    def look_up(self, state: Array, direction: Array) -> Array | None:
-        atlas = self._atlases.get(direction.tobytes())
-        return atlas.look_up(state) if atlas else None
-
-    def look_up_batch(self, states: Array, direction: Array) -> Array:
+    def look_up(self, states: Array, direction: Array) -> Array:
         """A row of NaN for each state that lies in no known region."""
-        atlas = self._atlases.get(direction.tobytes())
-        if atlas is None:
+        partition = self._partitions.get(direction.tobytes())
+        if partition is None:
             return np.full((len(states), self._variables), np.nan)
-        return atlas.look_up_batch(states)
+        return partition.look_up(states)
 
     def learn(self, form: StandardForm, direction: Array, solved: Solved) -> bool:
         """Builds the region of an active set that keeps coming back. Is there a new one?"""
         if self._count >= _MOST_REGIONS or form.size > _LARGEST_FORM:
             return False
         key = direction.tobytes()
-        atlas = self._atlases.get(key)
-        if atlas and atlas.size > _MOST_TESTS:
+        partition = self._partitions.get(key)
+        if partition and partition.size > _MOST_TESTS:
             return False
         if len(self._sightings) > _MOST_SIGHTINGS:
             self._sightings.clear()
@@ -104,8 +94,8 @@ class RegionCache:
         region = _region(form, solved) if seen == _SIGHTINGS else None
         if region is None:
             return False
-        known = atlas.regions if atlas else []
-        self._atlases[key] = _Atlas([*known, region])
+        known = partition.regions if partition else []
+        self._partitions[key] = _Partition([*known, region])
         self._count += 1
         return True
 
@@ -126,7 +116,7 @@ def _region(form: StandardForm, solved: Solved) -> Region | None:
     """None unless the region holds this state and gives the solver's answer there."""
     hessian, rows = form.dense
     lower, upper = form.lower.copy(), form.upper.copy()
-    lower[form.drift], upper[form.drift] = solved.drift_lower, solved.drift_upper
+    lower[form.further], upper[form.further] = solved.drift_lower, solved.drift_upper
     sides = np.sign(solved.multipliers)
     active, size = np.flatnonzero(sides), form.size
     unknowns = size + len(active)
@@ -141,8 +131,8 @@ def _region(form: StandardForm, solved: Solved) -> Region | None:
         solution = np.linalg.solve(kkt, right).T
     except np.linalg.LinAlgError:
         return None
-    v, pressures = solution[:, :size], np.zeros((len(solution), len(sides)))
-    pressures[:, active] = solution[:, size:] * sides[active]
+    v, multipliers = solution[:, :size], np.zeros((len(solution), len(sides)))
+    multipliers[:, active] = solution[:, size:] * sides[active]
     values, point = v @ rows.T, np.append(solved.state, 1.0)
     constant = np.eye(len(point))[:, -1:]
     above, below = np.isfinite(upper) & (sides == 0), np.isfinite(lower) & (sides == 0)
@@ -150,8 +140,8 @@ def _region(form: StandardForm, solved: Solved) -> Region | None:
         [
             constant * upper[above] - values[:, above],
             values[:, below] - constant * lower[below],
-            pressures[:, active],
-            -form.regret(pressures),
+            multipliers[:, active],
+            -form.gain_from_flipping(multipliers),
         ]
     )
     law = np.asarray(v[:, : len(solved.z)], float)

@@ -18,19 +18,15 @@ class UnconstrainedOptimum:
         usual_inputs = (abs(gain[layout.offsets]) @ usual_state).reshape(layout.horizon, -1)
         floors = _ZERO * np.minimum(100 * usual_inputs.max(axis=0), 1.0)
         self._floor = floors[qp.row % layout.inputs]
-
-    @property
-    def fits_at_rest(self) -> bool:
-        """If not, the noise gains alone break the input bound, at every state."""
-        return bool(self._qp.peaks(self._rest).max() < 1)
-
-    def at(self, states: Array) -> Array:
-        z: Array = states.dot(self._gain.T) + self._rest
-        return z
+        # If not, the noise gains alone break the input bound, at every state.
+        self.fits_at_rest = bool(qp.peaks(rest).max() < 1)
+        self.serves = self.fits_at_rest and not problem.mu
 
     def where_allowed(self, states: Array, lower: Array, upper: Array) -> Array:
         """A row of NaN where the input bound, or the bounds of the drift, are in the way."""
-        z = self.at(states)
+        if not self.serves:
+            return np.full((len(states), len(self._rest)), np.nan)
+        z: Array = states.dot(self._gain.T) + self._rest
         z[abs(z) < self._floor] = 0.0
         drift = z.dot(self._qp.drift.rows.T)
         too_large = self._qp.peaks(z) > 1

@@ -28,10 +28,9 @@ class ZeroTail:
         hessian = np.zeros((layout.size, layout.size))
         for index, block in cost.blocks:
             hessian[np.ix_(index, index)] = block
-        price = qp.problem.mu * layout.u_max.max() / 2
-        self._by_head = hessian[:split, split:] / price
-        self._by_state = cost.coupling[split:].T / price
-        self._at_rest = cost.linear[split:] / price
+        self._by_head = hessian[:split, split:] / qp.price
+        self._by_state = cost.coupling[split:].T / qp.price
+        self._at_rest = cost.linear[split:] / qp.price
         self._credit = _FAIR_TRIAL  # it gains 1 for a hit and loses 1 for a miss
 
     def solve(self, states: Array, directions: Array, required: Array | float) -> Array:

@@ -5,9 +5,10 @@ import json
 
 import numpy as np
 import pytest
-from support import BURSTY, ROOT, paper, random_scenario, rotation, scenario_of
+from support import BURSTY, ROOT, paper, random_scenario, rotation, scenario_of, simulate
 
 from lossyloop.controller.qp.assembly import QP
+from lossyloop.controller.qp_solvers import Daqp
 from lossyloop.controller.solving import planner as planner_module
 from lossyloop.controller.solving.feasibility import FeasibilityCheck
 from lossyloop.controller.solving.matrix_form import MatrixForm
@@ -85,7 +86,7 @@ def test_shortcuts_equal_the_plain_solve(scenario, together):
     fast = Planner(qp)
     solutions = [fast.solve(group) for group in np.split(states, len(states) // together)]
     assert not any(solution.fell_back.any() for solution in solutions)
-    plain = MatrixForm(qp, "piqp", shortcuts=False)
+    plain = MatrixForm(qp, "piqp", hold_signs=False)
     expected = plain.solve(states, qp.drift.directions(states), qp.drift.margin)
     ours = np.vstack([solution.z for solution in solutions])
     for z, reference, state in zip(ours, expected, states, strict=True):
@@ -105,10 +106,11 @@ def test_any_mu_solves_without_fallback(mu, horizon):
 
 
 def test_regions_spare_most_solves(monkeypatch):
-    calls, real = [], MatrixForm._call_solver
-    monkeypatch.setattr(MatrixForm, "_call_solver", lambda *a: calls.append(1) or real(*a))
-    solves = run(paper(run__steps=9000), in_process=True).summary["solves"]
-    assert 0 < len(calls) < solves / 4
+    calls, real = [], Daqp.solve
+    monkeypatch.setattr(Daqp, "solve", lambda *arguments: calls.append(1) or real(*arguments))
+    paths, solves = 60, 100
+    simulate(paper(run__steps=3 * solves), paths)
+    assert 0 < len(calls) < paths * solves / 4
 
 
 def test_memory_limits_the_feedback():
@@ -183,14 +185,15 @@ def test_fallbacks_are_counted_and_warned_of(monkeypatch, caplog):
     assert result.summary["mean_square_state"] < 300
 
 
-def test_the_one_product_check_equals_the_full_one():
+def test_the_feasibility_check_passes_what_meets_the_bound_and_the_drift():
     qp, rng = QP(paper().problem), np.random.default_rng(0)
-    quick, full = FeasibilityCheck(qp), FeasibilityCheck(qp)
-    full._matrix = None
-    verdicts = []
+    check, failures = FeasibilityCheck(qp), []
     for _ in range(500):
-        z, direction = rng.normal(0, 0.09, (1, qp.layout.size)), rng.integers(-1, 2, (1, 3))
-        verdicts.append([check(z.copy(), direction, 0.01, 1e-9)[0] for check in (quick, full)])
-    ours, theirs = np.transpose(verdicts)
-    assert (ours == theirs).all()
-    assert 0.05 < ours.mean() < 0.99
+        z, direction = rng.normal(0, 0.09, qp.layout.size), rng.integers(-1, 2, 3)
+        eta, theta, lambda_ = qp.layout.unpack(z)
+        highest = eta + abs(theta).sum(axis=1) + np.maximum(lambda_, 0).sum(axis=1)
+        lowest = eta - abs(theta).sum(axis=1) + np.minimum(lambda_, 0).sum(axis=1)
+        inward = (direction * (qp.drift.rows @ z))[direction != 0]
+        failures.append(highest.max() > 1 or lowest.min() < -1 or (inward < 0.01).any())
+        assert check(z[None], direction[None], 0.01, 1e-9)[0] == failures[-1]
+    assert 0.05 < np.mean(failures) < 0.99

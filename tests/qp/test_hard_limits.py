@@ -6,6 +6,9 @@ from hard_limits import compare_with_cvxpy
 from support import BURSTY, KIND_NAMES, loop_of, simulate, slow
 
 import lossyloop
+from lossyloop.controller.problem import nominal
+from lossyloop.controller.qp.assembly import QP
+from lossyloop.controller.solving.planner import Planner
 
 INF = np.inf
 # The plan brakes at the last moment, so each state lies on the edge of the feasible set.
@@ -89,3 +92,12 @@ def test_so_does_that_of_sparse_where_plans_come_late():
     link = {"delivery": 0.8, "delay": 1}
     tables = {"plant": plant, "noise": {"covariance": 0.01}, "channel": link, "run": {"steps": 100}}
     assert np.median(simulate(loop_of(tables, controller__kind="sparse"), 2).states ** 2) < 0.1
+
+
+def test_only_a_plan_that_cannot_keep_the_limits_is_softened():
+    planner = Planner(QP(nominal(loop_of(TRIPLE_INTEGRATOR).problem)))
+    # Full braking takes a^2 / 2 more off the speed.
+    states = np.array([[0.01, 0, 0], [5, -0.3, -0.6], [5, -0.3199, -0.6], [5, -0.33, -0.6]])
+    solution = planner.solve(states)
+    assert solution.softened.tolist() == [False, False, False, True]
+    assert not solution.fell_back.any()

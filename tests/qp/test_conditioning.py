@@ -11,7 +11,7 @@ from support import BURSTY, KIND_NAMES, cli, paper, random_scenario, scenario_of
 
 from lossyloop.controller.qp.assembly import QP
 from lossyloop.controller.qp.stabilised import StabilisedCost
-from lossyloop.controller.solving import stabilised_qp
+from lossyloop.controller.qp_solvers import Daqp
 from lossyloop.controller.solving.planner import Planner
 from lossyloop.launch import ScenarioError, load_run, load_scenario, plan, run
 from lossyloop.scenario.resolved import Scenario
@@ -127,7 +127,7 @@ def test_both_forms_reach_the_same_constrained_optimum(seed, changes, monkeypatc
     qp = qp_of(seed, changes)
     states = np.random.default_rng(seed).standard_normal((3, 3)) * [[0.1], [5], [50]]
     plain = [Planner(qp).policy(x)[0].objective for x in states]
-    monkeypatch.setattr("lossyloop.controller.solving.conditioning._PLAIN_ENOUGH", 0)
+    monkeypatch.setattr("lossyloop.controller.solving.planner.needs_stabilising", lambda _: True)
     policies, fell_back = zip(*(Planner(qp).policy(x) for x in states), strict=True)
     assert not any(fell_back)
     assert [policy.objective for policy in policies] == pytest.approx(plain, rel=1e-6)
@@ -151,16 +151,15 @@ def test_saturated_inputs_equal_those_of_a_program_that_keeps_the_states(solver)
 
 
 def test_an_answer_that_is_feasible_but_not_optimal_is_caught(monkeypatch):
-    real = stabilised_qp._LeastDistance.solve
+    real = Daqp.solve_cold
 
-    def nudged(self, centre, *drift):
-        answer = real(self, centre, *drift)
-        v = answer.v + 1e-4 * np.eye(len(centre))[100]
-        return answer._replace(v=v, z=np.clip(centre + self._basis @ v, -1, 1))
+    def nudged(*arguments):
+        v, multipliers = real(*arguments)
+        return v + 1e-4 * np.eye(len(v))[100], multipliers
 
     scenario = load_scenario(CART, {"plant.x0": [0, 0, 0.6, 0]})
     assert not scenario.design.first_policy()[1]
-    monkeypatch.setattr(stabilised_qp._LeastDistance, "solve", nudged)
+    monkeypatch.setattr(Daqp, "solve_cold", nudged)
     assert scenario.design.first_policy()[1]
 
 

@@ -1,5 +1,7 @@
 """ADMM against the cvxpy form of the theorem and against PIQP, and the choice of solver."""
 
+from itertools import pairwise
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -8,15 +10,12 @@ from support import BURSTY, ROOT, paper, random_scenario, scenario_of
 
 from lossyloop.controller.qp.assembly import QP
 from lossyloop.controller.qp.limits.rows import limit_rows
-from lossyloop.controller.qp.loss_indicators import NO_DROPOUT
-from lossyloop.controller.qp.policy import Layout
+from lossyloop.controller.qp.policy import DROPOUT, Layout
 from lossyloop.controller.solving.admm import iteration as admm_module
 from lossyloop.controller.solving.admm.iteration import Admm
 from lossyloop.controller.solving.admm.split import Split
-from lossyloop.controller.solving.any_planner import make_planner
 from lossyloop.controller.solving.choice import first_solver, solves_in_batches
 from lossyloop.controller.solving.planner import Planner, formulate
-from lossyloop.controller.solving.theorem import TheoremForm
 from lossyloop.launch import load_run, load_scenario, run
 
 UNSTABLE = {"plant__A": [[1.15, 0.4, 0], [0, 0.9, 0.3], [0.1, 0, -1.05]]}
@@ -75,24 +74,28 @@ def test_it_reaches_the_theorems_optimum_within_the_constraints(seed, changes, m
     assert (inward[directions != 0] >= qp.drift.margin).all()
 
 
-def confined_theorem(qp, state):
-    """The theorem's cost and drift, within uneven bounds and hard limits. NaN if infeasible."""
-    form, plant, layout = TheoremForm(qp, "clarabel"), qp.problem.plant, qp.layout
-    in_row = np.eye(len(layout.offsets))
-    Xi, is_gain = form._Xi, form._columns != NO_DROPOUT
-    eta = in_row[:, form._rows] * ~is_gain @ Xi
-    gains = in_row[:, form._rows] * is_gain
-    noise = sum(in_row[:, rows] @ cp.norm1(theta, axis=1) for rows, theta in form._Theta.values())
+def by_cvxpy(qp, state):
+    """The condensed cost and the drift, within uneven bounds and hard limits. NaN if infeasible."""
+    plant, layout, z = qp.problem.plant, qp.layout, cp.Variable(qp.layout.size)
+    cost = sum(cp.quad_form(z[index], cp.psd_wrap(block)) for index, block in qp.cost.blocks)
+    cost += 2 * (qp.cost.coupling @ state + qp.cost.linear) @ z
+    largest = [cp.norm_inf(z[first:end]) for first, end in pairwise(layout.step_starts)]
+    cost += qp.problem.mu * layout.u_max.max() * sum(largest)
+    in_row = np.eye(len(layout.offsets))[:, qp.row]
+    eta, dropout = z[layout.offsets], in_row * (qp.signal == DROPOUT)
+    noise = in_row * (qp.signal > DROPOUT) @ cp.abs(z)
     rules = [
-        eta + gains @ cp.pos(Xi) + noise <= np.tile(plant.u_max / layout.u_max, layout.horizon),
-        eta - gains @ cp.neg(Xi) - noise >= np.tile(plant.u_min / layout.u_max, layout.horizon),
+        eta + dropout @ cp.pos(z) + noise <= np.tile(plant.u_max / layout.u_max, layout.horizon),
+        eta - dropout @ cp.neg(z) - noise >= np.tile(plant.u_min / layout.u_max, layout.horizon),
     ]
+    for row, direction in zip(qp.drift.rows, qp.drift.directions(state), strict=True):
+        rules += [direction * row @ z >= qp.drift.margin] if direction else []
     if plant.limits:
-        limits, _ = limit_rows(qp, qp.problem.constraints.margins)
-        course = limits.on_state @ state + np.array(list(map(form._as_Xi, limits.on_policy))) @ Xi
-        rules += [course >= limits.lower, course <= limits.upper]
-    form._program = cp.Problem(form._program.objective, rules + form._program.constraints[1:])
-    return form.solve(state[None], qp.drift.directions(state[None]), qp.drift.margin)[0]
+        limits, _ = limit_rows(qp, qp.problem.margins)
+        predicted = limits.on_state @ state + limits.on_policy @ z
+        rules += [predicted >= limits.lower, predicted <= limits.upper]
+    cp.Problem(cp.Minimize(cost), rules).solve(solver="CLARABEL")
+    return np.full(layout.size, np.nan) if z.value is None else z.value
 
 
 UNEVEN = {"plant__u_min": [-0.5, -3], "plant__u_max": [2, 1]}
@@ -105,11 +108,11 @@ LIMITED = {"plant__x_max": [4, np.inf, 5], "plant__x0": [0, 0, 0], "noise__covar
     [UNEVEN | {"controller__radius": 2}, UNEVEN | UNSTABLE, LIMITED, LIMITED | UNEVEN],
     ids=["uneven", "unstable", "limited", "both"],
 )
-def test_uneven_bounds_and_limits_give_the_theorems_optimum_too(changes, mu):
+def test_uneven_bounds_and_limits_give_the_optimum_too(changes, mu):
     settings = {"controller__solver": "admm", "controller__memory": 2, "controller__mu": mu}
     qp, states = qp_of(random_scenario(4, **settings, **changes)), some_states(6, 1)
-    z, fell_back, *_ = make_planner(qp).solve(states)
-    expected = np.array([confined_theorem(qp, state) for state in states])
+    z, fell_back, *_ = Planner(qp).solve(states)
+    expected = np.array([by_cvxpy(qp, state) for state in states])
     feasible = ~np.isnan(expected[:, 0])
     assert feasible.sum() >= 4 and not fell_back.any()
     found = objectives(qp, z[feasible], states[feasible])
@@ -131,15 +134,15 @@ def test_the_bound_is_below_the_optimum_from_the_first_iteration(monkeypatch, mu
     """Otherwise it would prove nothing."""
     qp, states = qp_of(paper(controller__mu=mu)), 5 * some_states(20)
     optima = objectives(qp, by("daqp", qp, states), states)
-    shares, real = [], Admm._lower_bound
+    shares, real = [], Admm.lower_bound
 
     def watched(self, paths, multipliers):
         bound = real(self, paths, multipliers)
         shares.extend(2 * (bound + paths.idle_cost) / optima[paths.number])
         return bound
 
-    monkeypatch.setattr(admm_module, "_ROUND", 1)
-    monkeypatch.setattr(Admm, "_lower_bound", watched)
+    monkeypatch.setattr(admm_module, "ROUND", 1)
+    monkeypatch.setattr(Admm, "lower_bound", watched)
     by_admm_alone(qp, states)
     assert min(shares) < 0.999 < max(shares) <= 1 + 1e-9
 
@@ -179,7 +182,7 @@ def test_a_path_does_not_depend_on_its_company(solver, mu):
 
 
 def test_what_it_cannot_prove_goes_to_piqp(monkeypatch):
-    monkeypatch.setattr(admm_module, "_MOST_ROUNDS", 3)
+    monkeypatch.setattr(admm_module, "MOST_ROUNDS", 3)
     qp = qp_of(random_scenario(0, controller__mu=1, controller__solver="admm"))
     states = some_states(20)
     assert 0 < np.isnan(by_admm_alone(qp, states)[:, 0]).sum() < 20
