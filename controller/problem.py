@@ -78,10 +78,6 @@ class Problem:
         return self.constraints.margins if self.constraints else None
 
     @property
-    def confinement(self) -> Constraints | None:
-        return self.constraints
-
-    @property
     def has_drift(self) -> bool:
         return self.drift != "off" and self.modes.admits_drift and self.losses.mean_delivery > 0
 

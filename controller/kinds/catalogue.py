@@ -48,7 +48,9 @@ class Kind:
             return self.rule(problem)
         return self.drive(problem, self._planner(problem))
 
-    def plan(self, problem: Problem, state: Array, target: Target | None) -> tuple[Policy, bool]:
+    def plan(
+        self, problem: Problem, state: Array, target: Target | None = None
+    ) -> tuple[Policy, bool]:
         """The first policy of a run from the deviation `state`, and whether its solver failed."""
         planner = self._planner(problem)
         control = self.drive(problem, planner)
