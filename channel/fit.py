@@ -155,7 +155,7 @@ class LogLikelihood:
 def _log_outages(parameters: Array, packets: int, length: int) -> float:
     """The logarithm of the expected number of outages of at least this length."""
     law = gilbert_elliott(*parameters.clip(_EDGE, 1 - _EDGE))
-    losing = (1 - law.delivery)[:, None] * law.transition
+    losing = law.loss_transition
     radius = max(abs(np.linalg.eigvals(losing)))  # is taken out, or the power would underflow
     # An outage starts with the log, or after a delivery.
     starts = law.stationary + (packets - length) * (law.stationary * law.delivery) @ law.transition

@@ -32,6 +32,30 @@ class MarkovLoss:
         memoryless = np.allclose(self.transition[visited], self.stationary, rtol=0, atol=1e-12)
         return bool(memoryless or np.ptp(self.delivery[visited]) == 0)
 
+    @property
+    def loss_transition(self) -> Array:
+        """Entry (i, j): the chance, in state i, of a loss and then a move to state j."""
+        return (1 - self.delivery)[:, None] * self.transition
+
+    def extend_outage(self, chances: Array, in_time: float | Array = 1.0) -> Array:
+        """s(k+1) = (1 - in_time * delivery) * (transition s(k)), with states on the last axis.
+
+        s_i(k) is the chance that k packets in a row fail, if the first is sent in state i. A
+        delivered packet fails too, unless it is in time. This is the backward recursion of a
+        hidden Markov model.
+        """
+        return np.asarray((1 - in_time * self.delivery) * (chances @ self.transition.T))
+
+    def outage_chances(self, in_time: Array) -> Array:
+        """s(0) to s(len(in_time)) of `extend_outage`, as (length, state). s(0) is 1.
+
+        `in_time` has a chance for each packet, the newest first. Ones count only the losses.
+        """
+        chances = np.ones((len(in_time) + 1, len(self.delivery)))
+        for length, share in enumerate(in_time):
+            chances[length + 1] = self.extend_outage(chances[length], share)
+        return chances
+
     def thinned(self, survival: float) -> Self:
         """This law followed by independent losses."""
         return replace(self, delivery=self.delivery * survival)

@@ -200,10 +200,10 @@ class LinkModel:
             return most
         recorded = int(np.diff(arrivals, append=arrivals[0] + self.period).max()) - 1
         law = self.effective_losses
-        belief = law.stationary
+        chances = np.ones(len(law.delivery))
         for length in range(most):
-            belief = (belief * (1 - law.delivery)) @ law.transition
-            if belief.sum() <= chance and length >= recorded:
+            chances = law.extend_outage(chances)
+            if law.stationary @ chances <= chance and length >= recorded:
                 return length
         return most
 
@@ -211,11 +211,8 @@ class LinkModel:
     def age_chances(self) -> Array:
         """That the newest packet to have arrived is 0, 1, 2, ... steps old, up to a long outage."""
         law, within = self.markov_losses, np.cumsum(self.lag_chances)
-        silent, older = np.ones(len(law.delivery)), [1.0]
-        for age in range(self.longest_lag + _LONG_OUTAGE):
-            arrived = law.delivery * within[min(age, self.longest_lag)]
-            silent = (1 - arrived) * (law.transition @ silent)
-            older.append(float(law.stationary @ silent))
+        ages = np.arange(self.longest_lag + _LONG_OUTAGE)
+        older = law.outage_chances(within[np.minimum(ages, self.longest_lag)]) @ law.stationary
         return -np.diff(older)
 
     def used_for(self, share: float) -> "LinkModel":

@@ -1,4 +1,4 @@
-"""The LQR problem, over an infinite horizon and over a finite one."""
+"""The LQR problem, over an infinite horizon and over a finite one, and Lyapunov's equation."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -31,6 +31,17 @@ def riccati(A: Array, B: Array, Q: Array, R: Array) -> Array | None:
             reach = reach + flow @ closed[:, len(A) :] @ flow.T
             flow = flow @ closed[:, : len(A)]
     return None
+
+
+def lyapunov_sums(F: Array, W: Array) -> Iterator[tuple[Array, Array]]:
+    """For n = 1, 2, 4, ...: the sum over k < n of F^k W F^k', and F^n. All are square.
+
+    If F is stable, the sums tend to the solution of X = F X F' + W. This is Smith's doubling.
+    """
+    while True:
+        yield W, F
+        W = W + F @ W @ F.T
+        F = F @ F
 
 
 def lqr_gain(A: Array, B: Array, R: Array, cost_to_go: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from lossyloop.actuator.buffer import Mask
 from lossyloop.controller.quadratic import pseudo_inverse
-from lossyloop.controller.riccati import riccati
+from lossyloop.controller.riccati import lyapunov_sums, riccati
 from lossyloop.controller.stability.splitting import (
     UNIT_TOLERANCE,
     Spectrum,
@@ -118,13 +118,11 @@ def _stabilising_gain(A: Array, W: Array, C: Array, V: Array) -> Array | None:
 
 def _prediction_error(A: Array, W: Array, sensor: Sensor, gain: Array) -> Array | None:
     """Its steady covariance under a gain, or None if the error does not decay."""
-    pushed = A @ gain
-    flow, total = A - pushed @ sensor.C, W + pushed @ sensor.covariance @ pushed.T
-    if abs(np.linalg.eigvals(flow)).max() >= 1 - 1e-10:
+    L = A @ gain
+    closed, noise = A - L @ sensor.C, W + L @ sensor.covariance @ L.T
+    if abs(np.linalg.eigvals(closed)).max() >= 1 - 1e-10:
         return None
-    for _ in range(_DOUBLINGS):
-        total = total + flow @ total @ flow.T
-        flow = flow @ flow
-        if abs(flow).max() < 1e-30:
-            break
-    return np.asarray((total + total.T) / 2)
+    for doublings, (total, power) in enumerate(lyapunov_sums(closed, noise)):
+        if doublings == _DOUBLINGS or abs(power).max() < 1e-30:
+            return np.asarray((total + total.T) / 2)
+    return None

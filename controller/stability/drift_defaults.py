@@ -5,11 +5,12 @@ inside the region that the loop visits anyway it can cost many times what LQR do
 """
 
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
 from lossyloop.controller.problem import LEAST_MARGIN
-from lossyloop.controller.riccati import lqr_gain, riccati
+from lossyloop.controller.riccati import lqr_gain, lyapunov_sums, riccati
 from lossyloop.controller.stability.modes import Modes
 from lossyloop.plant.model import Array, LinearPlant
 
@@ -65,10 +66,8 @@ class OptimalMotion:
 
     def spread(self, steps: int) -> float:
         """The root mean square of x_o after at least so many steps of noise, on a sure link."""
-        covariance, flow = self._covariance, self._closed
-        for _ in range(min(steps.bit_length(), _DOUBLINGS)):
-            covariance = covariance + flow @ covariance @ flow.T
-            flow = flow @ flow
+        sums = lyapunov_sums(self._closed, self._covariance)
+        covariance, _ = next(islice(sums, min(steps.bit_length(), _DOUBLINGS), None))
         projection = self._modes.projection
         return float(np.sqrt(max(np.trace(projection @ covariance @ projection.T), 0)))
 
