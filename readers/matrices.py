@@ -7,8 +7,10 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from lossyloop.plant.model import Array
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
 
 MOST_STATES = 500
 LARGEST_NUMBER = 1e50  # products of a few such numbers stay finite

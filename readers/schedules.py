@@ -1,13 +1,11 @@
 """A schedule of setpoints from a table: a column of times, and columns of values."""
 
 import re
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from lossyloop.plant.model import Array
-from lossyloop.plant.signals import Signal
+from lossyloop.readers.matrices import Array
 from lossyloop.readers.tables import parse_table, require_clear_marks, to_number, with_units
 from lossyloop.readers.text import BadFile
 
@@ -17,11 +15,6 @@ _STEPS = re.compile(r"((t|time|steps?|k)[\W_]+|time)?(steps?|samples?|k)\W*", re
 _SECONDS = re.compile(r"((t|time)[\W_]+)?(s|secs?|seconds?)\W*", re.I)
 _ANY_TIME = re.compile(r"t|time|", re.I)
 _NOTES = re.compile(r"notes?|comments?|remarks?|description", re.I)
-# Without square brackets, as in "angle_deg" or "speed (km/h)", only a common unit is known for one.
-_COMMON_UNIT = (
-    r"[\s_/(]+(?P<unit>([kcmuµ]?(m|rad|Pa|Hz|bar)|[kmuµ][VAWNgl]|deg(rees?|C|F)?|°[CF]?|rpm|psi|ft"
-    r"|%|percent)([/_](s|h|min))?)\)?$"
-)
 
 
 class Schedule(NamedTuple):
@@ -52,34 +45,6 @@ def read_schedule(text: str) -> Schedule:
     time, *names = (header[index] for index in kept)
     rows = np.reshape(numbers, (len(table.rows), len(kept)))
     return Schedule(rows, _time_unit(time), tuple(names) if table.header else ())
-
-
-def column_signal(label: str, tracked: Sequence[Signal]) -> Signal:
-    """What a column holds. "angle_ref (deg)" is the tracked "angle", in "deg"."""
-    name, unit = Signal.parse(label)
-    is_exact = any(name.lower() == signal.name.lower() for signal in tracked)
-    suffix = None
-    if not unit and not is_exact:
-        any_case = name.isupper() or name.endswith(")")
-        suffix = re.search(_COMMON_UNIT, name, re.IGNORECASE if any_case else 0)
-    if suffix:
-        name, unit = name[: suffix.start()], suffix["unit"].replace("_", "/")
-    named = [signal.name for signal in tracked if _words(signal.name) in _words(name)]
-    name = name if is_exact else max(named, key=len, default=name)
-    units = [signal.unit for signal in tracked if _is_recased(unit, signal.unit)]
-    return Signal(name, unit if unit in units or not units else units[0])
-
-
-def _is_recased(written: str, unit: str) -> bool:
-    """As "M" is of "m". But "MW" is never taken for "mW"."""
-    if re.match("[mM][A-Z]", unit) and written[:1] != unit[0]:
-        return False
-    return written in (unit, unit.upper(), unit.lower())
-
-
-def _words(name: str) -> str:
-    """With a space on both sides of each."""
-    return re.sub(r"[\W_]+", " ", f" {name.lower()} ")
 
 
 def _time_first(columns: list[int], header: list[str]) -> list[int]:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lossyloop.readers.matrices import NUMBER
+from lossyloop.readers.phrases import listed
 from lossyloop.readers.text import BadFile, blocks_of
 
 Cells = NDArray[Any]  # of strings, at 16 bytes each
@@ -72,9 +73,7 @@ def require_clear_marks(numbers: list[tuple[str, int]], delimiter: str) -> None:
                 marked.setdefault(mark, []).append((cell, line))
     examples = [f"{cells[-1][0]!r} on line {cells[-1][1]}" for cells in marked.values()]
     if len(marked) == 2:
-        raise BadFile(
-            f"has both {' and '.join(examples)}. Use one decimal mark, and none for thousands."
-        )
+        raise BadFile(f"has both {listed(examples)}. Use one decimal mark, and none for thousands.")
     # Where semicolons part the cells, points usually group thousands; elsewhere, commas may.
     doubtful = marked.get("." if delimiter == ";" else ",", [])
     if doubtful and all(_MAY_BE_THOUSANDS.fullmatch(cell) for cell, _ in doubtful):

@@ -7,7 +7,7 @@ from pydantic.fields import FieldInfo
 
 from lossyloop.scenario.keys.table import Table, TableReader, subtable_of
 from lossyloop.scenario.keys.values import JsonSchema
-from lossyloop.scenario.tables.root import RootTable
+from lossyloop.scenario.root import RootTable
 
 _NOTHING: JsonSchema = {"not": {}}
 

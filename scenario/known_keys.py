@@ -7,7 +7,7 @@ from typing import Any
 
 from lossyloop.scenario.keys.table import TableReader, subtable_of
 from lossyloop.scenario.place import Place
-from lossyloop.scenario.tables.root import RootTable
+from lossyloop.scenario.root import RootTable
 
 
 @cache

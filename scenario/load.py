@@ -21,7 +21,7 @@ from lossyloop.scenario.known_keys import require_known_keys
 from lossyloop.scenario.place import Origin, Place
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.resolving import resolve
-from lossyloop.scenario.tables.root import SCENARIO_FORMAT, RootTable
+from lossyloop.scenario.root import SCENARIO_FORMAT, RootTable
 
 Source = Scenario | Mapping[str, Any] | str | PathLike[str] | None
 

@@ -22,13 +22,13 @@ from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.kinds.controller import ControllerTable, Setting
 from lossyloop.scenario.pickling import pickled, unpickled
 from lossyloop.scenario.place import Origin
+from lossyloop.scenario.root import SCENARIO_FORMAT, RunTable
 from lossyloop.scenario.stability.verdict import Verdict, decide
 from lossyloop.scenario.tables.actuator import ActuatorTable
 from lossyloop.scenario.tables.link import MORE_STEPS, ChannelTable
 from lossyloop.scenario.tables.noise import stored_noise
 from lossyloop.scenario.tables.plant import stored_plant
 from lossyloop.scenario.tables.reference import ReferenceTable, Surroundings
-from lossyloop.scenario.tables.root import SCENARIO_FORMAT, RunTable
 from lossyloop.scenario.tables.sensor import SensorTable
 from lossyloop.scenario.toml_text import toml_lines
 from lossyloop.scenario.truth import Truth
@@ -106,6 +106,17 @@ class Scenario:
     @cached_property
     def link(self) -> LinkModel:
         return self.link_of(self.channel)
+
+    @property
+    def links(self) -> dict[str, LinkModel]:
+        """The real links, by what they carry."""
+        sensing = self.setting.sensing
+        return {"commands": self.link} | ({"measurements": sensing.link} if sensing else {})
+
+    @property
+    def late_plans(self) -> bool:
+        """Whether a packet may be used after its own step, by design or on the real link."""
+        return self.wiring.late_plans or self.link.longest_lag > 0
 
     def link_of(self, channel: ChannelTable) -> LinkModel:
         """The model of a link in the place of this scenario's."""
@@ -206,9 +217,7 @@ class Scenario:
 
         None if no delay is rounded. No table describes it, so it takes no overrides.
         """
-        sensing = self.setting.sensing
-        links = [self.link, sensing.link] if sensing else [self.link]
-        rounded = [link for link in links if _rounds_delays(link)]
+        rounded = [link for link in self.links.values() if _rounds_delays(link)]
         if not rounded or self.designed_on_ticks is not None:
             return None
         timing = {"timing": "ideal" if all(link.on_ticks for link in rounded) else "tick"}

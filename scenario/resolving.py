@@ -11,11 +11,11 @@ from lossyloop.scenario.kinds.linear import UNSTABLE_ALREADY
 from lossyloop.scenario.laws.trace import Trace
 from lossyloop.scenario.place import Origin, Place
 from lossyloop.scenario.resolved import Scenario, make_link, make_setting
+from lossyloop.scenario.root import RootTable
 from lossyloop.scenario.stability.sensor_notes import filter_notes
 from lossyloop.scenario.tables.link import MORE_STEPS
 from lossyloop.scenario.tables.plant import note_unused_outputs
 from lossyloop.scenario.tables.reference import Surroundings
-from lossyloop.scenario.tables.root import RootTable
 from lossyloop.scenario.tables.truth import resolve_plants
 
 

@@ -3,7 +3,8 @@
 import ast
 import importlib
 import re
-from collections import Counter
+from collections import Counter, defaultdict
+from graphlib import TopologicalSorter
 
 import pytest
 from support import ROOT
@@ -23,6 +24,14 @@ MAY_IMPORT = {
     "reports": ROLES | {"readers", "scenario", "launch", "study"},
     "cli": ROLES | {"readers", "scenario", "launch", "study", "reports"},
     "api": ROLES | {"readers", "scenario", "launch", "study", "reports"},
+}
+# Each closes a cycle of subpackages. Add none.
+IMPORTS_TO_REMOVE = {
+    ("controller/estimation", "controller/stability"),
+    ("controller/qp", "controller/stability"),
+    ("controller/tracking", "controller/stability"),
+    ("study/analysis", "study/estimates"),
+    ("study/estimates", "study/sweeps"),
 }
 PUBLIC = {
     "protocol": {"VERSION"},
@@ -73,7 +82,33 @@ def is_within(name, modules):
 @pytest.mark.parametrize("folder", MAY_IMPORT)
 def test_imports(folder):
     allowed = MAY_IMPORT[folder] | {folder, "_lazy"}
-    assert [each for each in our_imports(folder) if not is_within(each[1], allowed)] == []
+    # study/__init__.py names the public functions of api/, only to load them on first use.
+    found = [each for each in our_imports(folder) if each[0] != "study/__init__.py"]
+    assert [each for each in found if not is_within(each[1], allowed)] == []
+
+
+def subpackage_imports(folder):
+    """For each subpackage at any depth, those beside it that it imports."""
+    graph = defaultdict(set)
+    for file, name in our_imports(folder):
+        ours, theirs = file.split("/")[:-1], name.split(".")
+        for depth in range(1, min(len(ours), len(theirs))):
+            are_siblings = ours[:depth] == theirs[:depth] and ours[depth] != theirs[depth]
+            if are_siblings and ROOT.joinpath(*theirs[: depth + 1]).is_dir():
+                graph["/".join(ours[: depth + 1])].add("/".join(theirs[: depth + 1]))
+    return graph
+
+
+@pytest.mark.parametrize("folder", MAY_IMPORT)
+def test_no_subpackages_import_each_other(folder):
+    graph = subpackage_imports(folder)
+    for importer, imported in IMPORTS_TO_REMOVE:
+        graph[importer].discard(imported)
+    TopologicalSorter(graph).prepare()  # its CycleError lists the cycle
+
+
+def test_imports_between_subpackages_are_seen():
+    assert "scenario/keys" in subpackage_imports("scenario")["scenario/tables"]
 
 
 def test_the_controller_imports_the_models_of_its_peers_and_not_their_roles():

@@ -65,7 +65,7 @@ class PlantServer:
         self, station: Station, plant: Plant, scenario: Scenario, folder: Path, progress: Progress
     ) -> None:
         self._station, self._plant = station, plant
-        self._plans_come_late = scenario.wiring.late_plans or scenario.link.longest_lag > 0
+        self._plans_come_late = scenario.late_plans
         self._recorder = Recorder(scenario, folder)
         self._progress = throttled(progress)
         self._latency = Durations()

@@ -34,7 +34,7 @@ def columns_of(scenario: Scenario) -> list[Column]:
         columns.append(Column("sensed", "i1"))
     if wiring.reference:
         columns.append(Column("reference", "f8", len(wiring.reference.track)))
-    if wiring.late_plans or scenario.link.longest_lag:
+    if scenario.late_plans:
         columns.append(Column("plan_age", "f8"))
     return columns
 

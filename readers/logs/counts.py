@@ -7,6 +7,7 @@ from lossyloop.readers.logs.columns import Column
 from lossyloop.readers.logs.delay_columns import from_delays
 from lossyloop.readers.logs.measured import Array, Counts
 from lossyloop.readers.logs.sequences import counts_up
+from lossyloop.readers.phrases import listed
 from lossyloop.readers.text import BadFile
 
 _TOO_ORDERLY = 8  # so many packets' delays come sorted once in 20,000 logs
@@ -37,7 +38,7 @@ def from_counters(columns: list[Column], chosen: Column | None) -> Counts | None
     totals = _increases(counters) if any(running) else _sums(counters)
     received = totals.get("received", totals.get("sent", 0) - totals.get("lost", 0))
     sent = max(totals.get("sent", 0), received + totals.get("lost", 0))
-    labels = " and ".join(repr(column.label) for column in counters.values())
+    labels = listed(repr(column.label) for column in counters.values())
     if received < 0 or not sent:
         raise BadFile(f"has counts in columns {labels} that do not add up. Give a row a packet.")
     has_delays = any(names.is_any_delay(column.name) for column in columns)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from lossyloop.protocol.messages import LINKS
 from lossyloop.readers.logs.columns import Column, columns_of
 from lossyloop.readers.logs.measured import NAME_IT, Array, Mask, Trace
 from lossyloop.readers.tables import Table
 from lossyloop.readers.text import BadFile
 
+LINKS = ("measurements", "commands", "acks")
 COLUMNS = ["link", "number", "delay_seconds"]
 
 

@@ -1,13 +1,11 @@
 """A controller's model from the variables of a file, or from python-control or SciPy."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lossyloop.controller.kinds.linear import LinearLaw
-from lossyloop.plant.model import Array
-from lossyloop.readers.matrices import BadMatrix, describe_shape, to_array
+from lossyloop.readers.matrices import Array, BadMatrix, describe_shape, to_array
 from lossyloop.readers.models.mat_objects import LtiObject, choose_object, objects_in
 from lossyloop.readers.models.model import (
     DEAD_TIMES,
@@ -16,7 +14,7 @@ from lossyloop.readers.models.model import (
     solve_descriptor,
 )
 from lossyloop.readers.models.model_names import companion, split_name
-from lossyloop.readers.models.realisation import Fraction, from_fractions, proper_fraction
+from lossyloop.readers.models.realisation import StateSpace, from_fractions, proper_fraction
 from lossyloop.readers.models.variables import Variables, listing, matrix, shape_of
 from lossyloop.readers.text import BadFile
 
@@ -27,13 +25,13 @@ _FORMS = ({"K"}, {"num", "den"}, {"A", "B", "C"}, {"A", "B", "C", "D"})
 class LawModel(NamedTuple):
     """A controller as its source gives it."""
 
-    law: LinearLaw
+    law: StateSpace
     dt: float | None = None
     continuous: bool | None = None  # None if the source does not say
     notes: tuple[str, ...] = ()
 
 
-def law_of_parts(parts: Mapping[str, Array]) -> LinearLaw:
+def law_of_parts(parts: Mapping[str, Array]) -> StateSpace:
     """From K, or num and den, or A, B, C and perhaps D."""
     if set(parts) not in _FORMS:
         raise BadFile(
@@ -41,9 +39,9 @@ def law_of_parts(parts: Mapping[str, Array]) -> LinearLaw:
             "Give either A, B, C and perhaps D, or num and den."
         )
     if "K" in parts:
-        return LinearLaw.gain(np.atleast_2d(parts["K"]))
+        return StateSpace.gain(np.atleast_2d(parts["K"]))
     if "num" in parts:
-        return _law_of_fractions([[proper_fraction(parts["num"], parts["den"])]])
+        return from_fractions([[proper_fraction(parts["num"], parts["den"])]])
     return _state_space(parts["A"], parts["B"], parts["C"], parts.get("D"))
 
 
@@ -78,7 +76,7 @@ def law_of_variables(variables: Variables, names: Mapping[str, str]) -> LawModel
 def _law_of_matlab_object(system: LtiObject) -> LawModel:
     parts = system.parts
     if "A" not in parts:
-        return LawModel(LinearLaw.gain(matrix(parts, "D")))
+        return LawModel(StateSpace.gain(matrix(parts, "D")))
     A, B, C, D = (matrix(parts, name) for name in "ABCD")
     if "E" in parts:
         A, B = solve_descriptor("E", matrix(parts, "E"), A, B)
@@ -99,30 +97,26 @@ def law_of_system(system: Any) -> LawModel:
     return LawModel(law, float(system.dt) or None, not system.dt)
 
 
-def _law_of_object(system: Any, from_scipy: bool) -> LinearLaw:
+def _law_of_object(system: Any, from_scipy: bool) -> StateSpace:
     if all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
         if not np.size(system.A):
-            return LinearLaw.gain(to_array(system.D))
+            return StateSpace.gain(to_array(system.D))
         return law_of_parts({name: to_array(getattr(system, name)) for name in "ABCD"})
     if from_scipy and hasattr(system, "to_tf"):
         system = system.to_tf()
-        return _law_of_fractions(
+        return from_fractions(
             [[proper_fraction(row, system.den)] for row in np.atleast_2d(system.num)]
         )
     if all(hasattr(system, name) for name in ("num", "den", "dt")):
         rows = zip(system.num, system.den, strict=True)
-        return _law_of_fractions([list(map(proper_fraction, *row)) for row in rows])
+        return from_fractions([list(map(proper_fraction, *row)) for row in rows])
     raise BadFile(
         f"is a {type(system).__name__}, not a state-space or transfer-function object of "
         "python-control or SciPy. A gain goes in controller.K."
     )
 
 
-def _law_of_fractions(fractions: Sequence[Sequence[Fraction]]) -> LinearLaw:
-    return LinearLaw(*from_fractions(fractions))
-
-
-def _state_space(A: Array, B: Array, C: Array, D: Array | None) -> LinearLaw:
+def _state_space(A: Array, B: Array, C: Array, D: Array | None) -> StateSpace:
     A = np.atleast_2d(A)
     states = len(A)
     if B.ndim < 2:
@@ -146,7 +140,7 @@ def _state_space(A: Array, B: Array, C: Array, D: Array | None) -> LinearLaw:
                 f"has a matrix {name} that is {describe_shape(part.shape)}, but must be "
                 f"{describe_shape(wanted)} to go with the others."
             )
-    return LinearLaw(A, B, C, D)
+    return StateSpace(A, B, C, D)
 
 
 def _named_like(variables: Variables, A: str) -> dict[str, str]:

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lossyloop.plant.model import Array, discretise
-from lossyloop.readers.matrices import LARGEST_NUMBER, Model, describe_shape
+from lossyloop.readers.matrices import LARGEST_NUMBER, Array, Model, describe_shape
 from lossyloop.readers.models.json_variables import json_variables
 from lossyloop.readers.models.labels import labels_in, without_indices
 from lossyloop.readers.models.mat import mat_variables
@@ -31,6 +30,7 @@ from lossyloop.readers.models.variables import (
     matrix,
     shape_of,
 )
+from lossyloop.readers.phrases import listed
 from lossyloop.readers.text import BadFile, decode
 
 _PERIODS = ("Ts", "dt", "tsam", "lti.tsam")  # MATLAB, Python, and Octave's control package
@@ -289,7 +289,7 @@ def sample_time(
         stated["continuous"] = float(bool(flag))
         times.add(bool(flag))
     if len(times) > 1 or not np.allclose(periods, periods[:1], rtol=1e-6, atol=0):
-        found = " and ".join(f"{name} = {value:g}" for name, value in stated.items())
+        found = listed(f"{name} = {value:g}" for name, value in stated.items())
         raise BadFile(
             f"has {found}, which disagree. Name the model's sample time in {names_key}, "
             f'such as Ts = "{next(iter(stated))}", or Ts = "" for none.'
@@ -318,7 +318,9 @@ def _holds_sampled_copy(variables: Variables, A: Array, dt: float) -> bool:
     others = [pair.A for pair in pairs_in(variables) if shape_of(variables[pair.A]) == A.shape]
     if len(others) < 2:
         return False
-    sampled, _ = discretise(A, np.zeros((len(A), 1)), dt)
+    from scipy.linalg import expm
+
+    sampled = expm(A * dt)
     for name in others:
         try:
             other = matrix(variables, name)

@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from lossyloop.plant.model import Array
-from lossyloop.readers.matrices import BadMatrix, describe_shape, require_small
+from lossyloop.readers.matrices import Array, BadMatrix, describe_shape, require_small
 from lossyloop.readers.models.mat import SAVE_IN_MATLAB
 from lossyloop.readers.models.variables import Unreadable, Variables, damage
 

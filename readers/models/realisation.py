@@ -4,12 +4,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from lossyloop.readers.matrices import describe_shape, to_array
+from lossyloop.readers.matrices import Array, describe_shape, to_array
 from lossyloop.readers.text import BadFile
 
-Array = NDArray[np.float64]
 Fraction = tuple[Array, Array]  # numerator and denominator, with the highest power first
 
 _RANK_TOLERANCE = 1e-11
@@ -20,6 +18,11 @@ class StateSpace(NamedTuple):
     B: Array
     C: Array
     D: Array
+
+    @classmethod
+    def gain(cls, D: Array) -> "StateSpace":
+        """A system with no state."""
+        return cls(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D)
 
 
 def proper_fraction(numerator: Any, denominator: Any) -> Fraction:
@@ -82,7 +85,7 @@ def _companion_form(numerator: Array, denominator: Array) -> StateSpace:
     D = numerator[None, :1]
     C = numerator[None, 1:] - D * denominator[1:]
     if not C.any():
-        return StateSpace(np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), D)
+        return StateSpace.gain(D)
     A = np.eye(C.size, k=-1)
     A[0] = -denominator[1:]
     A, (units, _) = matrix_balance(A, permute=False, separate=True)

@@ -6,8 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from lossyloop.plant.model import Array
-from lossyloop.readers.matrices import BadMatrix, describe_shape, to_array
+from lossyloop.readers.matrices import Array, BadMatrix, describe_shape, to_array
 from lossyloop.readers.text import BadFile
 
 Variables = dict[str, Any]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from lossyloop.readers.phrases import listed
 from lossyloop.scenario.keys.table import Keys, keys_of_kinds, load_kinds
 from lossyloop.scenario.keys.values import Choice
 from lossyloop.scenario.kinds.controller import ControllerTable
@@ -55,6 +56,6 @@ def _implied_kind(laws: Mapping[str, str], place: Place) -> str:
     kinds = sorted(set(laws.values()))
     if len(kinds) > 1:
         raise place.at("kind").error(
-            f"is missing, and the keys are those of {' and '.join(kinds)}. Set it to one of them."
+            f"is missing, and the keys are those of {listed(kinds)}. Set it to one of them."
         )
     return kinds[0] if kinds else DEFAULT_KIND

@@ -70,17 +70,18 @@ class LawModelTable(Table):
         """The law in discrete time, for a plant whose step takes `dt` seconds."""
         model = self._read_model(place)
         place.notes.extend(model.notes)
-        if not len(model.law.A):
-            return model.law
+        law = LinearLaw(*model.law)
+        if not len(law.A):
+            return law
         if self._is_continuous(place, model):
-            return self._sampled(place, model.law, dt)
+            return self._sampled(place, law, dt)
         for made_for in (model.dt, self.dt):
             if made_for and dt and not np.isclose(made_for, dt, rtol=1e-6, atol=0):
                 raise place.error(
                     f"is sampled at {made_for:g} s, but plant.dt is {dt:g}. "
                     "Make them equal, or give the controller in continuous time."
                 )
-        return model.law
+        return law
 
     def _read_model(self, place: Place) -> "LawModel":
         from lossyloop.readers.models import law_model, model  # slow to import

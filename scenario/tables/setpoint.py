@@ -1,5 +1,6 @@
 """The type of `reference.setpoint`: constant values, or a schedule, and its checks."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,13 +11,18 @@ from lossyloop.actuator.buffer import Steps
 from lossyloop.plant.model import Array
 from lossyloop.plant.signals import Signal
 from lossyloop.readers.matrices import MOST_STATES, BadMatrix, describe_shape, to_array
-from lossyloop.readers.schedules import MOST_ROWS, column_signal, read_schedule
+from lossyloop.readers.schedules import MOST_ROWS, read_schedule
 from lossyloop.readers.text import read_text
 from lossyloop.scenario.keys.matrix import MatrixRule, MatrixValue, names_table
 from lossyloop.scenario.keys.values import JsonSchema, Rule
 from lossyloop.scenario.place import Place
 
 _ROUNDING = 1e-6  # of a step
+# Without square brackets, as in "angle_deg" or "speed (km/h)", only a common unit is known for one.
+_COMMON_UNIT = (
+    r"[\s_/(]+(?P<unit>([kcmuµ]?(m|rad|Pa|Hz|bar)|[kmuµ][VAWNgl]|deg(rees?|C|F)?|°[CF]?|rpm|psi|ft"
+    r"|%|percent)([/_](s|h|min))?)\)?$"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,3 +121,31 @@ def _checked(value: Any) -> Array:
     if len({part.shape[1:] for part in parts}) > 1:
         raise BadMatrix("has rows of different lengths. All rows must be equally long.")
     return np.concatenate(parts)
+
+
+def column_signal(label: str, tracked: Sequence[Signal]) -> Signal:
+    """What a column holds. "angle_ref (deg)" is the tracked "angle", in "deg"."""
+    name, unit = Signal.parse(label)
+    is_exact = any(name.lower() == signal.name.lower() for signal in tracked)
+    suffix = None
+    if not unit and not is_exact:
+        any_case = name.isupper() or name.endswith(")")
+        suffix = re.search(_COMMON_UNIT, name, re.IGNORECASE if any_case else 0)
+    if suffix:
+        name, unit = name[: suffix.start()], suffix["unit"].replace("_", "/")
+    named = [signal.name for signal in tracked if _words(signal.name) in _words(name)]
+    name = name if is_exact else max(named, key=len, default=name)
+    units = [signal.unit for signal in tracked if _is_recased(unit, signal.unit)]
+    return Signal(name, unit if unit in units or not units else units[0])
+
+
+def _is_recased(written: str, unit: str) -> bool:
+    """As "M" is of "m". But "MW" is never taken for "mW"."""
+    if re.match("[mM][A-Z]", unit) and written[:1] != unit[0]:
+        return False
+    return written in (unit, unit.upper(), unit.lower())
+
+
+def _words(name: str) -> str:
+    """With a space on both sides of each."""
+    return re.sub(r"[\W_]+", " ", f" {name.lower()} ")

@@ -13,7 +13,7 @@ from support import cli, paper
 from lossyloop.launch import ScenarioError
 from lossyloop.plant.signals import Signal
 from lossyloop.readers.logs.traces import parse_log
-from lossyloop.readers.schedules import column_signal
+from lossyloop.scenario.tables.setpoint import column_signal
 from lossyloop.study import fit
 
 MILLISECONDS = [None, 24, 31, None, None, 26, 22, 40, 27, None, 25, 30]
