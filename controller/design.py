@@ -76,7 +76,7 @@ class Design:
     def gain(self) -> Array:
         """K of the last step of the horizon, which is that of LQR unless Qf is the user's own."""
         plant = self.problem.plant
-        return lqr_gain(plant.A, plant.B, self.problem.R, self.problem.Qf)
+        return lqr_gain(plant.A, plant.B, self.problem.R, self.problem.Qf, self.problem.N)
 
     def _direct_chain(self, history: InputHistory, law: Planning, packetiser: Packetiser) -> Chain:
         """A law that runs as it is, with no filter before it and no trigger after it."""
@@ -170,10 +170,10 @@ class Design:
     def _threshold(self, share: float) -> AboveThreshold:
         problem = self.problem
         A, B, R = problem.plant.A, problem.plant.B, problem.R
-        P = riccati(A, B, problem.Q, R)
+        P = riccati(A, B, problem.Q, R, problem.N)
         if P is None:
             P = problem.Qf
-        K = lqr_gain(A, B, R, P)
+        K = lqr_gain(A, B, R, P, problem.N)
         gap_weight = R + B.T @ P @ B
         # What one step's noise adds to a gap's cost. There are 1 / share steps between packets.
         growth = float(np.trace(K.T @ gap_weight @ K @ problem.noise.covariance))

@@ -67,6 +67,7 @@ class Problem:
     delayed: bool = False  # a packet may be used after its own step
     estimated: bool = False  # the state is an estimate or a prediction, and `noise` its innovation
     constraints: Constraints | None = None  # None for the paper's bounds, about zero
+    N: Array | None = None  # (state, input): a step costs x'Qx + 2 x'Nu + u'Ru. None for zero
 
     @property
     def input_units(self) -> Array:
@@ -86,10 +87,15 @@ class Problem:
         """R for inputs in units of their bounds."""
         return np.asarray(self.R * np.outer(self.input_units, self.input_units))
 
+    @property
+    def N_in_bounds(self) -> Array | None:
+        return None if self.N is None else self.N * self.input_units
+
     def stages(self) -> Iterator[Stage]:
         """The LQR problem over the horizon, backwards, with inputs in units of their bounds."""
         B = self.plant.B * self.input_units
-        return stages_backward(self.plant.A, B, self.Q, self.R_in_bounds, self.Qf, self.horizon)
+        R, N = self.R_in_bounds, self.N_in_bounds
+        return stages_backward(self.plant.A, B, self.Q, R, self.Qf, self.horizon, N)
 
     @cached_property
     def amplification(self) -> float:

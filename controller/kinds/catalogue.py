@@ -73,9 +73,9 @@ def own_law(law: LinearLaw) -> Kind:
 def regulator_gain(problem: Problem) -> Array:
     """The K of `lqr`, for a problem that has one."""
     A, B = problem.plant.A, problem.plant.B
-    cost = riccati(A, B, problem.Q, problem.R)
+    cost = riccati(A, B, problem.Q, problem.R, problem.N)
     assert cost is not None
-    return lqr_gain(A, B, problem.R, cost)
+    return lqr_gain(A, B, problem.R, cost, problem.N)
 
 
 # scenario/kinds/ gives each its name and its keys.

@@ -54,7 +54,7 @@ def expected_cost(problem: Problem, layout: Layout) -> ExpectedCost:
     alpha = np.zeros((horizon, inputs, horizon, inputs))  # the paper's B'QB + R, stacked
     state_pull, linear = np.empty_like(pull), np.zeros(layout.size)
     for lag in range(horizon):
-        # Here pull[k] = B' to_go A^lag for step l = k + lag.
+        # Here pull[k] is the weight between the input of step l = k + lag and x(k+1).
         early = np.arange(horizon - lag)
         alpha[early + lag, :, early, :] = pull @ B
         alpha[early, :, early + lag, :] = (pull @ B).transpose(0, 2, 1)
@@ -63,6 +63,8 @@ def expected_cost(problem: Problem, layout: Layout) -> ExpectedCost:
             gain_pull = (pull @ noise_cross)[source[at], row[at] % inputs, signal[at] - 1]
             linear[at] = streamed_mean[step[at]] * gain_pull
         pull = (pull.reshape(-1, plant.states) @ A).reshape(pull.shape)
+        if lag == 0 and problem.N_in_bounds is not None:
+            pull += problem.N_in_bounds.T  # now that pull[l] acts on x(l)
         state_pull[lag] = pull[0]
         pull = pull[1:]
     weight = alpha.reshape(horizon * inputs, -1) + np.kron(np.eye(horizon), problem.R_in_bounds)

@@ -9,6 +9,7 @@ import numpy as np
 
 from lossyloop.controller.problem import Problem
 from lossyloop.controller.quadratic import pseudo_inverse
+from lossyloop.controller.riccati import input_cost
 from lossyloop.plant.model import Array
 
 _STEPS = 200  # over which the loops are compared; one that diverges is far dearer by then
@@ -44,16 +45,16 @@ def _closed_loop_costs(problem: Problem, gains: Array) -> Array:
 
     In the link's state i, with the delivery p_i and E_i = sum_j transition_ij V_j,
 
-        V_i <- Q + p_i (K'RK + (A - BK)' E_i (A - BK)) + (1 - p_i) A' E_i A
+        V_i <- Q + p_i (K'RK - NK - K'N' + (A - BK)' E_i (A - BK)) + (1 - p_i) A' E_i A
     """
     A, B = problem.plant.A, problem.plant.B * problem.input_units
     R, losses = problem.R_in_bounds, problem.losses
-    closed, input_cost = A - B @ gains, gains.mT @ R @ gains
+    closed, effort = A - B @ gains, input_cost(gains, R, problem.N_in_bounds)
     p = losses.delivery[:, None, None, None]
     V = np.zeros((len(p), *closed.shape))
     with np.errstate(all="ignore"):
         for _ in range(_STEPS):
             E = np.tensordot(losses.transition, V, 1)
-            V = problem.Q + p * (input_cost + closed.mT @ E @ closed) + (1 - p) * (A.T @ E @ A)
+            V = problem.Q + p * (effort + closed.mT @ E @ closed) + (1 - p) * (A.T @ E @ A)
         costs = np.einsum("i,ikab,ab->k", losses.stationary, V, B @ np.linalg.solve(R, B.T))
     return np.where(np.isfinite(costs), abs(costs), np.inf)

@@ -33,9 +33,13 @@ class Preview:
         last = len(ahead.state) - 1
         slopes = np.empty((layout.horizon, layout.inputs))
         pull = problem.Qf @ ahead.state[min(layout.horizon, last)]
+        on_states, on_inputs = ahead.state @ problem.Q, ahead.input @ problem.R
+        if problem.N is not None:
+            on_states += ahead.input @ problem.N.T
+            on_inputs += ahead.state @ problem.N
         for step in reversed(range(layout.horizon)):
             known = min(step, last)
-            slopes[step] = (pull @ problem.plant.B + problem.R @ ahead.input[known]) * layout.u_max
-            pull = problem.Q @ ahead.state[known] + pull @ problem.plant.A
+            slopes[step] = (pull @ problem.plant.B + on_inputs[known]) * layout.u_max
+            pull = on_states[known] + pull @ problem.plant.A
         slope = (slopes.ravel()[self._qp.row] * self._passed) @ self._basis
         return np.asarray(slope * self._inverse_weights)

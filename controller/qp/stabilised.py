@@ -24,6 +24,7 @@ from lossyloop.controller.qp.cost import noise_gain_groups
 from lossyloop.controller.qp.policy import DROPOUT, Index
 from lossyloop.controller.qp.triplets import Triplets
 from lossyloop.controller.quadratic import diagonalise, pseudo_inverse
+from lossyloop.controller.riccati import input_cost
 from lossyloop.plant.model import Array
 
 _EXPLAINED = 1e-12  # a share of the noise's variance below this is the quadrature's rounding
@@ -151,7 +152,7 @@ class StabilisedCost:
 
         closed, mean = A + delivery * B @ opening, delivery * opening
         self.least = self._problem.Q + closed.T @ first.cost_after @ closed
-        self.least += mean.T @ self._problem.R_in_bounds @ mean
+        self.least += input_cost(-mean, self._problem.R_in_bounds, self._problem.N_in_bounds)
         if variances[0]:
             self.least += variances[0] * opening.T @ fate_curvature @ opening
 

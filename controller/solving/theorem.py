@@ -27,7 +27,11 @@ class TheoremForm:
         self._solver = "ECOS" if with_ecos else "CLARABEL"
         N, d, m = problem.horizon, problem.plant.states, problem.plant.inputs
         cal_A, cal_B, cal_D, cal_Q, cal_R = _stacked(problem)
-        alpha = cal_B.T @ cal_Q @ cal_B + cal_R
+        cal_N = np.zeros_like(cal_B)  # the cross weight, which the paper has not
+        if problem.N_in_bounds is not None:
+            cal_N[: N * d] = np.kron(np.eye(N), problem.N_in_bounds)
+        on_states = (cal_Q @ cal_B + cal_N).T
+        alpha = on_states @ cal_B + cal_B.T @ cal_N + cal_R
         unit = np.diag(alpha).max()
 
         # Column i of Lambda, and block column i of Theta, are free in these rows.
@@ -44,7 +48,7 @@ class TheoremForm:
         x = self._x = cp.Parameter(d)
         passing = loss_indicators(problem, self._rows // m, self._columns)
         cal_L = passing.products() * alpha[np.ix_(self._rows, self._rows)]
-        cal_M = 2 * passing.mean()[:, None] * (cal_Q @ cal_B).T[self._rows]
+        cal_M = 2 * passing.mean()[:, None] * on_states[self._rows]
         cost = cp.sum_squares(_root(cal_L / unit) @ Xi) + (cal_M @ cal_A / unit @ x) @ Xi
         peak = cp.abs(in_row * np.where(is_gain, 0.5, 1.0) @ Xi)
         if is_gain.any():
@@ -61,7 +65,7 @@ class TheoremForm:
             theta = cp.Variable((len(rows), d))
             self._Theta[i] = rows, theta
             cal_D_i = cal_D[:, d * i : d * (i + 1)]
-            pull = (mu_S[:, None] * cal_B.T @ cal_Q @ cal_D_i @ Sigma_we)[rows]
+            pull = (mu_S[:, None] * on_states @ cal_D_i @ Sigma_we)[rows]
             cost += 2 * cp.sum(cp.multiply(pull / unit, theta))
             root_S = _root(Sigma_S[np.ix_(rows, rows)] / unit)
             cost += cp.sum_squares(root_S @ theta @ _root(Sigma_e))

@@ -80,8 +80,8 @@ def _spreads(
     error, news = np.zeros_like(W), W
     if sensing and sensing.kalman:
         error, news = sensing.kalman.error, sensing.kalman.correction
-    cost = riccati(A, B, problem.Q, problem.R)
-    closed = A - B @ lqr_gain(A, B, problem.R, problem.Qf if cost is None else cost)
+    cost = riccati(A, B, problem.Q, problem.R, problem.N)
+    closed = A - B @ lqr_gain(A, B, problem.R, problem.Qf if cost is None else cost, problem.N)
     length = max(problem.horizon, _SETTLED)
     rows, echoes = np.eye(len(A))[limited], []
     for _ in range(length):
