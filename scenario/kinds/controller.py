@@ -17,6 +17,7 @@ from lossyloop.controller.tracking.reference import Reference
 from lossyloop.controller.tracking.room import Centred, centred
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.noise import Noise
+from lossyloop.plant.sensor import Sensor
 from lossyloop.scenario.keys.matrix import Matrix, compact
 from lossyloop.scenario.keys.table import Subtable, Table, optional
 from lossyloop.scenario.keys.values import Probability, Whole
@@ -42,11 +43,23 @@ class Setting:
     def losses(self) -> MarkovLoss:
         return self.link.effective_losses
 
+    @cached_property
+    def sensor(self) -> Sensor:
+        """What is measured: y = C x + v. Without a [sensor], C = I and v = 0."""
+        if self.sensing:
+            return self.sensing.sensor
+        return Sensor(np.eye(self.plant.states), np.zeros_like(self.plant.A))
+
+    @property
+    def links(self) -> dict[str, LinkModel]:
+        """By what they carry: "commands", and "measurements" if there is a [sensor]."""
+        sensed = {"measurements": self.sensing.link} if self.sensing else {}
+        return {"commands": self.link} | sensed
+
     @property
     def usual_lag(self) -> int:
-        """The steps within which most news gets from the sensor to the actuator."""
-        links = [self.link, self.sensing.link] if self.sensing else [self.link]
-        return sum(link.lag_quantile(0.9) for link in links)
+        """The steps from the sensor to the actuator, at the 90th percentile of each link."""
+        return sum(link.lag_quantile(0.9) for link in self.links.values())
 
     def as_seen(self, lead: int) -> "Setting":
         """With the noise of the state that a kind is given: its estimate, `lead` steps ahead."""
