@@ -14,6 +14,9 @@ class LinkState:
 
     The losses have the same law either way, and so a rare change of state need never be drawn.
     A record is replayed from its start on all paths, as in a run.
+
+    This is the forward filter of a hidden Markov model. With the beliefs b, (path, state), the
+    likelihoods l of the packet's fate and the transition matrix T: b <- (b * l / sum(b * l)) T.
     """
 
     def __init__(self, model: LinkModel, paths: int) -> None:
@@ -44,8 +47,8 @@ class LinkState:
             likelihoods[~self.model.recorded_delivery(self._positions)] = 1.0
             beliefs = self._beliefs * likelihoods
             self._beliefs = (beliefs / beliefs.sum(axis=1, keepdims=True)) @ law.transition
-        luck = rng.random((5, len(lost)))
-        slot = self.model.slot_of(~lost, luck[:4], luck[4], self._positions)
+        draws = rng.random((5, len(lost)))
+        slot = self.model.slot_of(~lost, draws[:4], draws[4], self._positions)
         self._positions = self._positions + 1
         return slot
 
@@ -64,11 +67,7 @@ class LinkState:
 
 def outage_table(model: LinkModel, longest: int) -> Array:
     """(hidden state, length): the chance that so many packets in a row are lost or too late."""
-    law = model.effective_losses
-    table = np.ones((len(law.delivery), longest + 1))
-    for length in range(longest):
-        table[:, length + 1] = (1 - law.delivery) * (law.transition @ table[:, length])
-    return table
+    return model.effective_losses.outage_chances(np.ones(longest)).T
 
 
 def period(model: LinkModel) -> int:

@@ -1,4 +1,4 @@
-"""Paths of a loop whose chance is given a step at a time, and what foretells their failure.
+"""Paths of a loop whose random draws are given a step at a time, and what foretells their failure.
 
 Paths are on axis 0.
 """
@@ -18,7 +18,7 @@ from lossyloop.study.risks.cloning import clone
 from lossyloop.study.risks.links import LinkState, period
 
 
-class Moment(NamedTuple):
+class StepRecord(NamedTuple):
     """One step."""
 
     states: Array  # at its start
@@ -32,14 +32,14 @@ class Population:
         self._scenario = scenario
         self._sensing = sensing = scenario.wiring.sensing
         self.loop = BatchLoop(scenario, paths)
-        self.links = [LinkState(model, paths) for model in link_models(scenario)]
+        self.links = [LinkState(model, paths) for model in scenario.links.values()]
         self._committed = CommittedInputs(
             Buffer(scenario.wiring.actuator), scenario.link.longest_lag
         )
         self.commitments = self._committed.start(paths)
         # The error of the best estimate from the measurements that were not lost.
-        self.unseen = np.zeros((paths, scenario.plant.states))
-        self._filter_error = self.unseen.copy()
+        self.estimation_error = np.zeros((paths, scenario.plant.states))
+        self._filter_error = self.estimation_error.copy()
         self.commands = np.zeros((paths, scenario.plant.inputs))
         self.normals = scenario.plant.states + (len(sensing.sensor.C) if sensing else 0)
 
@@ -53,7 +53,7 @@ class Population:
 
     def clone(self, parents: Steps, children: Steps) -> None:
         """Each child becomes a copy of its parent. No path may be in both."""
-        own = self.commitments, self.unseen, self._filter_error, self.commands
+        own = self.commitments, self.estimation_error, self._filter_error, self.commands
         links = [link.state for link in self.links]
         clone((self.loop.state, links, own), len(self.states), parents, children)
 
@@ -61,12 +61,12 @@ class Population:
         """(path, link)."""
         return np.column_stack([link.loss_chances() for link in self.links])
 
-    def advance_plainly(self, rng: np.random.Generator) -> Moment:
+    def advance_plainly(self, rng: np.random.Generator) -> StepRecord:
         chances = self.loss_chances()
         lost = rng.random(chances.shape) < chances
         return self.advance(lost, rng.standard_normal((len(lost), self.normals)), rng)
 
-    def advance(self, lost: Mask, normals: Array, rng: np.random.Generator) -> Moment:
+    def advance(self, lost: Mask, normals: Array, rng: np.random.Generator) -> StepRecord:
         """`lost` is (path, link). `normals` become the plant's noise, and then the sensor's."""
         size = self._scenario.plant.states
         slots = [link.advance(lost[:, at], rng) for at, link in enumerate(self.links)]
@@ -82,7 +82,7 @@ class Population:
         arrives = outcome.sent & used[:, 0]
         self._committed.step(self.commitments, outcome.packets, arrives, slots[0].lag)
         self.commands = outcome.commands.copy()
-        return Moment(states.copy(), applied.copy(), ~used, outcome.sent.copy())
+        return StepRecord(states.copy(), applied.copy(), ~used, outcome.sent.copy())
 
     def beyond_limits(self) -> Mask:
         limits = self._scenario.plant.limits
@@ -94,15 +94,20 @@ class Population:
         return np.asarray(~(abs(self.states).sum(axis=1) <= self._scenario.divergence))
 
     def _follow_the_filter(self, noise: Array, sensor_noise: Array, arrives: Mask) -> None:
-        """A packet repeats the measurements before it, so one that arrives makes up for all."""
+        """A packet repeats the measurements before it, so one that arrives makes up for all.
+
+        With the Kalman gain L, the filter's error is e(t+1) = A (e - L (C e + v)) + w.
+        """
         assert self._sensing is not None
         if self._sensing.kalman is None:
             return
         A, C = self._scenario.plant.A, self._sensing.sensor.C
-        surprise = self._filter_error @ C.T + sensor_noise
-        corrected = self._filter_error - surprise @ self._sensing.kalman.gain.T
+        innovation = self._filter_error @ C.T + sensor_noise
+        corrected = self._filter_error - innovation @ self._sensing.kalman.gain.T
         self._filter_error = corrected @ A.T + noise
-        self.unseen = np.where(arrives[:, None], self._filter_error, self.unseen @ A.T + noise)
+        self.estimation_error = np.where(
+            arrives[:, None], self._filter_error, self.estimation_error @ A.T + noise
+        )
 
 
 @dataclass(slots=True, eq=False)
@@ -145,14 +150,8 @@ def plant_noise(scenario: Scenario, normals: Array) -> Array:
     return scenario.noise.shaped(normals)
 
 
-def link_models(scenario: Scenario) -> list[LinkModel]:
-    """The command link, and the sensor's if there is one."""
-    sensing = scenario.wiring.sensing
-    return [scenario.link] if sensing is None else [scenario.link, sensing.link]
-
-
 def is_replayed(scenario: Scenario) -> bool:
-    return any(period(link) > 1 for link in link_models(scenario))
+    return any(period(link) > 1 for link in scenario.links.values())
 
 
 def _is_used(slot: Slot, model: LinkModel) -> Mask:

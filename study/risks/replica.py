@@ -16,7 +16,7 @@ from lossyloop.channel.link import Steps
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import PackedScenario, Scenario, unpack
 from lossyloop.study.risks.pilot import Pilot
-from lossyloop.study.risks.population import Moment, Population
+from lossyloop.study.risks.population import Population, StepRecord
 from lossyloop.study.risks.resampling import places_for, resample
 from lossyloop.study.risks.steering import barriers
 from lossyloop.study.risks.steering.hedging import Oddity, hedged
@@ -145,7 +145,7 @@ class _Splitter:
         self._rest = pilot.mean_state
         self._recent_rate = 0.0
 
-    def advance(self) -> tuple[Steps, Moment]:
+    def advance(self) -> tuple[Steps, StepRecord]:
         """Split and merge, and then take a step. Gives the parent of each path too."""
         population, rng = self.population, self._rng
         floor = max(_FLOOR * self._recent_rate, self._rarest)

@@ -8,7 +8,7 @@ import numpy as np
 from lossyloop.channel.laws import Mask
 from lossyloop.channel.link import Steps
 from lossyloop.plant.model import Array
-from lossyloop.study.risks.population import Moment
+from lossyloop.study.risks.population import StepRecord
 
 _REMEMBERED_STEPS = 200
 
@@ -34,11 +34,11 @@ class Chronicle:
 
     def __init__(self, rng: np.random.Generator) -> None:
         self._rng = rng
-        self._steps: deque[tuple[Steps, Moment]] = deque(maxlen=_REMEMBERED_STEPS)
+        self._steps: deque[tuple[Steps, StepRecord]] = deque(maxlen=_REMEMBERED_STEPS)
         self._story: Story | None = None
         self._weight = 0.0
 
-    def record(self, parents: Steps, moment: Moment, states: Array, failures: Array) -> None:
+    def record(self, parents: Steps, moment: StepRecord, states: Array, failures: Array) -> None:
         """`states` are those after the step, and `failures` the failed paths' weights."""
         self._steps.append((parents, moment))
         weight = float(failures.sum())

@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from lossyloop.channel.laws import Mask
-from lossyloop.channel.link import Steps
+from lossyloop.channel.link import LinkModel, Steps
 from lossyloop.plant.model import Array
 from lossyloop.scenario.kinds.linear import Lqr, OwnLaw
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.risks.pilot import Pilot
-from lossyloop.study.risks.population import link_models
 from lossyloop.study.risks.settling.mean_loop import MeanLoop, MeanLoops, targets
 from lossyloop.study.risks.settling.slow_links import SlowLink
 from lossyloop.study.risks.settling.slow_modes import Drift, drifts
@@ -95,11 +94,11 @@ class Settling:
         deviations = np.sqrt(np.r_[np.diag(pilot.state_covariance), pilot.input_variances].clip(0))
         self._truth = linearise(scenario, np.r_[pilot.mean_state, pilot.mean_input], deviations)
         self._loops = MeanLoops(scenario, self._truth, pilot.mean_input**2 + pilot.input_variances)
-        links = link_models(scenario)
+        links = scenario.links.values()
         self._deliveries = [link.effective_losses.mean_delivery for link in links]
         self._loop = self._loops.at(*self._deliveries)
         self._reaching = self._loops.at(1.0).reaching(_limited(scenario))
-        self._links = [self._slow_link(index) for index in range(len(links))]
+        self._links = [self._slow_link(index, link) for index, link in enumerate(links)]
         if self._radius(self._loop) > _FAST_GROWTH:
             # The mean is then that of rare outages, and tells nothing of the usual path.
             self._loop = self._loops.at(1.0)
@@ -137,13 +136,13 @@ class Settling:
             needed.append(link.record_warmup)
         return change + max(needed)
 
-    def _slow_link(self, index: int) -> SlowLink:
+    def _slow_link(self, index: int, link: LinkModel) -> SlowLink:
         def radius_at(delivery: float) -> float:
             deliveries = self._deliveries.copy()
             deliveries[index] = delivery
             return self._radius(self._loops.at(*deliveries))
 
-        return SlowLink(link_models(self._scenario)[index], radius_at)
+        return SlowLink(link, radius_at)
 
     def _radius(self, loop: MeanLoop) -> float:
         """Of the part that can move a limited state. A value that is only held is no mode."""

@@ -11,7 +11,6 @@ from lossyloop.launch.activity import doing
 from lossyloop.scenario.resolved import Scenario, unpack
 from lossyloop.study.risks.links import period
 from lossyloop.study.risks.pilot import Pilot, fly
-from lossyloop.study.risks.population import link_models
 from lossyloop.study.risks.replica import Timeline, generator
 from lossyloop.study.risks.sampling import PlainSample
 from lossyloop.study.risks.settling.outlook import Settling, last_change, states_to_watch
@@ -47,7 +46,7 @@ def make_plan(scenario: Scenario, steps: int | None, mission: int) -> Plan:
         pilot = fly(scenario, generator(scenario), change, latest, states_to_watch(scenario))
         settling = Settling(scenario, pilot, latest - change)
         outlook = settling.outlook(pilot.settling)
-    cycle = math.lcm(scenario.problem.interval, *map(period, link_models(scenario)))
+    cycle = math.lcm(scenario.problem.interval, *map(period, scenario.links.values()))
     plain = PlainSample(pilot, cycle, outlook)
     can_wait = pilot.has_settled and not pilot.failed_at.all()
     settled = settling.warmup if can_wait else pilot.settling

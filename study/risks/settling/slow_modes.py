@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lossyloop.controller.riccati import lyapunov_sums
 from lossyloop.plant.model import Array
 from lossyloop.study.risks.settling.mean_loop import MeanLoop
 
@@ -41,18 +42,21 @@ def drifts(loop: MeanLoop, shares: Array, first_move: Array, warmups: list[int])
     """One for each warm-up. `shares` takes z to shares of the way to each limit.
 
     `first_move` is that of the mean of z, in the step from which the warm-ups count.
+
+    With S = `shares`, (limit, z), d = `first_move` and the noise's covariance W, n steps after a
+    warm-up of w add the mean S F^w sum(F^k d) and the covariance S F^w sum(F^k W F^k') (S F^w)'.
+    The sums are over k < n.
     """
-    power, moved, covariance = loop.transition, first_move, loop.covariance
-    rows = np.array([shares @ np.linalg.matrix_power(power, warmup) for warmup in warmups])
+    F, moved = loop.transition, first_move
+    rows = np.array([shares @ np.linalg.matrix_power(F, warmup) for warmup in warmups])
     shifts, variances = np.zeros((2, _DOUBLINGS, len(warmups)))
-    for doubling in range(_DOUBLINGS):
+    sums = lyapunov_sums(F, loop.covariance)
+    for doubling, (covariance, power) in zip(range(_DOUBLINGS), sums, strict=False):
         shifts[doubling] = abs(rows @ moved).max(axis=1)
         variances[doubling] = abs(np.vecdot(rows @ covariance, rows)).max(axis=1)
         if abs(power).max() < _DECAYED or not np.isfinite(variances[doubling]).any():
             break
         moved = moved + power @ moved
-        covariance = covariance + power @ covariance @ power.T
-        power = power @ power
     return [
         Drift(_most_so_far(shift), np.sqrt(_most_so_far(variance)))
         for shift, variance in zip(shifts.T, variances.T, strict=True)

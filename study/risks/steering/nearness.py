@@ -11,7 +11,7 @@ from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.risks.links import outage_table
 from lossyloop.study.risks.pilot import Pilot
-from lossyloop.study.risks.population import Population, link_models
+from lossyloop.study.risks.population import Population
 from lossyloop.study.risks.steering import barriers
 from lossyloop.study.risks.steering.barriers import Barriers
 
@@ -93,7 +93,7 @@ class _Routes:
         self, scenario: Scenario, pilot: Pilot, outage: _Outage, population: Population
     ) -> None:
         self._outage = outage
-        model = link_models(scenario)[outage.link]
+        model = population.links[outage.link].model
         self._table = outage_table(model, _LONGEST_OUTAGE)
         lengths = _outage_lengths(scenario, model, self._table)
         plan_length = outage.inputs(population).shape[1]
@@ -163,7 +163,7 @@ class Margin:
         for (value, sides), scale in zip(self._modes, self._scales, strict=True):
             discounts = value ** -np.arange(1.0, inputs.shape[1] + 1)
             left = deviations @ sides[0] + (inputs @ (sides[0] @ self._plant.B)) @ discounts
-            unseen = abs(population.unseen @ sides[0])
+            unseen = abs(population.estimation_error @ sides[0])
             shares = shares + scale * np.maximum(abs(left), unseen) * _MODE_WEIGHT
         lengths = np.arange(1, self._table.shape[1])
         outage = np.exp(population.links[0].outage_log_chances(lengths, self._table, slice(None)))
@@ -192,7 +192,7 @@ def _outages(scenario: Scenario, pilot: Pilot) -> list[_Outage]:
         return (population.commands - pilot.mean_input)[:, None]
 
     def unseen(population: Population) -> Array:
-        return population.unseen
+        return population.estimation_error
 
     def usual(population: Population) -> Array:
         return np.zeros((len(population.states), 1, scenario.plant.inputs))
