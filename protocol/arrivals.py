@@ -23,20 +23,18 @@ class Transits:
     """
 
     def __init__(self) -> None:
-        self._least = self._noted_at = 0.0
-        self._has_noted = False
+        self._least, self._noted_at = math.inf, 0
         self.offset: float | None = None  # this clock less the peer's
 
     @property
     def least(self) -> int:
-        return round(self._least) if self._has_noted else UNKNOWN
+        return round(self._least) if self._least < math.inf else UNKNOWN
 
     def note(self, sent: int, now: int, their_least: int) -> int | None:
         """The delay of a datagram, once the offset is known."""
         apparent = now - sent
         drifted = self._least + _DRIFT * (now - self._noted_at)
-        self._least = min(drifted, apparent) if self._has_noted else apparent
-        self._noted_at, self._has_noted = now, True
+        self._least, self._noted_at = min(drifted, apparent), now
         if their_least != UNKNOWN:
             self.offset = (self._least - their_least) / 2
         return None if self.offset is None else max(round(apparent - self.offset), 0)

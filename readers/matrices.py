@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
-Mask = NDArray[np.bool_]
 
 MOST_STATES = 500
 LARGEST_NUMBER = 1e50  # products of a few such numbers stay finite
@@ -42,6 +41,16 @@ def describe_shape(shape: tuple[int, ...]) -> str:
     if len(shape) < 2:
         return f"a list of {shape[0]}" if shape else "one number"
     return " by ".join(map(str, shape))
+
+
+def input_matrix(B: Array, states: int) -> Array:
+    """B as (state, input). A flat list is one column, unless there is only one state."""
+    return B if B.ndim == 2 else B.reshape((1, -1) if states == 1 else (-1, 1))
+
+
+def output_matrix(C: Array, states: int) -> Array:
+    """C as (output, state). A flat list is one row, unless there is only one state."""
+    return input_matrix(C.T, states).T
 
 
 def require_small(shape: tuple[int, ...]) -> None:

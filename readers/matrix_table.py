@@ -7,8 +7,8 @@ from lossyloop.readers.matrices import MOST_STATES
 from lossyloop.readers.tables import (
     Table,
     find_delimiter,
+    numbers_in,
     parse_table,
-    require_clear_marks,
     split_rows,
     to_number,
 )
@@ -56,11 +56,10 @@ def _matrix(table: Table, delimiter: str) -> list[list[float]]:
     if table.header and width > 1 and _is_index(header[0], columns[0]):
         skipped = sorted({0, *skipped})
     kept = [index for index in range(width) if index not in skipped]
-    _require_numbers(table, kept or [0], delimiter)
+    numbers = numbers_in(table, kept or [0], delimiter)
     row_names = columns[0] if 0 in skipped else []
     rows, order = _order(row_names, [header[index] for index in kept], len(table.rows))
-    ordered = [columns[kept[index]] for index in order]
-    return [[to_number(column[row]) or 0.0 for column in ordered] for row in rows]
+    return list((numbers[rows][:, order] + 0.0).tolist())  # + 0.0 turns -0 into 0
 
 
 def _is_text(name: str, cells: list[str]) -> bool:
@@ -82,14 +81,6 @@ def _is_index(name: str, cells: list[str]) -> bool:
     from_zero = {str(number) for number in range(len(cells))}
     from_one = {str(number + 1) for number in range(len(cells))}
     return bool(_INDEX.fullmatch(name)) and set(cells) in (from_zero, from_one)
-
-
-def _require_numbers(table: Table, kept: list[int], delimiter: str) -> None:
-    cells = [(row.cells[index], row.line) for row in table.rows for index in kept]
-    for cell, line in cells:
-        if to_number(cell) is None:
-            raise BadFile(f"has {cell[:40]!r} on line {line}, where a number is needed.")
-    require_clear_marks(cells, delimiter)
 
 
 def _order(row_names: list[str], column_names: list[str], rows: int) -> tuple[list[int], list[int]]:

@@ -3,10 +3,12 @@
 import re
 from typing import NamedTuple
 
-import numpy as np
-
 from lossyloop.readers.matrices import Array
-from lossyloop.readers.tables import parse_table, require_clear_marks, to_number, with_units
+from lossyloop.readers.tables import (
+    numbers_in,
+    parse_table,
+    with_units,
+)
 from lossyloop.readers.text import BadFile
 
 MOST_ROWS = 100_000
@@ -34,16 +36,8 @@ def read_schedule(text: str) -> Schedule:
     if table.header and not header[0] and len(kept) > 2:
         kept = kept[1:]  # row numbers, as pandas writes them
     kept = _time_first(kept, header)
-    cells = [(row.cells[index], row.line) for row in table.rows for index in kept]
-    numbers = []
-    for cell, line in cells:
-        number = to_number(cell)
-        if number is None or not np.isfinite(number):
-            raise BadFile(f"has {cell[:40]!r} on line {line}, where a number is needed.")
-        numbers.append(number)
-    require_clear_marks(cells, table.delimiter)
+    rows = numbers_in(table, kept, table.delimiter, finite=True)
     time, *names = (header[index] for index in kept)
-    rows = np.reshape(numbers, (len(table.rows), len(kept)))
     return Schedule(rows, _time_unit(time), tuple(names) if table.header else ())
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lossyloop.readers.matrices import NUMBER
+from lossyloop.readers.matrices import NUMBER, Array
 from lossyloop.readers.phrases import listed
 from lossyloop.readers.text import BadFile, blocks_of
 
@@ -81,6 +81,17 @@ def require_clear_marks(numbers: list[tuple[str, int]], delimiter: str) -> None:
             f"has {examples[0]}, whose mark may be for decimals or for thousands. "
             "Remove marks for thousands, or write a fourth decimal."
         )
+
+
+def numbers_in(table: Table, kept: list[int], delimiter: str, *, finite: bool = False) -> Array:
+    """The kept columns as (row, column). Every cell must hold a number."""
+    cells = [(row.cells[index], row.line) for row in table.rows for index in kept]
+    numbers = [to_number(cell) for cell, _ in cells]
+    for number, (cell, line) in zip(numbers, cells, strict=True):
+        if number is None or (finite and not np.isfinite(number)):
+            raise BadFile(f"has {cell[:40]!r} on line {line}, where a number is needed.")
+    require_clear_marks(cells, delimiter)
+    return np.array(numbers, float).reshape(len(table.rows), len(kept))
 
 
 def parse_table(text: str, delimiter: str | None = None, *, ragged: bool = False) -> Table:

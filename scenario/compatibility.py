@@ -9,31 +9,26 @@ import numpy as np
 from lossyloop.channel.link import LinkModel
 from lossyloop.controller.wiring import Wiring
 from lossyloop.protocol.features import BOUNDS, HOLD, LATE_PLANS, ON_ARRIVAL, REST, SENSOR, Needs
+from lossyloop.protocol.messages import ROLES
 
 _NAMING = ("plant", "sensor")
 _NAMES = ("states", "inputs", "outputs")
 
 
 def needed_features(wiring: Wiring, link: LinkModel) -> Needs:
-    needs: dict[str, list[str]] = {"plant": [], "controller": [], "channel": [], "actuator": []}
-
-    def add(feature: str, *roles: str) -> None:
-        for role in roles:
-            needs[role].append(feature)
-
-    if wiring.late_plans or link.longest_lag:
-        add(LATE_PLANS, "controller", "channel", "actuator")
-    if wiring.direct and link.longest_lag:
-        add(ON_ARRIVAL, "controller", "channel", "actuator")
-    if wiring.sensing:
-        add(SENSOR, "plant", "controller")
-    if wiring.actuator.holds:
-        add(HOLD, "plant", "actuator")
-    if wiring.actuator.rest is not None:
-        add(REST, "plant", "controller", "channel", "actuator")
-    if not wiring.model.has_plain_bounds:
-        add(BOUNDS, "actuator")
-    return needs
+    past_plant = ("controller", "channel", "actuator")
+    wanted = {  # each feature: whether the scenario needs it, and of which roles
+        LATE_PLANS: (wiring.late_plans or link.longest_lag, past_plant),
+        ON_ARRIVAL: (wiring.direct and link.longest_lag, past_plant),
+        SENSOR: (wiring.sensing, ("plant", "controller")),
+        HOLD: (wiring.actuator.holds, ("plant", "actuator")),
+        REST: (wiring.actuator.rest is not None, ROLES),
+        BOUNDS: (not wiring.model.has_plain_bounds, ("actuator",)),
+    }
+    return {
+        role: [name for name, (is_needed, roles) in wanted.items() if is_needed and role in roles]
+        for role in ROLES
+    }
 
 
 def fingerprint(table: dict[str, Any], needs: Needs, *, expiry_matters: bool = False) -> str:

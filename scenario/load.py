@@ -59,8 +59,7 @@ def load_stored(path: Path) -> Scenario:
     stated, origin = _stated(path)
     if "truth" in stated and not _states_a_model(stated):
         raise ScenarioError(f"{path} is not as a run wrote it: plant.A is missing. Restore it.")
-    with np.errstate(all="ignore"):
-        return _read(stated, origin)
+    return _read(stated, origin)
 
 
 def load_for_role(role: str, source: Source, overrides: Mapping[str, Any]) -> Scenario:
@@ -87,8 +86,7 @@ def load_variants(source: Source, variants: Iterable[Mapping[str, Any]]) -> list
         for key, value in overrides.items():
             table = _override(table, key.split("."), value, _DISPLACES_IN_TABLE.get(key, ()))
         overridden = replace(origin, overridden=origin.overridden | set(overrides))
-        with np.errstate(all="ignore"):
-            scenarios.append(_read(table, overridden))
+        scenarios.append(_read(table, overridden))
     return scenarios
 
 
@@ -141,12 +139,11 @@ def _override(
     table: Mapping[str, Any], path: list[str], value: Any, rivals: tuple[str, ...]
 ) -> dict[str, Any]:
     key, *rest = path
-    if key == "parameters" and len(rest) == 1:  # the user's own names, which displace nothing
-        inner = table.get(key)
-        return {**table, key: {**(inner if isinstance(inner, Mapping) else {}), rest[0]: value}}
     if rest:
         inner = table.get(key)
         inner = inner if isinstance(inner, Mapping) else {}
+        if key == "parameters" and len(rest) == 1:  # the user's own names, which displace nothing
+            return {**table, key: {**inner, rest[0]: value}}
         return {**table, key: _override(inner, rest, value, rivals)}
     displaced = (*_DISPLACES.get(key, ()), *rivals)
     kept = {name: entry for name, entry in table.items() if name not in displaced}
@@ -164,6 +161,7 @@ def _from_working_folder(key: str, value: Any) -> Any:
     return Path(value).absolute() if names_file and Path(value).exists() else value
 
 
+@np.errstate(all="ignore")
 def _read(stated: Mapping[str, Any], origin: Origin) -> Scenario:
     version = stated.get("format")
     if isinstance(version, int) and version > SCENARIO_FORMAT:

@@ -51,10 +51,15 @@ class Place:
         key = self.name.rpartition(".")[2]
         return self.error(f"is missing. Add it, such as {key} = {example}.")
 
+    def beside(self, rival: str) -> ScenarioError:
+        """For a key that is given together with `rival`, another of its table."""
+        table = self.name.rpartition(".")[0]
+        return self.error(f"is given beside {table}.{rival}. Remove one of them.")
+
     @contextmanager
-    def reading(self, path: Path) -> Iterator[None]:
-        """Turns complaints about the file that this key names into errors about the key."""
+    def reading(self, path: Path | None = None) -> Iterator[None]:
+        """Turns a reader's complaint about this key's value, or its file, into the key's error."""
         try:
             yield
         except (BadFile, BadMatrix) as error:
-            raise self.error(f"names {path}, which {error}") from None
+            raise self.error(f"names {path}, which {error}" if path else str(error)) from None

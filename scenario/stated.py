@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from lossyloop.scenario.keys.table import given
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.toml_text import toml_lines
 
@@ -28,5 +29,4 @@ def controller_text(scenario: Scenario) -> str:
 
 def _stated_controller(scenario: Scenario) -> Mapping[str, Any]:
     tables = scenario.stated[0] if scenario.stated else scenario.table
-    stated = tables.get("controller") or {}
-    return {key: value for key, value in stated.items() if value is not None}
+    return given(tables.get("controller") or {})

@@ -7,7 +7,6 @@ connect. It writes events as lines of JSON, and ends when its input closes.
 import gc
 import json
 import logging
-import math
 import os
 import signal
 import sys
@@ -29,7 +28,7 @@ from lossyloop.launch.lifetime import (
     yield_only_when_idle,
 )
 from lossyloop.launch.memory import OUT_OF_MEMORY
-from lossyloop.launch.nodes.node import Node, NodeSettings
+from lossyloop.launch.nodes.node import Node
 from lossyloop.launch.nodes.processes import HOLD_THE_SCENARIO
 from lossyloop.protocol.errors import PeerLost
 from lossyloop.protocol.link import ANY_LOOPBACK_PORT, Endpoint
@@ -83,8 +82,8 @@ def _play(role: str) -> int:
         orders = json.loads(line)
         if not orders["realtime"]:
             yield_only_when_idle()
-        settings = NodeSettings(role, orders["realtime"], math.inf, transport=orders["transport"])
-        with _node(orders, settings) as node:
+        node: Node
+        with unpickled(orders["make_node"])() as node:
             plant_node = cast("ScenarioNode", node)
             listening = {"up": node.station.open(Endpoint(orders["bind"], bind=True))}
             anywhere = Endpoint(ANY_LOOPBACK_PORT, bind=True)
@@ -119,16 +118,6 @@ def _play(role: str) -> int:
     except Exception as error:
         tell(error=f"{type(error).__name__}: {error}")
         return CRASHED
-
-
-def _node(orders: dict[str, Any], settings: NodeSettings) -> Node:
-    if "briefing" in orders:
-        return Node(unpickled(orders["briefing"]), settings)
-    # The other nodes are spared these imports, which are half of a process's start.
-    from lossyloop.launch.nodes.scenario_node import ScenarioNode
-    from lossyloop.scenario.resolved import unpack
-
-    return ScenarioNode(unpack(orders["scenario"]), settings)
 
 
 def _end_with_input() -> None:

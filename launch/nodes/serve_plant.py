@@ -236,10 +236,8 @@ class PlantServer:
         start = time.perf_counter()
         while sides:
             is_worth_waiting = told == DOWN and self._plant.finished and self._hears_datagrams()
-            if is_worth_waiting and not self._interruption.requested:
-                left = start + RECORD_SECONDS - time.perf_counter()
-            else:
-                left = start + seconds - time.perf_counter()
+            waits_long = is_worth_waiting and not self._interruption.requested
+            left = start + (RECORD_SECONDS if waits_long else seconds) - time.perf_counter()
             received = self._station.receive(min(left, QUIET_SECONDS))
             if received is None and left <= QUIET_SECONDS:
                 break

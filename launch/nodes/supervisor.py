@@ -14,6 +14,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,15 +25,15 @@ from lossyloop.launch.lifetime import (
     TERMINATED,
     deferred_interruption,
 )
-from lossyloop.launch.nodes.node import NodeSettings
+from lossyloop.launch.nodes.node import Node, NodeSettings
 from lossyloop.launch.nodes.processes import HOLD_THE_SCENARIO, Processes, start
-from lossyloop.launch.nodes.scenario_node import brief
+from lossyloop.launch.nodes.scenario_node import ScenarioNode, brief
 from lossyloop.launch.nodes.serve_plant import INTERRUPTED, Progress
 from lossyloop.protocol.link import ANY_LOOPBACK_PORT
 from lossyloop.protocol.messages import ROLES, Stop, Transport
 from lossyloop.protocol.role import DOWN, UP, neighbour
 from lossyloop.scenario.pickling import pickled
-from lossyloop.scenario.resolved import Scenario
+from lossyloop.scenario.resolved import Scenario, unpack
 
 _GRACE_SECONDS = 2.0
 _BLAMELESS = (FINISHED, PEER_LOST)  # exit statuses
@@ -95,22 +96,22 @@ class Supervisor:
             self._watchers.append(watcher)
         for role in roles:
             orders = {
-                **self._knowledge(role),
+                "make_node": pickled(self._node_maker(role)),
                 "folder": str(launch.folder.absolute()),
                 "realtime": launch.realtime,
-                "transport": launch.transport,
                 "bind": self._listening.get(role, {}).get("up", ANY_LOOPBACK_PORT),
                 "binds_down": neighbour(role, DOWN) not in self._roles,
                 "external_plant": role == "plant" and launch.external == "plant",
             }
             self._tell(role, orders)
 
-    def _knowledge(self, role: str) -> dict[str, str]:
+    def _node_maker(self, role: str) -> Callable[[], Node]:
+        """A briefing spares a node the scenario's imports, which are half of its start."""
         launch = self._launch
-        if role in HOLD_THE_SCENARIO:
-            return {"scenario": launch.scenario.packed}
         settings = NodeSettings(role, launch.realtime, math.inf, transport=launch.transport)
-        return {"briefing": pickled(brief(launch.scenario, settings))}
+        if role in HOLD_THE_SCENARIO:  # a copy with nothing cached, as a worker gets it
+            return partial(ScenarioNode, unpack(launch.scenario.packed), settings)
+        return partial(Node, brief(launch.scenario, settings), settings)
 
     def _restart(self, role: str) -> None:
         if not self._wired:

@@ -42,11 +42,9 @@ def _fresh_run_folder() -> Path:
         RUNS_FOLDER.mkdir(parents=True, exist_ok=True)
         for attempt in itertools.count(1):
             folder = RUNS_FOLDER / (stamp if attempt == 1 else f"{stamp}-{attempt}")
-            try:
+            with suppress(FileExistsError):
                 folder.mkdir()
-            except FileExistsError:
-                continue
-            break
+                break
     return folder
 
 

@@ -104,12 +104,8 @@ class Run:
             raise ScenarioError(
                 f"{self.folder} is gone. Open the run where it is now, by load_run."
             )
-        return np.concatenate(
-            [
-                np.empty(0, row_type(columns_of(self.scenario))),
-                *step_chunks(self.scenario, self.folder),
-            ]
-        )
+        no_rows = np.empty(0, row_type(columns_of(self.scenario)))
+        return np.concatenate([no_rows, *step_chunks(self.scenario, self.folder)])
 
 
 def load_run(folder: str | PathLike[str]) -> Run:
@@ -126,11 +122,8 @@ def load_run(folder: str | PathLike[str]) -> Run:
         unfinished = Stop(status="failed", reason="The run has not finished.")
         return Run(scenario, summary_from_steps(scenario, folder, unfinished), folder)
     summary = read_summary(folder)
-    return Run(
-        replace(load_stored(folder / SCENARIO_FILE), name=str(summary["scenario"])),
-        summary,
-        folder,
-    )
+    scenario = replace(load_stored(folder / SCENARIO_FILE), name=str(summary["scenario"]))
+    return Run(scenario, summary, folder)
 
 
 def read_summary(folder: Path) -> dict[str, Any]:

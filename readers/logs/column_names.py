@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from enum import IntEnum
-from typing import NamedTuple
 
 
 def _set(words: str) -> frozenset[str]:
@@ -54,31 +53,25 @@ _UNITS = {
 
 
 class Clarity(IntEnum):
-    """Of several columns, that with the least is taken."""
+    """How clearly a name says that its column marks deliveries. The least value is clearest."""
 
-    DELIVERED = 0
-    LOST = 1
-    GOOD = 2
-    BAD = 3
-
-
-class Flag(NamedTuple):
-    clarity: Clarity
-    one_is_lost: bool
+    DELIVERED = 1
+    LOST = 2
+    GOOD = 3
+    BAD = 4
 
 
-def flag_named(name: str) -> Flag | None:
+def flag_named(name: str) -> Clarity | None:
     """None unless the name says that the column marks deliveries or losses."""
-    legend = _legend(name)
-    if legend is not None:
-        return Flag(Clarity.DELIVERED, legend)
+    if _legend(name) is not None:
+        return Clarity.DELIVERED
     words = _words(re.split(r"[(\[]", name)[0])
     if "%" in name or _words(name) & _MEASURES:
         return None
     alone = words <= _GOOD | _BAD | _FILLERS | _NEGATIONS
     for clarity, meaning in zip(Clarity, (_DELIVERED, _LOST, _GOOD, _BAD), strict=True):
         if words & meaning and (alone or clarity <= Clarity.LOST):
-            return Flag(clarity, one_is_lost(name))
+            return clarity
     return None
 
 

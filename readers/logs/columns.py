@@ -78,6 +78,10 @@ class Column:
             return None
         return self.holds([cell for cell, arrived in known.items() if arrived])
 
+    @property
+    def holds_flags(self) -> bool:
+        return self.is_binary or self.outcomes is not None
+
     @cached_property
     def has_times_of_day(self) -> bool:
         return any(map(TIME_OF_DAY.search, self.cells[self.cells != ""][:10].tolist()))

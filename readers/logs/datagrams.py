@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lossyloop.readers.logs.columns import Column, columns_of
-from lossyloop.readers.logs.measured import NAME_IT, Array, Mask, Trace
+from lossyloop.readers.logs.columns import columns_of
+from lossyloop.readers.logs.measured import NAME_IT, Array, Trace
 from lossyloop.readers.tables import Table
 from lossyloop.readers.text import BadFile
 
@@ -31,12 +31,13 @@ def parse_links(table: Table) -> dict[str, Trace]:
     named = {column.name.lower(): column for column in columns_of(table)}
     links, numbers, delays = (named[name] for name in COLUMNS)
     rows = {link: links.cells == link for link in LINKS}
-    _require(links, np.any(list(rows.values()), axis=0), f"one of {', '.join(LINKS)}")
+    mend = "Write {}, or restore the file.".format
+    links.require(np.any(list(rows.values()), axis=0), mend(f"one of {', '.join(LINKS)}"))
     is_whole = np.isfinite(numbers.values) & (numbers.values == np.floor(numbers.values))
-    _require(numbers, is_whole, "a whole number")
+    numbers.require(is_whole, mend("a whole number"))
     is_lost = np.strings.lower(delays.cells) == "nan"
     is_delay = np.isfinite(delays.values) & (delays.values >= 0)
-    _require(delays, is_lost | is_delay, "seconds, or nan for a lost datagram")
+    delays.require(is_lost | is_delay, mend("seconds, or nan for a lost datagram"))
     return {
         link: _trace(link, numbers.values[its], delays.values[its])
         for link, its in rows.items()
@@ -53,7 +54,3 @@ def _trace(link: str, numbers: Array, delays: Array) -> Trace:
         )
     reading = f"the {link} that the run recorded"
     return Trace(~np.isnan(delays), reading, delays, tuple(notes), one_way=True)
-
-
-def _require(column: Column, is_right: Mask, wanted: str) -> None:
-    column.require(is_right, f"Write {wanted}, or restore the file.")

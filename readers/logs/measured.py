@@ -12,6 +12,7 @@ Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
 MOST_PACKETS = 10**8
+HEAD = 100_000  # characters at the start of a log, by which its format is recognised
 NAME_IT = "in channel.column, or with --column"
 GIVE_UNIT = "in channel.delays_unit, or with --unit"
 UNSEEN_END = "The log has no totals, so requests lost after its last line are not counted."

@@ -166,12 +166,8 @@ def _choose(columns: list[Column], stamps: tuple[Column, ...]) -> Column:
 
 
 def _clearest_flags(columns: list[Column]) -> list[Column]:
-    flags = [(names.flag_named(column.name), column) for column in columns]
-    usable = [
-        (flag.clarity, column)
-        for flag, column in flags
-        if flag and (column.is_binary or column.outcomes is not None)
-    ]
+    named = [(names.flag_named(column.name), column) for column in columns]
+    usable = [(rank, each) for rank, each in named if rank and each.holds_flags]
     return [column for rank, column in usable if rank == min(rank for rank, _ in usable)]
 
 

@@ -7,19 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from lossyloop.readers.logs.datagrams import is_datagram_record, parse_link
-from lossyloop.readers.logs.measured import Counts, Mask, Trace
-from lossyloop.readers.logs.programs.fping import is_fping_output, parse_fping
-from lossyloop.readers.logs.programs.iperf import is_iperf_output, parse_iperf
-from lossyloop.readers.logs.programs.irtt import is_irtt_output, parse_irtt
-from lossyloop.readers.logs.programs.mtr import is_mtr_output, parse_mtr
-from lossyloop.readers.logs.programs.ping import is_ping_output, parse_ping
-from lossyloop.readers.logs.programs.sockperf import is_sockperf_output, parse_sockperf
-from lossyloop.readers.logs.programs.windows_ping import is_windows_ping, parse_windows_ping
+from lossyloop.readers.logs.measured import HEAD, Counts, Mask, Trace
+from lossyloop.readers.logs.programs import fping, iperf, irtt, mtr, ping, sockperf, windows_ping
 from lossyloop.readers.logs.timing import stamped_period
 from lossyloop.readers.logs.trace_table import log_from_table
 from lossyloop.readers.tables import parse_table, with_units
 from lossyloop.readers.text import BadFile, read_text
 
+# Each has recognises(head) and parse(text, choice). The first to recognise a file reads it.
+_PROGRAMS = (irtt, sockperf, fping, mtr, iperf, ping, windows_ping)
 _LONG_LOG = 3 * 10**6  # characters
 
 _logger = logging.getLogger("lossyloop")
@@ -38,7 +34,7 @@ def read_log(
     if len(text) > _LONG_LOG:
         lines = text.count("\n")
         _logger.info(f"Reading {path.name}: {lines:,} lines, at some seconds a million.")
-    if one_way is False and is_irtt_output(text):
+    if one_way is False and irtt.recognises(text[:HEAD]):
         column = column or "rtt"
     return parse_log(text, column, unit).told(one_way=one_way, period=period)
 
@@ -99,21 +95,8 @@ def parse_log(text: str, column: str | None = None, unit: str | None = None) -> 
 
 def _parse_output(text: str, column: str | None) -> Trace | Counts | None:
     """None if no known program wrote it."""
-    if is_irtt_output(text):
-        return parse_irtt(text, column)
-    if is_sockperf_output(text):
-        return parse_sockperf(text)
-    if is_fping_output(text):
-        return parse_fping(text, column)
-    if is_mtr_output(text):
-        return parse_mtr(text, column)
-    if is_iperf_output(text):
-        return parse_iperf(text)
-    if is_ping_output(text):
-        return parse_ping(text)
-    if is_windows_ping(text):
-        return parse_windows_ping(text)
-    return None
+    head = text[:HEAD]
+    return next((each.parse(text, column) for each in _PROGRAMS if each.recognises(head)), None)
 
 
 def plain_pattern(text: str) -> Mask | None:

@@ -5,7 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lossyloop.readers.matrices import Array, BadMatrix, describe_shape, to_array
+from lossyloop.readers.matrices import (
+    Array,
+    BadMatrix,
+    describe_shape,
+    input_matrix,
+    output_matrix,
+    to_array,
+)
 from lossyloop.readers.models.mat_objects import LtiObject, choose_object, objects_in
 from lossyloop.readers.models.model import (
     DEAD_TIMES,
@@ -15,7 +22,14 @@ from lossyloop.readers.models.model import (
 )
 from lossyloop.readers.models.model_names import companion, split_name
 from lossyloop.readers.models.realisation import StateSpace, from_fractions, proper_fraction
-from lossyloop.readers.models.variables import Variables, listing, matrix, shape_of
+from lossyloop.readers.models.variables import (
+    Variables,
+    is_nonzero,
+    listing,
+    matrix,
+    require_variables,
+    shape_of,
+)
 from lossyloop.readers.text import BadFile
 
 _NAMES_KEY = "controller.model.variables"
@@ -60,11 +74,7 @@ def law_of_variables(variables: Variables, names: Mapping[str, str]) -> LawModel
     if set(chosen) == {"A"}:
         chosen = _named_like(variables, chosen["A"])
     chosen = chosen or _only_controller(variables, found)
-    for name in filter(None, (*chosen.values(), names.get("Ts"))):
-        if name not in variables:
-            raise BadFile(
-                f"has no variable {name}; it holds {listing(variables)}. Mend {_NAMES_KEY}."
-            )
+    require_variables(variables, (*chosen.values(), names.get("Ts")), _NAMES_KEY)
     law = law_of_parts({part: matrix(variables, name) for part, name in chosen.items()})
     if not len(law.A):
         return LawModel(law, notes=tuple(notes))
@@ -119,22 +129,14 @@ def _law_of_object(system: Any, from_scipy: bool) -> StateSpace:
 def _state_space(A: Array, B: Array, C: Array, D: Array | None) -> StateSpace:
     A = np.atleast_2d(A)
     states = len(A)
-    if B.ndim < 2:
-        B = B.reshape(1, -1) if states == 1 else B.reshape(-1, 1)
-    if C.ndim < 2:
-        C = C.reshape(-1, 1) if states == 1 else C.reshape(1, -1)
+    B, C = input_matrix(B, states), output_matrix(C, states)
     shape = (len(C), B.shape[1])
     if D is None or (D.size == 1 and not D.any()):
         D = np.zeros(shape)
     if D.ndim < 2 and 1 in shape and D.size == max(shape):
         D = D.reshape(shape)
-    needed = {
-        "A": (A, (states, states)),
-        "B": (B, (states, shape[1])),
-        "C": (C, (shape[0], states)),
-        "D": (D, shape),
-    }
-    for name, (part, wanted) in needed.items():
+    needed = ((states, states), (states, shape[1]), (shape[0], states), shape)
+    for name, part, wanted in zip("ABCD", (A, B, C, D), needed, strict=True):
         if part.shape != wanted:
             raise BadFile(
                 f"has a matrix {name} that is {describe_shape(part.shape)}, but must be "
@@ -178,7 +180,7 @@ def _only_controller(variables: Variables, found: list[dict[str, str]]) -> dict[
 
 def _require_nothing_left_out(variables: Variables, owner: str, A: str | None) -> None:
     for name in (owner + field for field in (*DEAD_TIMES, "IODelay")):
-        if isinstance(variables.get(name), np.ndarray | float | int) and np.any(variables[name]):
+        if is_nonzero(variables.get(name)):
             raise BadFile(f"has a dead time, {name}. Absorb it into the controller's states first.")
     E = companion(A, "E") if A else None
     if A and E in variables and shape_of(variables[E]) == shape_of(variables[A]):

@@ -26,8 +26,9 @@ from lossyloop.readers.models.realisation import outputs_first
 from lossyloop.readers.models.variables import (
     Unreadable,
     Variables,
-    listing,
+    is_nonzero,
     matrix,
+    require_variables,
     shape_of,
 )
 from lossyloop.readers.phrases import listed
@@ -82,16 +83,14 @@ def _from_matlab_object(
 def read_variables(data: bytes, file_name: str) -> Variables:
     suffix = PurePath(file_name).suffix.lower()
     if suffix == ".npz":
-        variables = npz_variables(data)
-    elif suffix == ".json":
-        variables = json_variables(decode(data))
-    elif _is_octave(data):
-        variables = octave_variables(decode(data))
-    elif suffix == ".mat":
-        variables = mat_variables(data)
-    else:
-        raise BadFile('is no .mat, .npz or .json file. For CSV, write A = "A.csv" and B = "B.csv".')
-    return variables
+        return npz_variables(data)
+    if suffix == ".json":
+        return json_variables(decode(data))
+    if _is_octave(data):
+        return octave_variables(decode(data))
+    if suffix == ".mat":
+        return mat_variables(data)
+    raise BadFile('is no .mat, .npz or .json file. For CSV, write A = "A.csv" and B = "B.csv".')
 
 
 def from_system(system: Any, *, outputs: bool = False) -> Model:
@@ -124,11 +123,7 @@ def is_scipy_continuous(system: Any) -> bool:
 def from_variables(
     variables: Variables, names: Mapping[str, str], *, outputs: bool = False
 ) -> Model:
-    for name in (names.get("C"), names.get("E"), names.get("Ts")):
-        if name and name not in variables:
-            raise BadFile(
-                f"has no variable {name}; it holds {listing(variables)}. Mend plant.variables."
-            )
+    require_variables(variables, map(names.get, ("C", "E", "Ts")), "plant.variables")
     notes: list[str] = []
     pair = choose_pair(variables, names, notes)
     A, B = matrix(variables, pair.A), matrix(variables, pair.B)
@@ -142,7 +137,7 @@ def from_variables(
     if dt and continuous is None and _holds_sampled_copy(variables, A, dt):
         continuous = True
     for name in (owner + field for field in DEAD_TIMES):
-        if isinstance(variables.get(name), np.ndarray | float | int) and np.any(variables[name]):
+        if is_nonzero(variables.get(name)):
             notes.append(f"The model file's {name} is left out: absorb it into A and B first.")
     C = _output_matrix(variables, pair, names.get("C")) if outputs else None
     has_outputs = _has_outputs(variables, names.get("C") or companion(pair.A, "C"), states)

@@ -6,13 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lossyloop.readers.models.variables import (
-    Unreadable,
-    Variables,
-    listing,
-    matrix,
-    shape_of,
-)
+from lossyloop.readers.models.variables import Unreadable, Variables, listing, matrix, shape_of
 from lossyloop.readers.text import BadFile
 
 

@@ -1,10 +1,12 @@
 """What a model file holds, whatever its format: values by dotted name, such as `sys.A`."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from lossyloop.readers.matrices import Array, BadMatrix, describe_shape, to_array
 from lossyloop.readers.text import BadFile
@@ -32,6 +34,17 @@ def matrix(variables: Variables, name: str) -> Array:
         return to_array(value)
     except BadMatrix as error:
         raise BadFile(f"has a variable {name} that {error}") from None
+
+
+def require_variables(variables: Variables, names: Iterable[str | None], key: str) -> None:
+    """`key` is the scenario key that gives the `names`."""
+    for name in filter(None, names):
+        if name not in variables:
+            raise BadFile(f"has no variable {name}; it holds {listing(variables)}. Mend {key}.")
+
+
+def is_nonzero(value: object) -> bool:
+    return isinstance(value, np.ndarray | float | int) and bool(np.any(value))
 
 
 def shape_of(value: Any) -> tuple[int, ...] | None:

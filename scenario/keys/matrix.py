@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from lossyloop.plant.model import Array
-from lossyloop.readers.matrices import BadMatrix, describe_shape, to_array
+from lossyloop.readers.matrices import describe_shape, to_array
 from lossyloop.readers.text import BadFile, read_text
 from lossyloop.scenario.keys.values import JsonSchema, Rule
 from lossyloop.scenario.place import Place
@@ -116,10 +116,8 @@ class MatrixRule(Rule):
     def check(self, value: Any, place: Place) -> MatrixValue:
         if names_table(value):
             return _read_file(place.origin.folder / value, place, self._may_be_infinite)
-        try:
+        with place.reading():
             return MatrixValue(to_array(value, may_be_infinite=self._may_be_infinite))
-        except BadMatrix as error:
-            raise place.error(str(error)) from None
 
     def schema(self) -> JsonSchema:
         row = {"type": "array", "minItems": 1, "items": {"type": "number"}}

@@ -26,6 +26,11 @@ def required(meaning: str, *, example: object) -> Any:
     return Field(description=meaning, examples=[example])
 
 
+def derived() -> Any:
+    """Declares a field that is no key: a user cannot write it, and it is not stored."""
+    return Field(default=None, exclude=True)
+
+
 class Table(BaseModel):
     # Unknown keys are refused beforehand, so those ignored here are of another kind or law.
     # A model is built when it first checks something, which a child process never asks of it.
@@ -35,7 +40,7 @@ class Table(BaseModel):
 
     @classmethod
     def known_keys(cls) -> Keys:
-        return list(cls.model_fields.items())
+        return [(key, field) for key, field in cls.model_fields.items() if not field.exclude]
 
     @classmethod
     def read(cls, values: Mapping[str, Any], place: Place) -> Self:
@@ -58,7 +63,8 @@ class Table(BaseModel):
     def stored(self) -> dict[str, Any]:
         """Plain values, as in a run's scenario.toml. Reading them gives this table again."""
         entries: dict[str, Any] = {}
-        for key in (*self.stored_first, *type(self).model_fields):
+        fields = [key for key, field in type(self).model_fields.items() if not field.exclude]
+        for key in (*self.stored_first, *fields):
             value = getattr(self, key)
             if isinstance(value, Table):
                 entries[key] = value.stored()

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import numpy as np
 from pydantic import InstanceOf
@@ -15,7 +15,7 @@ from lossyloop.controller.riccati import lqr_gain, riccati
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.readers.matrices import describe_shape
 from lossyloop.scenario.keys.matrix import Matrix, MatrixValue
-from lossyloop.scenario.keys.table import Keys, optional
+from lossyloop.scenario.keys.table import derived, optional
 from lossyloop.scenario.keys.values import Flag
 from lossyloop.scenario.kinds.controller import ControllerTable, Setting
 from lossyloop.scenario.place import Place
@@ -56,15 +56,7 @@ class OwnLaw(ControllerTable):
     outputs: Matrix | None = optional(None, "The outputs that the law acts on, numbered from 1.")
     feedforward: Flag = optional(True, "Add the input that holds the setpoint to the law's own.")
 
-    # No key: `complete` derives it from those that are stored.
-    law: InstanceOf[LinearLaw] | None = None
-
-    @classmethod
-    def known_keys(cls) -> Keys:
-        return [(key, field) for key, field in super().known_keys() if key != "law"]
-
-    def stored(self) -> dict[str, Any]:
-        return {key: value for key, value in super().stored().items() if key != "law"}
+    law: InstanceOf[LinearLaw] | None = derived()
 
     @abstractmethod
     def _with_law(self, place: Place, setting: Setting, outputs: int) -> Self:
@@ -135,7 +127,7 @@ class Linear(OwnLaw):
                 "is missing. Give the gain of u = -K x, or a controller in [controller.model]."
             )
         elif self.K is not None and not place.at("model").holds_override:
-            raise place.at("K").error("is given beside controller.model. Remove one of them.")
+            raise place.at("K").beside("model")
         else:
             here = place.at("model")
             law = self.model.resolve(here, plant.dt)

@@ -11,7 +11,7 @@ from lossyloop.controller.kinds.catalogue import Kind, without_program
 from lossyloop.controller.kinds.control import Control
 from lossyloop.controller.problem import LONGEST_HORIZON, Problem
 from lossyloop.scenario.keys.matrix import MatrixRule
-from lossyloop.scenario.keys.table import Keys, given, optional, required
+from lossyloop.scenario.keys.table import derived, given, optional, required
 from lossyloop.scenario.keys.values import Choice, JsonSchema, Positive, Rule, Whole
 from lossyloop.scenario.kinds.controller import ControllerTable, Setting
 from lossyloop.scenario.place import Place
@@ -63,16 +63,10 @@ class Python(ControllerTable):
     timeout: Positive | None = optional(None, "Seconds after which a call is taken to hang.")
     sha256: Sha256 | None = optional(None, "Of the code. A run's folder states it.")
 
-    # No key: `complete` derives it from those that are stored.
-    user_class: InstanceOf[UserClass] | None = None
-
-    @classmethod
-    def known_keys(cls) -> Keys:
-        return [(key, field) for key, field in super().known_keys() if key != "user_class"]
+    user_class: InstanceOf[UserClass] | None = derived()
 
     def stored(self) -> dict[str, Any]:
-        entries = {key: value for key, value in super().stored().items() if key != "user_class"}
-        return entries | self.code.stored()
+        return super().stored() | self.code.stored()
 
     @property
     def direct(self) -> bool:

@@ -60,9 +60,7 @@ class Trace(LawTable):
         pattern = self.pattern
         if self.file is not None:
             if pattern is not None:
-                raise place.at("pattern").error(
-                    f"is given beside {place.name}.file. Remove one of them."
-                )
+                raise place.at("pattern").beside("file")
             pattern = self._read_log(self.file, place, dt)
         if pattern is None:
             raise place.at("pattern").missing('[1, 0, 0, 1], or file = "ping.log"')

@@ -9,9 +9,9 @@ import numpy as np
 from lossyloop.controller.kinds.linear import LinearLaw
 from lossyloop.controller.kinds.realisation import sampled
 from lossyloop.readers.matrices import LARGEST_NUMBER
-from lossyloop.readers.text import BadFile, read_bytes
+from lossyloop.readers.text import read_bytes
 from lossyloop.scenario.keys.matrix import Matrix, MatrixValue
-from lossyloop.scenario.keys.table import Keys, Subtable, Table, optional
+from lossyloop.scenario.keys.table import Subtable, Table, derived, optional
 from lossyloop.scenario.keys.values import Choice, File, Flag, Positive
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.model import Name, NameOrNone
@@ -49,11 +49,7 @@ class LawModelTable(Table):
     method: Annotated[str, Choice(("tustin", "zoh"))] | None = optional(
         None, "How a continuous model is sampled: by Tustin's rule, unless this says otherwise."
     )
-    system: Any = None  # no key: the object that Python gave in place of this table
-
-    @classmethod
-    def known_keys(cls) -> Keys:
-        return [(key, field) for key, field in super().known_keys() if key != "system"]
+    system: Any = derived()  # the object that Python gave in place of this table
 
     @classmethod
     def of(cls, law: LinearLaw, place: Place, dt: float | None) -> Self:
@@ -91,7 +87,7 @@ class LawModelTable(Table):
         }
         if self.file is not None:
             for key in stated:
-                raise place.at(key).error(f"is given beside {place.name}.file. Remove one of them.")
+                raise place.at(key).beside("file")
             names = self.variables.stored() if self.variables else {}
             with place.at("file").reading(self.file):
                 variables = model.read_variables(read_bytes(self.file), self.file.name)
@@ -100,12 +96,10 @@ class LawModelTable(Table):
             raise place.at("variables").error(f"needs {place.name}.file, whose variables it names.")
         # No shape is known beforehand, so none can settle what a file's commas mean.
         parts = {key: value.best(place.at(key), lambda _: 1) for key, value in stated.items()}
-        try:
+        with place.reading():
             if self.system is not None:
                 return law_model.law_of_system(self.system)
             return law_model.LawModel(law_model.law_of_parts(parts), self.dt)
-        except BadFile as error:
-            raise place.error(str(error)) from None
 
     def _is_continuous(self, place: Place, model: "LawModel") -> bool:
         here = place.at("continuous")

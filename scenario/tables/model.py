@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import numpy as np
 
 from lossyloop.plant.model import Array, discretise
-from lossyloop.readers.matrices import LARGEST_NUMBER, Model, describe_shape
-from lossyloop.readers.text import BadFile, read_bytes
+from lossyloop.readers.matrices import LARGEST_NUMBER, Model, describe_shape, input_matrix
+from lossyloop.readers.text import read_bytes
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.keys.matrix import Matrix
 from lossyloop.scenario.keys.table import Subtable, Table, optional
@@ -87,9 +87,7 @@ class ModelTable(Table):
             return self._stated_model(place)
         for key in ("A", "B", "model"):
             if key in self.model_fields_set and key != source:
-                raise place.at(key).error(
-                    f"is given beside {place.name}.{source}. Remove one of them."
-                )
+                raise place.at(key).beside(source)
 
         from lossyloop.readers.models.model import from_system, read_model  # slow to import
 
@@ -98,10 +96,8 @@ class ModelTable(Table):
             with place.at("file").reading(self.file):
                 data = read_bytes(self.file)
                 return read_model(data, self.file.name, names, outputs=outputs)
-        try:
+        with place.at("model").reading():
             return from_system(self.model, outputs=outputs)
-        except BadFile as error:
-            raise place.at("model").error(str(error)) from None
 
     def _stated_model(self, place: Place) -> Model:
         if self.A is None:
@@ -127,8 +123,7 @@ class ModelTable(Table):
         states = len(A)
         if A.shape != (states, states):
             raise error("A", model.A.shape, "must be square.")
-        if B.ndim < 2:
-            B = B.reshape(1, -1) if states == 1 else B.reshape(-1, 1)
+        B = input_matrix(B, states)
         if len(B) != states:
             hint = " It looks transposed." if B.shape[1] == states else ""
             raise error("B", model.B.shape, f"must have {states} rows, one for each state.{hint}")

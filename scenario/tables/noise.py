@@ -50,7 +50,7 @@ class NoiseTable(Table):
             return self.covariance.weight(place.at("covariance"), plant.states, "state")
         here = place.at("intensity")
         if self.covariance is not None:
-            raise here.error("is given beside noise.covariance. Remove one of them.")
+            raise here.beside("covariance")
         if plant.continuous_A is None or plant.dt is None:
             raise here.error(
                 "needs a continuous-time model, but the plant is sampled already. Give "

@@ -10,7 +10,7 @@ from lossyloop.controller.estimation.sensing import Sensing
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.noise import Noise
 from lossyloop.plant.sensor import Sensor
-from lossyloop.readers.matrices import Model, describe_shape
+from lossyloop.readers.matrices import Model, describe_shape, output_matrix
 from lossyloop.scenario.keys.matrix import Matrix, MatrixValue, compact
 from lossyloop.scenario.keys.names import Names, one_name_each, usable_names
 from lossyloop.scenario.keys.table import Subtable, Table, optional
@@ -77,7 +77,7 @@ class SensorTable(Table):
             stated, source = model_outputs, "is missing, and the model's own C is"
         else:
             return np.eye(states)
-        C = stated.reshape(-1, 1) if states == 1 and stated.ndim < 2 else np.atleast_2d(stated)
+        C = output_matrix(stated, states)
         if C.shape[1] != states:
             hint = " It looks transposed." if len(C) == states else ""
             raise place.at("C").error(

@@ -101,10 +101,8 @@ class SetpointRule(Rule):
             with place.reading(path):
                 rows, time, names = read_schedule(read_text(path))
                 return SetpointValue(_checked(rows), path=path, time=time, names=names)
-        try:
+        with place.reading():
             return SetpointValue(_checked(value))
-        except BadMatrix as error:
-            raise place.error(str(error)) from None
 
     def schema(self) -> JsonSchema:
         return MatrixRule().schema()

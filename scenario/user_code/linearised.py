@@ -6,6 +6,7 @@ from lossyloop.plant.linearisation import Motion, nearby_rest, tangent
 from lossyloop.plant.model import Array, SteadyState
 from lossyloop.plant.signals import Signal
 from lossyloop.readers.matrices import Model
+from lossyloop.readers.phrases import vector_text
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.user_code.function import Labels, UserFunction
 from lossyloop.scenario.user_code.watch import shown
@@ -53,14 +54,10 @@ def _mend(motion: Motion, point: Array, sizes: Array, states: int) -> str:
     for key, free in parts.items():
         rest = nearby_rest(motion, point, sizes, free)
         if rest is not None:
-            mends.append(f"{key} = {_pasteable(rest[free])}")
+            mends.append(f"{key} = {vector_text(rest[free])}")
     if mends:
         return f"Set {', or else '.join(mends)}."
     rest = nearby_rest(motion, point, sizes, slice(None))
     if rest is None:
         return "None was found nearby: give a state and an input at which the plant rests."
-    return f"Set x_op = {_pasteable(rest[:states])} and u_op = {_pasteable(rest[states:])}."
-
-
-def _pasteable(vector: Array) -> str:
-    return f"[{', '.join(f'{value:z.8g}' for value in vector)}]"
+    return f"Set x_op = {vector_text(rest[:states])} and u_op = {vector_text(rest[states:])}."

@@ -18,6 +18,7 @@ import numpy as np
 
 from lossyloop.plant.model import Array
 from lossyloop.plant.signals import Signal
+from lossyloop.readers.phrases import vector_text
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.user_code.exits import Exited, guard_exits
 
@@ -146,8 +147,8 @@ def real_numbers(value: Any) -> Array | None:
 
 
 def shown(vector: Array, digits: int = 6) -> str:
-    entries = [f"{value:z.{digits}g}" for value in vector[:_MOST_SHOWN]]
-    return f"[{', '.join(entries)}{', ...' if len(vector) > len(entries) else ''}]"
+    text = vector_text(vector[:_MOST_SHOWN], digits)
+    return text if len(vector) <= _MOST_SHOWN else text.replace("]", ", ...]")
 
 
 def named(vector: Array, labels: Sequence[str], letter: str) -> str:

@@ -2,14 +2,7 @@
 
 import re
 
-from lossyloop.readers.logs.measured import (
-    NAME_IT,
-    UNSEEN_END,
-    Run,
-    Trace,
-    join_runs,
-    seconds,
-)
+from lossyloop.readers.logs.measured import NAME_IT, UNSEEN_END, Run, Trace, join_runs, seconds
 from lossyloop.readers.text import BadFile
 
 _TIME = r"\d{1,9}(?:[.,]\d{1,9})?"
@@ -22,21 +15,18 @@ _LINE = re.compile(
 )
 
 
-def is_fping_output(text: str) -> bool:
-    start = text[:100_000]
-    if " : " not in start:
+def recognises(head: str) -> bool:
+    if " : " not in head:
         return False
-    found = list(_LINE.finditer(start))
-    if not found:
-        return False
+    found = list(_LINE.finditer(head))
     if any(line["times"] is None for line in found):
         return True
     # A list of times alone could be anything, unless there is nothing else.
-    lines = [line for line in start.split("\n") if line.strip() and not line.startswith("#")]
-    return len(found) == len(lines) and all(" " in line["times"].strip() for line in found)
+    lines = [line for line in head.split("\n") if line.strip() and not line.startswith("#")]
+    return 0 < len(found) == len(lines) and all(" " in line["times"].strip() for line in found)
 
 
-def parse_fping(text: str, host: str | None) -> Trace:
+def parse(text: str, host: str | None) -> Trace:
     firsts: dict[str, re.Match[str]] = {}
     for line in _LINE.finditer(text):
         firsts.setdefault(line["host"], line)

@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from typing import NamedTuple
 
-from lossyloop.readers.logs.measured import Counts
+from lossyloop.readers.logs.measured import HEAD, Counts
 from lossyloop.readers.text import BadFile
 
 _FLAGS = re.ASCII | re.MULTILINE
@@ -45,13 +45,13 @@ class _Report(NamedTuple):
     final: bool
 
 
-def is_iperf_output(text: str) -> bool:
-    start = _with_commas(text[:100_000])
-    return _is_json(text[:100_000]) or any(pattern.search(start) for pattern in _ANY)
+def recognises(head: str) -> bool:
+    plain = _with_commas(head)
+    return _is_json(head) or any(pattern.search(plain) for pattern in _ANY)
 
 
-def parse_iperf(text: str) -> Counts:
-    lost, sent = _json_counts(text) if _is_json(text[:100_000]) else _line_counts(text)
+def parse(text: str, _: str | None) -> Counts:
+    lost, sent = _json_counts(text) if _is_json(text[:HEAD]) else _line_counts(text)
     if sent <= 0 or lost > sent:
         raise BadFile(_NO_COUNTS)
     return Counts(sent, sent - max(lost, 0), _READING)
@@ -91,29 +91,18 @@ def _line_counts(text: str) -> tuple[int, int]:
     rows = list(_CSV.finditer(text))
     if rows and len(rows) < len(_FULL_ROW.findall(text)):
         raise BadFile("is iperf output with rows that cannot be read. Give it as iperf wrote it.")
-    lines = [*_TEXT.finditer(text), *rows]
-    lines = [line for line in lines if "sender" not in line["rest"] and line["stream"] != "-1"]
     streams: defaultdict[str, list[_Report]] = defaultdict(list)
-    for line in lines:
-        if "omitted" not in line["rest"]:
+    for line in (*_TEXT.finditer(text), *rows):
+        if line["stream"] != "-1" and not re.search("sender|omitted", line["rest"]):
             streams[line["stream"]].append(_report(line))
     counted = [report for reports in streams.values() for report in _once_each(reports)]
     return sum(report.lost for report in counted), sum(report.sent for report in counted)
 
 
 def _report(line: re.Match[str]) -> _Report:
-    return _Report(
-        start=_real(line["start"]),
-        end=_real(line["end"]),
-        lost=int(line["lost"]),
-        sent=int(line["sent"]),
-        jitter=_real(line["jitter"]),
-        final="receiver" in line["rest"],
-    )
-
-
-def _real(text: str) -> float:
-    return float(text.replace(",", "."))
+    start, end, jitter = (float(line[key].replace(",", ".")) for key in ("start", "end", "jitter"))
+    is_final = "receiver" in line["rest"]
+    return _Report(start, end, int(line["lost"]), int(line["sent"]), jitter, is_final)
 
 
 def _once_each(reports: list[_Report]) -> list[_Report]:

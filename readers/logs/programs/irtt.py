@@ -5,14 +5,7 @@ import re
 import msgspec
 import numpy as np
 
-from lossyloop.readers.logs.measured import (
-    NAME_IT,
-    UNSEEN_END,
-    Counts,
-    Run,
-    Trace,
-    join_runs,
-)
+from lossyloop.readers.logs.measured import HEAD, NAME_IT, UNSEEN_END, Counts, Run, Trace, join_runs
 from lossyloop.readers.text import BadFile
 
 _TIMES = {"rtt": "rtt", "sd": "send", "rd": "receive"}  # as the text and the JSON name them
@@ -47,19 +40,18 @@ class _Result(msgspec.Struct):
     config: _Configuration | None = None
 
 
-def is_irtt_output(text: str) -> bool:
-    start = text[:100_000]
-    return _is_json(start) or bool(_REPLY.search(start) or _TOTALS.search(start))
+def recognises(head: str) -> bool:
+    return _is_json(head) or bool(_REPLY.search(head) or _TOTALS.search(head))
 
 
-def parse_irtt(text: str, column: str | None) -> Trace | Counts:
+def parse(text: str, column: str | None) -> Trace | Counts:
     """The times are those outwards, if the clocks allow, or those that `column` names."""
     if column not in (None, *_TIMES):
         raise BadFile(f"is irtt output, with the times {', '.join(_TIMES)}. Name one {NAME_IT}.")
     totals = _TOTALS.search(text)
     if totals and int(totals[1]) >= int(totals[2]) > 0 and not _REPLY.search(text):
         return Counts(int(totals[1]), int(totals[2]), "irtt's totals")
-    traces = _from_json(text) if _is_json(text[:100_000]) else _from_text(text)
+    traces = _from_json(text) if _is_json(text[:HEAD]) else _from_text(text)
     if not len(traces["rtt"].pattern):
         raise BadFile("is irtt output in which nothing was sent. Record it again.")
     one_way_times = np.concatenate([traces["sd"].known_times, traces["rd"].known_times])

@@ -11,13 +11,13 @@ _REPORT = re.compile(r'Loss%[\s,;"]+Snt|"Loss%" ?:|<Loss%?>')
 _RECORD_RAW = "Record mtr --raw -c 3000 HOST, with mtr 0.87 or later, or use ping."
 
 
-def is_mtr_output(text: str) -> bool:
-    start = text[:10_000]
+def recognises(head: str) -> bool:
+    start = head[:10_000]
     lines = [line for line in start.split("\n") if line.strip()]
     return bool(_REPORT.search(start)) or 2 * len(_LINE.findall(start)) > len(lines)
 
 
-def parse_mtr(text: str, hop: str | None) -> Trace:
+def parse(text: str, hop: str | None) -> Trace:
     """`hop` is an address, or the number that the log gives it."""
     if _REPORT.search(text[:10_000]):
         raise BadFile(f"is a report of mtr, which has rounded totals but no packets. {_RECORD_RAW}")

@@ -36,16 +36,17 @@ _COUNT = re.compile(r"(?<![\d+])\d{1,18}(?!\d)", _FLAGS)
 
 
 @dataclass
-class _Lines:
-    """Of one run of ping."""
+class RunLines:
+    """The lines of one run of ping."""
 
     header: str = ""
     body: list[str] = field(default_factory=list)
     totals: tuple[int, int] | None = None  # sent and received
+    counted: int = 0  # on Windows, how many lines of the body come before the totals
 
 
-def is_ping_output(text: str) -> bool:
-    lines = [line for line in text[:100_000].splitlines(keepends=True) if line.strip()]
+def recognises(head: str) -> bool:
+    lines = [line for line in head.splitlines(keepends=True) if line.strip()]
     if any(_NUMBER.search(line) or _ENGLISH_TOTALS.search(line) for line in lines):
         return True
     # With no replies there is only a header and totals. A header alone may be a table's title.
@@ -55,7 +56,7 @@ def is_ping_output(text: str) -> bool:
     return not others or any(_totals(line, under_title=False) for line in others)
 
 
-def parse_ping(text: str) -> Trace:
+def parse(text: str, _: str | None) -> Trace:
     parts = _split_runs(text)
     runs = [_read_run(part) for part in parts]
     if not any(run.sent for run in runs):
@@ -67,16 +68,16 @@ def parse_ping(text: str) -> Trace:
     return join_runs(runs, ANY_REPLY, [] if complete else [UNSEEN_END])
 
 
-def _split_runs(text: str) -> list[_Lines]:
-    runs, previous = [_Lines()], ""
+def _split_runs(text: str) -> list[RunLines]:
+    runs, previous = [RunLines()], ""
     for line in lines_of(text):
         numbered = _NUMBER.search(line)
         totals = None if numbered else _totals(line, under_title="---" in previous)
         if not numbered and _HEADER.search(line):
-            runs.append(_Lines(header=line))
+            runs.append(RunLines(header=line))
         elif numbered or totals:
             if runs[-1].totals:
-                runs.append(_Lines())
+                runs.append(RunLines())
             runs[-1].body.append(line)
             runs[-1].totals = totals
         if line.strip():
@@ -105,7 +106,7 @@ def _totals(line: str, under_title: bool) -> tuple[int, int] | None:
     return None
 
 
-def _read_run(lines: _Lines) -> Run:
+def _read_run(lines: RunLines) -> Run:
     seen, replies, repeats = _read_packets(lines.body)
     tolerated_repeats = len(replies) if lines.header else 0
     if repeats > tolerated_repeats and not lines.totals:
@@ -155,15 +156,12 @@ def _read_packets(body: list[str]) -> tuple[list[int], dict[int, float], int]:
     return seen, replies, repeats
 
 
-def _first_number(lines: _Lines, seen: list[int]) -> int:
+def _first_number(lines: RunLines, seen: list[int]) -> int:
     """Linux's iputils counts from 1, and the others from 0."""
-    if lines.totals and seen and max(seen) == lines.totals[0]:
+    ends_at_total = lines.totals and seen and max(seen) == lines.totals[0]
+    if ends_at_total or re.search(r"\d\(\d+\)", lines.header):
         return 1
-    if re.search(r"\d\(\d+\)", lines.header):
-        return 1
-    if _BSD_HEADER.search(lines.header) or any(map(_BSD_LINE.search, lines.body)):
-        return 0
-    return 1
+    return 0 if _BSD_HEADER.search(lines.header) or any(map(_BSD_LINE.search, lines.body)) else 1
 
 
 def _miscounted(received: int, shown: int) -> BadFile:

@@ -15,12 +15,11 @@ _DROPPED = re.compile(r"# dropped messages = (\d{1,18})", re.ASCII)
 _READING = "any reply to sockperf as delivered"
 
 
-def is_sockperf_output(text: str) -> bool:
-    start = text[:100_000]
-    return bool(_HEADER.search(start) or _DROPPED.search(start) or "sockperf: [" in start)
+def recognises(head: str) -> bool:
+    return bool(_HEADER.search(head) or _DROPPED.search(head) or "sockperf: [" in head)
 
 
-def parse_sockperf(text: str) -> Trace | Counts:
+def parse(text: str, _: str | None) -> Trace | Counts:
     """The round trips come from the stamps, since its "latency" is already halved."""
     header, dropped = _HEADER.search(text), _DROPPED.findall(text)
     if not header or len(dropped) != 1:

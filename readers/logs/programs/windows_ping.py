@@ -6,10 +6,9 @@ Words are translated, and may be in any code page, so lines are known by their s
 import re
 import sys
 from collections import Counter
-from dataclasses import dataclass, field
 
 from lossyloop.readers.logs.measured import Run, Trace, join_runs, seconds
-from lossyloop.readers.logs.programs.ping import ANY_REPLY
+from lossyloop.readers.logs.programs.ping import ANY_REPLY, RunLines
 from lossyloop.readers.text import BadFile, lines_of
 
 _FLAGS = re.IGNORECASE | re.ASCII
@@ -31,18 +30,8 @@ _FULL_STOPS = (".", "\u3002", "\xa1\xa3", "\xa1C", "\ufffdB")
 _RECORD_ALL = "Record all the output of one ping, and nothing else, such as ping -n 3000 HOST."
 
 
-@dataclass
-class _Lines:
-    """Of one run of ping."""
-
-    has_header: bool = False
-    body: list[str] = field(default_factory=list)
-    totals: tuple[int, int] | None = None  # sent and received
-    counted: int = 0  # how many lines of the body come before the totals
-
-
-def is_windows_ping(text: str) -> bool:
-    lines = [line for line in _plain_lines(text[:100_000]) if line]
+def recognises(head: str) -> bool:
+    lines = [line for line in _plain_lines(head) if line]
     if any(_is_header(line) and "ping" in line.lower() for line in lines):
         return True
     if any(_reply(line) or _totals(line) for line in lines):
@@ -52,7 +41,7 @@ def is_windows_ping(text: str) -> bool:
     )
 
 
-def parse_windows_ping(text: str) -> Trace:
+def parse(text: str, _: str | None) -> Trace:
     lines = _plain_lines(text)
     last = lines[-1]
     if not (_is_request(last) or _totals(last) or last in lines[:-1]):
@@ -61,7 +50,7 @@ def parse_windows_ping(text: str) -> Trace:
     runs = [_read_run(part) for part in parts]
     if not any(run.sent for run in runs):
         raise BadFile(f"looks like ping output, but has no line about a packet. {_RECORD_ALL}")
-    bare = not any(part.has_header or part.totals for part in parts)
+    bare = not any(part.header or part.totals for part in parts)
     if bare and all(run.sent == len(run.replies) for run in runs):
         raise BadFile(f"holds only replies, so it has no record of losses. {_RECORD_ALL}")
     return join_runs(runs, ANY_REPLY)
@@ -104,14 +93,14 @@ def _totals(line: str) -> tuple[int, int] | None:
     return (sent, received) if sent == received + lost else None
 
 
-def _split_runs(lines: list[str]) -> list[_Lines]:
-    runs = [_Lines()]
+def _split_runs(lines: list[str]) -> list[RunLines]:
+    runs = [RunLines()]
     for line in filter(None, lines):
         totals = _totals(line)
         if totals:
             runs[-1].totals, runs[-1].counted = totals, len(runs[-1].body)
         elif _is_header(line):
-            runs.append(_Lines(has_header=True))
+            runs.append(RunLines(header=line))
         elif _is_request(line) or not _NO_REQUEST.match(line):
             runs[-1].body.append(line)
     if len(runs) > 1 and not any(_is_request(line) for line in runs[0].body):
@@ -119,11 +108,11 @@ def _split_runs(lines: list[str]) -> list[_Lines]:
     return runs
 
 
-def _read_run(lines: _Lines) -> Run:
+def _read_run(lines: RunLines) -> Run:
     requests = _requests(lines)
     times = {line: seconds(reply[1]) for line in set(requests) if (reply := _reply(line))}
     replies = {index: times[line] for index, line in enumerate(requests) if line in times}
-    if not lines.totals or not lines.has_header:
+    if not lines.totals or not lines.header:
         return Run(len(requests), replies)
     sent, received = lines.totals
     # One request may be under way at Ctrl+C. Windows counts a router's complaint as received.
@@ -136,14 +125,14 @@ def _read_run(lines: _Lines) -> Run:
     return Run(max(sent, len(requests)), replies)
 
 
-def _went_on(lines: _Lines) -> bool:
+def _went_on(lines: RunLines) -> bool:
     """Whether requests follow the totals, as they do after Ctrl+Break."""
     before = set(lines.body[: lines.counted])
     after = lines.body[lines.counted :]
     return any(line in before or _is_request(line) for line in after)
 
 
-def _requests(lines: _Lines) -> list[str]:
+def _requests(lines: RunLines) -> list[str]:
     """The lines that stand for a request each, without any remarks among them."""
     counts = Counter(lines.body)
     unknown = [line for line in counts if not _is_request(line)]
@@ -152,12 +141,12 @@ def _requests(lines: _Lines) -> list[str]:
             raise BadFile(f"has a line, {line[:60]!r}, that is not ping's. {_RECORD_ALL}")
     if any("Reply from" in line for line in counts):
         return [line for line in lines.body if line not in unknown]
-    if lines.has_header and lines.totals and not _went_on(lines):
+    if lines.header and lines.totals and not _went_on(lines):
         before = lines.body[: lines.counted]
         if len(before) <= lines.totals[0]:
             return before
     doubtful = {line for line in unknown if not _reads_like_a_loss(line, counts[line])}
-    if doubtful and not (lines.has_header and lines.totals):
+    if doubtful and not (lines.header and lines.totals):
         line = next(line for line in unknown if line in doubtful)
         raise BadFile(f"has a line, {line[:60]!r}, that may or may not be a loss. {_RECORD_ALL}")
     return [line for line in lines.body if line not in doubtful]
