@@ -109,9 +109,8 @@ class Scenario:
 
     @property
     def links(self) -> dict[str, LinkModel]:
-        """The real links, by what they carry."""
-        sensing = self.setting.sensing
-        return {"commands": self.link} | ({"measurements": sensing.link} if sensing else {})
+        """The real links. Those of `setting` are the ones that the controller assumes."""
+        return self.setting.links | {"commands": self.link}
 
     @property
     def late_plans(self) -> bool:

@@ -83,8 +83,7 @@ class OwnLaw(ControllerTable):
         return replace(law, B=law.B @ chosen, D=law.D @ chosen)
 
     def complete(self, place: Place, setting: Setting) -> Self:
-        plant = setting.plant
-        C = setting.sensing.sensor.C if setting.sensing else np.eye(plant.states)
+        plant, C = setting.plant, setting.sensor.C
         table, outputs = super().complete(place, setting), len(C)
         if self.outputs is not None:
             numbers = _output_numbers(self.outputs, place.at("outputs"), len(C))
@@ -155,10 +154,8 @@ class Linear(OwnLaw):
 
     def _square_sensor_notes(self, setting: Setting) -> list[str]:
         """Here the shape of a gain on the state does not give it away."""
-        if setting.sensing is None or self.outputs is not None:
-            return []
-        C, states = setting.sensing.sensor.C, setting.plant.states
-        if len(C) != states or np.array_equal(C, np.eye(states)):
+        C, states = setting.sensor.C, setting.plant.states
+        if self.outputs is not None or len(C) != states or np.array_equal(C, np.eye(states)):
             return []
         return ["controller.K acts on y = C x, not on x: for a gain on x, give K inv(C)."]
 

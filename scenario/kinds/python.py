@@ -101,7 +101,7 @@ class Python(ControllerTable):
 
     def _user_class(self, setting: Setting) -> UserClass:
         plant, reference = setting.plant, setting.reference
-        C = setting.sensing.sensor.C if setting.sensing else np.eye(plant.states)
+        C = setting.sensor.C
         loop = Loop(
             A=plant.A,
             B=plant.B,

@@ -77,7 +77,7 @@ class Loop:
         self._scenario, self._plant = scenario, scenario.plant
         self._holds = scenario.wiring.actuator.holds
         self._sensing = sensing = scenario.wiring.sensing
-        self._C = sensing.sensor.C if sensing else np.eye(self._plant.states)
+        self._C = scenario.setting.sensor.C
         self._measurements = Arrivals.at_fixed_lag(bernoulli(1), 0)
         if sensing:
             self._measurements = arrivals_of(sensing.link, "measurements")
@@ -227,7 +227,7 @@ class Loop:
         signals = Signals(own | feedback.histories, plant.states + len(self._C))
         x, size = signals.past("x"), signals.size
         w, v = signals.noises[: plant.states], signals.noises[plant.states :]
-        V = self._sensing.sensor.covariance if self._sensing else np.zeros((len(v), len(v)))
+        V = scenario.setting.sensor.covariance
         is_noisy = scenario.truth is None or scenario.truth.noisy
         covariance = block_diag(scenario.noise.covariance * is_noisy, V)
         chances, steps, costs = [], [], []
