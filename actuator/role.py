@@ -80,18 +80,14 @@ class Actuator:
             self.late += 1
 
     def _take(self, command: Command) -> bool:
-        packets = Packets(
-            step=command.step,
-            values=np.array([[command.u, *(command.offsets or ())]]),
-            offset_counts=_count(NO_OFFSETS if command.offsets is None else len(command.offsets)),
-            rest=None if command.rest is None else np.array([command.rest]),
-            on_arrival=bool(command.on_arrival),
-        )
-        taken = bool(self._buffer.receive(self._stored, self._step, packets, _ARRIVED).item())
+        taken = self._buffer.receive(self._stored, self._step, packets_of(command), _ARRIVED).item()
         if taken:
-            self._origin, self._took_plan = command.step, self._step
-            self._rests = self._rests if command.rest is None else any(command.rest)
-        return taken
+            self._note(command)
+        return bool(taken)
+
+    def _note(self, taken: Command) -> None:
+        self._origin, self._took_plan = taken.step, self._step
+        self._rests = self._rests if taken.rest is None else any(taken.rest)
 
     def _settle(self, step: int, *, delivered: bool) -> list[Outgoing]:
         u = self._buffer.apply(self._stored, step)[0].tolist()
@@ -120,6 +116,17 @@ class Actuator:
         if self._rules.holds and self._origin != NO_PLAN:
             return "hold"
         return "rest" if self._rests else "zero"
+
+
+def packets_of(command: Command) -> Packets:
+    """On one path."""
+    return Packets(
+        step=command.step,
+        values=np.array([[command.u, *(command.offsets or ())]]),
+        offset_counts=_count(NO_OFFSETS if command.offsets is None else len(command.offsets)),
+        rest=None if command.rest is None else np.array([command.rest]),
+        on_arrival=bool(command.on_arrival),
+    )
 
 
 @cache

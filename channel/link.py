@@ -20,7 +20,7 @@ ANY_LAG = 10**9
 _GRID = 1000
 _MANY_PATHS = 100
 _LONG_OUTAGE = 60  # steps
-_ROUNDING = 1e-9  # of a step: 0.06 s is three steps of 0.02 s, though the quotient is a bit less
+ROUNDING = 1e-9  # of a step: 0.06 s is three steps of 0.02 s, though the quotient is a bit less
 
 
 class Slot(NamedTuple):
@@ -47,6 +47,7 @@ class LinkModel:
     on_ticks: bool = False  # the receiver acts only as a step starts, so a transit rounds up
     # Recorded transits in steps, NaN for a lost packet. They take the place of delay and jitter.
     delays: Array | None = None
+    phase: float = 0.0  # under exact timing, the receiver's steps begin so long after a sample
 
     @property
     def is_replayed(self) -> bool:
@@ -95,7 +96,7 @@ class LinkModel:
 
     def lag_of(self, transit: Array | float) -> Steps:
         capped = np.minimum(transit, ANY_LAG)
-        whole = np.ceil(capped - _ROUNDING) if self.on_ticks else np.floor(capped + _ROUNDING)
+        whole = np.ceil(capped - ROUNDING) if self.on_ticks else np.floor(capped + ROUNDING)
         return np.asarray(whole, np.int64)
 
     @cached_property
@@ -109,8 +110,8 @@ class LinkModel:
         elif self.jitter:
             ends = lags if self.on_ticks else lags + 1
             within = np.clip((ends - self.delay + self.jitter) / (2 * self.jitter), 0.0, 1.0)
-            within[within < _ROUNDING] = 0.0
-            within[within > 1 - _ROUNDING] = 1.0
+            within[within < ROUNDING] = 0.0
+            within[within > 1 - ROUNDING] = 1.0
         else:
             within = np.asarray(lags >= self.lag_of(self.delay), float)
         direct = np.diff(within, prepend=0.0)
@@ -139,6 +140,11 @@ class LinkModel:
         return len(self.lag_chances) - 1
 
     @property
+    def overtaking(self) -> int:
+        """How many later packets can arrive before a packet."""
+        return self.longest_lag - self.shortest_lag
+
+    @property
     def longest_needed_lag(self) -> int:
         """The same, without a record's stragglers, which newer packets overtake."""
         if self.delays is None:
@@ -153,7 +159,7 @@ class LinkModel:
     def lag_quantile(self, share: float) -> int:
         """The lag within which that share of the usable packets arrive."""
         within = np.cumsum(self.lag_chances)
-        return int(np.argmax(within >= share * within[-1] - _ROUNDING))
+        return int(np.argmax(within >= share * within[-1] - ROUNDING))
 
     @property
     def longest_ack_lag(self) -> int:

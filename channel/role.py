@@ -8,6 +8,9 @@ it would arrive. In real time a message is really held back.
 from collections import deque
 from collections.abc import Iterator
 
+from msgspec.structs import replace
+
+from lossyloop.channel.exact import ExactLink
 from lossyloop.channel.in_flight import InFlight
 from lossyloop.channel.laws import Mask
 from lossyloop.channel.link import LinkModel, Slot, Steps
@@ -60,6 +63,8 @@ class Channel:
         carried, lag = slot.carried.item(), slot.lag.item()
         copies: list[Message] = []
         if carried and type(message) is Command:
+            if self._dt is None and isinstance(self._link, ExactLink):
+                message = replace(message, arrival=slot.transit.item() - lag)
             copies = [message, message] if slot.duplicated.item() else [message]
         if self._dt is None:
             is_open = carried and lag <= self._link.usable_lag

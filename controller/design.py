@@ -22,9 +22,11 @@ from lossyloop.controller.stages.targets import FixedTarget, OutputError, Setpoi
 from lossyloop.controller.stages.threshold import AboveThreshold
 from lossyloop.controller.stages.triggers import UntilAcknowledged, WhenItMatters
 from lossyloop.controller.stages.tube import Tube
+from lossyloop.controller.stages.within_step import OnMeasurement, PhasePredictor
 from lossyloop.controller.tracking.load import LoadFilter, load_filter
 from lossyloop.controller.wiring import Wiring
 from lossyloop.plant.model import Array
+from lossyloop.plant.timed import over_phase
 
 Stages = list[Stage[Any]]
 
@@ -52,6 +54,7 @@ class Design:
             return self._direct_chain(history, Planning(control), packetiser)
         stages: Stages = [
             *target,
+            *self._phase_predictor(),
             *self._predictor(),
             *self._tube(),
             Planning(control),
@@ -86,7 +89,7 @@ class Design:
             stages.append(OutputError(self._C))
         # A real network may be late where its model is not.
         packetiser = replace(packetiser, on_arrival=self.wiring.actuator.usable_lag > 0)
-        return Chain(0, history, estimator, (*stages, law, packetiser))
+        return Chain(0, history, estimator, (*stages, law, packetiser, *self._on_measurement()))
 
     @property
     def _C(self) -> Array:
@@ -121,7 +124,11 @@ class Design:
             kalman = KalmanFilter(model, self._C, self._kalman_gain)
         else:
             return WholeState(model.x0)
-        start = np.pad(self._first_estimate, (0, kalman.model.states - model.states))
+        extra = kalman.model.states - model.states
+        if phase := self.wiring.link.phase:
+            B_before = over_phase(model, 1 - phase)[0] @ over_phase(model, phase)[1]
+            kalman = replace(kalman, B_before=np.pad(B_before, ((0, extra), (0, 0))))
+        start = np.pad(self._first_estimate, (0, extra))
         return Replay(kalman, start, model.states, history.look_back)
 
     def _target(self) -> Stages:
@@ -137,6 +144,10 @@ class Design:
                 preview=self.problem.horizon if reference.preview else 0,
             )
         ]
+
+    def _phase_predictor(self) -> Stages:
+        phase = self.wiring.link.phase
+        return [PhasePredictor(*over_phase(self.wiring.model, phase))] if phase else []
 
     def _predictor(self) -> Stages:
         lead, link = self.wiring.lead, self.wiring.link
@@ -163,9 +174,14 @@ class Design:
         stages: Stages = [WhenItMatters(self.wiring.actuator.holds)]
         if self.wiring.late_plans:
             stages = [UntilAcknowledged()]
+        stages += self._on_measurement()
         if self.packet_share:
             stages.append(self._threshold(self.packet_share))
         return stages
+
+    def _on_measurement(self) -> Stages:
+        sensing = self.wiring.sensing
+        return [OnMeasurement()] if sensing and sensing.triggers else []
 
     def _threshold(self, share: float) -> AboveThreshold:
         problem = self.problem

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lossyloop.actuator.buffer import NO_PLAN, Buffer, BufferState, Mask, Packets, Steps
+from lossyloop.actuator.buffer import NO_PLAN, Mask, Steps
 from lossyloop.channel.in_flight import InFlight
 from lossyloop.controller.chain import ChainState
 from lossyloop.controller.stages.history import Acks
 from lossyloop.controller.stages.stage import Situation
+from lossyloop.launch.actuation import Actuated, Exactly, InWholeSteps
 from lossyloop.launch.chance import Chance
 from lossyloop.launch.sensor_link import SensorLink, StateFeedback
 from lossyloop.plant.model import Array
@@ -20,7 +21,7 @@ from lossyloop.scenario.resolved import Scenario
 class BatchStep(NamedTuple):
     states: Array  # at the start of the step
     outcome: Situation
-    applied: Array
+    actuated: Actuated
 
 
 @dataclass(slots=True, eq=False)
@@ -30,8 +31,7 @@ class LoopState:
     x: Array
     sensor: Any
     controller: ChainState
-    commands: InFlight[Packets]
-    buffer: BufferState
+    actuation: Any
     taken: Steps  # (path, step): the origins of the packets that the actuator took, newest last
     acks: InFlight[Acks]
     step: int = 0
@@ -42,43 +42,33 @@ class BatchLoop:
     """Its stages are constant. Only `state` changes."""
 
     def __init__(self, scenario: Scenario, paths: int) -> None:
-        wiring, self._link = scenario.wiring, scenario.link
-        self.truth = scenario.true_plant(paths)
-        self._sensor = SensorLink(wiring.sensing) if wiring.sensing else StateFeedback()
+        sensing, link = scenario.wiring.sensing, scenario.link
+        self._longest_lag = link.longest_lag
+        self._sensor = SensorLink(sensing) if sensing else StateFeedback()
         self._controller = scenario.design.chain()
-        self._buffer = Buffer(wiring.actuator)
+        self._actuation = (Exactly if scenario.is_exact else InWholeSteps)(scenario, paths)
         self.state = LoopState(
             x=np.tile(scenario.plant.x0, (paths, 1)),
             sensor=self._sensor.start(paths),
             controller=self._controller.start(paths),
-            commands=InFlight(self._link.longest_lag),
-            buffer=self._buffer.start(paths),
+            actuation=self._actuation.start(paths),
             # An ACK that is sure to come in time need not repeat the earlier ones.
-            taken=np.full((paths, 1 if self._link.reliable_acks else ACK_WINDOW), NO_PLAN),
+            taken=np.full((paths, 1 if link.reliable_acks else ACK_WINDOW), NO_PLAN),
             acks=InFlight(self._controller.history.patience),
         )
 
     def advance(self, chance: Chance) -> BatchStep:
-        state, controller, slot = self.state, self._controller, chance.slot
+        state, controller = self.state, self._controller
         step, x = state.step, state.x
         for readings, arrived in self._sensor.step(state.sensor, step, x, chance.sensor):
             controller.measure(state.controller, readings, arrived)
         outcome = controller.step(state.controller, step, state.retired)
-        state.commands.post(step, outcome.packets, outcome.sent & slot.carried, slot.lag)
-        applied = self._actuate()
-        answer = Acks(step, state.taken, self._link.longest_lag)
+        actuated = self._actuation.step(state.actuation, x, outcome, chance)
+        state.taken = np.concatenate([state.taken[:, 1:], actuated.taken[:, None]], axis=1)
+        slot, answer = actuated.slot, Acks(step, state.taken, self._longest_lag)
         state.acks.post(step, answer, slot.ack_carried, slot.ack_lag)
         for acks, arrived in state.acks.arrivals(step):
             controller.acknowledge(state.controller, acks, arrived)
-        state.x = self.truth.advance(x, applied, state.retired) + chance.noise
+        state.x = actuated.states + chance.noise
         state.step += 1
-        return BatchStep(x, outcome, applied)
-
-    def _actuate(self) -> Array:
-        state = self.state
-        state.taken = np.concatenate([state.taken[:, 1:], state.taken[:, :1]], axis=1)
-        newest = state.taken[:, -1]
-        newest[:] = NO_PLAN
-        for packets, arrived in state.commands.arrivals(state.step):
-            newest[self._buffer.receive(state.buffer, state.step, packets, arrived)] = packets.step
-        return self._buffer.apply(state.buffer, state.step)
+        return BatchStep(x, outcome, actuated)

@@ -8,7 +8,7 @@ import numpy as np
 
 from lossyloop.channel.laws import BLOCK
 from lossyloop.channel.link import Slot
-from lossyloop.launch.streams import command_slots, streams
+from lossyloop.launch.streams import command_slots, sensor_slots, streams
 from lossyloop.plant.model import Array
 from lossyloop.plant.noise import Noise
 from lossyloop.scenario.resolved import Scenario
@@ -41,7 +41,7 @@ def sensor_chances(scenario: Scenario, paths: Sequence[int]) -> Iterator[SensorC
     sensing = scenario.wiring.sensing
     assert sensing is not None
     noises = _samples(sensing.sensor.noise, streams(scenario.seed, paths, "sensor noise"))
-    slots = sensing.link.slots(lambda purpose: streams(scenario.seed, paths, f"sensor {purpose}"))
+    slots = sensor_slots(sensing.link, scenario.seed, paths)
     return map(SensorChance, noises, slots)
 
 

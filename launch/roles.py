@@ -1,12 +1,13 @@
 """The four roles of a scenario, each for one path."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
 from lossyloop.actuator.role import Actuator
+from lossyloop.actuator.timed_role import TimedActuator
 from lossyloop.controller.role import Controller
 from lossyloop.launch.chance import plant_noises, sensor_chances
 from lossyloop.launch.channel_recipe import ChannelRecipe
@@ -51,6 +52,8 @@ def role_maker(
     """Those of the channel and the actuator hold no scenario, and can be pickled."""
     if name == "controller":
         return partial(_controller, scenario, realtime)
+    if name == "actuator" and scenario.is_exact:
+        return partial(TimedActuator, scenario.wiring.actuator)
     if name == "actuator":
         return partial(Actuator, scenario.wiring.actuator, realtime=realtime)
     recipe = ChannelRecipe(
@@ -61,6 +64,7 @@ def role_maker(
         steps=scenario.steps,
         realtime_dt=scenario.plant.dt if realtime else None,
         late_plans=scenario.wiring.late_plans,
+        sensor_link=scenario.links.get("measurements"),
     )
     return recipe.make
 
@@ -72,13 +76,29 @@ def _controller(scenario: Scenario, realtime: bool) -> Controller:
 
 def _dynamics(scenario: Scenario, path: int) -> Dynamics:
     noise = (w for (w,) in plant_noises(scenario, [path]))
+    if scenario.is_exact:
+        return _timed_dynamics(scenario, noise)
     if scenario.truth is None:
         return linear_dynamics(scenario.plant, noise)
     truth = scenario.true_plant(1)
 
-    def evolve(state: Array, applied: Input) -> tuple[Array, Array]:
+    def evolve(state: Array, applied: Input) -> tuple[Array, Array, float]:
         w = next(noise)
-        return truth.advance(state[None], np.array([applied.u]))[0] + w, w
+        return truth.advance(state[None], np.array([applied.u]))[0] + w, w, np.nan
+
+    return evolve
+
+
+def _timed_dynamics(scenario: Scenario, noise: Iterator[Array]) -> Dynamics:
+    plant = scenario.timed_plant(1)
+    held = plant.start(1)
+
+    def evolve(state: Array, applied: Input) -> tuple[Array, Array, float]:
+        changes = [(0.0, applied.u), *(applied.changes or ())]
+        pieces = [(np.array([time]), np.array([u])) for time, u in changes]
+        moved = plant.step(held, state[None], pieces, scenario.target_at(applied.step))
+        w = next(noise)
+        return moved.states[0] + w, w, moved.costs.item()
 
     return evolve
 

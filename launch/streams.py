@@ -16,5 +16,9 @@ def streams(seed: int, paths: Sequence[int], purpose: str) -> list[np.random.Gen
     return [np.random.default_rng(each) for each in seeds]
 
 
+def sensor_slots(link: LinkModel, seed: int, paths: Sequence[int]) -> Iterator[Slot]:
+    return link.slots(lambda purpose: streams(seed, paths, f"sensor {purpose}"))
+
+
 def command_slots(link: LinkModel, seed: int, paths: Sequence[int]) -> Iterator[Slot]:
     return link.slots(lambda purpose: streams(seed, paths, purpose))

@@ -45,12 +45,13 @@ class Integrator:
         if self._is_stiff(state[None], applied[None], np.array([self._dt]))[0]:
             self._first_look = 0
 
-    def advance(self, states: Array, applied: Array) -> Array:
+    def advance(self, states: Array, applied: Array, durations: Array | float = 1.0) -> Array:
+        """Each path for its own duration, in steps."""
         states = states.copy()
-        left = np.full(len(states), self._dt)
+        left = np.full(len(states), self._dt) * durations
         strides = left.copy()
         stiff = np.zeros(len(states), bool)
-        going = np.arange(len(states))
+        going = np.flatnonzero(left > 0)
         for attempt in range(_MOST_ATTEMPTS):
             if attempt % _STIFFNESS_PERIOD == self._first_look:
                 unsure = going[~stiff[going]]

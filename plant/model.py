@@ -73,6 +73,13 @@ class LinearPlant:
     def input_signals(self) -> tuple[Signal, ...]:
         return signals(self.input_labels, "u", self.inputs)
 
+    def matrices(self, *, continuous: bool) -> tuple[Array, Array]:
+        """A and B: those of dx/dt, which it must have, or the sampled ones."""
+        if not continuous:
+            return self.A, self.B
+        assert self.continuous_A is not None and self.continuous_B is not None
+        return self.continuous_A, self.continuous_B
+
     def predict(self, state: Array, applied: Array) -> Array:
         """The next state without noise. Leading axes are independent paths."""
         if self.operating_point is None:

@@ -42,6 +42,7 @@ class Noise:
     kind: str
     stated_covariance: Array
     mean: Array | None = None  # a constant load, which no moment includes and no controller reads
+    intensity: Array | None = None  # if it is sampled from white noise on dx/dt
 
     def sample(self, rng: np.random.Generator, steps: int) -> Array:
         return self.shaped(rng.standard_normal((steps, len(self._sigma))))

@@ -1,5 +1,6 @@
 """The plant: it moves on each input, announces each state, and keeps the account of each step."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -12,8 +13,8 @@ from lossyloop.protocol.codec import Rejected
 from lossyloop.protocol.messages import Input, Measurement, Message, Report, State, Tick
 from lossyloop.protocol.role import DOWN, UP, Outgoing, require_length, require_step
 
-# Takes x(t) and the input of step t; gives x(t+1) and w(t).
-Dynamics = Callable[[Array, Input], tuple[Array, Array]]
+# Takes x(t) and the input of step t; gives x(t+1), w(t) and, under exact timing, the step's cost.
+Dynamics = Callable[[Array, Input], tuple[Array, Array, float]]
 # Takes t and x(t); gives y(t), and the measurement packets that reach the controller in step t.
 Observe = Callable[[int, Array], tuple[Array, list[Readings]]]
 
@@ -32,12 +33,13 @@ class Step(NamedTuple):
     input: Input
     report: Report | None  # None if the controller missed this step
     observation: Observation | None = None  # None without a sensor
+    cost: float = math.nan  # under exact timing
 
 
 def linear_dynamics(model: LinearPlant, noise: Iterator[Array]) -> Dynamics:
-    def evolve(state: Array, applied: Input) -> tuple[Array, Array]:
+    def evolve(state: Array, applied: Input) -> tuple[Array, Array, float]:
         w = next(noise)
-        return model.predict(state, np.array(applied.u)) + w, w
+        return model.predict(state, np.array(applied.u)) + w, w, math.nan
 
     return evolve
 
@@ -101,11 +103,11 @@ class Plant:
     def handle(self, side: int, message: Message) -> list[Outgoing]:
         latest = self.step + _MOST_AHEAD if self._realtime else self.step
         if side == UP and type(message) is Input and self.step < message.step <= latest:
-            require_length(message.u, self._inputs)
+            self._require_sound(message)
             self._inputs_ahead[message.step] = message
         elif side == UP and type(message) is Input and self.input is None:
             require_step(message.step, self.step)
-            require_length(message.u, self._inputs)
+            self._require_sound(message)
             self.input = message
         elif side == DOWN and type(message) is Report and message.step <= latest:
             if self._realtime and message.step < self._next_report:
@@ -123,13 +125,22 @@ class Plant:
         self.advance()
         return [] if self.finished else [Outgoing(DOWN, news) for news in self.announce()]
 
+    def _require_sound(self, applied: Input) -> None:
+        require_length(applied.u, self._inputs)
+        earlier = 0.0
+        for time, u in applied.changes or ():
+            require_length(u, self._inputs)
+            if time < earlier:
+                raise Rejected("the changes of an input are not in the order of time")
+            earlier = time
+
     def advance(self) -> None:
         """Move by one step, with no input if the actuator has given none."""
         applied = self.input or Input(
             step=self.step, u=[0.0] * self._inputs, source="zero", delivered=False
         )
-        self._state, w = self._dynamics(self._state, applied)
-        self._unrecorded.append(Step(self._x, w.tolist(), applied, None, self._observation))
+        self._state, w, cost = self._dynamics(self._state, applied)
+        self._unrecorded.append(Step(self._x, w.tolist(), applied, None, self._observation, cost))
         self._x = self._state.tolist()
         self.step += 1
         self.input = self._inputs_ahead.pop(self.step, None)
@@ -139,10 +150,10 @@ class Plant:
     def settled_steps(self, patience: int = REPORT_PATIENCE) -> Iterator[Step]:
         """Hand over the steps about which nothing more will be heard within `patience` steps."""
         while self._unrecorded:
-            x, w, applied, _, observation = self._unrecorded[0]
+            x, w, applied, _, observation, cost = self._unrecorded[0]
             overdue = len(self._unrecorded) > patience
             if applied.step >= self._next_report and not overdue:
                 return
             self._unrecorded.popleft()
             self._next_report = max(self._next_report, applied.step + 1)
-            yield Step(x, w, applied, self._reports.pop(applied.step, None), observation)
+            yield Step(x, w, applied, self._reports.pop(applied.step, None), observation, cost)

@@ -1,7 +1,7 @@
 """The plant that is simulated, which need not be the controller's model."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,14 @@ class TruePlant(Protocol):
 
         No one reads the result of a `retired` path, so its state need not make sense.
         """
+
+
+@runtime_checkable
+class ContinuousPlant(Protocol):
+    def hold(
+        self, states: Array, applied: Array, durations: Array, retired: NDArray[np.bool_] | None
+    ) -> Array:
+        """As `advance`, but each path moves for its own part of a step, which may be none."""
 
 
 @dataclass(frozen=True, eq=False)

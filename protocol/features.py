@@ -9,7 +9,8 @@ REST = "rest"
 BOUNDS = "bounds"
 ON_ARRIVAL = "on-arrival"
 DATAGRAMS = "datagrams"
+EXACT_TIMING = "exact-timing"
 
-FEATURES = (LATE_PLANS, SENSOR, HOLD, REST, BOUNDS, ON_ARRIVAL, DATAGRAMS)
+FEATURES = (LATE_PLANS, SENSOR, HOLD, REST, BOUNDS, ON_ARRIVAL, DATAGRAMS, EXACT_TIMING)
 
 Needs = Mapping[str, Sequence[str]]  # the features that a scenario asks of each role

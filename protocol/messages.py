@@ -15,6 +15,7 @@ ROLES = ("plant", "controller", "channel", "actuator")
 
 Count = Annotated[int, Meta(ge=0, lt=2**53)]
 Number = Annotated[float, Meta(ge=-sys.float_info.max, le=sys.float_info.max)]  # so finite
+Share = Annotated[float, Meta(ge=0, le=1)]  # of a step
 Vector = list[Number]
 Text = Annotated[str, Meta(max_length=1000)]
 Source = Literal["packet", "buffer", "zero", "rest", "hold"]
@@ -95,6 +96,7 @@ class Command(_Message, frozen=True):
     offsets: list[Vector] | None = None
     rest: Vector | None = None  # to apply in place of zero
     on_arrival: bool | None = None  # `u` is for whichever step it arrives in
+    arrival: Share | None = None  # from the channel, under exact timing: when in its step it comes
 
 
 class Empty(_Message, frozen=True):
@@ -119,6 +121,9 @@ class Input(_Message, frozen=True):
     source: Source
     delivered: bool
     age: Count | None = None  # of the plan that `u` is from
+    # Under exact timing `u` is the input as the step begins. Each change holds from its time on.
+    changes: list[tuple[Share, Vector]] | None = None
+    arrival: Share | None = None  # when the newest command took effect, if one did in this step
 
 
 class Deadline(_Message, frozen=True):

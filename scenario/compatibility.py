@@ -6,9 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from lossyloop.channel.exact import ExactLink
 from lossyloop.channel.link import LinkModel
 from lossyloop.controller.wiring import Wiring
-from lossyloop.protocol.features import BOUNDS, HOLD, LATE_PLANS, ON_ARRIVAL, REST, SENSOR, Needs
+from lossyloop.protocol.features import (
+    BOUNDS,
+    EXACT_TIMING,
+    HOLD,
+    LATE_PLANS,
+    ON_ARRIVAL,
+    REST,
+    SENSOR,
+    Needs,
+)
 from lossyloop.protocol.messages import ROLES
 
 _NAMING = ("plant", "sensor")
@@ -24,6 +34,7 @@ def needed_features(wiring: Wiring, link: LinkModel) -> Needs:
         HOLD: (wiring.actuator.holds, ("plant", "actuator")),
         REST: (wiring.actuator.rest is not None, ROLES),
         BOUNDS: (not wiring.model.has_plain_bounds, ("actuator",)),
+        EXACT_TIMING: (isinstance(link, ExactLink), ROLES),
     }
     return {
         role: [name for name, (is_needed, roles) in wanted.items() if is_needed and role in roles]

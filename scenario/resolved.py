@@ -15,7 +15,8 @@ from lossyloop.controller.tracking.steady_states import SteadyStates
 from lossyloop.controller.wiring import Wiring
 from lossyloop.plant.model import Array, LinearPlant, SteadyState
 from lossyloop.plant.noise import Noise
-from lossyloop.plant.truth import LinearTruth, TruePlant
+from lossyloop.plant.timed import TimedPlant
+from lossyloop.plant.truth import ContinuousPlant, LinearTruth, TruePlant
 from lossyloop.protocol.features import Needs
 from lossyloop.scenario.compatibility import fingerprint, needed_features
 from lossyloop.scenario.errors import ScenarioError
@@ -30,6 +31,7 @@ from lossyloop.scenario.tables.noise import stored_noise
 from lossyloop.scenario.tables.plant import stored_plant
 from lossyloop.scenario.tables.reference import ReferenceTable, Surroundings
 from lossyloop.scenario.tables.sensor import SensorTable
+from lossyloop.scenario.timing import Links
 from lossyloop.scenario.toml_text import toml_lines
 from lossyloop.scenario.truth import Truth
 from lossyloop.scenario.user_code.files import UserFile
@@ -63,9 +65,9 @@ class Scenario:
         """Plain values, as in a run's scenario.toml."""
         return {
             "format": SCENARIO_FORMAT,
-            "plant": stored_plant(self.plant),
-            **({"truth": self.truth.stored()} if self.truth else {}),
-            "noise": stored_noise(self.noise),
+            "plant": stored_plant(self.plant, continuous=self.is_exact),
+            **({"truth": self.truth.stored(continuous=self.is_exact)} if self.truth else {}),
+            "noise": stored_noise(self.noise, continuous=self.is_exact),
             "channel": self.channel.stored(),
             **({"sensor": self.sensor.stored()} if self.sensor else {}),
             "actuator": self.actuator.stored(),
@@ -91,6 +93,20 @@ class Scenario:
         divergence = self.plant.divergence_threshold(self.noise.covariance)
         return self.truth.start(self.plant, self.noise, paths, divergence)
 
+    def timed_plant(self, paths: int) -> TimedPlant:
+        """The same under exact timing."""
+        truth = self.true_plant(paths)
+        assert isinstance(truth, LinearTruth | ContinuousPlant)
+        return TimedPlant(
+            model=truth.model if isinstance(truth, LinearTruth) else self.plant,
+            truth=truth,
+            noise=None if self.truth and not self.truth.noisy else self.noise,
+            Q=self.weight("Q"),
+            R=self.weight("R"),
+            phase=self.link.phase,
+            first_input=self.wiring.actuator.first_input,
+        )
+
     @property
     def steps(self) -> int:
         return self.run.steps
@@ -115,11 +131,20 @@ class Scenario:
     @property
     def late_plans(self) -> bool:
         """Whether a packet may be used after its own step, by design or on the real link."""
-        return self.wiring.late_plans or self.link.longest_lag > 0
+        return self.wiring.late_plans or self.link.longest_lag > 0 or self.is_exact
 
     def link_of(self, channel: ChannelTable) -> LinkModel:
         """The model of a link in the place of this scenario's."""
-        return make_link(channel, self.plant, self.actuator, self.controller)
+        return self._links.commands(channel)
+
+    @cached_property
+    def _links(self) -> Links:
+        return Links(self.plant.dt, self.channel, self.sensor, self.actuator, self.controller)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether commands are timed within a step, and the cost is a time average."""
+        return self.actuator.timing == "exact"
 
     def assumed_link(self, link: LinkModel) -> LinkModel:
         """What the controller is designed for, if `link` is the real one."""
@@ -132,7 +157,7 @@ class Scenario:
     def setting(self) -> Setting:
         assumed = self.assumed_link(self.link)
         around = Surroundings(self.plant, self.sensor, self.weight("Q"), self.weight("R"))
-        setting = make_setting(self.plant, self.noise, assumed, self.sensor, self.actuator)
+        setting = make_setting(self.plant, self.noise, assumed, self._links)
         return replace(
             setting, reference=self.reference.reference(around) if self.reference else None
         )
@@ -158,6 +183,14 @@ class Scenario:
             reference=setting.reference,
             direct=self.controller.direct,
         )
+
+    def target_at(self, step: int) -> SteadyState:
+        """The state and the input that cost nothing."""
+        reference = self.setting.reference
+        if reference is None:
+            return self.plant.resting_point
+        row = int(reference.rows_at(step))
+        return SteadyState(self._targets.state[row], self._targets.input[row])
 
     def deviations(self, steps: Steps, states: Array, inputs: Array) -> tuple[Array, Array]:
         """From the targets, on which the cost is counted. Arrays are (step, path, ...)."""
@@ -217,7 +250,7 @@ class Scenario:
         None if no delay is rounded. No table describes it, so it takes no overrides.
         """
         rounded = [link for link in self.links.values() if _rounds_delays(link)]
-        if not rounded or self.designed_on_ticks is not None:
+        if self.is_exact or not rounded or self.designed_on_ticks is not None:
             return None
         timing = {"timing": "ideal" if all(link.on_ticks for link in rounded) else "tick"}
         sensor = self.sensor
@@ -297,19 +330,8 @@ def _rounds_delays(link: LinkModel) -> bool:
     return bool(link.markov_losses.mean_delivery and (down != up).any())
 
 
-def make_link(
-    channel: ChannelTable, plant: LinearPlant, actuator: ActuatorTable, controller: ControllerTable
-) -> LinkModel:
-    usable_lag = actuator.usable_lag(controller.lead)
-    return channel.link(plant.dt, usable_lag=usable_lag, on_ticks=actuator.on_ticks)
-
-
-def make_setting(
-    plant: LinearPlant,
-    noise: Noise,
-    assumed: LinkModel,
-    sensor: SensorTable | None,
-    actuator: ActuatorTable,
-) -> Setting:
-    sensing = sensor.sensing(plant, noise, on_ticks=actuator.on_ticks) if sensor else None
+def make_setting(plant: LinearPlant, noise: Noise, assumed: LinkModel, links: Links) -> Setting:
+    sensing = None
+    if links.sensor and links.measurements:
+        sensing = links.sensor.sensing(plant, noise, links.measurements)
     return Setting(plant, noise, assumed, sensing)

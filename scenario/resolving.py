@@ -10,13 +10,14 @@ from lossyloop.scenario.keys.matrix import compact
 from lossyloop.scenario.kinds.linear import UNSTABLE_ALREADY
 from lossyloop.scenario.laws.trace import Trace
 from lossyloop.scenario.place import Origin, Place
-from lossyloop.scenario.resolved import Scenario, make_link, make_setting
+from lossyloop.scenario.resolved import Scenario, make_setting
 from lossyloop.scenario.root import RootTable
 from lossyloop.scenario.stability.sensor_notes import filter_notes
 from lossyloop.scenario.tables.link import MORE_STEPS
 from lossyloop.scenario.tables.plant import note_unused_outputs
 from lossyloop.scenario.tables.reference import Surroundings
 from lossyloop.scenario.tables.truth import resolve_plants
+from lossyloop.scenario.timing import Links
 
 
 def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Origin]) -> Scenario:
@@ -31,7 +32,6 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
         channel.require_short_delay(place.at("channel"), plant.dt)
         if controller.assumes:
             controller.assumes.require_short_delay(place.at("controller.assumes"), plant.dt)
-    _note_dropped_plans(place, make_link(channel, plant, actuator, controller), tables)
     sensor = tables.sensor
     if sensor is not None:
         sensor = sensor.complete(
@@ -39,8 +39,10 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
         )
     else:
         note_unused_outputs(place, model)
-    assumed = make_link(controller.assumes or channel, plant, actuator, controller)
-    setting = make_setting(plant, noise, assumed, sensor, actuator)
+    links = Links(plant.dt, channel, sensor, actuator, controller)
+    links.require_possible(place, plant, truth)
+    _note_dropped_plans(place, links.commands(channel), tables)
+    setting = make_setting(plant, noise, links.commands(controller.assumes or channel), links)
     if setting.sensing and not controller.direct:
         place.notes.extend(filter_notes(setting.sensing, plant))
     reference = tables.reference

@@ -1,6 +1,6 @@
 """The plant of a [truth] table, resolved: how it is stored and started."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -37,11 +37,19 @@ class Truth:
             return self.source.code.file
         return self.source.file if isinstance(self.source, Fmu) else None
 
-    def stored(self) -> dict[str, Any]:
+    @property
+    def is_continuous(self) -> bool:
+        """Whether it can be moved by a part of a step."""
+        if isinstance(self.source, LinearPlant):
+            return self.source.continuous_A is not None
+        return isinstance(self.source, Fmu) or self.source.continuous
+
+    def stored(self, *, continuous: bool) -> dict[str, Any]:
         source = self.source
         entries: dict[str, Any]
         if isinstance(source, LinearPlant):
-            entries = {"A": source.A.tolist(), "B": source.B.tolist(), "continuous": False}
+            A, B = source.matrices(continuous=continuous)
+            entries = {"A": A.tolist(), "B": B.tolist(), "continuous": continuous}
         elif isinstance(source, Function):
             entries = {**source.code.stored(), "continuous": source.continuous}
         else:
@@ -84,7 +92,7 @@ def reasons_from_truth(truth: Truth | None) -> list[str]:
     source = truth.source
     if not isinstance(source, LinearPlant):
         return ["the proof is for a linear model, and [truth] is code"]
-    modes = analyse(source)
+    modes = analyse(replace(source, u_max=np.ones(source.inputs)))  # its bounds may be infinite
     if len(modes.A_o) or not surely_decays(source.A, modes.eigenvalues):
         return ["the plant of [truth] is not the model, and is not strictly stable"]
     return []

@@ -174,7 +174,13 @@ def path_by_path(scenario, paths):
     """Arrays (step, path, ...) from the four roles: states, commands, inputs, bytes and solves."""
     rows = [
         [
-            (step.x, report.u, step.input.u, report.bytes, report.solve_seconds is not None)
+            (
+                step.x,
+                report.u,
+                last_input(step.input),
+                report.bytes,
+                report.solve_seconds is not None,
+            )
             for step in Ring.of(scenario, path).steps()
             for report in [step.report]
         ]
@@ -191,3 +197,8 @@ def assert_sweep_equals_runs(scenario, paths=4, tolerance=1e-8):
     for field, expected in enumerate(path_by_path(scenario, paths)):
         found = np.concatenate([block[field] for block in together])
         np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance, err_msg=str(field))
+
+
+def last_input(message):
+    """That with which the actuator's step ends."""
+    return message.changes[-1][1] if message.changes else message.u

@@ -38,10 +38,22 @@ class KalmanFilter:
     model: LinearPlant
     C: Array
     gain: Array
+    B_before: Array | None = None  # under exact timing: of the first part of a step
+
+    @property
+    def earlier_inputs(self) -> int:
+        """How many inputs before a step's own still act in it."""
+        return int(self.B_before is not None)
 
     def predict(self, estimates: Array, inputs: Array) -> Array:
-        """x(t+1|t) = A x(t|t) + B u(t), with x as (path, state) and u as (path, input)."""
-        return self.model.predict(estimates, inputs)
+        """x(t+1|t) = A x(t|t) + B u(t) + B_before (u(t-1) - u(t)).
+
+        x is (path, state), and u is (path, step up to t, input).
+        """
+        predicted = self.model.predict(estimates, inputs[:, -1])
+        if self.B_before is not None:
+            predicted += (inputs[:, -2] - inputs[:, -1]).dot(self.B_before.T)
+        return predicted
 
     def update(self, predicted: Array, outputs: Array, measured: Mask) -> Array:
         """x(t|t) = x(t|t-1) + L (y(t) - C x(t|t-1)), on the paths where y(t) has arrived."""

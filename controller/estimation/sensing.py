@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from lossyloop.channel.exact import ExactSensorLink
 from lossyloop.channel.link import LinkModel
 from lossyloop.controller.estimation.kalman import Kalman
 from lossyloop.plant.model import Array
@@ -24,8 +25,13 @@ class Sensing:
         """The measurements in a packet. They cover its overtaking of others, and lost ones."""
         if self.sensor.is_exact:
             return 1
-        overtaken = self.link.longest_lag - self.link.shortest_lag
-        return min(1 + overtaken + self.link.longest_outage(_RARE, _MOST_REPEATS), _MOST_REPEATS)
+        missed = self.link.overtaking + self.link.longest_outage(_RARE, _MOST_REPEATS)
+        return min(1 + missed, _MOST_REPEATS)
+
+    @property
+    def triggers(self) -> bool:
+        """Whether the controller acts when a measurement arrives, and not by its own clock."""
+        return isinstance(self.link, ExactSensorLink)
 
     @property
     def oldest_news(self) -> int:

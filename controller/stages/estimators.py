@@ -63,6 +63,7 @@ class LastMeasurement:
     def step(self, state: Newest, situation: Situation) -> None:
         """The estimate, for the record, is the shortest state that explains the measurement."""
         situation.outputs, situation.measured_at = state.values.copy(), state.measured_at
+        situation.is_measured = state.measured_at == situation.now
         situation.estimates = situation.states = state.values.dot(self._inverse.T)
 
 
@@ -120,19 +121,20 @@ class Replay:
             # A node that joins late, or has stalled, starts afresh from what it still has.
             state.first_step, state.prior = oldest_kept, state.latest
         redo_from = max(state.stale_from, state.first_step)
-        first_input = max(redo_from - 1, state.first_step)
+        first_input = max(redo_from - 1, state.first_step) - self.kalman.earlier_inputs
         inputs = situation.expected_inputs_from(first_input)
         for step in range(redo_from, now + 1):
             predicted = state.prior
             if step != state.first_step:
                 before = state.estimates.at(step - 1)
-                predicted = self.kalman.predict(before, inputs[:, step - 1 - first_input])
+                predicted = self.kalman.predict(before, inputs[:, : step - first_input])
             state.latest = self.kalman.update(
                 predicted, state.outputs.at(step), state.measured.at(step)
             )
             state.estimates.at(step)[:] = state.latest
         state.stale_from = min(situation.heard.settled + 2, now + 1)
         situation.estimates = situation.states = state.latest[:, : self.states]
+        situation.is_measured = state.measured.at(now)
         situation.disturbances = state.latest[:, self.states :]
 
     def _reach(self, state: ReplayState, step: int) -> None:

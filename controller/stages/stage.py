@@ -46,6 +46,7 @@ class Situation:
 
     # From the estimator.
     estimates: Array = field(init=False)  # of the present state
+    is_measured: Mask = field(init=False)  # with a sensor: whether this step's sample is in
     disturbances: Array | None = None  # constant ones, if they are estimated
     outputs: Array | None = None  # for a law on the measurement: the last, less its setpoint
     measured_at: Steps | None = None  # and the step of that measurement, or -1 before the first

@@ -31,8 +31,8 @@ class ExternalPlant:
             due = f"the state of step {step} is due, with {states} entries"
             self._station.drop(UP, Rejected(due))
 
-    def evolve(self, state: Array, applied: Input) -> tuple[Array, Array]:
+    def evolve(self, state: Array, applied: Input) -> tuple[Array, Array, float]:
         """Its noise is whatever the linear model does not explain."""
         self._station.send(UP, applied)
         following = self.state(applied.step + 1)
-        return following, following - self._model.predict(state, np.array(applied.u))
+        return following, following - self._model.predict(state, np.array(applied.u)), np.nan

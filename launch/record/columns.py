@@ -36,6 +36,8 @@ def columns_of(scenario: Scenario) -> list[Column]:
         columns.append(Column("reference", "f8", len(wiring.reference.track)))
     if scenario.late_plans:
         columns.append(Column("plan_age", "f8"))
+    if scenario.is_exact:
+        columns += [Column("took_effect", "f8"), Column("cost", "f8")]
     return columns
 
 

@@ -37,13 +37,19 @@ class Totals:
         commands: Array,
         applied: Array,
         sizes: Array,
+        costs: Array | None,
         counted: NDArray[np.bool_] | None = None,
     ) -> None:
-        """Arrays are (step, path, ...). `sizes` is in bytes, and 0 where nothing was sent."""
+        """Arrays are (step, path, ...). `sizes` is in bytes, and 0 where nothing was sent.
+
+        `costs` are read only under exact timing, where the samples do not tell them.
+        """
         weights = np.ones(sizes.shape) if counted is None else counted
         errors, efforts = self._scenario.deviations(steps, states, applied)
+        if costs is None or not self._scenario.is_exact:
+            costs = _inner(errors @ self._Q, errors) + _inner(efforts @ self._R, efforts)
         terms = {
-            "average_cost": _inner(errors @ self._Q, errors) + _inner(efforts @ self._R, efforts),
+            "average_cost": costs,
             "mean_square_state": _inner(errors, errors),
             "actuator_energy": _inner(applied, applied),
             "null_control_percent": np.where(commands.any(axis=2), 0.0, 100.0),

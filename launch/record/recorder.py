@@ -77,7 +77,7 @@ class Recorder:
         self._solves = Durations()
         self._fallbacks = 0
         self._unknown = [float("nan")] * scenario.plant.inputs
-        self._uncounted: list[tuple[list[float], list[float], list[float], int]] = []
+        self._uncounted: list[tuple[list[float], list[float], list[float], int, float]] = []
         self._softened: int | None = None  # until a report tells
         self._crossing: Crossing | None = None
         limits = scenario.plant.limits
@@ -94,10 +94,11 @@ class Recorder:
         return self._file.failure
 
     def add(self, step: Step) -> None:
-        x, w, applied, report, _ = step
+        x, w, applied, report, _, cost = step
+        u = applied.changes[-1][1] if applied.changes else applied.u
         command = report.u if report else self._unknown
         size = report.bytes if report else 0
-        numbers = ",".join(map(repr, x + command + applied.u + w))
+        numbers = ",".join(map(repr, x + command + u + w))
         row = f"{applied.step},{numbers},{size > 0:d},{applied.delivered:d},{applied.source}"
         if features := self._features(step):
             row += "," + ",".join(map(repr, features))
@@ -109,7 +110,7 @@ class Recorder:
             self._crossing = first_crossing(self._scenario.plant, [applied.step], [x])
             assert self._crossing
             log.warning(crossing_text(self._crossing))
-        self._uncounted.append((x, command, applied.u, size))
+        self._uncounted.append((x, command, u, size, cost))
         if len(self._uncounted) == _STEPS_PER_BATCH:
             self._add_to_totals()
 
@@ -142,6 +143,10 @@ class Recorder:
             values += reference.setpoints_at(step.input.step).tolist()
         if self._has_ages:
             values.append(math.nan if step.input.age is None else step.input.age)
+        if self._scenario.is_exact:
+            arrival = math.nan if step.input.arrival is None else step.input.arrival
+            dt = self._scenario.plant.dt or 1.0
+            values += [(self._scenario.link.phase + arrival) * dt, step.cost]
         return values
 
     def finish(self, stop: Stop, **more: Any) -> None:
@@ -163,11 +168,11 @@ class Recorder:
 
     def _add_to_totals(self) -> None:
         if self._uncounted:
-            x, command, applied, sizes = (
+            x, command, applied, sizes, costs = (
                 np.array(part, float)[:, None] for part in zip(*self._uncounted, strict=True)
             )
             steps = np.arange(self.steps - len(x), self.steps)
-            self._totals.add(steps, x, command, applied, sizes)
+            self._totals.add(steps, x, command, applied, sizes, costs)
             self._uncounted.clear()
 
 

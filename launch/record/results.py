@@ -93,6 +93,14 @@ class Run:
         """In steps, if plans can come late. NaN where no plan was playing."""
         return self._optional("plan_age")
 
+    @property
+    def took_effect(self) -> Array | None:
+        """Under exact timing, the seconds from a step's sample until a new command took effect.
+
+        NaN where none did. `plan_age` tells which command it was.
+        """
+        return self._optional("took_effect")
+
     def _optional(self, name: str) -> Array | None:
         is_recorded = name in (self._steps.dtype.names or ())
         return np.asarray(self._steps[name]) if is_recorded else None
@@ -146,7 +154,8 @@ def summary_from_steps(scenario: Scenario, folder: Path, stop: Stop) -> dict[str
         x, command, applied, sent = (
             chunk[name][:, None] for name in ("x", "command", "applied", "sent")
         )
-        totals.add(chunk["step"], x, command, applied, sent)
+        costs = chunk["cost"][:, None] if scenario.is_exact else None
+        totals.add(chunk["step"], x, command, applied, sent, costs)
         steps += len(chunk)
         crossing = crossing or first_crossing(scenario.plant, chunk["step"], chunk["x"])
     unknown = dict.fromkeys(("bytes_sent", "late_packets"))

@@ -163,6 +163,8 @@ class Bins:
 
 
 def _costs(scenario: Scenario, rows: Rows) -> Array:
+    if scenario.is_exact:
+        return np.asarray(rows["cost"])
     errors, efforts = scenario.deviations(
         rows["step"], rows["x"][:, None], rows["applied"][:, None]
     )

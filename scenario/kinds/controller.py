@@ -7,8 +7,9 @@ from typing import Annotated, Self
 
 import numpy as np
 
+from lossyloop.channel.exact import ExactLink
 from lossyloop.channel.laws import MarkovLoss
-from lossyloop.channel.link import LinkModel
+from lossyloop.channel.link import ROUNDING, LinkModel
 from lossyloop.controller.estimation.sensing import Sensing
 from lossyloop.controller.kinds.catalogue import Kind
 from lossyloop.controller.problem import Constraints, Problem
@@ -18,9 +19,10 @@ from lossyloop.controller.tracking.room import Centred, centred
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.noise import Noise
 from lossyloop.plant.sensor import Sensor
+from lossyloop.plant.timed import held_input, over_phase
 from lossyloop.scenario.keys.matrix import Matrix, compact
 from lossyloop.scenario.keys.table import Subtable, Table, optional
-from lossyloop.scenario.keys.values import Probability, Whole
+from lossyloop.scenario.keys.values import NonNegative, Probability, Whole
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.link import LONGEST_DELAY, ChannelTable
 from lossyloop.scenario.user_code.files import UserFile
@@ -41,7 +43,22 @@ class Setting:
 
     @property
     def losses(self) -> MarkovLoss:
-        return self.link.effective_losses
+        """Of the commands. Where a measurement triggers each, one that is lost costs one too."""
+        losses = self.link.effective_losses
+        if self.sensing and self.sensing.triggers:
+            return losses.thinned(self.sensing.link.markov_losses.mean_delivery)
+        return losses
+
+    def stage_cost(self, Q: Array, R: Array) -> tuple[Array, Array, Array | None]:
+        """Q, R and N of a step's cost x'Qx + 2 x'Nu + u'Ru, from the user's weights.
+
+        Under exact timing it is the time average over the step, with u held.
+        """
+        if not isinstance(self.link, ExactLink):
+            return Q, R, None
+        size, M = len(Q), held_input(self.plant, Q, R).over(1.0).cost
+        M = (M + M.T) / 2
+        return M[:size, :size].copy(), M[size:, size:].copy(), M[:size, size:].copy()
 
     @cached_property
     def sensor(self) -> Sensor:
@@ -63,13 +80,15 @@ class Setting:
 
     def as_seen(self, lead: int) -> "Setting":
         """With the noise of the state that a kind is given: its estimate, `lead` steps ahead."""
-        if not lead and self.sensing is None:
+        if not lead and self.sensing is None and not self.link.phase:
             return self
         covariance, ahead = self.noise.covariance, lead
         if self.sensing and self.sensing.kalman:
             covariance = self.sensing.kalman.correction
             ahead += self.sensing.link.shortest_lag
         flow = np.linalg.matrix_power(self.plant.A, ahead)
+        if self.link.phase:
+            flow = flow @ over_phase(self.plant, self.link.phase)[0]
         covariance = flow @ covariance @ flow.T
         covariance = (covariance + covariance.T) / 2
         # Losses move the estimate in other directions too, whose gains must not be arbitrary.
@@ -100,6 +119,7 @@ class ControllerTable(Table):
     lead: Annotated[int, Whole(0, LONGEST_DELAY + 2)] | None = optional(
         None, "How many steps ahead a plan is meant to start."
     )
+    compute_time: NonNegative | None = optional(None, "Seconds from a measurement to its command.")
     packet_share: Probability | None = optional(
         None, "The long-run share of steps in which ppc or guarded-ppc may send."
     )
@@ -133,7 +153,8 @@ class ControllerTable(Table):
         """This table checked against its setting, with every derived default filled in."""
         Q, R = self.weights(place, setting.plant)
         lead = self.lead_on(setting.link)
-        derived = {"Q": compact(Q), "R": compact(R), "lead": lead}
+        derived: dict[str, object] = {"Q": compact(Q), "R": compact(R), "lead": lead}
+        derived["compute_time"] = self.compute_time or None
         return self.model_copy(update=derived | {"packet_share": self._checked_share(place)})
 
     def _checked_share(self, place: Place) -> float | None:
@@ -157,14 +178,34 @@ class ControllerTable(Table):
         return Q, self.R.weight(place.at("R"), plant.inputs, "input", definite=True)
 
     def lead_on(self, link: LinkModel) -> int:
-        """A whole plan still serves if it is late, but a single value must be there in time."""
         if self.lead is not None:
             return self.lead
-        return link.lag_quantile(0.5 if self.make_kind().packetised else 0.9)
+        if isinstance(link, ExactLink):
+            return min(int(self.planned_delay(link)), link.usable_lag)
+        return link.lag_quantile(self._share_in_time)
+
+    def planned_delay(self, link: ExactLink) -> float:
+        """The steps from a sample to the start of its plan, under exact timing.
+
+        A jitter of up to one step is waited out, which makes the delay a fixed one.
+        """
+        if self.direct:
+            return 0.0
+        delays = link.total_delays
+        delay = delays[-1]
+        if delays[-1] - delays[0] > 1 + ROUNDING:
+            delay = np.quantile(delays, self._share_in_time)
+        return float(round(delay) if abs(delay - round(delay)) < ROUNDING else delay)
+
+    @property
+    def _share_in_time(self) -> float:
+        """A whole plan still serves if it is late, but a single value must be there in time."""
+        return 0.5 if self.make_kind().packetised else 0.9
 
     def problem(self, setting: Setting) -> Problem:
         """That of a completed table. Here it is the least: one step, no buffer, no drift."""
         delayed = bool(self.lead or setting.link.longest_lag)
+        Q, R, N = setting.stage_cost(self.Q.square, self.R.square)
         return Problem(
             plant=setting.plant,
             modes=setting.modes,
@@ -173,9 +214,10 @@ class ControllerTable(Table):
             protocol="tp1",
             horizon=1,
             interval=1,
-            Q=self.Q.square,
-            Qf=self.Q.square,
-            R=self.R.square,
+            Q=Q,
+            Qf=Q,
+            R=R,
+            N=N,
             mu=0.0,
             drift="off",
             zeta=0.0,
@@ -187,6 +229,6 @@ class ControllerTable(Table):
             guard_radius=0.0,
             dropout_feedback=not delayed,  # no ACK would be back in time
             delayed=delayed,
-            estimated=delayed or setting.sensing is not None,
+            estimated=bool(delayed or setting.sensing or setting.link.phase),
             constraints=None if setting.is_plain else Constraints(setting.centred.plant.u_max),
         )

@@ -93,7 +93,7 @@ class PredictiveTable(ControllerTable):
                 "or, if A is a continuous-time matrix, set plant.continuous and plant.dt."
             )
         table = super().complete(place, setting)
-        Qf = table._terminal_weight(place, setting.plant)
+        Qf = table._terminal_weight(place, setting)
         if self.horizon is None:
             horizon = table._effective_horizon(setting, horizon, interval, Qf)
         derived: dict[str, Any] = {
@@ -225,12 +225,13 @@ class PredictiveTable(ControllerTable):
         longest = self.horizon or _LONGEST_USUAL_INTERVAL
         return enforceable_interval(modes, longest, whole_plans=kind.packetised) or index
 
-    def _terminal_weight(self, place: Place, plant: LinearPlant) -> Array:
+    def _terminal_weight(self, place: Place, setting: Setting) -> Array:
+        plant = setting.plant
         if isinstance(self.Qf, MatrixValue):
             stated = self.Qf.weight(place.at("Qf"), plant.states, "state")
             if not self.make_kind().riccati_terminal:
                 return stated
-        cost = riccati(plant.A, plant.B, self.Q.square, self.R.square)
+        cost = riccati(plant.A, plant.B, *setting.stage_cost(self.Q.square, self.R.square))
         if cost is None:
             place.notes.append("The Riccati equation has no solution, so Qf is Q.")
             return self.Q.square

@@ -11,6 +11,8 @@ from lossyloop.plant.model import LinearPlant
 from lossyloop.scenario.keys.table import Table, optional
 from lossyloop.scenario.keys.values import Choice
 
+TIMINGS = ("exact", "ideal", "tick")
+
 
 class ActuatorTable(Table):
     late: Annotated[str, Choice(("use", "drop"))] | None = optional(
@@ -22,14 +24,16 @@ class ActuatorTable(Table):
     idle: Annotated[str, Choice(("zero", "hold"))] = optional(
         "zero", "What to apply with nothing in the buffer."
     )
-    timing: Annotated[str, Choice(("ideal", "tick"))] = optional(
-        "ideal", "Whether a transit of 2.3 steps acts 2 steps on (ideal), or 3 (tick)."
+    timing: Annotated[str, Choice(TIMINGS)] | None = optional(
+        None, "Whether a transit of 2.3 steps acts then (exact), 2 steps on (ideal), or 3 (tick)."
     )
 
     def complete(self, scenario_format: int) -> Self:
         late = self.late or ("use" if scenario_format >= 2 else "drop")
         expired = self.expired or ("apply" if scenario_format >= 3 else "drop")
-        return self.model_copy(update={"late": late, "expired": expired})
+        return self.model_copy(
+            update={"late": late, "expired": expired, "timing": self.timing or "ideal"}
+        )
 
     @property
     def on_ticks(self) -> bool:

@@ -20,6 +20,7 @@ from lossyloop.scenario.laws.law import LawTable
 from lossyloop.scenario.laws.registry import law_keys, read_law
 from lossyloop.scenario.laws.trace import ColumnRule
 from lossyloop.scenario.place import Place
+from lossyloop.scenario.tables.actuator import TIMINGS
 
 _LOG_KEYS = ("delays_unit", "delays_one_way")
 
@@ -189,14 +190,9 @@ class SensorLinkTable(LinkTable):
 
     perfect_by_default = True
 
-    timing: Annotated[str, Choice(("ideal", "tick"))] | None = optional(
+    timing: Annotated[str, Choice(TIMINGS)] | None = optional(
         None, "Takes the place of actuator.timing on this link."
     )
-
-    def link(self, dt: float | None, *, usable_lag: int, on_ticks: bool) -> LinkModel:
-        if self.timing:
-            on_ticks = self.timing == "tick"
-        return super().link(dt, usable_lag=usable_lag, on_ticks=on_ticks)
 
 
 class ChannelTable(LinkTable):

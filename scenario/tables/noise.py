@@ -1,5 +1,6 @@
 """The [noise] table."""
 
+from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -33,6 +34,9 @@ class NoiseTable(Table):
         stated = compact(self._step_covariance(place, plant)).square
         mean = self.mean.vector(place.at("mean"), states, "state")
         noise = Noise(self.kind, stated, mean if mean.any() else None)
+        if self.intensity is not None:
+            intensity = self.intensity.weight(place.at("intensity"), states, "state")
+            noise = replace(noise, intensity=intensity)
         spread = np.sqrt(np.diag(stated))
         miss = abs(noise.covariance - stated)
         if (miss > 1e-3 * np.outer(spread, spread)).any():
@@ -80,8 +84,12 @@ def _note_keys_per_step(
         )
 
 
-def stored_noise(noise: Noise) -> dict[str, Any]:
-    entries = {"kind": noise.kind, "covariance": compact(noise.stated_covariance).array.tolist()}
+def stored_noise(noise: Noise, *, continuous: bool) -> dict[str, Any]:
+    entries: dict[str, Any] = {"kind": noise.kind}
+    if continuous and noise.intensity is not None:
+        entries["intensity"] = compact(noise.intensity).array.tolist()
+    else:
+        entries["covariance"] = compact(noise.stated_covariance).array.tolist()
     if noise.mean is not None:
         entries["mean"] = noise.mean.tolist()
     return entries

@@ -112,13 +112,14 @@ def note_unused_outputs(place: Place, model: Model) -> None:
         )
 
 
-def stored_plant(plant: LinearPlant) -> dict[str, Any]:
+def stored_plant(plant: LinearPlant, *, continuous: bool) -> dict[str, Any]:
+    A, B = plant.matrices(continuous=continuous)
     entries = {
-        "A": plant.A.tolist(),
-        "B": plant.B.tolist(),
+        "A": A.tolist(),
+        "B": B.tolist(),
         "x0": plant.x0.tolist(),
         "u_max": plant.u_max.tolist(),
-        "continuous": False,
+        "continuous": continuous,
     }
     if plant.dt:
         entries["dt"] = plant.dt

@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 import numpy as np
 
-from lossyloop.channel.link import ANY_LAG
+from lossyloop.channel.link import LinkModel
 from lossyloop.controller.estimation.kalman import hidden_mode, steady_filter
 from lossyloop.controller.estimation.sensing import Sensing
 from lossyloop.plant.model import Array, LinearPlant
@@ -61,13 +61,12 @@ class SensorTable(Table):
             completed["outputs"] = list(usable_names(model.output_labels)) or None
         return self.model_copy(update=completed)
 
-    def sensing(self, plant: LinearPlant, noise: Noise, *, on_ticks: bool) -> Sensing:
+    def sensing(self, plant: LinearPlant, noise: Noise, link: LinkModel) -> Sensing:
         """That of a completed table."""
         assert self.C is not None and self.first_estimate is not None
         sensor = Sensor(self.C.array, self.covariance.square)
         is_hidden = hidden_mode(plant.A, sensor.C) is not None
         kalman = None if is_hidden else steady_filter(plant.A, noise.covariance, sensor)
-        link = self.channel.link(plant.dt, usable_lag=ANY_LAG, on_ticks=on_ticks)
         return Sensing(sensor, link, kalman, self.first_estimate.array)
 
     def _outputs(self, place: Place, states: int, model_outputs: Array | None) -> Array:

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 
-from lossyloop.plant.model import LinearPlant
+from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.signals import Signal
 from lossyloop.readers.matrices import Model, describe_shape
 from lossyloop.scenario.keys.matrix import Matrix, MatrixValue
@@ -123,7 +123,8 @@ class TruthTable(ModelTable):
         table = self if self._source else self._with_defaults(place, model)
         source = table._read_model(place, outputs=False)
         place.notes.extend(source.notes)
-        A, B = table._sampled(place, source, *table._shaped(place, source), model.dt)
+        stated = table._shaped(place, source)
+        A, B = table._sampled(place, source, *stated, model.dt)
         if B.shape != model.B.shape:
             raise place.at(self._source or "B").error(
                 f"gives a B that is {describe_shape(B.shape)}, but the model's is "
@@ -132,8 +133,15 @@ class TruthTable(ModelTable):
         here = place.at(self._source or "A")
         states = _order(here, model.state_labels, source.state_labels)
         inputs = _order(here, model.input_labels, source.input_labels)
-        A, B = A[states][:, states], B[states][:, inputs]
-        return replace(model, A=np.array(A, order="C"), B=np.array(B, order="C"))
+
+        def ordered(A: Array, B: Array) -> tuple[Array, Array]:
+            return np.array(A[states][:, states], order="C"), np.array(
+                B[states][:, inputs], order="C"
+            )
+
+        A, B = ordered(A, B)
+        rates = ordered(*stated) if table.continuous or source.continuous else (None, None)
+        return replace(model, A=A, B=B, continuous_A=rates[0], continuous_B=rates[1])
 
     def _with_defaults(self, place: Place, model: LinearPlant) -> Self:
         """What is left out is as in [plant]: its A, its B, and its kind of time."""

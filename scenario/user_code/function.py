@@ -129,21 +129,26 @@ class FunctionTruth:
     def advance(
         self, states: Array, applied: Array, retired: NDArray[np.bool_] | None = None
     ) -> Array:
+        return self.hold(states, applied, np.ones(len(states)), retired)
+
+    def hold(
+        self, states: Array, applied: Array, durations: Array, retired: NDArray[np.bool_] | None
+    ) -> Array:
         moving = slice(None) if retired is None else ~retired
         following = states.copy()
         following[moving] = self.function.watch.run(
-            lambda: self._advance(states[moving], applied[moving])
+            lambda: self._advance(states[moving], applied[moving], durations[moving])
         )
         return following
 
-    def _advance(self, states: Array, applied: Array) -> Array:
+    def _advance(self, states: Array, applied: Array, durations: Array) -> Array:
         if self._integrator is None:
             following = self.function(states, applied)
             for row in np.flatnonzero(~np.isfinite(following).all(axis=1)):
                 raise self.function.not_finite(states[row], applied[row])
             return following
         try:
-            return self._integrator.advance(states, applied)
+            return self._integrator.advance(states, applied, durations)
         except Stuck as stuck:
             raise self._explained(stuck) from None
 

@@ -78,11 +78,11 @@ class Population:
         if self._sensing is not None:
             sensor = SensorChance(self._sensing.sensor.noise.shaped(normals[:, size:]), slots[1])
             self._follow_the_filter(noise, sensor.noise, used[:, 1])
-        states, outcome, applied = self.loop.advance(Chance(noise, slots[0], sensor))
+        states, outcome, actuated = self.loop.advance(Chance(noise, slots[0], sensor))
         arrives = outcome.sent & used[:, 0]
-        self._committed.step(self.commitments, outcome.packets, arrives, slots[0].lag)
+        self._committed.step(self.commitments, outcome.packets, arrives, actuated.slot.lag)
         self.commands = outcome.commands.copy()
-        return StepRecord(states.copy(), applied.copy(), ~used, outcome.sent.copy())
+        return StepRecord(states.copy(), actuated.applied.copy(), ~used, outcome.sent.copy())
 
     def beyond_limits(self) -> Mask:
         limits = self._scenario.plant.limits

@@ -58,6 +58,7 @@ class Block(NamedTuple):
     solved: Mask
     fell_back: Mask
     softened: Mask
+    costs: Array  # under exact timing; otherwise they follow from the states and inputs
     live: Mask  # false once a path has diverged
 
     @classmethod
@@ -65,7 +66,17 @@ class Block(NamedTuple):
         commands, applied = np.empty((2, steps, paths, model.inputs))
         solved, fell_back, softened, live = np.zeros((4, steps, paths), bool)
         states, sizes = np.empty((steps, paths, model.states)), np.empty((steps, paths))
-        return cls(states, commands, applied, sizes, solved, fell_back, softened, live)
+        return cls(
+            states,
+            commands,
+            applied,
+            sizes,
+            solved,
+            fell_back,
+            softened,
+            np.zeros_like(sizes),
+            live,
+        )
 
 
 def require_room(scenario: Scenario, results_kept: int, steps_key: str) -> None:
@@ -188,13 +199,21 @@ def _measure(scenario: Scenario, pieces: list[list[int]], warmup: int) -> list[A
         end = start + len(block.live)
         steps = np.arange(start, end)
         counted = block.live & (steps >= warmup)[:, None]
-        totals.add(steps, block.states, block.commands, block.applied, block.sizes, counted)
+        totals.add(
+            steps, block.states, block.commands, block.applied, block.sizes, block.costs, counted
+        )
         for span, quarter in quarters.items():
             inside = (span.start <= steps) & (steps < span.stop)
             if inside.any():
                 part = Block._make(array[inside] for array in block)
                 quarter.add(
-                    steps[inside], part.states, part.commands, part.applied, part.sizes, part.live
+                    steps[inside],
+                    part.states,
+                    part.commands,
+                    part.applied,
+                    part.sizes,
+                    part.costs,
+                    part.live,
                 )
         solves += (block.solved & counted).sum(axis=0)
         fallbacks += (block.fell_back & block.live).sum(axis=0)
@@ -233,10 +252,12 @@ def blocks(scenario: Scenario, paths: list[int], diverged: Mask) -> Iterator[Blo
         block = Block.empty(length, count, model)
         for at in range(length):
             block.live[at] = ~diverged
-            states, outcome, applied = loop.advance(next(luck))
+            states, outcome, actuated = loop.advance(next(luck))
             block.states[at] = states
             block.commands[at] = outcome.commands
-            block.applied[at] = applied
+            block.applied[at] = actuated.applied
+            if actuated.costs is not None:
+                block.costs[at] = actuated.costs
             block.sizes[at] = _sizes(outcome.packets) * outcome.sent
             if outcome.decision.solved is not None:
                 block.solved[at] = outcome.decision.solved

@@ -53,9 +53,9 @@ def test_the_input_history_knows_it_once_acknowledged_and_expects_it_before(kind
     paths, applied, expected = 400, [], []
     loop = BatchLoop(scenario, paths)
     for step, chance in zip(range(40), chances(scenario, range(paths)), strict=False):
-        _, situation, inputs = loop.advance(chance)
+        _, situation, actuated = loop.advance(chance)
         history, heard = situation.history, situation.heard
-        applied.append(inputs[:, 0])
+        applied.append(actuated.applied[:, 0])
         expected.append(history.expected_inputs(heard, step + 1, step + 2)[:, 0, 0])
         if heard.settled >= 3:
             known = history.known_inputs(heard, heard.settled - 3, heard.settled + 1)

@@ -1,0 +1,133 @@
+"""The two links under exact timing. Times are in steps.
+
+The controller acts when a measurement arrives. So the command for the sample of step k takes effect
+at k + the measurement's transit + the compute time + its own transit. All that delay is counted on
+the command's link, and the sensor's link only decides which samples are answered.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from lossyloop.channel.laws import Array, Mask
+from lossyloop.channel.link import ANY_LAG, ROUNDING, LinkModel, Slot, Steps, Streams
+
+_MID_STEP = 0.5
+_MOST_QUANTILES = 257
+
+
+def _all_transits(link: LinkModel) -> Array:
+    """Equally likely and sorted, with the two extremes of any jitter."""
+    if link.delays is None and link.jitter:
+        return np.hstack([max(link.delay - link.jitter, 0), link.transits, link.longest_transit])
+    return np.sort(link.transits) if link.delays is not None else np.array([link.delay])
+
+
+def _quantiles(link: LinkModel) -> Array:
+    """A few equally likely transits, the extremes among them, with any hold for reordering."""
+    transits = _all_transits(link)
+    weights = np.ones(len(transits))
+    if link.reorder:
+        weights = np.r_[weights * (1 - link.reorder), weights * link.reorder]
+        transits = np.r_[transits, transits + 1][weights > 0]
+        weights = weights[weights > 0]
+    if len(transits) == 1:
+        return transits
+    shares = np.linspace(0, 1, _MOST_QUANTILES)
+    return np.asarray(np.quantile(transits, shares, weights=weights, method="inverted_cdf"))
+
+
+@dataclass(frozen=True, eq=False)
+class ExactSensorLink(LinkModel):
+    """Each measurement is given to the step of its own sample, unless a newer one overtakes it."""
+
+    def lag_of(self, transit: Array | float) -> Steps:
+        return np.zeros(np.shape(transit), np.int64)
+
+    @cached_property
+    def lag_chances(self) -> Array:
+        return np.ones(1)
+
+    @cached_property
+    def quantiles(self) -> Array:
+        return _quantiles(self)
+
+    @cached_property
+    def overtaking(self) -> int:
+        return max(math.ceil(self.quantiles[-1] - self.quantiles[0] - ROUNDING) - 1, 0)
+
+    def slots(self, streams: Streams) -> Iterator[Slot]:
+        drawn = super().slots(streams)
+        later = deque(islice(drawn, self.overtaking))
+        for newest in drawn:
+            later.append(newest)
+            slot = later.popleft()
+            for steps, each in enumerate(later, 1):
+                slot = slot._replace(carried=slot.carried & ~overtakes(each, steps, slot))
+            yield slot
+
+
+def overtakes(later: Slot, steps: int, slot: Slot) -> Mask:
+    """Whether a packet that is sent so many steps later arrives first."""
+    return np.asarray(later.carried & (later.transit + steps < slot.transit))
+
+
+@dataclass(frozen=True, eq=False)
+class ExactLink(LinkModel):
+    """The commands' link. Its lags are rounded to the nearest of the actuator's steps, which is
+    how ACKs count them and the controller sees them. `timed` gives the exact times.
+    """
+
+    compute_time: float = 0.0
+    # Equally likely transits of a measurement that the controller waits for, sorted.
+    sensor_transits: Array = field(default_factory=lambda: np.zeros(1))
+
+    @cached_property
+    def total_delays(self) -> Array:
+        """Equally likely times from a sample to the arrival of its command, sorted."""
+        sums = self.sensor_transits[:, None] + _quantiles(self) + self.compute_time
+        return np.sort(sums, axis=None)
+
+    def timed(self, slot: Slot, sensor_transit: Array | float = 0.0) -> Slot:
+        """Its `transit` is from the start of the actuator's step, and its `lag` the whole part."""
+        transit = self._since_step_began(slot.transit + sensor_transit)
+        lag = (transit + ROUNDING).astype(np.int64)
+        transit = np.maximum(transit, lag)
+        ack_lag = self._ack_lag(transit, slot.ack_transit)
+        return slot._replace(transit=transit, lag=lag, ack_lag=ack_lag)
+
+    def lag_of(self, transit: Array | float) -> Steps:
+        """Behind a measurement that takes its median time."""
+        return self._nearest(transit + float(np.median(self.sensor_transits)))
+
+    @cached_property
+    def lag_chances(self) -> Array:
+        lags = self._nearest(self.total_delays - self.compute_time)
+        chances = np.bincount(lags[lags <= self.usable_lag], minlength=1) / len(lags)
+        return np.asarray(chances, float)
+
+    @property
+    def longest_ack_lag(self) -> int:
+        longest = self._since_step_began(self.total_delays[-1] - self.compute_time)
+        return int(self._ack_lag(longest, self.longest_transit))
+
+    def _since_step_began(self, transits: Array | float) -> Array:
+        """A packet that comes before its own step has begun waits for it."""
+        since = np.maximum(transits + (self.compute_time - self.phase), 0)
+        return np.asarray(np.minimum(since, ANY_LAG))
+
+    def _nearest(self, transits: Array | float) -> Steps:
+        return np.asarray(self._since_step_began(transits) + _MID_STEP, np.int64)
+
+    def _ack_lag(self, transit: Array, ack_transit: Array | float) -> Steps:
+        """A step's ACK leaves when its own packet arrives, and at mid-step at the latest.
+
+        The controller is taken to act on its next sample as early as it ever can.
+        """
+        sent = np.minimum(transit, _MID_STEP) + (self.phase - self.sensor_transits[0])
+        return np.asarray(np.minimum(np.maximum(sent + ack_transit, 0), ANY_LAG), np.int64)

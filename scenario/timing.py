@@ -1,0 +1,91 @@
+"""The models of a scenario's two links, under its timing."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lossyloop.channel.exact import ExactLink, ExactSensorLink
+from lossyloop.channel.link import ANY_LAG, LinkModel
+from lossyloop.plant.model import LinearPlant
+from lossyloop.scenario.kinds.controller import ControllerTable
+from lossyloop.scenario.place import Place
+from lossyloop.scenario.tables.actuator import ActuatorTable
+from lossyloop.scenario.tables.link import LONGEST_DELAY, ChannelTable
+from lossyloop.scenario.tables.sensor import SensorTable
+from lossyloop.scenario.truth import Truth
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    """From tables whose links are completed."""
+
+    dt: float | None
+    channel: ChannelTable
+    sensor: SensorTable | None
+    actuator: ActuatorTable
+    controller: ControllerTable
+
+    def require_possible(self, place: Place, plant: LinearPlant, truth: Truth | None) -> None:
+        if self.controller.compute_time and self.dt is None:
+            raise place.at("controller.compute_time").error(
+                "is in seconds, so it needs plant.dt, the seconds per step."
+            )
+        if (self.controller.compute_time or 0) > LONGEST_DELAY * (self.dt or 1):
+            raise place.at("controller.compute_time").error(
+                f"is over {LONGEST_DELAY} steps of plant.dt. Give it in seconds."
+            )
+        here, rounded = place.at("actuator.timing"), 'Or round the delays, with "ideal" or "tick".'
+        if self.actuator.timing != "exact":
+            if self.sensor and self.sensor.channel.timing == "exact":
+                raise place.at("sensor.channel.timing").error(
+                    f'is "exact", but actuator.timing is "{self.actuator.timing}". Make both exact.'
+                )
+        elif plant.continuous_A is None:
+            raise here.error(
+                'is "exact", but a discrete plant has no state between its samples. Give A and B '
+                f"of dx/dt, with plant.continuous = true. {rounded}"
+            )
+        elif truth and not truth.is_continuous:
+            raise here.error(
+                'is "exact", but [truth] is discrete, and has no state between its samples. Give '
+                f"it as dx/dt, with truth.continuous = true. {rounded}"
+            )
+
+    @cached_property
+    def measurements(self) -> LinkModel | None:
+        if self.sensor is None:
+            return None
+        timing = self.sensor.channel.timing or self.actuator.timing
+        link = self.sensor.channel.link(self.dt, usable_lag=ANY_LAG, on_ticks=timing == "tick")
+        return ExactSensorLink(**_fields_of(link)) if timing == "exact" else link
+
+    def commands(self, channel: ChannelTable) -> LinkModel:
+        """With `channel` in the place of the scenario's, and the controller as designed."""
+        link = self._from_the_sample(channel)
+        return replace(link, phase=self._phase) if isinstance(link, ExactLink) else link
+
+    @cached_property
+    def _phase(self) -> float:
+        assumed = self._from_the_sample(self.controller.assumes or self.channel)
+        assert isinstance(assumed, ExactLink)
+        return self.controller.planned_delay(assumed) % 1
+
+    def _from_the_sample(self, channel: ChannelTable) -> LinkModel:
+        usable_lag = self.actuator.usable_lag(self.controller.lead)
+        link = channel.link(self.dt, usable_lag=usable_lag, on_ticks=self.actuator.on_ticks)
+        compute_time = (self.controller.compute_time or 0.0) / (self.dt or 1)
+        if self.actuator.timing == "exact":
+            sensed = self.measurements
+            waited = sensed.quantiles if isinstance(sensed, ExactSensorLink) else np.zeros(1)
+            return ExactLink(**_fields_of(link), compute_time=compute_time, sensor_transits=waited)
+        if not compute_time:
+            return link
+        if link.delays is None:
+            return replace(link, delay=link.delay + compute_time)
+        return replace(link, delays=link.delays + compute_time)
+
+
+def _fields_of(link: LinkModel) -> dict[str, Any]:
+    return {field.name: getattr(link, field.name) for field in fields(link)}
