@@ -16,6 +16,11 @@ from lossyloop.plant.model import Array
 
 
 class QP:
+    """Minimise cost(z, x) + mu * regulariser(z) subject to peaks(z) <= 1 and the drift.
+
+    It holds constants only. `row`, `signal`, `centre` and `half_width` have an entry for each of z.
+    """
+
     def __init__(
         self,
         problem: Problem,
@@ -25,9 +30,9 @@ class QP:
         self.layout = Layout(problem)
         self.drift = constrain(problem, self.layout)
         self.row, self.signal, _ = self.layout.entries()
-        # A row's command lies within spread @ |z| of centre @ z, and can reach both ends.
+        # A row's command lies within half_width @ |z| of centre @ z, and can reach both ends.
         self.centre = np.select([self.signal == OFFSET, self.signal == DROPOUT], [1.0, 0.5], 0.0)
-        self.spread = 1 - self.centre
+        self.half_width = 1 - self.centre
         self.price = problem.mu * self.layout.u_max.max() / 2  # of max |z_j|, beside half the cost
 
     @cached_property
@@ -51,14 +56,14 @@ class QP:
             self.drift, rows=self.drift.rows[:, :size], backup=self.drift.backup[:size]
         )
         head.row, head.signal = self.row[:size], self.signal[:size]
-        head.centre, head.spread = self.centre[:size], self.spread[:size]
+        head.centre, head.half_width = self.centre[:size], self.half_width[:size]
         return head
 
     def peaks(self, z: Array) -> Array:
         """The largest command that each row can give, as a share of its bound."""
         starts = self.layout.offsets
         peaks: Array = abs(np.add.reduceat(z * self.centre, starts, -1))
-        peaks += np.add.reduceat(abs(z) * self.spread, starts, -1)
+        peaks += np.add.reduceat(abs(z) * self.half_width, starts, -1)
         return peaks
 
     def policy(self, z: Array, state: Array, cost: float | None = None) -> Policy:

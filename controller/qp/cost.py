@@ -35,6 +35,12 @@ class ExpectedCost:
 
 
 def expected_cost(problem: Problem, layout: Layout) -> ExpectedCost:
+    """The objective of the paper's Theorems 1 and 3, by recursions in place of stacked matrices.
+
+    With alpha the Hessian of the cost in the stacked inputs, (horizon * inputs) square, H is
+    E[g_i g_j] alpha[row i, row j] between two variables whose loss indicators are g_i and g_j.
+    For noise gains that is also multiplied by E[e e'].
+    """
     plant, horizon, inputs = problem.plant, problem.horizon, problem.plant.inputs
     A, B = plant.A, plant.B * layout.u_max
     row, signal, source = layout.entries()

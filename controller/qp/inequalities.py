@@ -1,6 +1,6 @@
 """The input bound and the regulariser as linear inequalities: lower <= (w, Cw) <= upper.
 
-Each row of the policy must keep centre @ z +- spread @ |z| within the input's bounds, and the
+Each row of the policy must keep centre @ z +- half_width @ |z| within the input's bounds, and the
 regulariser is the sum of each step's largest |z_j|. So w holds z, then a magnitude a_j >= |z_j|
 for each *lifted* gain, then, with a regulariser, each step's largest entry t. A gain that is *held*
 to one sign needs no magnitude, since |z_j| is then linear.
@@ -44,7 +44,7 @@ class Inequalities:
             ends[with_gains] = self.size + self._new_rows(len(with_gains))
             own = ends[row] - self.size
             self.C.add(own[entries], entries, qp.centre[entries])
-            self.C.add(own[gains], column[gains], side * (factor * qp.spread)[gains])
+            self.C.add(own[gains], column[gains], side * (factor * qp.half_width)[gains])
             links.append(self._at_most(self.lifted, side, self.magnitudes))
         loads = [self.held, self.tops[row[self.held]], self.bottoms[row[self.held]]]
         if steps:

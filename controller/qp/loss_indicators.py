@@ -1,8 +1,8 @@
 """Moments of the 0/1 factors through which the link passes each term of the policy.
 
 The applied input is G eta + S (Theta e + Lambda nu). So offset l is multiplied by G_l, a noise
-gain of step l by S_l, and the dropout gain (l, i) by S_l nu_i. Each such gate is the indicator of
-an event on the loss pattern or, for a buffered offset, of its complement.
+gain of step l by S_l, and the dropout gain (l, i) by S_l nu_i. Each such factor is the indicator
+of an event on the loss pattern or, for a buffered offset, of its complement.
 """
 
 from dataclasses import dataclass
@@ -30,11 +30,11 @@ class LossIndicators:
         return np.where(self.negated, 1 - chance, chance)
 
     def products(self) -> Array:
-        """E[g g'] for the vector g of gates."""
+        """E[g g'] for the vector g of indicators."""
         joint_entries = self.events.size * len(self.events)
         chunks = np.array_split(self.events, 1 + joint_entries // _ENTRIES_AT_ONCE)
         both = np.vstack([self.losses.probability(part[:, None] | self.events) for part in chunks])
-        # A gate is constant + sign * the indicator of its event.
+        # Each is constant + sign * the indicator of its event.
         constant = np.where(self.negated, 1.0, 0.0)
         sign = np.where(self.negated, -1.0, 1.0)
         mixed = np.outer(constant, sign * np.diag(both))
@@ -46,7 +46,7 @@ class LossIndicators:
 def loss_indicators(
     problem: Problem, steps: Index, dropouts: Index, *, buffered: bool = True
 ) -> LossIndicators:
-    """The gate of each step's offset or, where `dropouts` names a step, of that dropout gain.
+    """That of each step's offset or, where `dropouts` names a step, of that dropout gain.
 
     Without `buffered` an offset passes like a noise gain, as it does under TP1.
     """

@@ -110,11 +110,11 @@ class StabilisedCost:
             basis[own.stop :, own] = self._state_responses[step + 1] @ self._B @ basis[own, own]
         return basis, weights
 
-    def _add_tail(self, index: Index, spread: Array, basis: Triplets, weights: Array) -> None:
-        """For the last inputs' gains on some signals, whose covariance is `spread`."""
+    def _add_tail(self, index: Index, covariance: Array, basis: Triplets, weights: Array) -> None:
+        """For the last inputs' gains on some signals, whose covariance is given."""
         responses, curvatures = self._input_responses
-        first = len(curvatures) - len(index) // len(spread)
-        mixtures, variances = diagonalise(spread)
+        first = len(curvatures) - len(index) // len(covariance)
+        mixtures, variances = diagonalise(covariance)
         basis.add(index[:, None], index, np.asarray(np.kron(responses[first:, first:], mixtures)))
         weights[index] = np.kron(curvatures[first:], variances)
 
@@ -138,32 +138,32 @@ class StabilisedCost:
         variances = self._innovations[1]
         answers = self._dropout_gains(0) if variances[0] else np.empty(0, np.intp)
 
-        fate_curvature = first.curvature if len(answers) else first.idle_curvature
+        loss_curvature = first.curvature if len(answers) else first.idle_curvature
         curvature = delivery**2 * first.curvature
         if variances[0]:
-            curvature = curvature + variances[0] * fate_curvature
-        opening = -delivery * pseudo_inverse(curvature) @ first.curvature @ first.gain
+            curvature = curvature + variances[0] * loss_curvature
+        first_gain = -delivery * pseudo_inverse(curvature) @ first.curvature @ first.gain
         tail = self._state_responses[1]
         gain = np.zeros_like(self.gain)
-        gain[now], gain[later] = opening, tail @ (A + delivery * B @ opening)
+        gain[now], gain[later] = first_gain, tail @ (A + delivery * B @ first_gain)
         if len(answers):
-            gain[answers] = tail @ B @ opening
+            gain[answers] = tail @ B @ first_gain
         self.gain = self._from_innovations @ gain
 
-        closed, mean = A + delivery * B @ opening, delivery * opening
+        closed, mean = A + delivery * B @ first_gain, delivery * first_gain
         self.least = self._problem.Q + closed.T @ first.cost_after @ closed
         self.least += input_cost(-mean, self._problem.R_in_bounds, self._problem.N_in_bounds)
         if variances[0]:
-            self.least += variances[0] * opening.T @ fate_curvature @ opening
+            self.least += variances[0] * first_gain.T @ loss_curvature @ first_gain
 
-        def add_opening(basis: Triplets, weights: Array) -> None:
+        def add_first_input(basis: Triplets, weights: Array) -> None:
             directions, weights[now] = diagonalise(curvature)
             basis.add(now[:, None], now, directions)
             basis.add(later[:, None], now, delivery * tail @ B @ directions)
             if len(answers):
                 basis.add(answers[:, None], now, tail @ B @ directions)
 
-        self._parts += [add_opening, partial(self._add_tail, later, np.eye(1))]
+        self._parts += [add_first_input, partial(self._add_tail, later, np.eye(1))]
         for source, variance in enumerate(variances):
             index = self._dropout_gains(source)
             if variance and len(index):
@@ -212,8 +212,8 @@ class StabilisedCost:
         regression = cross @ pseudo_inverse(square)  # of w on e(w)
         explained = regression @ cross.T
         unexplained = covariance - explained
-        spread = np.sqrt(np.diag(covariance))
-        unexplained[abs(unexplained) < _EXPLAINED * np.outer(spread, spread)] = 0.0
+        sigma = np.sqrt(np.diag(covariance))
+        unexplained[abs(unexplained) < _EXPLAINED * np.outer(sigma, sigma)] = 0.0
         for source, stage in enumerate(self._stages):
             if stabilisable_gains(problem, source):
                 self.constant += np.sum(stage.cost_after * explained)

@@ -71,6 +71,6 @@ def admm_serves(problem: Problem) -> bool:
         return False  # Lambda duplicates eta
     covariance = problem.noise.stated_covariance
     noisy = np.flatnonzero(np.diag(covariance))
-    spread = np.sqrt(np.diag(covariance)[noisy])
-    correlation = covariance[np.ix_(noisy, noisy)] / np.outer(spread, spread)
+    sigma = np.sqrt(np.diag(covariance)[noisy])
+    correlation = covariance[np.ix_(noisy, noisy)] / np.outer(sigma, sigma)
     return bool((np.linalg.eigvalsh(correlation) > _LEAST_NOISE_EIGENVALUE).all())

@@ -47,15 +47,15 @@ class FeasibilityCheck:
 
 
 def _check_matrix(qp: QP) -> Array:
-    """Takes (z, |z|, push) to both ends of each row's range, and to +-(drift - push)."""
+    """Takes (z, |z|, a drift d) to both ends of each row's range, and to +-(drift - d)."""
     in_row = np.eye(len(qp.layout.offsets))[qp.row]
-    centre, spread = in_row * qp.centre[:, None], in_row * qp.spread[:, None]
+    centre, half_width = in_row * qp.centre[:, None], in_row * qp.half_width[:, None]
     drift, same = qp.drift.rows.T, np.eye(len(qp.drift.rows))
     apart = np.zeros((len(same), in_row.shape[1]))
     return np.block(
         [
             [centre, -centre, drift, -drift],
-            [spread, spread, 0 * drift, 0 * drift],
+            [half_width, half_width, 0 * drift, 0 * drift],
             [apart, apart, -same, same],
         ]
     )

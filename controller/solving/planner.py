@@ -146,22 +146,26 @@ class Planner:
         self, states: Array, directions: Array, required: Array | float, target: Target | None
     ) -> tuple[Solution, list[int]]:
         """Within any constraints. Also gives the paths on which every solver failed."""
-        paths, hard = len(states), self._hard
+        paths, hard, problem = len(states), self._hard, self.qp.problem
+        v, fell_back = np.zeros((paths, self.qp.layout.size)), np.zeros(paths, bool)
+        if problem.constraints is None:
+            z = self._unconstrained.where_allowed(states, *drift_bounds(directions, required))
+            left = np.isnan(z[:, 0])
+            if not np.count_nonzero(left):
+                return Solution(z, fell_back, v=v), []
+
         if target is None:
             target = Target(np.zeros_like(states), np.zeros((paths, self.qp.layout.inputs)))
+        bounds = hard.bounds(states, target, directions, required)
         centres = states.dot(self._cost.gain.T) + self._cost.rest
-        v, departs = np.zeros(centres.shape), np.full(paths, target.ahead is not None)
+        departs = np.full(paths, target.ahead is not None)
         if target.ahead is not None:
             v[:] = self._preview.shift(target.ahead)
             centres += self._cost.directions[0] @ v[0]
-
-        bounds, fell_back = hard.bounds(states, target, directions, required), np.zeros(paths, bool)
-        if self.qp.problem.constraints is None:
-            z = self._unconstrained.where_allowed(states, *drift_bounds(directions, required))
-            left = np.isnan(z[:, 0])
-        else:
-            z, left = centres.copy(), np.full(paths, self.qp.problem.mu > 0)
-            left |= hard.violated(centres, bounds, 0.0).any(axis=1)
+        if problem.constraints is not None:
+            z, left = centres.copy(), np.ones(paths, bool)
+            if not problem.mu:
+                left[:] = hard.violated(centres, bounds, 0.0).any(axis=1)
         if self._condensed and target.ahead is None and left.any():
             some = required if isinstance(required, float) else required[left]
             quick, failed = self._solve_condensed(states[left], directions[left], some)
@@ -172,7 +176,7 @@ class Planner:
             return Solution(z, fell_back, departs, None, v), []
 
         soft_bounds = self._soft.bounds(states, target, directions, required)
-        required, failed = np.broadcast_to(required, directions.shape), []
+        required, failed = required + np.zeros(directions.shape), []
         for path in np.flatnonzero(left).tolist():
             drift = directions[path, None], required[path, None]
             answer, fell_back[path] = self._solve_path(

@@ -1,8 +1,10 @@
 """How far inside a limit a plan must stay, so that the state crosses it only so often.
 
-What happens in a step was decided on news of some age a. Given a, the state differs from its
+The input of a step was decided on a measurement of some age a. Given a, the state differs from its
 prediction by the noise since then, and a prediction further along the plan also by what LQR will
-leave of the news to come. The back-off is a quantile of that mixture of normal laws over a.
+leave of the innovations to come. With their standard deviation sigma_a, the back-off b solves
+
+    sum over a of Pr(a) Phi(-b / sigma_a) = chance
 """
 
 import numpy as np
@@ -16,7 +18,7 @@ from lossyloop.plant.model import Array
 
 _LONGEST_SAFE_OUTAGE = 12  # that a plan is made to outlast: each step adds constraints
 _WIDEST = 0.4  # of the range between two limits
-_SETTLED = 100  # steps after which a spread counts as lasting
+_SETTLED = 100  # steps after which a variance counts as steady
 _BISECTIONS = 50
 _ROUNDING = 1e-9  # of a limit: a plan that rides it must not cross it in the last digit
 
@@ -47,13 +49,13 @@ def margins(
     ages = ages[: np.searchsorted(ages.cumsum(), 1 - chance / 100) + 1]
     open_loop = 1 if whole_plans else problem.interval
     limited = np.isfinite(limits.lower) | np.isfinite(limits.upper)
-    spreads = _spreads(problem, covariance, sensing, limited, len(ages), open_loop)
+    sigmas = _standard_deviations(problem, covariance, sensing, limited, len(ages), open_loop)
 
-    unseen = min(1 - ages.sum(), chance / 2)  # older news counts as a crossing
-    low, high = np.zeros(spreads.shape[1:]), 10 * spreads.max(axis=0)
+    unseen = min(1 - ages.sum(), chance / 2)  # an older measurement counts as a crossing
+    low, high = np.zeros(sigmas.shape[1:]), 10 * sigmas.max(axis=0)
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        crossing = unseen + np.tensordot(ages, ndtr(-middle / np.maximum(spreads, 1e-300)), 1)
+        crossing = unseen + np.tensordot(ages, ndtr(-middle / np.maximum(sigmas, 1e-300)), 1)
         low, high = np.where(crossing > chance, (middle, high), (low, middle))
     back_off = np.zeros((len(high), problem.plant.states))
     back_off[:, limited] = np.minimum(high, _WIDEST * (limits.upper - limits.lower)[limited])
@@ -64,7 +66,7 @@ def margins(
     return Margins(back_off[-1:] if by_tube else back_off, outage, whole_plans, by_tube)
 
 
-def _spreads(
+def _standard_deviations(
     problem: Problem,
     covariance: Array,
     sensing: Sensing | None,
@@ -74,28 +76,30 @@ def _spreads(
 ) -> Array:
     """Standard deviations, as (age, step after the start, limited state).
 
+    The variance at step k is that of the estimate's error, carried open loop over the age, plus
+    the sum over 0 < j < k of (A - BK)^j S (A - BK)^j', for the predicted innovation's covariance S.
     The plan is renewed only once in `open_loop` steps.
     """
     A, B, W = problem.plant.A, problem.plant.B, covariance
-    error, news = np.zeros_like(W), W
+    error, innovation = np.zeros_like(W), W
     if sensing and sensing.kalman:
-        error, news = sensing.kalman.error, sensing.kalman.correction
+        error, innovation = sensing.kalman.error, sensing.kalman.correction
     cost = riccati(A, B, problem.Q, problem.R, problem.N)
     closed = A - B @ lqr_gain(A, B, problem.R, problem.Qf if cost is None else cost, problem.N)
     length = max(problem.horizon, _SETTLED)
-    rows, echoes = np.eye(len(A))[limited], []
+    rows, responses = np.eye(len(A))[limited], []
     for _ in range(length):
         rows = rows @ closed
-        echoes.append(rows)
-    unforeseen, left_over = [], []
+        responses.append(rows)
+    open_loop_parts, closed_loop_parts = [], []
     for _ in range(ages + open_loop):
         error = A @ error @ A.T + W
-        unforeseen.append(np.diag(error)[limited])
-        echoed = np.vecdot(np.array(echoes) @ news, echoes)
-        left_over.append(np.cumsum(echoed, axis=0) - echoed)
-        news = A @ news @ A.T
+        open_loop_parts.append(np.diag(error)[limited])
+        variance = np.vecdot(np.array(responses) @ innovation, responses)
+        closed_loop_parts.append(np.cumsum(variance, axis=0) - variance)
+        innovation = A @ innovation @ A.T
     steps = np.arange(length)
     blind = np.minimum(steps, open_loop - 1)
     age = np.arange(ages)[:, None] + blind
-    variances = np.array(unforeseen)[age] + np.array(left_over)[age, steps - blind]
+    variances = np.array(open_loop_parts)[age] + np.array(closed_loop_parts)[age, steps - blind]
     return np.asarray(np.sqrt(np.clip(np.nan_to_num(variances, nan=np.inf), 0, 1e200)))

@@ -66,7 +66,7 @@ class ConstraintRows:
             values = np.concatenate([z, rows], axis=-1)
             return Bounds(values, values)
         middle = np.add.reduceat(z * qp.centre, qp.layout.offsets, -1)
-        reach = np.add.reduceat(abs(z) * qp.spread, qp.layout.offsets, -1)
+        reach = np.add.reduceat(abs(z) * qp.half_width, qp.layout.offsets, -1)
         return Bounds(np.hstack([middle - reach, rows]), np.hstack([middle + reach, rows]))
 
     def violated(self, z: Array, bounds: Bounds, tolerance: float) -> Mask:

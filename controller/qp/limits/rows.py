@@ -1,6 +1,6 @@
 """The limited states along a plan, as rows on the state and on the policy's variables.
 
-They are those of the plan as it is meant and, where a lost packet means a lost input, those of the
+They are those of the nominal trajectory and, where a lost packet means a lost input, those of the
 same plan through each outage that is not rare.
 
 Some states must first go the wrong way, as a cart does under its pole. With such a zero z > 1,
@@ -20,7 +20,9 @@ from lossyloop.controller.qp.policy import DROPOUT, OFFSET, Index
 from lossyloop.controller.stability.splitting import balanced
 from lossyloop.plant.model import Array
 
-_Course = tuple[Mask, range]  # which variables reach the plant, and the steps that then matter
+_LossScenario = tuple[
+    Mask, range
+]  # which variables reach the plant, and the steps that then matter
 
 
 class LimitRows(NamedTuple):
@@ -43,28 +45,34 @@ def limit_rows(qp: QP, margins: Margins) -> tuple[LimitRows, LimitRows]:
     limited = np.flatnonzero(np.isfinite(plant.limits).any(axis=0))
     own = np.eye(plant.states)[limited]
     captures = np.array([capture_point(plant.A, plant.B, row) for row in own])
-    courses = list(_courses(qp, margins))
-    hard = _rows(qp, margins, limited, own, courses)
-    soft = _rows(qp, margins, limited, captures, courses)
-    as_meant, _ = courses[0]
-    end = _rows(qp, margins, limited, captures, [(as_meant, range(horizon, horizon + 1))])
+    scenarios = list(_loss_scenarios(qp, margins))
+    hard = _rows(qp, margins, limited, own, scenarios)
+    soft = _rows(qp, margins, limited, captures, scenarios)
+    nominal, _ = scenarios[0]
+    end = _rows(qp, margins, limited, captures, [(nominal, range(horizon, horizon + 1))])
     pairs = zip(hard, end, strict=True)
     ended = (np.concatenate([along, last[end.is_capture_point]]) for along, last in pairs)
     return LimitRows._make(ended), soft
 
 
 def capture_point(A: Array, B: Array, output: Array) -> Array:
-    """The row on the state that gives it. That is `output` itself, if it has no such zero."""
+    """The row on the state that gives it: c <- (z - 1) c inv(z I - A), for each real zero z > 1.
+
+    c starts as `output`, and stays so if there is no such zero. The zeros are the generalised
+    eigenvalues of the system matrix of (A - I, B, c), in balanced units.
+    """
     from scipy.linalg import eigvals
 
-    even, units = balanced(A)
+    balanced_A, units = balanced(A)
     states = len(A)
-    change = even - np.eye(states)
-    pace = np.linalg.norm(change, 2) or 1.0
-    change, row = change / pace, output * units
-    pushes = B / units[:, None]
-    pushes = pushes / np.maximum(np.linalg.norm(pushes, axis=0), 1e-300)
-    mixed = pushes @ np.sqrt(np.arange(1, B.shape[1] + 1))  # a zero of all inputs is one of any mix
+    change = balanced_A - np.eye(states)
+    rate = np.linalg.norm(change, 2) or 1.0
+    change, row = change / rate, output * units
+    effects = B / units[:, None]
+    effects = effects / np.maximum(np.linalg.norm(effects, axis=0), 1e-300)
+    mixed = effects @ np.sqrt(
+        np.arange(1, B.shape[1] + 1)
+    )  # a zero of all inputs is one of any mix
     pencil = np.block([[change, mixed[:, None]], [row / np.linalg.norm(row), 0]])
     poles = np.linalg.eigvals(change)
     with np.errstate(all="ignore"):
@@ -72,35 +80,35 @@ def capture_point(A: Array, B: Array, output: Array) -> Array:
     for zero in zeros[(zeros.imag == 0) & (zeros.real > 1e-5) & (zeros.real < 1e5)].real:
         if abs(poles - zero).min() > 1e-6 * zero:
             average = zero * np.linalg.solve((zero * np.eye(states) - change).T, row)
-            if abs(average @ pushes).max() < 1e-7 * np.linalg.norm(average):
+            if abs(average @ effects).max() < 1e-7 * np.linalg.norm(average):
                 row = average
     return np.asarray(row / units)
 
 
 def _rows(
-    qp: QP, margins: Margins, limited: Index, outputs: Array, courses: list[_Course]
+    qp: QP, margins: Margins, limited: Index, outputs: Array, scenarios: list[_LossScenario]
 ) -> LimitRows:
     plant, layout = qp.problem.plant, qp.layout
     assert plant.limits is not None
-    flows = [outputs]
+    free_responses = [outputs]
     for _ in range(layout.horizon + margins.outage):
-        flows.append(flows[-1] @ plant.A)
+        free_responses.append(free_responses[-1] @ plant.A)
     B = plant.B * layout.u_max
-    pushes = np.array(flows) @ B  # (steps later, output, input)
-    pushes[abs(pushes) < 1e-9 * (abs(np.array(flows)) @ abs(B))] = 0.0  # rounding
+    effects = np.array(free_responses) @ B  # (steps later, output, input)
+    effects[abs(effects) < 1e-9 * (abs(np.array(free_responses)) @ abs(B))] = 0.0  # rounding
     own_step, own_input = np.divmod(qp.row, layout.inputs)
     steps, on_policy = [], []
-    for passed, looked_at in courses:
-        for step in looked_at:
+    for passed, constrained_steps in scenarios:
+        for step in constrained_steps:
             acting = passed & (own_step < step)
-            on_policy.append(pushes[(step - 1 - own_step) * acting, :, own_input].T * acting)
+            on_policy.append(effects[(step - 1 - own_step) * acting, :, own_input].T * acting)
             steps.append(step)
     is_capture_point = (outputs != np.eye(plant.states)[limited]).any(axis=1)
     back_off = margins.back_off[np.minimum(steps, len(margins.back_off)) - 1][:, limited]
     back_off = np.where(is_capture_point, margins.back_off[-1, limited], back_off)
     rows = LimitRows(
         component=np.tile(limited, len(steps)),
-        on_state=np.vstack([flows[step] for step in steps]),
+        on_state=np.vstack([free_responses[step] for step in steps]),
         on_policy=np.vstack(on_policy),
         lower=(plant.limits.lower[limited] + back_off).ravel(),
         upper=(plant.limits.upper[limited] - back_off).ravel(),
@@ -112,8 +120,8 @@ def _rows(
     return LimitRows._make(part[movable] for part in rows)
 
 
-def _courses(qp: QP, margins: Margins) -> Iterator[_Course]:
-    """The first is the plan as it is meant."""
+def _loss_scenarios(qp: QP, margins: Margins) -> Iterator[_LossScenario]:
+    """The first is the nominal one, without loss."""
     horizon, interval, outage = qp.layout.horizon, qp.problem.interval, margins.outage
     never = np.zeros(horizon, bool)
     if margins.whole_plans:

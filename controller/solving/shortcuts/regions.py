@@ -113,7 +113,10 @@ def by_direction(directions: Array) -> list[Index]:
 
 
 def _region(form: StandardForm, solved: Solved) -> Region | None:
-    """None unless the region holds this state and gives the solver's answer there."""
+    """Solves [H C_a'; C_a 0] (w, multipliers) = (-f, bounds_a) on the active rows, for all x.
+
+    None unless the region holds this state and gives the solver's answer there.
+    """
     hessian, rows = form.dense
     lower, upper = form.lower.copy(), form.upper.copy()
     lower[form.further], upper[form.further] = solved.drift_lower, solved.drift_upper
