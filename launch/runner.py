@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from threadpoolctl import threadpool_limits
 
 from lossyloop.actuator.role import Actuator
-from lossyloop.controller.program.policy import Policy
+from lossyloop.controller.qp.policy import Policy
 from lossyloop.launch.lifetime import deferred_interruption
 from lossyloop.launch.loop import Ring
 from lossyloop.launch.memory import require_memory_for_program
