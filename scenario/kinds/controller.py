@@ -182,25 +182,23 @@ class ControllerTable(Table):
             return self.lead
         if isinstance(link, ExactLink):
             return min(int(self.planned_delay(link)), link.usable_lag)
-        return link.lag_quantile(self._share_in_time)
+        # A whole plan still serves if it is late, but a single value must be there in time.
+        return link.lag_quantile(0.5 if self.make_kind().packetised else 0.9)
 
     def planned_delay(self, link: ExactLink) -> float:
         """The steps from a sample to the start of its plan, under exact timing.
 
-        A jitter of up to one step is waited out, which makes the delay a fixed one.
+        A jitter of up to one step is waited out, which makes the delay a fixed one. But a whole
+        plan that needs no proof does better to start at the median, and act at once if it is late.
         """
         if self.direct:
             return 0.0
-        delays = link.total_delays
-        delay = delays[-1]
+        delays, kind = link.total_delays, self.make_kind()
+        share = 0.5 if kind.packetised and not kind.uses_drift else 1.0
         if delays[-1] - delays[0] > 1 + ROUNDING:
-            delay = np.quantile(delays, self._share_in_time)
-        return float(round(delay) if abs(delay - round(delay)) < ROUNDING else delay)
-
-    @property
-    def _share_in_time(self) -> float:
-        """A whole plan still serves if it is late, but a single value must be there in time."""
-        return 0.5 if self.make_kind().packetised else 0.9
+            share = 0.9
+        delay = float(np.quantile(delays, share))
+        return float(round(delay)) if abs(delay - round(delay)) < ROUNDING else delay
 
     def problem(self, setting: Setting) -> Problem:
         """That of a completed table. Here it is the least: one step, no buffer, no drift."""

@@ -105,6 +105,23 @@ def test_our_controllers_are_optimal_for_a_fixed_delay(kind, delay):
     np.testing.assert_allclose(run.applied[1:], -z @ best_held_gain(delay).T, rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("delay", "jitter", "delivery", "best_held", "allowed"),
+    [
+        (0, 0, 1, 7.45741e-6, 1.1),
+        (0.3, 0, 1, 1.35559e-5, 1.1),
+        (0.6, 0, 1, 2.24374e-5, 1.1),
+        (0.6, 0.3, 1, 3.60164e-5, 1.25),
+        (0.6, 0.3, 0.9, 6.78172e-5, 1.25),
+        (0.9, 0, 1, 3.46144e-5, 1.1),
+    ],
+)
+def test_ppc_is_near_the_best_held_input(delay, jitter, delivery, best_held, allowed):
+    link = {"delivery": delivery, "delay": delay * DT, "jitter": jitter * DT}
+    scenario = loop_of(SERVO, channel=link, controller__kind="ppc", run__steps=300)
+    assert simulate(scenario, 50).costs[20:].mean() < allowed * best_held
+
+
 def test_the_filter_allows_for_the_input_that_changes_within_a_step():
     """Without noise, an estimate that starts right stays right."""
     scenario = loop_of(
