@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from lossyloop.reports.diagnostics import DIAGNOSTICS
 from lossyloop.reports.wording import number, verdict, with_error
-from lossyloop.study.estimates.doubts import DOUBTS
 
 
 def budget_text(found: Mapping[str, Any]) -> list[str]:
@@ -22,7 +22,7 @@ def budget_text(found: Mapping[str, Any]) -> list[str]:
         lines.append(found["cost_limit_caveat"])
     if "transient" in found["doubts"]:
         lines.append("The cost includes the transient from x0, which --warmup leaves out.")
-    labels = [DOUBTS[name].label for name in found["doubts"] if name != "transient"]
+    labels = [DIAGNOSTICS[name].label for name in found["doubts"] if name != "transient"]
     if labels:
         lines.append(f"The simulated figures are in doubt: {', '.join(labels)}.")
     return lines

@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from lossyloop.reports.wording import Facts, counted, verdict
+from lossyloop.readers.phrases import counted
+from lossyloop.reports.wording import Facts, verdict
 from lossyloop.scenario.errors import argument
 from lossyloop.study.risks.figures import DOUBTS, OBSTACLES
 

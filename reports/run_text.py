@@ -4,16 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from lossyloop.launch.record.run_verdict import run_verdict
+from lossyloop.readers.phrases import counted
 from lossyloop.reports.traffic_text import traffic_facts
-from lossyloop.reports.wording import (
-    LABELS,
-    OPTIONAL_LABELS,
-    Facts,
-    counted,
-    number,
-    rough_number,
-    verdict,
-)
+from lossyloop.reports.wording import LABELS, OPTIONAL_LABELS, Facts, number, rough_number, verdict
 from lossyloop.scenario.resolved import Scenario
 
 

@@ -3,16 +3,10 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from lossyloop.readers.phrases import counted
+from lossyloop.reports.diagnostics import DIAGNOSTICS, GRAVE, notes_of, sentences_on
 from lossyloop.reports.sweep_labels import Labels, short_keys
-from lossyloop.reports.wording import (
-    LABELS,
-    NO_CONTROLLER,
-    OPTIONAL_LABELS,
-    counted,
-    number,
-    with_error,
-)
-from lossyloop.study.estimates.doubts import DOUBTS, GRAVE, notes_of, sentences_on
+from lossyloop.reports.wording import LABELS, NO_CONTROLLER, OPTIONAL_LABELS, number, with_error
 from lossyloop.study.sweeps.store import Sweep
 
 TextTable = tuple[list[str], list[list[str]]]
@@ -104,7 +98,9 @@ def _framed(
     header = [*short_keys(vary).values(), *header]
     rows = [labels.row(record["settings"]) + row for record, row in zip(records, rows, strict=True)]
     doubts = [
-        ", ".join(DOUBTS[name].label for name in record.get("doubts", ()) if name != "transient")
+        ", ".join(
+            DIAGNOSTICS[name].label for name in record.get("doubts", ()) if name != "transient"
+        )
         for record in records
     ]
     if not any(doubts):

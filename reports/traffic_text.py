@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from lossyloop.reports.wording import counted, rough_number
+from lossyloop.readers.phrases import counted
+from lossyloop.reports.wording import rough_number
 
 _LABELS = {
     "measurements": "Real sensor link",

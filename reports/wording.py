@@ -42,15 +42,14 @@ def with_error(value: float | None, error: float | None) -> str:
     return f"{number(value)} ± {rough_number(error)}"
 
 
-def limit_text(limit: float | None) -> str:
-    return NO_CONTROLLER if limit is None or math.isinf(limit) else number(limit)
+def bound_caveat(non_gaussian_noise: str | None) -> str | None:
+    return non_gaussian_noise and (
+        f"The noise is {non_gaussian_noise}, not Gaussian, so the limit holds for linear "
+        "estimators only: a nonlinear filter might cost less."
+    )
 
 
 def verdict(reasons: list[str]) -> str:
     if reasons:
         return f"not guaranteed: {'; '.join(reasons)}"
     return "guaranteed: the state stays bounded in mean square"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"

@@ -18,8 +18,8 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from lossyloop._studies.check import check
     from lossyloop.reports.reporting import report
-    from lossyloop.study.analysis.checking import check
     from lossyloop.study.analysis.fitting import fit
     from lossyloop.study.comparing.comparing import compare
     from lossyloop.study.paper.reproduction import reproduce
@@ -33,7 +33,7 @@ else:
         {
             "Sweep": "lossyloop.study.sweeps.store",
             "budget": "lossyloop.study.sweeps.budgeting",
-            "check": "lossyloop.study.analysis.checking",
+            "check": "lossyloop._studies.check",
             "compare": "lossyloop.study.comparing.comparing",
             "fit": "lossyloop.study.analysis.fitting",
             "load_sweep": "lossyloop.study.sweeps.store",

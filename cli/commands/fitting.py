@@ -10,7 +10,8 @@ import click
 from lossyloop.cli import options
 from lossyloop.cli.output import print_json
 from lossyloop.readers.logs.measured import Trace
-from lossyloop.reports.wording import counted, number
+from lossyloop.readers.phrases import counted
+from lossyloop.reports.wording import number
 from lossyloop.scenario.laws.delays import UNITS
 from lossyloop.scenario.toml_text import toml_lines
 from lossyloop.study.analysis.fitting import LinkFit, describe_fit, fit_log

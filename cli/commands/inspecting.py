@@ -9,15 +9,17 @@ import click
 from lossyloop import launch
 from lossyloop.cli import options
 from lossyloop.cli.output import print_facts, print_json, print_table
+from lossyloop.cli.streams import json_stream
 from lossyloop.launch import Scenario, ScenarioError
 from lossyloop.launch.record.folders import writing_to
 from lossyloop.launch.runner import warn_about
 from lossyloop.plant.model import Array
-from lossyloop.reports.check_text import check_facts
+from lossyloop.reports.checks.record import check_record
+from lossyloop.reports.checks.text import check_facts
 from lossyloop.reports.wording import number
 from lossyloop.scenario import schema as scenario_schema
 from lossyloop.scenario.examples import EXAMPLES, example_code, example_text
-from lossyloop.study.analysis import checking
+from lossyloop.study import checking
 
 _GAINS_SHOWN = 12  # in a row; more would not fit a terminal
 _SCHEMA_FILE = "lossyloop.schema.json"
@@ -62,7 +64,7 @@ def check(scenario: Scenario, as_json: bool) -> None:
     """Say what the plant is, and whether stability is guaranteed."""
     findings = checking.check(scenario)
     if as_json:
-        print_json(findings)
+        print_json(check_record(findings))
     else:
         click.echo(scenario.name)
         print_facts(check_facts(findings))
@@ -109,7 +111,7 @@ def _holds(file: Path, text: str) -> bool:
 @click.option("--json", is_flag=True, expose_value=False, help="Accepted; it is JSON anyway.")
 def schema() -> None:
     """Print the JSON Schema of a scenario file."""
-    click.echo(_schema_text())
+    click.echo(_schema_text(), file=json_stream())
 
 
 def _schema_text() -> str:

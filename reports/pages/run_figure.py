@@ -13,6 +13,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 
 from lossyloop.plant.model import Array
 from lossyloop.plant.signals import Signal
+from lossyloop.readers.phrases import counted
 from lossyloop.reports.pages.page import (
     BLACK,
     BLUE,
@@ -25,7 +26,7 @@ from lossyloop.reports.pages.page import (
 )
 from lossyloop.reports.runs.bins import Bins, Outages, Span, Trace
 from lossyloop.reports.runs.panels import Limits
-from lossyloop.reports.wording import counted, number
+from lossyloop.reports.wording import number
 
 _PALE = "#DDDDDD"
 _SERIES: dict[str, dict[str, Any]] = {

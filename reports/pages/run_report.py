@@ -8,14 +8,15 @@ import numpy as np
 from lossyloop.launch.record.crossings import crossing_text
 from lossyloop.launch.record.results import Run, crossing_of
 from lossyloop.launch.record.run_verdict import run_verdict
+from lossyloop.readers.phrases import counted
 from lossyloop.reports.pages.page import Page, report_page
 from lossyloop.reports.pages.run_figure import run_figure
 from lossyloop.reports.run_text import metric_facts
 from lossyloop.reports.runs.bins import Bins, Outages, Trace
 from lossyloop.reports.runs.packets import BY_PLAY_NOTE
 from lossyloop.reports.runs.panels import input_panels, state_panels
-from lossyloop.reports.wording import NO_CONTROLLER, counted, number, verdict
-from lossyloop.study.analysis.limits import cost_limit, limit_caveat
+from lossyloop.reports.wording import NO_CONTROLLER, bound_caveat, number, verdict
+from lossyloop.study.analysis.lower_bound import lower_bound, non_gaussian_noise
 
 _MOST_STATES = 24
 _MOST_INPUTS = 8
@@ -46,7 +47,7 @@ def _add_steps(page: Page, run: Run, folder: Path) -> None:
     bins = Bins(run, folder, [*states, *input_panels(scenario)])
     of_states, of_inputs = bins.traces[: len(states)], bins.traces[len(states) :]
     shown = [*_most_telling(of_states, _MOST_STATES), *_most_telling(of_inputs, _MOST_INPUTS)]
-    limit = cost_limit(scenario)
+    limit = lower_bound(scenario)
     page.text(_cost_text(run, bins, limit))
     if scenario.plant.limits:
         crossed = [trace for trace in of_states if trace.crossings]
@@ -90,7 +91,7 @@ def _cost_text(run: Run, bins: Bins, limit: float) -> str:
     if is_whole:
         extras = "the start and any change of setpoint" if scenario.reference else "the start"
         sentences.append(f"One run includes {extras}, and may fall on either side by chance.")
-    return " ".join([*sentences, limit_caveat(scenario) or ""]).strip()
+    return " ".join([*sentences, bound_caveat(non_gaussian_noise(scenario)) or ""]).strip()
 
 
 def _crossings_text(crossed: list[Trace], steps: int) -> str:

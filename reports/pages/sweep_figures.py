@@ -14,8 +14,8 @@ from lossyloop.reports import sweep_tables as tables
 from lossyloop.reports.pages.page import BLACK, COLOURS, MARKERS
 from lossyloop.reports.sweep_labels import Labels, short_keys
 from lossyloop.reports.wording import LABELS
-from lossyloop.study.estimates.ranking import Cell, Ranking
 from lossyloop.study.estimates.statistics import t_factor
+from lossyloop.study.sweeps.ranking import Cell, Ranking
 from lossyloop.study.sweeps.store import Sweep
 
 MOST_LINES = 24

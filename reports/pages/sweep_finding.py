@@ -4,11 +4,12 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
+from lossyloop.readers.phrases import counted
+from lossyloop.reports.diagnostics import DIAGNOSTICS, GRAVE
 from lossyloop.reports.sweep_labels import Labels, short_keys
 from lossyloop.reports.sweep_tables import diverged_text
-from lossyloop.reports.wording import LABELS, counted, number, rough_number, with_error
-from lossyloop.study.estimates.doubts import DOUBTS, GRAVE
-from lossyloop.study.estimates.ranking import Cell, Contest, Ranking
+from lossyloop.reports.wording import LABELS, number, rough_number, with_error
+from lossyloop.study.sweeps.ranking import Cell, Contest, Ranking
 from lossyloop.study.sweeps.store import Sweep
 
 _MOST_OUTCOMES = 5
@@ -34,7 +35,7 @@ def doubt_text(sweep: Sweep) -> str:
     raised = {
         name for each in (*sweep.cells, *sweep.differences) for name in each.get("doubts", ())
     }
-    labels = [DOUBTS[name].label for name in _DOUBTS_OF_A_MEAN if name in raised]
+    labels = [DIAGNOSTICS[name].label for name in _DOUBTS_OF_A_MEAN if name in raised]
     return f"Some of these figures are in doubt ({'; '.join(labels)}): see below." if labels else ""
 
 

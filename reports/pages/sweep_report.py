@@ -9,7 +9,7 @@ from lossyloop.reports.pages import sweep_figures as figures
 from lossyloop.reports.pages.page import Page, report_page
 from lossyloop.reports.pages.sweep_finding import doubt_text, finding
 from lossyloop.reports.wording import LABELS, verdict
-from lossyloop.study.estimates.ranking import Ranking, rank
+from lossyloop.study.sweeps.ranking import Ranking, rank
 from lossyloop.study.sweeps.store import Sweep
 
 _MOST_ROWS = 2000

@@ -1,4 +1,4 @@
-"""How old the news is that the actuator acts on.
+"""The age of information: how old the newest measurement is that the actuator acts on.
 
 A link's *age* at a step is that of the newest packet that has arrived. The loop's age is the
 command link's, plus the sensor link's at the step in which that command was sent.
@@ -14,60 +14,72 @@ from lossyloop.channel.link import LinkModel, Steps
 from lossyloop.plant.model import Array
 
 _DOUBLINGS = 40
-# On a replay, rarer or longer chance outages are cut short, which can only lower the limit.
+# On a replay, rarer or longer chance outages are cut short, which can only lower the bound.
 _RAREST = 1e-30
 _OLDEST = 5000
 
 
-def unheard(
-    link: LinkModel, A: Array, news: Array, price: Array, floor: float, terms: float = math.inf
+def added_error(
+    link: LinkModel,
+    A: Array,
+    innovation: Array,
+    weight: Array,
+    floor: float,
+    terms: float = math.inf,
 ) -> Array | None:
-    """The long-run sum over k >= 0 of Pr(age > k) A^k news A^k'. None if its price is infinite.
+    """The long-run sum over k >= 0 of Pr(age > k) A^k N A^k'. None if its cost is infinite.
 
-    It is summed until its price, tr(price sum), is settled beside `floor`; or else until it
-    has about `terms` terms.
+    This is the covariance that the link's age adds to the estimation error, where N is
+    `innovation`. All matrices are (states, states). It is summed until its cost, tr(weight sum),
+    is settled beside `floor`; or else until it has about `terms` terms.
     """
     law = link.markov_losses
     within = np.cumsum(link.lag_chances)
     # silent[s] is Pr(age > k), given the link's state s at k steps ago.
     silent = np.ones(len(law.delivery))
-    recent = np.zeros_like(news)
+    recent = np.zeros_like(innovation)
     with np.errstate(all="ignore"):
         for age in range(link.longest_lag):
             if age >= terms:
                 return recent
-            silent = (1 - law.delivery * within[age]) * (law.transition @ silent)
-            recent = recent + (law.stationary @ silent) * news
-            news = A @ news @ A.T
-        older = _outages(link.effective_losses, silent, A, news, price, floor, terms)
+            silent = law.extend_outage(silent, within[age])
+            recent = recent + (law.stationary @ silent) * innovation
+            innovation = A @ innovation @ A.T
+        older = _outages(link.effective_losses, silent, A, innovation, weight, floor, terms)
     return None if older is None else recent + older
 
 
 def _outages(
-    law: MarkovLoss, silent: Array, A: Array, news: Array, price: Array, floor: float, terms: float
+    law: MarkovLoss,
+    silent: Array,
+    A: Array,
+    innovation: Array,
+    weight: Array,
+    floor: float,
+    terms: float,
 ) -> Array | None:
     """The terms from the longest lag on. Each pass doubles their number, for every state."""
-    lose = (1 - law.delivery)[:, None] * law.transition
-    spread = (lose @ silent)[:, None, None] * news
-    flow = A
+    lose = law.loss_transition
+    covariance = (lose @ silent)[:, None, None] * innovation
+    transition = A
     cost = 0.0
     for doubling in range(_DOUBLINGS):
         # Their product matters, so neither factor may overflow or vanish alone.
         scale = float(lose.max())
         if scale:
             lose = lose / scale
-            flow = flow * math.sqrt(scale)
-        spread = spread + flow @ np.tensordot(lose, spread, 1) @ flow.T
+            transition = transition * math.sqrt(scale)
+        covariance = covariance + transition @ np.tensordot(lose, covariance, 1) @ transition.T
         lose = lose @ lose
-        flow = flow @ flow
-        total = np.tensordot(law.stationary, spread, 1)
+        transition = transition @ transition
+        total = np.tensordot(law.stationary, covariance, 1)
         previous = cost
-        cost = float(np.sum(total * price))
+        cost = float(np.sum(total * weight))
         if not math.isfinite(cost):
             break
         # Noise may need a step for each of 500 states before it reaches the cost.
         settled = doubling > 8 and cost - previous <= 1e-13 * (cost + floor)
-        if settled or 2 ** (doubling + 1) >= terms or not lose.any() or not flow.any():
+        if settled or 2 ** (doubling + 1) >= terms or not lose.any() or not transition.any():
             return total
     return None
 
@@ -129,8 +141,8 @@ class ReplayedAges:
             return
         silent = np.ones((len(places), len(law.delivery)))
         for age in range(_OLDEST + 1):
-            arrived = link.arrived_within(places - age, age)[:, None] * law.delivery
-            still_silent = (1 - arrived) * (silent @ law.transition.T)
+            arrived = link.arrived_within(places - age, age)[:, None]
+            still_silent = law.extend_outage(silent, arrived)
             still_silent[self._last_visits <= age] = 0.0
             is_last = age == _OLDEST or still_silent.max() < _RAREST
             if is_last:

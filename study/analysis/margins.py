@@ -3,9 +3,8 @@
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -22,30 +21,43 @@ FIGURES = ("mean_square_growth", "predicted_cost", "critical_delivery", "delay_m
 _DELAY_EFFORT = EFFORT / 10  # a loop that bears any delay uses all of it
 _DELIVERIES = (5e-6, 1e-3, 0.02, *np.linspace(0.1, 1, 10).tolist())
 _ON_THE_EDGE = 1e-5
-_MARGINS = ("delay_margin_steps", "delay_margin_at_least")
 
 
-def exact_figures(scenario: Scenario) -> dict[str, Any]:
-    """Empty for a kind that is not linear.
+@dataclass
+class ExactFigures:
+    """Under one rounding of the delays. The fields are keys of `check --json`."""
 
-    A figure that cannot be given is None, and `no_exact_figure` says why under its name.
+    critical_delivery_key: str | None
+    mean_square_stable: bool | None = None
+    mean_square_growth: float | None = None
+    predicted_cost: float | None = None
+    critical_delivery: float | None = None
+    critical_delivery_upper: float | None = None
+    delay_margin_steps: int | None = None
+    delay_margin_at_least: int | None = None
+    no_exact_figure: dict[str, str] = field(default_factory=dict)  # why one of FIGURES is None
+
+
+def exact_figures(scenario: Scenario) -> tuple[ExactFigures | None, ExactFigures | None]:
+    """Under the scenario's own rounding of delays, and under the other if there is one.
+
+    In the first, stability and the delay margin weigh both. Both are None for a nonlinear kind.
     """
     if not is_linear(scenario):
-        return {}
-    found, rounded = _figures(scenario), scenario.other_rounding
-    found["mean_square_stable"] = scenario.verdict.mean_square_stable
-    found["other_rounding"] = None
-    if rounded is None:
-        return found
-    other = _figures(rounded)
-    found["other_rounding"] = {"timing": rounded.actuator.timing, **other}
+        return None, None
+    own = _figures(scenario)
+    own.mean_square_stable = scenario.verdict.mean_square_stable
+    if scenario.other_rounding is None:
+        return own, None
+    other = _figures(scenario.other_rounding)
+    margin, reach = other.delay_margin_steps, own.delay_margin_at_least
     if scenario.verdict.status == "undecided":
-        found |= dict.fromkeys(_MARGINS)
-        found["no_exact_figure"]["delay_margin_steps"] = "the two roundings disagree on stability"
-    elif scenario.rounded_up and _is_shorter_margin(other, found):
-        found |= {name: other[name] for name in _MARGINS}
-        found["no_exact_figure"].pop("delay_margin_steps", None)
-    return found
+        own.delay_margin_steps = own.delay_margin_at_least = None
+        own.no_exact_figure["delay_margin_steps"] = "the two roundings disagree on stability"
+    elif scenario.rounded_up and margin is not None and reach is not None and margin <= reach:
+        own.delay_margin_steps = own.delay_margin_at_least = margin
+        own.no_exact_figure.pop("delay_margin_steps", None)
+    return own, other
 
 
 def exact_cost(scenario: Scenario) -> float | None:
@@ -62,22 +74,10 @@ def exact_cost(scenario: Scenario) -> float | None:
         return None
 
 
-def _is_shorter_margin(other: dict[str, Any], own: dict[str, Any]) -> bool:
-    margin, reach = other["delay_margin_steps"], own["delay_margin_at_least"]
-    return margin is not None and reach is not None and margin <= reach
-
-
-def _figures(scenario: Scenario) -> dict[str, Any]:
+def _figures(scenario: Scenario) -> ExactFigures:
     """With the delays as this scenario rounds them."""
-    reasons: dict[str, str] = {}
-    found: dict[str, Any] = {
-        **dict.fromkeys(FIGURES),
-        "mean_square_stable": None,
-        "critical_delivery_key": scenario.channel.law.delivery_key,
-        "critical_delivery_upper": None,
-        "delay_margin_at_least": None,
-        "no_exact_figure": reasons,
-    }
+    found = ExactFigures(scenario.channel.law.delivery_key)
+    reasons = found.no_exact_figure
 
     @contextmanager
     def attempt(*names: str) -> Iterator[None]:
@@ -91,25 +91,25 @@ def _figures(scenario: Scenario) -> dict[str, Any]:
         loop = Loop(scenario)
         system = loop.on(scenario.link)
         with attempt("mean_square_growth"):
-            found["mean_square_growth"] = mean_square.growth(system, Effort(EFFORT))
+            found.mean_square_growth = mean_square.growth(system, Effort(EFFORT))
         with attempt("predicted_cost", "delay_margin_steps"):
-            found["mean_square_stable"] = mean_square.is_stable(system, Effort(EFFORT))
-            if not found["mean_square_stable"]:
+            found.mean_square_stable = mean_square.is_stable(system, Effort(EFFORT))
+            if not found.mean_square_stable:
                 raise NoFigure("the loop is not stable in mean square")
-        if found["mean_square_stable"]:
+        if found.mean_square_stable:
             with attempt("predicted_cost"):
-                found["predicted_cost"] = _cost(scenario, system)
+                found.predicted_cost = _cost(scenario, system)
             with attempt("delay_margin_steps"):
                 for steps in _bearable_delays(scenario, loop):
-                    found["delay_margin_at_least"] = steps
-                found["delay_margin_steps"] = found["delay_margin_at_least"]
+                    found.delay_margin_at_least = steps
+                found.delay_margin_steps = found.delay_margin_at_least
         # On the edge, the cost is finite if no noise reaches that mode or no weight sees it.
-        elif (found["mean_square_growth"] or 0) > 1 + _ON_THE_EDGE:
-            found["predicted_cost"] = math.inf
+        elif (found.mean_square_growth or 0) > 1 + _ON_THE_EDGE:
+            found.predicted_cost = math.inf
             del reasons["predicted_cost"]
         with attempt("critical_delivery"):
-            lowest, highest = _stable_deliveries(scenario, loop)
-            found |= {"critical_delivery": lowest, "critical_delivery_upper": highest}
+            stable_range = _stable_deliveries(scenario, loop)
+            found.critical_delivery, found.critical_delivery_upper = stable_range
     return found
 
 

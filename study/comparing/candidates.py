@@ -15,7 +15,7 @@ from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.load import load_scenario
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.stated import stated_controller_keys
-from lossyloop.study.analysis.link_findings import long_stalls
+from lossyloop.study.analysis.timing import long_stall
 from lossyloop.study.estimates.settling import second_moment
 
 _SHARES = (0.75, 0.5, 0.25)
@@ -65,7 +65,7 @@ class Field:
         for horizon in horizons:
             self._add(kind, horizon=horizon)
         self._add("ppc", horizon=horizons[-1])
-        if long_stalls(self._base):
+        if long_stall(self._base):
             self._add_for_delay(self._base.link.longest_needed_lag)
         for share in sorted({*_SHARES, most_share} - {1}, reverse=True):
             thrifty = self._with_usual_horizon(kind, packet_share=share)

@@ -18,11 +18,12 @@ from lossyloop.launch.record.folders import (
     to_json,
     write_whole,
 )
+from lossyloop.reports.checks.notes import ignored_delay_note
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.kinds.controller import LEAST_PACKET_SHARE
 from lossyloop.scenario.load import Source, load_scenario
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.analysis.link_findings import ignored_delay
+from lossyloop.study.analysis.timing import ignored_delay
 from lossyloop.study.comparing.candidates import Field
 from lossyloop.study.comparing.choice import Rules
 from lossyloop.study.comparing.race import FEWEST_PATHS, Race
@@ -134,7 +135,9 @@ class Comparison:
 
     def _notes(self) -> list[str]:
         scenario = self._scenario
-        notes = scenario.lasting_notes + ignored_delay(scenario)
+        notes = list(scenario.lasting_notes)
+        if ignored := ignored_delay(scenario):
+            notes.append(ignored_delay_note(ignored, scenario.plant.dt))
         record = longest_record(scenario)
         if record > self._span.steps:
             notes.append(

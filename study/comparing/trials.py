@@ -13,10 +13,10 @@ from lossyloop.launch.nodes.packing import commands_fit
 from lossyloop.plant.model import Array
 from lossyloop.study.comparing.candidates import Candidate
 from lossyloop.study.comparing.spans import Span
-from lossyloop.study.estimates.rounding import is_much_worse
 from lossyloop.study.estimates.statistics import Sample, metric_matrix, t_factor
 from lossyloop.study.sweeps.cells import Tally, describe_cell, describe_difference
 from lossyloop.study.sweeps.paths import Arrays, Batch, batch_size, can_batch, simulate
+from lossyloop.study.sweeps.rounding import is_much_worse
 from lossyloop.study.sweeps.workers import Workers
 
 _BATCH_OF_CODE = 12  # paths. The user's code takes a path at a time, so cores may share them.

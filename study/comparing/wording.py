@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from lossyloop.protocol.datagrams import MAX_BODY_BYTES
+from lossyloop.readers.phrases import counted
+from lossyloop.reports.diagnostics import DIAGNOSTICS
 from lossyloop.reports.risk_text import remarks as risk_remarks
 from lossyloop.reports.risk_text import time_text
-from lossyloop.reports.wording import counted, number, rough_number, with_error
+from lossyloop.reports.wording import number, rough_number, with_error
 from lossyloop.reports.wording import verdict as stability_text
 from lossyloop.scenario.errors import argument
 from lossyloop.study.comparing.choice import NEGLIGIBLE, OBJECTIONS
-from lossyloop.study.estimates.doubts import DOUBTS
 from lossyloop.study.estimates.statistics import t_factor
 from lossyloop.study.risks.figures import DOUBTS as RISK_DOUBTS
 
@@ -109,7 +110,7 @@ def warnings(found: Record) -> list[str]:
 
 
 def _doubt_text(name: str) -> str:
-    return DOUBTS[name].text.replace("run.steps", argument("steps"))
+    return DIAGNOSTICS[name].text.replace("run.steps", argument("steps"))
 
 
 def _doubts(found: Record, candidate: Record) -> list[str]:
@@ -119,7 +120,7 @@ def _doubts(found: Record, candidate: Record) -> list[str]:
 
 
 def _row(found: Record, candidate: Record) -> list[str]:
-    remarks = [DOUBTS[name].label for name in _doubts(found, candidate)]
+    remarks = [DIAGNOSTICS[name].label for name in _doubts(found, candidate)]
     if candidate["diverged"]:
         return [label(candidate), *[""] * 4, str(candidate["paths"]), _diverged(candidate)]
     if candidate["objection"] == "hopeless":

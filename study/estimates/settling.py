@@ -13,7 +13,7 @@ import numpy as np
 from lossyloop.controller.riccati import lqr_gain, riccati
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.analysis.limits import Feedback, Regulator
+from lossyloop.study.analysis.lower_bound import Feedback, Regulator
 from lossyloop.study.estimates.statistics import Sample, t_factor
 
 _LEAST_ERROR = 0.01  # as shares of the figure
@@ -61,10 +61,10 @@ def outage_trend(scenario: Scenario, warmup: int) -> Trend:
     if feedback.is_replayed:
         return Trend(0.0, 0.0)
     regulator = Regulator(scenario)
-    whole = regulator.limit(feedback)
+    whole = regulator.bound(feedback)
     if not 0 < whole < math.inf:
         return Trend(0.0, 0.0)
-    missing = regulator.long_run_limit(feedback, (warmup + scenario.steps) // 2) / whole - 1
+    missing = regulator.long_run_bound(feedback, (warmup + scenario.steps) // 2) / whole - 1
     return Trend(missing, missing)
 
 
@@ -74,7 +74,7 @@ def filter_trend(scenario: Scenario, warmup: int) -> Trend:
     if sensing is None or sensing.sensor.is_exact or scenario.wiring.direct or not sensing.kalman:
         return Trend(0.0, 0.0)
     regulator = Regulator(scenario)
-    scale = regulator.limit(Feedback.of(scenario), warmup)
+    scale = regulator.bound(Feedback.of(scenario), warmup)
     if not 0 < scale < math.inf:
         return Trend(0.0, 0.0)
     gain = sensing.kalman.gain

@@ -1,15 +1,15 @@
 """Means, standard errors and 95% intervals, gathered batch by batch."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from lossyloop.launch.record.metrics import OPTIONAL_METRICS
+from lossyloop.launch.record.metrics import METRICS, OPTIONAL_METRICS
 from lossyloop.plant.model import Array
-from lossyloop.study.sweeps.paths import PATH_METRICS, Arrays
 
-AVERAGED = tuple(name for name in PATH_METRICS if name != "solver_fallbacks")
+AVERAGED = (*METRICS, *OPTIONAL_METRICS, "solves")
 
 
 def t_factor(paths: int, confidence: float = 0.95) -> float:
@@ -65,7 +65,7 @@ class Sample(Mean):
             return np.asarray(math.sqrt(self.count) * self._cubes / self.spread**1.5)
 
 
-def metric_matrix(result: Arrays) -> Array:
+def metric_matrix(result: Mapping[str, Array]) -> Array:
     """A metric that the scenario does not have is NaN."""
     absent = np.full(len(result["diverged"]), math.nan)
     return np.column_stack([result.get(name, absent) for name in AVERAGED])

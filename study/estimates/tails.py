@@ -7,7 +7,7 @@ import numpy as np
 
 from lossyloop.channel.laws import MarkovLoss, bernoulli
 from lossyloop.plant.model import Array
-from lossyloop.study.analysis.limits import Feedback, LinkName, Regulator
+from lossyloop.study.analysis.lower_bound import Feedback, LinkName, Regulator
 from lossyloop.study.estimates.peaks import Peak
 from lossyloop.study.estimates.statistics import Sample
 
@@ -20,13 +20,13 @@ def has_wild_outages(regulator: Regulator, losses: MarkovLoss) -> bool:
     """Whether outages leave the cost without a third moment, and perhaps without a variance.
 
     An outage of k steps has a chance near rate^k, and its cost grows like some g^k. The nth moment
-    is infinite if rate g^n >= 1, which is when the limit is infinite at a loss of rate^(1/n).
+    is infinite if rate g^n >= 1, which is when the lower bound is infinite at a loss of rate^(1/n).
     Student's t needs the third: without it, intervals miss far more than 1 time in 20.
     """
     visited = losses.stationary > 0
-    lose = ((1 - losses.delivery)[:, None] * losses.transition)[np.ix_(visited, visited)]
+    lose = losses.loss_transition[np.ix_(visited, visited)]
     rate = min(float(abs(np.linalg.eigvals(lose)).max()), 1.0)
-    return math.isinf(regulator.limit_on(bernoulli(1 - rate ** (1 / 3))))
+    return math.isinf(regulator.bound_on(bernoulli(1 - rate ** (1 / 3))))
 
 
 def has_unseen_bursts(
@@ -43,7 +43,7 @@ def has_unseen_bursts(
         return False
     usual = bernoulli(losses.delivery[losses.stationary.argmax()])
     calm = feedback.with_link(name, replace(link, losses=usual))
-    return abs(regulator.limit(feedback) - regulator.limit(calm)) > stderr
+    return abs(regulator.bound(feedback) - regulator.bound(calm)) > stderr
 
 
 def lopsided(sample: Sample, negligible: Array) -> list[bool]:

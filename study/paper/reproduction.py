@@ -15,9 +15,9 @@ from lossyloop.launch.record.folders import (
     write_whole,
     writing_to,
 )
+from lossyloop.reports.diagnostics import warnings_of
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.load import load_scenario
-from lossyloop.study.estimates.doubts import warnings_of
 from lossyloop.study.estimates.peaks import largest_mean
 from lossyloop.study.paper.observations import Point, judge
 from lossyloop.study.sweeps.csv_files import write_csv

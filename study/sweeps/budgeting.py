@@ -11,13 +11,19 @@ from threadpoolctl import threadpool_limits
 
 from lossyloop.channel.link import LinkModel
 from lossyloop.launch.runner import warn_about
+from lossyloop.reports.diagnostics import DIAGNOSTICS, warnings_of
+from lossyloop.reports.wording import bound_caveat
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.load import Source, load_scenario
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.stability.loops import is_linear
-from lossyloop.study.analysis.limits import PERFECT_LINK, Feedback, Regulator, limit_caveat
+from lossyloop.study.analysis.lower_bound import (
+    PERFECT_LINK,
+    Feedback,
+    Regulator,
+    non_gaussian_noise,
+)
 from lossyloop.study.analysis.margins import exact_cost
-from lossyloop.study.estimates.doubts import DOUBTS, warnings_of
 from lossyloop.study.estimates.statistics import t_factor
 from lossyloop.study.sweeps.knobs import Delay, Delivery, Good, knob_for
 from lossyloop.study.sweeps.sweeping import Grid, Progress, log_warnings
@@ -94,7 +100,7 @@ def search(
 
     @cache
     def within_limit(value: float) -> bool:
-        return regulator.limit(knob.feedback(feedback, value), warmup) <= max_cost
+        return regulator.bound(knob.feedback(feedback, value), warmup) <= max_cost
 
     @cache
     def variant(value: float) -> Scenario:
@@ -154,7 +160,7 @@ def search(
     if answer is None and not _is_perfect(knob.feedback(feedback, knob.best).links[knob.link_name]):
         cell = simulate({knob.link_name: {"kind": "bernoulli", "delivery": 1}})
         perfect = {name: cell[name] for name in ("average_cost", "average_cost_stderr", "diverged")}
-    floor = regulator.limit(feedback.with_link(knob.link_name, PERFECT_LINK), warmup)
+    floor = regulator.bound(feedback.with_link(knob.link_name, PERFECT_LINK), warmup)
     found = {
         "key": knob.key,
         "max_cost": max_cost,
@@ -173,7 +179,7 @@ def search(
         f"limit_{knob.quantity}": knob.poorest(within_limit, precisely=True),
         "paths": paths,
         "warmup": warmup,
-        "doubts": [name for name in DOUBTS if name in doubts and name not in _BOUND_DOUBTS],
+        "doubts": [name for name in DIAGNOSTICS if name in doubts and name not in _BOUND_DOUBTS],
     }
     if isinstance(knob, Delay):
         found |= {"delay_resolution": knob.resolution, "longest_delay": knob.longest}
@@ -181,7 +187,7 @@ def search(
         found["delivery_upper"] = None
         if answer is not None:
             found["delivery_upper"] = knob.richest(meets(0), answer, precisely=is_exact(answer))
-    caveat = limit_caveat(scenario)
+    caveat = bound_caveat(non_gaussian_noise(scenario))
     if caveat:
         found["cost_limit_caveat"] = caveat
     found["warnings"] = warnings_of([found], "links")

@@ -8,9 +8,17 @@ import numpy as np
 
 from lossyloop.channel.laws import MarkovLoss
 from lossyloop.plant.model import Array
+from lossyloop.reports.wording import bound_caveat
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.analysis.ages import ReplayedAges
-from lossyloop.study.analysis.limits import PERFECT_LINK, Feedback, Regulator, limit_caveat, limits
+from lossyloop.study.analysis.lower_bound import (
+    PERFECT_LINK,
+    Feedback,
+    Regulator,
+    lower_bound,
+    non_gaussian_noise,
+    tp1_lower_bound,
+)
 from lossyloop.study.estimates import peaks, settling, tails
 from lossyloop.study.estimates.statistics import AVERAGED, Mean, Sample, metric_matrix, named
 from lossyloop.study.sweeps.paths import HALVES, QUARTERED, Arrays
@@ -79,9 +87,11 @@ def describe_cell(
         "mean_square_bound": bound.value,
         "mean_square_bound_stderr": bound.stderr,
         **scenario.verdict.record(),
-        **limits(scenario, warmup),
+        "cost_limit": lower_bound(scenario, warmup),
     }
-    caveat = limit_caveat(scenario)
+    if (tp1 := tp1_lower_bound(scenario)) is not None:
+        cell["tp1_cost_limit"] = tp1
+    caveat = bound_caveat(non_gaussian_noise(scenario))
     if caveat:
         cell["cost_limit_caveat"] = caveat
     if tally.diverged:

@@ -9,7 +9,7 @@ from lossyloop.channel.link import LinkModel
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.tables.link import LONGEST_DELAY, LinkTable
-from lossyloop.study.analysis.limits import Feedback, LinkName
+from lossyloop.study.analysis.lower_bound import Feedback, LinkName
 
 Good = Callable[[float], bool]
 

@@ -19,14 +19,14 @@ import numpy as np
 
 from lossyloop.launch.record.folders import as_stored
 from lossyloop.launch.record.results import in_chunks
+from lossyloop.reports.diagnostics import sweep_warnings
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.load import Source, load_variants
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.estimates.doubts import sweep_warnings
-from lossyloop.study.estimates.rounding import is_much_worse, rounded_up_batch
 from lossyloop.study.estimates.statistics import Sample, metric_matrix
 from lossyloop.study.sweeps.cells import Tally, describe_cell, describe_difference
 from lossyloop.study.sweeps.paths import Batch, Bundle, batch_size, bundles, require_room
+from lossyloop.study.sweeps.rounding import is_much_worse, rounded_up_batch
 from lossyloop.study.sweeps.store import SWEEP_FORMAT, Store, Sweep
 from lossyloop.study.sweeps.workers import Workers
 

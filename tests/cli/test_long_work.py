@@ -25,7 +25,7 @@ def f(x, u):
 """
 HUNGRY_CODE = """
 from lossyloop import cli
-from lossyloop.study.analysis import checking
+from lossyloop.study import checking
 def check(scenario):
     raise MemoryError("std::bad_alloc")
 checking.check = check

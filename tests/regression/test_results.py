@@ -19,4 +19,7 @@ def leaves(value, place=""):
 @pytest.mark.parametrize("name", [slow(name) if name == "reproduce" else name for name in COMMANDS])
 def test_a_stored_result(name):
     expected = json.loads(RESULTS.read_text())[name]
-    assert leaves(result(name)) == pytest.approx(leaves(expected), rel=1e-5, abs=1e-9)
+    assert leaves(result(name)) == {
+        place: pytest.approx(leaf, rel=1e-5, abs=1e-9) if isinstance(leaf, float) else leaf
+        for place, leaf in leaves(expected).items()
+    }

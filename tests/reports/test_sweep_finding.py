@@ -11,7 +11,7 @@ from support import ROOT, paper, scenario_of
 from lossyloop.reports.pages.sweep_figures import finding_figure
 from lossyloop.reports.pages.sweep_finding import doubt_text, finding
 from lossyloop.study import load_sweep, report, sweep
-from lossyloop.study.estimates.ranking import rank
+from lossyloop.study.sweeps.ranking import rank
 from lossyloop.study.sweeps.store import Sweep
 
 

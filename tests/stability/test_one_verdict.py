@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from linear_loops import changed
 
-from lossyloop.reports.check_text import check_facts
+from lossyloop.reports.checks.text import check_facts
 from lossyloop.reports.sweep_tables import remarks
-from lossyloop.study import budget, check, sweep
-from lossyloop.study.estimates.rounding import fails_when_rounded_up
+from lossyloop.study import budget, check, checking, sweep
+from lossyloop.study.sweeps.rounding import fails_when_rounded_up
 
 SCALAR = {
     "plant": {"A": 0.5, "B": 1, "dt": 1, "u_max": 100},
@@ -33,8 +33,8 @@ BURSTY_JITTER |= {"good_to_bad": 0.01, "bad_to_good": 0.5}
 INTEGRATOR = {**SCALAR, "plant": SCALAR["plant"] | {"A": 1}, "controller": {"kind": "sparse"}}
 
 
-def text_of(found):
-    return " ".join(text for _, text in check_facts(found))
+def text_of(scenario):
+    return " ".join(text for _, text in check_facts(checking.check(scenario)))
 
 
 def growth_one_step_late(plant, K):
@@ -57,7 +57,7 @@ def test_a_verdict_on_which_the_roundings_differ_is_withheld(timing):
     assert found["mean_square_growth"] < 1 < growth
     assert found["other_rounding"]["mean_square_growth"] == pytest.approx(growth)
     assert (found["stability"], found["mean_square_stable"]) == ("undecided", None)
-    assert "so stable" not in text_of(found)
+    assert "so stable" not in text_of(scenario)
     assert f"{growth:.4g}" in scenario.warning
     swept = sweep(scenario, paths=2, jobs=1)
     assert (swept.cells[0]["reasons"], swept.cells[0]["doubts"][0]) == (
@@ -86,7 +86,7 @@ def test_a_proof_must_hold_for_the_controller_as_designed():
 def test_without_exact_figures_a_sweep_simulates_the_other_rounding(timing):
     scenario = changed(SERVO, channel=timing, run__steps=200)
     assert scenario.verdict.mean_square_stable is None
-    assert "rest on delays being rounded down" in text_of(check(scenario))
+    assert "rest on delays being rounded down" in text_of(scenario)
     assert "rounding" in sweep(scenario, paths=4, jobs=1).cells[0]["doubts"]
     gentle = changed(scenario, controller__K=[5, 0.05])
     assert growth_one_step_late(gentle.plant, [5, 0.05]) < 1
@@ -112,7 +112,7 @@ def test_a_loop_that_only_saturation_bounds_is_unstable():
 def test_where_nothing_more_is_known_a_stable_plant_is_only_bounded(changes):
     found = check(changed(SCALAR, **changes))
     assert (found["stability"], found["guaranteed"]) == ("bounded", False)
-    assert "only boundedness is known" in text_of(found)
+    assert "only boundedness is known" in text_of(changed(SCALAR, **changes))
 
 
 @pytest.mark.parametrize(("K", "b"), [(1.1, 1.5), (1.1, 0.5), (1.7, 0.5)])
@@ -122,7 +122,7 @@ def test_the_figures_are_those_of_the_true_plant(K, b):
     assert found["guaranteed"] == (growth < 1)
     if growth < 1:
         assert found["predicted_cost"] == pytest.approx((1 + K**2) / (1 - growth))
-        assert "is unstable" not in text_of(found)
+        assert "is unstable" not in text_of(changed(SCALAR, controller__K=K, truth__B=b))
 
 
 def test_the_delay_margin_is_that_of_the_gain_as_designed():

@@ -11,11 +11,11 @@ from support import BURSTY, KIND_NAMES, cli, paper, scenario_of, sets
 from lossyloop.launch import ScenarioError, load_scenario
 from lossyloop.launch.chance import chances
 from lossyloop.reports.budget_text import budget_text
-from lossyloop.reports.check_text import check_facts
+from lossyloop.reports.checks.text import check_facts
 from lossyloop.reports.sweep_tables import remarks
-from lossyloop.study import budget, check, sweep
+from lossyloop.study import budget, check, checking, sweep
 from lossyloop.study.analysis.ages import ReplayedAges
-from lossyloop.study.analysis.limits import Feedback, cost_limit
+from lossyloop.study.analysis.lower_bound import Feedback, lower_bound
 
 GOLDEN = (1 + 5**0.5) / 2  # P for an integrator with unit weights, where M is 1
 CART_POLE = {
@@ -60,7 +60,7 @@ def integrator(**overrides):
 
 
 def said(scenario):
-    return "\n".join(f"{label}: {text}" for label, text in check_facts(check(scenario)))
+    return "\n".join(f"{label}: {text}" for label, text in check_facts(checking.check(scenario)))
 
 
 @pytest.mark.parametrize(("channel", "sensor_link", "of_paper", "of_cart_pole"), REFERENCE)
@@ -151,7 +151,7 @@ def test_the_limit_agrees_with_sampled_ages(changes):
     costs = cost_by_age(scenario, ages.max())[ages].mean(axis=0)
     stderr = costs.std(ddof=1) / len(costs) ** 0.5
     assert stderr < 0.01 * costs.mean()
-    assert cost_limit(scenario, 100) == pytest.approx(costs.mean(), abs=3.5 * stderr)
+    assert lower_bound(scenario, 100) == pytest.approx(costs.mean(), abs=3.5 * stderr)
 
 
 def replayed_ages(scenario):
@@ -196,7 +196,7 @@ def test_two_traces_meet_as_they_are_replayed():
         link = {"pattern": pattern, "delay": 1}
         scenario = spiral(channel={"pattern": "0111000"}, sensor__channel=link, run__steps=730)
         ages = sampled_ages(scenario, 1, 730)[30:]
-        limits.append(cost_limit(scenario, 30))
+        limits.append(lower_bound(scenario, 30))
         assert limits[-1] == pytest.approx(cost_by_age(scenario, ages.max())[ages].mean())
     assert limits[1] > 1.2 * limits[0]
 
@@ -241,7 +241,7 @@ def test_a_cart_pole_behind_25_ms():
     assert "80% of packets arrive, 1 step after they are sent" in text
     assert "Least possible cost: 0.0355\n" in text
     assert "ignores 0.25 of a step (5 ms) for commands" in text
-    assert f"the limit is {cost_limit(cart_pole(channel__delay=0.04)):.4g}." in text
+    assert f"the limit is {lower_bound(cart_pole(channel__delay=0.04)):.4g}." in text
     assert "lossyloop risk" in text
     assert check(scenario)["least_delivery"] == pytest.approx(0.199568, abs=1e-6)
     assert "ideal" not in said(cart_pole(channel__delay=0.06))
@@ -261,8 +261,8 @@ def test_a_long_stall_is_pointed_out_on_an_unstable_plant():
 @pytest.mark.parametrize("key", ["channel__delivery", "sensor__channel__delivery"])
 def test_the_limit_ends_at_the_least_delivery(key):
     late = {"sensor": ENCODERS, "channel__delay": 0.05}
-    assert math.isfinite(cost_limit(cart_pole(**late, **{key: 0.1996})))
-    assert cost_limit(cart_pole(**late, **{key: 0.1995})) == math.inf
+    assert math.isfinite(lower_bound(cart_pole(**late, **{key: 0.1996})))
+    assert lower_bound(cart_pole(**late, **{key: 0.1995})) == math.inf
 
 
 @pytest.mark.parametrize(

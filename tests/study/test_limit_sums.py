@@ -8,7 +8,7 @@ from scipy.linalg import solve_discrete_are
 from support import scenario_of
 
 from lossyloop.channel.laws import bernoulli, gilbert_elliott
-from lossyloop.study.analysis.limits import Feedback, Regulator, cost_limit, limits
+from lossyloop.study.analysis.lower_bound import Feedback, Regulator, lower_bound, tp1_lower_bound
 
 A, B = np.array([[1.05, 0.4], [-0.1, 0.8]]), np.array([[0.2], [1.0]])
 Q, R, W = np.array([[2, 0.3], [0.3, 1]]), 0.7, np.array([[0.5, -0.2], [-0.2, 0.3]])
@@ -33,7 +33,7 @@ def test_a_bursty_link():
         belief = (belief * (1 - law.delivery)) @ law.transition
         total += belief.sum() * np.trace(M @ spread)
         spread = A @ spread @ A.T
-    assert Regulator(loop()).limit_on(law) == pytest.approx(total, rel=1e-11)
+    assert Regulator(loop()).bound_on(law) == pytest.approx(total, rel=1e-11)
 
 
 @pytest.mark.parametrize("unit", [1e-20, 1, 1e20])
@@ -41,7 +41,7 @@ def test_a_bursty_link():
 def test_long_outages_in_any_units(delivery, unit):
     regulator, golden = Regulator(scalar(1, noise__covariance=unit)), (1 + 5**0.5) / 2
     expected = golden + (1 - delivery) / delivery
-    assert regulator.limit_on(bernoulli(delivery)) / unit == pytest.approx(expected, rel=1e-8)
+    assert regulator.bound_on(bernoulli(delivery)) / unit == pytest.approx(expected, rel=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -54,7 +54,7 @@ def test_long_outages_in_any_units(delivery, unit):
 )
 def test_a_sum_can_stop_after_so_many_terms(link, terms, counted):
     scenario = scalar(1, plant__dt=1, channel=link, controller__kind="lqr")
-    found = Regulator(scenario).long_run_limit(Feedback.of(scenario), terms)
+    found = Regulator(scenario).long_run_bound(Feedback.of(scenario), terms)
     assert found == pytest.approx((1 + 5**0.5) / 2 + counted)
 
 
@@ -63,13 +63,13 @@ def test_an_overflow_and_hopeless_losses_beside_a_replay_are_infinite():
         scenario = loop(
             plant__A=20 * A, plant__dt=1, channel=link, controller__kind="lqr", run__steps=5
         )
-        assert cost_limit(scenario) == math.inf
+        assert lower_bound(scenario) == math.inf
 
 
 def test_a_growing_mode_without_noise_adds_nothing():
     both = scenario_of(np.diag([1.2, 0.5]), np.eye(2), noise__covariance=[0, 1])
-    expected = Regulator(scalar(0.5)).limit_on(bernoulli(0.2))
-    assert Regulator(both).limit_on(bernoulli(0.2)) == pytest.approx(expected)
+    expected = Regulator(scalar(0.5)).bound_on(bernoulli(0.2))
+    assert Regulator(both).bound_on(bernoulli(0.2)) == pytest.approx(expected)
 
 
 def test_noise_that_reaches_the_cost_only_down_a_long_chain():
@@ -79,7 +79,7 @@ def test_noise_that_reaches_the_cost_only_down_a_long_chain():
         controller__kind="mpc", controller__horizon=1,
     )  # fmt: skip
     # The input can halve the noise's cost, if any of the last 39 packets arrived.
-    assert Regulator(scenario).limit_on(bernoulli(0.02)) == pytest.approx(0.5 + 0.5 * 0.98**39)
+    assert Regulator(scenario).bound_on(bernoulli(0.02)) == pytest.approx(0.5 + 0.5 * 0.98**39)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -99,19 +99,20 @@ def test_a_trace_against_the_ideal_loops_covariance(seed):
         total += np.trace(P @ W) + np.trace(M @ unheard)
     total -= np.trace(P @ A @ unheard @ A.T)
     scenario = loop(channel={"pattern": pattern.astype(int)}, run__steps=steps)
-    assert limits(scenario, warmup) == {"cost_limit": pytest.approx(total / (steps - warmup))}
-    assert limits(scenario) == limits(scenario, 0) == {"cost_limit": cost_limit(scenario)}
-    assert Regulator(scenario).limit(Feedback.of(scenario)) == cost_limit(scenario)
+    assert lower_bound(scenario, warmup) == pytest.approx(total / (steps - warmup))
+    assert lower_bound(scenario) == lower_bound(scenario, 0)
+    assert tp1_lower_bound(scenario) is None
+    assert Regulator(scenario).bound(Feedback.of(scenario)) == lower_bound(scenario)
 
 
 def test_traces_on_which_nothing_or_too_little_arrives():
     late = {"plant__dt": 1, "format": 1, "channel": {"pattern": "1", "delay": 2}}
-    assert limits(scalar(0.5, **late))["cost_limit"] == pytest.approx(4 / 3)
+    assert lower_bound(scalar(0.5, **late)) == pytest.approx(4 / 3)
     half_late = {"plant__dt": 1, "format": 1, "channel": {"pattern": "1", "reorder": 0.5}}
-    assert limits(scalar(1, **half_late))["cost_limit"] == pytest.approx((1 + 5**0.5) / 2)
+    assert lower_bound(scalar(1, **half_late)) == pytest.approx((1 + 5**0.5) / 2)
     outage = scalar(10, channel={"pattern": "0" * 200 + "1" * 100})
-    assert limits(outage)["cost_limit"] == math.inf
-    assert limits(outage, 250) == pytest.approx(limits(scalar(10, channel__delivery=1)))
+    assert lower_bound(outage) == math.inf
+    assert lower_bound(outage, 250) == pytest.approx(lower_bound(scalar(10, channel__delivery=1)))
 
 
 @pytest.mark.parametrize("delivery", [0.3, 0.9])
@@ -120,17 +121,17 @@ def test_tp1_against_its_riccati_equation(delivery):
     for _ in range(2000):
         pull = B.T @ cost @ A
         cost = Q + A.T @ cost @ A - delivery * pull.T @ pull / (R + B.T @ cost @ B)
-    found = limits(loop(controller__protocol="tp1", channel__delivery=delivery))
-    assert found["tp1_cost_limit"] == pytest.approx(np.trace(cost @ W), rel=1e-10)
+    found = tp1_lower_bound(loop(controller__protocol="tp1", channel__delivery=delivery))
+    assert found == pytest.approx(np.trace(cost @ W), rel=1e-10)
 
 
 @pytest.mark.parametrize("unit", [1e-20, 1e20])
 def test_tp1_in_any_units_and_beyond_its_threshold(unit):
     regulator = Regulator(scalar(2, controller__Q=unit, controller__R=unit))
     # P = 1 + 4P - 0.8 * 4P^2 / (1 + P), so 0.2 P^2 - 4P - 1 = 0.
-    assert regulator.tp1_limit(0.8) / unit == pytest.approx((4 + 16.8**0.5) / 0.4)
-    assert regulator.tp1_limit(0.7) == regulator.tp1_limit(0) == math.inf
-    assert Regulator(scalar(0.5)).tp1_limit(0) == pytest.approx(4 / 3)
+    assert regulator.tp1_bound(0.8) / unit == pytest.approx((4 + 16.8**0.5) / 0.4)
+    assert regulator.tp1_bound(0.7) == regulator.tp1_bound(0) == math.inf
+    assert Regulator(scalar(0.5)).tp1_bound(0) == pytest.approx(4 / 3)
 
 
 @pytest.mark.parametrize(
@@ -143,17 +144,17 @@ def test_tp1_in_any_units_and_beyond_its_threshold(unit):
     ],
 )
 def test_only_unbuffered_loops_on_independent_losses_have_a_tp1_limit(other):
-    assert list(limits(loop(**{"controller__protocol": "tp1"} | other))) == ["cost_limit"]
+    assert tp1_lower_bound(loop(**{"controller__protocol": "tp1"} | other)) is None
 
 
 @pytest.mark.parametrize(("pole", "noise"), [(1, 0), (1, 2e-9), (1, 1e-3), (2, 1)])
 def test_a_costly_mode_out_of_reach(pole, noise):
     options = {"controller__protocol": "tp1", "controller__kind": "mpc", "controller__Qf": 1}
     scenario = scenario_of(np.diag([pole, 0.9]), [0, 1], noise__covariance=[noise, 1], **options)
-    found, alone = limits(scenario), limits(scalar(0.9, **options))
+    found, alone = lower_bound(scenario), lower_bound(scalar(0.9, **options))
     if noise:
-        assert found == {"cost_limit": math.inf, "tp1_cost_limit": math.inf}
+        assert found == tp1_lower_bound(scenario) == math.inf
     else:
-        assert found["cost_limit"] == pytest.approx(alone["cost_limit"], rel=1e-5)
-        perfect = limits(scalar(0.9, channel__delivery=1))["cost_limit"]
-        assert found["tp1_cost_limit"] == pytest.approx(perfect, rel=1e-5)
+        assert found == pytest.approx(alone, rel=1e-5)
+        perfect = lower_bound(scalar(0.9, channel__delivery=1))
+        assert tp1_lower_bound(scenario) == pytest.approx(perfect, rel=1e-5)

@@ -13,9 +13,9 @@ from lossyloop.controller.stability import mean_square
 from lossyloop.controller.stability.moments import Effort
 from lossyloop.launch.batch_loop import BatchLoop
 from lossyloop.launch.chance import chances
-from lossyloop.reports.check_text import check_facts
+from lossyloop.reports.checks.text import check_facts
 from lossyloop.scenario.stability.loops import Loop
-from lossyloop.study import check, sweep
+from lossyloop.study import check, checking, sweep
 from lossyloop.study.analysis import margins as figures
 from lossyloop.study.analysis.margins import FIGURES
 
@@ -91,7 +91,7 @@ def test_a_gain_that_needs_losses_or_no_packets_at_all():
     assert "no higher channel.delivery" in hopeless["no_exact_figure"]["critical_delivery"]
     gentle = check(scalar(0.5, 0.1))
     assert (gentle["critical_delivery"], gentle["delay_margin_steps"]) == (0, None)
-    assert "at least" in dict(check_facts(gentle))["Delay margin"]
+    assert "at least" in dict(check_facts(checking.check(scalar(0.5, 0.1))))["Delay margin"]
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -266,11 +266,11 @@ def test_units_do_not_matter():
 
 def test_a_mode_left_on_the_unit_circle_is_neither_stable_nor_given_a_cost():
     pid = {"kind": "pid", "outputs": 3, "kp": 40, "kd": 3}
-    found = check(
+    found = checking.check(
         changed(POLE_ON_CART, controller=pid, plant__A="[0 1 0 0;0 0 2.7 0;0 0 0 1;0 0 31 0]")
     )
-    assert found["mean_square_growth"] == pytest.approx(1, abs=1e-9)
-    assert (found["mean_square_stable"], found["predicted_cost"]) == (False, None)
+    assert found.exact.mean_square_growth == pytest.approx(1, abs=1e-9)
+    assert (found.exact.mean_square_stable, found.exact.predicted_cost) == (False, None)
     assert "on the edge" in dict(check_facts(found))["Mean-square growth"]
 
 
@@ -293,8 +293,8 @@ NOISY = {"C": [[1, 0, 0, 0], [0, 0, 1, 0]], "covariance": 1e-6}
     ],
 )
 def test_it_says_why_there_is_no_figure(changes, reason):
-    found = check(changed(POLE_ON_CART, **changes))
-    assert [found[name] for name in FIGURES] == [None] * 4
+    found = checking.check(changed(POLE_ON_CART, **changes))
+    assert [getattr(found.exact, name) for name in FIGURES] == [None] * 4
     assert reason in " ".join(text for _, text in check_facts(found))
 
 

@@ -10,7 +10,7 @@ from support import scenario_of
 from lossyloop.channel.laws import TraceLoss, bernoulli, gilbert_elliott
 from lossyloop.channel.link import LinkModel
 from lossyloop.study.analysis.ages import ReplayedAges
-from lossyloop.study.analysis.limits import PERFECT_LINK, Feedback, Regulator
+from lossyloop.study.analysis.lower_bound import PERFECT_LINK, Feedback, Regulator
 from lossyloop.study.estimates import peaks, settling, tails
 from lossyloop.study.estimates.peaks import Peak
 from lossyloop.study.estimates.settling import Trend
@@ -289,4 +289,4 @@ def test_an_input_in_tiny_units_counts_like_any_other():
     plain, scaled = twins(1), twins(1e-10)
     assert settling.ideal_trend(scaled, 0) == pytest.approx(settling.ideal_trend(plain, 0))
     lossy = bernoulli(0.3)
-    assert Regulator(scaled).limit_on(lossy) == pytest.approx(Regulator(plain).limit_on(lossy))
+    assert Regulator(scaled).bound_on(lossy) == pytest.approx(Regulator(plain).bound_on(lossy))

@@ -1,24 +1,33 @@
-"""Where the limit comes from, and so what is worth improving."""
+"""Where the lower bound comes from, and so what is worth improving."""
 
 import math
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lossyloop.channel.laws import bernoulli
 from lossyloop.channel.link import LinkModel
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.analysis.limits import Feedback, Regulator
+from lossyloop.study.analysis.lower_bound import Feedback, Regulator
 
 
-def explain_limit(scenario: Scenario) -> dict[str, Any]:
-    """`cost_limit_parts`, which add up to a finite limit, and `cost_limit_without` each fault."""
+@dataclass(frozen=True)
+class BoundParts:
+    total: float
+    floor: float  # with no loss, delay or sensor error
+    parts: dict[str, float] | None  # they add up to the total; None if it is infinite
+    without: dict[str, float]  # the bound without each fault that the loop has
+
+
+def bound_parts(scenario: Scenario) -> BoundParts:
     regulator = Regulator(scenario)
     feedback = Feedback.of(scenario)
-    without = {name: regulator.limit(mended) for name, mended in _mends(feedback).items()}
-    without["all"] = regulator.limit(Feedback())
-    return {"cost_limit_parts": _parts(regulator, feedback), "cost_limit_without": without}
+    return BoundParts(
+        total=regulator.bound(feedback),
+        floor=regulator.bound(Feedback()),
+        parts=_parts(regulator, feedback),
+        without={name: regulator.bound(mended) for name, mended in _mends(feedback).items()},
+    )
 
 
 def _parts(regulator: Regulator, feedback: Feedback) -> dict[str, float] | None:
@@ -30,7 +39,7 @@ def _parts(regulator: Regulator, feedback: Feedback) -> dict[str, float] | None:
         "loss": prompt,
         "delay": feedback,
     }
-    totals = [regulator.limit(stage) for stage in stages.values()]
+    totals = [regulator.bound(stage) for stage in stages.values()]
     if math.inf in totals:
         return None
     return dict(zip(stages, np.diff(totals, prepend=0.0).tolist(), strict=True))

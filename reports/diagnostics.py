@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from lossyloop.scenario.errors import argument
 
 
-class Doubt(NamedTuple):
+class Message(NamedTuple):
     label: str  # for a table
     template: str
 
@@ -15,58 +15,58 @@ class Doubt(NamedTuple):
         return self.template.format(warmup=argument("warmup"), paths=argument("paths"))
 
 
-DOUBTS = {
-    "diverged": Doubt(
+DIAGNOSTICS = {
+    "diverged": Message(
         "diverged",
         "Paths diverged, so means tell only how far they got. Go by the share that diverged.",
     ),
-    "unstable": Doubt(
+    "unstable": Message(
         "unstable",
         "The loop is unstable in mean square. Its figures are held down only by the input "
         "bounds, or by the length of the run.",
     ),
-    "undecided": Doubt(
+    "undecided": Message(
         "stability undecided",
         "The loop is unstable if its delays are rounded to steps one way, and not if they are "
         'rounded the other (actuator.timing = "ideal" or "tick"). Do not rely on these figures.',
     ),
-    "rounding": Doubt(
+    "rounding": Message(
         "fails if rounded up",
         'The figures rest on delays being rounded down. Rounded up (timing = "tick"), the same '
         "controller is unstable, or costs over three times as much. Do not rely on them.",
     ),
-    "no_long_run": Doubt(
+    "no_long_run": Message(
         "no long run",
         "The long-run cost is infinite on this link, so the run is too short to show it, "
         "and the error bars cannot be trusted.",
     ),
-    "short_run": Doubt(
+    "short_run": Message(
         "too short",
         "The run is too short for a long-run figure: the loop has not settled in the steps "
         "that are counted. Raise run.steps and {warmup}.",
     ),
-    "heavy_tails": Doubt(
+    "heavy_tails": Message(
         "heavy tails",
         "The error bars cannot be trusted: the cost has heavy tails, and perhaps infinite "
         "variance. Rare outages or excursions decide the mean, which is likely to be too low.",
     ),
-    "rare_differences": Doubt(
+    "rare_differences": Message(
         "few paths differ",
         "A few paths make most of the difference, so its interval may be too narrow. "
         "Raise {paths}.",
     ),
-    "rough_bound": Doubt(
+    "rough_bound": Message(
         "rough bound",
         "The paths are too few to pin down the mean-square bound, which may lie above its "
         "interval. Raise {paths}.",
     ),
-    "biased_bound": Doubt(
+    "biased_bound": Message(
         "biased bound",
         "The mean-square bound is the largest of noisy means, so it is too high. "
         "Run 2 or more {paths}, in a new folder.",
     ),
     # The user chose to count the start, so this one is a note and no warning.
-    "transient": Doubt(
+    "transient": Message(
         "transient", "The means include the transient from x0, which {warmup} leaves out."
     ),
 }
@@ -77,7 +77,7 @@ GRAVE = ("unstable", "undecided", "rounding")
 
 def warnings_of(records: Sequence[Mapping[str, Any]], noun: str) -> list[str]:
     """A sentence for each kind of doubt that these cells or differences have."""
-    return sentences_on(records, noun, [name for name in DOUBTS if name != "transient"])
+    return sentences_on(records, noun, [name for name in DIAGNOSTICS if name != "transient"])
 
 
 def sweep_warnings(
@@ -100,5 +100,5 @@ def sentences_on(
         count = sum(name in record.get("doubts", ()) for record in records)
         if count:
             share = f"In {count} of {len(records)} {noun}: " if len(records) > 1 else ""
-            found.append(share + DOUBTS[name].text)
+            found.append(share + DIAGNOSTICS[name].text)
     return found

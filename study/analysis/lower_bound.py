@@ -1,11 +1,13 @@
-"""Long-run average costs that no controller can beat, even without an input bound.
+"""The lower bound: the long-run average cost that no controller beats, even with unbounded inputs.
 
-With P and K from the LQR problem and M = K'(R + B'PB)K, the limit for any protocol is
+With P and K from the LQR problem and M = K'(R + B'PB)K, the bound for any protocol is
 
     tr(P W) + sum over a >= 0 of Pr(age = a) * tr(M S_a),     S_(a+1) = A S_a A' + W
 
-S_0 is the error of the steady Kalman filter, and the age is that of the newest measurement on
-which the applied input can depend (see `ages`).
+S_0 is the error covariance of the steady Kalman filter, and the age is that of the newest
+measurement on which the applied input can depend (see `ages`). P, M, W and S are (states, states).
+It follows from completing the square in the cost: any input u costs (u + Kx)'(R + B'PB)(u + Kx)
+more than LQR's, and the best estimate of x minimises that.
 """
 
 import math
@@ -20,7 +22,7 @@ from lossyloop.controller.estimation.kalman import Kalman
 from lossyloop.controller.riccati import lqr_gain, riccati
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.analysis.ages import ReplayedAges, unheard
+from lossyloop.study.analysis.ages import ReplayedAges, added_error
 
 LinkName = Literal["channel", "sensor.channel"]
 
@@ -29,38 +31,32 @@ PERFECT_LINK = LinkModel(bernoulli(1))
 _TP1_ITERATIONS = 20_000
 
 
-def cost_limit(scenario: Scenario, warmup: int = 0) -> float:
+def lower_bound(scenario: Scenario, warmup: int = 0) -> float:
     """The least long-run average cost of any controller in a scenario, or math.inf.
 
     Args:
         scenario: Its sensor, its links and its actuator's rules all count.
-        warmup: Where a link replays a record, the limit is over the run's steps from this one on.
+        warmup: Where a link replays a record, the bound is over the run's steps from this one on.
     """
-    return Regulator(scenario).limit(Feedback.of(scenario), warmup)
+    return Regulator(scenario).bound(Feedback.of(scenario), warmup)
 
 
-def limit_caveat(scenario: Scenario) -> str | None:
-    """A sentence, if some controller might cost less than `cost_limit`."""
-    sensing = scenario.wiring.sensing
-    if sensing is None or sensing.sensor.is_exact or scenario.noise.kind == "gaussian":
+def non_gaussian_noise(scenario: Scenario) -> str | None:
+    """The kind of the noise, if a nonlinear filter might cost less than `lower_bound` under it."""
+    if Feedback.of(scenario).kalman is None or scenario.noise.kind == "gaussian":
         return None
-    return (
-        f"The noise is {scenario.noise.kind}, not Gaussian, so the limit holds for linear "
-        "estimators only: a nonlinear filter might cost less."
-    )
+    return scenario.noise.kind
 
 
-def limits(scenario: Scenario, warmup: int = 0) -> dict[str, float]:
-    """`cost_limit` and, for the paper's loop under TP1, `tp1_cost_limit`."""
+def tp1_lower_bound(scenario: Scenario) -> float | None:
+    """The tighter bound of the paper's loop under TP1. None for any other loop."""
     link = scenario.link
     wiring = scenario.wiring
-    regulator = Regulator(scenario)
-    found = {"cost_limit": regulator.limit(Feedback.of(scenario), warmup)}
     unbuffered = scenario.problem.protocol == "tp1" and not scenario.kind.packetised
     is_prompt = not (wiring.late_plans or link.longest_lag or wiring.sensing)
     if unbuffered and is_prompt and link.loses_independently and not wiring.actuator.holds:
-        found["tp1_cost_limit"] = regulator.tp1_limit(link.effective_losses.mean_delivery)
-    return found
+        return Regulator(scenario).tp1_bound(link.effective_losses.mean_delivery)
+    return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +85,7 @@ class Feedback:
 
     @property
     def is_cut(self) -> bool:
-        """Whether no news ever gets through."""
+        """Whether no packet ever gets through."""
         return any(not link.effective_losses.mean_delivery for link in self.links.values())
 
     def with_link(self, name: LinkName, link: LinkModel) -> Self:
@@ -99,13 +95,11 @@ class Feedback:
 
 
 class Regulator:
-    """A scenario's plant, noise and weights, with the limits that they have under any feedback."""
+    """A scenario's plant, noise and weights, with their lower bound under any feedback."""
 
     def __init__(self, scenario: Scenario) -> None:
-        A = scenario.plant.A
-        B = scenario.plant.B
-        self._A = A
-        self._B = B
+        A = self._A = scenario.plant.A
+        B = self._B = scenario.plant.B
         self._Q = scenario.weight("Q")
         self._R = scenario.weight("R")
         self._W = scenario.noise.covariance
@@ -119,57 +113,57 @@ class Regulator:
             self._P = P
         self.M = _saving(A, B, self._P, self._R)  # an error e in the state costs e'Me
 
-    def limit(self, feedback: Feedback, warmup: int = 0) -> float:
+    def bound(self, feedback: Feedback, warmup: int = 0) -> float:
         """In the long run or, where a link replays a record, over the steps from `warmup` on."""
         if feedback.is_cut or not feedback.is_replayed:
-            return self.long_run_limit(feedback)
+            return self.long_run_bound(feedback)
         for link in feedback.links.values():
-            if isinstance(link.losses, MarkovLoss) and math.isinf(self.limit_on(link.losses)):
+            if isinstance(link.losses, MarkovLoss) and math.isinf(self.bound_on(link.losses)):
                 return math.inf
-        return self._replayed_limit(feedback, warmup)
+        return self._replayed_bound(feedback, warmup)
 
-    def limit_on(self, losses: MarkovLoss) -> float:
+    def bound_on(self, losses: MarkovLoss) -> float:
         """With an exact state, and no other fault than these losses."""
-        return self.long_run_limit(Feedback(LinkModel(losses)))
+        return self.long_run_bound(Feedback(LinkModel(losses)))
 
-    def long_run_limit(self, feedback: Feedback, terms: float = math.inf) -> float:
+    def long_run_bound(self, feedback: Feedback, terms: float = math.inf) -> float:
         """With `terms`, no link's age counts for much more than so many steps."""
-        cost, news = self._filtered(feedback.kalman)
+        cost, innovation = self._filtered(feedback.kalman)
         for link in (feedback.measurements, feedback.commands):
-            cost, news = self._across(link, cost, news, terms)
+            cost, innovation = self._across(link, cost, innovation, terms)
         return cost
 
     def _filtered(self, kalman: Kalman | None) -> tuple[float, Array]:
-        """The limit at age 0, and the covariance of a step's news, which is S_1 - S_0."""
+        """The bound at age 0, and the covariance of what a step adds to the estimate, S_1 - S_0."""
         if kalman is None:
             return self._floor, self._W
         return self._floor + float(np.sum(self.M * kalman.error)), kalman.correction
 
     def _across(
-        self, link: LinkModel, cost: float, news: Array, terms: float = math.inf
+        self, link: LinkModel, cost: float, innovation: Array, terms: float = math.inf
     ) -> tuple[float, Array]:
-        """The same two at a link's far end, where the news has grown to E[A^age news A^age']."""
+        """The same two at a link's far end, where that covariance N is E[A^age N A^age']."""
         if link is PERFECT_LINK:
-            return cost, news
-        spread = unheard(link, self._A, news, self.M, cost, terms)
-        if spread is None:
-            return math.inf, news
+            return cost, innovation
+        error = added_error(link, self._A, innovation, self.M, cost, terms)
+        if error is None:
+            return math.inf, innovation
         with np.errstate(all="ignore"):
-            cost += float(np.sum(self.M * spread))
-            news = news + self._A @ spread @ self._A.T - spread
-        return cost if math.isfinite(cost) else math.inf, news
+            cost += float(np.sum(self.M * error))
+            innovation = innovation + self._A @ error @ self._A.T - error
+        return cost if math.isfinite(cost) else math.inf, innovation
 
-    def _replayed_limit(self, feedback: Feedback, warmup: int) -> float:
+    def _replayed_bound(self, feedback: Feedback, warmup: int) -> float:
         """Over the counted steps of a run that replays its records from their start.
 
         M prices all that unheard noise will cost. So the part that falls due after the last step
         is taken off, and the part that the warm-up leaves unpaid is added.
         """
         steps = self._steps
-        cost, news = self._filtered(feedback.kalman)
+        cost, innovation = self._filtered(feedback.kalman)
         measurements = feedback.measurements
         if not measurements.is_replayed:  # its age has the same law at every step
-            cost, news = self._across(measurements, cost, news)
+            cost, innovation = self._across(measurements, cost, innovation)
             measurements = PERFECT_LINK
         ages = ReplayedAges(feedback.commands, measurements, steps)
         counted, before, last = ages.older_than(
@@ -178,20 +172,25 @@ class Regulator:
         extra = 0.0
         with np.errstate(all="ignore"):
             for count, sign in zip(counted, before - last, strict=True):
-                following = self._A @ news @ self._A.T
+                following = self._A @ innovation @ self._A.T
                 if count or sign:
-                    extra += float(np.sum(count * news * self.M + sign * following * self._P))
-                news = following
+                    extra += float(np.sum(count * innovation * self.M + sign * following * self._P))
+                innovation = following
         total = cost + extra / (steps - warmup)
         return total if math.isfinite(total) else math.inf
 
-    def tp1_limit(self, delivery: float) -> float:
-        """tr(P W) for the Riccati equation whose gain term is multiplied by the delivery."""
+    def tp1_bound(self, delivery: float) -> float:
+        """tr(P W) for the modified Riccati equation, with p the delivery:
+
+            P = Q + A'PA - p A'PB inv(R + B'PB) B'PA
+
+        From Schenato et al., "Foundations of control and estimation over lossy networks", 2007.
+        """
         A = self._A
         B = self._B
         P = self._P
         if not delivery:
-            return self.limit_on(bernoulli(0))
+            return self.bound_on(bernoulli(0))
         if not self._solvable:
             return self._floor
         with np.errstate(all="ignore"):

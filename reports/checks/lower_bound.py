@@ -1,0 +1,65 @@
+"""The lower bound in plain words: its value, its parts, and what would lower it."""
+
+import math
+from collections.abc import Mapping
+
+from lossyloop.reports.wording import NO_CONTROLLER, Facts, bound_caveat, number
+from lossyloop.study.analysis.lower_bound import Feedback, non_gaussian_noise
+from lossyloop.study.checking import Check
+
+_WORTHWHILE = 0.02  # as a share of the bound
+
+# By the keys of `BoundParts.without`.
+_MENDS = {
+    "sensing": "with the whole state measured exactly",
+    "channel.loss": "without the loss of commands",
+    "channel.delay": "without the delay of commands",
+    "sensor.channel.loss": "without the loss of measurements",
+    "sensor.channel.delay": "without the delay of measurements",
+}
+
+
+def bound_facts(found: Check) -> Facts:
+    scenario, bound = found.scenario, found.bound
+    if math.isinf(bound.floor):
+        reason = "noise drives a mode that the inputs cannot reach, so no link would do"
+        return [("Least possible cost", f"infinite: {reason}")]
+    span = ""
+    if Feedback.of(scenario).is_replayed and math.isfinite(bound.total):
+        span = f", over the {scenario.steps:,} steps that a run replays"
+    facts = [("Least possible cost", _bound_text(bound.total) + span)]
+    if bound.total and bound.without:
+        if bound.parts:
+            facts.append(("Made up of", _parts_text(bound.parts, bound.total)))
+        facts.append(("To lower it", _advice(bound.total, bound.floor, bound.without)))
+    if found.tp1_bound is not None:
+        text = _bound_text(found.tp1_bound).replace("no ", "no TP1 ")
+        facts.append(("Least cost under TP1", text))
+    if caveat := bound_caveat(non_gaussian_noise(scenario)):
+        facts.append(("Caveat", caveat))
+    return facts
+
+
+def _bound_text(bound: float) -> str:
+    return NO_CONTROLLER if math.isinf(bound) else number(bound)
+
+
+def _parts_text(parts: Mapping[str, float], bound: float) -> str:
+    return ", ".join(
+        f"{name} {number(part)} ({100 * part / bound:z.0f}%)"
+        for name, part in parts.items()
+        if abs(part) > 1e-12 * bound
+    )
+
+
+def _advice(bound: float, floor: float, without: Mapping[str, float]) -> str:
+    if floor > (1 - _WORTHWHILE) * bound:
+        return f"the plant's noise sets it: no better sensor or link would gain {_WORTHWHILE:.0%}"
+    helpful = [name for name in without if without[name] < bound * (1 - 1e-9)]
+    helpful.sort(key=lambda name: without[name])
+    if not helpful:
+        return f"no one change is enough; with no loss, delay or sensor error it is {number(floor)}"
+    outcomes = [f"{number(without[name])} {_MENDS[name]}" for name in helpful]
+    if len(outcomes) == 1:
+        return f"it would be {outcomes[0]}"
+    return f"one change at a time, the best first: {'; '.join(outcomes)}"

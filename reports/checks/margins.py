@@ -1,0 +1,80 @@
+"""The exact figures of a linear controller in plain words."""
+
+import math
+from dataclasses import replace
+
+from lossyloop.readers.phrases import counted
+from lossyloop.reports.wording import Facts, number
+from lossyloop.study.analysis.margins import FIGURES, ExactFigures
+from lossyloop.study.checking import Check
+
+_SCOPE = "these ignore saturation: with bounded inputs the real loop may cost more, or fail"
+
+
+def margin_facts(found: Check) -> Facts:
+    """Empty if the controller is not linear."""
+    own, other = found.exact, found.exact_other_rounding
+    if own is None:
+        return []
+    reasons = own.no_exact_figure
+    if len(reasons) == len(FIGURES) and len(set(reasons.values())) == 1:
+        return [("Exact figures", f"none, since {reasons['predicted_cost']}. Use a sweep")]
+    roundings = {"": own}
+    if other:
+        ways = ("down", "up") if found.scenario.rounded_up else ("up", "down")
+        # Only the verdict may call the loop stable, and it weighs both roundings.
+        other = replace(other, mean_square_stable=other.mean_square_stable and None)
+        roundings = {f"delays rounded {ways[0]}: ": own, f"delays rounded {ways[1]}: ": other}
+    facts = []
+    for key, label, text in (
+        ("mean_square_growth", "Mean-square growth", _growth_text),
+        ("predicted_cost", "Predicted cost", _cost_text),
+        ("critical_delivery", "Critical delivery", _delivery_text),
+    ):
+        for prefix, figures in roundings.items():
+            reason = figures.no_exact_figure.get(key)
+            shown = f"no figure, since {reason}" if reason else text(figures)
+            facts.append((label if figures is own else "", prefix + shown))
+    return [*facts, ("Delay margin", _delay_text(own)), ("Exact figures", _SCOPE)]
+
+
+def _growth_text(found: ExactFigures) -> str:
+    growth, stable = found.mean_square_growth, found.mean_square_stable
+    shown = f"{growth:.6g}"
+    if stable is not False and shown == "1":
+        shown = f"{growth:.10g}"
+    if stable:
+        return f"{shown} a step: below 1, so stable in mean square"
+    if shown == "1":
+        return "1 a step: on the edge, so a mode neither grows nor decays in mean square"
+    if stable is None:
+        return f"{shown} a step"
+    return f"{shown} a step: above 1, so unstable in mean square"
+
+
+def _cost_text(found: ExactFigures) -> str:
+    if found.predicted_cost == math.inf:
+        return "none: without input bounds, the loop diverges"
+    return f"{number(found.predicted_cost)} a step, in the long run"
+
+
+def _delivery_text(found: ExactFigures) -> str:
+    key = f"channel.{found.critical_delivery_key}"
+    lowest, highest = found.critical_delivery, found.critical_delivery_upper
+    if highest is not None:
+        span = f"between {lowest:.6g} and" if lowest else "below"
+        return f"the loop needs a {key} {span} {highest:.6g}: a better link makes it unstable"
+    if not lowest:
+        return f"0: the growth is below 1 at any {key} above 0"
+    return f"{lowest:.6g}: the loop needs a {key} above this"
+
+
+def _delay_text(found: ExactFigures) -> str:
+    steps, reach = found.delay_margin_steps, found.delay_margin_at_least
+    if steps is None and reach:
+        return f"at least {counted(reach, 'more step')}; a longer delay was not worked out"
+    if steps is None:
+        return f"no figure, since {found.no_exact_figure['delay_margin_steps']}"
+    if not steps:
+        return "0 steps: one more step of delay makes the loop unstable"
+    return f"{counted(steps, 'more step')} of delay"

@@ -1,0 +1,111 @@
+"""The findings of `check` in plain words."""
+
+from lossyloop.channel.link import LinkModel
+from lossyloop.readers.phrases import counted
+from lossyloop.reports.checks.lower_bound import bound_facts
+from lossyloop.reports.checks.margins import margin_facts
+from lossyloop.reports.checks.notes import check_notes
+from lossyloop.reports.wording import Facts, verdict
+from lossyloop.scenario.resolved import Scenario
+from lossyloop.study.checking import Check, Drift
+
+
+def check_facts(found: Check) -> Facts:
+    """Section by section. One that has nothing to say gives no facts."""
+    return [
+        ("Stability", verdict(list(found.scenario.verdict.reasons))),
+        *_plant_facts(found),
+        *_drift_facts(found.drift),
+        *_link_facts(found.scenario),
+        *_qp_facts(found),
+        *bound_facts(found),
+        *margin_facts(found),
+        *_unstable_plant_facts(found),
+        *(("Note", note) for note in check_notes(found)),
+    ]
+
+
+def _plant_facts(found: Check) -> Facts:
+    plant, modes = found.scenario.problem.plant, found.scenario.problem.modes
+    kinds = "{} decaying, {} on the unit circle, {} growing".format(*found.modes)
+    facts = [
+        ("Plant", f"{counted(plant.states, 'state')}, {counted(plant.inputs, 'input')}"),
+        ("Modes", f"{kinds}; spectral radius {modes.spectral_radius:.6g}"),
+        ("Reachability index", _reachability_text(modes.reachability_index)),
+    ]
+    if found.zeta_max is not None:
+        used = f"; {found.drift.zeta:.5g} is used" if found.drift else ""
+        facts.append(("Range of zeta", f"0 to {found.zeta_max:.5g}{used}"))
+    return facts
+
+
+def _drift_facts(drift: Drift | None) -> Facts:
+    if drift is None:
+        return []
+    steps = counted(drift.drift_interval, "step")
+    radii = f"radius {drift.radius:.5g}, epsilon {drift.epsilon:.3g}"
+    if drift.guard_radius:
+        radii += f", guard_radius {drift.guard_radius:.5g}"
+    return [
+        ("Drift", f"inward by {drift.drift_margin:.5g} every {steps}, beyond the radii"),
+        ("Radii", radii),
+    ]
+
+
+def _link_facts(scenario: Scenario) -> Facts:
+    facts = [("Link", _link_text(scenario.link))]
+    if sensing := scenario.wiring.sensing:
+        quality = "exactly" if sensing.sensor.is_exact else "through a Kalman filter"
+        use = "used unfiltered" if scenario.wiring.direct else f"the state is known {quality}"
+        facts.append(("Sensor", f"{counted(len(sensing.sensor.C), 'output')}; {use}"))
+        facts.append(("Sensor link", _link_text(sensing.link)))
+    return facts
+
+
+def _link_text(link: LinkModel) -> str:
+    delivery = link.effective_losses.mean_delivery
+    share = f"{100 * delivery:.4g}% of packets"
+    longest = counted(link.longest_lag, "step")
+    if not (delivery and link.longest_lag):
+        return f"{share} arrive in time"
+    if link.shortest_lag == link.longest_lag:
+        return f"{share} arrive, {longest} after they are sent"
+    return (
+        f"{share} arrive, {link.shortest_lag} to {longest} after they are sent "
+        f"(median {link.lag_quantile(0.5)})"
+    )
+
+
+def _qp_facts(found: Check) -> Facts:
+    if not found.variables:
+        return []
+    text = (
+        f"{counted(found.variables, 'variable')}, horizon {found.scenario.problem.horizon}, "
+        f"solved every {counted(found.interval, 'step')}"
+    )
+    if lead := found.scenario.wiring.lead:
+        text += f", for a start {counted(lead, 'step')} ahead"
+    return [("Program", text)]
+
+
+def _unstable_plant_facts(found: Check) -> Facts:
+    if found.least_delivery is None:
+        return []
+    link = "either link" if found.scenario.wiring.sensing else "the link"
+    least = (
+        f"no controller works if {link} delivers {100 * found.least_delivery:.4g}% or less, "
+        "with independent losses; bursts need more"
+    )
+    failure = (
+        "with bounded inputs, noise and outages can topple an unstable plant under any "
+        "controller: `lossyloop risk` says how soon"
+    )
+    return [("Least delivery", least), ("Time to failure", failure)]
+
+
+def _reachability_text(index: int | None) -> str:
+    if index is None:
+        return "none: the inputs cannot reach every mode that does not decay"
+    if index == 0:
+        return "0: every mode decays by itself"
+    return f"{index} (steps that the inputs need to steer the modes that do not decay)"

@@ -1,0 +1,47 @@
+"""Two hazards in the timing of the links: long stalls, and delay that rounding ignores."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lossyloop.plant.model import Array
+from lossyloop.scenario.resolved import Scenario
+from lossyloop.study.analysis.lower_bound import Feedback, LinkName, Regulator
+
+MUCH_GROWTH = 10
+NEGLIGIBLE_STEPS = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class IgnoredDelay:
+    fractions: dict[LinkName, Array]  # of a step: what each packet's delay is rounded down by
+    bound_rounded_up: float
+    drops_more: bool  # whether more commands are dropped as late when delays are rounded up
+
+
+def long_stall(scenario: Scenario) -> int | None:
+    """Its steps, if the plant grows much while the controller cannot tell which plan is playing."""
+    link = scenario.link
+    if link.delays is None or scenario.controller.assumes or not scenario.plant.dt:
+        return None
+    stall = link.longest_needed_lag - link.shortest_lag
+    log_growth = stall * math.log(max(scenario.problem.modes.spectral_radius, 1))
+    return stall if log_growth >= math.log(MUCH_GROWTH) else None
+
+
+def ignored_delay(scenario: Scenario) -> IgnoredDelay | None:
+    """None unless "ideal" timing rounds a part of a step away."""
+    if scenario.actuator.on_ticks:
+        return None
+    feedback = ticking = Feedback.of(scenario)
+    fractions = {}
+    for name, link in feedback.links.items():
+        ignored = link.transits - link.lag_of(link.transits)
+        if np.max(ignored) > NEGLIGIBLE_STEPS and link.effective_losses.mean_delivery:
+            fractions[name] = ignored
+        ticking = ticking.with_link(name, replace(link, on_ticks=True))
+    if not fractions:
+        return None
+    drops_more = ticking.commands.punctuality < feedback.commands.punctuality
+    return IgnoredDelay(fractions, Regulator(scenario).bound(ticking), drops_more)
