@@ -50,32 +50,11 @@ if TYPE_CHECKING:
     __version__: str
 else:
     # Hidden from type checkers, which would otherwise accept a misspelt name.
-    _load, _ = loader(
-        __name__,
-        {
-            "Policy": "lossyloop.controller",
-            "schema": "lossyloop.scenario",
-            **dict.fromkeys(
-                ("Run", "Scenario", "ScenarioError", "load_run", "load_scenario", "plan", "run"),
-                "lossyloop.launch",
-            ),
-            **dict.fromkeys(
-                (
-                    "Sweep",
-                    "budget",
-                    "check",
-                    "compare",
-                    "fit",
-                    "load_sweep",
-                    "report",
-                    "reproduce",
-                    "risk",
-                    "sweep",
-                ),
-                "lossyloop.study",
-            ),
-        },
-    )
+    _OF_LAUNCH = ("Run", "Scenario", "ScenarioError", "load_run", "load_scenario", "plan", "run")
+    _HOMES = dict.fromkeys(__all__, "lossyloop.study")
+    _HOMES |= dict.fromkeys(_OF_LAUNCH, "lossyloop.launch")
+    _HOMES |= {"Policy": "lossyloop.controller", "schema": "lossyloop.scenario"}
+    _load, _ = loader(__name__, _HOMES)
 
     def __getattr__(name: str) -> object:
         if name != "__version__":

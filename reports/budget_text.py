@@ -1,141 +1,155 @@
-"""A budget's answer in plain words."""
+"""A budget's answer, as JSON and in plain words."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
-from lossyloop.reports.diagnostics import DIAGNOSTICS
-from lossyloop.reports.wording import number, verdict, with_error
+from lossyloop.reports.diagnostics import DIAGNOSTICS, WARNINGS, sentences_on, warning_labels
+from lossyloop.reports.wording import bound_caveat, bound_text, number, verdict, with_error
+from lossyloop.study.budgets.parameters import Delay
+from lossyloop.study.budgets.search import Budget
+from lossyloop.study.sweeps.results import Cell
 
 
-def budget_text(found: Mapping[str, Any]) -> list[str]:
-    if found[_quantity(found)] is None:
-        lines = _refusal(found)
-    elif "delay" in found:
-        lines = _delay_answer(found)
+def budget_record(found: Budget) -> dict[str, Any]:
+    parameter, floor = found.parameter, found.perfect_link_bound
+    record = {
+        "key": parameter.key,
+        "max_cost": found.max_cost,
+        parameter.quantity: found.answer,
+        f"{parameter.quantity}_low": found.low,
+        f"{parameter.quantity}_high": found.high,
+        **_cost_record(found),
+        "exact": found.exact,
+        "predicted_cost": found.predicted_cost,
+        **found.verdict.record(),
+        "perfect_link_meets": found.best_value_meets,
+        "perfect_link": found.perfect_link and _cost_record(found.perfect_link),
+        "perfect_link_limit": floor if math.isfinite(floor) else None,
+        f"limit_{parameter.quantity}": found.bound_allows,
+        "paths": found.paths,
+        "warmup": found.warmup,
+        "doubts": _in_order(found.diagnostics),
+    }
+    if isinstance(parameter, Delay):
+        record |= {"delay_resolution": parameter.resolution, "longest_delay": parameter.longest}
     else:
-        lines = _delivery_answer(found)
-    if found["stability"] in ("unstable", "undecided", "bounded"):
-        lines.append(f"There stability is {verdict(found['reasons'])}.")
-    lines.append(_limit_line(found))
-    if "cost_limit_caveat" in found:
-        lines.append(found["cost_limit_caveat"])
-    if "transient" in found["doubts"]:
+        record["delivery_upper"] = found.upper
+    if caveat := bound_caveat(found.non_gaussian_noise):
+        record["cost_limit_caveat"] = caveat
+    return record | {"warnings": sentences_on([found], "links", WARNINGS)}
+
+
+def _cost_record(found: Budget | Cell) -> dict[str, Any]:
+    value, stderr = found.cost
+    return {"average_cost": value, "average_cost_stderr": stderr, "diverged": found.diverged}
+
+
+def _in_order(diagnostics: set[str]) -> list[str]:
+    return [name for name in DIAGNOSTICS if name in diagnostics]
+
+
+def budget_text(found: Budget) -> list[str]:
+    if found.answer is None:
+        lines = _refusal(found)
+    elif isinstance(found.parameter, Delay):
+        lines = _delay_answer(found, found.parameter)
+    else:
+        lines = _delivery_answer(found, found.answer)
+    if found.verdict.status in ("unstable", "undecided", "bounded"):
+        lines.append(f"There stability is {verdict(list(found.verdict.reasons))}.")
+    lines.append(_bound_line(found))
+    if caveat := bound_caveat(found.non_gaussian_noise):
+        lines.append(caveat)
+    if "transient" in found.diagnostics:
         lines.append("The cost includes the transient from x0, which --warmup leaves out.")
-    labels = [DIAGNOSTICS[name].label for name in found["doubts"] if name != "transient"]
-    if labels:
-        lines.append(f"The simulated figures are in doubt: {', '.join(labels)}.")
+    if labels := warning_labels(_in_order(found.diagnostics)):
+        lines.append(f"The simulated figures are in doubt: {labels}.")
     return lines
 
 
-def _delivery_answer(found: Mapping[str, Any]) -> list[str]:
-    key, answer = found["key"], found["delivery"]
-    high = "1 or beyond" if found["delivery_high"] is None else f"{found['delivery_high']:.3f}"
-    shown = f"{answer:.3f} (95% interval: {found['delivery_low']:.3f} to {high})"
-    if found["delivery_low"] == found["delivery_high"] and answer:
+def _delivery_answer(found: Budget, answer: float) -> list[str]:
+    key = found.parameter.key
+    high = "1 or beyond" if found.high is None else f"{found.high:.3f}"
+    shown = f"{answer:.3f} (95% interval: {found.low:.3f} to {high})"
+    if found.low == found.high and answer:
         shown = f"{math.ceil(1e5 * answer) / 1e5:.5f}"  # rounded down, it might be unstable
-    lines = [
-        f"An average cost of {number(found['max_cost'])} needs {key} = {shown}.",
-        _cost_there(found),
-    ]
-    if found["delivery_upper"] is not None:
-        upper = math.floor(1e3 * found["delivery_upper"]) / 1e3
-        at_one = "" if found["perfect_link_meets"] else f", and at {key} = 1"
+    lines = [f"An average cost of {number(found.max_cost)} needs {key} = {shown}.", _there(found)]
+    if found.upper is not None:
+        upper = math.floor(1e3 * found.upper) / 1e3
+        at_one = "" if found.best_value_meets else f", and at {key} = 1"
         lines.append(f"Beware: this controller misses that cost again above {upper:.3f}{at_one}.")
     return lines
 
 
-def _delay_answer(found: Mapping[str, Any]) -> list[str]:
-    low = "none at all" if found["delay_low"] is None else f"{found['delay_low']:g}"
-    interval = "" if found["exact"] else f" (95% interval: {low} to {found['delay_high']:g})"
-    searched = f"Delays were tried in steps of {found['delay_resolution']:g} s."
-    if found["delay"] == found["longest_delay"]:
+def _delay_answer(found: Budget, delay: Delay) -> list[str]:
+    low = "none at all" if found.low is None else f"{found.low:g}"
+    interval = "" if found.exact else f" (95% interval: {low} to {found.high:g})"
+    searched = f"Delays were tried in steps of {delay.resolution:g} s."
+    if found.answer == delay.longest:
         searched = "No longer delay can be simulated."
+    allowed = f"{delay.key} = {found.answer:g} s{interval}"
     return [
-        f"An average cost of {number(found['max_cost'])} allows {found['key']} = "
-        f"{found['delay']:g} s{interval}.",
-        f"{_cost_there(found)} {searched}",
+        f"An average cost of {number(found.max_cost)} allows {allowed}.",
+        f"{_there(found)} {searched}",
     ]
 
 
-def _cost_there(found: Mapping[str, Any]) -> str:
-    if found["exact"]:
-        return f"There the long-run cost is {_cost(found)}, exactly."
-    text = f"There the cost is {_cost(found)}, over {found['paths']:,} paths."
-    if found["predicted_cost"] is None:
+def _there(found: Budget) -> str:
+    if found.exact:
+        return f"There the long-run cost is {with_error(*found.cost)}, exactly."
+    text = f"There the cost is {with_error(*found.cost)}, over {found.paths:,} paths."
+    if found.predicted_cost is None:
         return text
-    return f"{text} Without input bounds it is {number(found['predicted_cost'])} in the long run."
+    return f"{text} Without input bounds it is {number(found.predicted_cost)} in the long run."
 
 
-def _refusal(found: Mapping[str, Any]) -> list[str]:
-    key = found["key"]
-    target = number(found["max_cost"])
-    perfect = found["perfect_link"]
-    link = _link(found)
-    best = 0 if "delay" in found else 1
-    if found["diverged"]:
-        outcome = f"{_share(found['diverged'], found['paths'])} diverge"
-    elif found["stability"] == "unstable":
+def _refusal(found: Budget) -> list[str]:
+    key, best, link = found.parameter.key, found.parameter.best, _link(found)
+    cost, target = with_error(*found.cost), number(found.max_cost)
+    if found.diverged:
+        outcome = f"{found.diverged:,} of {found.paths:,} paths diverge"
+    elif found.verdict.status == "unstable":
         outcome = "the loop is unstable"
-    elif found["stability"] == "undecided" or "rounding" in found["doubts"]:
+    elif found.verdict.status == "undecided" or "rounding" in found.diagnostics:
         outcome = "the loop fails under one rounding of its delays"
-    elif found["average_cost"] > found["max_cost"]:
-        outcome = f"the cost is {_cost(found)}, above {target}"
+    elif found.cost.value > found.max_cost:
+        outcome = f"the cost is {cost}, above {target}"
     else:
-        outcome = f"the cost is {_cost(found)} in this run, but above {target} in the long run"
-    if perfect is None:
-        lines = [f"A perfect {link} is not enough: at {key} = {best} {outcome}."]
-    else:
-        there = f"this controller costs {_cost(perfect)}"
-        if perfect["diverged"]:
-            there = f"{_share(perfect['diverged'], found['paths'])} diverge"
+        outcome = f"the cost is {cost} in this run, but above {target} in the long run"
+    lines = [f"A perfect {link} is not enough: at {key} = {best:g} {outcome}."]
+    if perfect := found.perfect_link:
+        there = f"this controller costs {with_error(*perfect.cost)}"
+        if perfect.diverged:
+            there = f"{perfect.diverged:,} of {found.paths:,} paths diverge"
         lines = [
-            f"No value of {key} is enough: at {best} {outcome}.",
+            f"No value of {key} is enough: at {best:g} {outcome}.",
             f"That link still loses or delays packets. On a perfect {link} {there}.",
         ]
-    hopeful = found["delay_high"] if "delay" in found else found["delivery_low"]
+    is_delay = isinstance(found.parameter, Delay)
+    hopeful = found.high if is_delay else found.low
     if hopeful is not None:
-        reach = f"up to {hopeful:g} s" if "delay" in found else f"down to {hopeful:.3f}"
+        reach = f"up to {hopeful:g} s" if is_delay else f"down to {hopeful:.3f}"
         lines.append(f"It is a near thing: the 95% interval reaches {reach}.")
     return lines
 
 
-def _limit_line(found: Mapping[str, Any]) -> str:
-    key = found["key"]
-    link = _link(found)
-    poorest = found[f"limit_{_quantity(found)}"]
-    floor = found["perfect_link_limit"]
+def _bound_line(found: Budget) -> str:
+    parameter, poorest, floor = found.parameter, found.bound_allows, found.perfect_link_bound
+    key, link = parameter.key, _link(found)
     if poorest is None:
-        least = "infinite" if floor is None else number(floor)
-        if floor is None or floor > found["max_cost"]:
-            return (
-                f"No {link} suffices for any controller: on a perfect {link} the limit is {least}."
-            )
-        return (
-            f"In the long run no controller could meet it by {key} alone. "
-            f"On a perfect {link} the limit is {least}."
-        )
-    if "delay" in found:
-        if poorest == found["longest_delay"]:
+        perfect = f"a perfect {link} the limit is {bound_text(floor)}"
+        if floor > found.max_cost:
+            return f"No {link} suffices for any controller: on {perfect}."
+        return f"In the long run no controller could meet it by {key} alone. On {perfect}."
+    if isinstance(parameter, Delay):
+        if poorest == parameter.longest:
             return f"The limit on any controller's cost rules out no delay up to {poorest:g} s."
-        too_long = poorest + found["delay_resolution"]
+        too_long = poorest + parameter.resolution
         return f"In the long run no controller could meet it at {key} = {too_long:g} s or more."
     if poorest == 0:
         return f"The limit on any controller's cost rules out no {link}."
     return f"In the long run no controller could meet it below {key} = {poorest:.3g}."
 
 
-def _quantity(found: Mapping[str, Any]) -> str:
-    return "delay" if "delay" in found else "delivery"
-
-
-def _link(found: Mapping[str, Any]) -> str:
-    return "sensor link" if found["key"].startswith("sensor.") else "link"
-
-
-def _cost(record: Mapping[str, Any]) -> str:
-    return with_error(record["average_cost"], record["average_cost_stderr"])
-
-
-def _share(count: int, paths: int) -> str:
-    return f"{count:,} of {paths:,} paths"
+def _link(found: Budget) -> str:
+    return "link" if found.parameter.link == "channel" else "sensor link"

@@ -1,7 +1,8 @@
-"""Each reason to doubt a figure, in plain words."""
+"""Each diagnostic of a simulated figure, in plain words."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+import logging
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
 from lossyloop.scenario.errors import argument
 
@@ -71,34 +72,28 @@ DIAGNOSTICS = {
     ),
 }
 
-# These are of the loop and not of the estimate, so they stand beside the figures, which look calm.
-GRAVE = ("unstable", "undecided", "rounding")
+WARNINGS = [name for name in DIAGNOSTICS if name != "transient"]
 
 
-def warnings_of(records: Sequence[Mapping[str, Any]], noun: str) -> list[str]:
-    """A sentence for each kind of doubt that these cells or differences have."""
-    return sentences_on(records, noun, [name for name in DIAGNOSTICS if name != "transient"])
+class Diagnosed(Protocol):
+    @property
+    def diagnostics(self) -> Collection[str]: ...
 
 
-def sweep_warnings(
-    cells: Sequence[Mapping[str, Any]], differences: Sequence[Mapping[str, Any]]
-) -> list[str]:
-    """What a difference shares with its cells is said once."""
-    own = sentences_on(differences, "differences", ["rare_differences"])
-    return [*warnings_of(cells, "cells"), *own]
-
-
-def notes_of(cells: Sequence[Mapping[str, Any]]) -> list[str]:
-    return sentences_on(cells, "cells", ["transient"])
-
-
-def sentences_on(
-    records: Sequence[Mapping[str, Any]], noun: str, names: Sequence[str]
-) -> list[str]:
+def sentences_on(results: Sequence[Diagnosed], noun: str, names: Iterable[str]) -> list[str]:
+    """A sentence for each of the named diagnostics that some of the results have."""
     found = []
     for name in names:
-        count = sum(name in record.get("doubts", ()) for record in records)
-        if count:
-            share = f"In {count} of {len(records)} {noun}: " if len(records) > 1 else ""
+        if count := sum(name in result.diagnostics for result in results):
+            share = f"In {count} of {len(results)} {noun}: " if len(results) > 1 else ""
             found.append(share + DIAGNOSTICS[name].text)
     return found
+
+
+def warning_labels(names: Iterable[str]) -> str:
+    return ", ".join(DIAGNOSTICS[name].label for name in names if name in WARNINGS)
+
+
+def log_warnings(record: Mapping[str, Any]) -> None:
+    for text in record["warnings"]:
+        logging.getLogger("lossyloop").warning(text)

@@ -1,7 +1,18 @@
-"""The comparison with the paper in plain words."""
+"""The comparison with the paper, as JSON and in plain words."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
+
+from msgspec import convert
+from msgspec.structs import asdict, astuple
+
+from lossyloop.launch.record.folders import SUMMARY_FILE, as_stored, to_json, write_whole
+from lossyloop.reports.diagnostics import log_warnings, sentences_on
+from lossyloop.reports.sweeps.record import record_sweep
+from lossyloop.study.paper.observations import Point, judge
+from lossyloop.study.paper.reproduction import COMPARISON_FILE, REPRODUCTION_FORMAT, Reproduction
+from lossyloop.study.sweeps.csv_files import write_csv
 
 
 class PaperFigure(NamedTuple):
@@ -20,8 +31,68 @@ FIGURES = {
 }
 
 
-def points_of(summary: Mapping[str, Any], figure: str) -> list[dict[str, Any]]:
-    return [point for point in summary["points"] if point["figure"] == figure]
+PAPERS_BOUND = (
+    "The mean-square bounds are the paper's statistic, the largest of noisy means. It is biased "
+    "upward, so its bars are no 95% intervals for the true bound. `lossyloop sweep` gives those."
+)
+# Each of the paper's observations, with the parts that `judge` tests.
+_CLAIMS = {
+    "TP2's gain over TP1 in the mean-square bound grows with noise and loss, "
+    "and vanishes on a good link": (
+        "grows with noise",
+        "grows with loss",
+        "is within 2 standard errors of 0 at p = 0.9",
+    ),
+    "Actuator energy falls with p when the noise is small, and rises with p when it is large": (
+        "falls at variance 0.1",
+        "rises at variance 10",
+    ),
+    "About 7 to 19% of controls are null, and more on a poorer link": (
+        "ours span {least:.0f} to {most:.0f}%; in range",
+        "more on a poorer link",
+    ),
+    "sparse and spc both cost less than mpc": ("sparse is cheaper", "spc is cheaper"),
+    "sparse costs less than spc, except under TP1 at p = 0.1 and variance 0.1": (
+        "outside that case, sparse is cheaper",
+    ),
+    "Under TP1, sparse gains most over spc at p = 0.5": ("largest there",),
+    "Under TP2, sparse gains most over spc at p = 0.1": ("largest there",),
+}
+# The paper's figures are averages over a fixed run, so its length is no fault.
+_WARNINGS = ("diverged", "heavy_tails", "rare_differences")
+
+
+def record_reproduction(found: Reproduction, folder: Path) -> dict[str, Any]:
+    """Finishes the folder, logs the warnings, and gives the JSON."""
+    for sweep in found.sweeps:
+        record_sweep(sweep)
+    figures = [each for sweep in found.sweeps for each in (*sweep.cells, *sweep.differences)]
+    summary = {
+        "format": REPRODUCTION_FORMAT,
+        "settings": found.settings,
+        "points": list(map(asdict, found.points)),
+        "observations": list(observations(found.points)),
+        "warnings": [PAPERS_BOUND, *sentences_on(figures, "cells and differences", _WARNINGS)],
+    }
+    write_csv(folder / COMPARISON_FILE, Point.__struct_fields__, map(astuple, found.points))
+    write_whole(folder / SUMMARY_FILE, to_json(summary))
+    log_warnings(summary)
+    return dict(as_stored(summary))
+
+
+def observations(points: list[Point]) -> Iterator[dict[str, Any]]:
+    """One holds only if it holds in every case that it covers. The evidence counts the cases."""
+    nulls = [point.ours for point in points if point.quantity == "null_control_percent"]
+    for number, (claim, parts) in enumerate(zip(_CLAIMS, judge(points), strict=True), 1):
+        evidence = "; ".join(
+            f"{text.format(least=min(nulls), most=max(nulls))} in {sum(cases)} of {len(cases)}"
+            for text, cases in zip(_CLAIMS[claim], parts, strict=True)
+        )
+        yield {"number": number, "claim": claim, "held": all(map(all, parts)), "evidence": evidence}
+
+
+def points_of(summary: Mapping[str, Any], figure: str) -> list[Point]:
+    return [point for point in convert(summary["points"], list[Point]) if point.figure == figure]
 
 
 def reproduction_settings(settings: Mapping[str, Any]) -> str:
@@ -44,9 +115,9 @@ def observation_rows(summary: Mapping[str, Any]) -> list[list[str]]:
     ]
 
 
-def agreement(points: list[dict[str, Any]]) -> str:
-    if points[0]["quantity"].endswith("percent"):
-        gaps = [point["ours"] - point["published"] for point in points]
+def agreement(points: list[Point]) -> str:
+    if points[0].quantity.endswith("percent"):
+        gaps = [point.ours - point.published for point in points]
         return f"{min(gaps):+.1f} to {max(gaps):+.1f} percentage points"
-    gaps = [100 * (point["ours"] / point["published"] - 1) for point in points]
+    gaps = [100 * (point.ours / point.published - 1) for point in points]
     return f"{min(gaps):+.1f}% to {max(gaps):+.1f}%"

@@ -42,6 +42,12 @@ def with_error(value: float | None, error: float | None) -> str:
     return f"{number(value)} ± {rough_number(error)}"
 
 
+def bound_text(bound: float | None) -> str:
+    if bound is None:
+        return ""
+    return "infinite" if math.isinf(bound) else number(bound)
+
+
 def bound_caveat(non_gaussian_noise: str | None) -> str | None:
     return non_gaussian_noise and (
         f"The noise is {non_gaussian_noise}, not Gaussian, so the limit holds for linear "

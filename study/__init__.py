@@ -18,28 +18,28 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from lossyloop._studies.budget import budget
     from lossyloop._studies.check import check
+    from lossyloop._studies.fit import fit
+    from lossyloop._studies.reproduce import reproduce
+    from lossyloop._studies.sweep import sweep
     from lossyloop.reports.reporting import report
-    from lossyloop.study.analysis.fitting import fit
     from lossyloop.study.comparing.comparing import compare
-    from lossyloop.study.paper.reproduction import reproduce
     from lossyloop.study.risks.assessing import risk
-    from lossyloop.study.sweeps.budgeting import budget
     from lossyloop.study.sweeps.store import Sweep, load_sweep
-    from lossyloop.study.sweeps.sweeping import sweep
 else:
     __getattr__, __dir__ = loader(
         __name__,
         {
             "Sweep": "lossyloop.study.sweeps.store",
-            "budget": "lossyloop.study.sweeps.budgeting",
+            "budget": "lossyloop._studies.budget",
             "check": "lossyloop._studies.check",
             "compare": "lossyloop.study.comparing.comparing",
-            "fit": "lossyloop.study.analysis.fitting",
+            "fit": "lossyloop._studies.fit",
             "load_sweep": "lossyloop.study.sweeps.store",
             "report": "lossyloop.reports.reporting",
-            "reproduce": "lossyloop.study.paper.reproduction",
+            "reproduce": "lossyloop._studies.reproduce",
             "risk": "lossyloop.study.risks.assessing",
-            "sweep": "lossyloop.study.sweeps.sweeping",
+            "sweep": "lossyloop._studies.sweep",
         },
     )

@@ -1,20 +1,15 @@
-"""The `fit` command. All that it prints but the chosen table is a comment, so it can be pasted."""
+"""The `fit` command."""
 
-import math
-import textwrap
-from collections.abc import Iterable
 from pathlib import Path
 
 import click
 
 from lossyloop.cli import options
 from lossyloop.cli.output import print_json
-from lossyloop.readers.logs.measured import Trace
-from lossyloop.readers.phrases import counted
-from lossyloop.reports.wording import number
+from lossyloop.reports.fits.record import fit_record, warn_about_fit
+from lossyloop.reports.fits.text import fit_lines
 from lossyloop.scenario.laws.delays import UNITS
-from lossyloop.scenario.toml_text import toml_lines
-from lossyloop.study.analysis.fitting import LinkFit, describe_fit, fit_log
+from lossyloop.study.analysis.fitting import fit_log
 
 
 @click.command()
@@ -46,115 +41,8 @@ def fit(
     run over UDP.
     """
     fitted = fit_log(log, column=column, unit=unit, one_way=one_way, period=period)
+    warn_about_fit(fitted)
     if as_json:
-        print_json(describe_fit(fitted))
+        print_json(fit_record(fitted))
     else:
         click.echo("\n".join(fit_lines(fitted)))
-
-
-def fit_lines(fitted: LinkFit) -> list[str]:
-    lines = _link_lines(fitted, "channel")
-    if fitted.sensor:
-        lines += ["", "", *_link_lines(fitted.sensor, "sensor.channel")]
-    return lines
-
-
-def _link_lines(fitted: LinkFit, name: str) -> list[str]:
-    laws = fitted.laws
-    lines = _comment(
-        f"{counted(laws.sent, 'packet')} sent, {laws.delivered:,} delivered, "
-        f"taking {fitted.measured.reading}."
-    )
-    if fitted.delay and fitted.timing:
-        lines += _delay_lines(fitted.timing, fitted.delay)
-    if fitted.delay and fitted.replay and fitted.timing:
-        lines.append(_period_line(fitted.timing.period))
-    lines += [*_choice_of_law(fitted), *_interval_lines(fitted), ""]
-    law = _law_lines(fitted, name, bursty=laws.bursty)
-    replay = list(toml_lines(fitted.replay, name)) if fitted.replay else []
-    if fitted.replay and "timing" in fitted.replay:
-        replay.append("# Over UDP, a measurement this late is used when the next step starts.")
-    if replay and (fitted.delays_matter or laws.misfit):
-        what = "the losses and the delays" if fitted.delay else "the losses"
-        lines += [f"# This replays {what}, in order:", *replay]
-        return lines if laws.misfit else [*lines, "", "# The losses alone:", *_commented(law)]
-    lines += law
-    if fitted.delay and fitted.delays_matter:
-        lines += ["# With no order to replay, every packet is given the longest delay:"]
-        lines += [f"delay = {fitted.delay['max']:.6g}"]
-    elif replay:
-        lines += ["", "# That leaves out the delays. If they matter beside your dt, use:"]
-        lines += _commented(replay)
-    return lines
-
-
-def _delay_lines(trace: Trace, delay: dict[str, float]) -> list[str]:
-    median, p90, p99, longest = (f"{number(1e3 * seconds)} ms" for seconds in delay.values())
-    lines = [
-        f"# One-way delay: median {median}, 90% within {p90}, 99% within {p99}, longest {longest}."
-    ]
-    if trace.one_way and trace.says_its_way:
-        lines.append("# The times are one way, so they are not halved.")
-    elif trace.one_way:
-        lines.append("# The times are taken as one way. If not, give --round-trip.")
-    elif trace.says_its_way:
-        lines.append("# These are the round trips, halved.")
-    else:
-        lines.append("# The times are taken for round trips, and halved. If not, give --one-way.")
-    return lines
-
-
-def _period_line(period: float | None) -> str:
-    if period is None:
-        return "# A replay takes one packet a step. If they were not sent every dt, give --period."
-    return (
-        f"# A packet was sent every {number(1e3 * period)} ms. A replay at another dt keeps each "
-        "burst's length in seconds."
-    )
-
-
-def _choice_of_law(fitted: LinkFit) -> list[str]:
-    laws = fitted.laws
-    if laws.longest_outage is None:
-        return ["# Losses are taken to be independent, which a log with no order cannot show."]
-    if laws.delivered in (0, laws.sent):
-        return ["# All packets met the same fate, so the log says nothing of bursts."]
-    outage = (
-        f"The longest outage, of {counted(laws.longest_outage, 'packet')}, has a chance of "
-        f"{laws.outage_chance(bursty=False):.2g} in such a log without bursts."
-    )
-    gain = f"Bursts add {laws.gain:.1f} to the log-likelihood."
-    if laws.bursty:
-        cause = outage if laws.outage_refutes_independence else gain
-        return ["# The data supports bursty losses (Gilbert-Elliott).", *_comment(cause)]
-    # A log of n packets misses, one time in 20, what happens once in n / 3.
-    unseen = f"Bursts as rare as one in {math.ceil(laws.sent / 3):,} packets may have been missed."
-    return ["# The data supports independent losses (Bernoulli).", *_comment(f"{outage} {unseen}")]
-
-
-def _interval_lines(fitted: LinkFit) -> list[str]:
-    low, high = fitted.intervals["delivery"]
-    lines = [f"# With 95% confidence, the mean delivery is {low:.6g} to {high:.6g}."]
-    for key, state in (("bad_to_good", "A burst"), ("good_to_bad", "The time between bursts")):
-        if key in fitted.intervals and not fitted.laws.misfit:
-            longest, shortest = (
-                number(float(f"{1 / chance:.2g}")) for chance in fitted.intervals[key]
-            )
-            lines.append(f"# {state} lasts {shortest} to {longest} packets, on average.")
-    return lines
-
-
-def _comment(text: str) -> list[str]:
-    return [f"# {line}" for line in textwrap.wrap(text, 98)]
-
-
-def _law_lines(fitted: LinkFit, name: str, *, bursty: bool) -> list[str]:
-    table = {
-        key: float(f"{value:.6g}") if isinstance(value, float) else value
-        for key, value in fitted.law(bursty=bursty).items()
-    }
-    return [*toml_lines(table, name), f"# netem: {fitted.laws.netem(bursty=bursty)}"]
-
-
-def _commented(lines: Iterable[str]) -> list[str]:
-    return [line if line.startswith("#") else f"# {line}" for line in lines]

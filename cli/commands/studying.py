@@ -20,12 +20,15 @@ from lossyloop.cli.output import (
 from lossyloop.cli.values import parse_grid
 from lossyloop.launch import Scenario
 from lossyloop.launch.record.folders import RUNS_FOLDER, DiskFull
-from lossyloop.reports import reproduction_text, sweep_tables
-from lossyloop.reports.budget_text import budget_text
-from lossyloop.study.paper.reproduction import reproduce_into
-from lossyloop.study.sweeps.budgeting import search
-from lossyloop.study.sweeps.knobs import KEYS
-from lossyloop.study.sweeps.sweeping import Grid, log_warnings
+from lossyloop.reports import reproduction_text
+from lossyloop.reports.budget_text import budget_record, budget_text
+from lossyloop.reports.diagnostics import log_warnings
+from lossyloop.reports.sweeps import tables
+from lossyloop.reports.sweeps.record import record_sweep
+from lossyloop.study.budgets.parameters import KEYS
+from lossyloop.study.budgets.search import search
+from lossyloop.study.paper import reproduction
+from lossyloop.study.sweeps.sweeping import Grid
 from lossyloop.study.sweeps.workers import Workers
 
 _SHOWN_METRICS = ("average_cost", "mean_square_bound", "packets_sent")
@@ -68,21 +71,22 @@ def sweep(
     grid.warn()
     folder = out or RUNS_FOLDER / f"sweep-{grid.fingerprint}"
     with _resumable(folder), Workers(jobs, scheduler) as workers, progress_bar("Paths") as show:
-        result = grid.run(folder, workers, show)
-    log_warnings(result.summary)
+        stored = record_sweep(grid.run(folder, workers, show))
+    log_warnings(stored.summary)
     if not no_report:
         write_report(folder)
     if as_json:
-        print_json(result.summary)
+        print_json(stored.summary)
         return
-    click.echo(result.summary["scenario"])
-    print_table(*sweep_tables.cells_table(result, _SHOWN_METRICS))
+    result = stored.result
+    click.echo(result.scenario)
+    print_table(*tables.cells_table(result, _SHOWN_METRICS))
     if result.differences:
         click.echo("\nPaired differences:")
-        print_table(*sweep_tables.differences_table(result, ("average_cost", "packets_sent")))
+        print_table(*tables.differences_table(result, ("average_cost", "packets_sent")))
     click.echo()
-    click.echo(sweep_tables.caption(result))
-    for remark in sweep_tables.remarks(result):
+    click.echo(tables.caption(result))
+    for remark in tables.remarks(stored):
         click.echo(remark)
     click.echo(f"All metrics are in {results_text(folder)}.")
 
@@ -110,7 +114,8 @@ def reproduce(
     """Simulate the paper's figures again, and compare."""
     folder = out or RUNS_FOLDER / f"reproduction-{paths}"
     with _resumable(folder), Workers(jobs, scheduler) as workers, progress_bar("Paths") as show:
-        summary = reproduce_into(folder, paths, workers, show)
+        found = reproduction.reproduce(folder, paths, workers, show)
+        summary = reproduction_text.record_reproduction(found, folder)
     if not no_report:
         write_report(folder)
     if as_json:
@@ -165,8 +170,10 @@ def budget(
     """Find the poorest link on which the controller meets a cost."""
     with Workers(jobs, scheduler) as workers, progress_bar("Links tried") as show:
         found = search(scenario, key, max_cost, paths, warmup, workers, show)
+    record = budget_record(found)
+    log_warnings(record)
     if as_json:
-        print_json(found)
+        print_json(record)
     else:
         click.echo("\n".join(budget_text(found)))
 

@@ -4,20 +4,22 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from lossyloop.readers.phrases import counted
-from lossyloop.reports.diagnostics import DIAGNOSTICS, GRAVE
-from lossyloop.reports.sweep_labels import Labels, short_keys
-from lossyloop.reports.sweep_tables import diverged_text
+import numpy as np
+
+from lossyloop.readers.phrases import counted, listed
+from lossyloop.reports.diagnostics import DIAGNOSTICS
+from lossyloop.reports.sweeps.labels import Labels, short_keys
+from lossyloop.reports.sweeps.tables import diverged_text
 from lossyloop.reports.wording import LABELS, number, rough_number, with_error
-from lossyloop.study.sweeps.ranking import Cell, Contest, Ranking
-from lossyloop.study.sweeps.store import Sweep
+from lossyloop.study.sweeps.ranking import Contest, Ranking
+from lossyloop.study.sweeps.results import GRAVE, Cell, SweepResult
 
 _MOST_OUTCOMES = 5
 _MOST_LISTED = 5
-_DOUBTS_OF_A_MEAN = (*GRAVE, "no_long_run", "short_run", "heavy_tails", "rare_differences")
+_OF_A_MEAN = (*GRAVE, "no_long_run", "short_run", "heavy_tails", "rare_differences")
 
 
-def finding(sweep: Sweep, ranking: Ranking) -> list[str]:
+def finding(sweep: SweepResult, ranking: Ranking) -> list[str]:
     """A paragraph for each outcome, the commonest first."""
     writer = _Writer(sweep, ranking)
     alike = defaultdict(list)
@@ -30,20 +32,18 @@ def finding(sweep: Sweep, ranking: Ranking) -> list[str]:
     return found
 
 
-def doubt_text(sweep: Sweep) -> str:
+def warning_text(sweep: SweepResult) -> str:
     """Empty if the means that were ranked can be trusted."""
-    raised = {
-        name for each in (*sweep.cells, *sweep.differences) for name in each.get("doubts", ())
-    }
-    labels = [DIAGNOSTICS[name].label for name in _DOUBTS_OF_A_MEAN if name in raised]
+    raised = {name for each in (*sweep.cells, *sweep.differences) for name in each.diagnostics}
+    labels = [DIAGNOSTICS[name].label for name in _OF_A_MEAN if name in raised]
     return f"Some of these figures are in doubt ({'; '.join(labels)}): see below." if labels else ""
 
 
 class _Writer:
-    def __init__(self, sweep: Sweep, ranking: Ranking) -> None:
-        vary = sweep.summary["vary"]
+    def __init__(self, sweep: SweepResult, ranking: Ranking) -> None:
+        vary = sweep.vary
         self._ranking = ranking
-        self._paths = sweep.summary["paths"]
+        self._paths = sweep.paths
         self._labels = Labels(vary)
         self._short_keys = short_keys(vary)
         self._conditions = [key for key in vary if key != ranking.key and len(vary[key]) > 1]
@@ -51,7 +51,7 @@ class _Writer:
 
     def names(self, cells: Iterable[Cell]) -> tuple[str, ...]:
         key = self._ranking.key
-        return tuple(self._labels.of(key, cell["settings"][key]) if key else "" for cell in cells)
+        return tuple(self._labels.of(key, cell.settings[key]) if key else "" for cell in cells)
 
     def outcome(self, contests: list[Contest]) -> str:
         """Of contests with the same leaders, and the same rivals that diverged."""
@@ -82,7 +82,7 @@ class _Writer:
         if len(contests) > _MOST_LISTED or (len(keys) > 1 and len(contests) > 2):
             return f"In {len(contests):,} of {total:,} settings,"
         settings = [
-            [self._labels.of(key, contest.settings[key]) for key in self._conditions]
+            [self._labels.of(key, contest.best.settings[key]) for key in self._conditions]
             for contest in contests
         ]
         if len(keys) == 1:
@@ -113,13 +113,10 @@ class _Writer:
         nearest = [contest.beaten[0] for contest in contests]
         names = set(self.names(nearest))
         who = f"The next, {names.pop()}," if len(names) == 1 else "The next"
-        metric = self._ranking.metric
-        excesses = [
-            cell[metric] / contest.best[metric] - 1 if contest.best[metric] else math.inf
-            for cell, contest in zip(nearest, contests, strict=True)
-        ]
-        if not math.isfinite(max(excesses)):
+        means = np.array([[self._mean(each.beaten[0]), self._mean(each.best)] for each in contests])
+        if not means[:, 1].all():
             return ""
+        excesses = means[:, 0] / means[:, 1] - 1
         return f"{who} is {_span(_percent(min(excesses)), _percent(max(excesses)))} higher."
 
     def _standing(self, contests: list[Contest]) -> str:
@@ -131,13 +128,16 @@ class _Writer:
         cells = [contest.best for contest in contests]
         parts = []
         if len(cells) == 1:
-            parts.append(with_error(cells[0][metric], cells[0][f"{metric}_stderr"]))
-        if metric == "average_cost" and all(cell["cost_limit"] for cell in cells):
-            ratios = [cell[metric] / cell["cost_limit"] for cell in cells]
+            parts.append(with_error(*cells[0].metrics[metric]))
+        if metric == "average_cost" and all(0 < cell.lower_bound < math.inf for cell in cells):
+            ratios = [cell.cost.value / cell.lower_bound for cell in cells]
             times = _span(*(number(float(f"{end(ratios):.3g}")) for end in (min, max)))
             below = ", which a sample can fall below" if min(ratios) < 1 else ""
             parts.append(f"{times} times the long-run limit for any controller{below}")
         return ", or ".join(parts)
+
+    def _mean(self, cell: Cell) -> float:
+        return cell.metrics[self._ranking.metric].value
 
     def _rivals(self, cells: Sequence[Cell]) -> str:
         return f"{self._short_keys[self._ranking.key]} {_listed(self.names(cells))}"
@@ -145,7 +145,7 @@ class _Writer:
 
 def _crossings(contests: list[Contest]) -> str:
     """The ranking is by cost alone, so it may favour what ignores the limits."""
-    shares = [(each.best.get("limit_violation_percent") or 0) / 100 for each in contests]
+    shares = [each.best.metrics.get("limit_violation_percent", [0])[0] / 100 for each in contests]
     if not any(shares):
         return ""
     span = _span(_percent(min(shares)), _percent(max(shares)))
@@ -155,8 +155,7 @@ def _crossings(contests: list[Contest]) -> str:
 def _listed(words: Sequence[str]) -> str:
     if len(words) > _MOST_LISTED:
         words = [*words[: _MOST_LISTED - 1], f"{len(words) - _MOST_LISTED + 1:,} more"]
-    *others, last = words
-    return f"{', '.join(others)} and {last}" if others else last
+    return listed(words)
 
 
 def _span(low: str, high: str) -> str:

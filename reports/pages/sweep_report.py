@@ -4,12 +4,13 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from lossyloop.reports import sweep_tables as tables
 from lossyloop.reports.pages import sweep_figures as figures
 from lossyloop.reports.pages.page import Page, report_page
-from lossyloop.reports.pages.sweep_finding import doubt_text, finding
+from lossyloop.reports.pages.sweep_finding import finding, warning_text
+from lossyloop.reports.sweeps import tables
 from lossyloop.reports.wording import LABELS, verdict
 from lossyloop.study.sweeps.ranking import Ranking, rank
+from lossyloop.study.sweeps.results import SweepResult
 from lossyloop.study.sweeps.store import Sweep
 
 _MOST_ROWS = 2000
@@ -26,30 +27,33 @@ _DIFFERENCE_METRICS = (
 )
 
 
-def write_sweep_report(sweep: Sweep, folder: Path) -> None:
-    with report_page(folder, f"Sweep of {sweep.summary['scenario']}") as page:
+def write_sweep_report(stored: Sweep, folder: Path) -> None:
+    sweep = stored.result
+    with report_page(folder, f"Sweep of {sweep.scenario}") as page:
         _add_finding(page, sweep)
         _add_verdicts(page, sweep)
+        for remark in dict.fromkeys([*tables.remarks(stored), *stored.summary.get("warnings", ())]):
+            page.text(remark, good=False)
         _add_figures(page, sweep)
         _add_tables(page, sweep)
 
 
-def _add_finding(page: Page, sweep: Sweep) -> None:
+def _add_finding(page: Page, sweep: SweepResult) -> None:
     ranking = rank(sweep)
     for paragraph in finding(sweep, ranking):
         page.text(paragraph)
-    if doubts := doubt_text(sweep):
-        page.text(doubts, good=False)
-    key = _axis_keys(sweep.summary["vary"])[0]
+    if warning := warning_text(sweep):
+        page.text(warning, good=False)
+    key = _axis_keys(sweep.vary)[0]
     if any(contest.leaders for contest in ranking.contests):
         _add_ranking(page, sweep, key, ranking)
-    if any(cell["diverged"] for cell in sweep.cells):
+    if any(cell.diverged for cell in sweep.cells):
         page.heading("Paths that diverged")
         figure = figures.diverged_figure(sweep, key)
         page.figure("diverged", figure, "The share of paths that diverged")
 
 
-def _add_ranking(page: Page, sweep: Sweep, key: str, ranking: Ranking) -> None:
+def _add_ranking(page: Page, sweep: SweepResult, key: str, ranking: Ranking) -> None:
     description = f"{LABELS[ranking.metric]}, with 95% intervals"
     page.figure("finding", figures.finding_figure(sweep, key, ranking), description)
     caption = "Bars are 95% intervals."
@@ -60,15 +64,13 @@ def _add_ranking(page: Page, sweep: Sweep, key: str, ranking: Ranking) -> None:
     page.text(caption)
 
 
-def _add_verdicts(page: Page, sweep: Sweep) -> None:
-    cells_by_reasons = Counter(tuple(cell["reasons"]) for cell in sweep.cells)
+def _add_verdicts(page: Page, sweep: SweepResult) -> None:
+    cells_by_reasons = Counter(tuple(cell.reasons) for cell in sweep.cells)
     for reasons, count in cells_by_reasons.items():
         page.text(
             f"In {count} of {len(sweep.cells)} cells, stability is {verdict(list(reasons))}.",
             good=not reasons,
         )
-    for remark in dict.fromkeys([*tables.remarks(sweep), *sweep.summary.get("warnings", ())]):
-        page.text(remark, good=False)
 
 
 def _axis_keys(vary: dict[str, list[Any]]) -> list[str]:
@@ -81,8 +83,8 @@ def _axis_keys(vary: dict[str, list[Any]]) -> list[str]:
     return numeric[:_MOST_AXES] if numeric else varied[:1]
 
 
-def _add_figures(page: Page, sweep: Sweep) -> None:
-    keys = _axis_keys(sweep.summary["vary"])
+def _add_figures(page: Page, sweep: SweepResult) -> None:
+    keys = _axis_keys(sweep.vary)
     for number, key in enumerate(keys, 1):
         page.heading(f"Metrics against {key}" if key else "Metrics")
         figure = figures.metrics_figure(sweep, key)
@@ -98,7 +100,7 @@ def _add_figures(page: Page, sweep: Sweep) -> None:
     page.figure("mean-square", figures.steps_figure(sweep), "The mean of |x|^2 at each step")
 
 
-def _add_tables(page: Page, sweep: Sweep) -> None:
+def _add_tables(page: Page, sweep: SweepResult) -> None:
     page.heading("Cells")
     caption = tables.caption(sweep)
     if len(sweep.cells) > _MOST_ROWS:

@@ -1,13 +1,12 @@
 """The losses and delays in a measured log of a link, as tables for a scenario."""
 
-import logging
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,12 +20,18 @@ from lossyloop.readers.text import BadFile
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.laws.delays import UNITS
 
-_FEW_PACKETS = 1000
 _NEGLIGIBLE_DELAY = 0.0005  # seconds: half a step at 1 kHz
 _NEGLIGIBLE_SHARE = 0.1  # of the time between packets
 _QUANTILES = {"median": 0.5, "p90": 0.9, "p99": 0.99, "max": 1.0}
 
-_logger = logging.getLogger("lossyloop")
+
+class RealLinks(NamedTuple):
+    """How much of its links a run over UDP recorded."""
+
+    steps: int
+    had_sensor: bool
+    sent: dict[str, int]  # datagrams, for each link that has any on record
+    complete: set[str]  # the links that are on record for the whole run
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,7 @@ class LinkFit:
     # Only of a run, whose record has three links:
     acks: dict[str, float] = field(default_factory=dict)  # the key that [channel] gains
     sensor: "LinkFit | None" = None
+    run: RealLinks | None = None
 
     def law(self, *, bursty: bool) -> dict[str, Any]:
         return self.laws.table(bursty=bursty) | self.acks
@@ -54,34 +60,6 @@ class LinkFit:
             return False
         period = self.timing.period or math.inf
         return self.delay["max"] >= min(_NEGLIGIBLE_DELAY, _NEGLIGIBLE_SHARE * period)
-
-
-def fit(
-    log: str | PathLike[str],
-    *,
-    column: str | int | None = None,
-    unit: str | None = None,
-    one_way: bool | None = None,
-    period: float | None = None,
-) -> dict[str, Any]:
-    """Fit the Bernoulli and Gilbert-Elliott loss laws to a log, and measure its delays.
-
-    Args:
-        log: The path of the output of ping, fping, mtr, irtt, sockperf or iperf, or of a table;
-            or the folder of a run over UDP.
-        column: The name of a table's column, or its number from 1; or one of several hosts, or
-            mtr's hop. A host and a column are parted by a comma.
-        unit: That of a table's delays, if its header gives none: "s", "ms", "us" or "ns".
-        one_way: Whether the times are one way. By default they are round trips, and are halved,
-            unless their column's name says otherwise.
-        period: The seconds between packets, in place of what the log's time stamps give.
-
-    Returns:
-        What `lossyloop fit --json` prints. Its `channel` (the losses alone) and its `replay`
-        (losses and delays) can each serve as a scenario's table. For a run's folder they are of
-        the commands and ACKs, and `sensor` has the same keys for the measurements.
-    """
-    return describe_fit(fit_log(log, column=column, unit=unit, one_way=one_way, period=period))
 
 
 def fit_log(
@@ -121,7 +99,14 @@ def fit_log(
 def _fit_run(folder: Path) -> LinkFit:
     from lossyloop.study.analysis.real_links import real_links  # it would slow every command
 
-    traces = real_links(folder)
+    run, traces = real_links(folder)
+    summaries = (run.summary.get("realtime") or {}).get("links", {})
+    recorded = RealLinks(
+        steps=run.summary["steps"],
+        had_sensor=bool(run.scenario.sensor),
+        sent={link: len(trace.pattern) for link, trace in traces.items()},
+        complete={link for link, summary in summaries.items() if summary.get("complete")},
+    )
 
     def fit_link(link: str, more: dict[str, Any]) -> LinkFit:
         record = {"delays": str((folder / DATAGRAMS_FILE).resolve()), "column": link}
@@ -130,7 +115,7 @@ def _fit_run(folder: Path) -> LinkFit:
     acks = {}
     if "acks" in traces:
         acks["ack_delivery"] = round(float(traces["acks"].pattern.mean()), 6)
-    commands = replace(fit_link("commands", acks), acks=acks)
+    commands = replace(fit_link("commands", acks), acks=acks, run=recorded)
     if "measurements" not in traces:
         return commands
     timing = {"timing": "tick"} if _waits_for_next_step(traces["measurements"]) else {}
@@ -166,17 +151,10 @@ def _require_options(log: object, unit: object, one_way: object, period: object)
 
 
 def fit_measured(measured: Trace | Counts, replay: dict[str, Any] | None = None) -> LinkFit:
-    """Warns of what the record cannot show. Without `replay`, that table lists the delays."""
+    """Without `replay`, that table lists the delays."""
     if isinstance(measured, Counts):
         return _fit_counts(measured)
-    _warn_of_notes(measured)
     laws = fit_pattern(measured.pattern)
-    if laws.sent < _FEW_PACKETS:
-        _logger.warning(
-            f"{laws.sent} packets give only a rough fit. Record {_FEW_PACKETS:,} or more."
-        )
-    if laws.misfit:
-        _logger.warning("No law explains both the longest outage and the rest. Use the replay.")
     fitted = LinkFit(measured, laws, intervals(laws, measured.pattern))
     if not len(measured.known_times):
         return replace(fitted, replay=replay) if laws.misfit else fitted
@@ -190,14 +168,10 @@ def fit_measured(measured: Trace | Counts, replay: dict[str, Any] | None = None)
 
 
 def _fit_counts(counts: Counts) -> LinkFit:
-    _logger.warning("The log does not give the order of its packets, so bursts cannot be fitted.")
-    for note in counts.notes:
-        _logger.warning(note)
     laws = fit_counts(counts.sent, counts.delivered)
     fitted = LinkFit(counts, laws, intervals(laws, None))
     if counts.bins is None:
         return fitted
-    _warn_of_notes(counts.bins)
     timed = ~np.isnan(counts.bins.times) & (counts.weights > 0)
     if not timed.any():
         return fitted
@@ -206,48 +180,5 @@ def _fit_counts(counts: Counts) -> LinkFit:
     return replace(fitted, delay=_named(quantiles))
 
 
-def _warn_of_notes(trace: Trace) -> None:
-    for note in trace.notes:
-        _logger.warning(note)
-    if trace.why_untimed:
-        _logger.warning(f"Delays are left out, as the log {trace.why_untimed}")
-
-
 def _named(quantiles: Iterable[float]) -> dict[str, float]:
     return {name: round(float(at), 12) for name, at in zip(_QUANTILES, quantiles, strict=True)}
-
-
-def describe_fit(fitted: LinkFit) -> dict[str, Any]:
-    if fitted.delays_matter or (fitted.sensor and fitted.sensor.delays_matter):
-        mend = "use `replay`" if fitted.replay else "add a `delay` to it"
-        _logger.warning(f"`channel` has the losses alone. For the delays too, {mend}.")
-    sensor = {"sensor": _describe_link(fitted.sensor)} if fitted.sensor else {}
-    return _describe_link(fitted) | sensor
-
-
-def _describe_link(fitted: LinkFit) -> dict[str, Any]:
-    laws, timing = fitted.laws, fitted.timing
-    is_ordered = isinstance(fitted.measured, Trace)
-
-    def law(*, bursty: bool) -> dict[str, Any]:
-        return {"channel": fitted.law(bursty=bursty), "netem": laws.netem(bursty=bursty)}
-
-    def judged(*, bursty: bool, log_likelihood: float) -> dict[str, Any]:
-        chance = laws.outage_chance(bursty=bursty) if is_ordered else None
-        return law(bursty=bursty) | {"log_likelihood": log_likelihood, "outage_chance": chance}
-
-    bernoulli = judged(bursty=False, log_likelihood=laws.bernoulli_log_likelihood)
-    gilbert_elliott = judged(bursty=True, log_likelihood=laws.gilbert_elliott_log_likelihood)
-    return {
-        "sent": laws.sent,
-        "delivered": laws.delivered,
-        "longest_outage": laws.longest_outage,
-        **law(bursty=laws.bursty),
-        "intervals": {key: list(interval) for key, interval in fitted.intervals.items()},
-        "bernoulli": bernoulli | {"refuted": laws.bursty},
-        "gilbert_elliott": gilbert_elliott if is_ordered else None,
-        "delay": fitted.delay,
-        "round_trips_halved": bool(timing and fitted.delay and not timing.one_way),
-        "period": timing.period if timing else None,
-        "replay": fitted.replay,
-    }

@@ -11,11 +11,13 @@ import numpy as np
 from lossyloop.launch.activity import doing
 from lossyloop.launch.nodes.packing import commands_fit
 from lossyloop.plant.model import Array
+from lossyloop.reports.sweeps.record import cell_record
 from lossyloop.study.comparing.candidates import Candidate
 from lossyloop.study.comparing.spans import Span
 from lossyloop.study.estimates.statistics import Sample, metric_matrix, t_factor
 from lossyloop.study.sweeps.cells import Tally, describe_cell, describe_difference
 from lossyloop.study.sweeps.paths import Arrays, Batch, batch_size, can_batch, simulate
+from lossyloop.study.sweeps.results import Cell
 from lossyloop.study.sweeps.rounding import is_much_worse
 from lossyloop.study.sweeps.workers import Workers
 
@@ -43,7 +45,7 @@ class Trial:
         self.dearer_than: float | None = None  # if it was dropped early, the cost that it exceeds
         self.is_ruined_by_rounding = False
         self._results: dict[int, Arrays] = {}  # by their first path
-        self._cell: dict[str, Any] | None = None
+        self._cell: Cell | None = None
 
     @property
     def paths(self) -> int:
@@ -51,6 +53,10 @@ class Trial:
 
     @property
     def cell(self) -> dict[str, Any]:
+        return cell_record(self.figures)
+
+    @property
+    def figures(self) -> Cell:
         """As a sweep would describe it."""
         if self._cell is None:
             self._cell = describe_cell(self.scenario, Tally(self._in_order()), self.span.warmup)
@@ -129,13 +135,13 @@ class Trial:
         shared = min(self.paths, other.paths)
         gaps = Sample()
         gaps.add(self._metrics()[:shared] - other._metrics()[:shared])
-        found = describe_difference(gaps, self.cell, other.cell)
+        found = describe_difference(gaps, self.figures, other.figures)
         scale = float(other.each_path("average_cost")[:shared].mean()) or 1.0
         return Excess(
-            value=found["average_cost"] / scale,
-            stderr=found["average_cost_stderr"] / scale,
+            value=found.metrics["average_cost"].value / scale,
+            stderr=found.metrics["average_cost"].stderr / scale,
             paths=shared,
-            doubts=found["doubts"],
+            doubts=found.diagnostics,
         )
 
     @property

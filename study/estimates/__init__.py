@@ -1,1 +1,1 @@
-"""Means, their intervals, and the reasons to doubt them."""
+"""Means, their intervals, and their diagnostics."""

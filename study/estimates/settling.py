@@ -1,16 +1,18 @@
 """Whether a run is long enough for its averages to be long-run figures.
 
 The ideal loop, LQR without losses or bounds, shows slow modes exactly, however few the paths.
-The limit shows long outages and delays, and the Kalman filter its own slow modes. The paths show
-what the bounds and the real controller add.
+The lower bound shows long outages and delays, and the Kalman filter its own slow modes. The paths
+show what the input bounds and the real controller add.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from lossyloop.controller.riccati import lqr_gain, riccati
+from lossyloop.controller.riccati import lqr_gain, lyapunov_sums, riccati
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.analysis.lower_bound import Feedback, Regulator
@@ -18,14 +20,14 @@ from lossyloop.study.estimates.statistics import Sample, t_factor
 
 _LEAST_ERROR = 0.01  # as shares of the figure
 _GROSS_ERROR = 0.05  # as shares of the figure
-_CONFIDENCE = 0.9999  # a grid has many cells, and few should be doubted by chance
+_CONFIDENCE = 0.9999  # a grid has many cells, and few should be flagged by chance
 
 
 class Trend(NamedTuple):
     """Both are shares of the figure, and are 0 where nothing can be told."""
 
-    start: float  # what the start adds to the average, over its settled value
-    late: float  # the change that is still under way after the first quarter
+    start: float = 0.0  # what the start adds to the average, over its settled value
+    late: float = 0.0  # the change that is still under way after the first quarter
 
 
 def judge(trends: list[Trend], relative_error: float, warmup: int) -> str | None:
@@ -59,11 +61,11 @@ def outage_trend(scenario: Scenario, warmup: int) -> Trend:
     """Halfway through the counted steps, no outage can yet have lasted longer than the run."""
     feedback = Feedback.of(scenario)
     if feedback.is_replayed:
-        return Trend(0.0, 0.0)
+        return Trend()
     regulator = Regulator(scenario)
     whole = regulator.bound(feedback)
     if not 0 < whole < math.inf:
-        return Trend(0.0, 0.0)
+        return Trend()
     missing = regulator.long_run_bound(feedback, (warmup + scenario.steps) // 2) / whole - 1
     return Trend(missing, missing)
 
@@ -72,27 +74,18 @@ def filter_trend(scenario: Scenario, warmup: int) -> Trend:
     """The filter's error starts at x0 less the first estimate, and moves to its steady size."""
     sensing = scenario.wiring.sensing
     if sensing is None or sensing.sensor.is_exact or scenario.wiring.direct or not sensing.kalman:
-        return Trend(0.0, 0.0)
+        return Trend()
     regulator = Regulator(scenario)
     scale = regulator.bound(Feedback.of(scenario), warmup)
     if not 0 < scale < math.inf:
-        return Trend(0.0, 0.0)
+        return Trend()
     gain = sensing.kalman.gain
     kept = np.eye(len(gain)) - gain @ sensing.sensor.C
-    flow = kept @ scenario.plant.A
     error = kept @ (scenario.plant.x0 - sensing.first_estimate)
     surplus = np.outer(error, error) + gain @ sensing.sensor.covariance @ gain.T
     surplus -= sensing.kalman.error
-
-    def excess(first: int) -> float:
-        """Of the average cost from step `first` on, over the long-run cost."""
-        before = second_moment(flow, surplus, 0 * error, first)
-        after = second_moment(flow, surplus, 0 * error, scenario.steps)
-        return float(np.sum(regulator.M * (after - before))) / (scenario.steps - first)
-
-    start = excess(warmup)
-    scale += max(start, 0.0)
-    return Trend(start / scale, excess((warmup + scenario.steps) // 2) / scale)
+    moment_at = partial(second_moment, kept @ scenario.plant.A, surplus, 0 * error)
+    return _exact_trend(moment_at, regulator.M, scale, warmup, scenario.steps)
 
 
 def starts_high(scenario: Scenario, warmup: int) -> bool:
@@ -113,24 +106,24 @@ def ideal_trend(scenario: Scenario, warmup: int) -> Trend:
     """Under LQR, steps a to b cost (b - a) tr(P W) + E[x'Px at a] - E[x'Px at b]."""
     loop = _ideal_loop(scenario)
     if loop is None:
-        return Trend(0.0, 0.0)
+        return Trend()
     P, closed_loop = loop
     W = scenario.noise.covariance
-    x0 = scenario.plant.x0
+    moment_at = partial(second_moment, closed_loop, W, scenario.plant.x0)
+    return _exact_trend(moment_at, -P, float(np.sum(P * W)), warmup, scenario.steps)
 
-    def excess(first: int) -> float:
-        """Of the average cost from step `first` on, over the long-run cost."""
-        before = second_moment(closed_loop, W, x0, first)
-        after = second_moment(closed_loop, W, x0, scenario.steps)
-        return float(np.sum(P * (before - after))) / (scenario.steps - first)
 
+def _exact_trend(
+    moment_at: Callable[[int], Array], weight: Array, level: float, warmup: int, steps: int
+) -> Trend:
+    """Where steps a to b cost (b - a) level + tr(weight (moment_at(b) - moment_at(a)))."""
     with np.errstate(all="ignore"):
-        start = excess(warmup)
-        late = excess((warmup + scenario.steps) // 2)
-    scale = float(np.sum(P * W)) + max(start, 0.0)
-    if not 0 < scale < math.inf:
-        return Trend(0.0, 0.0)
-    return Trend(start / scale, late / scale)
+        start, late = (
+            float(np.sum(weight * (moment_at(steps) - moment_at(first)))) / (steps - first)
+            for first in (warmup, (warmup + steps) // 2)
+        )
+    scale = level + max(start, 0.0)
+    return Trend(start / scale, late / scale) if 0 < scale < math.inf else Trend()
 
 
 def _ideal_loop(scenario: Scenario) -> tuple[Array, Array] | None:
@@ -146,12 +139,13 @@ def _ideal_loop(scenario: Scenario) -> tuple[Array, Array] | None:
     return P, A - B @ lqr_gain(A, B, R, P)
 
 
-def second_moment(flow: Array, noise: Array, x0: Array, step: int) -> Array:
-    """E[x x'] at a step. Each pass doubles the stride that `flow` and `noise` describe."""
+def second_moment(F: Array, W: Array, x0: Array, step: int) -> Array:
+    """E[x x'] at a step of x+ = F x + w, where w has covariance W. Both are (states, states).
+
+    It is F^n x0 x0' F^n' + the sum over k < n of F^k W F^k', built from the binary digits of n.
+    """
     moment: Array = np.outer(x0, x0)
-    for digit in reversed(f"{step:b}"):
+    for digit, (noise, power) in zip(reversed(f"{step:b}"), lyapunov_sums(F, W), strict=False):
         if digit == "1":
-            moment = flow @ moment @ flow.T + noise
-        noise = flow @ noise @ flow.T + noise
-        flow = flow @ flow
+            moment = power @ moment @ power.T + noise
     return moment

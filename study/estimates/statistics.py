@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,11 @@ from lossyloop.launch.record.metrics import METRICS, OPTIONAL_METRICS
 from lossyloop.plant.model import Array
 
 AVERAGED = (*METRICS, *OPTIONAL_METRICS, "solves")
+
+
+class Estimate(NamedTuple):
+    value: float
+    stderr: float
 
 
 def t_factor(paths: int, confidence: float = 0.95) -> float:
@@ -20,17 +25,22 @@ def t_factor(paths: int, confidence: float = 0.95) -> float:
 
 
 class Mean:
-    """Chan's update, which stays accurate when the spread is small beside the mean."""
+    """A mean m and its sum of squared deviations S, merged from groups a and b of n_a and n_b rows:
+
+        m = m_a + d n_b / n,    S = S_a + S_b + d^2 n_a n_b / n,    d = m_b - m_a
+
+    This is the update of Chan, Golub and LeVeque, which stays accurate when S is small beside m^2.
+    """
 
     def __init__(self) -> None:
         self.count = 0
         self.value: Array = np.zeros(())
-        self.spread: Array = np.zeros(())  # the sum of squared deviations
+        self.squares: Array = np.zeros(())
 
-    def merge(self, count: int, mean: Array, spread: Array) -> None:
+    def merge(self, count: int, mean: Array, squares: Array) -> None:
         gap = mean - self.value
         total = self.count + count
-        self.spread = self.spread + spread + gap * (gap * (self.count * count / total))
+        self.squares = self.squares + squares + gap * (gap * (self.count * count / total))
         self.value = self.value + gap * (count / total)
         self.count = total
 
@@ -38,12 +48,12 @@ class Mean:
     def stderr(self) -> Array:
         """NaN for a single sample."""
         if self.count < 2:
-            return np.full_like(self.spread, math.nan)
-        return np.asarray(np.sqrt(self.spread / (self.count * (self.count - 1))))
+            return np.full_like(self.squares, math.nan)
+        return np.asarray(np.sqrt(self.squares / (self.count * (self.count - 1))))
 
 
 class Sample(Mean):
-    """A mean of rows that also knows how lopsided each column is."""
+    """A mean of rows that also knows each column's skewness."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -52,17 +62,17 @@ class Sample(Mean):
     def add(self, rows: Array) -> None:
         count = self.count
         mean = self.value
-        spread = self.spread
+        squares = self.squares
         self.merge(len(rows), rows.mean(axis=0), rows.var(axis=0) * len(rows))
         shift = mean - self.value
-        earlier = self._cubes + 3 * shift * spread + count * shift**3
+        earlier = self._cubes + 3 * shift * squares + count * shift**3
         self._cubes = earlier + ((rows - self.value) ** 3).sum(axis=0)
 
     @property
     def skewness(self) -> Array:
         """NaN where all rows agree."""
         with np.errstate(all="ignore"):
-            return np.asarray(math.sqrt(self.count) * self._cubes / self.spread**1.5)
+            return np.asarray(math.sqrt(self.count) * self._cubes / self.squares**1.5)
 
 
 def metric_matrix(result: Mapping[str, Array]) -> Array:
@@ -71,9 +81,11 @@ def metric_matrix(result: Mapping[str, Array]) -> Array:
     return np.column_stack([result.get(name, absent) for name in AVERAGED])
 
 
-def named(mean: Mean) -> dict[str, Any]:
-    fields: dict[str, Any] = {}
-    for name, value, error in zip(AVERAGED, mean.value.tolist(), mean.stderr.tolist(), strict=True):
-        if name not in OPTIONAL_METRICS or not math.isnan(value):
-            fields |= {name: value, f"{name}_stderr": error}
-    return fields
+def estimates(mean: Mean) -> dict[str, Estimate]:
+    """By metric, from the mean of a `metric_matrix`. Those that the scenario lacks are left out."""
+    columns = zip(AVERAGED, mean.value.tolist(), mean.stderr.tolist(), strict=True)
+    return {
+        name: Estimate(value, stderr)
+        for name, value, stderr in columns
+        if name not in OPTIONAL_METRICS or not math.isnan(value)
+    }

@@ -8,8 +8,7 @@ import numpy as np
 from lossyloop.channel.laws import MarkovLoss, bernoulli
 from lossyloop.plant.model import Array
 from lossyloop.study.analysis.lower_bound import Feedback, LinkName, Regulator
-from lossyloop.study.estimates.peaks import Peak
-from lossyloop.study.estimates.statistics import Sample
+from lossyloop.study.estimates.statistics import Estimate, Sample
 
 _LEAST_SKEWNESS = 1.8  # a few paths show less than this by chance
 _PATHS_PER_SQUARED_SKEWNESS = 12
@@ -46,13 +45,13 @@ def has_unseen_bursts(
     return abs(regulator.bound(feedback) - regulator.bound(calm)) > stderr
 
 
-def lopsided(sample: Sample, negligible: Array) -> list[bool]:
+def skewed(sample: Sample, negligible: Array) -> list[bool]:
     """For each column, whether a few paths decide it. A negligible standard error is let pass."""
     most = max(_LEAST_SKEWNESS, math.sqrt(sample.count / _PATHS_PER_SQUARED_SKEWNESS))
     return list(((abs(sample.skewness) > most) & (sample.stderr > negligible)).tolist())
 
 
-def too_few_for_peak(peak: Peak, means: Array, stderrs: Array) -> bool:
+def too_few_for_peak(peak: Estimate, means: Array, stderrs: Array) -> bool:
     """A peak rests on one |x|^2 a path. Such squares are skewed, so their mean must be precise.
 
     The typical step is asked, because the peak's own error is smallest just when it misleads.

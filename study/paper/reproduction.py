@@ -2,35 +2,27 @@
 
 import csv
 import math
-import tempfile
+from dataclasses import dataclass
 from importlib.resources import files
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import msgspec
+
 from lossyloop.launch.record.folders import (
-    SUMMARY_FILE,
-    as_stored,
-    to_json,
-    write_whole,
     writing_to,
 )
-from lossyloop.reports.diagnostics import warnings_of
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.load import load_scenario
 from lossyloop.study.estimates.peaks import largest_mean
-from lossyloop.study.paper.observations import Point, judge
-from lossyloop.study.sweeps.csv_files import write_csv
-from lossyloop.study.sweeps.store import Sweep
-from lossyloop.study.sweeps.sweeping import Grid, Progress, log_warnings
+from lossyloop.study.estimates.statistics import Estimate
+from lossyloop.study.paper.observations import Point
+from lossyloop.study.sweeps.results import SweepResult
+from lossyloop.study.sweeps.sweeping import Grid, Progress
 from lossyloop.study.sweeps.workers import Workers
 
 REPRODUCTION_FORMAT = 1
 COMPARISON_FILE = "comparison.csv"
-PAPERS_BOUND = (
-    "The mean-square bounds are the paper's statistic, the largest of noisy means. It is biased "
-    "upward, so its bars are no 95% intervals for the true bound. `lossyloop sweep` gives those."
-)
 
 _TRANSIENT_STEPS = 50
 _PROTOCOLS = {"controller.protocol": ["tp1", "tp2"]}
@@ -62,31 +54,16 @@ _SWEEPS: dict[str, tuple[dict[str, Any], dict[str, list[Any]]]] = {
 }
 
 
+@dataclass(frozen=True, eq=False)
+class Reproduction:
+    settings: dict[str, Any]
+    points: list[Point]
+    sweeps: list[SweepResult]
+
+
 def reproduce(
-    *,
-    paths: int = 100,
-    out: str | PathLike[str] | None = None,
-    jobs: int | None = None,
-    scheduler: str | None = None,
-) -> dict[str, Any]:
-    """Simulate the paper's figures again, and set them beside its own values.
-
-    Args:
-        paths: The number of Monte Carlo paths for each point, 2 or more.
-        out: The folder for the results, from which the same call resumes. Without it, none is kept.
-        jobs: The number of worker processes; by default, one for each core.
-        scheduler: The address of a Dask scheduler, whose workers take the place of `jobs`.
-
-    Returns:
-        What `lossyloop reproduce --json` prints: `settings`, `points` and `observations`.
-    """
-    with Workers(jobs, scheduler) as workers, tempfile.TemporaryDirectory() as scratch:
-        return reproduce_into(Path(scratch if out is None else out), paths, workers)
-
-
-def reproduce_into(
     folder: Path, paths: int, workers: Workers, progress: Progress = lambda done, total: None
-) -> dict[str, Any]:
+) -> Reproduction:
     if paths < 2:
         raise ScenarioError(f"{argument('paths')} is {paths}, but error bars need at least 2.")
     with writing_to(folder):
@@ -96,7 +73,7 @@ def reproduce_into(
                 f"Choose another {argument('out')}."
             )
     grids = {name: Grid(None, vary, paths, 0, changes) for name, (changes, vary) in _SWEEPS.items()}
-    sweeps: dict[str, Sweep] = {}
+    sweeps: dict[str, SweepResult] = {}
 
     def overall(done: int, _: int) -> None:
         progress(
@@ -106,38 +83,16 @@ def reproduce_into(
 
     for name, grid in grids.items():
         sweeps[name] = grid.run(folder / name, workers, overall)
-    points = [point | _ours(point, sweeps) for point in published()]
-    summary = {
-        "format": REPRODUCTION_FORMAT,
-        "settings": _settings(paths),
-        "points": points,
-        "observations": judge(points),
-        "warnings": [PAPERS_BOUND, *warnings_of(_tail_doubts(sweeps), "cells and differences")],
-    }
-    write_csv(folder / COMPARISON_FILE, list(points[0]), (list(point.values()) for point in points))
-    write_whole(folder / SUMMARY_FILE, to_json(summary))
-    log_warnings(summary)
-    return dict(as_stored(summary))
-
-
-def _tail_doubts(sweeps: dict[str, Sweep]) -> list[dict[str, list[str]]]:
-    """The paper's figures are averages over a fixed run, so its length is no fault."""
-    kept = ("diverged", "heavy_tails", "rare_differences")
-    return [
-        {"doubts": [name for name in record["doubts"] if name in kept]}
-        for sweep in sweeps.values()
-        for record in sweep.cells + sweep.differences
-    ]
+    points = published()
+    for point in points:
+        point.ours, point.stderr = _ours(point, sweeps)
+    return Reproduction(_settings(paths), points, list(sweeps.values()))
 
 
 def published() -> list[Point]:
     lines = files("lossyloop.study.paper").joinpath("published.csv").read_text("utf-8").splitlines()
-    return [
-        {key: row[key] for key in ("figure", "quantity", "controller", "protocol", "channel")}
-        | {key: float(row[key]) for key in ("p", "noise_variance", "mu")}
-        | {"published": float(row["value"])}
-        for row in csv.DictReader(line for line in lines if not line.startswith("#"))
-    ]
+    rows = csv.DictReader(line for line in lines if not line.startswith("#"))
+    return [msgspec.convert(row | {"published": row["value"]}, Point, strict=False) for row in rows]
 
 
 def _settings(paths: int) -> dict[str, Any]:
@@ -155,33 +110,28 @@ def _settings(paths: int) -> dict[str, Any]:
     }
 
 
-def _ours(point: Point, sweeps: dict[str, Sweep]) -> dict[str, float]:
-    quantity = point["quantity"]
-    if point["channel"] != "bernoulli":
+def _ours(point: Point, sweeps: dict[str, SweepResult]) -> Estimate:
+    sweep = sweeps["sparsity" if point.mu else "costs"]
+    if point.channel != "bernoulli":
         sweep = sweeps["bursty"]
-    elif point["mu"]:
-        sweep = sweeps["sparsity"]
-    else:
-        sweep = sweeps["costs"]
-    wanted = [point[key] for key in ("controller", "protocol", "p", "noise_variance")]
-    index = [list(cell["settings"].values()) for cell in sweep.cells].index(wanted)
-    cell = sweep.cells[index]
-    if quantity == "mean_square_bound":
-        means = sweep.mean_square[index, _TRANSIENT_STEPS:]
-        stderrs = sweep.mean_square_stderr[index, _TRANSIENT_STEPS:]
-        bound, stderr = largest_mean(means, stderrs)
-        return {"ours": bound, "stderr": stderr}
-    if quantity != "cost_excess_percent":
-        return {"ours": cell[quantity], "stderr": cell[f"{quantity}_stderr"]}
-    # The delta method for a ratio of paired means; the paired error gives their covariance.
-    gap = next(pair for pair in sweep.differences if pair["cell"] == index)
-    base = sweep.cells[gap["baseline_cell"]]
-    ratio = cell["average_cost"] / base["average_cost"]
-    cell_variance = cell["average_cost_stderr"] ** 2
-    base_variance = base["average_cost_stderr"] ** 2
-    covariance = (cell_variance + base_variance - gap["average_cost_stderr"] ** 2) / 2
-    variance = cell_variance + ratio**2 * base_variance - 2 * ratio * covariance
-    return {
-        "ours": 100 * (ratio - 1),
-        "stderr": 100 * math.sqrt(max(variance, 0)) / base["average_cost"],
-    }
+    wanted = [point.controller, point.protocol, point.p, point.noise_variance]
+    index = [list(cell.settings.values()) for cell in sweep.cells].index(wanted)
+    if point.quantity == "mean_square_bound":
+        settled = index, slice(_TRANSIENT_STEPS, None)
+        return largest_mean(sweep.mean_square[settled], sweep.mean_square_stderr[settled])
+    if point.quantity != "cost_excess_percent":
+        return sweep.cells[index].metrics[point.quantity]
+    pair = next(pair for pair in sweep.differences if pair.cell == index)
+    base = sweep.cells[pair.baseline_cell]
+    return _excess_percent(sweep.cells[index].cost, base.cost, pair.metrics["average_cost"])
+
+
+def _excess_percent(a: Estimate, b: Estimate, gap: Estimate) -> Estimate:
+    """100 (r - 1), for the ratio r = a / b of paired means whose difference is `gap`.
+
+    By the delta method, var r = (var a + r^2 var b - 2 r cov(a, b)) / b^2.
+    """
+    ratio = a.value / b.value
+    covariance = (a.stderr**2 + b.stderr**2 - gap.stderr**2) / 2
+    variance = a.stderr**2 + ratio**2 * b.stderr**2 - 2 * ratio * covariance
+    return Estimate(100 * (ratio - 1), 100 * math.sqrt(max(variance, 0)) / b.value)

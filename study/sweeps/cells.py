@@ -1,14 +1,12 @@
-"""What a sweep states of a cell, or of a pair of cells: figures, and the doubts about them."""
+"""What a sweep states of a cell, or of a pair of cells: figures, and their diagnostics."""
 
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
 from lossyloop.channel.laws import MarkovLoss
 from lossyloop.plant.model import Array
-from lossyloop.reports.wording import bound_caveat
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.analysis.ages import ReplayedAges
 from lossyloop.study.analysis.lower_bound import (
@@ -20,21 +18,21 @@ from lossyloop.study.analysis.lower_bound import (
     tp1_lower_bound,
 )
 from lossyloop.study.estimates import peaks, settling, tails
-from lossyloop.study.estimates.statistics import AVERAGED, Mean, Sample, metric_matrix, named
+from lossyloop.study.estimates.statistics import (
+    AVERAGED,
+    Estimate,
+    Mean,
+    Sample,
+    estimates,
+    metric_matrix,
+)
 from lossyloop.study.sweeps.paths import HALVES, QUARTERED, Arrays
+from lossyloop.study.sweeps.results import GRAVE, Cell, Difference
 
 # The metrics that a large state drives up. The others are counts, or are held by the input bound.
 _UNBOUNDED = ("average_cost", "mean_square_state", "actuator_energy")
-# Doubts about a cell that its differences from other cells share.
-_SHARED = (
-    "diverged",
-    "unstable",
-    "undecided",
-    "rounding",
-    "no_long_run",
-    "short_run",
-    "heavy_tails",
-)
+# Diagnostics of a cell that its differences from other cells share.
+_SHARED = ("diverged", *GRAVE, "no_long_run", "short_run", "heavy_tails")
 
 
 class Tally:
@@ -72,56 +70,48 @@ class Tally:
 
 def describe_cell(
     scenario: Scenario, tally: Tally, warmup: int, *, fails_rounded_up: bool = False
-) -> dict[str, Any]:
-    metrics = named(tally.metrics)
-    bound, bound_doubt = _bound(scenario, tally, warmup)
-    mean = peaks.Peak(metrics["mean_square_state"], metrics["mean_square_state_stderr"])
-    bound = peaks.at_least(bound, mean)
-    cell: dict[str, Any] = {
-        "steps": scenario.steps,
-        "paths": tally.metrics.count,
-        "diverged": tally.diverged,
-        "solver_fallbacks": tally.fallbacks,
-        "softened_steps": tally.softened,
-        **metrics,
-        "mean_square_bound": bound.value,
-        "mean_square_bound_stderr": bound.stderr,
+) -> Cell:
+    metrics = estimates(tally.metrics)
+    peak, peak_diagnostic = _mean_square_bound(scenario, tally, warmup)
+    metrics["mean_square_bound"] = peaks.at_least(peak, metrics["mean_square_state"])
+    cell = Cell(
+        metrics=metrics,
+        steps=scenario.steps,
+        paths=tally.metrics.count,
+        diverged=tally.diverged,
+        solver_fallbacks=tally.fallbacks,
+        softened_steps=tally.softened,
         **scenario.verdict.record(),
-        "cost_limit": lower_bound(scenario, warmup),
-    }
-    if (tp1 := tp1_lower_bound(scenario)) is not None:
-        cell["tp1_cost_limit"] = tp1
-    caveat = bound_caveat(non_gaussian_noise(scenario))
-    if caveat:
-        cell["cost_limit_caveat"] = caveat
-    if tally.diverged:
-        doubts: list[str | None] = ["diverged"]
-    elif math.inf in (cell["cost_limit"], cell.get("tp1_cost_limit")):
-        doubts = ["no_long_run"]
-    else:
-        doubts = [
-            _length_doubt(scenario, tally, cell, warmup),
-            _tail_doubt(scenario, tally, cell, warmup),
-            bound_doubt,
-        ]
+        lower_bound=lower_bound(scenario, warmup),
+        tp1_lower_bound=tp1_lower_bound(scenario),
+        non_gaussian_noise=non_gaussian_noise(scenario),
+    )
     if scenario.verdict.may_be_unstable:
-        doubts.insert(0, scenario.verdict.status)
+        cell.diagnostics.append(scenario.verdict.status)
     elif fails_rounded_up:
-        doubts.insert(0, "rounding")
-    return cell | {"doubts": [doubt for doubt in doubts if doubt]}
+        cell.diagnostics.append("rounding")
+    if tally.diverged:
+        cell.diagnostics.append("diverged")
+    elif math.inf in (cell.lower_bound, cell.tp1_lower_bound):
+        cell.diagnostics.append("no_long_run")
+    else:
+        length = _length_diagnostic(scenario, tally, cell.cost, warmup)
+        tail = "heavy_tails" if _has_heavy_tails(scenario, tally, cell, warmup) else None
+        cell.diagnostics += filter(None, (length, tail, peak_diagnostic))
+    return cell
 
 
-def describe_difference(
-    gaps: Sample, cell: Mapping[str, Any], baseline: Mapping[str, Any]
-) -> dict[str, Any]:
-    doubts = [doubt for doubt in _SHARED if doubt in cell["doubts"] + baseline["doubts"]]
-    rounding = 1e-6 * np.array([baseline.get(name, math.nan) for name in AVERAGED])
-    if not doubts and _is_lopsided(gaps, rounding):
-        doubts = ["rare_differences"]
-    return named(gaps) | {"doubts": doubts}
+def describe_difference(gaps: Sample, cell: Cell, baseline: Cell) -> Difference:
+    diagnostics = [name for name in _SHARED if name in cell.diagnostics + baseline.diagnostics]
+    sizes = [baseline.metrics.get(name, [math.nan])[0] for name in AVERAGED]
+    if not diagnostics and _is_skewed(gaps, 1e-6 * np.array(sizes)):
+        diagnostics = ["rare_differences"]
+    return Difference(metrics=estimates(gaps), diagnostics=diagnostics)
 
 
-def _bound(scenario: Scenario, tally: Tally, warmup: int) -> tuple[peaks.Peak, str | None]:
+def _mean_square_bound(
+    scenario: Scenario, tally: Tally, warmup: int
+) -> tuple[Estimate, str | None]:
     whole = tally.squares
     even, odd = tally.halves.values()
     means = whole.value[warmup:]
@@ -134,7 +124,7 @@ def _bound(scenario: Scenario, tally: Tally, warmup: int) -> tuple[peaks.Peak, s
     feedback = Feedback.of(scenario)
     if _replays_seldom(feedback, len(means)):
         ages = ReplayedAges(feedback.commands, feedback.measurements, scenario.steps)
-        peak = peaks.with_suspect(peak, whole, peaks.after_oldest_news(ages.mean_ages(), warmup))
+        peak = peaks.with_suspect(peak, whole, peaks.after_greatest_age(ages.mean_ages(), warmup))
     if tails.too_few_for_peak(peak, means, stderrs) or peaks.is_unclear(peak, whole, warmup):
         return peak, "rough_bound"
     return peak, None
@@ -149,22 +139,16 @@ def _replays_seldom(feedback: Feedback, steps: int) -> bool:
     return False
 
 
-def _length_doubt(
-    scenario: Scenario, tally: Tally, cell: Mapping[str, Any], warmup: int
-) -> str | None:
+def _length_diagnostic(scenario: Scenario, tally: Tally, cost: Estimate, warmup: int) -> str | None:
     trends = [settling.measured_trend(each) for each in tally.trends.values() if each.count]
     for exact_trend in (settling.ideal_trend, settling.outage_trend, settling.filter_trend):
         trends.append(exact_trend(scenario, warmup))
-    cost = cell["average_cost"]
-    stderr = cell["average_cost_stderr"]
-    return settling.judge(trends, stderr / cost if cost else 0.0, warmup)
+    return settling.judge(trends, cost.stderr / cost.value if cost.value else 0.0, warmup)
 
 
-def _tail_doubt(
-    scenario: Scenario, tally: Tally, cell: Mapping[str, Any], warmup: int
-) -> str | None:
-    if _is_lopsided(tally.metrics, 0.005 * tally.metrics.value):
-        return "heavy_tails"
+def _has_heavy_tails(scenario: Scenario, tally: Tally, cell: Cell, warmup: int) -> bool:
+    if _is_skewed(tally.metrics, 0.005 * tally.metrics.value):
+        return True
     regulator = Regulator(scenario)
     feedback = Feedback.of(scenario)
     steps = scenario.steps - warmup
@@ -174,12 +158,12 @@ def _tail_doubt(
             continue
         losses = link.losses if link.is_replayed else link.effective_losses
         if tails.has_wild_outages(regulator, losses) or tails.has_unseen_bursts(
-            regulator, feedback, name, cell["paths"], steps, cell["average_cost_stderr"]
+            regulator, feedback, name, cell.paths, steps, cell.cost.stderr
         ):
-            return "heavy_tails"
-    return None
+            return True
+    return False
 
 
-def _is_lopsided(sample: Sample, negligible: Array) -> bool:
-    found = dict(zip(AVERAGED, tails.lopsided(sample, negligible), strict=True))
+def _is_skewed(sample: Sample, negligible: Array) -> bool:
+    found = dict(zip(AVERAGED, tails.skewed(sample, negligible), strict=True))
     return any(found[name] for name in _UNBOUNDED)

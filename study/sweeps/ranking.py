@@ -11,10 +11,8 @@ from typing import Any
 import numpy as np
 
 from lossyloop.plant.model import Array
-from lossyloop.study.estimates.statistics import t_factor
-from lossyloop.study.sweeps.store import Sweep
-
-Cell = dict[str, Any]
+from lossyloop.study.estimates.statistics import Estimate, t_factor
+from lossyloop.study.sweeps.results import Cell, SweepResult
 
 _WEIGHTS = ("controller.Q", "controller.R")  # they change what the cost measures
 _ERROR_RATE = 0.05  # of naming any false winner in a whole sweep
@@ -32,10 +30,6 @@ class Contest:
     diverged: list[Cell]
     tie_width: float  # the most by which a leader may differ from the best, as a share of it
 
-    @property
-    def settings(self) -> dict[str, Any]:
-        return dict(self.best["settings"])
-
 
 @dataclass(frozen=True, eq=False)
 class Ranking:
@@ -44,15 +38,15 @@ class Ranking:
     contests: list[Contest]
 
 
-def rank(sweep: Sweep) -> Ranking:
-    key = _ranked_key(sweep.summary["vary"])
+def rank(sweep: SweepResult) -> Ranking:
+    key = _ranked_key(sweep.vary)
     metric = "mean_square_state" if key in _WEIGHTS else "average_cost"
     groups = defaultdict(list)
     for index, cell in enumerate(sweep.cells):
-        groups[json.dumps(cell["settings"] | {key: None})].append(index)
+        groups[json.dumps(cell.settings | {key: None})].append(index)
     # The best is chosen after the fact, so every pair counts as a chance to be wrong.
     pairs = sum(math.comb(len(group), 2) for group in groups.values())
-    factor = t_factor(sweep.summary["paths"], 1 - _ERROR_RATE / max(pairs, 1))
+    factor = t_factor(sweep.paths, 1 - _ERROR_RATE / max(pairs, 1))
     return Ranking(key, metric, [_contest(sweep, each, metric, factor) for each in groups.values()])
 
 
@@ -66,47 +60,44 @@ def _ranked_key(vary: dict[str, list[Any]]) -> str:
     return max((key for key in vary if len(vary[key]) > 1), key=priority, default="")
 
 
-def _contest(sweep: Sweep, group: list[int], metric: str, factor: float) -> Contest:
-    everyone = sweep.cells
-    diverged = [everyone[index] for index in group if everyone[index]["diverged"]]
-    cells = {index: everyone[index] for index in group if not everyone[index]["diverged"]}
-    if not cells:
+def _contest(sweep: SweepResult, group: list[int], metric: str, factor: float) -> Contest:
+    cells = sweep.cells
+    diverged = [cells[index] for index in group if cells[index].diverged]
+    means = {index: cells[index].metrics[metric] for index in group if not cells[index].diverged}
+    if not means:
         return Contest(diverged[0], [], [], diverged, 0.0)
-    first = min(cells, key=lambda index: cells[index][metric])
-    best = cells[first]
-    best_paths = _path_values(sweep, first, metric)
-    rounding = _ROUNDING * best[metric]
+    best = min(means, key=lambda index: means[index].value)
+    least = means[best].value
+    best_paths = _path_values(sweep, best, metric)
     leaders, beaten, widest = [], [], 0.0
-    for index, cell in cells.items():
-        gap = cell[metric] - best[metric]
-        margin = 0.0
-        if index != first:
-            paths = _path_values(sweep, index, metric)
-            margin = math.inf
-            if len(paths) > 1:
-                margin = factor * _gap_stderr(cell, best, metric, paths - best_paths)
-        if gap > max(margin, _TRIFLE * best[metric]):
-            beaten.append(cell)
+    for index, mean in means.items():
+        gap = mean.value - least
+        margin = 0.0 if index == best else math.inf
+        if index != best and sweep.paths > 1:
+            gaps = _path_values(sweep, index, metric) - best_paths
+            margin = factor * _gap_stderr(mean, means[best], gaps)
+        if gap > max(margin, _TRIFLE * least):
+            beaten.append(cells[index])
         else:
-            leaders.append(cell)
+            leaders.append(cells[index])
             widest = max(widest, gap + margin)
-    beaten.sort(key=lambda cell: cell[metric])
-    if widest <= rounding:
-        return Contest(best, leaders, beaten, diverged, 0.0)
-    share = widest / best[metric] if best[metric] else math.inf
-    return Contest(best, leaders, beaten, diverged, share)
+    beaten.sort(key=lambda cell: cell.metrics[metric].value)
+    share = widest / least if least else math.inf
+    return Contest(
+        cells[best], leaders, beaten, diverged, share if widest > _ROUNDING * least else 0
+    )
 
 
-def _gap_stderr(cell: Cell, other: Cell, metric: str, gaps: Array) -> float:
+def _gap_stderr(mean: Estimate, other: Estimate, gaps: Array) -> float:
     """Without each path's gap, it is the most that the two standard errors allow."""
     if np.isnan(gaps).any():
-        return float(cell[f"{metric}_stderr"] + other[f"{metric}_stderr"])
+        return mean.stderr + other.stderr
     return float(gaps.std(ddof=1) / math.sqrt(len(gaps)))
 
 
-def _path_values(sweep: Sweep, cell: int, metric: str) -> Array:
+def _path_values(sweep: SweepResult, cell: int, metric: str) -> Array:
     """NaN for the paths whose batch is gone."""
-    values = np.full(sweep.summary["paths"], np.nan)
+    values = np.full(sweep.paths, np.nan)
     if sweep.folder is None:
         return values
     for path in sweep.folder.glob(f"batches/cell-{cell}-paths-*.npz"):

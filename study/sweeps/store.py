@@ -1,13 +1,16 @@
 """A sweep's folder: what it is a sweep of, its finished batches, and its results."""
 
 import io
+import math
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+import msgspec
 import numpy as np
 
 from lossyloop.launch.record.folders import (
@@ -22,13 +25,16 @@ from lossyloop.launch.record.folders import (
 from lossyloop.plant.model import Array
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.estimates.statistics import AVERAGED
 from lossyloop.study.sweeps.csv_files import write_csv
 from lossyloop.study.sweeps.paths import Arrays, Batch
+from lossyloop.study.sweeps.results import CELL_METRICS, Cell, Difference, SweepResult
 
 SWEEP_FORMAT = 2
 MANIFEST_FILE = "sweep.json"
 _SQUARES_FILE = "mean_square.csv"
+_BOUNDS = ("cost_limit", "tp1_cost_limit")
+
+_Kind = TypeVar("_Kind", Cell, Difference)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +53,30 @@ class Sweep:
     @property
     def differences(self) -> list[dict[str, Any]]:
         return list(self.summary["differences"])
+
+    @cached_property
+    def result(self) -> SweepResult:
+        """The same figures, typed, whichever release stored them."""
+        summary = self.summary
+        return SweepResult(
+            **{key: summary[key] for key in ("scenario", "vary", "paths", "warmup")},
+            cells=[_typed(record, Cell) for record in self.cells],
+            differences=[_typed(record, Difference) for record in self.differences],
+            mean_square=self.mean_square,
+            mean_square_stderr=self.mean_square_stderr,
+            folder=self.folder,
+        )
+
+
+def _typed(record: dict[str, Any], kind: type[_Kind]) -> _Kind:
+    """In the JSON, null stands for an infinite lower bound, and for an estimate that is NaN."""
+    bounds = {key: math.inf for key in _BOUNDS if key in record and record[key] is None}
+    metrics = {
+        name: np.array([record[name], record[f"{name}_stderr"]], float).tolist()
+        for name in CELL_METRICS
+        if name in record
+    }
+    return msgspec.convert(record | bounds | {"metrics": metrics}, kind)
 
 
 class Store:
@@ -103,25 +133,6 @@ class Store:
         with self._path(batch).open("rb") as file, np.load(file, allow_pickle=False) as archive:
             return dict(archive)
 
-    def finish(self, sweep: Sweep) -> None:
-        keys = list(sweep.summary["vary"])
-        write_csv(
-            self.folder / "sweep.csv",
-            ["cell", *keys, "paths", "diverged", "metric", "value", "stderr"],
-            _cell_rows(sweep, keys),
-        )
-        write_csv(
-            self.folder / "differences.csv",
-            ["cell", "baseline_cell", *keys, "metric", "difference", "stderr"],
-            _difference_rows(sweep, keys),
-        )
-        write_csv(
-            self.folder / _SQUARES_FILE,
-            ["cell", "step", "mean_square_state", "stderr"],
-            _mean_square_rows(sweep),
-        )
-        write_whole(self.folder / SUMMARY_FILE, to_json(sweep.summary))
-
     def _path(self, batch: Batch) -> Path:
         return self.folder / "batches" / f"cell-{batch.cell}-paths-{batch.first}-{batch.paths}.npz"
 
@@ -152,34 +163,36 @@ def load_sweep(folder: str | PathLike[str]) -> Sweep:
     return Sweep(summary, mean_square, mean_square_stderr, folder)
 
 
-def _cell_rows(sweep: Sweep, keys: list[str]) -> Iterator[list[Any]]:
-    metrics = (*AVERAGED, "mean_square_bound", "cost_limit", "tp1_cost_limit")
-    for index, cell in enumerate(sweep.cells):
-        settings = [cell["settings"][key] for key in keys]
-        for estimate in _estimates(cell, metrics):
-            yield [index, *settings, cell["paths"], cell["diverged"], *estimate]
+def save_sweep(sweep: Sweep, folder: Path) -> None:
+    """The summary comes last, since it marks the sweep as finished."""
+    keys = list(sweep.summary["vary"])
+    cells = (
+        [index, *cell["settings"].values(), cell["paths"], cell["diverged"], *estimate]
+        for index, cell in enumerate(sweep.cells)
+        for estimate in _estimates(cell)
+    )
+    header = ["cell", *keys, "paths", "diverged", "metric", "value", "stderr"]
+    write_csv(folder / "sweep.csv", header, cells)
+    differences = (
+        [pair["cell"], pair["baseline_cell"], *pair["settings"].values(), *estimate]
+        for pair in sweep.differences
+        for estimate in _estimates(pair)
+    )
+    header = ["cell", "baseline_cell", *keys, "metric", "difference", "stderr"]
+    write_csv(folder / "differences.csv", header, differences)
+    means, stderrs = sweep.mean_square, sweep.mean_square_stderr
+    squares = (
+        [index, step, float(means[index, step]), float(stderrs[index, step])]
+        for index, cell in enumerate(sweep.cells)
+        for step in range(cell["steps"])
+    )
+    write_csv(folder / _SQUARES_FILE, ["cell", "step", "mean_square_state", "stderr"], squares)
+    write_whole(folder / SUMMARY_FILE, to_json(sweep.summary))
 
 
-def _difference_rows(sweep: Sweep, keys: list[str]) -> Iterator[list[Any]]:
-    for pair in sweep.differences:
-        settings = [pair["settings"][key] for key in keys]
-        for estimate in _estimates(pair, AVERAGED):
-            yield [pair["cell"], pair["baseline_cell"], *settings, *estimate]
-
-
-def _mean_square_rows(sweep: Sweep) -> Iterator[list[Any]]:
-    for index, cell in enumerate(sweep.cells):
-        for step in range(cell["steps"]):
-            mean = float(sweep.mean_square[index, step])
-            stderr = float(sweep.mean_square_stderr[index, step])
-            yield [index, step, mean, stderr]
-
-
-def _estimates(record: dict[str, Any], names: Iterable[str]) -> Iterator[list[Any]]:
-    """The name, value and standard error of each metric that the record has."""
-    for name in names:
+def _estimates(record: dict[str, Any]) -> Iterator[list[Any]]:
+    """The name, value and standard error of each metric and lower bound that the record has."""
+    for name in (*CELL_METRICS, *_BOUNDS):
         if name in record:
-            value = record[name]
-            if value is None and name.endswith("limit"):
-                value = "inf"
+            value = "inf" if record[name] is None and name in _BOUNDS else record[name]
             yield [name, value, record.get(f"{name}_stderr")]

@@ -5,13 +5,9 @@ import itertools
 import json
 import logging
 import math
-import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import replace
-from importlib.metadata import version
 from numbers import Integral
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -19,15 +15,16 @@ import numpy as np
 
 from lossyloop.launch.record.folders import as_stored
 from lossyloop.launch.record.results import in_chunks
-from lossyloop.reports.diagnostics import sweep_warnings
+from lossyloop.plant.model import Array
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.load import Source, load_variants
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.estimates.statistics import Sample, metric_matrix
 from lossyloop.study.sweeps.cells import Tally, describe_cell, describe_difference
 from lossyloop.study.sweeps.paths import Batch, Bundle, batch_size, bundles, require_room
+from lossyloop.study.sweeps.results import Cell, Difference, SweepResult
 from lossyloop.study.sweeps.rounding import is_much_worse, rounded_up_batch
-from lossyloop.study.sweeps.store import SWEEP_FORMAT, Store, Sweep
+from lossyloop.study.sweeps.store import Store
 from lossyloop.study.sweeps.workers import Workers
 
 Progress = Callable[[int, int], None]  # takes the work done and the work in all
@@ -35,43 +32,6 @@ Progress = Callable[[int, int], None]  # takes the work done and the work in all
 MOST_CELLS = 10_000
 
 log = logging.getLogger("lossyloop")
-
-
-def sweep(
-    scenario: Source = None,
-    vary: Mapping[str, Iterable[Any]] | None = None,
-    *,
-    paths: int = 100,
-    warmup: int = 0,
-    out: str | PathLike[str] | None = None,
-    jobs: int | None = None,
-    scheduler: str | None = None,
-) -> Sweep:
-    """Run Monte Carlo paths for every combination of the varied values.
-
-    Args:
-        scenario: A Scenario, a TOML file's path, a mapping of tables, or None for the paper's.
-        vary: Lists of values by dotted key, such as {"channel.delivery": [0.2, 0.8]}.
-        paths: The number of paths for each combination.
-        warmup: The number of first steps that are left out of the metrics.
-        out: The folder for the results, from which the same call resumes. Without it, none is kept.
-        jobs: The number of worker processes; by default, one for each core.
-        scheduler: The address of a Dask scheduler, whose workers take the place of `jobs`.
-
-    Returns:
-        The Sweep, with a cell for each combination.
-    """
-    grid = Grid(scenario, vary or {}, paths, warmup)
-    grid.warn()
-    with Workers(jobs, scheduler) as workers, tempfile.TemporaryDirectory() as scratch:
-        result = grid.run(Path(scratch if out is None else out), workers)
-    log_warnings(result.summary)
-    return replace(result, folder=None) if out is None else result
-
-
-def log_warnings(summary: Mapping[str, Any]) -> None:
-    for text in summary["warnings"]:
-        log.warning(text)
 
 
 class Grid:
@@ -126,8 +86,7 @@ class Grid:
         return hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:10]
 
     def warn(self) -> None:
-        remark = self._idle_keys()
-        if remark:
+        if remark := self._idle_keys():
             log.warning(remark)
         cells_by_warning = Counter(scenario.warning for scenario in self._scenarios)
         cells = len(self._scenarios)
@@ -137,7 +96,7 @@ class Grid:
 
     def run(
         self, folder: Path, workers: Workers, progress: Progress = lambda done, total: None
-    ) -> Sweep:
+    ) -> SweepResult:
         store = Store(folder, self._scenarios, self._vary, self._warmup)
         cells = range(len(self._scenarios))
         done = sum(
@@ -155,13 +114,11 @@ class Grid:
         failing = self._failing_rounded_up(store, workers)
         with np.errstate(over="ignore", invalid="ignore"):
             finished = self._gather(store, failing)
-        store.finish(finished)
-        fallbacks = sum(cell["solver_fallbacks"] for cell in finished.cells)
-        if fallbacks:
+        if fallbacks := sum(cell.solver_fallbacks for cell in finished.cells):
             log.warning(
                 f"The solver failed in {fallbacks:,} solves, and a fallback took its place."
             )
-        if softened := sum(cell["softened_steps"] or 0 for cell in finished.cells):
+        if softened := sum(cell.softened_steps or 0 for cell in finished.cells):
             log.warning(f"The controller had to soften the state limits in {softened:,} steps.")
         return finished
 
@@ -201,7 +158,7 @@ class Grid:
             if is_much_worse(result, store.load(next(self._batches(batch.cell))))
         }
 
-    def _gather(self, store: Store, failing: set[int]) -> Sweep:
+    def _gather(self, store: Store, failing: set[int]) -> SweepResult:
         """In the order of the paths, whatever order they finished in."""
         longest = max(scenario.steps for scenario in self._scenarios)
         mean_square = np.full((len(self._scenarios), longest), np.nan)
@@ -211,23 +168,20 @@ class Grid:
             tally = Tally(map(store.load, self._batches(index)))
             mean_square[index, : scenario.steps] = tally.squares.value
             mean_square_stderr[index, : scenario.steps] = tally.squares.stderr
-            described = describe_cell(
-                scenario, tally, self._warmup, fails_rounded_up=index in failing
-            )
-            cells.append({"settings": self._settings[index], **described})
-        differences = [self._difference(store, cells, *pair) for pair in self._pairs()]
-        summary = {
-            "format": SWEEP_FORMAT,
-            "scenario": self._scenarios[0].name,
-            "vary": self._vary,
-            "paths": self._paths,
-            "warmup": self._warmup,
-            "cells": cells,
-            "differences": differences,
-            "warnings": sweep_warnings(cells, differences),
-            "versions": {"lossyloop": version("lossyloop")},
-        }
-        return Sweep(as_stored(summary), mean_square, mean_square_stderr, store.folder)
+            cell = describe_cell(scenario, tally, self._warmup, fails_rounded_up=index in failing)
+            cell.settings = self._settings[index]
+            cells.append(cell)
+        return SweepResult(
+            scenario=self._scenarios[0].name,
+            vary=self._vary,
+            paths=self._paths,
+            warmup=self._warmup,
+            cells=cells,
+            differences=[self._difference(store, cells, *pair) for pair in self._pairs()],
+            mean_square=mean_square,
+            mean_square_stderr=mean_square_stderr,
+            folder=store.folder,
+        )
 
     def _pairs(self) -> Iterator[tuple[int, int]]:
         """Cells that differ in the controller's kind, or else in its first varied key, alone."""
@@ -246,27 +200,18 @@ class Grid:
             if first != cell:
                 yield cell, first
 
-    def _difference(
-        self, store: Store, cells: list[dict[str, Any]], cell: int, baseline: int
-    ) -> dict[str, Any]:
-        def each_path(index: int) -> Iterator[Any]:
-            return (
-                row for batch in self._batches(index) for row in metric_matrix(store.load(batch))
-            )
+    def _difference(self, store: Store, cells: list[Cell], cell: int, baseline: int) -> Difference:
+        def each_path(index: int) -> Iterator[Array]:
+            for batch in self._batches(index):
+                yield from metric_matrix(store.load(batch))
 
         sample = Sample()
-        gaps = (
-            ours - theirs for ours, theirs in zip(each_path(cell), each_path(baseline), strict=True)
-        )
-        for chunk in in_chunks(gaps, 1000):
+        for chunk in in_chunks(map(np.subtract, each_path(cell), each_path(baseline)), 1000):
             sample.add(np.array(chunk))
-        pair = {
-            "cell": cell,
-            "baseline_cell": baseline,
-            "settings": self._settings[cell],
-            "baseline": self._settings[baseline],
-        }
-        return pair | describe_difference(sample, cells[cell], cells[baseline])
+        found = describe_difference(sample, cells[cell], cells[baseline])
+        found.cell, found.settings = cell, self._settings[cell]
+        found.baseline_cell, found.baseline = baseline, self._settings[baseline]
+        return found
 
 
 def _values(key: str, given: Iterable[Any]) -> list[Any]:

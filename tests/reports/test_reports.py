@@ -10,8 +10,8 @@ from support import cli, paper, scenario_of, tool
 
 from lossyloop.launch import load_scenario
 from lossyloop.reports.pages.sweep_figures import diverged_figure, metrics_figure
-from lossyloop.reports.sweep_labels import Labels
-from lossyloop.reports.sweep_tables import cells_table, differences_table
+from lossyloop.reports.sweeps.labels import Labels
+from lossyloop.reports.sweeps.tables import cells_table, differences_table
 from lossyloop.scenario.examples import example_text
 from lossyloop.study import report, sweep
 
@@ -96,7 +96,7 @@ def test_odd_sweeps_have_reports(vary):
 
 def test_bars_of_three_paths_are_students():
     result = sweep(paper(run__steps=9), paths=3)
-    (cell,), bars = result.cells, metrics_figure(result, "").axes[0].collections[0]
+    (cell,), bars = result.cells, metrics_figure(result.result, "").axes[0].collections[0]
     low, high = bars.get_segments()[0][:, 1]
     assert (high - low) / 2 == pytest.approx(4.3027 * cell["average_cost_stderr"], rel=1e-4)
 
@@ -108,15 +108,15 @@ def test_diverged_paths_lead_tables_and_figures():
     result = sweep(scenario, vary, paths=50, out="here", jobs=1)
     count = result.cells[2]["diverged"]
     assert result.cells[0]["diverged"] == 0 < count < 50
-    header, rows = cells_table(result, ["average_cost"])
+    header, rows = cells_table(result.result, ["average_cost"])
     assert header[2:4] == ["Diverged", "Average cost"]
     assert rows[2][2:4] == [f"{2 * count}% ({count} of 50)", "n/a"]
     assert "±" in rows[0][3]
-    header, rows = differences_table(result, ["average_cost"])
+    header, rows = differences_table(result.result, ["average_cost"])
     assert (header[3], rows[1][4]) == ("Diverged", "n/a")
-    shares = diverged_figure(result, "noise.covariance").axes[0].lines[0].get_ydata()
+    shares = diverged_figure(result.result, "noise.covariance").axes[0].lines[0].get_ydata()
     assert list(shares) == [0, 2 * count]
-    assert metrics_figure(result, "noise.covariance").axes[0].get_ylim()[1] < 1e3
+    assert metrics_figure(result.result, "noise.covariance").axes[0].get_ylim()[1] < 1e3
     html = report("here").read_text()
     assert html.index("aths diverged with") < html.index("<img")
     assert html.index('<img alt="The share of paths that diverged"') < html.index("Each metric")
@@ -129,7 +129,7 @@ def test_files_with_alike_names_get_a_line_each():
         Path(name).write_text(pattern)
     vary = {"channel.file": files, "noise.covariance": [1, 2]}
     result = sweep(paper(channel={"pattern": [1]}, run__steps=9), vary, paths=2, jobs=1)
-    lines = metrics_figure(result, "noise.covariance").axes[0].containers
+    lines = metrics_figure(result.result, "noise.covariance").axes[0].containers
     assert [list(line[0].get_xdata()) for line in lines] == [[1, 2], [1, 2]]
     assert "monday" in lines[0].get_label()
     assert "friday" in lines[1].get_label()
@@ -153,7 +153,7 @@ def test_long_tick_labels_leave_the_panels_their_height():
     def drawn(weights):
         scenario = load_scenario(None, {"run.steps": 6})
         figure = metrics_figure(
-            sweep(scenario, {"controller.Q": weights}, paths=2, jobs=1), "controller.Q"
+            sweep(scenario, {"controller.Q": weights}, paths=2, jobs=1).result, "controller.Q"
         )
         figure.draw_without_rendering()
         return figure, figure.axes[0].get_window_extent().height

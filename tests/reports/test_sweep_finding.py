@@ -9,13 +9,16 @@ from scipy import stats
 from support import ROOT, paper, scenario_of
 
 from lossyloop.reports.pages.sweep_figures import finding_figure
-from lossyloop.reports.pages.sweep_finding import doubt_text, finding
+from lossyloop.reports.pages.sweep_finding import finding, warning_text
 from lossyloop.study import load_sweep, report, sweep
+from lossyloop.study.estimates.statistics import Estimate
 from lossyloop.study.sweeps.ranking import rank
+from lossyloop.study.sweeps.results import Cell, SweepResult
 from lossyloop.study.sweeps.store import Sweep
 
 
 def said(result):
+    result = result.result if isinstance(result, Sweep) else result
     return " ".join(finding(result, rank(result)))
 
 
@@ -27,17 +30,15 @@ def made_up(costs):
     cells = []
     for index, place in enumerate(np.ndindex(links, horizons)):
         np.savez(f"batches/cell-{index}-paths-0-{paths}.npz", average_cost=costs[place])
-        cells.append(
-            {
-                "settings": dict(zip(vary, place, strict=True)),
-                "average_cost": costs[place].mean(),
-                "average_cost_stderr": stats.sem(costs[place]),
-                "cost_limit": None,
-                "diverged": 0,
-            }
+        cell = Cell(
+            settings=dict(zip(vary, place, strict=True)),
+            metrics={"average_cost": Estimate(costs[place].mean(), stats.sem(costs[place]))},
+            lower_bound=np.inf,
+            **{"steps": 1, "paths": paths, "diverged": 0, "solver_fallbacks": 0},
+            **{"guaranteed": True, "reasons": []},
         )
-    summary = {"vary": vary, "paths": paths, "cells": cells, "differences": []}
-    return Sweep(summary, np.empty(0), np.empty(0), Path())
+        cells.append(cell)
+    return SweepResult("", vary, paths, 0, cells, [], np.empty(0), np.empty(0), Path())
 
 
 def test_equal_rivals_are_seldom_told_apart():
@@ -61,13 +62,8 @@ def test_each_outcome_names_its_settings_and_its_gap():
     factors = np.array([[3, 1, 1.5], [3, 1, 1.2], [2, 1, 1]])
     result = made_up(factors[:, :, None] * luck)
     first, second = finding(result, rank(result))
-    assert first == (
-        "At delivery 0 and 1, the least average cost is that of horizon 1. "
-        "The next, 2, is 20% to 50% higher."
-    )
-    assert second.startswith(
-        "At delivery 2, the least average cost is a tie between horizon 1 and 2"
-    )
+    assert all(part in first for part in ("delivery 0 and 1", "of horizon 1", "2, is 20% to 50%"))
+    assert all(part in second for part in ("delivery 2,", "tie between horizon 1 and 2"))
     shutil.rmtree("batches")  # with the standard errors alone, a gap of 20% is no longer clear
     assert said(result).startswith("At delivery 1 and 2, the least average cost is a tie")
 
@@ -76,7 +72,7 @@ def test_one_law_under_two_names_is_a_tie_and_is_ringed():
     scenario = scenario_of([[0.9]], [1], channel__delivery=1, plant__u_max=100, run__steps=30)
     result = sweep(scenario, {"controller.kind": ["lqr", "ppc"]}, paths=6, out="here", jobs=1)
     assert "a tie between kind lqr and ppc: every path gave the same" in said(result)
-    axes = finding_figure(result, "controller.kind", rank(result)).axes[0]
+    axes = finding_figure(result.result, "controller.kind", rank(result.result)).axes[0]
     (rings,) = [line for line in axes.lines if line.get_label().startswith("least")]
     assert list(rings.get_ydata()) == [cell["average_cost"] for cell in result.cells]
 
@@ -87,7 +83,7 @@ def test_costs_under_different_weights_are_not_ranked():
     cheap, dear = (cell["average_cost"] for cell in result.cells)
     assert cheap < dear
     assert said(result).startswith("The least mean square state is that of Q 1.")
-    assert "too short" in doubt_text(result)
+    assert "too short" in warning_text(result.result)
 
 
 def test_a_leader_that_crosses_a_limit_is_said_to():

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 from support import assert_sweep_equals_runs, cli, cli_json, paper, scenario_of
 
-from lossyloop.cli.commands.fitting import fit_lines
 from lossyloop.launch import ScenarioError, load_scenario, run
 from lossyloop.launch.chance import link_slots
 from lossyloop.readers.logs.measured import Trace
+from lossyloop.reports.fits.text import fit_lines
 from lossyloop.study import budget, check, fit, sweep
 from lossyloop.study.analysis.fitting import fit_measured
 

@@ -6,7 +6,7 @@ import pytest
 from linear_loops import changed
 
 from lossyloop.reports.checks.text import check_facts
-from lossyloop.reports.sweep_tables import remarks
+from lossyloop.reports.sweeps.tables import remarks
 from lossyloop.study import budget, check, checking, sweep
 from lossyloop.study.sweeps.rounding import fails_when_rounded_up
 

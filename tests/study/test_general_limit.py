@@ -10,12 +10,14 @@ from support import BURSTY, KIND_NAMES, cli, paper, scenario_of, sets
 
 from lossyloop.launch import ScenarioError, load_scenario
 from lossyloop.launch.chance import chances
-from lossyloop.reports.budget_text import budget_text
+from lossyloop.reports.budget_text import budget_record, budget_text
 from lossyloop.reports.checks.text import check_facts
-from lossyloop.reports.sweep_tables import remarks
+from lossyloop.reports.sweeps.tables import remarks
 from lossyloop.study import budget, check, checking, sweep
 from lossyloop.study.analysis.ages import ReplayedAges
 from lossyloop.study.analysis.lower_bound import Feedback, lower_bound
+from lossyloop.study.budgets.search import search
+from lossyloop.study.sweeps.workers import Workers
 
 GOLDEN = (1 + 5**0.5) / 2  # P for an integrator with unit weights, where M is 1
 CART_POLE = {
@@ -315,10 +317,11 @@ def test_doubts_know_the_sensor_and_the_delay(scenario, doubt):
 @pytest.mark.parametrize("key", ["channel.delay", "sensor.channel.delay"])
 def test_a_budget_for_delay(key):
     scenario = integrator(channel__delivery=1, plant__dt=0.01, run__steps=120)
-    found = budget(scenario, max_cost=GOLDEN + 3.5, key=key, paths=150, warmup=20, jobs=1)
+    result = search(scenario, key, GOLDEN + 3.5, 150, 20, Workers(1, None))
+    found = budget_record(result)
     assert (found["key"], found["delay"], found["limit_delay"]) == (key, 0.03, 0.03)
     assert found["delay_low"] <= 0.03 == found["delay_high"]
-    text = " ".join(budget_text(found))
+    text = " ".join(budget_text(result))
     assert f"allows {key} = 0.03 s" in text
     assert f"no controller could meet it at {key} = 0.04 s or more" in text
 

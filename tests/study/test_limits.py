@@ -18,8 +18,10 @@ from support import (
 )
 
 from lossyloop.launch import ScenarioError, load_scenario
-from lossyloop.reports.budget_text import budget_text
+from lossyloop.reports.budget_text import budget_record, budget_text
 from lossyloop.study import budget, check, sweep
+from lossyloop.study.budgets.search import search
+from lossyloop.study.sweeps.workers import Workers
 
 GOLDEN = (1 + 5**0.5) / 2  # P for an integrator with unit weights, where M is 1
 
@@ -136,12 +138,13 @@ def test_a_traces_limit_is_the_ideal_cost_of_the_counted_steps(pattern, warmup, 
 def test_a_budget_knows_that_a_good_state_without_losses_is_no_perfect_link():
     link = {"delivery_good": 0.8, "delivery_bad": 0, "good_to_bad": 0.2, "bad_to_good": 0.9}
     scenario = paper(channel=link, noise__covariance=5, controller__kind="guarded-ppc")
-    found = budget(scenario, max_cost=55, paths=100, warmup=50, jobs=1)
+    result = search(scenario, "channel.delivery", 55, 100, 50, Workers(1, None))
+    found = budget_record(result)
     perfect = found["perfect_link"]
     assert found["delivery"] is None
     assert found["perfect_link_limit"] == pytest.approx(52.67, abs=0.01)
     assert perfect["average_cost"] == pytest.approx(52.67, abs=3 * perfect["average_cost_stderr"])
-    text = " ".join(budget_text(found))
+    text = " ".join(budget_text(result))
     assert "No value of channel.delivery_good is enough" in text
     assert "On a perfect link the limit is 52.67" in text
     assert "perfect link is not enough" not in text

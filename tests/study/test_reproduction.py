@@ -3,10 +3,11 @@
 from pathlib import Path
 
 import pytest
+from msgspec.structs import replace
 from support import cli, cli_json, paper
 
+from lossyloop.reports.reproduction_text import observations
 from lossyloop.study import load_sweep, sweep
-from lossyloop.study.paper.observations import judge
 from lossyloop.study.paper.reproduction import published
 
 
@@ -23,9 +24,7 @@ def test_gilbert_elliott_costs_are_near_the_papers(protocol):
         jobs=1,
     )
     theirs = {
-        (p["controller"], p["p"]): p["published"]
-        for p in published()
-        if p["figure"] == f"bursty-{protocol}"
+        (p.controller, p.p): p.published for p in published() if p.figure == f"bursty-{protocol}"
     }
     for cell in result.cells:
         assert cell["average_cost"] == pytest.approx(
@@ -38,8 +37,8 @@ def test_gilbert_elliott_costs_are_near_the_papers(protocol):
 
 def test_the_papers_own_values_bear_out_its_claims_and_reversed_ones_do_not():
     def held(sign):
-        points = [point | {"ours": sign * point["published"], "stderr": 1} for point in published()]
-        return {found["number"] for found in judge(points) if found["held"]}
+        points = [replace(point, ours=sign * point.published, stderr=1) for point in published()]
+        return {found["number"] for found in observations(points) if found["held"]}
 
     assert held(1) >= {4, 5}
     assert held(-1) == set()

@@ -12,14 +12,14 @@ from lossyloop.channel.link import LinkModel
 from lossyloop.study.analysis.ages import ReplayedAges
 from lossyloop.study.analysis.lower_bound import PERFECT_LINK, Feedback, Regulator
 from lossyloop.study.estimates import peaks, settling, tails
-from lossyloop.study.estimates.peaks import Peak
 from lossyloop.study.estimates.settling import Trend
 from lossyloop.study.estimates.statistics import (
     AVERAGED,
+    Estimate,
     Mean,
     Sample,
+    estimates,
     metric_matrix,
-    named,
     t_factor,
 )
 
@@ -53,9 +53,9 @@ def test_moments_gathered_in_pieces_are_scipys():
     sample = Sample()
     for piece in np.split(rows, [1, 5, 40]):
         sample.add(metric_matrix(dict(zip(AVERAGED, piece.T, strict=True), diverged=piece[:, 0])))
-    fields = named(sample)
-    assert [fields[name] for name in AVERAGED] == pytest.approx(rows.mean(axis=0), rel=1e-12)
-    assert [fields[f"{name}_stderr"] for name in AVERAGED] == pytest.approx(stats.sem(rows))
+    fields = estimates(sample)
+    assert [fields[name].value for name in AVERAGED] == pytest.approx(rows.mean(axis=0), rel=1e-12)
+    assert [fields[name].stderr for name in AVERAGED] == pytest.approx(stats.sem(rows))
     assert sample.skewness == pytest.approx(stats.skew(rows))
     assert np.isnan(sample_of([[1]]).stderr).all()
     assert "solver_fallbacks" not in fields
@@ -107,25 +107,25 @@ def test_a_peak_is_unclear_if_a_step_stands_out_above_its_interval(means, peak, 
     # Thirty more steps raise the evidence that is asked of any but the first.
     stderrs = [0.5, 1, 1, 1, 1] + [1] * 30
     whole = known([99, *means] + [10] * 30, [0, *stderrs])
-    assert peaks.is_unclear(Peak(peak, 0.5), whole, 1) == unclear
+    assert peaks.is_unclear(Estimate(peak, 0.5), whole, 1) == unclear
 
 
 def test_a_peak_without_noise_is_clear():
-    assert not peaks.is_unclear(Peak(3 - 1e-15, 0), known([3, 2, 1], [0, 0, 0]), 0)
+    assert not peaks.is_unclear(Estimate(3 - 1e-15, 0), known([3, 2, 1], [0, 0, 0]), 0)
 
 
 @pytest.mark.parametrize(
     ("peak", "stderrs", "too_few"),
     [
-        (Peak(10, 1), [0, 0, 2.1], True),
-        (Peak(10, 1), [1.9, 1.9, 9], False),
-        (Peak(10, 1), [0, 0, 0], False),
-        (Peak(10, 1e-12), [0, 5, 5], False),
+        (Estimate(10, 1), [0, 0, 2.1], True),
+        (Estimate(10, 1), [1.9, 1.9, 9], False),
+        (Estimate(10, 1), [0, 0, 0], False),
+        (Estimate(10, 1e-12), [0, 5, 5], False),
     ],
 )
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
 def test_a_peak_needs_precise_means(peak, stderrs, too_few, unit):
-    scaled = Peak(peak.value * unit, peak.stderr * unit)
+    scaled = Estimate(peak.value * unit, peak.stderr * unit)
     assert (
         tails.too_few_for_peak(scaled, np.full(3, 10 * unit), unit * np.array(stderrs)) == too_few
     )
@@ -227,19 +227,21 @@ def test_bursts_that_the_paths_seldom_meet():
 def test_a_few_paths_that_decide_a_mean(paths, outliers, expected):
     column = 1.0 * (np.arange(paths) < outliers)
     sample = sample_of(np.column_stack([column, -column, 1e-9 * column, 0 * column]))
-    assert tails.lopsided(sample, np.full(4, 1e-6)) == [expected, expected, False, False]
+    assert tails.skewed(sample, np.full(4, 1e-6)) == [expected, expected, False, False]
 
 
 def test_a_suspected_step_is_taken_if_it_is_higher():
     whole = known([10, 12, 12], [0.1, 0, 3], 11)
-    assert peaks.with_suspect(Peak(11, 2), whole, 0) == (11, 2)
-    assert peaks.with_suspect(Peak(9, 2), whole, 1) == pytest.approx((12, 2 - 3 / 2.228), abs=1e-3)
-    assert peaks.with_suspect(Peak(9, 2), whole, 2) == pytest.approx((12, 3))
+    assert peaks.with_suspect(Estimate(11, 2), whole, 0) == (11, 2)
+    assert peaks.with_suspect(Estimate(9, 2), whole, 1) == pytest.approx(
+        (12, 2 - 3 / 2.228), abs=1e-3
+    )
+    assert peaks.with_suspect(Estimate(9, 2), whole, 2) == pytest.approx((12, 3))
 
 
 def after_longest_outage(pattern, warmup, steps):
     ages = ReplayedAges(LinkModel(TraceLoss(pattern)), PERFECT_LINK, steps)
-    return peaks.after_oldest_news(ages.mean_ages(), warmup)
+    return peaks.after_greatest_age(ages.mean_ages(), warmup)
 
 
 @pytest.mark.parametrize(

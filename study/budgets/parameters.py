@@ -1,11 +1,15 @@
-"""What a budget can vary, and how it looks for the poorest value that is still good."""
+"""What a budget can vary. Each search parameter has a `key`, its `best` value, and these methods:
+
+feedback       the loop's links with a value of the parameter
+poorest        the poorest good value, or None. `precisely` is for a test that needs no simulation
+just_poorer    the next value that the search would try, if there is one
+on_the_way_to  the values at which an exact test must hold for a value to count as good
+"""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 
-from lossyloop.channel.link import LinkModel
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.tables.link import LONGEST_DELAY, LinkTable
@@ -20,48 +24,18 @@ _FINE_STEPS = 1024  # a delivery is a multiple of 1 / _FINE_STEPS
 _PARTS_OF_A_STEP = 8  # with jitter, a delay is a multiple of dt / _PARTS_OF_A_STEP
 
 
-class Knob(ABC):
-    quantity: str  # the answer's key in a budget's findings
-    best: float
-    key: str
-    link_name: LinkName
-
-    @abstractmethod
-    def turned(self, link: LinkModel, value: float) -> LinkModel:
-        """The link with this value of the key."""
-
-    @abstractmethod
-    def poorest(self, good: Good, *, precisely: bool = False) -> float | None:
-        """None if no value is good. `precisely` is for a test that costs no simulation."""
-
-    @abstractmethod
-    def just_poorer(self, value: float) -> float | None:
-        """The next value that the search would try, if there is one."""
-
-    @abstractmethod
-    def on_the_way_to(self, value: float) -> list[float]:
-        """The values at which an exact test must hold for this one to count as good."""
-
-    @abstractmethod
-    def interval(self, hopeful: float | None, wary: float | None) -> tuple[float | None, ...]:
-        """The low and high ends, from the answers for a cost less and plus its margin."""
-
-    def feedback(self, feedback: Feedback, value: float) -> Feedback:
-        link = self.turned(feedback.links[self.link_name], value)
-        return feedback.with_link(self.link_name, link)
-
-
-class Delivery(Knob):
+class Delivery:
     quantity = "delivery"
     best = 1.0
 
     def __init__(self, link_name: LinkName, table: LinkTable) -> None:
-        self.link_name = link_name
+        self.link: LinkName = link_name
         self.key = f"{link_name}.{table.law.delivery_key}"
         self._table = table
 
-    def turned(self, link: LinkModel, value: float) -> LinkModel:
-        return replace(link, losses=self._table.with_delivery(value).law.losses())
+    def feedback(self, feedback: Feedback, value: float) -> Feedback:
+        losses = self._table.with_delivery(value).law.losses()
+        return feedback.with_link(self.link, replace(feedback.links[self.link], losses=losses))
 
     def poorest(self, good: Good, *, precisely: bool = False) -> float | None:
         """A coarse scan comes first, since a better link does not always mean a lower cost."""
@@ -87,10 +61,6 @@ class Delivery(Knob):
     def just_poorer(self, value: float) -> float | None:
         return value - 1 / _FINE_STEPS if value else None
 
-    def interval(self, hopeful: float | None, wary: float | None) -> tuple[float | None, ...]:
-        low = self.just_poorer(hopeful) if hopeful else hopeful  # the search rounds up
-        return low, wary
-
 
 def _last_good(good: Good, passed: float, failed: float, precisely: bool) -> float:
     """By bisection between two deliveries."""
@@ -104,36 +74,37 @@ def _last_good(good: Good, passed: float, failed: float, precisely: bool) -> flo
     return passed
 
 
-class Delay(Knob):
+class Delay:
     """Without jitter only whole steps are tried, which "ideal" and "tick" timing count alike."""
 
     quantity = "delay"
     best = 0.0
 
     def __init__(self, link_name: LinkName, table: LinkTable, dt: float) -> None:
-        self.link_name = link_name
+        self.link: LinkName = link_name
         self.key = f"{link_name}.delay"
         self._dt = dt
-        self._notches_a_step = _PARTS_OF_A_STEP if table.jitter else 1
+        self._increments_a_step = _PARTS_OF_A_STEP if table.jitter else 1
         longest = max(LONGEST_DELAY - table.jitter / dt, 0)
-        self._last_notch = math.floor(longest * self._notches_a_step)
+        self._last_increment = math.floor(longest * self._increments_a_step)
         self.resolution = self._seconds(1)
-        self.longest = self._seconds(self._last_notch)
+        self.longest = self._seconds(self._last_increment)
 
-    def turned(self, link: LinkModel, value: float) -> LinkModel:
-        return replace(link, delay=value / self._dt)
+    def feedback(self, feedback: Feedback, value: float) -> Feedback:
+        delay = value / self._dt
+        return feedback.with_link(self.link, replace(feedback.links[self.link], delay=delay))
 
     def poorest(self, good: Good, *, precisely: bool = False) -> float | None:
         """The delay is doubled until it fails, and the gap is then halved."""
         if not good(0.0):
             return None
         passed = 0
-        failed = min(self._notches_a_step, self._last_notch)
+        failed = min(self._increments_a_step, self._last_increment)
         while good(self._seconds(failed)):
-            if failed == self._last_notch:
-                return self._seconds(failed)
+            if failed == self._last_increment:
+                return self.longest
             passed = failed
-            failed = min(2 * failed, self._last_notch)
+            failed = min(2 * failed, self._last_increment)
         while failed - passed > 1:
             middle = (passed + failed) // 2
             if good(self._seconds(middle)):
@@ -143,22 +114,19 @@ class Delay(Knob):
         return self._seconds(passed)
 
     def just_poorer(self, value: float) -> float | None:
-        notch = round(value / self._dt * self._notches_a_step)
-        return self._seconds(notch + 1) if notch < self._last_notch else None
+        increment = round(value / self._dt * self._increments_a_step)
+        return self._seconds(increment + 1) if increment < self._last_increment else None
 
     def on_the_way_to(self, value: float) -> list[float]:
         """A loop that one delay makes unstable may be stable again at a longer one."""
-        last = round(value / self._dt * self._notches_a_step)
-        return [self._seconds(notch) for notch in range(last + 1)]
+        last = round(value / self._dt * self._increments_a_step)
+        return [self._seconds(increment) for increment in range(last + 1)]
 
-    def interval(self, hopeful: float | None, wary: float | None) -> tuple[float | None, ...]:
-        return wary, hopeful
-
-    def _seconds(self, notch: int) -> float:
-        return float(f"{notch * self._dt / self._notches_a_step:.14g}")
+    def _seconds(self, increment: int) -> float:
+        return float(f"{increment * self._dt / self._increments_a_step:.14g}")
 
 
-def knob_for(scenario: Scenario, key: str) -> Knob:
+def search_parameter(scenario: Scenario, key: str) -> Delivery | Delay:
     """A key of the sensor's link needs a scenario with a sensor."""
     link_name: LinkName = "channel"
     table: LinkTable = scenario.channel

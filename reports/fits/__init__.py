@@ -1,0 +1,1 @@
+"""The findings of `fit`, as TOML, as JSON and as warnings."""

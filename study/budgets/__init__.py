@@ -1,0 +1,1 @@
+"""`budget`: the poorest link on which a controller still meets a cost."""
