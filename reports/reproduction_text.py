@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 from msgspec import convert
 from msgspec.structs import asdict, astuple
 
-from lossyloop.launch.record.folders import SUMMARY_FILE, as_stored, to_json, write_whole
+from lossyloop.launch.record.folders import as_stored
 from lossyloop.reports.diagnostics import log_warnings, sentences_on
 from lossyloop.reports.sweeps.record import record_sweep
+from lossyloop.study.folder import write_summary
 from lossyloop.study.paper.observations import Point, judge
 from lossyloop.study.paper.reproduction import COMPARISON_FILE, REPRODUCTION_FORMAT, Reproduction
 from lossyloop.study.sweeps.csv_files import write_csv
@@ -75,7 +76,7 @@ def record_reproduction(found: Reproduction, folder: Path) -> dict[str, Any]:
         "warnings": [PAPERS_BOUND, *sentences_on(figures, "cells and differences", _WARNINGS)],
     }
     write_csv(folder / COMPARISON_FILE, Point.__struct_fields__, map(astuple, found.points))
-    write_whole(folder / SUMMARY_FILE, to_json(summary))
+    write_summary(folder, summary)
     log_warnings(summary)
     return dict(as_stored(summary))
 

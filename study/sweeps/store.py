@@ -14,23 +14,27 @@ import msgspec
 import numpy as np
 
 from lossyloop.launch.record.folders import (
-    SUMMARY_FILE,
     copies_of,
-    read_versioned,
-    to_json,
     write_copies,
     write_whole,
     writing_to,
 )
 from lossyloop.plant.model import Array
-from lossyloop.scenario.errors import ScenarioError, argument
+from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.resolved import Scenario
+from lossyloop.study.folder import StudyFolder, write_summary
 from lossyloop.study.sweeps.csv_files import write_csv
 from lossyloop.study.sweeps.paths import Arrays, Batch
 from lossyloop.study.sweeps.results import CELL_METRICS, Cell, Difference, SweepResult
 
 SWEEP_FORMAT = 2
 MANIFEST_FILE = "sweep.json"
+_MISMATCHES = {
+    "vary": "a sweep with other varied keys",
+    "warmup": "a sweep with another warm-up",
+    "scenarios": "a sweep with another scenario or grid",
+}
+FOLDER = StudyFolder("sweep", MANIFEST_FILE, SWEEP_FORMAT, _MISMATCHES, resumes=True)
 _SQUARES_FILE = "mean_square.csv"
 _BOUNDS = ("cost_limit", "tp1_cost_limit")
 
@@ -91,25 +95,8 @@ class Store:
             "warmup": warmup,
             "scenarios": [each.fingerprint for each in scenarios],
         }
+        FOLDER.claim(folder, identity)
         with writing_to(folder):
-            folder.mkdir(parents=True, exist_ok=True)
-            if (folder / MANIFEST_FILE).exists():
-                stored = read_versioned(folder / MANIFEST_FILE, SWEEP_FORMAT, tuple(identity))
-                for key, what in (
-                    ("vary", "other varied keys"),
-                    ("warmup", "another warm-up"),
-                    ("scenarios", "another scenario or grid"),
-                ):
-                    if stored[key] != identity[key]:
-                        raise ScenarioError(
-                            f"{folder} holds a sweep with {what}. Choose another {argument('out')}."
-                        )
-            elif any(not path.name.startswith(".") for path in folder.iterdir()):
-                raise ScenarioError(
-                    f"{folder} is not empty, and holds no sweep. Choose another {argument('out')}."
-                )
-            else:
-                write_whole(folder / MANIFEST_FILE, to_json({"format": SWEEP_FORMAT, **identity}))
             for name in ("batches", "scenarios"):
                 (folder / name).mkdir(exist_ok=True)
             for cell, scenario in enumerate(scenarios):
@@ -146,9 +133,7 @@ def load_sweep(folder: str | PathLike[str]) -> Sweep:
     folder = Path(folder)
     if not (folder / MANIFEST_FILE).is_file():
         raise ScenarioError(f"{folder} holds no {MANIFEST_FILE}. Name the folder of a sweep.")
-    if not (folder / SUMMARY_FILE).is_file():
-        raise ScenarioError(f"{folder} holds an unfinished sweep. Run its command again to resume.")
-    summary = read_versioned(folder / SUMMARY_FILE, SWEEP_FORMAT, ("cells", "differences", "vary"))
+    summary = FOLDER.read_summary(folder, ("cells", "differences", "vary"))
     try:
         rows = np.loadtxt(folder / _SQUARES_FILE, delimiter=",", skiprows=1, ndmin=2)
         cell, step = rows[:, :2].astype(int).T
@@ -157,14 +142,11 @@ def load_sweep(folder: str | PathLike[str]) -> Sweep:
         mean_square[cell, step] = rows[:, 2]
         mean_square_stderr[cell, step] = rows[:, 3]
     except (OSError, ValueError, IndexError):
-        raise ScenarioError(
-            f"{folder / _SQUARES_FILE} is damaged. Run the sweep's command again."
-        ) from None
+        raise FOLDER.damaged(folder / _SQUARES_FILE) from None
     return Sweep(summary, mean_square, mean_square_stderr, folder)
 
 
 def save_sweep(sweep: Sweep, folder: Path) -> None:
-    """The summary comes last, since it marks the sweep as finished."""
     keys = list(sweep.summary["vary"])
     cells = (
         [index, *cell["settings"].values(), cell["paths"], cell["diverged"], *estimate]
@@ -187,7 +169,7 @@ def save_sweep(sweep: Sweep, folder: Path) -> None:
         for step in range(cell["steps"])
     )
     write_csv(folder / _SQUARES_FILE, ["cell", "step", "mean_square_state", "stderr"], squares)
-    write_whole(folder / SUMMARY_FILE, to_json(sweep.summary))
+    write_summary(folder, sweep.summary)
 
 
 def _estimates(record: dict[str, Any]) -> Iterator[list[Any]]:
