@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from lossyloop.controller.splitting import surely_decays
 from lossyloop.controller.stability.modes import analyse
-from lossyloop.controller.stability.splitting import surely_decays
 from lossyloop.plant.integration import Integrator
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.noise import Noise

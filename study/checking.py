@@ -8,9 +8,9 @@ from threadpoolctl import threadpool_limits
 
 from lossyloop.controller.qp.policy import Layout
 from lossyloop.controller.solving.conditioning import needs_stabilising
+from lossyloop.controller.splitting import UNIT_TOLERANCE
 from lossyloop.controller.stability.drift_defaults import OptimalMotion, noise_variance
 from lossyloop.controller.stability.modes import Modes
-from lossyloop.controller.stability.splitting import UNIT_TOLERANCE
 from lossyloop.launch.activity import doing
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.analysis.bound_parts import BoundParts, bound_parts

@@ -27,9 +27,6 @@ MAY_IMPORT = {
 }
 # Each closes a cycle of subpackages. Add none.
 IMPORTS_TO_REMOVE = {
-    ("controller/estimation", "controller/stability"),
-    ("controller/qp", "controller/stability"),
-    ("controller/tracking", "controller/stability"),
     ("study/analysis", "study/estimates"),
     ("study/estimates", "study/sweeps"),
 }

@@ -8,7 +8,7 @@ import numpy as np
 from lossyloop.actuator.buffer import Mask
 from lossyloop.controller.quadratic import pseudo_inverse
 from lossyloop.controller.riccati import lyapunov_sums, riccati
-from lossyloop.controller.stability.splitting import (
+from lossyloop.controller.splitting import (
     UNIT_TOLERANCE,
     Spectrum,
     balanced,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lossyloop.controller.estimation.sensing import Sensing
-from lossyloop.controller.stability.splitting import UNIT_TOLERANCE
+from lossyloop.controller.splitting import UNIT_TOLERANCE
 from lossyloop.plant.model import Array
 
 _NEGLIGIBLE = 1e-7  # as a share of an innovation

@@ -8,10 +8,10 @@ import numpy as np
 from lossyloop.channel.link import LinkModel
 from lossyloop.controller.kinds.catalogue import Kind
 from lossyloop.controller.problem import LEAST_MARGIN, LONGEST_HORIZON, Problem
+from lossyloop.controller.splitting import surely_decays
 from lossyloop.controller.stability.drift_defaults import drift_share, enforceable_interval
 from lossyloop.controller.stability.filter_modes import has_lasting_error
 from lossyloop.controller.stability.modes import Modes
-from lossyloop.controller.stability.splitting import surely_decays
 from lossyloop.controller.wiring import Wiring
 
 

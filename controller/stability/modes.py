@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from lossyloop.controller.stability.splitting import (
+from lossyloop.controller.splitting import (
     UNIT_TOLERANCE,
     Split,
     balanced,

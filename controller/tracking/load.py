@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lossyloop.controller.stability.splitting import balanced
+from lossyloop.controller.splitting import balanced
 from lossyloop.plant.model import Array, LinearPlant, SteadyState
 
 _DEPENDENT = 1e-7

@@ -8,7 +8,7 @@ import numpy as np
 
 from lossyloop.controller.qp_solvers import Daqp
 from lossyloop.controller.quadratic import pseudo_inverse
-from lossyloop.controller.stability.splitting import balanced
+from lossyloop.controller.splitting import balanced
 from lossyloop.plant.model import Array, LinearPlant, SteadyState
 
 _SINGULAR = 1e-13

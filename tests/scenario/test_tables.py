@@ -26,12 +26,12 @@ def test_a_scenario_is_the_same_when_stored_or_packed(kind, channel):
     assert unpack(json.loads(json.dumps(scenario.packed))).table == scenario.table
 
 
-def test_a_stored_scenario_keeps_its_meaning_in_format_2():
+def test_a_stored_scenario_keeps_its_meaning_in_the_newest_format():
     path = ROOT / "tests/data/format-1/run/scenario.toml"
     stored, migrated = tomllib.loads(path.read_text()), load_scenario(path).table
     stored["controller"]["lead"] = 0
-    as_then = {"late": "drop", "idle": "zero", "timing": "ideal"}
-    assert migrated == stored | {"format": 2, "actuator": as_then}
+    as_then = {"late": "drop", "expired": "drop", "idle": "zero", "timing": "ideal"}
+    assert migrated == stored | {"format": 3, "actuator": as_then}
 
 
 def test_the_fingerprint_is_the_first_releases():

@@ -9,9 +9,9 @@ from plain_plants import assert_reasons, discrete
 from scipy.linalg import block_diag, companion
 from support import rotation
 
-from lossyloop.controller.stability import splitting
+from lossyloop.controller import splitting
+from lossyloop.controller.splitting import balanced, possible_repeats
 from lossyloop.controller.stability.modes import analyse
-from lossyloop.controller.stability.splitting import balanced, possible_repeats
 from lossyloop.study import check
 
 

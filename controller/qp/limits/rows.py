@@ -17,7 +17,7 @@ from lossyloop.actuator.buffer import Mask
 from lossyloop.controller.problem import Margins
 from lossyloop.controller.qp.assembly import QP
 from lossyloop.controller.qp.policy import DROPOUT, OFFSET, Index
-from lossyloop.controller.stability.splitting import balanced
+from lossyloop.controller.splitting import balanced
 from lossyloop.plant.model import Array
 
 _LossScenario = tuple[
