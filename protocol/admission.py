@@ -13,7 +13,7 @@ from zmq.utils import z85
 _ENDPOINT = "inproc://zeromq.zap.01"
 
 
-class Doorkeeper:
+class Authenticator:
     """Its thread ends when the context is terminated."""
 
     def __init__(self, context: "zmq.Context[zmq.Socket[bytes]]") -> None:

@@ -19,7 +19,7 @@ class Transits:
 
     An apparent transit is the receiver's clock less the sender's, so it includes their offset.
     Each end tells the other the least that it has seen. The quickest trip is taken to be equally
-    quick both ways, and half the difference of the two is then the offset.
+    quick both ways, as in NTP, so offset = (our least - their least) / 2.
     """
 
     def __init__(self) -> None:
@@ -56,12 +56,12 @@ class Arrivals:
         return number >= self._floor and number not in self._delays
 
     def start_record(self, number: int) -> None:
-        """Unless it has started."""
+        """Starts the record at this datagram, unless it has started already."""
         if self._unrecorded is None:
             self._unrecorded = max(number, self.highest + 1)
 
     def add(self, number: int, delay: int) -> Traffic | None:
-        """Gives the record of any that leave the window before they were due."""
+        """Returns the record of any datagrams that this one pushes out of the window."""
         self._delays[number] = delay
         self.highest = max(self.highest, number)
         if number < self._floor + 2 * _WINDOW:

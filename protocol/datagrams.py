@@ -116,7 +116,7 @@ class DatagramLink:
         return time.perf_counter() > self.heard_at + _MISSED_PROBES * self._interval
 
     def bind(self, address: str) -> None:
-        """To the UDP port with the number of that TCP address."""
+        """Binds the UDP port that has the same number as that TCP address."""
         family, where = _socket_address(address)
         try:
             self._open(family, where)
@@ -168,7 +168,7 @@ class DatagramLink:
         return header + (self._ours.seal(header, body) if self._ours else body)
 
     def send(self, frame: bytes) -> bool:
-        """One that the system refuses is lost, like any other."""
+        """Whether there is a peer to send to. A datagram that the system refuses is lost."""
         if self.socket is None or self._session is None or self._destination is None:
             return False
         self._sent_at = time.perf_counter()
@@ -243,7 +243,7 @@ class DatagramLink:
 
 
 def _socket_address(address: str) -> tuple[socket.AddressFamily, Any]:
-    """Of tcp://IP:PORT. No name is looked up."""
+    """The socket address of tcp://IP:PORT. No name is looked up."""
     endpoint = Endpoint(address, bind=False)
     family, *_, where = socket.getaddrinfo(
         endpoint.host, endpoint.port, type=socket.SOCK_DGRAM, flags=socket.AI_NUMERICHOST

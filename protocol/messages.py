@@ -141,7 +141,7 @@ class Report(_Message, frozen=True):
     solve_seconds: Annotated[float, Meta(ge=0, le=sys.float_info.max)] | None = None
     fell_back: bool = _stated(False)
     estimate: Vector | None = None
-    softened: bool | None = None  # whether the state limits had to be; None if it plans for none
+    softened: bool | None = None  # whether the state limits were relaxed; None if there are none
 
 
 class Traffic(_Message, frozen=True):

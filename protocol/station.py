@@ -1,4 +1,4 @@
-"""A node's links: the handshake, and the sifting of frames into messages from its peers.
+"""A node's links: the handshake, and the decoding of frames from its peers.
 
 The end that connects says hello until it is welcomed. A node welcomes its upstream peer only once
 it is linked downstream, so the plant's welcome means that the whole ring is up. A node that gets
@@ -20,7 +20,7 @@ import zmq
 from msgspec.structs import asdict, replace
 from zmq.backend import zmq_poll
 
-from lossyloop.protocol.admission import Doorkeeper
+from lossyloop.protocol.admission import Authenticator
 from lossyloop.protocol.codec import OtherVersion, Rejected, Repeated, decode, encode
 from lossyloop.protocol.datagrams import DATAGRAM_SIDES, DATAGRAM_TYPES, DatagramLink
 from lossyloop.protocol.errors import AddressError, PeerLost, Refused
@@ -57,14 +57,14 @@ class Station:
         self._sides: dict[object, int] = {}
         self._watched: list[tuple[Any, int]] = []
         self._descriptors: list[int] = []
-        self._doorkeeper = Doorkeeper(self._context) if keys else None
+        self._authenticator = Authenticator(self._context) if keys else None
 
     def open(self, endpoint: Endpoint, peer_role: str | None = None) -> str:
         """Open the next link, upstream first, and give its address."""
         side, keys = len(self.links), self._keys
         peer_role = peer_role or neighbour(self.hello.role, side)
-        if keys and self._doorkeeper:
-            self._doorkeeper.admit(peer_role, keys.peers[side])
+        if keys and self._authenticator:
+            self._authenticator.admit(peer_role, keys.peers[side])
         hello = self.hello
         if side == self.datagram_side:
             self.datagrams = DatagramLink(hello.role, hello.dt or 0, sealed=bool(keys))
@@ -138,8 +138,8 @@ class Station:
             if now > start + 1:
                 self._say_waiting(patience, self._missing())
             if now >= next_hello:
-                strangers = [link for link in self.links if link.peer is None]
-                sent = [link.send(self._hellos[link], None) for link in strangers]
+                ungreeted = [link for link in self.links if link.peer is None]
+                sent = [link.send(self._hellos[link], None) for link in ungreeted]
                 if any(sent):
                     next_hello = now + QUIET_SECONDS
             if now >= next_check:
@@ -148,7 +148,7 @@ class Station:
                 next_check = now + QUIET_SECONDS
             self._poll(0.005)
             if self._missing():
-                self._sift_early_messages()
+                self._handle_early_messages()
         if self.hello.role == "plant":
             self._under_way = True
 
@@ -265,7 +265,7 @@ class Station:
             "Check that all four nodes run, with matching addresses and keys."
         )
 
-    def _sift_early_messages(self) -> None:
+    def _handle_early_messages(self) -> None:
         for side, message in self._inbox:
             if type(message) is Stop:
                 raise PeerLost(f"The {self.links[side].peer_role} has left. {message.reason}")
@@ -275,17 +275,17 @@ class Station:
     def _poll(self, timeout: float) -> None:
         ready = zmq_poll(self._watched, int(max(timeout, 0) * 1000))
         if not ready and 0 < timeout < 1e-3:
-            self._doze(timeout)
+            self._sleep_until_readable(timeout)
         for socket, _ in ready:
             if socket in self._sides:
                 self._read(self._sides[socket])
             else:
                 self._read_datagrams()
         if self.datagrams:
-            self._tend(self.datagrams)
+            self._keep_alive(self.datagrams)
 
-    def _doze(self, seconds: float) -> None:
-        """A poll counts whole milliseconds. After an empty one, the descriptors signal news."""
+    def _sleep_until_readable(self, seconds: float) -> None:
+        """For waits below a millisecond, which ZeroMQ's poll cannot make."""
         try:
             select.select(self._descriptors, [], [], seconds)
         except ValueError:  # a descriptor's number is beyond what select takes
@@ -298,7 +298,7 @@ class Station:
         for rejection in rejections:
             self.drop(self.datagram_side, rejection)
 
-    def _tend(self, datagrams: DatagramLink) -> None:
+    def _keep_alive(self, datagrams: DatagramLink) -> None:
         now = time.perf_counter()
         datagrams.probe_if_idle(now)
         if self._under_way and now > max(datagrams.heard_at + 3 * QUIET_SECONDS, self._next_call):

@@ -65,7 +65,7 @@ def to_number(cell: str) -> float | None:
 
 
 def require_clear_marks(numbers: list[tuple[str, int]], delimiter: str) -> None:
-    """Of cells with their lines: a point or comma in them must be a decimal mark."""
+    """Refuses a point or comma that may group thousands. `numbers` are (cell, line)."""
     marked: dict[str, list[tuple[str, int]]] = {}
     for cell, line in numbers:
         for mark in ".,":
@@ -197,7 +197,7 @@ def _labelled(name: str, unit: str) -> str:
 
 
 def find_delimiter(text: str) -> str:
-    """Judged from the last lines, since titles come first."""
+    """The delimiter of the last lines, since the first ones may be titles."""
     declared = re.match(r'"?sep=([,;\t|])', text)
     if declared:
         return declared[1]
@@ -247,7 +247,7 @@ def _numbers(row: Row) -> list[bool]:
 
 
 def _first_data_row(rows: list[Row]) -> int:
-    """Rows of data have their numbers where the last such row has them."""
+    """The index of the first row that has numbers in the same columns as the last one."""
     last = next((row for row in reversed(rows) if any(_numbers(row))), None)
     last = last or next(filter(_is_stamped, reversed(rows)), None)
     if last is None:
@@ -278,7 +278,7 @@ def _is_stamped(row: Row) -> bool:
 
 
 def _numbers_the_columns(row: Row, last: Row) -> bool:
-    """As pandas does, above its index."""
+    """Whether the row is a header of 0, 1, 2, ..., as pandas writes it."""
     numbers = [cell for cell in row.cells if to_number(cell) is not None]
     above_an_index = row.cells[0] == "" and last.cells[0] != ""
     return above_an_index and numbers == [str(i) for i in range(len(numbers))]

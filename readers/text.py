@@ -104,6 +104,6 @@ def blocks_of(text: str) -> Iterator[str]:
 
 
 def lines_of(text: str) -> Iterator[str]:
-    """With their ends."""
+    """Each line, with its newline."""
     for block in blocks_of(text):
         yield from io.StringIO(block)

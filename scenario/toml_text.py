@@ -11,18 +11,18 @@ def toml_lines(table: Mapping[str, Any], name: str = "") -> Iterator[str]:
         yield f"[{name}]"
     for key, value in table.items():
         if isinstance(value, list) and isinstance(value[0], list):
-            yield from (f"{key} = [", *(f"    {_spelt(row)}," for row in value), "]")
+            yield from (f"{key} = [", *(f"    {_toml_value(row)}," for row in value), "]")
         elif not isinstance(value, dict):
-            yield f"{key} = {_spelt(value)}"
+            yield f"{key} = {_toml_value(value)}"
     for key, value in table.items():
         if isinstance(value, dict):
             yield from ("", *toml_lines(value, f"{name}.{key}".lstrip(".")))
 
 
-def _spelt(value: Any) -> str:
+def _toml_value(value: Any) -> str:
     """As in JSON, but for the numbers that it lacks, and the escapes that TOML reads otherwise."""
     if isinstance(value, list):
-        return f"[{', '.join(map(_spelt, value))}]"
+        return f"[{', '.join(map(_toml_value, value))}]"
     if isinstance(value, float):
         return repr(float(value))
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

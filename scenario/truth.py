@@ -66,27 +66,27 @@ class Truth:
         source = self.source
         if isinstance(source, LinearPlant):
             return LinearTruth(source)
-        pushes = np.sqrt(np.diag(noise.covariance))
+        noise_rms = np.sqrt(np.diag(noise.covariance))
         if noise.mean is not None:
-            pushes = pushes + abs(noise.mean)
+            noise_rms = noise_rms + abs(noise.mean)
         if isinstance(source, Fmu):
-            return FmuTruth(source, model, paths, pushes * self.noisy)
+            return FmuTruth(source, model, paths, noise_rms * self.noisy)
         labels = Labels(model.state_labels, model.input_labels)
         function = UserFunction(source.code, model.dt, source.timeout, labels)
         if not source.continuous:
             return FunctionTruth(function, model, None)
         assert model.dt
-        integrator = Integrator(function, model.dt, _usual_sizes(model, pushes), divergence)
+        integrator = Integrator(function, model.dt, _usual_sizes(model, noise_rms), divergence)
         return FunctionTruth(function, model, integrator)
 
 
-def _usual_sizes(model: LinearPlant, pushes: Array) -> Array:
-    sizes = np.max([abs(model.x0), abs(model.resting_point.state), pushes, model.input_reach], 0)
+def _usual_sizes(model: LinearPlant, noise_rms: Array) -> Array:
+    sizes = np.max([abs(model.x0), abs(model.resting_point.state), noise_rms, model.input_reach], 0)
     return np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
 
 def reasons_from_truth(truth: Truth | None) -> list[str]:
-    """Against the guarantee. Only a strictly stable plant is bounded whatever it meets."""
+    """Why [truth] voids the guarantee. A strictly stable plant is bounded for any input."""
     if truth is None:
         return []
     source = truth.source

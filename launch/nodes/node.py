@@ -7,7 +7,12 @@ from dataclasses import dataclass
 from typing import Self
 
 from lossyloop.launch.nodes.pacer import Pacer
-from lossyloop.launch.nodes.serve import outlast_peer, pass_on, serve_lock_step, serve_real_time
+from lossyloop.launch.nodes.serve import (
+    pass_on,
+    serve_lock_step,
+    serve_real_time,
+    wait_for_peer_to_leave,
+)
 from lossyloop.protocol.errors import PeerLost
 from lossyloop.protocol.features import Needs
 from lossyloop.protocol.keys import Keys
@@ -29,7 +34,7 @@ class NodeSettings:
 
 @dataclass(frozen=True)
 class Briefing:
-    """What a node needs of its scenario. A process starts sooner with no more than this."""
+    """The part of a scenario that a node needs. It loads faster than the whole."""
 
     hello: Hello
     needs: Needs
@@ -74,7 +79,7 @@ class Node:
             raise
         stop = pass_on(station, role, stop)
         if settings.role != "actuator":
-            outlast_peer(station)
+            wait_for_peer_to_leave(station)
         return stop
 
     def _pacer(self) -> Pacer | None:

@@ -31,7 +31,7 @@ class Pacer:
         self._delays: deque[float] = deque(maxlen=_REMEMBERED_TICKS)
         self._first_due = math.inf  # when the wait for the tick of step 0 ends
         self._next = 0
-        self._last = -1  # the last step that it may start unprompted
+        self._last = -1  # the last step that may start without a tick
 
     @property
     def due(self) -> float:

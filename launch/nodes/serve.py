@@ -34,7 +34,7 @@ def require_peers(station: Station) -> None:
 
 
 def pass_on(station: Station, role: Role, stop: Stop) -> Stop:
-    """Tell both peers, since the ring may be broken on one side."""
+    """Sends the stop to both peers, since the ring may be broken on one side."""
     if station.datagrams and (rest := station.datagrams.finish_record()):
         _send_to_the_record(station, rest)
     stop = replace(stop, dropped=stop.dropped | {station.hello.role: station.dropped})
@@ -45,7 +45,7 @@ def pass_on(station: Station, role: Role, stop: Stop) -> Stop:
     return stop
 
 
-def outlast_peer(station: Station) -> None:
+def wait_for_peer_to_leave(station: Station) -> None:
     """Across a lossy network, a node that left at once could take its last messages with it."""
     if station.datagrams is None or station.datagram_side is None:
         return
@@ -107,7 +107,7 @@ def serve_real_time(station: Station, role: Role, patience: float, pacer: Pacer 
 
 
 def _next(station: Station, timeout: float) -> Inbox:
-    """A look for further messages would only hold this one up."""
+    """One message, without polling for more, which would delay it."""
     received = station.receive(timeout)
     return [received] if received else []
 

@@ -30,10 +30,10 @@ Progress = Callable[[int], None]
 INTERRUPTED = Stop(status="interrupted", reason="The run was interrupted.")
 
 _PROGRESS_SECONDS = 0.2
-_FAREWELL_SECONDS = 1.0
-_LAST_WORDS = 10  # copies of the stop, as datagrams
+_STOP_SECONDS = 1.0
+_STOP_COPIES = 10  # copies of the stop, as datagrams
 _BACKLOG = 8  # the most rows, or overdue messages, that may hold up one step
-_HICCUP_SECONDS = 0.05  # for which a busy host may hold up the actuator's answer
+_SCHEDULING_SECONDS = 0.05  # for which a busy host may hold up the actuator's answer
 
 
 def throttled(progress: Progress) -> Progress:
@@ -94,7 +94,7 @@ class PlantServer:
                 stop = stopped.stop
             except (PeerLost, CodeFailure) as error:
                 stop = Stop(status="failed", reason=str(error))
-            stop = self._farewell(stop)
+            stop = self._broadcast_stop(stop)
             for step in self._plant.settled_steps(patience=0):
                 self._recorder.add(step)
             timing = self._timing()
@@ -146,18 +146,18 @@ class PlantServer:
         return self._plans_come_late and (self._plant.reported or bool(self._station.datagrams))
 
     def _end_of_grace(self, deadline: float, dt: float) -> float:
-        """A late input is better than none, but a plant whose actuator is gone must catch up."""
+        """Until when to wait for a late input. Briefly, if the actuator has stopped answering."""
         if not self._answering:
             return deadline + dt / 2
-        return max(time.perf_counter() + dt / 2, deadline + _HICCUP_SECONDS)
+        return max(time.perf_counter() + dt / 2, deadline + _SCHEDULING_SECONDS)
 
     def _announce(self) -> None:
-        news = self._plant.announce()
-        for message in [self._bundler.bundle(news)] if self._bundler else news:
+        messages = self._plant.announce()
+        for message in [self._bundler.bundle(messages)] if self._bundler else messages:
             self._station.send(DOWN, message)
 
     def _require_actuator(self, silence: float, patience: float) -> None:
-        """With endless patience all runs on one host, where a closed connection is final."""
+        """Infinite patience means that all nodes share a host, so a closed link is final."""
         if silence > patience:
             raise PeerLost(f"The plant heard nothing from the actuator for {patience:g} s.")
         if math.isinf(patience) and "actuator" in self._station.unreachable():
@@ -209,19 +209,19 @@ class PlantServer:
         return self._recorder.failure or (self._traffic.failure if self._traffic else None)
 
     def _hears_datagrams(self) -> bool:
-        """Then the controller is there, and all that it has sent over ZeroMQ may yet come."""
+        """If so, the controller is alive, and its reports over ZeroMQ may still arrive."""
         return self._station.datagrams is not None and not self._station.datagrams.silent
 
-    def _farewell(self, stop: Stop) -> Stop:
+    def _broadcast_stop(self, stop: Stop) -> Stop:
         """Send the stop round the ring or, if that is broken, both ways, and gather the counts."""
         station = self._station
-        seconds = _FAREWELL_SECONDS if stop.status == "completed" else _FAREWELL_SECONDS / 4
+        seconds = _STOP_SECONDS if stop.status == "completed" else _STOP_SECONDS / 4
         echoes = [stop]
         for side in (DOWN, UP):
             if not any("actuator" in echo.dropped for echo in echoes) and station.send(side, stop):
                 echoes += self._await_echoes(side, seconds)
         if station.datagrams and not any("controller" in echo.dropped for echo in echoes):
-            for _ in range(_LAST_WORDS):
+            for _ in range(_STOP_COPIES):
                 station.datagrams.send(encode(stop))
         dropped = {"plant": station.dropped}
         for echo in echoes:

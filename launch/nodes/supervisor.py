@@ -36,7 +36,7 @@ from lossyloop.scenario.pickling import pickled
 from lossyloop.scenario.resolved import Scenario, unpack
 
 _GRACE_SECONDS = 2.0
-_BLAMELESS = (FINISHED, PEER_LOST)  # exit statuses
+_NOT_AT_FAULT = (FINISHED, PEER_LOST)  # exit statuses
 
 log = logging.getLogger("lossyloop")
 
@@ -80,8 +80,8 @@ class Supervisor:
                     elif self._restartable(role, event["exit"]):
                         log.warning(f"The {role} was killed, and is starting again.")
                         self._restart(role)
-                    elif role == "plant" or event["exit"] not in _BLAMELESS or not self._wired:
-                        return self._blame(role)
+                    elif role == "plant" or event["exit"] not in _NOT_AT_FAULT or not self._wired:
+                        return self._cause_of_end(role)
                 return INTERRUPTED
             finally:
                 self._end_all()
@@ -177,15 +177,15 @@ class Supervisor:
         expendable = role in ("controller", "channel") and neighbour(role, DOWN) in self._roles
         return self._launch.realtime and killed and expendable
 
-    def _blame(self, first: str) -> Stop | None:
-        """Nodes that merely lost a peer can end before the one that died is seen to."""
-        if self._children[first].returncode in _BLAMELESS:
+    def _cause_of_end(self, first: str) -> Stop | None:
+        """Finds the node at fault. One that only lost a peer may have been the first to end."""
+        if self._children[first].returncode in _NOT_AT_FAULT:
             self._wait(0.3)
         for role in (first, *self._roles):
             status = self._children[role].poll()
-            if status is None or status in _BLAMELESS:
+            if status is None or status in _NOT_AT_FAULT:
                 continue
-            cause = f"failed: {self._errors[role]}" if role in self._errors else _fate(status)
+            cause = f"failed: {self._errors[role]}" if role in self._errors else _exit_text(status)
             reason = f"The {role} {cause}"[:999].rstrip(".")
             return Stop(status="failed", reason=f"{reason}.")
         if first in self._errors:
@@ -213,7 +213,7 @@ class Supervisor:
                 child.wait(max(deadline - time.perf_counter(), 0))
 
 
-def _fate(status: int) -> str:
+def _exit_text(status: int) -> str:
     if status == TERMINATED:
         return "was terminated"
     return f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"

@@ -16,7 +16,7 @@ class Column(NamedTuple):
 
 
 def columns_of(scenario: Scenario) -> list[Column]:
-    """Those of a feature come last, and only if the scenario has it."""
+    """Optional columns come last, and only if the scenario has their feature."""
     states, inputs, wiring = scenario.plant.states, scenario.plant.inputs, scenario.wiring
     columns = [
         Column("step", "i8"),

@@ -64,7 +64,7 @@ def require_vacant(folder: Path | None, *, overwrite: bool) -> None:
 
 
 def _holds_a_run(folder: Path) -> bool:
-    """By what its files hold, since studies and users give theirs the same names."""
+    """Judged by the files' content, since studies and users may use the same names."""
     with suppress(ScenarioError):
         read_versioned(folder / SUMMARY_FILE, sys.maxsize, ("status", "steps", "versions"))
         return True
@@ -125,7 +125,7 @@ def claim_study_folder(
 
 
 def copies_of(*scenarios: Scenario) -> dict[str, bytes]:
-    """Their code and FMUs, by the names under which their stored text looks for them."""
+    """The scenarios' code and FMUs, by their paths within a folder of results."""
     return {file.copy_name: file.content for each in scenarios for file in each.user_files}
 
 

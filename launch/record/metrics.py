@@ -40,8 +40,9 @@ class Totals:
         costs: Array | None,
         counted: NDArray[np.bool_] | None = None,
     ) -> None:
-        """Arrays are (step, path, ...). `sizes` is in bytes, and 0 where nothing was sent.
+        """Adds steps, each at the cost e'Qe + v'Rv for the deviations e and v from the target.
 
+        Arrays are (step, path, ...). `sizes` is in bytes, and 0 where nothing was sent.
         `costs` are read only under exact timing, where the samples do not tell them.
         """
         weights = np.ones(sizes.shape) if counted is None else counted
@@ -77,7 +78,7 @@ class Totals:
 
 
 def optional_metrics(scenario: Scenario) -> list[str]:
-    """Those that the scenario has."""
+    """The optional metrics that apply to the scenario."""
     causes = (scenario.reference, scenario.plant.limits)
     return [name for name, cause in zip(OPTIONAL_METRICS, causes, strict=True) if cause]
 

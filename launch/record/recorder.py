@@ -39,7 +39,7 @@ def ending(plant: Plant) -> Stop:
 def summarise(
     scenario: Scenario, stop: Stop, steps: int, totals: Totals, crossing: Crossing | None
 ) -> dict[str, Any]:
-    """What the steps alone tell. Whoever saw the run fills in the rest."""
+    """The summary as far as the steps give it. The caller fills in times and solves."""
     metrics = {name: float(values[0]) for name, values in totals.metrics().items()}
     return {
         "format": RUN_FORMAT,

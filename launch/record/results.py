@@ -163,7 +163,7 @@ def summary_from_steps(scenario: Scenario, folder: Path, stop: Stop) -> dict[str
 
 
 def crossing_of(run: Run) -> Crossing | None:
-    """The summary of an earlier release does not hold it."""
+    """The first crossing of a limit; from the steps, if an earlier release wrote the run."""
     crossing: Crossing | None = run.summary.get("first_crossing")
     if crossing is None and run.summary.get("limit_violation_percent") and run.folder:
         for chunk in step_chunks(run.scenario, run.folder):

@@ -70,7 +70,7 @@ class Column:
 
     @cached_property
     def outcomes(self) -> Mask | None:
-        """If every cell is a word such as "ok" or "lost"."""
+        """Which packets arrived, if every cell is a word such as "ok" or "lost"."""
         if names.outcome(self.cells[0]) is None:
             return None
         known = {cell: names.outcome(cell) for cell in distinct(self.cells)}
@@ -111,7 +111,7 @@ class Column:
             raise BadFile(f"has {self.cells[row][:40]!r} on line {self.lines[row]}{under}. {mend}")
 
     def require_clear_marks(self) -> None:
-        """Judged on the last cells with a point, and the last with a comma."""
+        """Refuses ambiguous decimal marks, judging by the last cells that have each mark."""
         rows: list[int] = []
         for mark in ".,":
             is_marked = np.isfinite(self.values) & (np.strings.find(self.cells, mark) >= 0)
@@ -133,7 +133,7 @@ def columns_of(table: Table) -> list[Column]:
 
 
 def distinct(cells: Cells) -> list[str]:
-    """In their order."""
+    """The different cells, in order of first appearance."""
     found: dict[str, None] = {}
     for part in _parts(cells):
         found |= dict.fromkeys(part.tolist())
@@ -155,7 +155,7 @@ def _has_slipped(table: Table, index: int) -> bool:
 
 
 def _distance(values: Array, others: Array) -> Array:
-    """From the range of the others."""
+    """How far each value lies outside the range of the others."""
     known = others[np.isfinite(others)]
     if not len(known):
         return np.full(len(values), np.inf)

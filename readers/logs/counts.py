@@ -62,7 +62,7 @@ def _sums(counters: dict[str, Column]) -> dict[str, int]:
 
 
 def _increases(counters: dict[str, Column]) -> dict[str, int]:
-    """Counters that start above one row's worth were running before the log began."""
+    """What each running total gained. One that starts high began before the log did."""
     for column in counters.values():
         rises = np.diff(column.values, prepend=0) >= 0
         column.require(rises, "A running total cannot fall. Give the rows of one run.")
@@ -75,7 +75,7 @@ def _increases(counters: dict[str, Column]) -> dict[str, int]:
 
 
 def is_sorted(delays: Array) -> bool:
-    """Beyond what chance would do."""
+    """Whether so many delays are in order of size that it cannot be chance."""
     steps = np.diff(delays)
     return bool(np.count_nonzero(steps) + 1 >= _TOO_ORDERLY and not steps.min() < 0 < steps.max())
 

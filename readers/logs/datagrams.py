@@ -27,7 +27,7 @@ def parse_link(table: Table, link: str | None, unit: str | None) -> Trace:
 
 
 def parse_links(table: Table) -> dict[str, Trace]:
-    """Those that have any datagram."""
+    """The trace of each link that has any datagram."""
     named = {column.name.lower(): column for column in columns_of(table)}
     links, numbers, delays = (named[name] for name in COLUMNS)
     rows = {link: links.cells == link for link in LINKS}

@@ -106,7 +106,7 @@ def _means_no_value(cell: str) -> bool:
 
 
 def _unit(column: Column, unit: str | None) -> float | None:
-    """In seconds."""
+    """The seconds in one unit of the column, or None if that is unknown."""
     if column.has_times_of_day:
         return 1.0
     stated, given = names.unit_of(column.name), names.unit_of(unit or "")
@@ -116,7 +116,7 @@ def _unit(column: Column, unit: str | None) -> float | None:
 
 
 def _timed(delays: Array, reading: str, column: Column, unit: str | None) -> Trace:
-    """Of delays that are in seconds if the column has a unit, and NaN for a loss."""
+    """The trace of `delays`: in seconds if the column has a unit, and NaN for a loss."""
     arrived = ~np.isnan(delays)
     if _unit(column, unit) is None:
         why = (

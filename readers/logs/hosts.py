@@ -15,7 +15,10 @@ _MOST_HOSTS = 256
 
 
 def one_host(columns: list[Column], wanted: str | None) -> tuple[list[Column], str | None]:
-    """Their rows, and what is left of `wanted`, which is like "gateway" or "node=2,rtt_ms"."""
+    """The rows of the chosen host, and the part of `wanted` that names no host.
+
+    `wanted` is like "gateway" or "node=2,rtt_ms".
+    """
     is_a_name = any(column.name.lower() == (wanted or "").strip().lower() for column in columns)
     answers = [wanted] if wanted and is_a_name else re.findall(r"[^,\s][^,]*", wanted or "")
     for index in range(len(columns)):
@@ -41,7 +44,7 @@ def one_host(columns: list[Column], wanted: str | None) -> tuple[list[Column], s
 
 
 def _hosts(column: Column, columns: list[Column]) -> list[str]:
-    """None, unless its name or its addresses say so, or it explains why the packets repeat."""
+    """The hosts in a column, if its name, its addresses or repeated packets show any."""
     name = column.name
     is_measured = names.is_any_delay(name) or names.flag_named(name) or names.orders_packets(name)
     if len(columns) == 1 or is_measured:

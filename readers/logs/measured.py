@@ -37,7 +37,7 @@ class Trace(NamedTuple):
         return 2 * self.known_times if self.one_way else self.known_times
 
     def told(self, *, one_way: bool | None, period: float | None) -> Self:
-        """With what the user knows in place of what the log suggests."""
+        """This trace with the user's values, where given, in place of the log's."""
         trace = self._replace(period=period or self.period)
         return trace if one_way is None else trace._replace(one_way=one_way, says_its_way=True)
 
@@ -60,7 +60,7 @@ class Run(NamedTuple):
 
 
 def join_runs(runs: Collection[Run], reading: str, notes: Collection[str] = ()) -> Trace:
-    """End to end."""
+    """One trace of the runs, placed end to end."""
     require_few_enough(sum(run.sent for run in runs))
     patterns = []
     times = []

@@ -7,12 +7,12 @@ from lossyloop.readers.logs.measured import Array, Trace, require_few_enough
 from lossyloop.readers.text import BadFile
 
 _COUNTER_SIZES = (2**8, 2**12, 2**16, 2**32)
-_LATEST_ARRIVAL = 100  # a number further behind than this is a restart, not a late packet
+_MOST_REORDERING = 100  # a number further behind than this is a restart, not a late packet
 _UNSEEN_ENDS = "Packets lost before the first sequence number or after the last are not counted."
 
 
 def counts_up(column: Column) -> bool:
-    """Mostly by one, which measurements and most clocks do not."""
+    """Whether the values mostly rise by one, which measurements and most clocks do not."""
     if not column.is_whole:
         return False
     steps = np.diff(unwrapped(column))
@@ -32,7 +32,7 @@ def from_sequence(column: Column, rows: Trace) -> Trace:
     is_first[np.unique(numbers, return_index=True)[1]] = True
     behind = np.maximum.accumulate(numbers) - numbers
     repeats = (behind > 0) & ~is_first
-    restarts = (behind > _LATEST_ARRIVAL) | (np.convolve(repeats, [1, 1, 1])[:-2] > 2)
+    restarts = (behind > _MOST_REORDERING) | (np.convolve(repeats, [1, 1, 1])[:-2] > 2)
     if restarts.any():
         raise BadFile(
             f"has numbers in column {column.label!r} that go back to "
@@ -65,5 +65,5 @@ def unwrapped(column: Column) -> Array:
     steps = np.diff(numbers, prepend=numbers[0])
     wraps = steps < -size // 2
     # A leap of nearly the whole range after a wrap is a late packet from before it.
-    late = (steps > size - min(size // 8, _LATEST_ARRIVAL)) & (np.cumsum(wraps) > 0)
+    late = (steps > size - min(size // 8, _MOST_REORDERING)) & (np.cumsum(wraps) > 0)
     return np.asarray(numbers + size * (np.cumsum(wraps) - np.cumsum(late)))

@@ -32,7 +32,7 @@ def stamped_period(text: str) -> float | None:
 
 
 def usual_gap(gaps: Array) -> float | None:
-    """The median, to the digits that a clock's jitter leaves."""
+    """The median gap, to three digits, since clock jitter spoils the others."""
     median = float(np.median(gaps)) if len(gaps) else 0.0
     return float(f"{median:.3g}") if 0 < median < np.inf else None
 

@@ -17,7 +17,7 @@ _NAMES = {
 
 
 def labels_in(variables: Variables, owner: str, each: str, count: int) -> tuple[str, ...]:
-    """Such as "angle [rad]", if there is one for `each` of `count` things. Otherwise none."""
+    """Labels such as "angle [rad]" for `count` states, inputs or outputs; or none."""
     lists = (_texts(variables, owner + field) for field in _NAMES[each])
     names = next((found for found in lists if len(found) == count and all(found)), None)
     labels = without_indices(names or ())

@@ -155,7 +155,7 @@ def _has_outputs(variables: Variables, name: str | None, states: int) -> bool:
 
 
 def _labelled(model: Model, variables: Variables, pair: Pair) -> Model:
-    """Beside two models of one size, names could be those of either."""
+    """Adds the file's signal names, unless they could belong to another model of this size."""
     owner, _ = split_name(pair.A)
     for other in pairs_in(variables):
         is_rival = other.A != pair.A and split_name(other.A)[0] == owner
@@ -172,7 +172,7 @@ def _labelled(model: Model, variables: Variables, pair: Pair) -> Model:
 
 
 def _output_matrix(variables: Variables, pair: Pair, stated_name: str | None) -> Array | None:
-    """The C that is named like A."""
+    """The C that goes with A by its name, such as Cd with Ad."""
     name = stated_name or companion(pair.A, "C")
     if name is None or name not in variables:
         plain = split_name(pair.A)[0] + "C"
@@ -241,7 +241,7 @@ def _require_readable(variables: Variables, name: str) -> None:
 def solve_descriptor(
     name: str, E: Array, A: Array, B: Array, advice: str = ""
 ) -> tuple[Array, Array]:
-    """From E x' = A x + B u to x' = A x + B u, with the same state."""
+    """(inv(E) A, inv(E) B), the explicit form of E x' = A x + B u. E and A are n by n."""
     E, A = np.atleast_2d(E), np.atleast_2d(A)
     states = len(A)
     columns = B.reshape(1, -1) if states == 1 and B.ndim < 2 else B

@@ -19,7 +19,7 @@ class Pair(NamedTuple):
 
 
 def split_name(name: str) -> tuple[str, str]:
-    """Into the struct, with its dot, and the field."""
+    """Splits "sys.A" into "sys." and "A"."""
     owner, dot, field = name.rpartition(".")
     return owner + dot, field
 
@@ -35,7 +35,7 @@ def companion(A: str, letter: str) -> str | None:
 
 
 def pairs_in(variables: Variables) -> list[Pair]:
-    """All that look like a model, by name and by shape."""
+    """The pairs of variables that look like A and B, by name and by shape."""
     pairs = []
     for A in variables:
         B = companion(A, "B")
@@ -48,7 +48,7 @@ def pairs_in(variables: Variables) -> list[Pair]:
 
 
 def has_model(variables: Variables) -> bool:
-    """Whether plain matrices seem to give one."""
+    """Whether plain matrices, as opposed to MATLAB objects, seem to give a model."""
     pairs = pairs_in(variables)
     is_usual = all(name in variables and shape_of(variables[name]) is not None for name in "AB")
     return is_usual or any(not _is_coefficients(variables, pair) for pair in pairs)
@@ -70,8 +70,8 @@ def choose_pair(variables: Variables, names: Mapping[str, str], notes: list[str]
         return usual
     plain = [pair for pair in pairs if _is_plain(pair.A)]
     # In a workspace, numbers called a and b are more often coefficients than a model.
-    solid = [pair for pair in plain if not _is_coefficients(variables, pair)]
-    candidates = solid or plain
+    likely = [pair for pair in plain if not _is_coefficients(variables, pair)]
+    candidates = likely or plain
     if not candidates:
         raise _none_found(variables, pairs)
     chosen = candidates[0]
@@ -79,13 +79,13 @@ def choose_pair(variables: Variables, names: Mapping[str, str], notes: list[str]
     if _states(variables, chosen.A) == 1:
         rivals += [pair for pair in pairs if _states(variables, pair.A) > 1]
     if rivals:
-        raise question(variables, "holds several models", rivals[0])
-    if not solid and any(map(_may_hold_more, variables.values())):
-        raise question(variables, f"may hold a model other than {chosen.A} and {chosen.B}", chosen)
+        raise _refusal(variables, "holds several models", rivals[0])
+    if not likely and any(map(_may_hold_more, variables.values())):
+        raise _refusal(variables, f"may hold a model other than {chosen.A} and {chosen.B}", chosen)
     return chosen
 
 
-def question(variables: Variables, trouble: str, example: Pair | None) -> BadFile:
+def _refusal(variables: Variables, trouble: str, example: Pair | None) -> BadFile:
     text = f"{trouble}; it holds {listing(variables)}. "
     text += f"Name the model's matrices, such as {example or Pair('...', '...')}."
     for name, value in variables.items():
@@ -104,24 +104,24 @@ def _complete(variables: Variables, names: Mapping[str, str]) -> Pair:
     for name in pair:
         if name not in variables:
             example = next(iter(pairs_in(variables)), None)
-            raise question(variables, f"has no variable {name}", example)
+            raise _refusal(variables, f"has no variable {name}", example)
     return pair
 
 
 def _none_found(variables: Variables, pairs: list[Pair]) -> BadFile:
     if pairs:
         missing = "B" if "A" in variables else "A"
-        return question(variables, f"has no variable {missing}", pairs[0])
+        return _refusal(variables, f"has no variable {missing}", pairs[0])
     for A in filter(_is_plain, variables):
         B = companion(A, "B")
         if B in variables:
             matrix(variables, A)  # a faulty entry is the likeliest cause, and has its own message
             matrix(variables, B)
-            return question(variables, f"has {A} and {B} of shapes that make no model", None)
+            return _refusal(variables, f"has {A} and {B} of shapes that make no model", None)
     if "A" not in variables:
-        return question(variables, "has no variable A", None)
+        return _refusal(variables, "has no variable A", None)
     likely = [Pair("A", name) for name in variables if name.startswith("B")]
-    return question(variables, "has no variable B", next(iter(likely), None))
+    return _refusal(variables, "has no variable B", next(iter(likely), None))
 
 
 def _is_plain(name: str) -> bool:
@@ -160,7 +160,7 @@ def _is_empty(value: object) -> bool:
 
 
 def _same(variables: Variables, one: Pair, other: Pair) -> bool:
-    """A copy of a model is no rival, unless only one of the two has an E."""
+    """Whether two pairs hold equal matrices, and neither has a descriptor matrix E."""
     if one == other:
         return True
     descriptors = [variables.get(companion(pair.A, "E") or "") for pair in (one, other)]

@@ -14,6 +14,8 @@ _RANK_TOLERANCE = 1e-11
 
 
 class StateSpace(NamedTuple):
+    """x' = A x + B u and y = C x + D u, where x' is dx/dt or the next state."""
+
     A: Array
     B: Array
     C: Array
@@ -26,6 +28,7 @@ class StateSpace(NamedTuple):
 
 
 def proper_fraction(numerator: Any, denominator: Any) -> Fraction:
+    """The coefficients without leading zeros. Refuses a numerator of the higher degree."""
     polynomials = []
     for name, value in (("num", numerator), ("den", denominator)):
         array = to_array(value)
@@ -47,7 +50,11 @@ def proper_fraction(numerator: Any, denominator: Any) -> Fraction:
 
 
 def from_fractions(fractions: Sequence[Sequence[Fraction]]) -> StateSpace:
-    """From a proper transfer function for each output (a row) and each input (a column)."""
+    """From a proper transfer function for each output (a row) and each input (a column).
+
+    Each entry is realised alone, the entries are connected in parallel, and the result is made
+    minimal.
+    """
     from scipy.linalg import block_diag
 
     rows, columns = np.eye(len(fractions)), np.eye(len(fractions[0]))
@@ -66,7 +73,10 @@ def from_fractions(fractions: Sequence[Sequence[Fraction]]) -> StateSpace:
 
 
 def outputs_first(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
-    """The same system in states of which the first are its outputs, if those are independent."""
+    """(T A inv(T), T B, [I 0]) for T = [C; N], where the rows of N span the null space of C.
+
+    The first states are then the outputs. If those are not independent, nothing changes.
+    """
     from scipy.linalg import null_space
 
     others = np.linalg.norm(C, 2) * null_space(C).T
@@ -77,6 +87,11 @@ def outputs_first(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
 
 
 def _companion_form(numerator: Array, denominator: Array) -> StateSpace:
+    """The controllable canonical form of b(s) / a(s), with balanced states.
+
+    For a monic a of degree n, A is n by n, with -a[1:] as its first row and ones below the
+    diagonal. B is the first unit vector, D = b[0] and C = b[1:] - D a[1:].
+    """
     from scipy.linalg import matrix_balance
 
     numerator, denominator = np.trim_zeros(numerator, "f"), np.trim_zeros(denominator, "f")
@@ -93,17 +108,20 @@ def _companion_form(numerator: Array, denominator: Array) -> StateSpace:
 
 
 def _minimal(system: StateSpace) -> StateSpace:
-    """Entries that share a pole each have a copy of it, and a spare integrator never settles."""
-    reached = _reached(system.A, system.B)
-    A, B, C = reached.T @ system.A @ reached, reached.T @ system.B, system.C @ reached
-    seen = _reached(A.T, C.T)
-    if seen.shape[1] == len(system.A):
+    """The controllable and observable part, as in the Kalman decomposition.
+
+    Entries that share a pole each bring a copy of it, and a spare integrator would never settle.
+    """
+    T = _controllable_basis(system.A, system.B)
+    A, B, C = T.T @ system.A @ T, T.T @ system.B, system.C @ T
+    observable = _controllable_basis(A.T, C.T)
+    if observable.shape[1] == len(system.A):
         return system
-    return StateSpace(seen.T @ A @ seen, seen.T @ B, C @ seen, system.D)
+    return StateSpace(observable.T @ A @ observable, observable.T @ B, C @ observable, system.D)
 
 
-def _reached(A: Array, B: Array) -> Array:
-    """An orthonormal basis of the span of B, AB, and so on."""
+def _controllable_basis(A: Array, B: Array) -> Array:
+    """Orthonormal columns that span [B, AB, A^2 B, ...], by Gram-Schmidt applied twice."""
     basis = np.zeros((len(A), 0))
     waiting = list(B.T)
     while waiting:

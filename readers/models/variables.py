@@ -18,7 +18,7 @@ _MOST_LISTED = 60
 
 @dataclass(frozen=True)
 class Unreadable:
-    """A variable that is no fault unless the model needs it."""
+    """A variable that is not a matrix. It causes an error only if the model needs it."""
 
     kind: str
     complaint: str = "is no matrix of real numbers. Save it as one."

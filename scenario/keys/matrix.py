@@ -33,7 +33,7 @@ class MatrixValue:
 
     @property
     def square(self) -> Array:
-        """The matrix of a weight that was kept as `compact` gives it."""
+        """The full matrix of a weight that `compact` may have reduced to its diagonal."""
         return self.array if self.array.ndim == 2 else np.diag(self.array)
 
     def best(self, place: Place, fits: Callable[[Array], int] = lambda _: 0) -> Array:
@@ -83,6 +83,7 @@ def compact(weight: Array) -> MatrixValue:
 
 
 def _semidefinite(matrix: Array, place: Place, definite: bool) -> Array:
+    """The matrix made exactly symmetric, with eigenvalues that rounding left below 0 set to 0."""
     # Judged at a unit diagonal, so that the units of one component do not hide another's fault.
     floor = 0 if definite else 1e-6 * abs(matrix).max()
     root = np.sqrt(np.maximum(abs(np.diag(matrix)), max(floor, 1e-200)))

@@ -28,7 +28,7 @@ from lossyloop.scenario.tables.link import LONGEST_DELAY, ChannelTable
 from lossyloop.scenario.user_code.files import UserFile
 
 LEAST_PACKET_SHARE = 0.01
-_STRAY_SHARE = 1e-3
+_DIAGONAL_LOADING = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,20 +79,24 @@ class Setting:
         return sum(link.lag_quantile(0.9) for link in self.links.values())
 
     def as_seen(self, lead: int) -> "Setting":
-        """With the noise of the state that a kind is given: its estimate, `lead` steps ahead."""
+        """With the noise of the state that a kind is given: its estimate, `lead` steps ahead.
+
+        Its covariance is F S F', n by n. S is that of the Kalman filter's correction, or else of
+        the noise. F is the transition matrix over the lead, the phase and the sensor's least delay.
+        """
         if not lead and self.sensing is None and not self.link.phase:
             return self
         covariance, ahead = self.noise.covariance, lead
         if self.sensing and self.sensing.kalman:
             covariance = self.sensing.kalman.correction
             ahead += self.sensing.link.shortest_lag
-        flow = np.linalg.matrix_power(self.plant.A, ahead)
+        transition = np.linalg.matrix_power(self.plant.A, ahead)
         if self.link.phase:
-            flow = flow @ over_phase(self.plant, self.link.phase)[0]
-        covariance = flow @ covariance @ flow.T
+            transition = transition @ over_phase(self.plant, self.link.phase)[0]
+        covariance = transition @ covariance @ transition.T
         covariance = (covariance + covariance.T) / 2
         # Losses move the estimate in other directions too, whose gains must not be arbitrary.
-        np.fill_diagonal(covariance, np.maximum(np.diag(covariance), 0) * (1 + _STRAY_SHARE))
+        np.fill_diagonal(covariance, np.maximum(np.diag(covariance), 0) * (1 + _DIAGONAL_LOADING))
         return replace(self, noise=Noise("gaussian", covariance))
 
     @cached_property
@@ -201,7 +205,7 @@ class ControllerTable(Table):
         return float(round(delay)) if abs(delay - round(delay)) < ROUNDING else delay
 
     def problem(self, setting: Setting) -> Problem:
-        """That of a completed table. Here it is the least: one step, no buffer, no drift."""
+        """The problem of a completed table. By default: one step, no buffer and no drift."""
         delayed = bool(self.lead or setting.link.longest_lag)
         Q, R, N = setting.stage_cost(self.Q.square, self.R.square)
         return Problem(

@@ -51,7 +51,7 @@ class Lqr(ControllerTable):
 
 
 class OwnLaw(ControllerTable):
-    """A law that runs as it is. It knows no model and no link, so it has no use for a lead."""
+    """The user's linear law. It uses no model of the plant or the link, so it has no lead."""
 
     outputs: Matrix | None = optional(None, "The outputs that the law acts on, numbered from 1.")
     feedforward: Flag = optional(True, "Add the input that holds the setpoint to the law's own.")
@@ -64,7 +64,7 @@ class OwnLaw(ControllerTable):
 
     @abstractmethod
     def _law(self, plant: LinearPlant) -> LinearLaw:
-        """That of a completed table, on the outputs that it acts on."""
+        """The law of a completed table, from the outputs that it acts on."""
 
     def make_kind(self) -> Kind:
         assert self.law is not None, "the table is not completed"
@@ -75,7 +75,7 @@ class OwnLaw(ControllerTable):
         return True
 
     def _law_on_all(self, plant: LinearPlant, measured: int) -> LinearLaw:
-        """With zeros for those of the `measured` outputs that it does not act on."""
+        """The law from all `measured` outputs, with zero gain on those that it ignores."""
         law = self._law(plant)
         if self.outputs is None:
             return law
@@ -153,7 +153,7 @@ class Linear(OwnLaw):
         )
 
     def _square_sensor_notes(self, setting: Setting) -> list[str]:
-        """Here the shape of a gain on the state does not give it away."""
+        """If C is square, a gain meant for the state would pass the check of its shape."""
         C, states = setting.sensor.C, setting.plant.states
         if self.outputs is not None or len(C) != states or np.array_equal(C, np.eye(states)):
             return []

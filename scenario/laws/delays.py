@@ -55,11 +55,11 @@ class Record(NamedTuple):
         return 1.0 if abs(ratio - 1) <= _SAME_PERIOD else ratio
 
     def steps(self, dt: float) -> int:
-        """Those after which the replay starts again."""
+        """The number of steps after which the replay starts again."""
         return max(round(len(self.delays) * self.steps_per_packet(dt)), 1)
 
     def transits(self, dt: float) -> Array:
-        """In steps. Each step has the fate of the packet last sent by then, so bursts last."""
+        """Each step's delay, in steps: that of the last packet sent, so bursts stay whole."""
         packets = np.arange(self.steps(dt)) / self.steps_per_packet(dt) + 1e-9
         delays = np.where(self._too_long(dt), np.nan, self.delays)
         return np.asarray(delays[packets.astype(int)] / dt)

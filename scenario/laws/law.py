@@ -15,7 +15,7 @@ class LawTable(Table):
 
     @classmethod
     def telling_keys(cls) -> list[str]:
-        """Those that point to this law where `kind` is left out."""
+        """The keys that imply this law where `kind` is left out."""
         return [key for key in cls.model_fields if key != "kind"]
 
     def complete(self, place: Place, dt: float | None) -> Self:

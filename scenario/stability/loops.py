@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 _LARGEST_LOOP = 1000  # entries of z
 _MOST_OUTCOMES = 20  # of a step, on the two links together
 
-News = dict[str, Array]  # what each signal that is remembered adds to its history in a step
+Latest = dict[str, Array]  # by signal: what a step adds to its history
 
 
 class Signals:
@@ -51,9 +51,9 @@ class Signals:
     def ago(self, name: str, steps: int, present: Array) -> Array:
         return self.past(name, steps) if steps else present
 
-    def following(self, news: News) -> Array:
+    def following(self, latest: Latest) -> Array:
         """z, one step on."""
-        shifted = ([news[name], *past[:-1]] for name, past in self._past.items() if past)
+        shifted = ([latest[name], *past[:-1]] for name, past in self._past.items() if past)
         return np.vstack([rows for history in shifted for rows in history])
 
 
@@ -62,7 +62,7 @@ class Feedback(NamedTuple):
 
     histories: dict[str, tuple[int, int]]
     # From y and the lags of the measurement and the command that arrive, to that command.
-    step: Callable[[Signals, Array, Lag, int], tuple[Array, News]]
+    step: Callable[[Signals, Array, Lag, int], tuple[Array, Latest]]
 
 
 def is_linear(scenario: "Scenario") -> bool:
@@ -112,29 +112,29 @@ class Loop:
         return Feedback({}, lambda signals, *_: (0 * self._plant.B.T @ signals.past("x"), {}))
 
     def _own_law(self, longest_lag: int) -> Feedback:
-        """The law does not change with time, so the sensor's least delay may be put after it."""
+        """The user's law. It is time-invariant, so the sensor's least delay can follow it."""
         law, sensor_lag = self._law, self._sensor_lag
         order = len(law.A)
-        # Of a measurement, only what the law takes from it matters, and that may be less.
+        # Store [B; D] y in place of y if that has fewer entries.
         taken = np.vstack([law.B, law.D])
         before, after = np.eye(len(self._C)), taken
         if len(taken) < len(self._C):
             before, after = taken, np.eye(len(taken))
 
-        def step(signals: Signals, y: Array, measured: Lag, lag: int) -> tuple[Array, News]:
+        def step(signals: Signals, y: Array, measured: Lag, lag: int) -> tuple[Array, Latest]:
             if measured is None:
                 last = signals.past("measurement")
             else:
                 last = signals.ago("y", measured - sensor_lag, before @ y)
             driven, memory = -after @ last, signals.past("memory")
             command = law.C @ memory + driven[order:]
-            news = {
+            latest = {
                 "y": before @ y,
                 "measurement": last,
                 "memory": law.A @ memory + driven[:order],
                 "command": command,
             }
-            return signals.ago("command", lag + sensor_lag, command), news
+            return signals.ago("command", lag + sensor_lag, command), latest
 
         histories = {
             "y": (len(before), max(self._measurements.lags) - sensor_lag),
@@ -145,7 +145,11 @@ class Loop:
         return Feedback(histories, step)
 
     def _regulator(self, link: LinkModel, assumed: LinkModel) -> Feedback:
-        """The chain of `lqr`. Times are counted in steps before the present one."""
+        """The filter, predictor and gain of `lqr`: u = -K x^, with x^ `lead` steps ahead.
+
+        x^ <- A x^ + B u, and x^ <- x^ + L (y - C x^) at each measurement. An input that no ACK has
+        reported counts at its expected value. Times are in steps before the present one.
+        """
         plant, lag, sensor_lag = self._plant, link.longest_lag, self._sensor_lag
         lead, assumed_lag = self._scenario.wiring.lead, assumed.longest_lag
         _require_timely(lead, assumed, link)
@@ -155,7 +159,7 @@ class Loop:
         needs_acks = gain is not None or (self._holds and lead > 0)
         unheard = self._unheard_steps(link) if needs_acks else 0
         delivery = assumed.effective_losses.mean_delivery
-        settled = max(unheard, sensor_lag)  # the newest estimate that no news will change
+        settled = max(unheard, sensor_lag)  # the newest estimate that no later packet will change
 
         def expected_inputs(signals: Signals) -> dict[int, Array]:
             inputs = {}
@@ -167,8 +171,8 @@ class Loop:
                     inputs[ago] = inputs[ago] + (1 - delivery) * inputs[ago + 1]
             return inputs
 
-        def step(signals: Signals, y: Array, measured: Lag, lag: int) -> tuple[Array, News]:
-            inputs, news, state = expected_inputs(signals), {"y": y}, signals.past("x")
+        def step(signals: Signals, y: Array, measured: Lag, lag: int) -> tuple[Array, Latest]:
+            inputs, latest, state = expected_inputs(signals), {"y": y}, signals.past("x")
             if gain is not None:
                 state = signals.past("estimate")
                 for ago in range(settled, -1, -1):
@@ -176,11 +180,11 @@ class Loop:
                     if measured is not None and ago >= sensor_lag:
                         state = state + gain @ (signals.ago("y", ago, y) - self._C @ state)
                     if ago == settled:
-                        news["estimate"] = state
+                        latest["estimate"] = state
             for ahead in range(lead):
                 state = plant.A @ state + plant.B @ inputs[-ahead]
-            news["command"] = -self._law.D @ state
-            return signals.ago("command", lag, news["command"]), news
+            latest["command"] = -self._law.D @ state
+            return signals.ago("command", lag, latest["command"]), latest
 
         histories = {"command": (plant.inputs, max(lag, assumed_lag + unheard))}
         if needs_acks:
@@ -217,6 +221,10 @@ class Loop:
         return unheard
 
     def _closed(self, feedback: Feedback, commands: Arrivals) -> JumpSystem:
+        """z(t+1) = F_k z(t) + G_k (w, v) for each outcome k, with the cost x'Qx + u'Ru.
+
+        This is a Markov jump linear system, whose chain is the product of the two links'.
+        """
         from scipy.linalg import block_diag
 
         plant, scenario, measurements = self._true_plant, self._scenario, self._measurements
@@ -235,11 +243,11 @@ class Loop:
             chance = np.kron(measurements.chances[measured], commands.chances[lag])
             if not chance.any():
                 continue
-            u, news = feedback.step(signals, self._C @ x + v, measured, lag or 0)
+            u, latest = feedback.step(signals, self._C @ x + v, measured, lag or 0)
             if lag is None:
                 u = signals.past("u") if self._holds else np.zeros_like(u)
             chances.append(chance)
-            steps.append(signals.following(news | {"x": plant.A @ x + plant.B @ u + w, "u": u}))
+            steps.append(signals.following(latest | {"x": plant.A @ x + plant.B @ u + w, "u": u}))
             costs.append(x.T @ scenario.weight("Q") @ x + u.T @ scenario.weight("R") @ u)
         if not np.isfinite(steps).all():
             raise NoFigure("the prediction over the delay overflows")

@@ -52,7 +52,7 @@ class Verdict:
         return self.status in ("unstable", "undecided")
 
     def record(self) -> dict[str, Any]:
-        """Its keys in the JSON of every command."""
+        """The verdict's keys in the JSON of every command."""
         return {
             "stability": self.status,
             "guaranteed": self.guaranteed,
@@ -76,8 +76,8 @@ def decide(scenario: "Scenario") -> Verdict:
     if is_own_unstable:
         return _withheld(own, own, "ideal") if other.mean_square_stable else own
     if own.guaranteed or own.mean_square_stable:
-        doubt = f"with delays {ROUNDED[timing]}, {_news(other, own)}"
-        return Verdict(other.status, (doubt, *own.reasons), other.mean_square_stable, other)
+        caveat = f"with delays {ROUNDED[timing]}, {_new_reason(other, own)}"
+        return Verdict(other.status, (caveat, *own.reasons), other.mean_square_stable, other)
     return own
 
 
@@ -89,16 +89,16 @@ def _withheld(own: Verdict, unstable: Verdict, timing: str) -> Verdict:
     return Verdict("undecided", (reason,), None, own.other_rounding)
 
 
-def _news(other: Verdict, own: Verdict) -> str:
+def _new_reason(other: Verdict, own: Verdict) -> str:
     fresh = [reason for reason in other.reasons if reason not in own.reasons]
     return fresh[0] if fresh else "there is no exact figure"
 
 
 def _as_rounded(scenario: "Scenario") -> Verdict:
-    """With the delays as this scenario rounds them."""
+    """The verdict with the delays as this scenario rounds them."""
     reasons = _reasons_against_proof(scenario)
     is_bounded_anyway = not reasons and not len(scenario.problem.modes.A_o)
-    stable, doubt = None, _design_doubt(scenario)
+    stable, caveat = None, _design_caveat(scenario)
     if is_linear(scenario):
         try:
             with np.errstate(all="ignore"), threadpool_limits(1):
@@ -108,14 +108,14 @@ def _as_rounded(scenario: "Scenario") -> Verdict:
                 with suppress(NoFigure):
                     growth = None if stable else mean_square.growth(system, Effort(EFFORT / 10))
         except NoFigure as obstacle:
-            doubt = str(obstacle)
+            caveat = str(obstacle)
     if stable is False:
         return Verdict("unstable", (_instability(growth, is_bounded_anyway),), False)
     if reasons:
         return Verdict("stable" if stable else "unproved", tuple(reasons), stable)
-    if is_bounded_anyway and doubt and not stable:
+    if is_bounded_anyway and caveat and not stable:
         reason = (
-            f"only boundedness is known, since {doubt}: the plant is stable, but the inputs may "
+            f"only boundedness is known, since {caveat}: the plant is stable, but the inputs may "
             "swing between their bounds"
         )
         return Verdict("bounded", (reason,))
@@ -130,7 +130,7 @@ def _reasons_against_proof(scenario: "Scenario") -> list[str]:
     return reasons + reasons_from_truth(scenario.truth)
 
 
-def _design_doubt(scenario: "Scenario") -> str | None:
+def _design_caveat(scenario: "Scenario") -> str | None:
     """Why a controller that is not linear may work against a plant that is stable by itself."""
     if scenario.kind.rule is not None:
         return f"nothing is known of the {scenario.controller.kind} controller"

@@ -58,7 +58,7 @@ class LawModelTable(Table):
         return cls.read(parts | {"continuous": False, "dt": dt}, place)
 
     def stored_law(self) -> LinearLaw:
-        """That of a table made by `of`."""
+        """The law in a table that `of` made."""
         assert self.A and self.B and self.C and self.D
         return LinearLaw(self.A.array, self.B.array, self.C.array, self.D.array)
 

@@ -37,12 +37,12 @@ class NoiseTable(Table):
         if self.intensity is not None:
             intensity = self.intensity.weight(place.at("intensity"), states, "state")
             noise = replace(noise, intensity=intensity)
-        spread = np.sqrt(np.diag(stated))
-        miss = abs(noise.covariance - stated)
-        if (miss > 1e-3 * np.outer(spread, spread)).any():
+        deviations = np.sqrt(np.diag(stated))
+        error = abs(noise.covariance - stated)
+        if (error > 1e-3 * np.outer(deviations, deviations)).any():
             place.notes.append(
                 f"Correlations this strong are met only roughly by {noise.kind} noise: the "
-                f"covariance is off by up to {miss.max():.2g}."
+                f"covariance is off by up to {error.max():.2g}."
             )
         _note_keys_per_step(place, plant, noise, from_intensity=self.intensity is not None)
         return noise
@@ -70,7 +70,7 @@ class NoiseTable(Table):
 def _note_keys_per_step(
     place: Place, plant: LinearPlant, noise: Noise, *, from_intensity: bool
 ) -> None:
-    """What is stated for a step is another disturbance at another sample time."""
+    """Notes that noise given per step changes its meaning when plant.dt is overridden."""
     if plant.continuous_A is None or "plant.dt" not in place.origin.overridden:
         return
     if noise.stated_covariance.any() and not from_intensity:

@@ -46,7 +46,7 @@ class PlantTable(ModelTable):
         return plant, model
 
     def point_to_linearise(self, place: Place) -> tuple[SteadyState, Array]:
-        """Where there is no B to count by. With it, a size for each state and then each input."""
+        """The operating point, and a typical size for each state and then each input."""
         states = _count(self.states, self.x_op, self.x0, self.x_max, self.x_min)
         if states is None and self.x_op is None and self.x0 is None:
             raise place.at("x_op").error(
@@ -137,7 +137,7 @@ def stored_plant(plant: LinearPlant, *, continuous: bool) -> dict[str, Any]:
 
 
 def _count(names: list[str] | None, *vectors: MatrixValue | None) -> int | None:
-    """By the first that is a list."""
+    """The length of the first argument that is a list."""
     if names:
         return len(names)
     return next((each.array.size for each in vectors if each and each.array.ndim), None)

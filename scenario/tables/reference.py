@@ -22,7 +22,7 @@ from lossyloop.scenario.tables.sensor import SensorTable
 from lossyloop.scenario.tables.setpoint import SetpointRule, SetpointValue
 
 _MATLAB_MATRIX = re.compile(r"\s*(\[|[-+.\d][-+.\d\s,;eE]*\d[.\s;]*$)")
-_FASTEST_LOAD, _SLOWEST_USUAL_LOAD = 10, 500  # steps
+_LEAST_OBSERVER_STEPS, _MOST_USUAL_OBSERVER_STEPS = 10, 500  # steps
 
 
 class Surroundings(NamedTuple):
@@ -63,7 +63,7 @@ class ReferenceTable(Table):
     )
 
     def complete(self, place: Place, around: Surroundings, lag: int) -> Self:
-        """With a matrix to track, and a schedule in steps. News is up to `lag` steps old."""
+        """This table with `track` as a matrix and times in steps. `lag` is the loop's delay."""
         plant = around.plant
         track = self._track(place.at("track"), around)
         tracked = _tracked_signals(track, around)
@@ -86,7 +86,7 @@ class ReferenceTable(Table):
         return self.model_copy(update=completed)
 
     def reference(self, around: Surroundings) -> Reference:
-        """That of a completed table."""
+        """The reference that a completed table describes."""
         assert isinstance(self.track, MatrixValue) and self.setpoint is not None
         track, rows = self.track.array, self.setpoint.array
         if rows.ndim == 1:
@@ -181,12 +181,12 @@ def _require_allowed(
     nearest = steady.nearest(setpoints[row])
     mend = "No steady state lies within the bounds and limits: widen them."
     if nearest is not None:
-        mend = f"The nearest that is possible is {_spelt(tracked, nearest)}."
+        mend = f"The nearest that is possible is {_setpoint_text(tracked, nearest)}."
     when = f" from step {starts[row]}" if len(starts) > 1 else ""
-    raise place.error(f"asks for {_spelt(tracked, setpoints[row])}{when}, {cause}. {mend}")
+    raise place.error(f"asks for {_setpoint_text(tracked, setpoints[row])}{when}, {cause}. {mend}")
 
 
-def _spelt(tracked: Sequence[Signal], values: Array) -> str:
+def _setpoint_text(tracked: Sequence[Signal], values: Array) -> str:
     pairs = zip(tracked, values, strict=True)
     return ", ".join(f"{signal.name} = {signal.amount(value)}" for signal, value in pairs)
 
@@ -205,11 +205,15 @@ def _note_unmeasured(
 
 
 def _usual_load_steps(around: Surroundings, lag: int) -> int:
-    """No faster than the loop or its news, or the estimate would add noise, or even oscillate."""
+    """The default time constant of the disturbance observer, in steps.
+
+    It is at least that of the slowest LQR pole, 1 / (1 - |pole|), and four times the loop's delay.
+    A faster observer would add noise, or even oscillate.
+    """
     A, B = around.plant.A, around.plant.B
     cost = riccati(A, B, around.Q, around.R)
     closed = A - B @ lqr_gain(A, B, around.R, around.Q if cost is None else cost)
     poles = abs(np.linalg.eigvals(closed))
     slowest = poles[poles < 1 - 1e-9].max(initial=0)
-    settling = min(1 / (1 - slowest), _SLOWEST_USUAL_LOAD)
-    return max(_FASTEST_LOAD, round(settling), 4 * lag)
+    settling = min(1 / (1 - slowest), _MOST_USUAL_OBSERVER_STEPS)
+    return max(_LEAST_OBSERVER_STEPS, round(settling), 4 * lag)

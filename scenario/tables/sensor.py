@@ -62,7 +62,7 @@ class SensorTable(Table):
         return self.model_copy(update=completed)
 
     def sensing(self, plant: LinearPlant, noise: Noise, link: LinkModel) -> Sensing:
-        """That of a completed table."""
+        """The sensor of a completed table, with its link and its Kalman filter."""
         assert self.C is not None and self.first_estimate is not None
         sensor = Sensor(self.C.array, self.covariance.square)
         is_hidden = hidden_mode(plant.A, sensor.C) is not None

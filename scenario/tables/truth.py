@@ -55,7 +55,7 @@ class TruthTable(ModelTable):
     sha256: Sha256 | None = optional(None, "Of the code or the FMU. A run's folder states it.")
 
     def checked(self, place: Place, plant: PlantTable) -> Self:
-        """With one source, and with its code read and its time settled."""
+        """This table with one source of dynamics, its code read, and `continuous` set."""
         matrices = [key for key in ("A", "B", "file", "model") if key in self.model_fields_set]
         sources = matrices[:1] + [key for key in ("code", "fmu") if key in self.model_fields_set]
         if not sources:
@@ -95,7 +95,7 @@ class TruthTable(ModelTable):
         return linearised(function, point, sizes, place, continuous=bool(self.continuous))
 
     def resolve(self, place: Place, model: LinearPlant) -> tuple[Truth, LinearPlant]:
-        """That of a checked table, and the model with any names that an FMU gives it."""
+        """The true plant of a checked table, and the model with any names from an FMU."""
         place.notes.append("The least possible cost is that of the linear model, not of [truth].")
         if model.dt is None and (self.fmu or (self.code and self.continuous)):
             raise replace(place, name="plant.dt").error(
@@ -200,7 +200,7 @@ class TruthTable(ModelTable):
         model_labels: Sequence[str],
         count: int,
     ) -> list[Variable]:
-        """Those that `key` states, or else those of the model's names, or else all in order."""
+        """The variables that `key` names; else those named like the model's; else all."""
         here, stated = place.at(key), getattr(self, key)
         causality, *other_causalities = ("output", "local") if key == "states" else ("input",)
         names = [Signal.parse(label).name for label in model_labels]

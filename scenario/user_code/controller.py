@@ -108,7 +108,7 @@ class ClassControl:
         return Measured(*shared, y=situation.outputs[path] + user.loop.C @ target, age=age)
 
     def _new_instance(self) -> Any:
-        """From a run of the file of its own, so that no global or class attribute is shared."""
+        """Runs the file afresh, so that instances share no global or class attribute."""
         watch, name = self._watch, self._user.code.name
         watch.calls += 1
         watch.subject, watch.line = "the file", None

@@ -46,8 +46,8 @@ class Fmu:
 class FmuTruth:
     can_clone = False  # it may have states of its own, which the loop does not see
 
-    def __init__(self, fmu: Fmu, model: LinearPlant, paths: int, nudges: Array) -> None:
-        """`nudges` is the size of the noise on each state, which must be written into the FMU."""
+    def __init__(self, fmu: Fmu, model: LinearPlant, paths: int, noise_sizes: Array) -> None:
+        """`noise_sizes` has the noise's RMS on each state. Noise must be written into the FMU."""
         assert model.dt
         self._model, self._dt, self._substeps = model, model.dt, fmu.substeps
         self._watch = Watch(str(fmu.file.path), fmu.timeout, "truth.timeout")
@@ -71,7 +71,7 @@ class FmuTruth:
         weakref.finalize(self, _release, self._instances, self._folder, self._idle)
         zipfile.ZipFile(io.BytesIO(fmu.file.content)).extractall(self._folder)
         self._held = np.tile(model.x0, (paths, 1))
-        self._run(lambda: self._prepare(paths, nudges))
+        self._run(lambda: self._prepare(paths, noise_sizes))
 
     def advance(
         self, states: Array, applied: Array, retired: NDArray[np.bool_] | None = None
@@ -94,7 +94,7 @@ class FmuTruth:
             raise CodeFailure(f"{failure}{said}"[:900]) from None
         self._idle.set()
 
-    def _prepare(self, paths: int, nudges: Array) -> None:
+    def _prepare(self, paths: int, noise_sizes: Array) -> None:
         listen(self._messages)
         x0 = self._model.x0
         own_start = self._new_instance(np.zeros(len(x0), bool)).get(self._states)
@@ -105,10 +105,10 @@ class FmuTruth:
                 f"starts at {shown(own_start, 15)}, and does not take plant.x0. Set plant.x0 to "
                 "that, or name variables that have start values in truth.states"
             )
-        undisturbed = self._second_state(changed, np.zeros(len(x0))) if nudges.any() else None
-        for state in np.flatnonzero(nudges):
-            nudge = np.where(np.arange(len(x0)) == state, nudges + 1e-6 * abs(x0), 0.0)
-            disturbed = self._second_state(changed, nudge)
+        undisturbed = self._second_state(changed, np.zeros(len(x0))) if noise_sizes.any() else None
+        for state in np.flatnonzero(noise_sizes):
+            perturbation = np.where(np.arange(len(x0)) == state, noise_sizes + 1e-6 * abs(x0), 0.0)
+            disturbed = self._second_state(changed, perturbation)
             if disturbed is None or undisturbed is None or np.array_equal(disturbed, undisturbed):
                 raise self._watch.failure(
                     f"does not let {self._model.state_signals[state].name} be changed between "
@@ -177,14 +177,14 @@ class FmuTruth:
         _free(self._instances)
         return np.array(states)
 
-    def _second_state(self, changed: NDArray[np.bool_], nudge: Array) -> Array | None:
-        """After a nudge between two steps. None if the FMU refuses it."""
+    def _second_state(self, changed: NDArray[np.bool_], perturbation: Array) -> Array | None:
+        """After a perturbation between two steps. None if the FMU refuses it."""
         from fmpy.fmi1 import FMICallException
 
         instance, resting = self._new_instance(changed), self._model.resting_input
-        nudged = self._step(instance, resting) + nudge
+        perturbed = self._step(instance, resting) + perturbation
         try:
-            instance.set(self._states, nudged, nudge != 0)
+            instance.set(self._states, perturbed, perturbation != 0)
         except FMICallException:
             reached = None
         else:

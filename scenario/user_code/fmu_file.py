@@ -108,7 +108,7 @@ def without_aliases(variables: Collection[Variable], causality: str) -> list[Var
 
 
 def matching(variables: Collection[Variable], names: Sequence[str]) -> list[Variable] | None:
-    """Those whose entries have just these names, in this order."""
+    """The variables whose entries have just these names, in this order."""
     by_first_entry = {each.entries[0]: each for each in variables}
     found = [by_first_entry[name] for name in names if name in by_first_entry]
     entries = [entry for each in found for entry in each.entries]

@@ -15,7 +15,10 @@ from lossyloop.scenario.user_code.watch import shown
 def linearised(
     function: UserFunction, at: SteadyState, sizes: Array, place: Place, *, continuous: bool
 ) -> Model:
-    """`sizes` are those of the states and inputs that are zero `at`. `place` is [plant]."""
+    """A = df/dx and B = df/du of f(x, u) at the equilibrium `at`, by finite differences.
+
+    `sizes` scales the steps for the states and inputs that are zero there. `place` is [plant].
+    """
     states, point = len(at.state), np.concatenate(at)
 
     def motion(rows: Array) -> Array:

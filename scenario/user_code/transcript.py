@@ -45,7 +45,7 @@ class _Transcript:
         self._known: dict[str, Any] = {}
 
     def add(self, name: str, value: Any) -> None:
-        """After all that it needs."""
+        """Writes the value's definition, after those of everything that it uses."""
         if name in self._known:
             if self._known[name] is not value:
                 raise _Unwritable(f"it uses two things that are called {name}")
@@ -167,7 +167,7 @@ def _source_lines(definition: Any, functions: list[FunctionType]) -> str:
 
 
 def _is_alike(live: CodeType, written: CodeType) -> bool:
-    """In their numbers and arithmetic. How names are looked up differs with where they stand."""
+    """Compares numbers and arithmetic only, since the look-up of names depends on scope."""
 
     def arithmetic(code: CodeType) -> list[Any]:
         steps = (step for each in _nested(code) for step in dis.get_instructions(each))

@@ -45,7 +45,7 @@ def recognises(head: str) -> bool:
 
 
 def parse(text: str, column: str | None) -> Trace | Counts:
-    """The times are those outwards, if the clocks allow, or those that `column` names."""
+    """The times that `column` names. By default the outward ones, if the clocks agree."""
     if column not in (None, *_TIMES):
         raise BadFile(f"is irtt output, with the times {', '.join(_TIMES)}. Name one {NAME_IT}.")
     totals = _TOTALS.search(text)

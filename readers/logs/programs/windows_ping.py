@@ -63,7 +63,7 @@ def _plain_lines(text: str) -> list[str]:
 
 
 def _is_header(line: str) -> bool:
-    """It names a size and ends in a colon."""
+    """A header names a packet size and ends in a colon."""
     if not line.endswith(":") or not (_ADDRESS.search(line) or "Pinging" in line):
         return False
     return bool(_SIZE.search(_ADDRESS.sub("host", line[:-1]) + ":"))
@@ -153,5 +153,5 @@ def _requests(lines: RunLines) -> list[str]:
 
 
 def _reads_like_a_loss(line: str, count: int) -> bool:
-    """Ping's complaints are sentences, and they recur."""
+    """Ping's error messages are whole sentences, or they recur."""
     return count > 1 or line.endswith(_FULL_STOPS)
