@@ -17,11 +17,10 @@ from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.examples import EXAMPLES, example_text
 from lossyloop.scenario.keys.matrix import names_table
 from lossyloop.scenario.keys.table import given
-from lossyloop.scenario.known_keys import require_known_keys
 from lossyloop.scenario.place import Origin, Place
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.resolving import resolve
-from lossyloop.scenario.root import SCENARIO_FORMAT, RootTable
+from lossyloop.scenario.root import SCENARIO_FORMAT, RootTable, require_known_keys
 
 Source = Scenario | Mapping[str, Any] | str | PathLike[str] | None
 

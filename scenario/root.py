@@ -1,11 +1,15 @@
-"""The top of the tree: a whole scenario, with each key checked by itself."""
+"""The top of the tree of tables, and the keys that each table knows."""
 
-from typing import Annotated
+from collections.abc import Mapping
+from difflib import get_close_matches
+from functools import cache
+from typing import Annotated, Any
 
-from lossyloop.scenario.keys.table import Subtable, Table, optional
+from lossyloop.scenario.keys.table import Subtable, Table, TableReader, optional, subtable_of
 from lossyloop.scenario.keys.values import Whole
 from lossyloop.scenario.kinds.controller import ControllerTable
 from lossyloop.scenario.kinds.registry import AnyKind
+from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.actuator import ActuatorTable
 from lossyloop.scenario.tables.link import ChannelTable
 from lossyloop.scenario.tables.noise import NoiseTable
@@ -50,3 +54,45 @@ class RootTable(Table):
         {}, "The kind of controller, and its tuning."
     )
     run: Annotated[RunTable, Subtable(RunTable)] = optional({}, "The length and seed of a run.")
+
+
+@cache
+def keys_by_table() -> dict[str, list[str]]:
+    """By each table's dotted name. That of the top level is empty."""
+    found: dict[str, list[str]] = {}
+
+    def visit(name: str, table: TableReader) -> None:
+        fields = dict(table.known_keys())
+        found[name] = list(fields)
+        for key, field in fields.items():
+            inner = subtable_of(field)
+            if inner is not None:
+                visit(f"{name}.{key}" if name else key, inner)
+
+    visit("", RootTable)
+    return found
+
+
+def require_known_keys(values: Mapping[str, Any], place: Place) -> None:
+    """It comes before other checks, since a misplaced key would show there as a missing one."""
+    tables = keys_by_table()
+    for key in values:
+        if key not in tables[place.name]:
+            suggestion = _suggestion(str(key), tables[place.name])
+            raise place.at(str(key)).error(f"is not a known key. {suggestion}")
+    for key, value in values.items():
+        if place.at(key).name in tables and isinstance(value, Mapping):
+            require_known_keys(value, place.at(key))
+
+
+def _suggestion(key: str, known: list[str]) -> str:
+    here = {name.lower(): name for name in known}
+    if key.lower() in ("loss", "p", "drop") and "delivery" in here:
+        return "Give delivery, the probability that a packet arrives."
+    homes = [name for name, keys in keys_by_table().items() if name and key in keys]
+    if homes and key.lower() not in here:
+        return f"It belongs under [{homes[0]}]."
+    matches = get_close_matches(key.lower(), here, 1)
+    if matches:
+        return f"Did you mean {here[matches[0]]}?"
+    return f"Known here: {', '.join(known)}."

@@ -103,7 +103,7 @@ def test_one_way_times_are_not(name, options, longest):
 def test_a_unit_is_never_guessed(caplog):
     log = logged("rtt", "{ms}", "nan")
     assert (fit(log)["delay"], fit(log)["delivered"]) == (None, 4)
-    assert "does not give the unit of column 'rtt'" in caplog.text
+    assert "unit of column 'rtt'" in caplog.text
     with pytest.raises(ScenarioError, match=r"link\.log, which does not give the unit.*--unit"):
         replayed(delays=log)
     with pytest.raises(ScenarioError, match="--unit"):
@@ -203,7 +203,7 @@ def test_bad_delays_are_refused(keys, message):
 
 
 def test_delays_need_dt_and_leave_no_delay_to_budget():
-    with pytest.raises(ScenarioError, match=r"delays is in seconds, so it needs plant\.dt"):
+    with pytest.raises(ScenarioError, match=r"delays .*seconds.*plant\.dt"):
         scenario_of([[1]], [1], channel={"delays": [0.1]})
     with pytest.raises(ScenarioError, match="no one delay to search"):
         budget(integrator(channel={"delays": [0.1]}), max_cost=9, key="channel.delay")

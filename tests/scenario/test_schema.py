@@ -13,8 +13,8 @@ from lossyloop.launch import ScenarioError, load_scenario
 from lossyloop.scenario import schema
 from lossyloop.scenario.examples import EXAMPLES, example_text
 from lossyloop.scenario.keys.table import load_kinds
-from lossyloop.scenario.known_keys import keys_by_table
 from lossyloop.scenario.laws.registry import LAWS
+from lossyloop.scenario.root import keys_by_table
 
 SCHEMA = schema()
 DOCS = (ROOT / "docs/scenario.md").read_text()

@@ -12,10 +12,10 @@ from lossyloop.channel.laws import gilbert_elliott
 from lossyloop.launch import load_scenario
 from lossyloop.scenario.keys.table import required
 from lossyloop.scenario.keys.values import Positive, Probability
-from lossyloop.scenario.known_keys import keys_by_table
 from lossyloop.scenario.laws.law import LawTable
 from lossyloop.scenario.laws.registry import LAWS
 from lossyloop.scenario.resolved import unpack
+from lossyloop.scenario.root import keys_by_table
 
 
 @pytest.mark.parametrize("kind", KIND_NAMES)
