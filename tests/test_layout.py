@@ -25,11 +25,6 @@ MAY_IMPORT = {
     "cli": ROLES | {"readers", "scenario", "launch", "study", "reports"},
     "api": ROLES | {"readers", "scenario", "launch", "study", "reports"},
 }
-# Each closes a cycle of subpackages. Add none.
-IMPORTS_TO_REMOVE = {
-    ("study/analysis", "study/estimates"),
-    ("study/estimates", "study/sweeps"),
-}
 PUBLIC = {
     "protocol": {"VERSION"},
     "controller": {"Policy"},
@@ -98,10 +93,7 @@ def subpackage_imports(folder):
 
 @pytest.mark.parametrize("folder", MAY_IMPORT)
 def test_no_subpackages_import_each_other(folder):
-    graph = subpackage_imports(folder)
-    for importer, imported in IMPORTS_TO_REMOVE:
-        graph[importer].discard(imported)
-    TopologicalSorter(graph).prepare()  # its CycleError lists the cycle
+    TopologicalSorter(subpackage_imports(folder)).prepare()  # its CycleError lists the cycle
 
 
 def test_imports_between_subpackages_are_seen():
