@@ -6,9 +6,9 @@ from pathlib import Path
 from lossyloop.launch.record.folders import REPORT_FILE, STEPS_FILE, SUMMARY_FILE, read_versioned
 from lossyloop.launch.record.results import load_run
 from lossyloop.scenario.errors import ScenarioError
-from lossyloop.study.comparing.store import COMPARE_FILE, load_comparison
+from lossyloop.study.comparing.results import COMPARE_FOLDER, Comparison
 from lossyloop.study.paper.reproduction import COMPARISON_FILE, REPRODUCTION_FORMAT
-from lossyloop.study.risks.store import RISK_FILE, load_risk
+from lossyloop.study.risks.store import RISK_FOLDER, load_risk
 from lossyloop.study.sweeps.store import MANIFEST_FILE, load_sweep
 
 
@@ -35,14 +35,14 @@ def report(folder: str | PathLike[str]) -> Path:
         write_reproduction_report(
             read_versioned(folder / SUMMARY_FILE, REPRODUCTION_FORMAT, keys), folder
         )
-    elif (folder / RISK_FILE).exists():
+    elif (folder / RISK_FOLDER.manifest).exists():
         from lossyloop.reports.pages.risk_report import write_risk_report
 
         write_risk_report(load_risk(folder), folder)
-    elif (folder / COMPARE_FILE).exists():
+    elif (folder / COMPARE_FOLDER.manifest).exists():
         from lossyloop.reports.pages.compare_report import write_compare_report
 
-        write_compare_report(load_comparison(folder), folder)
+        write_compare_report(COMPARE_FOLDER.load_summary(folder, Comparison), folder)
     elif (folder / STEPS_FILE).exists():
         from lossyloop.reports.pages.run_report import write_run_report
 

@@ -20,12 +20,12 @@ __all__ = [
 if TYPE_CHECKING:
     from lossyloop._studies.budget import budget
     from lossyloop._studies.check import check
+    from lossyloop._studies.compare import compare
     from lossyloop._studies.fit import fit
     from lossyloop._studies.reproduce import reproduce
+    from lossyloop._studies.risk import risk
     from lossyloop._studies.sweep import sweep
     from lossyloop.reports.reporting import report
-    from lossyloop.study.comparing.comparing import compare
-    from lossyloop.study.risks.assessing import risk
     from lossyloop.study.sweeps.store import Sweep, load_sweep
 else:
     __getattr__, __dir__ = loader(
@@ -34,12 +34,12 @@ else:
             "Sweep": "lossyloop.study.sweeps.store",
             "budget": "lossyloop._studies.budget",
             "check": "lossyloop._studies.check",
-            "compare": "lossyloop.study.comparing.comparing",
+            "compare": "lossyloop._studies.compare",
             "fit": "lossyloop._studies.fit",
             "load_sweep": "lossyloop.study.sweeps.store",
             "report": "lossyloop.reports.reporting",
             "reproduce": "lossyloop._studies.reproduce",
-            "risk": "lossyloop.study.risks.assessing",
+            "risk": "lossyloop._studies.risk",
             "sweep": "lossyloop._studies.sweep",
         },
     )

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,7 @@ import msgspec
 from lossyloop.launch.record.folders import (
     SCENARIO_FILE,
     SUMMARY_FILE,
+    as_stored,
     copies_of,
     read_versioned,
     to_json,
@@ -69,13 +71,26 @@ class StudyFolder:
         return read_versioned(folder / SUMMARY_FILE, self.format, keys)
 
     def load_summary(self, folder: Path, result: type[Result]) -> Result:
+        summary = self.read_summary(folder)
         try:
-            return msgspec.convert(self.read_summary(folder), result)
-        except msgspec.ValidationError:
+            json.dumps(summary, allow_nan=False)  # we store such a number as null
+            return msgspec.convert(summary, result)
+        except (ValueError, msgspec.ValidationError):
             raise self.damaged(folder / SUMMARY_FILE) from None
 
     def damaged(self, path: Path) -> ScenarioError:
         return ScenarioError(f"{path} is damaged. Run the {self.noun}'s command again.")
+
+
+def as_record(result: msgspec.Struct) -> dict[str, Any]:
+    """A typed result as it is stored, as `--json` prints it and as a public function returns it."""
+    record = as_stored(msgspec.to_builtins(result, enc_hook=lambda array: array.tolist()))
+    return {"format": record["format"], "scenario": record["scenario"], **record}
+
+
+def finite(value: float) -> float | None:
+    """As JSON holds a number."""
+    return float(value) if math.isfinite(value) else None
 
 
 def write_summary(folder: Path, summary: Mapping[str, Any]) -> None:

@@ -16,8 +16,10 @@ from lossyloop.cli.output import (
 )
 from lossyloop.launch import Scenario
 from lossyloop.launch.record.folders import RUNS_FOLDER
-from lossyloop.study.comparing import wording
-from lossyloop.study.comparing.comparing import Comparison
+from lossyloop.reports.comparisons import text as wording
+from lossyloop.reports.comparisons.running import run_comparison
+from lossyloop.study.comparing.comparing import CompareStudy
+from lossyloop.study.folder import as_record
 from lossyloop.study.sweeps.workers import Workers
 
 _LINE_WIDTH = 100
@@ -52,21 +54,21 @@ def compare(
     as_json: bool,
 ) -> None:
     """Try your controller and ours, and name the one to use."""
-    planned = Comparison(scenario, max_packet_share, paths, steps, warmup)
+    planned = CompareStudy(scenario, max_packet_share, paths, steps, warmup)
     folder = out or RUNS_FOLDER / f"compare-{planned.fingerprint}"
     with keeping(folder), Workers(jobs, scheduler) as workers, progress_bar("Batches") as show:
-        found = planned.run(workers, folder, show)
+        found = run_comparison(planned, workers, folder, show)
     if not no_report:
         write_report(folder)
     if as_json:
-        print_json(found)
+        print_json(as_record(found))
         return
     print_table(wording.HEADER, wording.rows(found))
     _print_wrapped([wording.method_text(found), *wording.refusals(found)])
     click.echo(f"Results are in {results_text(folder)}.\n")
     _print_wrapped(wording.verdict(found))
-    if found["controller_table"]:
-        click.echo(f"\n{found['controller_table']}")
+    if found.controller_table:
+        click.echo(f"\n{found.controller_table}")
 
 
 def _print_wrapped(paragraphs: list[str]) -> None:

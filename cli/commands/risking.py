@@ -15,9 +15,11 @@ from lossyloop.cli.output import (
 )
 from lossyloop.launch import Scenario
 from lossyloop.launch.record.folders import RUNS_FOLDER
-from lossyloop.reports import risk_text
+from lossyloop.reports.risks import text as risk_text
+from lossyloop.reports.risks.running import run_risk
+from lossyloop.study.folder import as_record
 from lossyloop.study.risks.assessing import PATHS, RiskStudy
-from lossyloop.study.risks.steering.nearness import MEASURES
+from lossyloop.study.risks.steering.importance import IMPORTANCE_FUNCTIONS
 from lossyloop.study.sweeps.workers import Workers
 
 
@@ -33,7 +35,7 @@ from lossyloop.study.sweeps.workers import Workers
 @click.option("--steps", type=int, help="Steps of each path.  [default: enough to settle]")
 @click.option(
     "--nearness",
-    type=click.Choice(list(MEASURES)),
+    type=click.Choice(list(IMPORTANCE_FUNCTIONS)),
     default="forecast",
     help="The measure that guides the splitting.",
 )
@@ -62,13 +64,13 @@ def risk(
         Workers(jobs, scheduler) as workers,
         progress_bar("Replicas", patience=0) as show,
     ):
-        found = planned.run(workers, folder, show)
+        found = run_risk(planned, workers, folder, show)
     if not no_report:
         write_report(folder)
     if as_json:
-        print_json(found)
+        print_json(as_record(found))
         return
-    click.echo(found["scenario"])
+    click.echo(found.scenario)
     print_facts(risk_text.risk_facts(found))
     lines = [*risk_text.remarks(found), risk_text.failure_text(found), risk_text.effort_text(found)]
     click.echo("\n".join(["", *filter(None, lines)]))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from lossyloop.scenario.load import load_scenario
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.stated import stated_controller_keys
 from lossyloop.study.analysis.timing import long_stall
+from lossyloop.study.comparing.results import Refusal
 from lossyloop.study.estimates.settling import second_moment
 
 _SHARES = (0.75, 0.5, 0.25)
@@ -36,12 +37,7 @@ class Candidate:
     is_own: bool = False
 
 
-class Refusal(NamedTuple):
-    name: str
-    reason: str
-
-
-class Field:
+class CandidateSet:
     """`candidates` starts with the user's own. Those that cannot be built are in `refusals`."""
 
     def __init__(self, scenario: Scenario, most_share: float) -> None:
@@ -157,18 +153,22 @@ def _horizons(usual: Scenario) -> Iterator[int]:
 
 
 def _mu_unit(scenario: Scenario) -> float:
-    """About the mu at which a typical LQR input is no longer worth its price, or else 0."""
+    """About the mu at which a typical LQR input is no longer worth its price, or else 0.
+
+    With the Riccati solution P, input i saves about (R + B'PB)_ii u_i^2 and costs mu |u_i|. Its
+    optimum is then zero for mu >= 2 (R + B'PB)_ii |u_i|. This is the mean of that, at RMS inputs.
+    """
     A, B, R = scenario.plant.A, scenario.plant.B, scenario.weight("R")
     P = riccati(A, B, scenario.weight("Q"), R)
     if P is None:
         return 0.0
     gain = lqr_gain(A, B, R, P)
     start = scenario.plant.x0 - scenario.plant.resting_point.state
-    kicks = scenario.noise.covariance
-    if not kicks.any():
-        kicks = np.outer(start, start) / scenario.steps
+    noise = scenario.noise.covariance
+    if not noise.any():
+        noise = np.outer(start, start) / scenario.steps
     with np.errstate(all="ignore"):
-        spread = second_moment(A - B @ gain, kicks, 0 * start, scenario.steps)
-        typical_inputs = np.sqrt(np.diag(gain @ spread @ gain.T))
+        covariance = second_moment(A - B @ gain, noise, 0 * start, scenario.steps)
+        typical_inputs = np.sqrt(np.diag(gain @ covariance @ gain.T))
         unit = float(np.mean(2 * np.diag(R + B.T @ P @ B) * typical_inputs))
     return unit if math.isfinite(unit) else 0.0

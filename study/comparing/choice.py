@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from lossyloop.scenario.kinds.predictive import USUAL_CROSSING_CHANCE, PredictiveTable
 from lossyloop.scenario.resolved import Scenario
+from lossyloop.study.comparing.results import Objection
 from lossyloop.study.comparing.trials import Trial
 from lossyloop.study.estimates.statistics import t_factor
 
@@ -13,18 +14,6 @@ NEGLIGIBLE = 1e-3  # a share of the cost
 _ROUNDING = 1e-7  # the same
 _MUCH_DEARER = 1.25  # times, with delays rounded up, where the paths are few
 _SHARE_TOLERANCE = 0.02  # to which controller.packet_share is met
-
-# Why a candidate is set aside, by the name that the results give it.
-OBJECTIONS = {
-    "diverged": "diverged",
-    "no_long_run": "infinite long-run cost",
-    "unstable": "not stable in mean square",
-    "timing": "stability depends on timing",
-    "rounding": "much worse with delays rounded up",
-    "hopeless": "dropped early",
-    "packets": "too many packets",
-    "crossings": "over a limit too often",
-}
 
 
 class Rules(NamedTuple):
@@ -37,12 +26,12 @@ class Rules(NamedTuple):
         stated = table.crossing_chance if isinstance(table, PredictiveTable) else None
         return cls(most_share, stated or USUAL_CROSSING_CHANCE)
 
-    def objection(self, trial: Trial) -> str | None:
+    def objection(self, trial: Trial) -> Objection | None:
         if trial.dearer_than:
             return "hopeless"
-        if trial.cell["diverged"] or not math.isfinite(trial.cost):
+        if trial.diverged or not math.isfinite(trial.cost):
             return "diverged"
-        if "no_long_run" in trial.cell["doubts"]:
+        if "no_long_run" in trial.cell.diagnostics:
             return "no_long_run"
         verdict = trial.scenario.verdict
         if verdict.may_be_unstable:  # though its paths may well look calm
@@ -53,21 +42,24 @@ class Rules(NamedTuple):
             return "packets"
         return "crossings" if self._crosses_too_often(trial) else None
 
+    def sound(self, trials: Sequence[Trial]) -> list[Trial]:
+        return [trial for trial in trials if self.objection(trial) is None]
+
     def eligible(self, trials: Sequence[Trial]) -> list[Trial]:
         """If none keeps to the state limits, those that fail in nothing else."""
-        sound = [trial for trial in trials if self.objection(trial) is None]
-        return sound or [trial for trial in trials if self.objection(trial) == "crossings"]
+        return self.sound(trials) or [
+            trial for trial in trials if self.objection(trial) == "crossings"
+        ]
 
     def _keeps_share(self, trial: Trial) -> bool:
         aims_within = (trial.scenario.controller.packet_share or 1) <= self.most_share
         return trial.packet_share <= self.most_share + (_SHARE_TOLERANCE if aims_within else 0)
 
     def _crosses_too_often(self, trial: Trial) -> bool:
-        percent = trial.cell.get("limit_violation_percent")
+        percent = trial.cell.metrics.get("limit_violation_percent")
         if percent is None:
             return False
-        margin = t_factor(trial.paths) * trial.cell["limit_violation_percent_stderr"]
-        return bool(percent - margin > 100 * self.crossing_chance)
+        return percent.value - t_factor(trial.paths) * percent.stderr > 100 * self.crossing_chance
 
 
 def mark_ruined(trials: Sequence[Trial], rules: Rules) -> None:
@@ -81,7 +73,7 @@ def mark_ruined(trials: Sequence[Trial], rules: Rules) -> None:
 
 
 def cheapest(trials: Sequence[Trial]) -> Trial:
-    """Judged beside one with the most paths, since means over other paths differ by luck."""
+    """Judged beside one with the most paths, since other paths have other random draws."""
     yardstick = max(trials, key=lambda trial: (trial.paths, -trial.cost))
     return min(trials, key=lambda trial: trial.excess_over(yardstick).value)
 
@@ -97,7 +89,7 @@ def choose(eligible: Sequence[Trial]) -> Trial:
     best = _best(eligible)
     if best.fits_datagram:
         return best
-    as_safe = [trial for trial in eligible if trial.cell["guaranteed"] >= best.cell["guaranteed"]]
+    as_safe = [trial for trial in eligible if trial.cell.guaranteed >= best.cell.guaranteed]
     fitting = [trial for trial in as_safe if trial.fits_datagram and ties(trial, best)]
     return _best(fitting) if fitting else best
 
@@ -118,7 +110,7 @@ def _equals(trial: Trial, leader: Trial) -> bool:
 def _drawbacks(trial: Trial) -> tuple[bool, bool, float, float]:
     """In the order of their weight."""
     problem = trial.scenario.problem
-    first = not trial.cell["guaranteed"], not trial.candidate.is_own
+    first = not trial.cell.guaranteed, not trial.candidate.is_own
     # An unstable plant is lost in an outage that outlasts the plan, too rarely for a run to show.
     if not problem.modes.lyapunov_stable:
         return *first, -(trial.scenario.controller.packet_share or 1), -problem.horizon

@@ -1,4 +1,4 @@
-"""Spends paths where they decide: a slow candidate gets more only while it may still win."""
+"""Selection by racing: a slow candidate gets more paths only while it may still win."""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from lossyloop.study.comparing.candidates import Candidate
 from lossyloop.study.comparing.choice import NEGLIGIBLE, Rules, cheapest, choose, mark_ruined, ties
 from lossyloop.study.comparing.screening import screen
 from lossyloop.study.comparing.spans import LONGEST, Span
-from lossyloop.study.comparing.trials import Track, Trial
+from lossyloop.study.comparing.trials import Trial, TrialRunner
 
 FEWEST_PATHS = 4
 _PROBES = 2
@@ -19,27 +19,29 @@ _SURE = 0.99  # before a candidate is dropped
 class Race:
     """`trials` starts with that of the user's controller."""
 
-    def __init__(self, rules: Rules, paths: int, track: Track) -> None:
-        self._rules, self._paths, self._track = rules, paths, track
+    def __init__(self, rules: Rules, paths: int, runner: TrialRunner) -> None:
+        self._rules, self._paths, self._runner = rules, paths, runner
         self.trials: list[Trial] = []
 
     def start(self, candidates: Sequence[Candidate], span: Span, *, may_lengthen: bool) -> None:
         """The first paths of each, over a span in which the user's loop and ours have settled."""
         while True:
             self.trials = [Trial(candidate, span) for candidate in candidates]
-            scouts = _scouts(self.trials)
+            pilots = _pilots(self.trials)
             if not may_lengthen or 2 * span.steps > LONGEST:
                 break
-            self._set_off(scouts, "finding how long a run must be")
-            if not any(map(_needs_longer, scouts)):
+            self._run_first_paths(pilots, "finding how long a run must be")
+            if not any(map(_needs_longer, pilots)):
                 break
             span = span.doubled()
-        slow = [trial for trial in self.trials[1:] if trial.is_slow and trial not in scouts]
+        slow = [trial for trial in self.trials[1:] if trial.is_slow and trial not in pilots]
         others = [trial for trial in self.trials if trial not in slow]
-        self._set_off(others, "trying the quick candidates")
-        sound = [trial for trial in others if self._rules.objection(trial) is None]
-        hopeless = screen(slow, cheapest(sound), self._track) if sound else {}
-        self._set_off([trial for trial in slow if trial not in hopeless], "trying slow candidates")
+        self._run_first_paths(others, "trying the quick candidates")
+        sound = self._rules.sound(others)
+        hopeless = screen(slow, cheapest(sound), self._runner) if sound else {}
+        self._run_first_paths(
+            [trial for trial in slow if trial not in hopeless], "trying slow candidates"
+        )
         self.trials = [hopeless.get(trial, trial) for trial in self.trials]
 
     def finish(self) -> None:
@@ -58,7 +60,7 @@ class Race:
             for trial in eligible
             if trial.paths < self._paths and (trial is chosen or _may_win(trial, chosen))
         }
-        self._track.run(wanted, "telling the best candidates apart")
+        self._runner.run(wanted, "telling the best candidates apart")
         return bool(wanted)
 
     def _round_up(self) -> bool:
@@ -72,32 +74,31 @@ class Race:
         wanted = {
             trial.rounded_up: min(trial.paths, _ROUNDED_PATHS)
             for trial in (self.trials[0], *rivals)
-            if trial.rounded_up and not trial.rounded_up.paths and not trial.cell["diverged"]
+            if trial.rounded_up and not trial.rounded_up.paths and not trial.diverged
         }
-        self._track.run(wanted, "trying the best with delays rounded up")
+        self._runner.run(wanted, "trying the best with delays rounded up")
         mark_ruined(self.trials, self._rules)
         return bool(wanted)
 
     def _reinstate(self) -> bool:
         """Those that were dropped in favour of a leader that has since been set aside."""
-        sound = [trial for trial in self.trials if self._rules.objection(trial) is None]
-        least = min((trial.cost for trial in sound), default=math.inf)
+        least = min((trial.cost for trial in self._rules.sound(self.trials)), default=math.inf)
         anew = {
             trial: Trial(trial.candidate, self.trials[0].span)
             for trial in self.trials
             if trial.dearer_than and trial.dearer_than < least
         }
-        self._set_off(list(anew.values()), "trying slow candidates")
+        self._run_first_paths(list(anew.values()), "trying slow candidates")
         self.trials = [anew.get(trial, trial) for trial in self.trials]
         return bool(anew)
 
-    def _set_off(self, trials: Sequence[Trial], activity: str) -> None:
+    def _run_first_paths(self, trials: Sequence[Trial], activity: str) -> None:
         """A runaway path needs a hard solve in each step, so where one is likely a few go ahead."""
         scenario = self.trials[0].scenario
         if not scenario.problem.modes.lyapunov_stable and scenario.plant.limits:
-            self._track.run(dict.fromkeys(trials, _PROBES), activity)
-            trials = [trial for trial in trials if not trial.each_path("diverged").any()]
-        self._track.run({trial: _first_paths(trial, self._paths) for trial in trials}, activity)
+            self._runner.run(dict.fromkeys(trials, _PROBES), activity)
+            trials = [trial for trial in trials if not trial.diverged]
+        self._runner.run({trial: _first_paths(trial, self._paths) for trial in trials}, activity)
 
 
 def _may_win(trial: Trial, chosen: Trial) -> bool:
@@ -105,7 +106,7 @@ def _may_win(trial: Trial, chosen: Trial) -> bool:
     return low < -NEGLIGIBLE
 
 
-def _scouts(trials: Sequence[Trial]) -> list[Trial]:
+def _pilots(trials: Sequence[Trial]) -> list[Trial]:
     own, *ours = trials
     planners = [trial for trial in ours if trial.scenario.kind.packetised]
     return planners[:1] if own.scenario.kind.feedback else [own, *planners[:1]]
@@ -113,7 +114,7 @@ def _scouts(trials: Sequence[Trial]) -> list[Trial]:
 
 def _needs_longer(trial: Trial) -> bool:
     """No run is long enough for a loop that is known to grow."""
-    return "short_run" in trial.cell["doubts"] and not trial.scenario.verdict.may_be_unstable
+    return "short_run" in trial.cell.diagnostics and not trial.scenario.verdict.may_be_unstable
 
 
 def _first_paths(trial: Trial, paths: int) -> int:

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lossyloop.study.comparing.spans import Span
-from lossyloop.study.comparing.trials import Track, Trial
+from lossyloop.study.comparing.trials import Trial, TrialRunner
 from lossyloop.study.estimates.statistics import t_factor
 
 _SURE = 0.99
@@ -20,14 +20,14 @@ _MOST_PATHS = 4
 _SHARE_COUNTED, _LEAST_COUNTED = 1 / 12, 20  # of the counted steps, in a short path
 
 
-def screen(trials: Sequence[Trial], leader: Trial, track: Track) -> dict[Trial, Trial]:
+def screen(trials: Sequence[Trial], leader: Trial, runner: TrialRunner) -> dict[Trial, Trial]:
     """The hopeless among `trials`, each with the short trial that shows it."""
     span = _short(leader.span)
     if not trials or 2 * span.steps > leader.span.steps:
         return {}
     short = {trial: Trial(trial.candidate, span) for trial in trials}
     early = Trial(leader.candidate, span)
-    track.run(dict.fromkeys(short.values(), 1) | {early: leader.paths}, "trying slow candidates")
+    runner.run(dict.fromkeys(short.values(), 1) | {early: leader.paths}, "trying slow candidates")
     # A transient, or a stall in a record, may make these steps dear for every controller.
     bar = max(_upper_bound(leader), _upper_bound(early))
     while wanted := {
@@ -35,7 +35,7 @@ def screen(trials: Sequence[Trial], leader: Trial, track: Track) -> dict[Trial, 
         for each in short.values()
         if each.paths < (paths := _paths_needed(each, bar)) <= _MOST_PATHS
     }:
-        track.run(wanted, "trying slow candidates")
+        runner.run(wanted, "trying slow candidates")
     for each in short.values():
         if _paths_needed(each, bar) <= each.paths:
             each.dearer_than = bar
@@ -45,7 +45,7 @@ def screen(trials: Sequence[Trial], leader: Trial, track: Track) -> dict[Trial, 
 def _paths_needed(trial: Trial, bar: float) -> float:
     """To reach the evidence, if more are like those so far. Infinite if none would."""
     costs = trial.each_path("average_cost")
-    if trial.each_path("diverged").any() or not (bar > 0 and costs.min() > 0):
+    if trial.diverged or not (bar > 0 and costs.min() > 0):
         return math.inf
     per_path = float(np.log(costs / bar).mean())
     return math.ceil(math.log(_EVIDENCE) / per_path) if per_path > 0 else math.inf
@@ -57,6 +57,5 @@ def _short(span: Span) -> Span:
 
 
 def _upper_bound(trial: Trial) -> float:
-    costs = trial.each_path("average_cost")
-    stderr = costs.std(ddof=1) / len(costs) ** 0.5
-    return float(costs.mean() + t_factor(len(costs), _SURE) * stderr)
+    cost, stderr = trial.cell.cost
+    return float(cost + t_factor(trial.paths, _SURE) * stderr)

@@ -13,6 +13,8 @@ _SETTLED = 0.01  # of the cost
 
 @dataclass(frozen=True)
 class Span:
+    """Its repr is part of a stored comparison's fingerprint."""
+
     steps: int
     warmup: int
     is_task: bool = False  # the scenario's own run from x0, and not a long-run average
@@ -37,8 +39,7 @@ def first_span(scenario: Scenario) -> Span:
 
 def longest_record(scenario: Scenario) -> int:
     """The steps after which what the links replay comes round again."""
-    sensing = scenario.wiring.sensing
-    return max(scenario.link.period, sensing.link.period if sensing else 1)
+    return max(link.period for link in scenario.links.values())
 
 
 def _is_task(scenario: Scenario) -> bool:

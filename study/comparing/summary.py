@@ -1,124 +1,125 @@
-"""The results of a comparison, as they are stored and as `--json` prints them."""
+"""From the trials of a finished race to the result of the comparison."""
 
 from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any
 
 from lossyloop.launch.activity import doing
-from lossyloop.launch.record.folders import as_stored
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.stated import controller_text, stated_controller_keys
-from lossyloop.study.comparing.candidates import Refusal
 from lossyloop.study.comparing.choice import NEGLIGIBLE, Rules, choose, ties
-from lossyloop.study.comparing.store import COMPARE_FORMAT
+from lossyloop.study.comparing.results import (
+    COMPARE_FOLDER,
+    CandidateResult,
+    Comparison,
+    Refusal,
+    RoundedUp,
+)
 from lossyloop.study.comparing.trials import Trial
+from lossyloop.study.folder import finite
 from lossyloop.study.risks.assessing import quick_risk
+from lossyloop.study.risks.results import Risk
 from lossyloop.study.sweeps.workers import Workers
 
 _LARGEST_FOR_RISK = 1000  # by `_size`. The cart-pole has a few hundred.
-_FROM_CELL = (
-    *("paths", "diverged", "average_cost", "average_cost_stderr", "packets_sent", "bytes_sent"),
-    *("tracking_rms", "limit_violation_percent", "solver_fallbacks"),
-    *("cost_limit", "doubts"),
-)
+_MEANS = ("average_cost", "packets_sent", "bytes_sent", "tracking_rms", "limit_violation_percent")
 
 
 def summarise(
     trials: Sequence[Trial], refusals: Sequence[Refusal], rules: Rules, workers: Workers
-) -> dict[str, Any]:
+) -> Comparison:
     own = trials[0]
     scenario, span = own.candidate.scenario, own.span
     eligible = rules.eligible(trials)
     chosen = choose(eligible) if eligible else None
     at_risk = (chosen, own) if chosen and _size(chosen.scenario) <= _LARGEST_FOR_RISK else ()
-    records = []
-    for trial in sorted(trials, key=lambda trial: _rank(trial, chosen, eligible)):
-        record = _record(trial, rules) | _beside(trial, chosen, eligible)
-        record["risk"] = _risk(trial, workers) if trial in at_risk else None
-        records.append(record)
-    summary: dict[str, Any] = as_stored(
-        {
-            "format": COMPARE_FORMAT,
-            "scenario": scenario.name,
-            "recommended": chosen.candidate.settings if chosen else None,
-            "controller_table": controller_text(chosen.candidate.scenario) if chosen else None,
-            "candidates": records,
-            "refused": [refusal._asdict() for refusal in refusals],
-            "cost_limit": own.cell["cost_limit"],
-            "cost_limit_caveat": own.cell.get("cost_limit_caveat"),
-            "limit_is_of_model": scenario.truth is not None,
-            "max_packet_share": rules.most_share,
-            "crossing_chance": rules.crossing_chance if scenario.plant.limits else None,
-            "default_weights": sorted({"Q", "R"} - stated_controller_keys(scenario)),
-            "long_run": not span.is_task,
-            "steps": span.steps,
-            "warmup": span.warmup,
-            "dt": scenario.plant.dt,
-            "versions": {"lossyloop": version("lossyloop")},
-        }
+    candidates = [
+        _result(trial, rules, chosen, eligible, _risk(trial, workers) if trial in at_risk else None)
+        for trial in sorted(trials, key=lambda trial: _rank(trial, chosen, eligible))
+    ]
+    return Comparison(
+        format=COMPARE_FOLDER.format,
+        scenario=scenario.name,
+        recommended=chosen.candidate.settings if chosen else None,
+        controller_table=controller_text(chosen.candidate.scenario) if chosen else None,
+        candidates=candidates,
+        refused=list(refusals),
+        lower_bound=finite(own.cell.lower_bound),
+        bound_is_of_model=scenario.truth is not None,
+        max_packet_share=rules.most_share,
+        crossing_chance=rules.crossing_chance if scenario.plant.limits else None,
+        default_weights=sorted({"Q", "R"} - stated_controller_keys(scenario)),
+        long_run=not span.is_task,
+        steps=span.steps,
+        warmup=span.warmup,
+        dt=scenario.plant.dt,
+        versions={"lossyloop": version("lossyloop")},
     )
-    return summary
 
 
 def _rank(trial: Trial, chosen: Trial | None, eligible: Sequence[Trial]) -> tuple[bool, int, float]:
     if trial.dearer_than:
         return True, 2, trial.cost
-    if trial.cell["diverged"] or chosen is None:
-        return True, 3, trial.cell["diverged"] / trial.paths
+    if trial.diverged or chosen is None:
+        return True, 3, trial.diverged / trial.paths
     return trial is not chosen, trial not in eligible, trial.excess_over(chosen).value
 
 
-def _record(trial: Trial, rules: Rules) -> dict[str, Any]:
-    candidate = trial.candidate
-    problem = candidate.scenario.kind.restrict(candidate.scenario.problem)
-    return {
-        "name": candidate.name,
-        "kind": candidate.scenario.controller.kind,
-        "own": candidate.is_own,
-        "settings": candidate.settings,
-        "mu": problem.mu,
-        **{key: trial.cell[key] for key in _FROM_CELL if key in trial.cell},
+def _result(
+    trial: Trial, rules: Rules, chosen: Trial | None, eligible: Sequence[Trial], risk: Risk | None
+) -> CandidateResult:
+    candidate, cell, diagnostics = trial.candidate, trial.cell, list(trial.cell.diagnostics)
+    scenario = candidate.scenario
+    excess, low, high, is_tie = None, None, None, False
+    if chosen is not None and not (trial.diverged or trial.dearer_than):
+        found = trial.excess_over(chosen)
+        excess, low, high = map(finite, (found.value, *found.interval()))
+        is_tie = trial is not chosen and trial in eligible and ties(trial, chosen)
+        if "rare_differences" in found.diagnostics and abs(found.value) > NEGLIGIBLE:
+            diagnostics.append("rare_differences")
+    means: dict[str, Any] = {
+        name: finite(mean.value) for name, mean in cell.metrics.items() if name in _MEANS
+    }
+    return CandidateResult(
+        name=candidate.name,
+        kind=scenario.controller.kind,
+        own=candidate.is_own,
+        settings=candidate.settings,
+        mu=scenario.kind.restrict(scenario.problem).mu,
+        paths=trial.paths,
+        diverged=trial.diverged,
+        **means,
+        average_cost_stderr=finite(cell.cost.stderr),
+        solver_fallbacks=cell.solver_fallbacks,
+        lower_bound=finite(cell.lower_bound),
+        diagnostics=diagnostics,
         **trial.scenario.verdict.record(),
-        "packet_share": trial.packet_share,
-        "bytes_per_step": trial.bytes_per_step,
-        "fits_datagram": trial.fits_datagram,
-        "rounded_up": _rounded_up(trial),
-        "objection": rules.objection(trial),
-    }
+        packet_share=trial.packet_share,
+        bytes_per_step=trial.bytes_per_step,
+        fits_datagram=trial.fits_datagram,
+        rounded_up=_rounded_up(trial),
+        objection=rules.objection(trial),
+        recommended=trial is chosen,
+        tie=is_tie,
+        excess=excess,
+        excess_low=low,
+        excess_high=high,
+        risk=risk,
+    )
 
 
-def _rounded_up(trial: Trial) -> dict[str, Any] | None:
-    late = trial.rounded_up
-    if late is None or not late.paths:
+def _rounded_up(trial: Trial) -> RoundedUp | None:
+    late, ratio = trial.rounded_up, trial.rounded_up_ratio
+    if late is None or ratio is None:
         return None
-    return {
-        "paths": late.paths,
-        "diverged": int(late.each_path("diverged").sum()),
-        "cost_ratio": trial.rounded_up_ratio,
-        "much_worse": trial.suffers_rounded_up,
-    }
+    return RoundedUp(late.paths, late.diverged, finite(ratio), trial.suffers_rounded_up)
 
 
-def _beside(trial: Trial, chosen: Trial | None, eligible: Sequence[Trial]) -> dict[str, Any]:
-    found: dict[str, Any] = {"recommended": trial is chosen, "tie": False}
-    found |= dict.fromkeys(("excess", "excess_low", "excess_high"))
-    if chosen is None or trial.cell["diverged"] or trial.dearer_than:
-        return found
-    excess = trial.excess_over(chosen)
-    found["excess"] = excess.value
-    found["excess_low"], found["excess_high"] = excess.interval()
-    found["tie"] = trial is not chosen and trial in eligible and ties(trial, chosen)
-    found["doubts"] = [*trial.cell["doubts"]]
-    if "rare_differences" in excess.doubts and abs(excess.value) > NEGLIGIBLE:
-        found["doubts"].append("rare_differences")
-    return found
-
-
-def _risk(trial: Trial, workers: Workers) -> dict[str, Any] | None:
+def _risk(trial: Trial, workers: Workers) -> Risk | None:
     """The time to failure, where there is no guarantee and there are limits to cross."""
     scenario = trial.candidate.scenario
-    if trial.cell["guaranteed"] or scenario.plant.limits is None:
+    if trial.cell.guaranteed or scenario.plant.limits is None:
         return None
     if trial.scenario.verdict.may_be_unstable or trial.suffers_rounded_up:
         return None  # a time that rests on the rounding would be false comfort

@@ -4,14 +4,13 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from lossyloop.launch.activity import doing
 from lossyloop.launch.nodes.packing import commands_fit
 from lossyloop.plant.model import Array
-from lossyloop.reports.sweeps.record import cell_record
 from lossyloop.study.comparing.candidates import Candidate
 from lossyloop.study.comparing.spans import Span
 from lossyloop.study.estimates.statistics import Sample, metric_matrix, t_factor
@@ -30,7 +29,7 @@ class Excess(NamedTuple):
     value: float
     stderr: float
     paths: int
-    doubts: list[str]
+    diagnostics: list[str]
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
         margin = t_factor(self.paths, confidence) * self.stderr
@@ -52,27 +51,28 @@ class Trial:
         return sum(len(result["diverged"]) for result in self._results.values())
 
     @property
-    def cell(self) -> dict[str, Any]:
-        return cell_record(self.figures)
-
-    @property
-    def figures(self) -> Cell:
+    def cell(self) -> Cell:
         """As a sweep would describe it."""
         if self._cell is None:
             self._cell = describe_cell(self.scenario, Tally(self._in_order()), self.span.warmup)
         return self._cell
 
     @property
+    def diverged(self) -> int:
+        """The number of its paths that did."""
+        return int(self.each_path("diverged").sum())
+
+    @property
     def cost(self) -> float:
-        return float(self.cell["average_cost"])
+        return self.cell.cost.value
 
     @property
     def packet_share(self) -> float:
-        return float(self.cell["packets_sent"] / self._counted_steps)
+        return self.cell.metrics["packets_sent"].value / self._counted_steps
 
     @property
     def bytes_per_step(self) -> float:
-        return float(self.cell["bytes_sent"] / self._counted_steps)
+        return self.cell.metrics["bytes_sent"].value / self._counted_steps
 
     @cached_property
     def is_slow(self) -> bool:
@@ -97,7 +97,7 @@ class Trial:
     def suffers_rounded_up(self) -> bool:
         """Whether it then diverges or costs several times as much, as far as that was tried."""
         late = self.rounded_up
-        return bool(late and late.paths and is_much_worse(late.fates(), self.fates()))
+        return bool(late and late.paths and is_much_worse(late._outcomes(), self._outcomes()))
 
     @property
     def rounded_up_ratio(self) -> float | None:
@@ -105,12 +105,12 @@ class Trial:
         late = self.rounded_up
         if late is None or not late.paths:
             return None
-        if late.each_path("diverged").any():
+        if late.diverged:
             return math.inf
         usual = self.each_path("average_cost")[: late.paths].sum()
         return float(late.each_path("average_cost").sum() / usual) if usual else 1.0
 
-    def fates(self) -> Arrays:
+    def _outcomes(self) -> Arrays:
         return {name: self.each_path(name) for name in ("diverged", "average_cost")}
 
     def missing(self, number: int, paths: int) -> Iterator[Batch]:
@@ -135,14 +135,10 @@ class Trial:
         shared = min(self.paths, other.paths)
         gaps = Sample()
         gaps.add(self._metrics()[:shared] - other._metrics()[:shared])
-        found = describe_difference(gaps, self.figures, other.figures)
+        found = describe_difference(gaps, self.cell, other.cell)
         scale = float(other.each_path("average_cost")[:shared].mean()) or 1.0
-        return Excess(
-            value=found.metrics["average_cost"].value / scale,
-            stderr=found.metrics["average_cost"].stderr / scale,
-            paths=shared,
-            doubts=found.diagnostics,
-        )
+        value, stderr = found.metrics["average_cost"]
+        return Excess(value / scale, stderr / scale, shared, found.diagnostics)
 
     @property
     def _counted_steps(self) -> int:
@@ -155,7 +151,7 @@ class Trial:
         return np.concatenate([metric_matrix(result) for result in self._in_order()])
 
 
-class Track:
+class TrialRunner:
     """Runs the paths of trials on the workers, and tells how far it is."""
 
     def __init__(self, workers: Workers, progress: Callable[[int, int], None]) -> None:

@@ -1,33 +1,31 @@
 """The `risk` study: a pilot, then replicas on the workers, then figures or bounds."""
 
-import logging
 import math
 from collections.abc import Sequence
 from importlib.metadata import version
-from numbers import Integral, Real
-from os import PathLike
-from pathlib import Path
-from typing import Any, NamedTuple
+from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import asdict
 
 from lossyloop.launch.memory import require_memory, require_memory_for_program
-from lossyloop.launch.record.folders import as_stored, claim_study_folder
-from lossyloop.reports.risk_text import convergence_text
 from lossyloop.scenario.errors import ScenarioError, argument
-from lossyloop.scenario.load import Source, load_scenario
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.user_code.fmu import Fmu
-from lossyloop.study.risks import store
+from lossyloop.study.folder import fingerprint
+from lossyloop.study.options import require_whole
 from lossyloop.study.risks.cloning import hides_state
 from lossyloop.study.risks.estimates import Evidence
-from lossyloop.study.risks.figures import Figure, reconciled, spanning
+from lossyloop.study.risks.figures import Figure, spanning
 from lossyloop.study.risks.population import is_replayed
 from lossyloop.study.risks.replica import Replica, Tally, simulate
-from lossyloop.study.risks.resampling import HAND
+from lossyloop.study.risks.resampling import GROUP
+from lossyloop.study.risks.results import Risk, Rounding, figures_of
 from lossyloop.study.risks.settling.planning import Plan, make_plan
-from lossyloop.study.risks.steering.nearness import MEASURES
-from lossyloop.study.risks.stories import Story
+from lossyloop.study.risks.steering.importance import IMPORTANCE_FUNCTIONS
+from lossyloop.study.risks.store import RISK_FOLDER
+from lossyloop.study.risks.traces import FailureTrace
 from lossyloop.study.sweeps.sweeping import Progress
 from lossyloop.study.sweeps.workers import Workers
 
@@ -37,47 +35,11 @@ _FEWEST_REPLICAS, _LARGEST_REPLICA = 8, 2048
 _QUICK_STEPS = 400
 _QUICK_SETTLING, _QUICK_WINDOW = 512, 128  # for a loop that those steps do not settle
 _RAREST, _QUICK_RAREST = 1e-40, 1e-12  # the least chance in a step that is sought
-_LONG_WORK = 2e7  # steps of all the paths together
 _BYTES_A_STEP = 48  # of a replica's tally, with its copies on the way from a worker
 _FAR_WORSE = 2  # the factor by which the other rounding of the delays may be worse
 
-log = logging.getLogger("lossyloop")
 
-
-def risk(
-    scenario: Source = None,
-    *,
-    mission: float | None = None,
-    paths: int = PATHS,
-    steps: int | None = None,
-    nearness: str = "forecast",
-    out: str | PathLike[str] | None = None,
-    jobs: int | None = None,
-    scheduler: str | None = None,
-) -> dict[str, Any]:
-    """Estimate the time until the state first leaves plant.x_min and plant.x_max, by splitting.
-
-    Args:
-        scenario: A Scenario, a TOML file's path or a mapping of tables.
-        mission: The seconds within which to give the chance of failure; by default, run.steps.
-        paths: The number of paths in all. The effort is in proportion to it.
-        steps: The steps that each path takes; by default, enough for the loop to settle.
-            The work is `paths` times `steps`.
-        nearness: The measure that guides the splitting: "forecast" or "margin".
-        out: A folder for the results, of which `report` makes a page. Without it, none is kept.
-        jobs: The number of worker processes; by default, one for each core.
-        scheduler: The address of a Dask scheduler, whose workers take the place of `jobs`.
-
-    Returns:
-        What `lossyloop risk --json` prints. A figure that has not converged is None, and its
-        `_low` and `_high` are then bounds.
-    """
-    study = RiskStudy(load_scenario(scenario), mission, paths, steps, nearness)
-    with Workers(jobs, scheduler) as workers:
-        return study.run(workers, None if out is None else Path(out))
-
-
-def quick_risk(scenario: Scenario, workers: Workers) -> dict[str, Any]:
+def quick_risk(scenario: Scenario, workers: Workers) -> Risk:
     """What `risk` gives, from a few seconds' work, with no folder and no warning.
 
     It splits only where the loop settles in time. Otherwise the bounds are from plain sampling.
@@ -90,8 +52,15 @@ class _Answer(NamedTuple):
 
     mean: Figure
     chance: Figure
-    details: dict[str, Any]
-    story: Story | None = None
+    paths: int
+    steps: int
+    warmup: int
+    warmup_failure_probability: float
+    # Only splitting gives the rest.
+    replicas: int = 0
+    unsettled_by: str | None = None
+    diverged_share: float | None = None
+    trace: FailureTrace | None = None
 
 
 class RiskStudy:
@@ -103,68 +72,53 @@ class RiskStudy:
         mission: float | None = None,
         paths: int = PATHS,
         steps: int | None = None,
-        nearness: str = "forecast",
+        importance: str = "forecast",
     ) -> None:
         _require_limits(scenario)
         _require_clones(scenario)
         scenario.require_accuracy()
         require_memory_for_program(scenario)
-        if nearness not in tuple(MEASURES):
+        if importance not in tuple(IMPORTANCE_FUNCTIONS):
             raise ScenarioError(
-                f"{argument('nearness')} is {nearness!r}. Choose {' or '.join(MEASURES)}."
+                f"{argument('nearness')} is {importance!r}. "
+                f"Choose {' or '.join(IMPORTANCE_FUNCTIONS)}."
             )
-        self._scenario, self._nearness = scenario, nearness
+        self.scenario, self._importance = scenario, importance
         self._mission = _mission_steps(scenario, mission)
-        self._paths = _whole("paths", paths, FEWEST_PATHS)
-        self._steps = None if steps is None else _whole("steps", steps, FEWEST_STEPS)
-        self._replicas = max(math.ceil(self._paths / _LARGEST_REPLICA), _FEWEST_REPLICAS)
+        require_whole("paths", paths, FEWEST_PATHS)
+        if steps is not None:
+            require_whole("steps", steps, FEWEST_STEPS)
+        self.paths, self.steps = int(paths), None if steps is None else int(steps)
+        self._replicas = max(math.ceil(self.paths / _LARGEST_REPLICA), _FEWEST_REPLICAS)
         require_memory(
-            self._replicas * (self._steps or FEWEST_STEPS) * _BYTES_A_STEP,
-            f"{scenario.name}: {self._paths:,} paths of so many steps",
+            self._replicas * (self.steps or FEWEST_STEPS) * _BYTES_A_STEP,
+            f"{scenario.name}: {self.paths:,} paths of so many steps",
             f"Lower {argument('steps')} or {argument('paths')}.",
         )
-
-    @property
-    def fingerprint(self) -> str:
-        settings = [self._mission, self._paths, self._steps, self._nearness]
-        return store.fingerprint(self._scenario, settings)
+        options = [self._mission, self.paths, self.steps, importance]
+        self.fingerprint = fingerprint(scenario, options)
 
     def run(
-        self,
-        workers: Workers,
-        folder: Path | None = None,
-        progress: Progress = lambda done, total: None,
-    ) -> dict[str, Any]:
-        scenario = self._scenario
-        if folder is not None:
-            manifest = folder / store.RISK_FILE
-            claim_study_folder(manifest, store.RISK_FORMAT, "risk", scenario, self.fingerprint)
-        for note in scenario.lasting_notes:
-            log.warning(note)
-        plans = self._plans()
-        steps = sum(plan.timeline.steps for plan in plans)
-        if self._steps is None and self._paths * steps > _LONG_WORK:
-            log.warning(
-                f"This will take long: {self._paths:,} paths of {steps:,} steps. "
-                f"Fewer {argument('steps')} are quicker, but may give only bounds."
-            )
-        replicas = [self._replicas_of(plan, self._replicas, _RAREST) for plan in plans]
-        tallies = _simulate_all(workers, replicas, progress)
-        answers = list(map(_split_answer, plans, replicas, tallies))
-        summary, story = self._summary(*answers), answers[0].story
-        if doubt := convergence_text(summary):
-            log.warning(doubt)
-        if folder is not None:
-            store.finish(folder, summary, story)
-        return summary
+        self, plans: list[Plan], workers: Workers, progress: Progress
+    ) -> tuple[Risk, FailureTrace | None]:
+        answers = []
+        for index, plan in enumerate(plans):
+            done, total = index * self._replicas, len(plans) * self._replicas
+            progress(done, total)
+            replicas, tallies = self._replicas_of(plan, self._replicas, _RAREST), {}
+            for replica, tally in workers.map(simulate, replicas):
+                tallies[replica.number] = tally
+                progress(done + len(tallies), total)
+            answers.append(_split_answer(plan, replicas, tallies))
+        return self._result(*answers), answers[0].trace
 
-    def glance(self, workers: Workers) -> dict[str, Any]:
-        return self._summary(*(self._glance(plan, workers) for plan in self._plans()))
+    def glance(self, workers: Workers) -> Risk:
+        return self._result(*(self._glance(plan, workers) for plan in self.plans()))
 
-    def _plans(self) -> list[Plan]:
+    def plans(self) -> list[Plan]:
         """For the scenario, and then for the other rounding of its delays if any are rounded."""
-        scenarios = filter(None, (self._scenario, self._scenario.other_rounding))
-        return [make_plan(each, self._steps, self._mission) for each in scenarios]
+        scenarios = filter(None, (self.scenario, self.scenario.other_rounding))
+        return [make_plan(each, self.steps, self._mission) for each in scenarios]
 
     def _glance(self, plan: Plan, workers: Workers) -> _Answer:
         """Splitting is left out where the loop settles late, or its steps are slow."""
@@ -179,110 +133,87 @@ class RiskStudy:
                 count //= 2  # a step of a small replica is mostly overhead
         is_settled = pilot.has_settled and pilot.settling <= timeline.warmup
         reaches_past = is_settled and timeline.window % timeline.cycle == 0
-        is_slow = self._scenario.kind.feedback  # its program is large
+        is_slow = self.scenario.kind.feedback  # its program is large
         if is_slow or not (reaches_past or pilot.failed_at.all()):
             return _plain_answer(plan)
         plan = plan._replace(timeline=timeline)
         replicas = self._replicas_of(plan, count, _QUICK_RAREST)
-        return _split_answer(plan, replicas, *_simulate_all(workers, [replicas]))
+        tallies = {replica.number: tally for replica, tally in workers.map(simulate, replicas)}
+        return _split_answer(plan, replicas, tallies)
 
     def _replicas_of(self, plan: Plan, count: int, rarest: float) -> list[Replica]:
         scenario, pilot, timeline = plan.scenario, plan.pilot, plan.timeline
-        size = math.ceil(self._paths / count / HAND) * HAND
+        size = math.ceil(self.paths / count / GROUP) * GROUP
         return [
-            Replica(scenario.packed, number, size, self._nearness, timeline, pilot, rarest)
+            Replica(scenario.packed, number, size, self._importance, timeline, pilot, rarest)
             for number in range(count)
         ]
 
-    def _summary(self, own: _Answer, other: _Answer | None = None) -> dict[str, Any]:
-        scenario, dt = self._scenario, self._scenario.plant.dt
+    def _result(self, own: _Answer, other: _Answer | None = None) -> Risk:
+        scenario, dt = self.scenario, self.scenario.plant.dt
         mean, chance, roundings = own.mean, own.chance, None
         if other is not None:
             assert scenario.other_rounding is not None
-            timings = scenario.actuator.timing, scenario.other_rounding.actuator.timing
-            roundings = [
-                {"timing": timing, **self._figures(answer.mean, answer.chance)}
-                for timing, answer in zip(timings, (own, other), strict=True)
-            ]
+            roundings = (
+                self._rounding(scenario, own),
+                self._rounding(scenario.other_rounding, other),
+            )
             if other.mean.low * _FAR_WORSE < mean.low:
                 mean = spanning(mean, other.mean)
-            if other.chance.high > chance.high * _FAR_WORSE or "rounding" in mean.doubts:
+            if other.chance.high > chance.high * _FAR_WORSE or "rounding" in mean.diagnostics:
                 chance = spanning(chance, other.chance)
-        summary: dict[str, Any] = as_stored(
-            {
-                "format": store.RISK_FORMAT,
-                "scenario": scenario.name,
-                **self._figures(mean, chance),
-                "mission_steps": self._mission,
-                "mission_seconds": None if dt is None else self._mission * dt,
-                "roundings": roundings,
-                **scenario.verdict.record(),
-                "replayed": is_replayed(scenario),
-                "nearness": self._nearness,
-                **own.details,
-                "versions": {"lossyloop": version("lossyloop")},
-            }
+        return Risk(
+            format=RISK_FOLDER.format,
+            scenario=scenario.name,
+            **asdict(figures_of(mean, chance, self._mission, dt)),
+            mission_steps=self._mission,
+            mission_seconds=None if dt is None else self._mission * dt,
+            roundings=roundings,
+            **scenario.verdict.record(),
+            replayed=is_replayed(scenario),
+            importance=self._importance,
+            unsettled_by=own.unsettled_by,
+            warmup_failure_probability=own.warmup_failure_probability,
+            diverged_share=own.diverged_share,
+            typical_failure=own.trace.outline(scenario.plant) if own.trace else None,
+            replicas=own.replicas,
+            paths=own.paths,
+            steps=own.steps,
+            warmup=own.warmup,
+            versions={"lossyloop": version("lossyloop")},
         )
-        return summary
 
-    def _figures(self, mean: Figure, chance: Figure) -> dict[str, Any]:
-        mean, chance = reconciled(mean, chance, self._mission)
-        return {
-            "converged": not mean.doubts,
-            "doubts": mean.doubts,
-            **_entries("mean_steps_to_failure", mean, 1.0),
-            **_entries("mean_seconds_to_failure", mean, self._scenario.plant.dt),
-            **_entries("failure_probability", chance, 1.0),
-            "failure_probability_doubts": chance.doubts,
-        }
+    def _rounding(self, scenario: Scenario, answer: _Answer) -> Rounding:
+        figures = figures_of(answer.mean, answer.chance, self._mission, scenario.plant.dt)
+        assert scenario.actuator.timing is not None  # a loaded scenario has every default
+        return Rounding(scenario.actuator.timing, **asdict(figures))
 
 
-def _simulate_all(
-    workers: Workers, groups: list[list[Replica]], progress: Progress = lambda done, total: None
-) -> list[list[Tally]]:
-    finished: list[dict[int, Tally]] = [{} for _ in groups]
-    total = sum(map(len, groups))
-    progress(0, total)
-    for group, tallies in zip(groups, finished, strict=True):
-        for replica, tally in workers.map(simulate, iter(group)):
-            tallies[replica.number] = tally
-            progress(sum(map(len, finished)), total)
-    return [[tallies[number] for number in sorted(tallies)] for tallies in finished]
-
-
-def _split_answer(plan: Plan, replicas: list[Replica], tallies: list[Tally]) -> _Answer:
-    timeline = plan.timeline
+def _split_answer(plan: Plan, replicas: list[Replica], by_number: dict[int, Tally]) -> _Answer:
+    timeline, tallies = plan.timeline, [by_number[replica.number] for replica in replicas]
     outlook = plan.settling.outlook(timeline.warmup)
     evidence = Evidence(tallies, timeline, plan.pilot, plan.plain, outlook)
     mean, chance = evidence.mean_steps(), evidence.mission_probability()
-    story = _typical_story(tallies, evidence.early_probability())
-    is_unsettled = "unsettled" in mean.doubts + chance.doubts
-    details = {
-        "unsettled_by": evidence.obstacle() if is_unsettled else None,
-        "warmup_failure_probability": evidence.early_probability(),
-        "diverged_share": _diverged_share(tallies),
-        "typical_failure": None if story is None else _outline(plan.scenario, story),
-        "replicas": len(replicas),
-        "paths": sum(replica.paths for replica in replicas),
-        "steps": timeline.steps,
-        "warmup": timeline.warmup,
-    }
-    return _Answer(mean, chance, details, story)
+    is_unsettled = "unsettled" in mean.diagnostics + chance.diagnostics
+    return _Answer(
+        mean,
+        chance,
+        paths=sum(replica.paths for replica in replicas),
+        steps=timeline.steps,
+        warmup=timeline.warmup,
+        warmup_failure_probability=evidence.early_probability(),
+        replicas=len(replicas),
+        unsettled_by=evidence.obstacle() if is_unsettled else None,
+        diverged_share=_diverged_share(tallies),
+        trace=_typical_trace(tallies, evidence.early_probability()),
+    )
 
 
 def _plain_answer(plan: Plan) -> _Answer:
     pilot, plain = plan.pilot, plan.plain
-    details = {
-        "unsettled_by": None,
-        "warmup_failure_probability": plain.failures(pilot.forgetting) / plain.paths,
-        "diverged_share": None,
-        "typical_failure": None,
-        "replicas": 0,
-        "paths": len(pilot.failed_at),
-        "steps": pilot.steps,
-        "warmup": pilot.forgetting,
-    }
-    return _Answer(plain.mean_steps(), plain.probability(plan.timeline.mission), details)
+    mean, chance = plain.mean_steps(), plain.probability(plan.timeline.mission)
+    early = plain.failures(pilot.forgetting) / plain.paths
+    return _Answer(mean, chance, len(pilot.failed_at), pilot.steps, pilot.forgetting, early)
 
 
 def _require_limits(scenario: Scenario) -> None:
@@ -320,14 +251,6 @@ def _require_clones(scenario: Scenario) -> None:
         )
 
 
-def _whole(name: str, value: object, least: int) -> int:
-    if not isinstance(value, Integral) or int(value) < least:
-        raise ScenarioError(
-            f"{argument(name)} is {value!r}, but must be a whole number of {least} or more."
-        )
-    return int(value)
-
-
 def _mission_steps(scenario: Scenario, seconds: object) -> int:
     if seconds is None:
         return scenario.steps
@@ -346,41 +269,15 @@ def _mission_steps(scenario: Scenario, seconds: object) -> int:
     return round(steps) if steps > 1e9 else int(steps)
 
 
-def _entries(name: str, figure: Figure, unit: float | None) -> dict[str, float | None]:
-    values = {name: figure.value, f"{name}_low": figure.low, f"{name}_high": figure.high}
-    if unit is None:
-        return dict.fromkeys(values)
-    return {key: None if value is None else value * unit for key, value in values.items()}
-
-
 def _diverged_share(tallies: Sequence[Tally]) -> float:
     failures = sum(float(tally.failures.sum()) for tally in tallies)
     return sum(tally.diverged for tally in tallies) / failures if failures else 0.0
 
 
-def _typical_story(tallies: Sequence[Tally], early_probability: float) -> Story | None:
+def _typical_trace(tallies: Sequence[Tally], early_probability: float) -> FailureTrace | None:
     """Each replica has drawn one. This is the one with the median outage."""
-    early = [tally.early_story for tally in tallies if tally.early_story]
-    late = [tally.late_story for tally in tallies if tally.late_story]
-    stories = early if early_probability > 0.5 or not late else late
-    stories.sort(key=lambda story: max(story.outages))
-    return stories[len(stories) // 2] if stories else None
-
-
-def _outline(scenario: Scenario, story: Story) -> dict[str, Any]:
-    plant, last = scenario.plant, story.states[-1]
-    assert plant.limits is not None
-    lower, upper = plant.limits
-    crossed = np.flatnonzero((last < lower) | (last > upper))
-    state = int(crossed[0]) if len(crossed) else None
-    at_bounds = (story.applied <= plant.u_min) | (story.applied >= plant.u_max)
-    command_outage, *sensor_outage = story.outages
-    return {
-        "state": None if state is None else plant.state_signals[state].name,
-        "unit": None if state is None else plant.state_signals[state].unit,
-        "limit": None if state is None else np.clip(last, lower, upper)[state],
-        "steps_traced": len(story.applied),
-        "command_outage_steps": command_outage,
-        "sensor_outage_steps": sensor_outage[0] if sensor_outage else None,
-        "saturated_steps": int(at_bounds.any(axis=1).sum()),
-    }
+    early = [tally.early_trace for tally in tallies if tally.early_trace]
+    late = [tally.late_trace for tally in tallies if tally.late_trace]
+    traces = early if early_probability > 0.5 or not late else late
+    traces.sort(key=lambda trace: max(trace.outages))
+    return traces[len(traces) // 2] if traces else None

@@ -27,7 +27,7 @@ _LARGEST_ERROR = 0.15  # the relative standard error beyond which replicas are s
 # A level's sum is known roughly if the standard deviation of its logarithm over the replicas is
 # within the first of these. A log-normal mean is then at most 14 medians, so the second times the
 # replicas' mean is taken for a bound.
-_ROUGH_SPREAD, _ROUGH_MARGIN = 2.3, 40
+_ROUGH_LOG_STD, _ROUGH_MARGIN = 2.3, 40
 _SIGNIFICANT = 1e-3
 _SMALLEST_TREND = 0.1  # between the window's halves, as a share of the rate
 _NEGLIGIBLE = 0.01  # of the mean time: what may come from beyond the window without being sure
@@ -59,7 +59,10 @@ class Evidence:
         return self._outlook.obstacle(rate, max(wanted, simulated))
 
     def mean_steps(self) -> Figure:
-        """What survives the window goes on failing at the window's rate."""
+        """What survives the window goes on failing at the window's rate.
+
+        With the survival S(t) and T simulated steps: mean = sum over t < T of S(t) + S(T) / rate.
+        """
 
         def mean(time_alive: Array, at_end: Array, exposure: Array, failures: Array) -> Array:
             return time_alive + np.where(at_end > 0, at_end * exposure / failures, 0.0)
@@ -70,42 +73,48 @@ class Evidence:
         is_over = (
             figure.value is not None and figure.value <= (1 + _NEGLIGIBLE) * self._time_alive.mean()
         )
-        doubts = self._contradiction() or (() if is_over else self._rate_doubts()) or figure.doubts
-        if not doubts:
+        diagnostics = (
+            self._contradiction()
+            or (() if is_over else self._rate_diagnostics())
+            or figure.diagnostics
+        )
+        if not diagnostics:
             return figure
         _, low, high, _ = self._plain.mean_steps()
-        if "contradicted" not in doubts:
-            low = max(low, 0.0 if simulated.doubts else simulated.low)
-        if "contradicted" not in doubts and self._is_steady():
+        if "contradicted" not in diagnostics:
+            low = max(low, 0.0 if simulated.diagnostics else simulated.low)
+        if "contradicted" not in diagnostics and self._is_steady():
             survivors = _jackknife(np.asarray, self._at_end)
-            if not survivors.doubts:
+            if not survivors.diagnostics:
                 wait = self._ceiling(self._timeline.steps).shortest_wait()
                 low = max(low, simulated.low + survivors.low * wait)
             if figure.value is not None and self._least_lasting_rate():
                 high = min(high, figure.value / TAIL)
-        return Figure(None, min(low, high), high, doubts)
+        return Figure(None, min(low, high), high, diagnostics)
 
     def mission_probability(self) -> Figure:
         timeline = self._timeline
         simulated = _jackknife(np.asarray, self._failures(0, timeline.mission))
         is_sure = simulated.value is not None and simulated.value >= 1 - _NEGLIGIBLE**3
-        rate_doubts = self._rate_doubts(timeline.mission)
-        if timeline.mission > timeline.warmup and not rate_doubts:
+        rate_diagnostics = self._rate_diagnostics(timeline.mission)
+        if timeline.mission > timeline.warmup and not rate_diagnostics:
             figure = self._extended_probability()
         elif timeline.mission <= timeline.steps or is_sure:
             figure = simulated
         else:
-            figure = simulated._replace(doubts=rate_doubts)
-        doubts = self._contradiction() or figure.doubts
-        if not doubts:
+            figure = simulated._replace(diagnostics=rate_diagnostics)
+        diagnostics = self._contradiction() or figure.diagnostics
+        if not diagnostics:
             assert figure.value is not None
             return Figure(min(figure.value, 1.0), min(figure.low, 1.0), min(figure.high, 1.0))
-        low = TAIL * (simulated.value or 0.0) if simulated.doubts else simulated.low
+        low = TAIL * (simulated.value or 0.0) if simulated.diagnostics else simulated.low
         plain = self._plain.probability(timeline.mission)
         high = plain.high
-        if "contradicted" not in doubts:
+        if "contradicted" not in diagnostics:
             is_steady = self._is_steady()
-            if timeline.mission <= timeline.steps or (is_steady and "unsettled" not in rate_doubts):
+            if timeline.mission <= timeline.steps or (
+                is_steady and "unsettled" not in rate_diagnostics
+            ):
                 levels = np.array([tally.mission_levels for tally in self._tallies])
                 high = min(high, _furthest_level(levels))
             if is_steady:
@@ -113,14 +122,18 @@ class Evidence:
                 later = max(timeline.mission - timeline.steps - timeline.cycle, 0)
                 low += (1 - low) * -math.expm1(-self._least_lasting_rate() * later)
         low = max(low, plain.low)
-        return Figure(None, low, min(max(high, low), 1.0), doubts)
+        return Figure(None, low, min(max(high, low), 1.0), diagnostics)
 
     def early_probability(self) -> float:
         """Of failing in the warm-up."""
         return float(self._failures(0, self._timeline.warmup).mean())
 
     def _extended_probability(self) -> Figure:
-        """After the warm-up, each cycle takes the same share of what is left."""
+        """After the warm-up, each cycle takes the same share of what is left.
+
+        With that share q, n whole cycles, and the share r that fails in the last part of one:
+        P = P(warm-up) + S(warm-up) (1 - (1 - q)^n (1 - r)).
+        """
         warmup, _, cycle, mission = self._timeline
         cycles, rest = divmod(mission - warmup, cycle)
         starts = np.array([tally.survival[warmup:-1:cycle].sum() for tally in self._tallies])
@@ -139,11 +152,11 @@ class Evidence:
         early, left = self._failures(0, warmup), self._alive(warmup, warmup + 1)
         return _jackknife(probability, early, left, starts, self._window_failures, in_rest)
 
-    def _rate_doubts(self, steps: float | None = None) -> tuple[str, ...]:
+    def _rate_diagnostics(self, steps: float | None = None) -> tuple[str, ...]:
         """Why the window's rate cannot be taken to last up to that step, or until failure."""
         if not self._has_settled() or self.obstacle(steps):
             return ("unsettled",)
-        return ("trend",) if self._has_trend() else self._rate.doubts
+        return ("trend",) if self._has_trend() else self._rate.diagnostics
 
     def _has_settled(self) -> bool:
         """As far as sampling shows."""
@@ -191,7 +204,7 @@ class Evidence:
         exposure = self._exposure.mean()
         levels = np.array([tally.window_levels for tally in self._tallies])
         rate = min(_furthest_level(levels) / exposure, 1.0) if exposure else 1.0
-        if not self._rate.doubts:
+        if not self._rate.diagnostics:
             rate = min(rate, self._rate.high)
         is_additive = exposure and self._outlook.drift is not None
         drifted_rates = self._drifted_rates if is_additive else None
@@ -218,7 +231,7 @@ class Evidence:
 
     def _probability_by_rate(self, simulated: Figure) -> float:
         warmup, _, _, mission = self._timeline
-        if not simulated.doubts:
+        if not simulated.diagnostics:
             start, before = self._timeline.steps, simulated.high
         else:
             start, before = warmup, self._plain.probability(warmup).high
@@ -235,6 +248,7 @@ def _jackknife(function: Callable[..., Array], *sums: Array, tail: float = TAIL)
     """A positive function of the means of some sums, each of which is given for every replica.
 
     The interval is Student's on its logarithm, from the values that leave out one replica each.
+    With those n values f_i, the jackknife's variance is (n - 1) var(log f_i). Each sum is (n,).
     """
     from scipy.special import stdtrit
 
@@ -249,8 +263,8 @@ def _jackknife(function: Callable[..., Array], *sums: Array, tail: float = TAIL)
         return Figure(value, 0.0, math.inf, ("scatter",))
     error = math.sqrt((count - 1) * logs.var())
     factor = math.exp(min(stdtrit(count - 1, 1 - tail) * error, 100))
-    doubts = ("scatter",) if error > _LARGEST_ERROR else ()
-    return Figure(value, value / factor, value * factor, doubts)
+    diagnostics = ("scatter",) if error > _LARGEST_ERROR else ()
+    return Figure(value, value / factor, value * factor, diagnostics)
 
 
 def _furthest_level(levels: Array) -> float:
@@ -262,12 +276,12 @@ def _level_bounds(scale: Array) -> Array:
     """From (level, replica): a bound on what lies beyond each level."""
     bounds = np.full(len(scale), math.inf)
     for level, sums in enumerate(scale):
-        if not sums.all() or np.log(sums).std(ddof=1) > _ROUGH_SPREAD:
+        if not sums.all() or np.log(sums).std(ddof=1) > _ROUGH_LOG_STD:
             break
         bounds[level] = _ROUGH_MARGIN * sums.mean()
     for level, sums in enumerate(scale):
         figure = _jackknife(np.asarray, sums)
-        if figure.doubts:
+        if figure.diagnostics:
             break
         bounds[level] = min(bounds[level], figure.high)
     return np.minimum.accumulate(bounds)

@@ -4,36 +4,20 @@ from typing import NamedTuple
 
 TAIL = 0.025  # on each side of an interval
 
-DOUBTS = {
-    "unsettled": "the loop had not settled within the steps that were simulated",
-    "no_failure": "no lasting way to fail was found",
-    "trend": "the rate of failure was still changing",
-    "scatter": "the replicas disagree",
-    "contradicted": "plain sampling failed more often than splitting allows",
-    "unsplit": "only plain sampling was done",
-    "rounding": "it may be far worse if delays are rounded the other way",
-}
-# What leaves a loop unsettled, where the model tells.
-OBSTACLES = {
-    "slow_mode": "a slow mode goes on moving the loop after the steps that were simulated",
-    "schedule": "the setpoint changes after the steps that were simulated",
-    "slow_link": "the link has bad spells that outlast the steps that were simulated",
-}
-
 
 class Figure(NamedTuple):
-    """Without a value, `low` and `high` are bounds."""
+    """Without a value, `low` and `high` are bounds, and the diagnostics (docs/risk.md) say why."""
 
     value: float | None
     low: float
     high: float
-    doubts: tuple[str, ...] = ()
+    diagnostics: tuple[str, ...] = ()
 
 
 def spanning(first: Figure, second: Figure) -> Figure:
     """Bounds that hold whichever rounding of the delays is the true one."""
-    doubts = tuple(dict.fromkeys(("rounding", *first.doubts, *second.doubts)))
-    return Figure(None, min(first.low, second.low), max(first.high, second.high), doubts)
+    diagnostics = tuple(dict.fromkeys(("rounding", *first.diagnostics, *second.diagnostics)))
+    return Figure(None, min(first.low, second.low), max(first.high, second.high), diagnostics)
 
 
 def reconciled(mean: Figure, chance: Figure, mission: int) -> tuple[Figure, Figure]:

@@ -16,7 +16,7 @@ class LinkState:
     A record is replayed from its start on all paths, as in a run.
 
     This is the forward filter of a hidden Markov model. With the beliefs b, (path, state), the
-    likelihoods l of the packet's fate and the transition matrix T: b <- (b * l / sum(b * l)) T.
+    likelihoods l of the packet's outcome and the transition matrix T: b <- (b * l / sum(b * l)) T.
     """
 
     def __init__(self, model: LinkModel, paths: int) -> None:

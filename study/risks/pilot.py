@@ -25,10 +25,10 @@ _NEGLIGIBLE = 1e-9  # of the largest that a state has been
 _RIDGE = 1e-4
 
 
-class Echo(NamedTuple):
-    """The best linear forecast, x(t + lag) - mean = flow (x(t) - mean), in the working loop."""
+class Regression(NamedTuple):
+    """The best linear forecast in the working loop: x(t+lag) - mean = transition (x(t) - mean)."""
 
-    flow: Array
+    transition: Array
     variances: Array  # of its error
 
 
@@ -48,49 +48,49 @@ class Pilot:
     # Of x(t+1) - A x(t) - B u(t): the noise, a load, and what the model leaves out.
     drift: Array
     covariance: Array
-    echoes: list[Echo]
+    regressions: list[Regression]
 
 
-def fly(
+def run_pilot(
     scenario: Scenario, rng: np.random.Generator, earliest: int, latest: int, watched: Mask
 ) -> Pilot:
     """The `watched` states count as settled no sooner than step `earliest`, nor after `latest`."""
     interval = scenario.problem.interval
     span = math.ceil(_FIRST_LOOK / interval) * interval
     latest = max(latest, earliest + 4 * span)
-    flight = _Flight(scenario, rng, most_steps=2 * latest - earliest + _SHORTEST_WATCH)
-    flight.run_to(earliest + span)
+    run = _PlainRun(scenario, rng, most_steps=2 * latest - earliest + _SHORTEST_WATCH)
+    run.run_to(earliest + span)
     has_settled = False
     while not has_settled and earliest + 4 * span <= latest:
-        before = flight.population.states.copy()
+        before = run.population.states.copy()
         span *= 2
-        flight.run_to(earliest + span)
-        alive = flight.alive
+        run.run_to(earliest + span)
+        alive = run.alive
         # Where most paths fail so soon, what comes later hardly counts.
         has_settled = alive.sum() < FEWEST_ALIVE or _has_forgotten(
-            before[alive], flight.population.states[alive], watched, flight.sizes
+            before[alive], run.population.states[alive], watched, run.sizes
         )
-    watch = _Watch(scenario, flight, max(2 * span, _SHORTEST_WATCH))
+    watch = _Watch(scenario, run, max(2 * span, _SHORTEST_WATCH))
     inputs = scenario.plant.inputs
     return Pilot(
         last_change=earliest,
         forgetting=earliest + span,
         settling=earliest + 2 * span,
         has_settled=bool(has_settled),
-        steps=flight.step,
-        failed_at=flight.failed_at,
-        staggered=flight.staggered,
+        steps=run.step,
+        failed_at=run.failed_at,
+        staggered=run.staggered,
         mean_state=watch.states.mean(scenario.plant.x0),
         state_covariance=watch.states.covariance(scenario.noise.covariance),
         mean_input=watch.inputs.mean(scenario.plant.resting_point.input),
         input_variances=np.diag(watch.inputs.covariance(np.zeros((inputs, inputs)))),
         drift=watch.residuals.mean(np.zeros(scenario.plant.states)),
         covariance=watch.residuals.covariance(scenario.noise.covariance),
-        echoes=watch.echoes(),
+        regressions=watch.regressions(),
     )
 
 
-class _Flight:
+class _PlainRun:
     def __init__(self, scenario: Scenario, rng: np.random.Generator, most_steps: int) -> None:
         self._scenario, self._rng, self._most_steps = scenario, rng, most_steps
         self.population = Population(scenario, PATHS)
@@ -154,7 +154,7 @@ class _Moments:
 class _Watch:
     """Follows the paths that are alive for `steps` more steps."""
 
-    def __init__(self, scenario: Scenario, flight: _Flight, steps: int) -> None:
+    def __init__(self, scenario: Scenario, run: _PlainRun, steps: int) -> None:
         plant = scenario.plant
         self.states, self.residuals = _Moments(plant.states), _Moments(plant.states)
         self.inputs = _Moments(plant.inputs)
@@ -162,11 +162,11 @@ class _Watch:
         self._pairs = {int(lag): _Moments(2 * plant.states) for lag in lags}
         anchors: dict[int, Array] = {}
         for step in range(steps):
-            before = flight.population.states.copy()
+            before = run.population.states.copy()
             if step < steps // 2 and step % (steps // (2 * _ANCHORS)) == 0:
                 anchors[step] = before
-            applied = flight.advance()
-            after, alive = flight.population.states, flight.alive
+            applied = run.advance()
+            after, alive = run.population.states, run.alive
             self.states.add(before[alive])
             self.inputs.add(applied[alive])
             self.residuals.add((after - before @ plant.A.T - applied @ plant.B.T)[alive])
@@ -175,22 +175,33 @@ class _Watch:
                     self._pairs[step + 1 - start].add(np.hstack([anchor, after])[alive])
         self._size = plant.states
 
-    def echoes(self) -> list[Echo]:
+    def regressions(self) -> list[Regression]:
         blank = np.zeros((2 * self._size, 2 * self._size))
         counted = (pair for pair in self._pairs.values() if pair.count >= FEWEST_ALIVE)
         return [_regression(pair.covariance(blank)) for pair in counted]
 
 
-def _regression(covariance: Array) -> Echo:
-    """Of the second half of some variables on the first."""
+def precision(covariance: Array) -> Array:
+    """The inverse of a covariance S, which may be singular: (S + ridge diag(S))^-1.
+
+    It is taken of the correlations, so that the units of the variables do not matter.
+    """
+    stds = np.sqrt(np.maximum(np.diag(covariance), 0))
+    stds = np.where(stds > 0, stds, 1.0)
+    scales = np.outer(stds, stds)
+    return np.asarray(np.linalg.inv(covariance / scales + _RIDGE * np.eye(len(stds))) / scales)
+
+
+def _regression(covariance: Array) -> Regression:
+    """Least squares of y on x, from the covariance (2n, 2n) of [x, y]: F = S_yx S_xx^-1.
+
+    The error's variances are the diagonal of S_yy - F S_xy.
+    """
     size = len(covariance) // 2
-    before, across = covariance[:size, :size], covariance[size:, :size]
-    spreads = np.sqrt(np.maximum(np.diag(before), 0))
-    spreads = np.where(spreads > 0, spreads, 1.0)
-    correlation = before / np.outer(spreads, spreads) + _RIDGE * np.eye(size)
-    flow = np.linalg.solve(correlation, (across / spreads).T).T / spreads
-    variances = np.diag(covariance)[size:] - (flow * across).sum(axis=1)
-    return Echo(flow, np.maximum(variances, 0))
+    across = covariance[size:, :size]
+    transition = across @ precision(covariance[:size, :size])
+    variances = np.diag(covariance)[size:] - (transition * across).sum(axis=1)
+    return Regression(transition, np.maximum(variances, 0))
 
 
 def _has_forgotten(before: Array, after: Array, watched: Mask, sizes: Array) -> bool:

@@ -19,10 +19,10 @@ from lossyloop.study.risks.pilot import Pilot
 from lossyloop.study.risks.population import Population, StepRecord
 from lossyloop.study.risks.resampling import places_for, resample
 from lossyloop.study.risks.steering import barriers
-from lossyloop.study.risks.steering.hedging import Oddity, hedged
-from lossyloop.study.risks.steering.nearness import LEVELS, MEASURES, Margin
+from lossyloop.study.risks.steering.combining import MahalanobisDistance, combined_importance
+from lossyloop.study.risks.steering.importance import IMPORTANCE_FUNCTIONS, LEVELS, Margin
 from lossyloop.study.risks.steering.shocks import Shocks, telling_directions
-from lossyloop.study.risks.stories import Chronicle, Story
+from lossyloop.study.risks.traces import FailureTrace, TraceSampler
 
 _LEAST_SURVIVAL = 1e-40  # a replica ends below this chance
 SHARES = np.geomspace(4e-4, 0.95, LEVELS)  # of the way from the mean state to a limit
@@ -57,7 +57,7 @@ class Replica:
     scenario: PackedScenario
     number: int
     paths: int
-    nearness: str
+    importance: str
     timeline: Timeline
     pilot: Pilot
     rarest: float  # no smaller chance in a step is sought
@@ -68,11 +68,11 @@ class Tally(NamedTuple):
     failures: Array  # that the first one comes in each step, from step 1 on
     diverged: float  # the part of the failures that crossed no limit
     # (scale, level): the weight beyond each level, summed over the window's steps and over the
-    # mission's. One scale is the state's, and one the nearness. A failure has passed all levels.
+    # mission's. One scale is the state's, and one the importance. A failure has passed all levels.
     window_levels: Array
     mission_levels: Array
-    early_story: Story | None  # of the warm-up
-    late_story: Story | None
+    early_trace: FailureTrace | None  # of the warm-up
+    late_trace: FailureTrace | None
 
 
 def generator(scenario: Scenario, *place: int) -> np.random.Generator:
@@ -87,13 +87,13 @@ def simulate(replica: Replica) -> Tally:
 def _simulate(scenario: Scenario, replica: Replica) -> Tally:
     timeline = replica.timeline
     splitter = _Splitter(scenario, replica)
-    chronicle = Chronicle(generator(scenario, replica.number, 1))
+    sampler = TraceSampler(generator(scenario, replica.number, 1))
     sides = barriers.limits(scenario.plant, replica.pilot)
     ways = sides.rows.T / sides.levels
     survival, failures = np.zeros(timeline.steps + 1), np.zeros(timeline.steps)
     survival[0] = 1.0
     window_levels, mission_levels = np.zeros((2, 2, LEVELS))
-    diverged, early_story = 0.0, None
+    diverged, early_trace = 0.0, None
     for step, mission_count in enumerate(timeline.mission_counts()):
         parents, moment = splitter.advance()
         population, weights = splitter.population, splitter.weights * survival[step]
@@ -101,9 +101,9 @@ def _simulate(scenario: Scenario, replica: Replica) -> Tally:
         failed = crossed | population.diverged()
         failures[step] = weights[failed].sum()
         diverged += weights[failed & ~crossed].sum()
-        chronicle.record(parents, moment, population.states, weights * failed)
+        sampler.record(parents, moment, population.states, weights * failed)
         shares = ((population.states - replica.pilot.mean_state) @ ways).max(axis=1)
-        scales = ((SHARES, shares), (splitter.measure.levels, splitter.parents_nearness))
+        scales = ((SHARES, shares), (splitter.importance.levels, splitter.parents_importance))
         beyond = np.array(
             [
                 _beyond(levels, np.where(failed, np.inf, values), weights)
@@ -114,16 +114,16 @@ def _simulate(scenario: Scenario, replica: Replica) -> Tally:
         if step >= timeline.warmup:
             window_levels += beyond
         if step == timeline.warmup - 1:
-            early_story = chronicle.take()
+            early_trace = sampler.take()
         left = survival[step] * splitter.remove(failed)
         if left < _LEAST_SURVIVAL:
             break
         survival[step + 1] = left
-    late_story = chronicle.take()
+    late_trace = sampler.take()
     if not survival[timeline.warmup]:
-        early_story, late_story = early_story or late_story, None
+        early_trace, late_trace = early_trace or late_trace, None
     return Tally(
-        survival, failures, diverged, window_levels, mission_levels, early_story, late_story
+        survival, failures, diverged, window_levels, mission_levels, early_trace, late_trace
     )
 
 
@@ -135,29 +135,31 @@ class _Splitter:
         self.population = Population(scenario, paths)
         self.weights = np.full(paths, 1 / paths)
         self._rng = generator(scenario, replica.number, 0)
-        self.measure = MEASURES[replica.nearness](scenario, pilot)
-        self._hedges: list[Callable[[Population], Array]] = [Oddity(pilot)]
-        if not isinstance(self.measure, Margin):
-            self._hedges.append(Margin(scenario, pilot))
-        self.parents_nearness = np.zeros(paths)  # before the latest step
+        self.importance = IMPORTANCE_FUNCTIONS[replica.importance](scenario, pilot)
+        self._backups: list[Callable[[Population], Array]] = [MahalanobisDistance(pilot)]
+        if not isinstance(self.importance, Margin):
+            self._backups.append(Margin(scenario, pilot))
+        self.parents_importance = np.zeros(paths)  # before the latest step
         self._rarest = replica.rarest
         self._shocks = Shocks(telling_directions(scenario, pilot, self.population.normals))
-        self._rest = pilot.mean_state
+        self._mean_state = pilot.mean_state
         self._recent_rate = 0.0
 
     def advance(self) -> tuple[Steps, StepRecord]:
         """Split and merge, and then take a step. Gives the parent of each path too."""
         population, rng = self.population, self._rng
         floor = max(_FLOOR * self._recent_rate, self._rarest)
-        nearness = self.measure(population)
-        order = hedged([nearness, *(hedge(population) for hedge in self._hedges)], self.weights)
+        importance = self.importance(population)
+        order = combined_importance(
+            [importance, *(backup(population) for backup in self._backups)], self.weights
+        )
         offspring = resample(self.weights, order, population.loss_chances(), floor, rng)
         normals, weights = self._shocks.draw(offspring.weights, rng)
         at_place = np.argsort(places_for(offspring.parents))
         parents = offspring.parents[at_place]
         children = np.flatnonzero(parents != np.arange(len(parents)))
         population.clone(parents[children], children)
-        self.weights, self.parents_nearness = weights[at_place], nearness[parents]
+        self.weights, self.parents_importance = weights[at_place], importance[parents]
         return parents, population.advance(offspring.lost[at_place], normals[at_place], rng)
 
     def remove(self, failed: Mask) -> float:
@@ -165,7 +167,7 @@ class _Splitter:
         rate = float(self.weights[failed].sum())
         self._recent_rate += (rate - self._recent_rate) / _MEMORY
         self.weights[failed] = 0.0
-        self.population.states[failed] = self._rest  # so that every nearness is a number
+        self.population.states[failed] = self._mean_state  # so that every importance is a number
         left = float(self.weights.sum())
         if left:
             self.weights /= left

@@ -54,7 +54,10 @@ class PlainSample:
         return lowest if lasts else 0.0
 
     def _rate_bounds(self) -> tuple[float, float]:
-        """Of failure in a step, once the loop has settled."""
+        """Of failure in a step, once the loop has settled.
+
+        The exact Poisson interval: gamma quantiles of shapes k and k + 1, over the exposure.
+        """
         from scipy.special import gammaincinv
 
         pilot = self._pilot
@@ -73,7 +76,10 @@ class PlainSample:
         return float(lowest / exposure), float(gammaincinv(len(lives) + 1, 1 - TAIL) / exposure)
 
     def _chance_bounds(self, steps: Steps | int) -> tuple[Array, Array]:
-        """Of failing within so many steps, by Clopper and Pearson."""
+        """Of failing within so many steps, by Clopper and Pearson.
+
+        For k failures of n: quantiles of Beta(k, n - k + 1) and of Beta(k + 1, n - k).
+        """
         from scipy.special import betaincinv
 
         failed = np.searchsorted(self._failure_steps, steps, side="right")

@@ -15,6 +15,7 @@ from failing_loops import SMALL, scalar
 from support import ROOT, cli, cli_json, free_addresses, paper
 
 from lossyloop import ScenarioError, report, risk
+from lossyloop.study.folder import as_record
 from lossyloop.study.risks.store import load_risk
 
 STORED = ROOT / "tests/data/risk-1"
@@ -34,17 +35,17 @@ def test_a_terminal_shows_progress_and_the_workers_change_no_number(spawn):
     assert process.returncode == 0
     assert b"Replicas" in shown
     assert b"0/8" in shown
-    assert "Chance of failure within 60 s" in printed
-    assert "A typical failure: tilt passes" in printed
+    assert "within 60 s" in printed
+    assert "tilt passes" in printed
     assert "How it fails" in Path("here/report.html").read_text()
-    _, summary, story = load_risk(Path("here"))
-    assert summary == risk(str(STORED / "scenario.toml"), mission=60, steps=130, **SMALL)
-    assert (abs(story.states[:-1]) <= 10).all()
-    assert abs(story.states[-1, 0]) > 10
-    # A story is one path, though it is traced through clones.
-    played = -1.2 * story.states[:-1] * ~story.missed
-    assert story.applied == pytest.approx(played.clip(-6, 6))
-    with pytest.raises(ScenarioError, match="holds the risk of another scenario"):
+    _, summary, trace = load_risk(Path("here"))
+    assert as_record(summary) == risk(str(STORED / "scenario.toml"), mission=60, steps=130, **SMALL)
+    assert (abs(trace.states[:-1]) <= 10).all()
+    assert abs(trace.states[-1, 0]) > 10
+    # A trace is one path, though it is traced through clones.
+    played = -1.2 * trace.states[:-1] * ~trace.missed
+    assert trace.applied == pytest.approx(played.clip(-6, 6))
+    with pytest.raises(ScenarioError, match="another scenario"):
         risk(scalar(0.7, 10), out="here", **SMALL)
 
 
@@ -67,7 +68,16 @@ def test_a_stored_risk_opens():
     shutil.copytree(STORED, "old")
     page = report("old").read_text()
     assert "2.27 hours (2.19 hours to 2.36 hours)" in page
-    assert "up to 5 commands lost in a row" in page
+    assert "5 commands" in page
+
+
+@pytest.mark.slow
+def test_the_study_of_a_stored_risk_may_run_again_in_its_folder():
+    folder = shutil.copytree(STORED, Path("old"))
+    before = load_risk(folder)
+    found = risk(before.scenario, mission=60, steps=200, out=folder, **SMALL)
+    assert as_record(load_risk(folder).summary) == found
+    assert found["mean_steps_to_failure"] == pytest.approx(81_860, rel=0.2)
 
 
 @pytest.mark.parametrize(

@@ -138,6 +138,20 @@ def test_a_rare_outage_that_outlasts_the_simulation():
     assert_foreseen(tables, 1 / (1e-9 * 0.999**1000), "slow_link")
 
 
+@pytest.mark.parametrize(("bad_to_good", "obstacle"), [(1e-3, "slow_link"), (0.5, None)])
+def test_a_rare_outage_of_the_sensors_link(bad_to_good, obstacle):
+    # The filter knows nothing of the drift, so unmeasured, x ramps to its limit in 1,000 steps.
+    link = BURSTY | {"delivery_good": 1, "delivery_bad": 0, "good_to_bad": 1e-9}
+    sensor = {"C": [[1]], "covariance": 1e-8, "channel": link | {"bad_to_good": bad_to_good}}
+    lqr = {"kind": "lqr", "R": 1e-3}
+    tables = drifting_in_outages(channel={"delivery": 1}, sensor=sensor, controller=lqr)
+    # Short outages never last so long, and so cannot upset even a rate as low as that of long ones.
+    steps = 1 / (1e-9 * 0.999**1000)
+    plan = make_plan(loop_of(tables), None, 1)
+    assert plan.settling.outlook(plan.timeline.warmup).obstacle(1 / steps, steps) == obstacle
+    assert plan.plain.mean_steps().low <= steps
+
+
 @pytest.mark.parametrize(("delivery_bad", "obstacle"), [(0.7, "slow_link"), (0.0, None)])
 def test_a_rare_long_bad_state(delivery_bad, obstacle):
     # At 0.7 the paths that start in it die out slowly. At 0 they do so within the warm-up.

@@ -18,8 +18,9 @@ from scipy.stats import laplace
 from support import BURSTY, loop_of
 
 from lossyloop import risk
+from lossyloop.study.folder import as_record
 from lossyloop.study.risks.assessing import quick_risk
-from lossyloop.study.risks.pilot import fly
+from lossyloop.study.risks.pilot import run_pilot
 from lossyloop.study.risks.replica import Replica, Timeline, generator, simulate
 from lossyloop.study.sweeps.workers import Workers
 
@@ -104,7 +105,7 @@ def test_a_failure_too_rare_for_a_quick_look_gets_a_bound_beyond_plain_sampling(
     # With no loss and no bound on the input, each state is one sample of the noise.
     scenario = scalar(1, 12, plant__u_max=1000)
     with Workers(1, None) as workers:
-        found = quick_risk(scenario, workers)
+        found = as_record(quick_risk(scenario, workers))
     truth = 1 / (2 * 1.776e-33)
     assert found["mean_steps_to_failure"] is None
     assert 1e8 < found["mean_steps_to_failure_low"] < truth
@@ -136,7 +137,7 @@ def test_a_failure_that_builds_up_over_several_outages():
         "controller": {"kind": "lqr", "Q": [10, 1, 100, 1], "R": 0.1},
     }
     scenario = loop_of(tables)
-    pilot = fly(scenario, generator(scenario), 0, 256, np.ones(4, bool))
+    pilot = run_pilot(scenario, generator(scenario), 0, 256, np.ones(4, bool))
     timeline = Timeline(warmup=200, window=400, cycle=1, mission=1)
     tally = simulate(Replica(scenario.packed, 0, 1024, "forecast", timeline, pilot, 1e-40))
     assert 1 / tally.failures[200:].mean() == pytest.approx(4.1e9, rel=0.5)

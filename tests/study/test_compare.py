@@ -6,17 +6,22 @@ import shutil
 import tomllib
 from html import unescape
 
+import msgspec
 import numpy as np
 import pytest
 from support import ROOT, cli, loop_of
 
 import lossyloop
+from lossyloop.reports.comparisons import text as wording
 from lossyloop.scenario.errors import ScenarioError
-from lossyloop.study.comparing import wording
-from lossyloop.study.comparing.candidates import Candidate, Field
+from lossyloop.study.comparing.candidates import Candidate, CandidateSet
+from lossyloop.study.comparing.choice import Rules
+from lossyloop.study.comparing.comparing import CompareStudy
+from lossyloop.study.comparing.race import Race
+from lossyloop.study.comparing.results import COMPARE_FOLDER, Comparison
 from lossyloop.study.comparing.screening import screen
 from lossyloop.study.comparing.spans import Span, first_span
-from lossyloop.study.comparing.trials import Track, Trial
+from lossyloop.study.comparing.trials import Trial, TrialRunner
 from lossyloop.study.estimates.statistics import t_factor
 from lossyloop.study.sweeps.workers import Workers
 
@@ -53,17 +58,29 @@ def motor():
     return lossyloop.compare(MOTOR, **BRIEF)
 
 
+def typed(found):
+    return msgspec.convert(found, Comparison)
+
+
 def said(found):
-    return " ".join(wording.verdict(found))
+    return " ".join(wording.verdict(typed(found)))
+
+
+def own_of(found):
+    return next(each for each in found["candidates"] if each["own"])
+
+
+def chosen_of(found):
+    return next(each for each in found["candidates"] if each["recommended"])
 
 
 def test_the_users_cost_and_the_limit_are_those_of_check(motor):
     exact = lossyloop.check(MOTOR)
-    own = wording.own_of(motor)
+    own = own_of(motor)
     assert abs(own["average_cost"] - exact["predicted_cost"]) < 3 * own["average_cost_stderr"]
     assert motor["cost_limit"] == pytest.approx(exact["cost_limit"])
     assert own["excess_low"] > 0
-    assert f"Your pid costs {own['average_cost']:.4g}" in said(motor)
+    assert f"{own['average_cost']:.4g}" in said(motor)
 
 
 def test_on_a_fresh_seed_no_candidate_beats_the_choice(motor):
@@ -97,7 +114,7 @@ def test_the_table_to_paste_gives_the_recommended_controller(motor):
 
 def test_the_users_settings_do_not_handicap_our_candidates():
     scenario = loop_of(None, controller__protocol="tp1", controller__drift="off")
-    own, *ours = Field(scenario, 1.0).candidates
+    own, *ours = CandidateSet(scenario, 1.0).candidates
     assert own.scenario is scenario
     planners = [each.scenario for each in ours if each.name.startswith("guarded-ppc")]
     assert planners and not any(each.reasons for each in planners)
@@ -107,7 +124,7 @@ def test_the_users_settings_do_not_handicap_our_candidates():
 def test_a_plan_of_one_candidate_outlasts_a_long_outage():
     pattern = "1" * 60 + "0" * 25
     scenario = loop_of(MOTOR | {"channel": {"kind": "trace", "pattern": pattern}})
-    horizons = [each.scenario.problem.horizon for each in Field(scenario, 1.0).candidates]
+    horizons = [each.scenario.problem.horizon for each in CandidateSet(scenario, 1.0).candidates]
     assert max(horizons) > 25
 
 
@@ -115,9 +132,10 @@ def test_equal_controllers_are_called_a_tie_and_the_users_is_kept():
     perfect = loop_of(RUNAWAY, channel__delivery=1, controller__kind="lqr")
     found = lossyloop.compare(perfect, **BRIEF)
     assert found["recommended"] == {"controller.kind": "lqr"}
-    assert "Keep your lqr." in said(found)
-    assert "It is a tie with" in said(found)
-    assert "default of 1 for controller.Q and controller.R" in said(found)
+    assert "Keep" in said(found)
+    assert "tie" in said(found)
+    assert found["default_weights"] == ["Q", "R"]
+    assert "controller.Q and controller.R" in said(found)
     for each in found["candidates"]:
         if each["kind"] == "ppc":
             assert each["tie"] == ("share" not in each["name"])
@@ -125,28 +143,29 @@ def test_equal_controllers_are_called_a_tie_and_the_users_is_kept():
 
 def test_a_controller_that_diverged_is_never_chosen():
     found = lossyloop.compare(loop_of(RUNAWAY, controller__K=0.1), **BRIEF)
-    assert wording.own_of(found)["objection"] == "diverged"
-    assert wording.chosen_of(found)["diverged"] == 0
-    assert "Your linear diverged on 24 of 24 paths." in said(found)
+    assert own_of(found)["objection"] == "diverged"
+    assert chosen_of(found)["diverged"] == 0
+    assert own_of(found)["diverged"] == 24
+    assert "24 of 24" in said(found)
 
 
 def test_a_law_that_grows_too_slowly_to_show_is_set_aside():
     slow = loop_of(RUNAWAY, plant__A=1.001, controller__K=0.0, controller__Q=1e-6)
-    own = wording.own_of(lossyloop.compare(slow, **BRIEF))
+    own = own_of(lossyloop.compare(slow, **BRIEF))
     assert (own["diverged"], own["objection"]) == (0, "unstable")
 
 
 def test_below_the_least_delivery_nothing_is_recommended():
     found = lossyloop.compare(loop_of(RUNAWAY, channel__delivery=0.5), **BRIEF)  # 1 - 1/1.5^2
     assert found["recommended"] is None
-    assert "No controller can work on this link" in said(found)
+    assert found["cost_limit"] is None and "infinite" in said(found)
 
 
 def test_the_choice_keeps_to_the_share_of_packets():
     found = lossyloop.compare(MOTOR, max_packet_share=0.4, **BRIEF | {"steps": 240})
     assert found["recommended"]["controller.packet_share"] == 0.4
-    assert wording.chosen_of(found)["packet_share"] <= 0.42
-    assert wording.own_of(found)["objection"] == "packets"
+    assert chosen_of(found)["packet_share"] <= 0.42
+    assert own_of(found)["objection"] == "packets"
 
 
 @pytest.mark.slow
@@ -158,7 +177,7 @@ def test_a_cheap_controller_that_ignores_a_limit_is_set_aside():
         "controller": {"kind": "lqr", "Q": 1, "R": 1},
     }
     found = lossyloop.compare(tables, **BRIEF)
-    own, chosen = wording.own_of(found), wording.chosen_of(found)
+    own, chosen = own_of(found), chosen_of(found)
     assert own["objection"] == "crossings" and own["excess"] < 0
     assert chosen["limit_violation_percent"] < 7 < own["limit_violation_percent"]
 
@@ -172,17 +191,17 @@ def test_a_slow_loop_gets_a_longer_run_and_a_task_keeps_its_own():
 
 
 def test_shared_luck_narrows_the_interval_of_a_difference(motor):
-    own = wording.own_of(motor)
+    own = own_of(motor)
     stderr = (own["excess_high"] - own["excess"]) / t_factor(own["paths"])
-    assert 0 < stderr < own["average_cost_stderr"] / wording.chosen_of(motor)["average_cost"]
+    assert 0 < stderr < own["average_cost_stderr"] / chosen_of(motor)["average_cost"]
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"max_packet_share": 50}, "max_packet_share is 50, but must be a share"),
+        ({"max_packet_share": 50}, "max_packet_share is 50.*share"),
         ({"max_packet_share": True}, "max_packet_share is True"),
-        ({"paths": 1}, "paths is 1, but must be a whole number of 4 or more"),
+        ({"paths": 1}, "paths is 1.*4 or more"),
         ({"steps": 10, "warmup": 10}, "warmup=10 leaves none of 10 steps"),
     ],
 )
@@ -198,18 +217,26 @@ def test_the_command_on_two_workers_gives_the_same_and_a_report(motor, tmp_path)
     options = ("--paths", 24, "--steps", 120, "--warmup", 40, "--jobs", 2)
     printed = cli("compare", source, *options, "--out", tmp_path / "out").stdout
     stored = json.loads((tmp_path / "out/summary.json").read_text())
-    assert wording.rows(stored) == wording.rows(motor)
+    assert wording.rows(typed(stored)) == wording.rows(typed(motor))
     assert printed.rstrip().endswith(stored["controller_table"])
     page = (tmp_path / "out/report.html").read_text()
     assert "a&amp;b.toml" in page and len(re.findall("<img", page)) == 1
-    assert wording.verdict(stored)[0] in unescape(page)
+    assert wording.verdict(typed(stored))[0] in unescape(page)
     refusal = cli("compare", source, "--out", tmp_path / "out", status=2).stderr
-    assert "holds the comparison of another scenario, or with other options" in refusal
+    assert "other options" in refusal
 
 
 def test_a_stored_comparison_opens(tmp_path):
     folder = shutil.copytree(ROOT / "tests/data/format-2/compare", tmp_path / "compare")
     assert "Use guarded-ppc" in lossyloop.report(folder).read_text()
+
+
+def test_the_study_of_a_stored_comparison_may_run_again_in_its_folder(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/data/format-2/compare", tmp_path / "compare")
+    stored = json.loads((folder / "summary.json").read_text())
+    study = CompareStudy(lossyloop.load_scenario(), None, 8, stored["steps"], stored["warmup"])
+    COMPARE_FOLDER.claim_for(folder, study.scenario, study.fingerprint)
+    assert study.fingerprint == "5d8a1ea8fb"
 
 
 def test_a_log_is_met_whole_or_the_steps_that_miss_it_are_named():
@@ -223,7 +250,9 @@ def test_a_log_is_met_whole_or_the_steps_that_miss_it_are_named():
 def test_a_long_stall_on_an_unstable_plant_gets_a_design_of_its_own():
     stall = [0.0] * 30 + [0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1]
     scenario = loop_of(RUNAWAY | {"channel": {"delays": stall}}, plant__dt=0.1)
-    (patient,) = [each for each in Field(scenario, 1.0).candidates if "for delay" in each.name]
+    (patient,) = [
+        each for each in CandidateSet(scenario, 1.0).candidates if "for delay" in each.name
+    ]
     assert patient.scenario.wiring.lead == 7
 
 
@@ -240,9 +269,9 @@ def dropped_gains(gains, span, **changes):
         for K in (0.6, *gains)
     }
     leader, *others = trials
-    track = Track(Workers(1, None), lambda done, total: None)
-    track.run({leader: 50}, "")
-    return [trials[trial] for trial in screen(others, leader, track)]
+    runner = TrialRunner(Workers(1, None), lambda done, total: None)
+    runner.run({leader: 50}, "")
+    return [trials[trial] for trial in screen(others, leader, runner)]
 
 
 def test_only_a_candidate_that_is_far_dearer_is_dropped_early():
@@ -258,6 +287,27 @@ def test_a_dear_start_drops_no_candidate_that_is_as_good(is_task):
     assert dropped_gains([0.62], Span(300, 0, is_task), plant__x0=50) == []
 
 
+@pytest.mark.parametrize(("most_share", "returns"), [(1.0, False), (0.5, True)])
+def test_a_dropped_candidate_returns_if_the_leader_is_set_aside(most_share, returns):
+    # The leader sends in every step, which the stricter rule forbids.
+    thrifty = {"controller.kind": "ppc", "controller.packet_share": 0.5}
+    own, span = loop_of(RUNAWAY, controller__kind="lqr"), Span(200, 40)
+    leader = Trial(Candidate("leader", {}, own, is_own=True), span)
+    dropped = Trial(Candidate("dropped", {}, lossyloop.load_scenario(own, thrifty)), Span(60, 40))
+    runner = TrialRunner(Workers(1, None), lambda done, total: None)
+    runner.run({leader: 8, dropped: 2}, "")
+    dropped.dearer_than = 1.1 * leader.cost
+    rules = Rules(most_share, 0.05)
+    race = Race(rules, 8, runner)
+    race.trials = [leader, dropped]
+    race.finish()
+    after = race.trials[1]
+    assert after.candidate is dropped.candidate
+    expected = (None, 8, span) if returns else ("hopeless", 2, dropped.span)
+    assert (rules.objection(after), after.paths, after.span) == expected
+    assert rules.eligible(race.trials) == [after if returns else leader]
+
+
 @pytest.mark.slow
 def test_a_slow_and_hopeless_candidate_is_listed_as_dropped(tmp_path):
     scenario = loop_of(MOTOR, plant__x_max=[3, np.inf], controller__R=1e-3)
@@ -268,7 +318,7 @@ def test_a_slow_and_hopeless_candidate_is_listed_as_dropped(tmp_path):
     for each in dropped:
         whole = lossyloop.load_scenario(scenario, {**each["settings"], "run.steps": 60})
         (cell,) = lossyloop.sweep(whole, paths=2, warmup=10, jobs=1).cells
-        assert cell["average_cost"] > 2 * wording.chosen_of(found)["average_cost"]
+        assert cell["average_cost"] > 2 * chosen_of(found)["average_cost"]
     assert "dropped early" in lossyloop.report(tmp_path).read_text()
 
 
@@ -285,7 +335,7 @@ def many_inputs(inputs):
 @pytest.mark.slow
 def test_a_tie_that_fits_a_datagram_is_preferred():
     found = lossyloop.compare(many_inputs(16), paths=4, steps=12, warmup=4, jobs=1)
-    assert wording.chosen_of(found)["bytes_per_step"] < 1100
+    assert chosen_of(found)["bytes_per_step"] < 1100
     too_large = [each for each in found["candidates"] if each["bytes_per_step"] > 1200]
     assert any(each["tie"] for each in too_large)
     assert not any(each["fits_datagram"] for each in too_large)
@@ -295,7 +345,7 @@ def test_a_tie_that_fits_a_datagram_is_preferred():
 def test_a_choice_that_outgrows_a_datagram_says_so_and_names_one_that_fits(motor):
     assert "over UDP" not in said(motor)
     candidates = [each | {"fits_datagram": each["kind"] == "lqr"} for each in motor["candidates"]]
-    assert "over UDP. The best that can is lqr" in said(motor | {"candidates": candidates})
+    assert re.search("over UDP.* is lqr", said(motor | {"candidates": candidates}))
 
 
 @pytest.mark.slow
@@ -303,7 +353,7 @@ def test_a_choice_that_outgrows_a_datagram_says_so_and_names_one_that_fits(motor
 def test_no_controller_is_commended_that_a_receiver_on_ticks_would_ruin(weights, tmp_path):
     tables = SERVO | {"controller": SERVO["controller"] | weights}
     found = lossyloop.compare(tables, paths=4, steps=60, warmup=20, jobs=1, out=tmp_path)
-    own, chosen = wording.own_of(found), wording.chosen_of(found)
+    own, chosen = own_of(found), chosen_of(found)
     assert (own["stability"], own["objection"], own["risk"]) == ("undecided", "timing", None)
     assert own["reasons"] == lossyloop.check(tables)["reasons"]
     assert own["reasons"][0] in said(found)

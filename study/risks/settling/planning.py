@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from lossyloop.launch.activity import doing
 from lossyloop.scenario.resolved import Scenario, unpack
 from lossyloop.study.risks.links import period
-from lossyloop.study.risks.pilot import Pilot, fly
+from lossyloop.study.risks.pilot import Pilot, run_pilot
 from lossyloop.study.risks.replica import Timeline, generator
 from lossyloop.study.risks.sampling import PlainSample
 from lossyloop.study.risks.settling.outlook import Settling, last_change, states_to_watch
@@ -43,7 +43,7 @@ def make_plan(scenario: Scenario, steps: int | None, mission: int) -> Plan:
         threadpool_limits(1),
         np.errstate(all="ignore"),
     ):
-        pilot = fly(scenario, generator(scenario), change, latest, states_to_watch(scenario))
+        pilot = run_pilot(scenario, generator(scenario), change, latest, states_to_watch(scenario))
         settling = Settling(scenario, pilot, latest - change)
         outlook = settling.outlook(pilot.settling)
     cycle = math.lcm(scenario.problem.interval, *map(period, scenario.links.values()))

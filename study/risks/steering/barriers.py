@@ -44,9 +44,9 @@ def overshoots(plant: LinearPlant, pilot: Pilot) -> Barriers:
     """A limit is crossed some steps on, while the loop works as usual."""
     sides = limits(plant, pilot)
     parts = [sides.where(np.zeros(0, int))]
-    for echo in pilot.echoes:
-        rows = sides.rows @ echo.flow
-        variances = abs(sides.rows) @ echo.variances
+    for regression in pilot.regressions:
+        rows = sides.rows @ regression.transition
+        variances = abs(sides.rows) @ regression.variances
         explained = np.einsum("bi,ij,bj->b", rows, pilot.covariance, rows)
         later = Barriers(rows, sides.levels, variances)
         parts.append(later.where(explained > _FORGOTTEN**2 * variances))
@@ -71,7 +71,11 @@ def brakings(plant: LinearPlant, pilot: Pilot) -> Barriers:
 
 
 def points_of_no_return(plant: LinearPlant, pilot: Pilot) -> Barriers:
-    """An unstable mode is too large for bounded inputs to bring it back."""
+    """An unstable mode is too large for bounded inputs to bring it back.
+
+    A mode z = v'x with v'A = a v' and |a| > 1 is lost once z exceeds the sum over k >= 1 of the
+    most that an input can take from a^-k z: the edge of the null-controllable region.
+    """
     size = plant.states
     parts = [Barriers(np.zeros((0, size)), np.zeros(0), np.zeros(0))]
     for value, modes in unstable_modes(plant):
@@ -84,6 +88,12 @@ def points_of_no_return(plant: LinearPlant, pilot: Pilot) -> Barriers:
             if 0 < level < np.inf:
                 parts.append(Barriers(mode.real[None], np.array([level]), np.array([variance])))
     return Barriers.joined(parts)
+
+
+def share_rows(plant: LinearPlant, pilot: Pilot) -> Array:
+    """(barrier, state): takes x - mean to shares of the way to a limit or a point of no return."""
+    rows, levels, _ = Barriers.joined([limits(plant, pilot), points_of_no_return(plant, pilot)])
+    return rows / levels[:, None]
 
 
 def unstable_modes(plant: LinearPlant) -> list[tuple[complex, np.ndarray]]:

@@ -1,7 +1,7 @@
 """Noise for the split paths, in which rare large values come often, with a weight to match.
 
 Splitting alone cannot find a failure that takes one huge sample of noise. So the normal variables
-behind the noise are taken in two parts: inside a ball, and beyond it. One path in each hand is
+behind the noise are taken in two parts: inside a ball, and beyond it. One path in each group is
 *shocked*: it goes beyond, with a long-tailed radius, and has the weight that the likelihood ratio
 gives it. The others stay inside and share what is left. That is unbiased, and keeps the total.
 """
@@ -14,7 +14,7 @@ from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.risks.pilot import Pilot
 from lossyloop.study.risks.population import plant_noise
-from lossyloop.study.risks.resampling import HAND
+from lossyloop.study.risks.resampling import GROUP
 from lossyloop.study.risks.steering import barriers
 
 _BEYOND = 0.1  # the chance of lying beyond the ball
@@ -34,21 +34,26 @@ class Shocks:
         self._reach = _STRETCH / decay
 
     def draw(self, weights: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Normal variables for paths that come in hands, and the paths' new weights."""
-        paths, hands = len(weights), len(weights) // HAND
+        """Normal variables for paths that come in groups, and the paths' new weights.
+
+        This is importance sampling. The squared radius s of a shocked path is edge + e, with e
+        exponential of mean `reach`, so its likelihood ratio is chi2(s) reach exp(e / reach).
+        The normal variables are (path, variable).
+        """
+        paths, groups = len(weights), len(weights) // GROUP
         normals = rng.standard_normal((paths, self._directions.shape[1]))
         if not self._size:
             return normals, weights
         points = self._inside(paths, rng)
-        shocked = HAND * np.arange(hands) + rng.integers(HAND, size=hands)
-        excess = rng.exponential(self._reach, hands)
+        shocked = GROUP * np.arange(groups) + rng.integers(GROUP, size=groups)
+        excess = rng.exponential(self._reach, groups)
         squares = self._edge + excess
         points[shocked] *= np.sqrt(squares / (points[shocked] ** 2).sum(axis=1))[:, None]
         normals += (points - normals @ self._directions.T) @ self._directions
         ratios = np.exp(self._log_density(squares) + excess / self._reach) * self._reach
-        shares = np.repeat((1 - ratios) / (HAND - 1), HAND)
+        shares = np.repeat((1 - ratios) / (GROUP - 1), GROUP)
         shares[shocked] = ratios
-        return normals, weights * shares * HAND
+        return normals, weights * shares * GROUP
 
     def _inside(self, count: int, rng: np.random.Generator) -> Array:
         points = np.zeros((0, self._size))
@@ -67,9 +72,7 @@ class Shocks:
 def telling_directions(scenario: Scenario, pilot: Pilot, normals: int) -> Array:
     """Those of a step's normal variables that move the state towards a barrier, or the sensor."""
     plant, size = scenario.plant, scenario.plant.states
-    ends = [barriers.limits(plant, pilot), barriers.points_of_no_return(plant, pilot)]
-    rows, levels, _ = barriers.Barriers.joined(ends)
-    rows = rows / levels[:, None]
+    rows = barriers.share_rows(plant, pilot)
     effects = plant_noise(scenario, np.eye(size)) - plant_noise(scenario, np.zeros((size, size)))
     _, strengths, directions = np.linalg.svd(np.vstack([rows, rows @ plant.A]) @ effects.T)
     telling = directions[: len(strengths)][strengths > _FAINT * strengths[0]]

@@ -1,4 +1,4 @@
-"""Measures of how near each path is to failure. Splitting uses only the order of the paths."""
+"""Importance functions: how near each path is to failure. Splitting uses only their order."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -24,13 +24,13 @@ _MOST_ROUTES = 64  # of one link, that are evaluated on every path
 _LEAST_LOG_SHARE = -5  # that such a route has of the likeliest one's chance, on some path
 _REVIEW_STEPS, _REVIEW_PATHS = 8, 24  # how often those are chosen anew, and on how many paths
 _MODE_WEIGHT = 4  # in a margin: a mode's share foretells more than a state's
-_BLUR = 1e-3  # of a barrier's level: the least spread that a forecast is given
+_BLUR = 1e-3  # of a barrier's level: the least standard deviation that a forecast is given
 
 
 Logs = NDArray[np.float32]  # half the bytes take half the time, and an order needs few digits
 
 
-class Measure(Protocol):
+class ImportanceFunction(Protocol):
     levels: Array  # rising values of it, on the way to failure
 
     def __call__(self, population: Population) -> Array: ...
@@ -100,8 +100,8 @@ class _Routes:
         drifts = _drifts(scenario, pilot, lengths + outage.blind_steps, plan_length)
         at_rest = np.log(model.effective_losses.stationary @ self._table[:, lengths])
         ends = _likeliest_barriers(scenario, pilot, drifts, at_rest)
-        spreads, shortfalls = _shortfalls(ends, drifts)
-        slopes = np.einsum("bi,kif->kbf", ends.rows, drifts.flows) / spreads[:, :, None]
+        stds, shortfalls = _shortfalls(ends, drifts)
+        slopes = np.einsum("bi,kif->kbf", ends.rows, drifts.transitions) / stds[:, :, None]
         # The last feature is 1.
         laws = np.concatenate([-slopes, shortfalls[:, :, None]], axis=2)
         self._laws = laws.reshape(-1, laws.shape[2])
@@ -142,9 +142,7 @@ class Margin:
     def __init__(self, scenario: Scenario, pilot: Pilot) -> None:
         plant = scenario.plant
         self._plant, self._pilot = plant, pilot
-        ends = [barriers.limits(plant, pilot), barriers.points_of_no_return(plant, pilot)]
-        rows, levels, _ = Barriers.joined(ends)
-        self._rows = rows / levels[:, None]
+        self._rows = barriers.share_rows(plant, pilot)
         self._modes = barriers.unstable_modes(plant)
         self._growth = np.log(max((abs(value) for value, _ in self._modes), default=1.0))
         self._table = outage_table(scenario.link, _LONGEST_OUTAGE // 16)
@@ -170,13 +168,16 @@ class Margin:
         return np.asarray(shares * np.exp(self._growth * outage.sum(axis=1)))
 
 
-MEASURES: dict[str, Callable[[Scenario, Pilot], Measure]] = {"forecast": Forecast, "margin": Margin}
+IMPORTANCE_FUNCTIONS: dict[str, Callable[[Scenario, Pilot], ImportanceFunction]] = {
+    "forecast": Forecast,
+    "margin": Margin,
+}
 
 
 class _Drifts(NamedTuple):
-    """x - mean after each outage is flows @ features + offsets, with the noise's covariances."""
+    """x - mean after each outage is transitions @ features + offsets, plus the noise."""
 
-    flows: Array
+    transitions: Array
     offsets: Array
     covariances: Array
 
@@ -217,18 +218,22 @@ def _outage_lengths(scenario: Scenario, model: LinkModel, table: Array) -> Steps
 
 
 def _drifts(scenario: Scenario, pilot: Pilot, steps: Steps, plan_length: int) -> _Drifts:
+    """Open loop, x(t+1) = A x + B u + w. The features are x(0) and the planned inputs.
+
+    The transitions are (outage, state, feature), and a covariance follows P <- A P A' + W.
+    """
     A, B = scenario.plant.A, scenario.plant.B
     size, inputs = B.shape
     unrest = A @ pilot.mean_state + B @ pilot.mean_input + pilot.drift - pilot.mean_state
-    flow = np.eye(size, size + plan_length * inputs)
+    transition = np.eye(size, size + plan_length * inputs)
     offset, covariance = np.zeros(size), np.zeros((size, size))
     wanted, found = set(steps.tolist()), []
     for step in range(max(wanted) + 1):
         if step in wanted:
-            found.append((flow, offset, covariance))
+            found.append((transition, offset, covariance))
         first = size + min(step, plan_length - 1) * inputs
-        flow = A @ flow
-        flow[:, first : first + inputs] += B
+        transition = A @ transition
+        transition[:, first : first + inputs] += B
         offset = A @ offset + unrest
         covariance = A @ covariance @ A.T + pilot.covariance
     return _Drifts(*map(np.array, zip(*found, strict=True)))
@@ -248,11 +253,11 @@ def _likeliest_barriers(
 
 
 def _shortfalls(ends: Barriers, drifts: _Drifts) -> tuple[Array, Array]:
-    """(outage, barrier): the spread, and by how many spreads a loop at rest falls short."""
+    """(outage, barrier): the standard deviation, and by how many a loop at rest falls short."""
     variances = ((ends.rows @ drifts.covariances) * ends.rows).sum(axis=2) + ends.variances
-    spreads = np.sqrt(np.maximum(variances, 0) + (_BLUR * ends.levels) ** 2)
-    spreads = np.where(spreads > 0, spreads, 1.0)
-    return spreads, (ends.levels - drifts.offsets @ ends.rows.T) / spreads
+    stds = np.sqrt(np.maximum(variances, 0) + (_BLUR * ends.levels) ** 2)
+    stds = np.where(stds > 0, stds, 1.0)
+    return stds, (ends.levels - drifts.offsets @ ends.rows.T) / stds
 
 
 def _log_tail(shortfalls: Array) -> Logs:

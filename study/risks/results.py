@@ -1,0 +1,96 @@
+"""The result of `risk`. The fields are the keys of its JSON, which docs/risk.md describes."""
+
+import math
+
+from msgspec import Struct, field
+
+from lossyloop.study.folder import finite
+from lossyloop.study.risks.figures import Figure, reconciled
+
+
+class Figures(Struct, frozen=True, kw_only=True):
+    """A value that has not converged is None, and so is an upper bound that is infinite."""
+
+    converged: bool
+    diagnostics: tuple[str, ...] = field(name="doubts")
+    mean_steps_to_failure: float | None
+    mean_steps_to_failure_low: float
+    mean_steps_to_failure_high: float | None
+    mean_seconds_to_failure: float | None
+    mean_seconds_to_failure_low: float | None
+    mean_seconds_to_failure_high: float | None
+    failure_probability: float | None
+    failure_probability_low: float
+    failure_probability_high: float
+    probability_diagnostics: tuple[str, ...] = field(name="failure_probability_doubts")
+
+    @property
+    def mean_steps(self) -> Figure:
+        high = self.mean_steps_to_failure_high or math.inf
+        return Figure(self.mean_steps_to_failure, self.mean_steps_to_failure_low, high)
+
+    @property
+    def mean_seconds(self) -> Figure | None:
+        low, high = self.mean_seconds_to_failure_low, self.mean_seconds_to_failure_high
+        return None if low is None else Figure(self.mean_seconds_to_failure, low, high or math.inf)
+
+
+class Rounding(Figures, frozen=True):
+    timing: str
+
+
+class TypicalFailure(Struct, frozen=True):
+    state: str | None  # None if the state diverged and crossed no limit
+    unit: str | None
+    limit: float | None
+    steps_traced: int
+    command_outage_steps: int
+    sensor_outage_steps: int | None
+    saturated_steps: int
+
+
+class Risk(Figures, frozen=True, kw_only=True):
+    """Earlier releases did not store all of the fields that have a default."""
+
+    format: int
+    scenario: str
+    mission_steps: int
+    mission_seconds: float | None
+    roundings: tuple[Rounding, Rounding] | None = None
+    stability: str | None = None
+    guaranteed: bool | None = None
+    reasons: list[str] | None = None
+    replayed: bool
+    importance: str = field(name="nearness")
+    unsettled_by: str | None = None
+    warmup_failure_probability: float
+    diverged_share: float | None
+    typical_failure: TypicalFailure | None
+    replicas: int
+    paths: int
+    steps: int
+    warmup: int
+    versions: dict[str, str] = {}
+
+
+def figures_of(mean: Figure, chance: Figure, mission: int, dt: float | None) -> Figures:
+    """From the mean steps to failure, and the chance of failure within the mission's steps."""
+
+    def seconds(steps: float | None) -> float | None:
+        return None if steps is None or dt is None else finite(steps * dt)
+
+    mean, chance = reconciled(mean, chance, mission)
+    return Figures(
+        converged=not mean.diagnostics,
+        diagnostics=mean.diagnostics,
+        mean_steps_to_failure=mean.value,
+        mean_steps_to_failure_low=mean.low,
+        mean_steps_to_failure_high=finite(mean.high),
+        mean_seconds_to_failure=seconds(mean.value),
+        mean_seconds_to_failure_low=seconds(mean.low),
+        mean_seconds_to_failure_high=seconds(mean.high),
+        failure_probability=chance.value,
+        failure_probability_low=chance.low,
+        failure_probability_high=chance.high,
+        probability_diagnostics=chance.diagnostics,
+    )
