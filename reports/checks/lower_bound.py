@@ -7,7 +7,7 @@ from lossyloop.reports.wording import NO_CONTROLLER, Facts, bound_caveat, number
 from lossyloop.study.analysis.lower_bound import Feedback, non_gaussian_noise
 from lossyloop.study.checking import Check
 
-_WORTHWHILE = 0.02  # as a share of the bound
+_WORTHWHILE = 0.02  # as a share of the lower bound
 
 # By the keys of `BoundParts.without`.
 _MENDS = {

@@ -56,8 +56,7 @@ def ignored_delay_note(ignored: IgnoredDelay, dt: float | None) -> str:
         milliseconds = 1e3 * mean * (dt or 1)
         average = " on average" if np.ptp(fractions) > NEGLIGIBLE_STEPS else ""
         parts.append(f"{mean:.3g} of a step ({milliseconds:.4g} ms){average} for {_CARGO[name]}")
-    bound = ignored.bound_rounded_up
-    shown = "infinite" if math.isinf(bound) else f"{bound:.4g}"
+    shown = "infinite" if math.isinf(ignored.bound) else f"{ignored.bound:.4g}"
     dropping = ", since more commands are dropped as late" if ignored.drops_more else ""
     return (
         f'actuator.timing = "ideal" rounds each delay down to whole steps, which ignores '

@@ -91,7 +91,7 @@ def _qp_facts(found: Check) -> Facts:
 def _unstable_plant_facts(found: Check) -> Facts:
     if found.least_delivery is None:
         return []
-    link = "either link" if found.scenario.wiring.sensing else "the link"
+    link = "either link" if found.scenario.sensor else "the link"
     least = (
         f"no controller works if {link} delivers {100 * found.least_delivery:.4g}% or less, "
         "with independent losses; bursts need more"

@@ -51,10 +51,9 @@ def non_gaussian_noise(scenario: Scenario) -> str | None:
 def tp1_lower_bound(scenario: Scenario) -> float | None:
     """The tighter bound of the paper's loop under TP1. None for any other loop."""
     link = scenario.link
-    wiring = scenario.wiring
     unbuffered = scenario.problem.protocol == "tp1" and not scenario.kind.packetised
-    is_prompt = not (wiring.late_plans or link.longest_lag or wiring.sensing)
-    if unbuffered and is_prompt and link.loses_independently and not wiring.actuator.holds:
+    is_prompt = not (scenario.late_plans or scenario.sensor)
+    if unbuffered and is_prompt and link.loses_independently and not scenario.wiring.actuator.holds:
         return Regulator(scenario).tp1_bound(link.effective_losses.mean_delivery)
     return None
 

@@ -16,7 +16,7 @@ NEGLIGIBLE_STEPS = 1e-6
 @dataclass(frozen=True, eq=False)
 class IgnoredDelay:
     fractions: dict[LinkName, Array]  # of a step: what each packet's delay is rounded down by
-    bound_rounded_up: float
+    bound: float  # the lower bound with delays rounded up
     drops_more: bool  # whether more commands are dropped as late when delays are rounded up
 
 

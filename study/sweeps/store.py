@@ -14,6 +14,7 @@ import msgspec
 import numpy as np
 
 from lossyloop.launch.record.folders import (
+    SUMMARY_FILE,
     copies_of,
     write_copies,
     write_whole,
@@ -61,15 +62,17 @@ class Sweep:
     @cached_property
     def result(self) -> SweepResult:
         """The same figures, typed, whichever release stored them."""
-        summary = self.summary
-        return SweepResult(
-            **{key: summary[key] for key in ("scenario", "vary", "paths", "warmup")},
-            cells=[_typed(record, Cell) for record in self.cells],
-            differences=[_typed(record, Difference) for record in self.differences],
-            mean_square=self.mean_square,
-            mean_square_stderr=self.mean_square_stderr,
-            folder=self.folder,
-        )
+        try:
+            return SweepResult(
+                **{key: self.summary[key] for key in ("scenario", "vary", "paths", "warmup")},
+                cells=[_typed(record, Cell) for record in self.cells],
+                differences=[_typed(record, Difference) for record in self.differences],
+                mean_square=self.mean_square,
+                mean_square_stderr=self.mean_square_stderr,
+                folder=self.folder,
+            )
+        except (KeyError, TypeError, ValueError, msgspec.ValidationError):
+            raise FOLDER.damaged((self.folder or Path()) / SUMMARY_FILE) from None
 
 
 def _typed(record: dict[str, Any], kind: type[_Kind]) -> _Kind:

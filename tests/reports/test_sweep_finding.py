@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 from support import ROOT, paper, scenario_of
 
+from lossyloop import ScenarioError
 from lossyloop.reports.pages.sweep_figures import finding_figure
 from lossyloop.reports.pages.sweep_finding import finding, warning_text
 from lossyloop.study import load_sweep, report, sweep
@@ -111,3 +112,11 @@ def test_a_stored_format_1_sweep_opens_with_its_finding():
     _, _, first, second, *_ = report("old").read_text().split("<body>")[1].splitlines()
     assert "a tie between kind sparse and mpc" in first
     assert second.startswith('<img alt="Average cost')
+
+
+def test_a_summary_with_a_damaged_cell_is_named():
+    shutil.copytree(ROOT / "tests/data/format-1/sweep", "old")
+    summary = Path("old/summary.json")
+    summary.write_text(summary.read_text().replace('"diverged": 0', '"diverged": "none"'))
+    with pytest.raises(ScenarioError, match=r"summary\.json is damaged"):
+        report("old")
