@@ -8,38 +8,30 @@ the command's link, and the sensor's link only decides which samples are answere
 import math
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 
 import numpy as np
 
+from lossyloop.channel.distribution import Distribution
 from lossyloop.channel.laws import Array, Mask
 from lossyloop.channel.link import ANY_LAG, ROUNDING, LinkModel, Slot, Steps, Streams
 
 _MID_STEP = 0.5
 _MOST_QUANTILES = 257
 
-
-def _all_transits(link: LinkModel) -> Array:
-    """Equally likely and sorted, with the two extremes of any jitter."""
-    if link.delays is None and link.jitter:
-        return np.hstack([max(link.delay - link.jitter, 0), link.transits, link.longest_transit])
-    return np.sort(link.transits) if link.delays is not None else np.array([link.delay])
+NO_DELAY = Distribution.of(0.0)
 
 
-def _quantiles(link: LinkModel) -> Array:
-    """A few equally likely transits, the extremes among them, with any hold for reordering."""
-    transits = _all_transits(link)
-    weights = np.ones(len(transits))
-    if link.reorder:
-        weights = np.r_[weights * (1 - link.reorder), weights * link.reorder]
-        transits = np.r_[transits, transits + 1][weights > 0]
-        weights = weights[weights > 0]
-    if len(transits) == 1:
-        return transits
-    shares = np.linspace(0, 1, _MOST_QUANTILES)
-    return np.asarray(np.quantile(transits, shares, weights=weights, method="inverted_cdf"))
+def _quantiles(link: LinkModel) -> Distribution:
+    """A few transits, the extremes among them, with any hold for reordering."""
+    if link.jitter:
+        spread = link.jitter * np.linspace(-1, 1, _MOST_QUANTILES)
+        transits = Distribution.of(np.maximum(link.delay + spread, 0))
+    else:
+        transits = link.transits.coarsened(_MOST_QUANTILES)
+    return transits.plus(Distribution.of([0, 1], [1 - link.reorder, link.reorder]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +46,12 @@ class ExactSensorLink(LinkModel):
         return np.ones(1)
 
     @cached_property
-    def quantiles(self) -> Array:
+    def quantiles(self) -> Distribution:
         return _quantiles(self)
 
     @cached_property
     def overtaking(self) -> int:
-        return max(math.ceil(self.quantiles[-1] - self.quantiles[0] - ROUNDING) - 1, 0)
+        return max(math.ceil(self.quantiles.longest - self.quantiles.shortest - ROUNDING) - 1, 0)
 
     def slots(self, streams: Streams) -> Iterator[Slot]:
         drawn = super().slots(streams)
@@ -84,14 +76,12 @@ class ExactLink(LinkModel):
     """
 
     compute_time: float = 0.0
-    # Equally likely transits of a measurement that the controller waits for, sorted.
-    sensor_transits: Array = field(default_factory=lambda: np.zeros(1))
+    sensor_transits: Distribution = NO_DELAY  # of a measurement that the controller waits for
 
     @cached_property
-    def total_delays(self) -> Array:
-        """Equally likely times from a sample to the arrival of its command, sorted."""
-        sums = self.sensor_transits[:, None] + _quantiles(self) + self.compute_time
-        return np.sort(sums, axis=None)
+    def total_delays(self) -> Distribution:
+        """The time from a sample to the arrival of its command."""
+        return self.sensor_transits.plus(_quantiles(self)).shifted(self.compute_time)
 
     def timed(self, slot: Slot, sensor_transit: Array | float = 0.0) -> Slot:
         """Its `transit` is from the start of the actuator's step, and its `lag` the whole part."""
@@ -103,17 +93,18 @@ class ExactLink(LinkModel):
 
     def lag_of(self, transit: Array | float) -> Steps:
         """Behind a measurement that takes its median time."""
-        return self._nearest(transit + float(np.median(self.sensor_transits)))
+        return self._nearest(transit + self.sensor_transits.quantile(0.5))
 
     @cached_property
     def lag_chances(self) -> Array:
-        lags = self._nearest(self.total_delays - self.compute_time)
-        chances = np.bincount(lags[lags <= self.usable_lag], minlength=1) / len(lags)
+        lags = self._nearest(self.total_delays.values - self.compute_time)
+        usable = lags <= self.usable_lag
+        chances = np.bincount(lags[usable], self.total_delays.chances[usable], minlength=1)
         return np.asarray(chances, float)
 
     @property
     def longest_ack_lag(self) -> int:
-        longest = self._since_step_began(self.total_delays[-1] - self.compute_time)
+        longest = self._since_step_began(self.total_delays.longest - self.compute_time)
         return int(self._ack_lag(longest, self.longest_transit))
 
     def _since_step_began(self, transits: Array | float) -> Array:
@@ -129,5 +120,5 @@ class ExactLink(LinkModel):
 
         The controller is taken to act on its next sample as early as it ever can.
         """
-        sent = np.minimum(transit, _MID_STEP) + (self.phase - self.sensor_transits[0])
+        sent = np.minimum(transit, _MID_STEP) + (self.phase - self.sensor_transits.shortest)
         return np.asarray(np.minimum(np.maximum(sent + ack_transit, 0), ANY_LAG), np.int64)

@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from lossyloop.channel.distribution import Distribution
 from lossyloop.channel.laws import BLOCK, Array, LossLaw, MarkovLoss, Mask, TraceLoss, bernoulli
 
 Steps = NDArray[np.int64]
@@ -48,6 +49,8 @@ class LinkModel:
     # Recorded transits in steps, NaN for a lost packet. They take the place of delay and jitter.
     delays: Array | None = None
     phase: float = 0.0  # under exact timing, the receiver's steps begin so long after a sample
+    # Independent transits in steps, to which `delay` is added. They take the place of jitter.
+    histogram: Distribution | None = None
 
     @property
     def is_replayed(self) -> bool:
@@ -83,16 +86,24 @@ class LinkModel:
         return self.delays[delivered[latest]]
 
     @cached_property
-    def transits(self) -> Array:
-        """Equally likely transits: the recorded ones, or an even grid over the jitter."""
+    def transits(self) -> Distribution:
+        """Without any hold for reordering. An even grid stands for the jitter."""
+        if self.histogram is not None:
+            return self.histogram.shifted(self.delay)
         if self.delays is None:
-            return self._transit((np.arange(_GRID) + 0.5) / _GRID)
+            return Distribution.of(self._transit((np.arange(_GRID) + 0.5) / _GRID))
         delivered = self.delays[~np.isnan(self.delays)]
-        return delivered if len(delivered) else np.zeros(1)
+        return Distribution.of(delivered if len(delivered) else 0.0)
+
+    @property
+    def has_fixed_transit(self) -> bool:
+        """Whether every packet takes `delay`."""
+        varies = self.jitter or self.reorder or self.histogram is not None
+        return not varies and self.delays is None
 
     @cached_property
     def longest_transit(self) -> float:
-        return self.delay + self.jitter if self.delays is None else float(self.transits.max())
+        return self.delay + self.jitter if self.jitter else self.transits.longest
 
     def lag_of(self, transit: Array | float) -> Steps:
         capped = np.minimum(transit, ANY_LAG)
@@ -104,17 +115,15 @@ class LinkModel:
         """Of each usable lag from 0 on, for a packet that is not lost. The last is not 0."""
         longest = min(int(self.lag_of(self.longest_transit)) + 1, self.usable_lag)
         lags = np.arange(longest + 1)
-        if self.delays is not None:
-            recorded = np.sort(self.lag_of(self.transits))
-            within = np.searchsorted(recorded, lags, side="right") / len(recorded)
-        elif self.jitter:
+        if self.jitter:
             ends = lags if self.on_ticks else lags + 1
             within = np.clip((ends - self.delay + self.jitter) / (2 * self.jitter), 0.0, 1.0)
             within[within < ROUNDING] = 0.0
             within[within > 1 - ROUNDING] = 1.0
+            direct = np.diff(within, prepend=0.0)
         else:
-            within = np.asarray(lags >= self.lag_of(self.delay), float)
-        direct = np.diff(within, prepend=0.0)
+            each = np.minimum(self.lag_of(self.transits.values), longest + 1)
+            direct = np.bincount(each, self.transits.chances, longest + 2)[:-1]
         chances = direct * (1 - self.reorder)
         chances[1:] += direct[:-1] * self.reorder
         return np.asarray(np.trim_zeros(chances, "b") if chances.any() else chances[:1])
@@ -233,7 +242,7 @@ class LinkModel:
     def slots(self, streams: Streams) -> Iterator[Slot]:
         """One slot a step, drawn whether or not anything is sent."""
         losses = [self.losses.blocks(rng) for rng in streams("loss")]
-        is_timed = self.jitter or self.duplicate or self.reorder
+        is_timed = self.jitter or self.duplicate or self.reorder or self.histogram is not None
         timings = streams("timing") if is_timed else ()
         acks = streams("ack") if self.ack_delivery < 1 else ()
         for first in itertools.count(0, BLOCK):
@@ -287,4 +296,6 @@ class LinkModel:
         return np.asarray(np.minimum(transit, 0 if self.longest_lag else 1))
 
     def _transit(self, luck: Array) -> Array:
+        if self.histogram is not None:
+            return self.transits.draw(luck)
         return np.maximum(self.delay + self.jitter * (2 * luck - 1), 0)

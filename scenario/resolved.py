@@ -326,7 +326,8 @@ def unpack(packed: PackedScenario) -> Scenario:
 
 
 def _rounds_delays(link: LinkModel) -> bool:
-    down, up = (replace(link, on_ticks=each).lag_of(link.transits) for each in (False, True))
+    transits = link.transits.values
+    down, up = (replace(link, on_ticks=each).lag_of(transits) for each in (False, True))
     return bool(link.markov_losses.mean_delivery and (down != up).any())
 
 

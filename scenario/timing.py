@@ -4,9 +4,7 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from lossyloop.channel.exact import ExactLink, ExactSensorLink
+from lossyloop.channel.exact import NO_DELAY, ExactLink, ExactSensorLink
 from lossyloop.channel.link import ANY_LAG, LinkModel
 from lossyloop.plant.model import LinearPlant
 from lossyloop.scenario.kinds.controller import ControllerTable
@@ -78,7 +76,7 @@ class Links:
         compute_time = (self.controller.compute_time or 0.0) / (self.dt or 1)
         if self.actuator.timing == "exact":
             sensed = self.measurements
-            waited = sensed.quantiles if isinstance(sensed, ExactSensorLink) else np.zeros(1)
+            waited = sensed.quantiles if isinstance(sensed, ExactSensorLink) else NO_DELAY
             return ExactLink(**_fields_of(link), compute_time=compute_time, sensor_transits=waited)
         if not compute_time:
             return link

@@ -52,9 +52,9 @@ def _stall_note(steps: int, scenario: Scenario) -> str:
 def ignored_delay_note(ignored: IgnoredDelay, dt: float | None) -> str:
     parts = []
     for name, fractions in ignored.fractions.items():
-        mean = float(fractions.mean())
+        mean = fractions.mean
         milliseconds = 1e3 * mean * (dt or 1)
-        average = " on average" if np.ptp(fractions) > NEGLIGIBLE_STEPS else ""
+        average = " on average" if np.ptp(fractions.values) > NEGLIGIBLE_STEPS else ""
         parts.append(f"{mean:.3g} of a step ({milliseconds:.4g} ms){average} for {_CARGO[name]}")
     shown = "infinite" if math.isinf(ignored.bound) else f"{ignored.bound:.4g}"
     dropping = ", since more commands are dropped as late" if ignored.drops_more else ""

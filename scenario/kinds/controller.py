@@ -199,9 +199,9 @@ class ControllerTable(Table):
             return 0.0
         delays, kind = link.total_delays, self.make_kind()
         share = 0.5 if kind.packetised and not kind.uses_drift else 1.0
-        if delays[-1] - delays[0] > 1 + ROUNDING:
+        if delays.longest - delays.shortest > 1 + ROUNDING:
             share = 0.9
-        delay = float(np.quantile(delays, share))
+        delay = delays.quantile(share)
         return float(round(delay)) if abs(delay - round(delay)) < ROUNDING else delay
 
     def problem(self, setting: Setting) -> Problem:

@@ -212,7 +212,7 @@ class Loop:
         unheard = link.longest_ack_lag
         if link.ack_delivery < 1:
             raise NoFigure("lqr estimates from the inputs that ACKs report, and ACKs can be lost")
-        if unheard and (link.jitter or link.reorder or link.delays is not None):
+        if unheard and not link.has_fixed_transit:
             raise NoFigure("lqr estimates from the inputs that ACKs report, and their delay varies")
         if unheard >= ACK_WINDOW:
             raise NoFigure(f"ACKs take {ACK_WINDOW} steps or more, beyond what lqr keeps track of")

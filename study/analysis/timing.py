@@ -3,9 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from lossyloop.plant.model import Array
+from lossyloop.channel.distribution import Distribution
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.analysis.lower_bound import Feedback, LinkName, Regulator
 
@@ -15,7 +13,7 @@ NEGLIGIBLE_STEPS = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class IgnoredDelay:
-    fractions: dict[LinkName, Array]  # of a step: what each packet's delay is rounded down by
+    fractions: dict[LinkName, Distribution]  # of a step: what a packet's delay is rounded down by
     bound: float  # the lower bound with delays rounded up
     drops_more: bool  # whether more commands are dropped as late when delays are rounded up
 
@@ -37,8 +35,9 @@ def ignored_delay(scenario: Scenario) -> IgnoredDelay | None:
     feedback = ticking = Feedback.of(scenario)
     fractions = {}
     for name, link in feedback.links.items():
-        ignored = link.transits - link.lag_of(link.transits)
-        if np.max(ignored) > NEGLIGIBLE_STEPS and link.effective_losses.mean_delivery:
+        transits = link.transits.values
+        ignored = Distribution.of(transits - link.lag_of(transits), link.transits.chances)
+        if ignored.longest > NEGLIGIBLE_STEPS and link.effective_losses.mean_delivery:
             fractions[name] = ignored
         ticking = ticking.with_link(name, replace(link, on_ticks=True))
     if not fractions:
