@@ -102,28 +102,6 @@ def claim_run_folder(folder: Path | None, scenario: Scenario, *, overwrite: bool
     return folder
 
 
-def claim_study_folder(
-    manifest: Path, newest: int, noun: str, scenario: Scenario, identity: str
-) -> None:
-    """Starts the folder of `manifest`, or makes sure that it holds this very study."""
-    folder, copies = manifest.parent, copies_of(scenario)
-    with writing_to(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        if manifest.exists():
-            if read_versioned(manifest, newest, ("study",))["study"] != identity:
-                raise ScenarioError(
-                    f"{folder} holds the {noun} of another scenario, or with other options. "
-                    f"Choose another {argument('out')}."
-                )
-        elif any(not path.name.startswith(".") for path in folder.iterdir()):
-            raise ScenarioError(
-                f"{folder} is not empty, and holds no {noun}. Choose another {argument('out')}."
-            )
-        write_whole(manifest, to_json({"format": newest, "study": identity}))
-        write_copies(folder, copies)
-        write_whole(folder / SCENARIO_FILE, scenario.to_toml())
-
-
 def copies_of(*scenarios: Scenario) -> dict[str, bytes]:
     """The scenarios' code and FMUs, by their paths within a folder of results."""
     return {file.copy_name: file.content for each in scenarios for file in each.user_files}
