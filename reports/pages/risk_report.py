@@ -65,10 +65,10 @@ def _draw_packets(axes: Axes, trace: FailureTrace, times: Array) -> None:
     links = trace.missed.shape[1]
     for link, missed in enumerate(trace.missed.T):
         silent = ~trace.sent if link == 0 else np.zeros_like(missed)
-        fates = [("delivered", BLUE, ~missed & ~silent), ("lost", VERMILION, missed)]
+        outcomes = [("delivered", BLUE, ~missed & ~silent), ("lost", VERMILION, missed)]
         if (silent & ~missed).any():
-            fates.append(("silent", GREY, silent & ~missed))
-        for name, colour, chosen in fates:
+            outcomes.append(("silent", GREY, silent & ~missed))
+        for name, colour, chosen in outcomes:
             bars = [(time, times[1] - times[0]) for time in times[:-1][chosen]]
             label = name if link == 0 else None
             axes.broken_barh(bars, (link - 0.4, 0.8), color=colour, linewidth=0, label=label)

@@ -10,6 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lossyloop.controller.qp.policy import Layout
+from lossyloop.controller.solving.choice import first_solver
 from lossyloop.study.comparing.spans import Span
 from lossyloop.study.comparing.trials import Trial, TrialRunner
 from lossyloop.study.estimates.statistics import t_factor
@@ -18,6 +20,7 @@ _SURE = 0.99
 _EVIDENCE = 1 / (1 - _SURE)
 _MOST_PATHS = 4
 _SHARE_COUNTED, _LEAST_COUNTED = 1 / 12, 20  # of the counted steps, in a short path
+_PIQP_MOST_VARIABLES = 500  # on one path, ADMM catches up with it at about 600
 
 
 def screen(trials: Sequence[Trial], leader: Trial, runner: TrialRunner) -> dict[Trial, Trial]:
@@ -25,7 +28,7 @@ def screen(trials: Sequence[Trial], leader: Trial, runner: TrialRunner) -> dict[
     span = _short(leader.span)
     if not trials or 2 * span.steps > leader.span.steps:
         return {}
-    short = {trial: Trial(trial.candidate, span) for trial in trials}
+    short = {trial: Trial(trial.candidate, span, _solver_for_one_path(trial)) for trial in trials}
     early = Trial(leader.candidate, span)
     runner.run(dict.fromkeys(short.values(), 1) | {early: leader.paths}, "trying slow candidates")
     # A transient, or a stall in a record, may make these steps dear for every controller.
@@ -40,6 +43,14 @@ def screen(trials: Sequence[Trial], leader: Trial, runner: TrialRunner) -> dict[
         if _paths_needed(each, bar) <= each.paths:
             each.dearer_than = bar
     return {trial: each for trial, each in short.items() if each.dearer_than}
+
+
+def _solver_for_one_path(trial: Trial) -> str | None:
+    """With mu, ADMM takes many iterations, which pays only if many paths share them."""
+    problem = trial.scenario.kind.restrict(trial.scenario.problem)
+    variables = Layout(problem).size
+    chose_admm = problem.solver == "auto" and first_solver(problem, variables) == "admm"
+    return "piqp" if problem.mu and chose_admm and variables <= _PIQP_MOST_VARIABLES else None
 
 
 def _paths_needed(trial: Trial, bar: float) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 from lossyloop.launch.activity import doing
 from lossyloop.launch.nodes.packing import commands_fit
 from lossyloop.plant.model import Array
+from lossyloop.scenario.load import load_scenario
 from lossyloop.study.comparing.candidates import Candidate
 from lossyloop.study.comparing.spans import Span
 from lossyloop.study.estimates.statistics import Sample, metric_matrix, t_factor
@@ -37,10 +38,14 @@ class Excess(NamedTuple):
 
 
 class Trial:
-    def __init__(self, candidate: Candidate, span: Span) -> None:
+    def __init__(self, candidate: Candidate, span: Span, solver: str | None = None) -> None:
+        """`solver` takes the place of the candidate's own, for the same QP."""
         self.candidate = candidate
         self.span = span
-        self.scenario = span.applied_to(candidate.scenario)
+        scenario = candidate.scenario
+        if solver is not None:
+            scenario = load_scenario(scenario, {"controller.solver": solver})
+        self.scenario = span.applied_to(scenario)
         self.dearer_than: float | None = None  # if it was dropped early, the cost that it exceeds
         self.is_ruined_by_rounding = False
         self._results: dict[int, Arrays] = {}  # by their first path

@@ -23,7 +23,7 @@ from lossyloop.study.risks.sampling import PlainSample
 from lossyloop.study.risks.settling.ceiling import Ceiling
 from lossyloop.study.risks.settling.outlook import Outlook, steps_until_all_fail
 
-_LARGEST_ERROR = 0.15  # the relative standard error beyond which replicas are said to disagree
+LARGEST_ERROR = 0.15  # the relative standard error beyond which replicas are said to disagree
 # A level's sum is known roughly if the standard deviation of its logarithm over the replicas is
 # within the first of these. A log-normal mean is then at most 14 medians, so the second times the
 # replicas' mean is taken for a bound.
@@ -263,7 +263,7 @@ def _jackknife(function: Callable[..., Array], *sums: Array, tail: float = TAIL)
         return Figure(value, 0.0, math.inf, ("scatter",))
     error = math.sqrt((count - 1) * logs.var())
     factor = math.exp(min(stdtrit(count - 1, 1 - tail) * error, 100))
-    diagnostics = ("scatter",) if error > _LARGEST_ERROR else ()
+    diagnostics = ("scatter",) if error > LARGEST_ERROR else ()
     return Figure(value, value / factor, value * factor, diagnostics)
 
 

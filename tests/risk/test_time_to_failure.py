@@ -114,7 +114,7 @@ def test_a_failure_too_rare_for_a_quick_look_gets_a_bound_beyond_plain_sampling(
 
 @pytest.mark.slow
 def test_the_bounds_hold_a_truth_that_a_figure_could_have_given(monkeypatch):
-    monkeypatch.setattr("lossyloop.study.risks.estimates._LARGEST_ERROR", 1e-3)
+    monkeypatch.setattr("lossyloop.study.risks.estimates.LARGEST_ERROR", 1e-3)
     found = risk(scalar(0.9, 20), mission=1e6, steps=160, nearness="margin", **SMALL)
     kernel = scalar_kernel(0.9, 20)
     assert found["doubts"] == ["scatter"]

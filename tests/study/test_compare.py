@@ -322,6 +322,19 @@ def test_a_slow_and_hopeless_candidate_is_listed_as_dropped(tmp_path):
     assert "dropped early" in lossyloop.report(tmp_path).read_text()
 
 
+@pytest.mark.slow
+def test_the_solver_of_a_short_trial_changes_no_cost():
+    A = np.random.default_rng(1).normal(size=(16, 16))
+    plant = {"A": 0.98 * A / abs(np.linalg.eigvals(A)).max(), "B": np.eye(16, 4), "u_max": 3}
+    controller = {"kind": "sparse", "horizon": 4, "mu": 1}
+    scenario = loop_of(RUNAWAY | {"plant": plant, "controller": controller})
+    candidate, span = Candidate("", {}, scenario), Span(30, 10)
+    usual, quick = Trial(candidate, span), Trial(candidate, span, "piqp")
+    TrialRunner(Workers(1, None), lambda done, total: None).run({usual: 1, quick: 1}, "")
+    assert (usual.scenario.problem.solver, quick.scenario.problem.solver) == ("auto", "piqp")
+    assert quick.cost == pytest.approx(usual.cost, rel=1e-4)
+
+
 def many_inputs(inputs):
     """An unstable plant, for which the longest of equal plans is the safest."""
     plant = {"A": 1.1, "B": [[1.0] * inputs], "u_max": 100}

@@ -163,10 +163,10 @@ class MeanLoops:
         if reference is None or not reference.load_steps:
             no_shift = np.zeros((plant.states + plant.inputs, 0))
             return _Filter(plant, self._C, gain, self._first_estimate, no_shift) if kalman else None
-        model, C, gain, spread = load_filter(plant, self._C, gain, reference.load_steps)
+        model, C, gain, disturbance_matrix = load_filter(plant, self._C, gain, reference.load_steps)
         points, setpoint = reference.steady_states.points, reference.setpoints[-1:]
-        shift = (points(setpoint, spread.T) - points(setpoint)).T
-        start = np.pad(self._first_estimate, (0, spread.shape[1]))
+        shift = (points(setpoint, disturbance_matrix.T) - points(setpoint)).T
+        start = np.pad(self._first_estimate, (0, disturbance_matrix.shape[1]))
         return _Filter(model, C, _tidied(gain), start, shift)
 
 
