@@ -46,7 +46,9 @@ class Design:
         length = wiring.lead + control.plan_length
         oldest_news = wiring.sensing.oldest_news if wiring.sensing else 0
         history_type = InputHistory if wiring.late_plans else PromptInputHistory
-        history = history_type(wiring.link, wiring.actuator, length, oldest_news)
+        sends_whole_horizon = self.kind.packetised and not self.kind.uses_drift
+        earliest_end = length - 1 if sends_whole_horizon else wiring.lead
+        history = history_type(wiring.link, wiring.actuator, length, oldest_news, earliest_end)
         target = self._target()
         needs_bounds = bool(target or wiring.model.limits) or not wiring.model.has_plain_bounds
         packetiser = Packetiser(wiring.actuator, length, needs_bounds)

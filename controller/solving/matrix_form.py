@@ -13,7 +13,7 @@ from lossyloop.controller.qp.drift import drift_bounds
 from lossyloop.controller.qp.policy import DROPOUT
 from lossyloop.controller.qp.standard_form import Objective, StandardForm
 from lossyloop.controller.qp_solvers import ACCURACY, Daqp, Piqp
-from lossyloop.controller.solving.shortcuts.regions import RegionCache, Solved, by_direction
+from lossyloop.controller.solving.shortcuts.regions import RegionCache, Solved
 from lossyloop.controller.solving.shortcuts.unconstrained import UnconstrainedOptimum
 from lossyloop.plant.model import Array
 
@@ -30,7 +30,7 @@ class MatrixForm:
         self._objective = objective = Objective(qp)
         self._signs = _likely_signs(qp, objective) if hold_signs else np.zeros(self._size)
         self._unconstrained = UnconstrainedOptimum(qp, objective.gain, objective.rest)
-        self._regions = RegionCache(self._size)
+        self._regions = RegionCache(qp.layout.states, self._size)
         self.accuracy = ACCURACY[solver]
         self._snap = np.array(self.accuracy)  # NumPy would convert a float in every call
         self._assembled, self._states_solved = False, 0
@@ -46,7 +46,7 @@ class MatrixForm:
         left = np.flatnonzero(np.isnan(z[:, 0]))
         # A region needs an exact active set, and holds for one required drift.
         has_regions = self._name == "daqp" and self._states_solved > _WORTH_REGIONS
-        if has_regions and isinstance(required, float):
+        if has_regions and isinstance(required, float) and len(left):
             z[left] = self._solve_by_regions(states[left], directions[left], required)
             return z
         for path in left:
@@ -66,25 +66,18 @@ class MatrixForm:
         mirror = np.where(leaning < 0, -1.0, 1.0)[:, None]
         states = mirror * states
         directions = mirror * directions + 0.0  # which turns -0.0 into 0.0
-        z = np.empty((len(states), self._size))
-        for paths in by_direction(directions):
-            z[paths] = self._solve_group(states[paths], directions[paths[0]], required)
-        z[:, self._qp.signal <= DROPOUT] *= mirror
-        return self._snapped(z)
-
-    def _solve_group(self, states: Array, direction: Array, required: float) -> Array:
-        """Paths that must drift the same way, and so share their regions."""
-        z = self._regions.look_up(states, direction)
-        left = np.flatnonzero(np.isnan(z[:, 0]))
+        z = self._regions.look_up(states, directions)
+        left = np.isnan(z[:, 0]).nonzero()[0]
         while len(left):
             path, left = left[0], left[1:]
-            solved = self._call_solver(states[path], *drift_bounds(direction, required))
+            bounds = _cached_bounds(directions[path].tobytes(), required)
+            solved = self._call_solver(states[path], *bounds)
             z[path] = solved.z
-            has_learnt = self._regions.learn(self._form, direction, solved)
-            if has_learnt and len(left):
-                z[left] = self._regions.look_up(states[left], direction)
+            if self._regions.learn(self._form, directions[path], solved) and len(left):
+                z[left] = self._regions.look_up(states[left], directions[left])
                 left = left[np.isnan(z[left, 0])]
-        return z
+        z[:, self._qp.signal <= DROPOUT] *= mirror
+        return self._snapped(z)
 
     def _snapped(self, z: Array) -> Array:
         np.putmask(z, abs(z) < self._snap, _ZERO)

@@ -51,6 +51,7 @@ class InputHistory:
     actuator: ActuatorRules
     plan_length: int  # from the step of sending on
     oldest_news: int = 0  # inputs are kept for so many steps after they are certain
+    earliest_end: int = 0  # no plan's last value has an earlier place
 
     @cached_property
     def patience(self) -> int:
@@ -124,16 +125,21 @@ class InputHistory:
 
     def known_inputs(self, state: HistoryState, first: int, end: int) -> Array:
         """(path, step, input), if no packet arrives but those that are known to have."""
-        steps = np.arange(first, end)
-        oldest = min(first - 1, state.newest_step)
-        recorded = state.origins.span(oldest, state.newest_step + 1)
-        origins = recorded[:, np.minimum(steps, state.newest_step) - oldest]
-        remembered = origins > max(state.newest_step - self._depth, NO_PLAN)
-        rows = np.arange(len(origins))[:, None], np.where(remembered, origins % self._depth, -1)
-        just_arrived = None
-        if self.actuator.applies_expired and state.longest_lag:
-            just_arrived = origins > np.concatenate([recorded[:, :1], origins[:, :-1]], axis=1)
-        places = place_played(steps - origins, state.last_places[rows], just_arrived)
+        steps, newest = np.arange(first, end), state.newest_step
+        if first >= newest:
+            origins = state.newest[:, None]
+        elif end <= newest + 1:
+            origins = state.origins.span(first, end)
+        else:
+            origins = state.origins.span(first, newest + 1)[:, np.minimum(steps, newest) - first]
+        is_kept = origins > max(newest - self._depth, NO_PLAN)
+        rows = np.arange(len(origins))[:, None], np.where(is_kept, origins % self._depth, -1)
+        # A recorded plan is filled with its idle input, so only an expired one needs the rule.
+        places = np.minimum(steps - origins, self.plan_length)
+        if self.actuator.applies_expired and state.longest_lag > self.earliest_end:
+            before = state.origins.span(first - 1, newest + 1) if first <= newest else origins
+            just_arrived = origins > before[:, np.minimum(steps - first, before.shape[1] - 1)]
+            places = place_played(steps - origins, state.last_places[rows], just_arrived)
         found: Array = state.plans[*rows, places]
         return found
 
@@ -154,10 +160,9 @@ class InputHistory:
         none_yet = np.cumprod(1 - arrived, axis=2)
         arrived[:, :, 1:] *= none_yet[:, :, :-1]
         slots = origins % self._depth
-        # A recorded plan is filled with its idle input, so only its end needs the playout rule.
         values = state.plans[:, slots, np.minimum(ages, self.plan_length)]
         expected: Array = (arrived[:, :, None] @ values)[:, :, 0] + none_yet[:, :, -1:] * known
-        if self.actuator.applies_expired and link.longest_lag > state.last_places[:, slots].min():
+        if self.actuator.applies_expired and link.longest_lag > self.earliest_end:
             scale[:, :, 1:] *= none_yet[:, :, :-1]
             expected += self._expected_from_expired(state, slots, ages, scale, values)
         return expected

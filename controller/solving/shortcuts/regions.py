@@ -6,6 +6,7 @@ matrix product then tests all known regions, for many paths at once, and another
 This is explicit MPC, built only where the loop goes. For a lone path the solver is as fast.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -40,47 +41,50 @@ class Solved(NamedTuple):
 class _Partition:
     """The regions for one direction of drift, stacked so that one product tests them all."""
 
-    def __init__(self, regions: list[Region]) -> None:
-        self.regions = regions
-        self._laws = np.array([region.law for region in regions])
-        most = max(region.tests.shape[1] for region in regions)
-        tests = np.zeros((most, len(regions), self._laws.shape[1]))  # padded with 0 >= 0
-        for number, region in enumerate(regions):
-            tests[: region.tests.shape[1], number] = region.tests.T
-        self._tests = tests.reshape(-1, tests.shape[2])
-        self.size = tests.size
+    def __init__(self, tests: list[Array], numbers: list[int]) -> None:
+        """`numbers` are those of their laws."""
+        self.tests, self.numbers = tests, np.array(numbers)
+        most = max(each.shape[1] for each in tests)
+        stacked = np.zeros((most, len(tests), len(tests[0])))  # padded with 0 >= 0
+        for region, each in enumerate(tests):
+            stacked[: each.shape[1], region] = each.T
+        self._stacked = stacked.reshape(-1, stacked.shape[2])
+        self.size = stacked.size
+        self.stride = max(_MOST_MARGINS // len(self._stacked), 1)  # the states to test at once
 
-    def look_up(self, states: Array) -> Array:
-        points = np.ones((len(states), states.shape[1] + 1))
-        points[:, :-1] = states
-        margins = np.empty((len(self.regions), len(states)))
-        stride = max(_MOST_MARGINS // len(self._tests), 1)
-        for first in range(0, len(states), stride):
-            some = points[first : first + stride]
-            each_test = self._tests.dot(some.T).reshape(-1, len(self.regions), len(some))
-            margins[:, first : first + stride] = each_test.min(axis=0)
-        z: Array = (points[:, None] @ self._laws[margins.argmax(axis=0)])[:, 0]
-        inside = margins.max(axis=0) >= -_TOLERANCE
-        z[~inside] = np.nan
-        return z
+    def look_up(self, points: Array) -> Index:
+        """The number of the law for each (x, 1), or 0 if it lies in no region."""
+        each_test = self._stacked.dot(points.T).reshape(-1, len(self.tests), len(points))
+        holds = np.minimum.reduce(each_test) >= -_TOLERANCE
+        return np.asarray(np.maximum.reduce(holds * self.numbers[:, None]))
 
 
 class RegionCache:
-    def __init__(self, variables: int) -> None:
-        self._variables, self._count = variables, 0
+    def __init__(self, states: int, variables: int) -> None:
+        self._laws = np.full((1, states + 1, variables), np.nan)  # law 0 is for no region
         self._partitions: dict[bytes, _Partition] = {}
         self._sightings: dict[bytes, int] = {}
 
-    def look_up(self, states: Array, direction: Array) -> Array:
-        """A row of NaN for each state that lies in no known region."""
-        partition = self._partitions.get(direction.tobytes())
-        if partition is None:
-            return np.full((len(states), self._variables), np.nan)
-        return partition.look_up(states)
+    def look_up(self, states: Array, directions: Array) -> Array:
+        """z for each path, with a row of NaN where its state lies in no known region."""
+        order, starts = _by_direction(directions)
+        points = np.ones((len(states), states.shape[1] + 1))
+        points[:, :-1] = states[order]
+        numbers = np.zeros(len(states), np.intp)
+        for start, end in pairwise([*starts, len(states)]):
+            partition = self._partitions.get(directions[order[start]].tobytes())
+            if partition is None:
+                continue
+            for first in range(start, end, partition.stride):
+                some = slice(first, min(first + partition.stride, end))
+                numbers[some] = partition.look_up(points[some])
+        z = np.empty((len(states), self._laws.shape[2]))
+        z[order] = (points[:, None] @ self._laws[numbers])[:, 0]
+        return z
 
     def learn(self, form: StandardForm, direction: Array, solved: Solved) -> bool:
         """Builds the region of an active set that keeps coming back. Is there a new one?"""
-        if self._count >= _MOST_REGIONS or form.size > _LARGEST_FORM:
+        if len(self._laws) > _MOST_REGIONS or form.size > _LARGEST_FORM:
             return False
         key = direction.tobytes()
         partition = self._partitions.get(key)
@@ -94,22 +98,20 @@ class RegionCache:
         region = _region(form, solved) if seen == _SIGHTINGS else None
         if region is None:
             return False
-        known = partition.regions if partition else []
-        self._partitions[key] = _Partition([*known, region])
-        self._count += 1
+        tests, numbers = (partition.tests, partition.numbers.tolist()) if partition else ([], [])
+        self._partitions[key] = _Partition([*tests, region.tests], [*numbers, len(self._laws)])
+        self._laws = np.concatenate([self._laws, region.law[None]])
         return True
 
 
-def by_direction(directions: Array) -> list[Index]:
-    """The paths, in groups that have the same directions."""
-    if not len(directions):
-        return []
+def _by_direction(directions: Array) -> tuple[Index, list[int]]:
+    """An order of the paths that groups equal directions, and where in it each group starts."""
     if not directions.size:
-        return [np.arange(len(directions))]
+        return np.arange(len(directions)), [0]
     order = np.lexsort(directions.T.astype(np.int8))
     ordered = directions[order]
     changes = (ordered[1:] != ordered[:-1]).any(axis=1)
-    return np.split(order, 1 + np.flatnonzero(changes))
+    return order, [0, *(1 + changes.nonzero()[0]).tolist()]
 
 
 def _region(form: StandardForm, solved: Solved) -> Region | None:
