@@ -116,18 +116,16 @@ class Buffer:
             more = length + 1 - state.plan.shape[1]
             state.plan = np.pad(state.plan, ((0, 0), (0, more), (0, 0)), mode="edge")
         state.latest_end = max(state.latest_end, packets.step + length)
-        counts, replaced = packets.offset_counts, taken
-        lacks_offsets = counts == NO_OFFSETS
-        if np.count_nonzero(lacks_offsets):
-            # Such a command takes its place among the stored offsets, if there are any left.
-            places = packets.step - state.start
-            joins = taken & lacks_offsets & (places <= state.last)
-            state.plan[joins, places[joins]] = values[joins, 0]
-            counts, replaced = np.maximum(counts, 0), taken ^ joins
-        if np.count_nonzero(replaced):
-            np.copyto(state.plan[:, :length], values, where=replaced[:, None, None])
+        # A command without offsets takes its place among the stored ones, if there are any left.
+        places = packets.step - state.start
+        joins = (packets.offset_counts == NO_OFFSETS) & (places <= state.last)
+        joining, replaced = (taken & joins).nonzero()[0], (taken & ~joins).nonzero()[0]
+        if len(joining):
+            state.plan[joining, places[joining]] = values[joining, 0]
+        if len(replaced):
+            state.plan[replaced, :length] = values.take(replaced, axis=0)
             state.start[replaced] = packets.step
-            np.copyto(state.last, counts, where=replaced)
+            state.last[replaced] = np.maximum(packets.offset_counts[replaced], 0)
 
     def _catch_up(
         self, state: BufferState, step: int, packets: Packets, values: Array, taken: Mask

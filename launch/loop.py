@@ -11,6 +11,13 @@ from lossyloop.protocol.role import DOWN, UP, Role
 from lossyloop.scenario.resolved import Scenario
 
 
+# From each role's place and a side, to the neighbour there and the side that it hears on.
+_ROUTES = [
+    {DOWN: ((place + 1) % len(ROLES), UP), UP: ((place - 1) % len(ROLES), DOWN)}
+    for place in range(len(ROLES))
+]
+
+
 class Ring:
     def __init__(self, plant: Plant, others: Sequence[Role]) -> None:
         self.plant, self.roles = plant, [plant, *others]
@@ -32,10 +39,7 @@ class Ring:
             except Rejected:
                 self.dropped[ROLES[place]] += 1
                 continue
-            for reply in replies:
-                if reply.side == DOWN:
-                    in_flight.append(((place + 1) % len(ROLES), UP, reply.message))
-                else:
-                    in_flight.append(((place - 1) % len(ROLES), DOWN, reply.message))
-            if place == 0:
+            for towards, reply, _ in replies:
+                in_flight.append((*_ROUTES[place][towards], reply))
+            if place == 0 and (replies or self.plant.finished):  # it has moved
                 yield from self.plant.settled_steps()

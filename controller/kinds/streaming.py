@@ -74,9 +74,8 @@ class Streaming:
         now = situation.step - interval.start
         interval.states[now] = situation.states
         self._learn(interval, situation)
-        signals = interval.signals[:, :, self._layout.signals]
         plans = interval.offsets[:, now : now + self.plan_length].copy()
-        plans[:, 0] = self._layout.command(interval.z, now, signals)
+        plans[:, 0] = self._layout.command(interval.z, now, interval.signals)
         return Decision(plans, uniform(plans.shape[1] - 1, len(plans)))
 
     def _is_near(self, states: Array) -> Mask:
@@ -117,7 +116,7 @@ class StreamingWithAcks(Streaming):
         row, signal, source = self._layout.entries()
         is_played = row < length * self._layout.inputs
         self._loss_gains = np.flatnonzero((signal == DROPOUT) & is_played)
-        self._loss_sources = source[self._loss_gains, None] == np.arange(length)
+        self._loss_sources = np.eye(length)[source[self._loss_gains]]
 
     def _begin(self, interval: Interval, situation: Situation, z: Array) -> None:
         if situation.target is None and not np.count_nonzero(z):
@@ -125,9 +124,9 @@ class StreamingWithAcks(Streaming):
             interval.end, interval.z = (situation.step // length + 1) * length, None
             return
         super()._begin(interval, situation, z)
-        nonzero_from_end = interval.offsets[:, ::-1].any(axis=2)
+        nonzero_from_end = np.logical_or.reduce(interval.offsets[:, ::-1] != 0, axis=2)
         interval.offsets_due = np.logical_or.accumulate(nonzero_from_end, axis=1)[:, ::-1]
-        interval.loss_matters = (z[:, self._loss_gains] != 0) @ self._loss_sources
+        interval.loss_matters = abs(z.take(self._loss_gains, axis=1)).dot(self._loss_sources) > 0
 
     def _play(self, interval: Interval, situation: Situation) -> Decision:
         paths = len(situation.states)
@@ -143,7 +142,7 @@ class StreamingWithAcks(Streaming):
         if remaining:
             decision.offset_counts = np.where(loaded, NO_OFFSETS, remaining)
         # If it is unknown whether the buffer is loaded, the command must match both outcomes.
-        matters = (decision.plans[:, 0] != interval.offsets[:, now]).any(axis=1)
+        matters = np.logical_or.reduce(decision.plans[:, 0] != interval.offsets[:, now], axis=1)
         matters |= interval.loss_matters[:, now]
         matters |= interval.offsets_due[:, now] & ~loaded
         interval.signals[:, now, DROPOUT] = self._delivery * matters

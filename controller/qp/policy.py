@@ -58,17 +58,19 @@ class Layout:
         return row, signal, np.maximum(row // self.inputs - self.memory, 0) + age
 
     def command(self, z: Array, step: int, signals: Array) -> Array:
-        """Each path's input at a step, given its signals as (path, earlier step, signal)."""
+        """Each path's input at a step, given all signals as (path, step, nu and then e(w))."""
         paths = len(z)
         rows = z[:, self.step_starts[step] : self.step_starts[step + 1]]
-        rows = rows.reshape(paths, self.inputs, -1)
-        past = signals[:, max(step - self.memory, 0) : step].reshape(paths, -1, 1)
-        share = rows[:, :, 0] + (rows[:, :, 1:] @ past)[:, :, 0]
+        share = rows
+        if rows.shape[1] > self.inputs:
+            rows = rows.reshape(paths, self.inputs, -1)
+            past = signals[:, max(step - self.memory, 0) : step].take(self.signals, axis=2)
+            share = rows[:, :, 0] + np.vecdot(rows[:, :, 1:], past.reshape(paths, 1, -1))
         return np.asarray(self._in_plant_units(share) + 0.0)  # which turns -0.0 into 0.0
 
     def offset_plan(self, z: Array, steps: int) -> Array:
         """The first offsets of each path, as (path, step, input)."""
-        shares = z[:, self.offsets[: steps * self.inputs]].reshape(len(z), steps, self.inputs)
+        shares = z.take(self.offsets[: steps * self.inputs], axis=1).reshape(len(z), steps, -1)
         return self._in_plant_units(shares)
 
     def _in_plant_units(self, shares: Array) -> Array:

@@ -41,11 +41,13 @@ class MatrixForm:
         self._states_solved += len(states)
         if isinstance(required, float) and len(states) == 1:
             return self._solve_alone(states, *_cached_bounds(directions.tobytes(), required))
-        lower, upper = drift_bounds(directions, required)
-        z = self._unconstrained.where_allowed(states, lower, upper)
-        left = np.flatnonzero(np.isnan(z[:, 0]))
         # A region needs an exact active set, and holds for one required drift.
         has_regions = self._name == "daqp" and self._states_solved > _WORTH_REGIONS
+        if has_regions and isinstance(required, float) and not self._unconstrained.serves:
+            return self._solve_by_regions(states, directions, required)
+        lower, upper = drift_bounds(directions, required)
+        z = self._unconstrained.where_allowed(states, lower, upper)
+        left = np.isnan(z[:, 0]).nonzero()[0]
         if has_regions and isinstance(required, float) and len(left):
             z[left] = self._solve_by_regions(states[left], directions[left], required)
             return z
@@ -76,7 +78,7 @@ class MatrixForm:
             if self._regions.learn(self._form, directions[path], solved) and len(left):
                 z[left] = self._regions.look_up(states[left], directions[left])
                 left = left[np.isnan(z[left, 0])]
-        z[:, self._qp.signal <= DROPOUT] *= mirror
+        z *= np.where(self._qp.signal <= DROPOUT, mirror, 1.0)
         return self._snapped(z)
 
     def _snapped(self, z: Array) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lossyloop.actuator.buffer import NO_OFFSETS, ActuatorRules, Packets
-from lossyloop.controller.stages.stage import Situation, Stateless
+from lossyloop.controller.stages.stage import Situation, Stateless, uniform
 from lossyloop.plant.model import Array
 
 
@@ -30,9 +30,9 @@ class Packetiser(Stateless):
         if self.needs_bounds:
             plans = self.actuator.bounded(plans)
         counts = decision.offset_counts
-        last = np.where(counts == NO_OFFSETS, length - 1, counts)
-        if lead:
-            last += lead
+        last = uniform(lead, paths)
+        if length > 1:
+            last = np.where(counts == NO_OFFSETS, length - 1, counts) + last
         if self.actuator.holds:
             places = np.minimum(np.arange(self.plan_length + 1), last[:, None])
             plans = np.take_along_axis(plans, places[:, :, None], axis=1)

@@ -245,7 +245,7 @@ def blocks(scenario: Scenario, paths: list[int], diverged: Mask) -> Iterator[Blo
     """The steps of some paths, a block at a time. Each path's fate is marked in `diverged`."""
     model, count = scenario.plant, len(paths)
     loop, luck = BatchLoop(scenario, count), chances(scenario, paths)
-    threshold = scenario.divergence
+    threshold, ones = scenario.divergence, np.ones(model.states)
     stride = min(max(_STEPS_OF_ALL_PATHS // count, _FEWEST_STEPS), BLOCK)
     for start in range(0, scenario.steps, stride):
         length = min(stride, scenario.steps - start)
@@ -264,9 +264,10 @@ def blocks(scenario: Scenario, paths: list[int], diverged: Mask) -> Iterator[Blo
                 block.fell_back[at] = outcome.decision.fell_back
             if outcome.decision.softened is not None:
                 block.softened[at] = outcome.decision.softened
-            diverged |= ~(abs(loop.state.x).sum(axis=1) <= threshold)
-            loop.state.x[diverged] = 0.0
-            loop.state.retired = diverged
+            diverged |= ~(abs(loop.state.x).dot(ones) <= threshold)
+            if np.count_nonzero(diverged):
+                loop.state.x[diverged] = 0.0
+                loop.state.retired = diverged
         yield block
         if diverged.all():
             return
