@@ -40,27 +40,37 @@ class MatrixForm:
     def solve(self, states: Array, directions: Array, required: Array | float) -> Array:
         self._states_solved += len(states)
         if isinstance(required, float) and len(states) == 1:
-            return self._solve_alone(states, *_cached_bounds(directions.tobytes(), required))
-        # A region needs an exact active set, and holds for one required drift.
-        has_regions = self._name == "daqp" and self._states_solved > _WORTH_REGIONS
-        if has_regions and isinstance(required, float) and not self._unconstrained.serves:
+            return self._solve_alone(states, directions[0], required)
+        if self._has_regions and isinstance(required, float) and not self._unconstrained.serves:
             return self._solve_by_regions(states, directions, required)
         lower, upper = drift_bounds(directions, required)
         z = self._unconstrained.where_allowed(states, lower, upper)
         left = np.isnan(z[:, 0]).nonzero()[0]
-        if has_regions and isinstance(required, float) and len(left):
+        if self._has_regions and isinstance(required, float) and len(left):
             z[left] = self._solve_by_regions(states[left], directions[left], required)
             return z
         for path in left:
             z[path] = self._snapped(self._call_solver(states[path], lower[path], upper[path]).z)
         return z
 
-    def _solve_alone(self, states: Array, lower: Array, upper: Array) -> Array:
+    @property
+    def _has_regions(self) -> bool:
+        """A region needs an exact active set. It holds for one required drift."""
+        return self._name == "daqp" and self._states_solved > _WORTH_REGIONS
+
+    def _solve_alone(self, states: Array, direction: Array, required: float) -> Array:
+        lower, upper = _cached_bounds(direction.tobytes(), required)
         if self._unconstrained.serves:
             z = self._unconstrained.where_allowed(states, lower, upper)
             if not np.isnan(z[0, 0]):
                 return z
-        return self._snapped(self._call_solver(states[0], lower, upper).z)[None]
+        known = self._regions.look_up_one(states[0], direction)
+        if known is not None:
+            return self._snapped(known)
+        solved = self._call_solver(states[0], lower, upper)
+        if self._has_regions:
+            self._regions.learn(self._form, direction, solved)
+        return self._snapped(solved.z)[None]
 
     def _solve_by_regions(self, states: Array, directions: Array, required: float) -> Array:
         """At -x, eta and Lambda change sign and Theta does not. So half the directions suffice."""

@@ -66,6 +66,10 @@ class InputHistory:
     def _depth(self) -> int:
         return self.look_back + self.plan_length + self.link.longest_lag + 2
 
+    @cached_property
+    def _idle_input_varies(self) -> bool:
+        return self.actuator.holds or self.actuator.rest is not None
+
     def start(self, paths: int) -> HistoryState:
         origins = self._depth + 1
         return HistoryState(
@@ -80,7 +84,7 @@ class InputHistory:
         """`plans` is what the actuator plays from `step` on, if this packet stays its newest."""
         self._extend(state, step)
         slot = step % self._depth
-        if self.actuator.holds or self.actuator.rest is not None:
+        if self._idle_input_varies:
             # The plan that is about to be overwritten may still give the idle input.
             in_force = state.origins.at(step - self.look_back) == step - self._depth
             state.plans[in_force, self._depth] = state.plans[in_force, slot, IDLE:]
@@ -132,8 +136,10 @@ class InputHistory:
             origins = state.origins.span(first, end)
         else:
             origins = state.origins.span(first, newest + 1)[:, np.minimum(steps, newest) - first]
-        is_kept = origins > max(newest - self._depth, NO_PLAN)
-        rows = np.arange(len(origins))[:, None], np.where(is_kept, origins % self._depth, -1)
+        slots = origins % self._depth
+        if self._idle_input_varies:  # or else any plan ends as a forgotten one does
+            slots = np.where(origins > max(newest - self._depth, NO_PLAN), slots, -1)
+        rows = np.arange(len(origins))[:, None], slots
         # A recorded plan is filled with its idle input, so only an expired one needs the rule.
         places = np.minimum(steps - origins, self.plan_length)
         if self.actuator.applies_expired and state.longest_lag > self.earliest_end:

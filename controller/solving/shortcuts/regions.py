@@ -3,7 +3,7 @@
 For one active set, and one way that the drift must go, the optimum and its multipliers are affine
 in the state. So are the KKT conditions, and the states that meet them form a polyhedron. One
 matrix product then tests all known regions, for many paths at once, and another gives z.
-This is explicit MPC, built only where the loop goes. For a lone path the solver is as fast.
+This is explicit MPC, built only where the loop goes.
 """
 
 from itertools import pairwise
@@ -21,6 +21,7 @@ _SIGHTINGS = 6  # of an active set before its region is built, which costs about
 _MOST_TESTS = 50_000  # matrix entries for one direction of drift; more is slower than solving
 _MOST_MARGINS = 50_000  # that are computed at once, so that they stay in the cache
 _LARGEST_FORM = 150
+_ONE = np.ones(1)
 
 
 class Region(NamedTuple):
@@ -81,6 +82,15 @@ class RegionCache:
         z = np.empty((len(states), self._laws.shape[2]))
         z[order] = (points[:, None] @ self._laws[numbers])[:, 0]
         return z
+
+    def look_up_one(self, state: Array, direction: Array) -> Array | None:
+        """The same for a lone path, as (1, variable), without the work of grouping."""
+        partition = self._partitions.get(direction.tobytes())
+        if partition is None:
+            return None
+        point = np.concatenate((state, _ONE))[None]
+        number = partition.look_up(point).item()
+        return point.dot(self._laws[number]) if number else None
 
     def learn(self, form: StandardForm, direction: Array, solved: Solved) -> bool:
         """Builds the region of an active set that keeps coming back. Is there a new one?"""
