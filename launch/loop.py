@@ -10,7 +10,6 @@ from lossyloop.protocol.messages import ROLES, Message
 from lossyloop.protocol.role import DOWN, UP, Role
 from lossyloop.scenario.resolved import Scenario
 
-
 # From each role's place and a side, to the neighbour there and the side that it hears on.
 _ROUTES = [
     {DOWN: ((place + 1) % len(ROLES), UP), UP: ((place - 1) % len(ROLES), DOWN)}

@@ -18,12 +18,11 @@ from lossyloop.controller.solving.choice import solves_in_batches
 from lossyloop.launch.batch_loop import BatchLoop
 from lossyloop.launch.chance import chances
 from lossyloop.launch.memory import require_memory, require_memory_for_program
-from lossyloop.launch.record.metrics import METRICS, OPTIONAL_METRICS, Totals
+from lossyloop.launch.record.metrics import Totals
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.protocol.codec import command_size
 from lossyloop.scenario.resolved import PackedScenario, Scenario, unpack
 
-PATH_METRICS = (*METRICS, *OPTIONAL_METRICS, "solves", "solver_fallbacks")
 QUARTERED = ("average_cost", "mean_square_state")  # also measured in each quarter of a run
 HALVES = ("even", "odd")  # of the paths, by their numbers
 
