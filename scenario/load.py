@@ -21,6 +21,7 @@ from lossyloop.scenario.place import Origin, Place
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.resolving import resolve
 from lossyloop.scenario.root import SCENARIO_FORMAT, RootTable, require_known_keys
+from lossyloop.scenario.tables.truth import says_discrete
 
 Source = Scenario | Mapping[str, Any] | str | PathLike[str] | None
 
@@ -63,9 +64,13 @@ def load_stored(path: Path) -> Scenario:
 
 def load_for_role(role: str, source: Source, overrides: Mapping[str, Any]) -> Scenario:
     """Only the plant's node reads [truth], unless the model is to be derived from it."""
-    if role != "plant" and _states_a_model(_stated(source)[0]):
-        overrides = {**overrides, "truth": None}
-    return load_scenario(source, overrides)
+    stated = _stated(source)[0]
+    if role == "plant" or not _states_a_model(stated):
+        return load_scenario(source, overrides)
+    scenario = load_scenario(source, {**overrides, "truth": None})
+    if scenario.is_exact and scenario.timing_is_default and says_discrete(stated.get("truth")):
+        return load_scenario(scenario, {"actuator.timing": "ideal"})  # as on the plant's node
+    return scenario
 
 
 def _states_a_model(stated: Mapping[str, Any]) -> bool:
@@ -73,12 +78,19 @@ def _states_a_model(stated: Mapping[str, Any]) -> bool:
     return isinstance(plant, Mapping) and any(key in plant for key in _MATRICES)
 
 
-def load_variants(source: Source, variants: Iterable[Mapping[str, Any]]) -> list[Scenario]:
-    """One scenario for each set of overrides, from one reading of the source."""
+def load_variants(
+    source: Source, variants: Iterable[Mapping[str, Any]], *, prefers_exact: bool = False
+) -> list[Scenario]:
+    """One scenario for each set of overrides, from one reading of the source.
+
+    All have one default timing, or their costs could not be compared. It is "exact" if one of them
+    needs that, or if the caller `prefers_exact` because later variants will.
+    """
     stated, origin = _stated(source)
+    origin = replace(origin, prefers_exact=origin.prefers_exact or prefers_exact)
     scenarios = []
     for overrides in variants:
-        if isinstance(source, Scenario) and not overrides:
+        if isinstance(source, Scenario) and not overrides and not prefers_exact:
             scenarios.append(source)  # its files may have changed since
             continue
         table = stated
@@ -86,7 +98,16 @@ def load_variants(source: Source, variants: Iterable[Mapping[str, Any]]) -> list
             table = _override(table, key.split("."), value, _DISPLACES_IN_TABLE.get(key, ()))
         overridden = replace(origin, overridden=origin.overridden | set(overrides))
         scenarios.append(_read(table, overridden))
+    if any(each.is_exact and each.timing_is_default for each in scenarios):
+        return [_preferring_exact(each) for each in scenarios]
     return scenarios
+
+
+def _preferring_exact(scenario: Scenario) -> Scenario:
+    if scenario.is_exact or not scenario.timing_is_default or scenario.stated is None:
+        return scenario
+    stated, origin = scenario.stated
+    return _read(stated, replace(origin, prefers_exact=True))
 
 
 def _stated(source: Source) -> tuple[Mapping[str, Any], Origin]:

@@ -16,6 +16,7 @@ class Origin:
     name: str
     folder: Path  # against which file names are resolved
     overridden: frozenset[str] = frozenset()
+    prefers_exact: bool = False  # as the default timing, though its own delays are whole steps
 
 
 @dataclass(frozen=True)

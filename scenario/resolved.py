@@ -20,12 +20,14 @@ from lossyloop.plant.truth import ContinuousPlant, LinearTruth, TruePlant
 from lossyloop.protocol.features import Needs
 from lossyloop.scenario.compatibility import fingerprint, needed_features
 from lossyloop.scenario.errors import ScenarioError
+from lossyloop.scenario.keys.matrix import MatrixValue
 from lossyloop.scenario.kinds.controller import ControllerTable, Setting
 from lossyloop.scenario.pickling import pickled, unpickled
 from lossyloop.scenario.place import Origin
 from lossyloop.scenario.root import SCENARIO_FORMAT, RunTable
 from lossyloop.scenario.stability.verdict import Verdict, decide
 from lossyloop.scenario.tables.actuator import ActuatorTable
+from lossyloop.scenario.tables.cost import CostTable
 from lossyloop.scenario.tables.link import MORE_STEPS, ChannelTable
 from lossyloop.scenario.tables.noise import stored_noise
 from lossyloop.scenario.tables.plant import stored_plant
@@ -53,10 +55,12 @@ class Scenario:
     actuator: ActuatorTable = field(repr=False)
     reference: ReferenceTable | None = field(repr=False)
     controller: ControllerTable = field(repr=False)
+    cost: CostTable | None = field(repr=False)
     run: RunTable = field(repr=False)
     notes: tuple[str, ...] = field(repr=False)
     # As the user wrote it, so that defaults follow an override. Only `load_scenario` reads it.
     stated: tuple[Mapping[str, Any], Origin] | None = field(repr=False)
+    timing_is_default: bool = field(default=False, repr=False)  # the file states none
     # Only in an `other_rounding`: how the delays that the controller assumes are rounded.
     designed_on_ticks: bool | None = field(default=None, repr=False)
 
@@ -73,6 +77,7 @@ class Scenario:
             "actuator": self.actuator.stored(),
             **({"reference": self.reference.stored()} if self.reference else {}),
             "controller": self.controller.stored(),
+            **({"cost": self.cost.stored()} if self.cost else {}),
             "run": self.run.stored(),
         }
 
@@ -163,7 +168,9 @@ class Scenario:
         )
 
     def weight(self, key: Literal["Q", "R"]) -> Array:
-        return self.controller.Q.square if key == "Q" else self.controller.R.square
+        """That by which the loop is judged. The controller's own only tune it."""
+        weight: MatrixValue = getattr(self.cost, key, None) or getattr(self.controller, key)
+        return weight.square
 
     @cached_property
     def problem(self) -> Problem:

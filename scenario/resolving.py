@@ -7,12 +7,14 @@ from typing import Any
 from lossyloop.channel.link import LinkModel
 from lossyloop.plant.model import LinearPlant
 from lossyloop.scenario.keys.matrix import compact
+from lossyloop.scenario.kinds.controller import ControllerTable
 from lossyloop.scenario.kinds.linear import UNSTABLE_ALREADY
 from lossyloop.scenario.laws.trace import Trace
 from lossyloop.scenario.place import Origin, Place
 from lossyloop.scenario.resolved import Scenario, make_setting
 from lossyloop.scenario.root import RootTable
 from lossyloop.scenario.stability.sensor_notes import filter_notes
+from lossyloop.scenario.tables.cost import CostTable
 from lossyloop.scenario.tables.link import MORE_STEPS
 from lossyloop.scenario.tables.plant import note_unused_outputs
 from lossyloop.scenario.tables.reference import Surroundings
@@ -26,7 +28,9 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
     plant, model, truth = resolve_plants(tables.plant, tables.truth, place, outputs=wants_outputs)
     noise = tables.noise.resolve(place.at("noise"), plant)
     channel = tables.channel.complete(place.at("channel"), plant.dt)
+    cost = tables.cost.complete(place.at("cost"), plant) if tables.cost else None
     controller = tables.controller.with_assumed_link(place.at("controller"), plant.dt)
+    controller = _with_default_weights(controller, cost)
     actuator = tables.actuator.complete(tables.format)
     if actuator.late == "use":
         channel.require_short_delay(place.at("channel"), plant.dt)
@@ -40,6 +44,11 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
     else:
         note_unused_outputs(place, model)
     links = Links(plant.dt, channel, sensor, actuator, controller)
+    is_continuous = plant.continuous_A is not None and (truth is None or truth.is_continuous)
+    may_be_exact = tables.actuator.timing is None and tables.format >= 3 and is_continuous
+    if may_be_exact and (links.split_steps or place.origin.prefers_exact):
+        actuator = actuator.model_copy(update={"timing": "exact"})
+        links = replace(links, actuator=actuator)
     links.require_possible(place, plant, truth)
     _note_dropped_plans(place, links.commands(channel), tables)
     setting = make_setting(plant, noise, links.commands(controller.assumes or channel), links)
@@ -48,7 +57,9 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
     reference = tables.reference
     if reference is not None:
         Q, R = controller.weights(place.at("controller"), plant)
-        around = Surroundings(plant, sensor, compact(Q).square, compact(R).square)
+        judged = cost or CostTable.model_construct()
+        Q, R = (judged.Q or compact(Q)).square, (judged.R or compact(R)).square
+        around = Surroundings(plant, sensor, Q, R)
         if reference.offset_free and controller.direct:
             reference = reference.model_copy(update={"offset_free": False})
             place.notes.append(
@@ -79,11 +90,19 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
         actuator=actuator,
         reference=reference,
         controller=controller,
+        cost=cost,
         run=tables.run,
         notes=tuple(place.notes),
         stated=stated,
+        timing_is_default=tables.actuator.timing is None,
     )
     return _with_notes_that_agree(scenario)
+
+
+def _with_default_weights(controller: ControllerTable, cost: CostTable | None) -> ControllerTable:
+    unstated = {"Q", "R"} - controller.model_fields_set
+    weights = {key: getattr(cost, key, None) for key in unstated}
+    return controller.model_copy(update={key: each for key, each in weights.items() if each})
 
 
 def _with_notes_that_agree(scenario: Scenario) -> Scenario:

@@ -11,6 +11,7 @@ from lossyloop.scenario.kinds.controller import ControllerTable
 from lossyloop.scenario.kinds.registry import AnyKind
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.actuator import ActuatorTable
+from lossyloop.scenario.tables.cost import CostTable
 from lossyloop.scenario.tables.link import ChannelTable
 from lossyloop.scenario.tables.noise import NoiseTable
 from lossyloop.scenario.tables.plant import PlantTable
@@ -52,6 +53,9 @@ class RootTable(Table):
     )
     controller: Annotated[ControllerTable, Subtable(AnyKind())] = optional(
         {}, "The kind of controller, and its tuning."
+    )
+    cost: Annotated[CostTable, Subtable(CostTable)] | None = optional(
+        None, "What every controller is judged by, if it is not controller.Q and controller.R."
     )
     run: Annotated[RunTable, Subtable(RunTable)] = optional({}, "The length and seed of a run.")
 

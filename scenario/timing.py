@@ -4,13 +4,15 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from lossyloop.channel.exact import NO_DELAY, ExactLink, ExactSensorLink
-from lossyloop.channel.link import ANY_LAG, LinkModel
+from lossyloop.channel.link import ANY_LAG, ROUNDING, LinkModel
 from lossyloop.plant.model import LinearPlant
 from lossyloop.scenario.kinds.controller import ControllerTable
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.actuator import ActuatorTable
-from lossyloop.scenario.tables.link import LONGEST_DELAY, ChannelTable
+from lossyloop.scenario.tables.link import LONGEST_DELAY, ChannelTable, LinkTable
 from lossyloop.scenario.tables.sensor import SensorTable
 from lossyloop.scenario.truth import Truth
 
@@ -50,6 +52,18 @@ class Links:
                 'is "exact", but [truth] is discrete, and has no state between its samples. Give '
                 f"it as dx/dt, with truth.continuous = true. {rounded}"
             )
+
+    @property
+    def split_steps(self) -> bool:
+        """Whether a delay may be a part of a step, on a link that states no rounding."""
+        tables: list[LinkTable] = [self.channel, self.controller.assumes or self.channel]
+        timing = self.sensor.channel.timing if self.sensor else None
+        if self.sensor and timing is None:
+            tables.append(self.sensor.channel)
+        links = (table.link(self.dt, usable_lag=ANY_LAG, on_ticks=False) for table in tables)
+        compute_time = (self.controller.compute_time or 0.0) / (self.dt or 1)
+        delays = np.hstack([compute_time, *(link.transits.values for link in links)])
+        return timing == "exact" or bool((abs(delays - np.rint(delays)) > ROUNDING).any())
 
     @cached_property
     def measurements(self) -> LinkModel | None:

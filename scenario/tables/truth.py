@@ -35,6 +35,14 @@ from lossyloop.scenario.user_code.source import Code, CodeRule
 _CONTINUOUS_BY_NAME = {"derivative": True, "next_state": False}
 
 
+def says_discrete(stated: object) -> bool:
+    """Whether a [truth] table, as written, shows that without its files."""
+    if not isinstance(stated, Mapping):
+        return False
+    name = str(stated.get("code")).rpartition(":")[2]
+    return stated.get("continuous", _CONTINUOUS_BY_NAME.get(name)) is False
+
+
 class TruthTable(ModelTable):
     A: Matrix | None = optional(None, "The true state matrix, if it is not the model's.")
     B: Matrix | None = optional(None, "The true input matrix, if it is not the model's.")

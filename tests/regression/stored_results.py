@@ -37,7 +37,8 @@ FEW = "--paths 6 --jobs 1"
 COMMANDS = {
     "check-paper": "check",
     "check-tp1": "check --set controller.protocol=tp1 --set controller.radius=1e5",
-    "check-cart-pole": f"check {shlex.quote(str(ROOT / 'scenario/examples/cart-pole.toml'))}",
+    "check-cart-pole": f"check {shlex.quote(str(ROOT / 'scenario/examples/cart-pole.toml'))}"
+    " --set format=2",
     "check-lqr": "check loop.toml --set actuator.late=drop",
     "check-hopeless": "check loop.toml --set channel.delivery=0.1",
     "check-sensor": f"check loop.toml {PID} {SENSOR} --set noise.kind=uniform",

@@ -1,0 +1,19 @@
+"""The [cost] table."""
+
+from typing import Self
+
+from lossyloop.plant.model import LinearPlant
+from lossyloop.scenario.keys.matrix import Matrix, compact
+from lossyloop.scenario.keys.table import Table, optional
+from lossyloop.scenario.place import Place
+
+
+class CostTable(Table):
+    Q: Matrix | None = optional(None, "The weight of the state in the cost x'Qx + u'Ru.")
+    R: Matrix | None = optional(None, "The weight of the input in it.")
+
+    def complete(self, place: Place, plant: LinearPlant) -> Self:
+        """A weight that is left out stays so, and is the controller's."""
+        Q = self.Q and compact(self.Q.weight(place.at("Q"), plant.states, "state"))
+        R = self.R and compact(self.R.weight(place.at("R"), plant.inputs, "input", definite=True))
+        return self.model_copy(update={"Q": Q, "R": R})
