@@ -38,11 +38,12 @@ class TimedActuator(Actuator):
         self._ages.appendleft(NO_PLAN if origin == NO_PLAN else step - origin)
         self._step = step + 1
         source = self._source(step)
-        (_, first), *changes = pieces
+        # Of two inputs for the same moment, the later holds.
+        (_, first), *changes = {time.item(): u[0].tolist() for time, u in pieces}.items()
         applied = Input(
             step=step,
-            u=first[0].tolist(),
-            changes=[(time.item(), u[0].tolist()) for time, u in changes],
+            u=first,
+            changes=changes or None,
             arrival=arrivals[-1].times.item() if arrivals else None,
             source=source,
             delivered=delivered,

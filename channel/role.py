@@ -34,7 +34,7 @@ class Channel:
         late_plans: bool = False,
     ) -> None:
         """`slots` are those of one path. With `late_plans`, the real network may delay them."""
-        self._late_plans = late_plans or link.longest_lag > 0
+        self._late_plans = late_plans or link.longest_lag > 0 or isinstance(link, ExactLink)
         self._link, self._slots = link, slots
         self._inputs, self._steps, self._dt = inputs, steps, realtime_dt
         self._recent: deque[Slot] = deque(maxlen=_REMEMBERED_SLOTS)
@@ -83,11 +83,14 @@ class Channel:
         self._next_ack = ack.step + 1
         copies: list[Message] = [ack] if slot.ack_carried.item() else []
         if self._dt is not None:
-            transit = slot.ack_transit.item()
-            if self._link.longest_lag and (slot.lag.item() or not slot.carried.item()):
-                transit = max(transit - 1, 0)  # the wait for the deadline has used up a step
-            return [Outgoing(UP, copy, transit * self._dt) for copy in copies]
+            return [Outgoing(UP, copy, self._ack_transit(slot) * self._dt) for copy in copies]
         return self._in_turn(UP, ack.step, copies, slot.ack_carried, slot.ack_lag, is_open=False)
+
+    def _ack_transit(self, slot: Slot) -> float:
+        """In real time. Under rounded timing, the wait for a deadline has used up a step of it."""
+        transit: float = slot.ack_transit.item()
+        waited = self._link.longest_lag and (slot.lag.item() or not slot.carried.item())
+        return max(transit - 1, 0) if waited and not isinstance(self._link, ExactLink) else transit
 
     def _in_turn(
         self, side: int, step: int, own: list[Message], carried: Mask, lag: Steps, *, is_open: bool

@@ -109,6 +109,9 @@ class Controller:
         self._next_ack = ack.step + 1
         if ack.step >= self._next_step - 1:
             self._slot_open = False
+        self._book(ack)
+
+    def _book(self, ack: Ack) -> None:
         first = max(self.state.history.settled + 1, ack.step + 1 - ACK_WINDOW)
         origins = [_origin(ack, step) for step in range(first, ack.step + 1)]
         acks = Acks(ack.step, np.array([origins], np.int64), max(ack.ages or [0]))

@@ -29,8 +29,11 @@ enum { MAX_INPUTS = 50, MAX_OFFSETS = 1000, NONE = -1 };
 enum { POLL_MS = 250, LINGER_MS = 500, HANDSHAKE_SECONDS = 60 };
 enum { HEADER_BYTES = 32, MAX_DATAGRAM_BYTES = 65535, WINDOW = 256 };
 
-static const char *const FEATURES[] = {"late-plans", "hold",       "rest",
-                                       "bounds",     "on-arrival", "datagrams"};
+enum { MAX_ARRIVALS = 256, MAX_SKIPPED_TICKS = 10000 };
+
+static const char *const FEATURES[] = {"late-plans", "hold",      "rest",        "bounds",
+                                       "on-arrival", "datagrams", "exact-timing"};
+static const double MID_STEP = 0.5;
 
 typedef const msgpack_object *Value; /* NULL for a field that is absent */
 
@@ -49,12 +52,12 @@ static volatile sig_atomic_t interrupted;
 static struct { /* from a welcome */
     double u_min[MAX_INPUTS], u_max[MAX_INPUTS];
     int64_t usable_lag;
-    bool hold, applies_expired, realtime;
-    double dt;
+    bool hold, applies_expired, realtime, exact;
+    double dt, phase;
 } rules;
 static uint32_t inputs;
 
-static struct {
+static struct Buffer {
     int64_t origin;   /* the step of the newest command that was taken */
     int64_t u_step;   /* the step that its u is for */
     int64_t first_step, length; /* of the offsets */
@@ -68,6 +71,28 @@ static int64_t ages[HISTORY_BITS];                                        /* the
 static uint32_t history;
 static uint64_t dropped, late;
 static msgpack_sbuffer early; /* a command that came before the last step's deadline */
+
+typedef struct {
+    int64_t step;
+    double time;
+    msgpack_sbuffer frame;
+} Arrival;
+
+static struct { /* Under exact timing. Times are in steps. */
+    Arrival arrivals[MAX_ARRIVALS]; /* in step `next`, in the order of time */
+    Arrival waiting[WINDOW];        /* in real time, for their steps: by step, modulo WINDOW */
+    int count;                      /* of the arrivals */
+    int64_t newest;                 /* the step of the newest command among them or before */
+    int64_t deferred;               /* that of one which came after the last mid-step */
+    double lingers_until;           /* for the last value of the last step's command */
+    int64_t sample, sampled_at;     /* of the last tick; when it came, in microseconds */
+    int64_t next_ack;
+    struct {
+        int64_t step;
+        double delay;
+    } delays[MAX_ARRIVALS]; /* that the plant has not been told of */
+    int untold;
+} timed = {.newest = NONE, .deferred = NONE, .sample = NONE};
 
 static struct { /* Times are in microseconds. */
     int socket;
@@ -318,14 +343,14 @@ static bool on_stop(Value message) {
 
 /* One step */
 
-static void note_step(int64_t step) {
-    history = history << 1 | (buffer.origin == step);
+static void note_step(int64_t step, int64_t origin) { /* of the newest command that it took */
+    history = history << 1 | (origin == step);
     memmove(ages + 1, ages, sizeof ages - sizeof *ages);
-    ages[0] = step == took_plan ? step - buffer.origin : NONE;
+    ages[0] = origin == NONE ? NONE : step - origin;
 }
 
 static void send_ack(int64_t step) {
-    bool tells_ages = step - took_late_plan < HISTORY_BITS;
+    bool tells_ages = rules.exact || step - took_late_plan < HISTORY_BITS;
     begin_message("ack", 2 + tells_ages);
     put_count_field("step", step);
     put_count_field("history", history);
@@ -346,39 +371,49 @@ static const char *idle_source(void) {
     return "zero";
 }
 
-static void send_input(int64_t step, bool delivered) {
-    const double *u = buffer.idle;
-    const char *source = idle_source();
-    if (step == buffer.u_step) {
-        u = buffer.u;
-        source = "packet";
-    } else if (step < buffer.first_step + buffer.length) {
-        u = buffer.offsets[step - buffer.first_step];
-        source = step == took_late_plan ? "packet" : "buffer";
-    }
-    bool tells_age = u != buffer.idle && rules.usable_lag > 0;
+static void clip(const double *u, double *applied) {
+    for (uint32_t i = 0; i < inputs; i++)
+        applied[i] = fmin(fmax(u[i], rules.u_min[i]), rules.u_max[i]);
+}
 
-    begin_message("input", 4 + tells_age);
+/* The vector that is filed under a step, or NULL. */
+static const double *filed(int64_t step) {
+    if (step == buffer.u_step) return buffer.u;
+    bool has_offset = step < buffer.first_step + buffer.length;
+    return has_offset ? buffer.offsets[step - buffer.first_step] : NULL;
+}
+
+static void choose_input(int64_t step, double *applied) {
+    clip(filed(step) ? filed(step) : buffer.idle, applied);
+    if (rules.hold && buffer.origin != NONE) memcpy(buffer.idle, applied, inputs * sizeof *applied);
+}
+
+static void put_vector(const double *vector) {
+    msgpack_pack_array(&packer, inputs);
+    for (uint32_t i = 0; i < inputs; i++) msgpack_pack_double(&packer, vector[i]);
+}
+
+static void begin_input(int64_t step, const double *u, bool delivered, size_t further_fields) {
+    bool is_new = step == buffer.u_step || step == took_late_plan;
+    bool tells_age = filed(step) && (rules.exact || rules.usable_lag > 0);
+    begin_message("input", 4 + tells_age + further_fields);
     put_count_field("step", step);
     put_text("u");
-    msgpack_pack_array(&packer, inputs);
-    for (uint32_t i = 0; i < inputs; i++) {
-        double applied = fmin(fmax(u[i], rules.u_min[i]), rules.u_max[i]);
-        msgpack_pack_double(&packer, applied);
-        if (rules.hold) buffer.idle[i] = applied;
-    }
-    put_text_field("source", source);
+    put_vector(u);
+    put_text_field("source", !filed(step) ? idle_source() : is_new ? "packet" : "buffer");
     put_text("delivered");
     (delivered ? msgpack_pack_true : msgpack_pack_false)(&packer);
     if (tells_age) put_count_field("age", step - buffer.origin);
-    send_to(&plant);
 }
 
 static void settle(int64_t step, bool delivered) {
+    double applied[MAX_INPUTS];
     if (next <= step - HISTORY_BITS) next = step - HISTORY_BITS + 1;
-    while (next <= step) note_step(next++);
+    for (; next <= step; next++) note_step(next, next == took_plan ? buffer.origin : NONE);
     send_ack(step);
-    send_input(step, delivered);
+    choose_input(step, applied);
+    begin_input(step, applied, delivered, 0);
+    send_to(&plant);
 }
 
 static void take(int64_t step, Value command) {
@@ -417,11 +452,20 @@ static bool is_well_formed(Value command) {
            (!on_arrival || is(on_arrival, MSGPACK_OBJECT_BOOLEAN));
 }
 
+static void keep(msgpack_sbuffer *frame, Value command) {
+    msgpack_packer keeper;
+    msgpack_packer_init(&keeper, frame, msgpack_sbuffer_write);
+    msgpack_sbuffer_clear(frame);
+    if (msgpack_pack_object(&keeper, *command)) FAIL("The actuator has run out of memory.");
+}
+
+static bool was_applied(int64_t step) {
+    return step < next && next - step <= HISTORY_BITS && history >> (next - step - 1) & 1;
+}
+
 static bool on_late_command(int64_t step, Value command) {
-    int64_t lag = next - step;
-    bool was_applied = lag <= HISTORY_BITS && history >> (lag - 1) & 1;
-    if (was_applied || step == buffer.origin) return false;
-    if (lag <= rules.usable_lag && step > buffer.origin) {
+    if (was_applied(step) || step == buffer.origin) return false;
+    if (next - step <= rules.usable_lag && step > buffer.origin) {
         take(step, command);
         took_late_plan = next;
     } else {
@@ -431,12 +475,9 @@ static bool on_late_command(int64_t step, Value command) {
 }
 
 static bool on_command(int64_t step, Value command) {
-    if (!is_well_formed(command)) return false;
     if (rules.realtime && step == next + 1) {
-        msgpack_packer keeper;
-        msgpack_packer_init(&keeper, &early, msgpack_sbuffer_write);
-        msgpack_sbuffer_clear(&early);
-        return msgpack_pack_object(&keeper, *command) == 0;
+        keep(&early, command);
+        return true;
     }
     if (step > next) return false;
     if (step < next) return on_late_command(step, command);
@@ -446,16 +487,206 @@ static bool on_command(int64_t step, Value command) {
 }
 
 static bool on_empty(int64_t step, Value message) {
-    Value open = field(message, "open");
-    if (open && !is(open, MSGPACK_OBJECT_BOOLEAN)) return false;
     if (step != next) return rules.realtime; /* where the deadline does its work */
-    settle(step, is_true(open));
+    settle(step, is_true(field(message, "open")));
     return true;
 }
 
 static bool on_deadline(int64_t step) {
     if (step >= next) settle(step, took_late_plan == next);
     return true; /* a deadline that crossed our input on the wire is no fault */
+}
+
+/* Exact timing: the commands of a step are gathered, and played when its input is sent. */
+
+/* Gives the place for the command's frame, or NULL if the command is of no more use. */
+static msgpack_sbuffer *gather(int64_t step, double time) {
+    if (step <= timed.newest || next - step + (time >= MID_STEP) > rules.usable_lag) return NULL;
+    while (timed.count > 0 && timed.arrivals[timed.count - 1].time >= time) timed.count--;
+    if (timed.count == MAX_ARRIVALS) timed.count--;
+    Arrival *arrival = &timed.arrivals[timed.count++];
+    arrival->step = timed.newest = step;
+    arrival->time = time;
+    if (step < next) took_late_plan = next;
+    return &arrival->frame;
+}
+
+static void send_timed_ack(void) {
+    int64_t counted = timed.deferred;
+    for (int i = 0; i < timed.count && timed.arrivals[i].time < MID_STEP; i++)
+        counted = timed.arrivals[i].step;
+    note_step(next, counted);
+    send_ack(next);
+    timed.next_ack = next + 1;
+}
+
+static struct {
+    double times[MAX_ARRIVALS + 2], inputs[MAX_ARRIVALS + 2][MAX_INPUTS];
+    int last;
+} pieces;
+
+/* The place for the input from that time on. */
+static double *piece_from(double time) {
+    if (time > pieces.times[pieces.last]) pieces.times[++pieces.last] = time;
+    return pieces.inputs[pieces.last];
+}
+
+/* Fills in the pieces. Gives the time until which the last value lingers in the next step. */
+static double play(void) {
+    double lingers_until = 0, start = 0;
+    pieces.last = 0;
+    if (timed.lingers_until > 0) {
+        bool ends_in_u = buffer.u_step >= buffer.first_step + buffer.length - 1;
+        const double *last = ends_in_u ? buffer.u : buffer.offsets[buffer.length - 1];
+        clip(filed(next) ? filed(next) : last, piece_from(0));
+        start = fmin(timed.lingers_until, timed.count > 0 ? timed.arrivals[0].time : 1);
+    }
+    choose_input(next, piece_from(start));
+    for (Arrival *arrival = timed.arrivals; arrival < timed.arrivals + timed.count; arrival++) {
+        msgpack_unpacked command;
+        msgpack_unpacked_init(&command);
+        msgpack_unpack_next(&command, arrival->frame.data, arrival->frame.size, NULL);
+        take(arrival->step, &command.data);
+        choose_input(next, piece_from(arrival->time));
+        if (!rules.hold && (rules.applies_expired || is_true(field(&command.data, "on_arrival"))))
+            lingers_until = arrival->time;
+        msgpack_unpacked_destroy(&command);
+    }
+    return lingers_until;
+}
+
+static void send_pieces(bool delivered) {
+    size_t further_fields = (pieces.last > 0) + (timed.count > 0) + (timed.untold > 0);
+    begin_input(next, pieces.inputs[0], delivered, further_fields);
+    if (pieces.last > 0) {
+        put_text("changes");
+        msgpack_pack_array(&packer, pieces.last);
+    }
+    for (int i = 1; i <= pieces.last; i++) {
+        msgpack_pack_array(&packer, 2);
+        msgpack_pack_double(&packer, pieces.times[i]);
+        put_vector(pieces.inputs[i]);
+    }
+    if (timed.count > 0) {
+        put_text("arrival");
+        msgpack_pack_double(&packer, timed.arrivals[timed.count - 1].time);
+    }
+    if (timed.untold > 0) {
+        put_text("delays");
+        msgpack_pack_array(&packer, timed.untold);
+    }
+    for (int i = 0; i < timed.untold; i++) {
+        msgpack_pack_array(&packer, 2);
+        msgpack_pack_uint64(&packer, timed.delays[i].step);
+        msgpack_pack_double(&packer, timed.delays[i].delay);
+    }
+    timed.untold = 0;
+    send_to(&plant);
+}
+
+static void end_step(bool delivered) {
+    if (timed.next_ack == next) send_timed_ack();
+    timed.lingers_until = play();
+    send_pieces(delivered);
+    bool came_late = timed.count > 0 && timed.arrivals[timed.count - 1].time >= MID_STEP;
+    timed.deferred = came_late ? timed.newest : NONE;
+    timed.count = 0;
+    next++;
+}
+
+/* Exact timing in lock step, where each command tells when it came */
+
+static bool on_timed_command(int64_t step, Value command) {
+    Value arrival = field(command, "arrival");
+    double time = arrival ? number_or_nan(arrival) : 0;
+    if (!(time >= 0 && time <= 1) || step > next) return false;
+    if (was_applied(step) || step == timed.newest) return false;
+    msgpack_sbuffer *frame = gather(step, time);
+    if (frame) keep(frame, command);
+    if (step == next) end_step(true);
+    else if (!frame) late++;
+    return true;
+}
+
+static bool on_timed_empty(int64_t step, Value message) {
+    if (rules.realtime) return true;
+    if (step != next) return false;
+    end_step(is_true(field(message, "open")));
+    return true;
+}
+
+/* Exact timing in real time. Times are counted from the plant's last tick. */
+
+static double steps_since_tick(void) {
+    if (timed.sample == NONE) return 1;
+    return fmin((microseconds_now() - timed.sampled_at) / (1e6 * rules.dt), 1);
+}
+
+static double start_of(int64_t step) { return step - timed.sample + rules.phase; }
+
+static Arrival *waiting_for(int64_t step) {
+    Arrival *place = &timed.waiting[step % WINDOW];
+    return place->frame.size > 0 && place->step == step ? place : NULL;
+}
+
+static double ack_time(void) {
+    bool has_come = timed.next_ack == timed.newest || waiting_for(timed.next_ack);
+    return start_of(timed.next_ack) + (has_come ? 0 : MID_STEP);
+}
+
+static void move_to(double now) {
+    for (;;) {
+        if (timed.next_ack == next && now >= ack_time()) send_timed_ack();
+        if (now < start_of(next + 1)) return;
+        end_step(timed.count > 0);
+        Arrival *waiting = waiting_for(next);
+        if (!waiting) continue;
+        msgpack_sbuffer *frame = gather(next, 0), spare = *frame;
+        *frame = waiting->frame;
+        waiting->frame = spare;
+        msgpack_sbuffer_clear(&waiting->frame);
+    }
+}
+
+static bool on_clocked_command(int64_t step, Value command) {
+    if (step > timed.sample + HISTORY_BITS || step == timed.newest || waiting_for(step))
+        return false;
+    double now = steps_since_tick();
+    move_to(now);
+    if (timed.untold < MAX_ARRIVALS) {
+        timed.delays[timed.untold].step = step;
+        timed.delays[timed.untold++].delay = fmax(timed.sample - step + now, 0);
+    }
+    Arrival *waiting = &timed.waiting[step % WINDOW];
+    if (step > next) waiting->step = step;
+    msgpack_sbuffer *frame =
+        step > next ? &waiting->frame : gather(step, fmax(now - start_of(next), 0));
+    if (frame) keep(frame, command);
+    else late++;
+    move_to(now);
+    return true;
+}
+
+static bool on_tick(int64_t sample) {
+    static struct Buffer saved;
+    if (sample <= timed.sample || sample > timed.sample + MAX_SKIPPED_TICKS) return false;
+    timed.sample = sample;
+    timed.sampled_at = microseconds_now();
+    move_to(0);
+    if (next < sample) { /* The plant moves through the part of this step that has passed. */
+        saved = buffer;
+        play();
+        send_pieces(timed.count > 0);
+        buffer = saved;
+    }
+    return true;
+}
+
+static bool is_clocked(void) { return rules.exact && rules.realtime; }
+
+static long poll_milliseconds(void) {
+    if (!is_clocked() || ack_time() > 1) return POLL_MS;
+    return fmin(ceil(1e3 * rules.dt * fmax(ack_time() - steps_since_tick(), 0)), POLL_MS);
 }
 
 /* The links */
@@ -474,6 +705,8 @@ static void read_rules(Link *link, Value welcome) {
     for (uint32_t i = 0; !u_min && i < inputs; i++) rules.u_min[i] = -rules.u_max[i];
     if (is_count(usable_lag)) rules.usable_lag = usable_lag->via.i64;
     if (field(welcome, "dt")) rules.dt = number_or_nan(field(welcome, "dt"));
+    if (field(welcome, "phase")) rules.phase = number_or_nan(field(welcome, "phase"));
+    rules.exact |= field(welcome, "phase") != NULL;
     rules.hold |= is_true(field(welcome, "hold"));
     rules.applies_expired |= is_true(field(welcome, "applies_expired"));
     rules.realtime |= is_true(field(welcome, "realtime"));
@@ -551,14 +784,23 @@ static bool on_message(Link *link, Value message) {
 
     Value step = field(message, "step");
     bool usable = linked() && is_count(step);
-    if (equals(type, "command"))
-        return usable && link == &channel && on_command(step->via.i64, message);
-    if (equals(type, "empty"))
-        return usable && link == &channel && on_empty(step->via.i64, message);
-    if (equals(type, "deadline")) return usable && link == &plant && on_deadline(step->via.i64);
+    if (equals(type, "command")) {
+        if (!usable || link != &channel || !is_well_formed(message)) return false;
+        if (is_clocked()) return on_clocked_command(step->via.i64, message);
+        return (rules.exact ? on_timed_command : on_command)(step->via.i64, message);
+    }
+    if (equals(type, "empty")) {
+        Value open = field(message, "open");
+        if (!usable || link != &channel || (open && !is(open, MSGPACK_OBJECT_BOOLEAN)))
+            return false;
+        return (rules.exact ? on_timed_empty : on_empty)(step->via.i64, message);
+    }
+    usable &= link == &plant;
+    if (equals(type, "deadline")) return usable && !rules.exact && on_deadline(step->via.i64);
+    if (equals(type, "tick")) return usable && is_clocked() && on_tick(step->via.i64);
     bool for_another_role = equals(type, "state") || equals(type, "ack") ||
                             equals(type, "input") || equals(type, "report") ||
-                            equals(type, "measurement") || equals(type, "tick");
+                            equals(type, "measurement");
     return !for_another_role; /* an unknown type is ignored, and not counted */
 }
 
@@ -611,7 +853,8 @@ static void serve_one_message(void) {
     };
     if (interrupted) give_up("interrupted", "The actuator was interrupted.");
     probe_if_idle();
-    if (zmq_poll(items, linked() && udp.socket != NONE ? 3 : 2, POLL_MS) <= 0) return;
+    if (is_clocked() && steps_since_tick() >= ack_time()) move_to(steps_since_tick());
+    if (zmq_poll(items, linked() && udp.socket != NONE ? 3 : 2, poll_milliseconds()) <= 0) return;
 
     int64_t step = next;
     if (items[0].revents) receive(&plant);

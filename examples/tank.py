@@ -22,6 +22,7 @@ import msgpack
 import zmq
 
 Vector = list[float]
+Pieces = list[tuple[float, Vector]]  # shares of a step, and the inputs that hold for them
 Message = dict[str, Any]
 
 GRAVITY = 981.0  # cm/s^2
@@ -33,6 +34,7 @@ OPERATING_VOLTS = 3.0
 MAX_SUBSTEP_SECONDS = 0.05  # short, because the outflow is steep in a nearly empty tank
 
 VERSION = 1
+FEATURES = ["exact-timing"]
 MAX_FRAME_BYTES = 1 << 20
 HELLO_SECONDS = 0.25
 HANDSHAKE_SECONDS = 60
@@ -79,7 +81,7 @@ def shifted(levels: Vector, changes: Vector, scale: float = 1.0) -> Vector:
 
 def advance(levels: Vector, u: Vector, dt: float) -> Vector:
     """Hold u for dt seconds, by the classical Runge-Kutta method."""
-    substeps = math.ceil(dt / MAX_SUBSTEP_SECONDS)
+    substeps = max(math.ceil(dt / MAX_SUBSTEP_SECONDS), 1)
     seconds = dt / substeps
     for _ in range(substeps):
         k1 = level_rates(levels, u)
@@ -130,7 +132,7 @@ class Link:
             return {}
         message = decode(self.socket.recv_multipart())
         if message.get("type") == "hello":
-            self.send("welcome", role="plant")
+            self.send("welcome", role="plant", features=FEATURES)
         elif message.get("type") == "stop":
             reason = message.get("reason")
             status = message.get("status", "failed" if reason else "completed")
@@ -141,7 +143,7 @@ class Link:
 def shake_hands(link: Link, address: str) -> Message:
     give_up_at = time.monotonic() + HANDSHAKE_SECONDS
     while time.monotonic() < give_up_at:
-        link.send("hello", role="plant")
+        link.send("hello", role="plant", features=FEATURES)
         hello_due = time.monotonic() + HELLO_SECONDS
         while (seconds_left := hello_due - time.monotonic()) > 0:
             message = link.receive(seconds_left)
@@ -154,13 +156,28 @@ def shake_hands(link: Link, address: str) -> Message:
     )
 
 
-def wait_for_input(link: Link, step: int) -> Vector:
+def pieces_of(message: Message) -> Pieces | None:
+    """None if the input is malformed. Under exact timing it changes within its step."""
+    changes = message.get("changes", [])
+    if not isinstance(changes, list):
+        return None
+    pieces, end = [], 1.0
+    for change in reversed([[0.0, message.get("u")], *changes]):
+        match change:
+            case [start, u] if is_number(start) and start <= end and is_vector(u, len(PUMP_GAINS)):
+                pieces.append((end - start, u))
+                end = start
+            case _:
+                return None
+    return pieces[::-1]
+
+
+def wait_for_input(link: Link, step: int) -> Pieces:
     while True:
         message = link.receive()
-        u = message.get("u")
         is_due = message.get("type") == "input" and message.get("step") == step
-        if is_due and is_vector(u, len(PUMP_GAINS)):
-            return u
+        if is_due and (pieces := pieces_of(message)):
+            return pieces
 
 
 def simulate(link: Link, welcome: Message) -> None:
@@ -177,7 +194,8 @@ def simulate(link: Link, welcome: Message) -> None:
     while True:
         x = [level - at_rest for level, at_rest in zip(levels, rest, strict=True)]
         link.send("state", step=step, x=x)
-        levels = advance(levels, wait_for_input(link, step), dt)
+        for share, u in wait_for_input(link, step):
+            levels = advance(levels, u, share * dt)
         step += 1
 
 

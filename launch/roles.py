@@ -2,12 +2,15 @@
 
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from lossyloop.actuator.clocked_role import ClockedActuator
 from lossyloop.actuator.role import Actuator
 from lossyloop.actuator.timed_role import TimedActuator
+from lossyloop.controller.exact_role import ComputingController, TriggeredController
 from lossyloop.controller.role import Controller
 from lossyloop.launch.chance import plant_noises, sensor_chances
 from lossyloop.launch.channel_recipe import ChannelRecipe
@@ -15,6 +18,9 @@ from lossyloop.launch.sensor_link import SensorLink
 from lossyloop.plant.model import Array
 from lossyloop.plant.role import Dynamics, Observe, Plant, linear_dynamics
 from lossyloop.plant.sensor import Readings
+from lossyloop.plant.timed import TimedPlant
+from lossyloop.plant.timed_role import PhasedPlant, pieces_of
+from lossyloop.plant.truth import LinearTruth
 from lossyloop.protocol.messages import Input
 from lossyloop.protocol.role import Role
 from lossyloop.scenario.resolved import Scenario
@@ -30,7 +36,12 @@ def make_plant(
     """`external` gives the first state and the dynamics, in place of the scenario's."""
     model = scenario.plant
     x0, dynamics = external or (model.x0, _dynamics(scenario, path))
-    return Plant(
+    make: Callable[..., Plant] = Plant
+    if scenario.is_exact:
+        first_input = scenario.wiring.actuator.first_input
+        make = partial(PhasedPlant, phase=scenario.link.phase, first_input=first_input)
+        dynamics = _with_costs(scenario, dynamics) if external else dynamics
+    return make(
         x0,
         model.inputs,
         dynamics,
@@ -52,6 +63,10 @@ def role_maker(
     """Those of the channel and the actuator hold no scenario, and can be pickled."""
     if name == "controller":
         return partial(_controller, scenario, realtime)
+    if name == "actuator" and scenario.is_exact and realtime:
+        assert scenario.plant.dt
+        timing = scenario.link.phase, scenario.plant.dt, time.perf_counter
+        return partial(ClockedActuator, scenario.wiring.actuator, *timing)
     if name == "actuator" and scenario.is_exact:
         return partial(TimedActuator, scenario.wiring.actuator)
     if name == "actuator":
@@ -70,8 +85,12 @@ def role_maker(
 
 
 def _controller(scenario: Scenario, realtime: bool) -> Controller:
-    chain = scenario.design.chain()
-    return Controller(chain, scenario.wiring, time.perf_counter, realtime=realtime)
+    chain, wiring = scenario.design.chain(), scenario.wiring
+    if realtime and scenario.is_exact:
+        is_triggered = wiring.sensing and wiring.sensing.triggers
+        kind = TriggeredController if is_triggered else ComputingController
+        return kind(chain, wiring, time.perf_counter, scenario.controller.compute_time or 0.0)
+    return Controller(chain, wiring, time.perf_counter, realtime=realtime)
 
 
 def _dynamics(scenario: Scenario, path: int) -> Dynamics:
@@ -90,15 +109,27 @@ def _dynamics(scenario: Scenario, path: int) -> Dynamics:
 
 
 def _timed_dynamics(scenario: Scenario, noise: Iterator[Array]) -> Dynamics:
-    plant = scenario.timed_plant(1)
+    plant = replace(scenario.timed_plant(1), phase=0.0)  # the role has allowed for the phase
     held = plant.start(1)
 
     def evolve(state: Array, applied: Input) -> tuple[Array, Array, float]:
-        changes = [(0.0, applied.u), *(applied.changes or ())]
-        pieces = [(np.array([time]), np.array([u])) for time, u in changes]
-        moved = plant.step(held, state[None], pieces, scenario.target_at(applied.step))
+        moved = plant.step(held, state[None], pieces_of(applied), scenario.target_at(applied.step))
         w = next(noise)
         return moved.states[0] + w, w, moved.costs.item()
+
+    return evolve
+
+
+def _with_costs(scenario: Scenario, external: Dynamics) -> Dynamics:
+    """An external plant tells only its samples, so the model fills in the time between them."""
+    model, Q, R = scenario.plant, scenario.weight("Q"), scenario.weight("R")
+    plant = TimedPlant(model, LinearTruth(model), None, Q, R, 0.0, model.resting_input)
+
+    def evolve(state: Array, applied: Input) -> tuple[Array, Array, float]:
+        following, *_ = external(state, applied)
+        held, target = plant.held_inputs([], pieces_of(applied)), scenario.target_at(applied.step)
+        missed, costs = plant.explain(state[None], held, following[None], target)
+        return following, missed[0], costs.item()
 
     return evolve
 

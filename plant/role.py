@@ -147,12 +147,16 @@ class Plant:
         within_bounds = sum(map(abs, self._x)) <= self._divergence  # false for NaN too
         self.diverged = not within_bounds
 
+    def _may_change(self) -> bool:
+        """Whether more is to be heard of the oldest unrecorded step's input."""
+        return False
+
     def settled_steps(self, patience: int = REPORT_PATIENCE) -> Iterator[Step]:
         """Hand over the steps about which nothing more will be heard within `patience` steps."""
         while self._unrecorded:
             x, w, applied, _, observation, cost = self._unrecorded[0]
             overdue = len(self._unrecorded) > patience
-            if applied.step >= self._next_report and not overdue:
+            if (applied.step >= self._next_report or self._may_change()) and not overdue:
                 return
             self._unrecorded.popleft()
             self._next_report = max(self._next_report, applied.step + 1)

@@ -55,19 +55,26 @@ class TimedPlant:
         retired: Mask | None = None,
     ) -> TimedStep:
         """`pieces` are those of the actuator's step, and `target` is what costs nothing."""
-        held = self._held_inputs(state.earlier, pieces)
+        held = self.held_inputs(state.earlier, pieces)
         state.earlier = pieces
         if isinstance(self.truth, LinearTruth):
             return self._linear_step(states, held, target)
         following = states
         for durations, inputs in held:
             following = self.truth.hold(following, inputs, durations, retired)
-        # Within the step, the plant is taken to be its model and a constant disturbance that
-        # brings the model to the same end.
-        missed = following - self._linear_step(states, held, target).states
-        return TimedStep(following, self._linear_step(states, held, target, missed).costs)
+        return TimedStep(following, self.explain(states, held, following, target)[1])
 
-    def _held_inputs(self, earlier: Pieces, pieces: Pieces) -> list[tuple[Array, Array]]:
+    def explain(
+        self, states: Array, held: list[tuple[Array, Array]], following: Array, target: SteadyState
+    ) -> tuple[Array, Array]:
+        """By how much the model misses `following`, and the costs on the way there.
+
+        The plant is taken to be its model and a constant disturbance that makes up the difference.
+        """
+        missed = following - self._linear_step(states, held, target).states
+        return missed, self._linear_step(states, held, target, missed).costs
+
+    def held_inputs(self, earlier: Pieces, pieces: Pieces) -> list[tuple[Array, Array]]:
         """The durations and values of the inputs between two samples."""
         if self.phase:
             pieces = [

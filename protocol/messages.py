@@ -15,6 +15,7 @@ ROLES = ("plant", "controller", "channel", "actuator")
 
 Count = Annotated[int, Meta(ge=0, lt=2**53)]
 Number = Annotated[float, Meta(ge=-sys.float_info.max, le=sys.float_info.max)]  # so finite
+Duration = Annotated[float, Meta(ge=0, le=2**53)]
 Share = Annotated[float, Meta(ge=0, le=1)]  # of a step
 Vector = list[Number]
 Text = Annotated[str, Meta(max_length=1000)]
@@ -55,6 +56,7 @@ class Hello(_Message, frozen=True):
     usable_lag: Count | None = None  # the actuator drops a command that is later than this
     hold: bool | None = None  # it repeats the last input when it has no other
     applies_expired: bool | None = None  # it applies a command that ran out on its way
+    phase: Share | None = None  # under exact timing: from a sample to the actuator's step
     transport: Text | None = None
     # Only on a link with datagrams:
     token: Count | None = None  # random, and new for each process
@@ -124,6 +126,8 @@ class Input(_Message, frozen=True):
     # Under exact timing `u` is the input as the step begins. Each change holds from its time on.
     changes: list[tuple[Share, Vector]] | None = None
     arrival: Share | None = None  # when the newest command took effect, if one did in this step
+    # In real time: the commands that came since the last input, and the steps since their samples.
+    delays: list[tuple[Count, Duration]] | None = None
 
 
 class Deadline(_Message, frozen=True):
@@ -142,6 +146,7 @@ class Report(_Message, frozen=True):
     fell_back: bool = _stated(False)
     estimate: Vector | None = None
     softened: bool | None = None  # whether the state limits were relaxed; None if there are none
+    unmeasured: bool | None = None  # it caught up on a step whose measurement had not come
 
 
 class Traffic(_Message, frozen=True):

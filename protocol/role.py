@@ -1,7 +1,7 @@
 """What a role is: messages in, messages out, with no socket, clock or file."""
 
 from collections.abc import Sized
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from lossyloop.protocol.codec import Rejected
 from lossyloop.protocol.messages import ROLES, Command, Message
@@ -22,6 +22,17 @@ class Role(Protocol):
 
     def handle(self, side: int, message: Message) -> list[Outgoing]:
         """React to a message, or raise Rejected and stay unchanged."""
+
+
+@runtime_checkable
+class Timer(Protocol):
+    """A real-time role that also acts between messages."""
+
+    @property
+    def due(self) -> float:
+        """When to wake it, by the clock that it was given."""
+
+    def wake(self) -> list[Outgoing]: ...
 
 
 def neighbour(role: str, side: int) -> str:

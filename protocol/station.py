@@ -24,7 +24,7 @@ from lossyloop.protocol.admission import Authenticator
 from lossyloop.protocol.codec import OtherVersion, Rejected, Repeated, decode, encode
 from lossyloop.protocol.datagrams import DATAGRAM_SIDES, DATAGRAM_TYPES, DatagramLink
 from lossyloop.protocol.errors import AddressError, PeerLost, Refused
-from lossyloop.protocol.features import DATAGRAMS, Needs
+from lossyloop.protocol.features import DATAGRAMS, EXACT_TIMING, Needs
 from lossyloop.protocol.keys import Keys
 from lossyloop.protocol.link import QUIET_SECONDS, Endpoint, Link
 from lossyloop.protocol.messages import Hello, Message, Refuse, Stop, Welcome
@@ -348,6 +348,12 @@ class Station:
         if theirs.role != link.peer_role:
             return f"{link.address} is for the {link.peer_role}, not for {theirs.role!r}."
         lacking = set(self._needs.get(theirs.role, ())) - set(theirs.features or ())
+        if EXACT_TIMING in lacking:
+            return (
+                f"the scenario needs the feature {EXACT_TIMING}, which this {theirs.role} does not "
+                'list in its hello. Upgrade it, or round the delays with actuator.timing = "ideal" '
+                "or format = 2."
+            )
         if lacking:
             return (
                 f"the scenario needs the feature {' and '.join(sorted(lacking))}, which this "

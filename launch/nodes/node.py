@@ -17,7 +17,7 @@ from lossyloop.protocol.errors import PeerLost
 from lossyloop.protocol.features import Needs
 from lossyloop.protocol.keys import Keys
 from lossyloop.protocol.messages import Hello, Stop, Transport
-from lossyloop.protocol.role import Role
+from lossyloop.protocol.role import Role, Timer
 from lossyloop.protocol.station import Station
 from lossyloop.scenario.user_code.watch import CodeFailure
 
@@ -65,7 +65,7 @@ class Node:
         try:
             station.await_first_message(settings.patience)
             if settings.realtime:
-                stop = serve_real_time(station, role, settings.patience, self._pacer())
+                stop = serve_real_time(station, role, settings.patience, self._pacer(role))
             else:
                 stop = serve_lock_step(station, role)
         except PeerLost as error:
@@ -82,9 +82,11 @@ class Node:
             wait_for_peer_to_leave(station)
         return stop
 
-    def _pacer(self) -> Pacer | None:
+    def _pacer(self, role: Role) -> Pacer | None:
         """Without a sensor there is no filter, so a controller can act only on a state."""
         hello = self._briefing.hello
+        if isinstance(role, Timer):
+            return None
         if hello.role == "controller" and hello.transport == "udp" and self._briefing.has_sensor:
             assert hello.dt and hello.steps
             return Pacer(hello.dt, hello.steps)

@@ -5,11 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from lossyloop.launch.nodes.exact_plant import ExactPlantServer
 from lossyloop.launch.nodes.external_plant import ExternalPlant
 from lossyloop.launch.nodes.node import Briefing, Node, NodeSettings
 from lossyloop.launch.nodes.serve_plant import PlantServer, Progress
 from lossyloop.launch.roles import make_plant, role_maker
-from lossyloop.protocol.features import FEATURES
+from lossyloop.protocol.features import EXACT_TIMING, FEATURES
 from lossyloop.protocol.link import Endpoint
 from lossyloop.protocol.messages import Hello, Stop
 from lossyloop.protocol.role import UP
@@ -34,6 +35,7 @@ def brief(scenario: Scenario, settings: NodeSettings) -> Briefing:
         usable_lag=rules.usable_lag,
         hold=rules.holds,
         applies_expired=rules.applies_expired,
+        phase=scenario.link.phase if scenario.is_exact else None,
         transport=settings.transport,
     )
     make_role = None
@@ -49,7 +51,8 @@ class ScenarioNode(Node):
         self._outside: Station | None = None
 
     def admit_external_plant(self, endpoint: Endpoint) -> str:
-        self._outside = self._stations.enter_context(Station(self._briefing.hello))
+        needs = {"plant": [EXACT_TIMING]} if self._scenario.is_exact else None
+        self._outside = self._stations.enter_context(Station(self._briefing.hello, needs=needs))
         return self._outside.open(endpoint, "plant")
 
     def serve_plant(self, claim_folder: Callable[[], Path], progress: Progress) -> Stop:
@@ -62,7 +65,8 @@ class ScenarioNode(Node):
             external = theirs.state(0), theirs.evolve
         plant = make_plant(scenario, realtime=settings.realtime, external=external)
         self._join()
-        server = PlantServer(self.station, plant, scenario, claim_folder(), progress)
+        serving = ExactPlantServer if scenario.is_exact and settings.realtime else PlantServer
+        server = serving(self.station, plant, scenario, claim_folder(), progress)
         stop = server.serve(settings.patience)
         if outside:
             outside.send(UP, stop)

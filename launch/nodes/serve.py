@@ -14,7 +14,7 @@ from lossyloop.protocol.codec import Rejected
 from lossyloop.protocol.errors import PeerLost
 from lossyloop.protocol.link import QUIET_SECONDS
 from lossyloop.protocol.messages import Message, State, Stop, Tick, Traffic
-from lossyloop.protocol.role import DOWN, UP, Outgoing, Role
+from lossyloop.protocol.role import DOWN, UP, Outgoing, Role, Timer
 from lossyloop.protocol.station import RECORD_SECONDS, Station
 
 
@@ -80,8 +80,10 @@ def serve_real_time(station: Station, role: Role, patience: float, pacer: Pacer 
     heard = time.perf_counter()
     is_controller = station.hello.role == "controller"
     listen = partial(_freshest if is_controller else _next, station)
+    timer = role if isinstance(role, Timer) else None
+    timers = [each for each in (pacer, timer) if each]
     while True:
-        due = min(held[0][0] if held else math.inf, pacer.due if pacer else math.inf)
+        due = min([held[0][0] if held else math.inf, *(each.due for each in timers)])
         inbox = listen(min(due - time.perf_counter(), QUIET_SECONDS))
         now = time.perf_counter()
         if inbox:
@@ -91,14 +93,18 @@ def serve_real_time(station: Station, role: Role, patience: float, pacer: Pacer 
             heard = now
         if pacer and station.datagrams:
             inbox = pacer.pace(inbox, now, station.datagrams.peer_sent_at)
+        replies = []
         for side, message in inbox:
             if type(message) is Stop:
                 return message
             if type(message) is Traffic:
                 _send_to_the_record(station, message)
-                continue
-            for reply in react(station, role, side, message):
-                heapq.heappush(held, (now + reply.delay, next(order), reply))
+            else:
+                replies += react(station, role, side, message)
+        if timer and timer.due <= now:
+            replies += timer.wake()
+        for reply in replies:
+            heapq.heappush(held, (now + reply.delay, next(order), reply))
         while held and held[0][0] <= time.perf_counter():
             _, _, reply = heapq.heappop(held)
             station.send(reply.side, reply.message)

@@ -128,9 +128,7 @@ class PlantServer:
             if overran or plant.input is None:
                 self._overruns += 1
             if plant.input is None:
-                self._missed_inputs += 1
-                self._answering = False
-                self._require_actuator(now - heard - dt, patience)
+                self._miss_input(now - heard - dt, patience)
             else:
                 heard = now
                 if plant.input.source == "packet":
@@ -156,8 +154,10 @@ class PlantServer:
         for message in [self._bundler.bundle(messages)] if self._bundler else messages:
             self._station.send(DOWN, message)
 
-    def _require_actuator(self, silence: float, patience: float) -> None:
+    def _miss_input(self, silence: float, patience: float) -> None:
         """Infinite patience means that all nodes share a host, so a closed link is final."""
+        self._missed_inputs += 1
+        self._answering = False
         if silence > patience:
             raise PeerLost(f"The plant heard nothing from the actuator for {patience:g} s.")
         if math.isinf(patience) and "actuator" in self._station.unreachable():

@@ -23,6 +23,7 @@ SCENARIO_FILE = "scenario.toml"
 STEPS_FILE = "steps.csv"
 SUMMARY_FILE = "summary.json"
 DATAGRAMS_FILE = "datagrams.csv"
+DELAYS_FILE = "delays.csv"
 CONNECT_FILE = "connect.json"
 REPORT_FILE = "report.html"
 FIGURES_FOLDER = "figures"
@@ -84,8 +85,9 @@ def claim_run_folder(folder: Path | None, scenario: Scenario, *, overwrite: bool
         folder.mkdir(parents=True, exist_ok=True)
         if overwrite:
             names = (SCENARIO_FILE, STEPS_FILE, SUMMARY_FILE, CONNECT_FILE, REPORT_FILE)
+            records = (DATAGRAMS_FILE, DELAYS_FILE)
             figures = (folder / FIGURES_FOLDER).glob("run.*")
-            for path in (*(folder / name for name in names), folder / DATAGRAMS_FILE, *figures):
+            for path in (*(folder / name for name in (*names, *records)), *figures):
                 path.unlink(missing_ok=True)
             _remove_copies(folder, but=copies)
         try:

@@ -4,16 +4,19 @@ import json
 import random
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import pytest
 import zmq
+from msgspec.structs import replace
 from support import ROOT, finish, recorded, require, sets, slow, tool, wait_for
 
 from lossyloop.actuator.buffer import ActuatorRules
 from lossyloop.actuator.role import Actuator
-from lossyloop.launch import load_run, run
+from lossyloop.actuator.timed_role import TimedActuator
+from lossyloop.launch import load_run, load_scenario, run
 from lossyloop.protocol.codec import Rejected, decode, encode
 from lossyloop.protocol.messages import Command, Deadline, Empty, Hello, Stop, Welcome
 from lossyloop.protocol.role import DOWN, UP
@@ -59,7 +62,8 @@ def run_with(spawn, role, program, peers, *arguments):
         slow([]),
         slow(sets(controller__protocol="tp1")),
         slow(sets(controller__kind="guarded-ppc", plant__x0="[300,0,0]")),
-        [EXAMPLES / "cart-pole.toml"],
+        slow([EXAMPLES / "cart-pole.toml", *sets(actuator__timing="ideal")]),
+        [EXAMPLES / "cart-pole.toml", *sets(actuator__timing="exact")],
         [
             EXAMPLES / "building.toml",
             *sets(channel__duplicate=0.2, channel__reorder=0.2, channel__ack_delivery=0.7),
@@ -94,6 +98,48 @@ def random_traffic(rng, next_step):
     )
 
 
+@contextmanager
+def linked(spawn, program, **rules):
+    """Gives a function that sends a message to the program and to our actuator, and compares."""
+    dropped, late = 0, 0
+    with zmq.Context() as context:
+        context.linger, context.rcvtimeo = 0, 20_000
+        with context.socket(zmq.DEALER) as channel, context.socket(zmq.DEALER) as plant:
+            links = {UP: channel, DOWN: plant}
+            for link in links.values():
+                link.bind("tcp://127.0.0.1:*")
+            spawn(*(link.last_endpoint.decode() for link in links.values()), program=[program])
+
+            def answer(side):
+                while (message := decode(links[side].recv())).type == "hello":
+                    pass
+                return message
+
+            def exchange(ours, side, message):
+                nonlocal dropped, late
+                # The welcome shows that all before it on that link has been handled.
+                links[side].send(encode(message))
+                links[side].send(encode(Hello(role="channel" if side == UP else "plant")))
+                try:
+                    replies = ours.handle(side, message)
+                except Rejected:
+                    replies, dropped = [], dropped + 1
+                for reply in replies:
+                    assert answer(reply.side) == reply.message
+                assert answer(side).type == "welcome"
+                late = ours.late
+                return replies
+
+            for role, link in (("channel", channel), ("plant", plant)):
+                link.send(encode(Welcome(role=role, **rules)))
+            yield exchange
+            plant.send(encode(Stop()))
+            stop = answer(DOWN)
+    assert (stop.late, stop.dropped["actuator"]) == (late, dropped)
+    assert late
+    assert dropped
+
+
 @pytest.mark.parametrize("holds", [False, True])
 @pytest.mark.parametrize("expired", [False, True])
 @pytest.mark.parametrize(("usable_lag", "realtime"), [(0, False), (2, True), (10**9, True)])
@@ -106,42 +152,33 @@ def test_the_two_actuators_answer_any_traffic_alike(
         ActuatorRules(*bounds, usable_lag, holds, np.array(rest), expired), realtime=realtime
     )
     rules = {"u_min": lower, "u_max": upper, "rest": rest, "usable_lag": usable_lag, "hold": holds}
-    rng, next_step, dropped = random.Random(usable_lag), 0, 0
-    with zmq.Context() as context:
-        context.linger, context.rcvtimeo = 0, 20_000
-        with context.socket(zmq.DEALER) as channel, context.socket(zmq.DEALER) as plant:
-            links = {UP: channel, DOWN: plant}
-            for link in links.values():
-                link.bind("tcp://127.0.0.1:*")
-            spawn(*(link.last_endpoint.decode() for link in links.values()), program=[c_actuator])
+    rng, next_step = random.Random(usable_lag), 0
+    with linked(spawn, c_actuator, realtime=realtime, applies_expired=expired, **rules) as exchange:
+        for _ in range(400):
+            replies = exchange(ours, *random_traffic(rng, next_step))
+            next_step = replies[-1].message.step + 1 if replies else next_step
 
-            def answer(side):
-                while (message := decode(links[side].recv())).type == "hello":
-                    pass
-                return message
 
-            for role, link in (("channel", channel), ("plant", plant)):
-                link.send(
-                    encode(Welcome(role=role, realtime=realtime, applies_expired=expired, **rules))
-                )
-            for _ in range(400):
-                side, message = random_traffic(rng, next_step)
-                # The welcome shows that all before it on that link has been handled.
-                links[side].send(encode(message))
-                links[side].send(encode(Hello(role="channel" if side == UP else "plant")))
-                try:
-                    replies = ours.handle(side, message)
-                except Rejected:
-                    replies, dropped = [], dropped + 1
-                for reply in replies:
-                    assert answer(reply.side) == reply.message
-                    next_step = reply.message.step + 1
-                assert answer(side).type == "welcome"
-            plant.send(encode(Stop()))
-            stop = answer(DOWN)
-    assert (stop.late, stop.dropped["actuator"]) == (ours.late, dropped)
-    assert ours.late
-    assert dropped
+@pytest.mark.parametrize("holds", [False, True])
+@pytest.mark.parametrize("expired", [False, True])
+@pytest.mark.parametrize(("usable_lag", "on_arrival"), [(0, None), (2, True), (10**9, None)])
+def test_the_two_actuators_time_any_traffic_alike(
+    spawn, c_actuator, holds, expired, usable_lag, on_arrival
+):
+    bounds = np.array([0.5, -2]), np.array([2.0, 1.0])
+    ours = TimedActuator(ActuatorRules(*bounds, usable_lag, holds, None, expired))
+    rules = {"u_min": [0.5, -2], "u_max": [2, 1], "usable_lag": usable_lag, "hold": holds}
+    rng, next_step, changes = random.Random(usable_lag), 0, 0
+    with linked(spawn, c_actuator, phase=0.3, applies_expired=expired, **rules) as exchange:
+        for _ in range(600):
+            side, message = random_traffic(rng, next_step)
+            if type(message) is Command:
+                arrival = rng.choice([None, 0.5, rng.random(), rng.random()])
+                message = replace(message, arrival=arrival, on_arrival=on_arrival, rest=None)
+            if side == UP and (replies := exchange(ours, side, message)):
+                next_step += 1
+                changes += len(replies[DOWN].message.changes or ())
+    assert changes > 5
 
 
 def assert_repeats_the_released_run(result):
@@ -167,6 +204,7 @@ def test_the_released_actuator_runs_what_it_could(spawn, released_actuator):
     ("feature", "settings"),
     [
         ("late-plans", sets(plant__dt=0.01, channel__delay=0.025)),
+        slow("exact-timing", [EXAMPLES / "cart-pole.toml", *sets(actuator__timing="exact")]),
         slow("hold", sets(actuator__idle="hold")),
         slow("bounds", sets(plant__u_min=-10)),
         slow("datagrams", ["--realtime", "--transport", "udp", *sets(plant__dt=0.01)]),
@@ -222,6 +260,37 @@ def test_the_nonlinear_tank_settles_under_loss(spawn):
     assert abs(result.states[150:]).max() < 0.05
     # Far from the operating point the linear model errs; near it, it does not.
     assert abs(result.noise[:10]).max() > 1e-3 > 100 * abs(result.noise[150:]).max()
+
+
+@pytest.mark.slow
+def test_the_tank_follows_an_input_that_changes_within_a_step(spawn):
+    """Near its operating point it is its model, which it would miss by far with rounded delays."""
+    program = [sys.executable, "-I", ROOT / "examples/tank.py"]
+    settings = sets(plant__x0="[0.01,0,0,0]", actuator__timing="exact", run__steps=30)
+    settings += sets(channel__delay=1.3, channel__jitter=1, controller__kind="ppc")
+    tank = run_with(spawn, "plant", program, ["plant"], EXAMPLES / "quadruple-tank.toml", *settings)
+    model = run(load_scenario("here/scenario.toml", {"noise.covariance": 0}), in_process=True)
+    assert np.nanstd(tank.took_effect) > 0.1
+    assert tank.states == pytest.approx(model.states, abs=2e-5)
+    assert abs(tank.noise).max() < 1e-5
+    assert tank.summary["average_cost"] == pytest.approx(model.summary["average_cost"], rel=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("priority")
+@pytest.mark.parametrize("transport", ["tcp", "udp"])
+def test_the_c_actuator_times_commands_by_its_clock(spawn, c_actuator, transport):
+    settings = [EXAMPLES / "cart-pole.toml", "--realtime", "--transport", transport]
+    settings += sets(actuator__timing="exact", run__steps=100)
+    real = run_with(spawn, "actuator", [c_actuator], ["channel", "plant"], *settings)
+    simulated = run(real.scenario, in_process=True)
+    delays = np.genfromtxt("here/delays.csv", delimiter=",", skip_header=1)[:, 1:].sum(axis=1)
+    taken = np.flatnonzero(real.took_effect > real.scenario.link.phase * 0.02)
+    ages = real.plan_age[taken].astype(int)
+    assert ages * 0.02 + real.took_effect[taken] == pytest.approx(delays[taken - ages], abs=1e-5)
+    assert np.nanmedian(delays) == pytest.approx(0.08, abs=0.015)
+    assert real.summary["average_cost"] == pytest.approx(simulated.summary["average_cost"], rel=0.5)
+    assert not any(real.summary["dropped_messages"].values())
 
 
 def test_the_examples_import_nothing_of_ours():
