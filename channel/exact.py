@@ -107,6 +107,19 @@ class ExactLink(LinkModel):
         longest = self._since_step_began(self.total_delays.longest - self.compute_time)
         return int(self._ack_lag(longest, self.longest_transit))
 
+    @property
+    def has_fixed_ack_lag(self) -> bool:
+        shortest = self._since_step_began(self.total_delays.shortest - self.compute_time)
+        return int(self._ack_lag(shortest, self.shortest_transit)) == self.longest_ack_lag
+
+    def is_never_late(self, lead: int) -> bool:
+        """Whether every packet is in when the step that it is meant for begins."""
+        return self.total_delays.longest <= lead + self.phase + ROUNDING
+
+    def may_be_early(self, lead: int) -> bool:
+        """Whether a packet can be taken in a step before that one."""
+        return lead > 0 and self.total_delays.shortest < lead + self.phase - ROUNDING
+
     def _since_step_began(self, transits: Array | float) -> Array:
         """A packet that comes before its own step has begun waits for it."""
         since = np.maximum(transits + (self.compute_time - self.phase), 0)

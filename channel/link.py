@@ -101,6 +101,14 @@ class LinkModel:
         varies = self.jitter or self.reorder or self.histogram is not None
         return not varies and self.delays is None
 
+    @property
+    def has_fixed_ack_lag(self) -> bool:
+        return self.has_fixed_transit or not self.longest_ack_lag
+
+    @property
+    def shortest_transit(self) -> float:
+        return max(self.delay - self.jitter, 0) if self.jitter else self.transits.shortest
+
     @cached_property
     def longest_transit(self) -> float:
         return self.delay + self.jitter if self.jitter else self.transits.longest

@@ -32,13 +32,22 @@ class Arrivals(NamedTuple):
     def may_miss(self) -> bool:
         return bool(self.chances[None].any())
 
+    def beside(self, other: "Arrivals") -> tuple[Array, Array]:
+        """The transition matrix and the stationary law of two independent links together."""
+        transition = np.asarray(np.kron(self.transition, other.transition))
+        return transition, np.outer(self.stationary, other.stationary).ravel()
+
 
 def arrivals_of(link: LinkModel, packets: str) -> Arrivals:
     """The receiver takes the newest packet to arrive, unless it has had a newer one."""
     shortest, longest = link.shortest_lag, link.longest_lag
     if link.delays is not None and (shortest != longest or not link.loses_independently):
         raise NoFigure("the delays replay a recording")
-    losses = _markov_losses(link, packets)
+    if isinstance(link.losses, TraceLoss) and not link.losses.independent:
+        raise NoFigure(
+            f"the link of the {packets} replays a trace (`lossyloop fit` gives a law for it)"
+        )
+    losses = visited_losses(link)
     if shortest == longest:
         return Arrivals.at_fixed_lag(losses, longest)
     if not losses.independent or longest - shortest > _WIDEST_SPREAD:
@@ -53,12 +62,8 @@ def varying_delay(link: LinkModel, packets: str) -> NoFigure:
     )
 
 
-def _markov_losses(link: LinkModel, packets: str) -> MarkovLoss:
-    """With no hidden state that does not matter or is never visited."""
-    if isinstance(link.losses, TraceLoss) and not link.losses.independent:
-        raise NoFigure(
-            f"the link of the {packets} replays a trace (`lossyloop fit` gives a law for it)"
-        )
+def visited_losses(link: LinkModel) -> MarkovLoss:
+    """With no hidden state that does not matter or is never visited. A record gives its mean."""
     losses = link.effective_losses
     if losses.independent:
         return bernoulli(losses.mean_delivery)

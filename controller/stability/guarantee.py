@@ -5,6 +5,7 @@ Each assumption of docs/guarantee.md is checked on the numbers that the controll
 
 import numpy as np
 
+from lossyloop.channel.exact import ExactLink
 from lossyloop.channel.link import LinkModel
 from lossyloop.controller.kinds.catalogue import Kind
 from lossyloop.controller.problem import LEAST_MARGIN, LONGEST_HORIZON, Problem
@@ -27,7 +28,8 @@ def reasons_against(
     if kind.rule is not None:  # a better link would change nothing, so its faults are not listed
         unproved = f"no proof covers the {name} controller, since its inputs can saturate"
         return [*_plant_reasons(problem.modes), unproved]
-    loop = _delay_reasons(kind, name, link, wiring) + _end_reasons(wiring)
+    loop = _delay_reasons(kind, name, link, wiring) or _timing_reasons(link, wiring.lead)
+    loop += _end_reasons(wiring)
     design = _design_reasons(kind, name, problem, link) + _load_reasons(problem)
     return _plant_reasons(problem.modes) + _link_reasons(link) + loop + design
 
@@ -107,6 +109,15 @@ def _delay_reasons(kind: Kind, name: str, link: LinkModel, wiring: Wiring) -> li
             "(sparse and spc keep their guarantee)"
         )
     return reasons
+
+
+def _timing_reasons(link: LinkModel, lead: int) -> list[str]:
+    """Under exact timing, each command must act for just the step that it was planned for."""
+    if isinstance(link, ExactLink) and not link.is_never_late(lead):
+        return ["a command can arrive after its step has begun, and then acts for a part of it"]
+    if isinstance(link, ExactLink) and link.may_be_early(lead):
+        return ["the delay is not fixed: a packet that comes early can stand in for a lost one"]
+    return []
 
 
 def _end_reasons(wiring: Wiring) -> list[str]:

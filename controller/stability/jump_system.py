@@ -1,6 +1,8 @@
 """A Markov jump linear system: z(t+1) = flow z(t) + noise, where the links pick the flow."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +13,23 @@ class NoFigure(Exception):
     """There is no exact figure. The text says why, as a clause."""
 
 
+class Outcome(NamedTuple):
+    """One way in which a step can go. See the fields of `JumpSystem`."""
+
+    flow: Array
+    noise: Array
+    weight: Array
+    noise_cost: float
+
+    def then(self, later: "Outcome") -> "Outcome":
+        return Outcome(
+            later.flow @ self.flow,
+            later.flow @ self.noise @ later.flow.T + later.noise,
+            self.weight + self.flow.T @ later.weight @ self.flow,
+            self.noise_cost + later.noise_cost + float(np.sum(later.weight * self.noise)),
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class JumpSystem:
     """In each step the links' hidden state draws an outcome, and then moves."""
@@ -18,10 +37,27 @@ class JumpSystem:
     flows: Array  # (outcome, z, z)
     noises: Array  # (outcome, z, z): the covariance that a step adds
     weights: Array  # (outcome, z, z): a step costs z' weight z ...
-    noise_costs: Array  # (outcome): ... and this, for the sensor noise that reaches the input
+    noise_costs: Array  # (outcome): ... and this, for the noise that acts within it
     chances: Array  # (hidden state, outcome)
     transition: Array
     stationary: Array
+    period: int = 1  # the loop's steps in one of this system
+
+    @classmethod
+    def of(
+        cls, outcomes: list[Outcome], chances: Array, transition: Array, stationary: Array
+    ) -> "JumpSystem":
+        flows, noises, weights, noise_costs = map(np.array, zip(*outcomes, strict=True))
+        if not np.isfinite(flows).all():
+            raise NoFigure("the prediction over the delay overflows")
+        return cls(flows, noises, weights, noise_costs, chances, transition, stationary)
+
+    @classmethod
+    def in_turn(cls, outcomes: list[Outcome]) -> "JumpSystem":
+        """A periodic system, which has these steps again and again."""
+        sure = np.ones((1, 1))
+        system = cls.of([reduce(Outcome.then, outcomes)], sure, sure, np.ones(1))
+        return replace(system, period=len(outcomes))
 
     @property
     def size(self) -> int:

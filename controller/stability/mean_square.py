@@ -36,8 +36,9 @@ def is_stable(system: JumpSystem, effort: Effort) -> bool:
 
 
 def growth(system: JumpSystem, effort: Effort) -> float:
-    """The spectral radius of L."""
-    return max(_growth(Moments(part.balanced(), effort)) for part in system.parts())
+    """The spectral radius of L, for one step of the loop."""
+    radius = max(_growth(Moments(part.balanced(), effort)) for part in system.parts())
+    return float(radius ** (1 / system.period))
 
 
 def cost(system: JumpSystem, effort: Effort) -> float:
@@ -51,14 +52,14 @@ def cost(system: JumpSystem, effort: Effort) -> float:
     # Each pass solves for what the last one left, and so measures its error.
     for _ in range(5):
         if not left.any():
-            return total
+            return total / system.period
         is_first, before = left is source, np.linalg.norm(left)
         correction, left = moments.solve(1.0, left, 1e-8)
         change = float(np.sum(weights * correction))
         total += change
         is_solved = np.linalg.norm(left) < 1e-3 * before
         if is_solved and abs(change) <= 1e-7 * total and not is_first:
-            return total
+            return total / system.period
     raise NoFigure(ROUNDING_DECIDES)
 
 

@@ -5,6 +5,7 @@ So one step of the loop is written as it runs, once for each outcome on the two 
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from itertools import product
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -15,9 +16,16 @@ from lossyloop.channel.link import LinkModel
 from lossyloop.controller.estimation.sensing import Sensing
 from lossyloop.controller.kinds.catalogue import regulator_gain
 from lossyloop.controller.kinds.linear import LinearLaw
-from lossyloop.controller.stability.arrivals import Arrivals, Lag, arrivals_of, varying_delay
-from lossyloop.controller.stability.jump_system import JumpSystem, NoFigure
+from lossyloop.controller.stability.arrivals import (
+    Arrivals,
+    Lag,
+    arrivals_of,
+    varying_delay,
+    visited_losses,
+)
+from lossyloop.controller.stability.jump_system import JumpSystem, NoFigure, Outcome
 from lossyloop.plant.model import Array, LinearPlant
+from lossyloop.plant.timed import over_phase
 from lossyloop.protocol.messages import ACK_WINDOW
 from lossyloop.scenario.kinds.linear import Lqr, OwnLaw
 
@@ -61,8 +69,9 @@ class Feedback(NamedTuple):
     """A controller with its delays."""
 
     histories: dict[str, tuple[int, int]]
-    # From y and the lags of the measurement and the command that arrive, to that command.
-    step: Callable[[Signals, Array, Lag, int], tuple[Array, Latest]]
+    reads: Array  # all that it needs of y is this times y
+    # From that, and the lags of the measurement and the command that arrive, to that command.
+    step: Callable[[Signals, Array, Lag, Lag], tuple[Array, Latest]]
 
 
 def is_linear(scenario: "Scenario") -> bool:
@@ -78,8 +87,12 @@ class Loop:
         self._holds = scenario.wiring.actuator.holds
         self._sensing = sensing = scenario.wiring.sensing
         self._C = scenario.setting.sensor.C
+        # The sensor's link, if the controller answers each measurement as it arrives.
+        self._waited_for = sensing.link if sensing and sensing.triggers else None
         self._measurements = Arrivals.at_fixed_lag(bernoulli(1), 0)
-        if sensing:
+        if self._waited_for:
+            self._measurements = Arrivals.at_fixed_lag(visited_losses(self._waited_for), 0)
+        elif sensing:
             self._measurements = arrivals_of(sensing.link, "measurements")
         self._sensor_lag = min(self._measurements.lags)
         self._loses_measurements = self._measurements.may_miss
@@ -101,7 +114,7 @@ class Loop:
         _require_fixed_lag(link, "commands")
         if not link.effective_losses.mean_delivery or self._skips_commands(link.longest_lag):
             return self._closed(self._no_input(), commands)
-        return self._closed(self._regulator(link, assumed or wiring.link), commands)
+        return self._closed(self._regulator(link, assumed or wiring.link, link), commands)
 
     def _skips_commands(self, lag: int) -> bool:
         """Whether the actuator passes over those of `lqr`, since they come after their step."""
@@ -109,7 +122,8 @@ class Loop:
         return lag > wiring.lead and not (self._holds or wiring.actuator.applies_expired)
 
     def _no_input(self) -> Feedback:
-        return Feedback({}, lambda signals, *_: (0 * self._plant.B.T @ signals.past("x"), {}))
+        nothing = 0 * self._plant.B.T
+        return Feedback({}, np.eye(0, len(self._C)), lambda z, *_: (nothing @ z.past("x"), {}))
 
     def _own_law(self, longest_lag: int) -> Feedback:
         """The user's law. It is time-invariant, so the sensor's least delay can follow it."""
@@ -121,20 +135,20 @@ class Loop:
         if len(taken) < len(self._C):
             before, after = taken, np.eye(len(taken))
 
-        def step(signals: Signals, y: Array, measured: Lag, lag: int) -> tuple[Array, Latest]:
+        def step(signals: Signals, y: Array, measured: Lag, lag: Lag) -> tuple[Array, Latest]:
             if measured is None:
                 last = signals.past("measurement")
             else:
-                last = signals.ago("y", measured - sensor_lag, before @ y)
+                last = signals.ago("y", measured - sensor_lag, y)
             driven, memory = -after @ last, signals.past("memory")
             command = law.C @ memory + driven[order:]
             latest = {
-                "y": before @ y,
+                "y": y,
                 "measurement": last,
                 "memory": law.A @ memory + driven[:order],
                 "command": command,
             }
-            return signals.ago("command", lag + sensor_lag, command), latest
+            return signals.ago("command", (lag or 0) + sensor_lag, command), latest
 
         histories = {
             "y": (len(before), max(self._measurements.lags) - sensor_lag),
@@ -142,56 +156,79 @@ class Loop:
             "memory": (order, 1),
             "command": (self._plant.inputs, longest_lag + sensor_lag),
         }
-        return Feedback(histories, step)
+        return Feedback(histories, before, step)
 
-    def _regulator(self, link: LinkModel, assumed: LinkModel) -> Feedback:
-        """The filter, predictor and gain of `lqr`: u = -K x^, with x^ `lead` steps ahead.
+    def _regulator(
+        self, link: LinkModel, assumed: LinkModel, acks: LinkModel, *, on_arrival: bool = False
+    ) -> Feedback:
+        """The filter, predictor and gain of `lqr`: u = -K x^, with x^ at its plan's start.
 
         x^ <- A x^ + B u, and x^ <- x^ + L (y - C x^) at each measurement. An input that no ACK has
         reported counts at its expected value. Times are in steps before the present one.
+        With `on_arrival`, the step is worked out when its command arrives, and not at its sample.
         """
         plant, lag, sensor_lag = self._plant, link.longest_lag, self._sensor_lag
-        lead, assumed_lag = self._scenario.wiring.lead, assumed.longest_lag
+        wiring, assumed_lag = self._scenario.wiring, assumed.longest_lag
+        lead, phase = wiring.lead, wiring.link.phase
         _require_timely(lead, assumed, link)
         sensing, gain = self._filter(), None
         if sensing is not None and sensing.kalman is not None:
             gain = sensing.kalman.gain
-        needs_acks = gain is not None or (self._holds and lead > 0)
-        unheard = self._unheard_steps(link) if needs_acks else 0
+        needs_acks = gain is not None or (self._holds and lead > 0) or phase > 0
+        unheard = self._unheard_steps(acks) if needs_acks else 0
+        if self._waited_for and self._loses_measurements and self._holds and lead + unheard:
+            raise NoFigure("lqr predicts from which measurements were lost")
         delivery = assumed.effective_losses.mean_delivery
         settled = max(unheard, sensor_lag)  # the newest estimate that no later packet will change
+        oldest = settled + 1 + (phase > 0)  # of the inputs that it needs
+        postponed = lag if on_arrival else 0
+        # The actuator's steps begin `phase` after the samples.
+        A_phase, B_phase, B_before = np.eye(plant.states), 0 * plant.B, 0 * plant.B
+        if phase:
+            A_phase, B_phase = over_phase(plant, phase)
+            B_before = over_phase(plant, 1 - phase)[0] @ B_phase
 
         def expected_inputs(signals: Signals) -> dict[int, Array]:
             inputs = {}
             if needs_acks:
-                inputs = {ago: signals.past("u", ago) for ago in range(settled + 1, unheard, -1)}
+                for ago in range(oldest, unheard, -1):
+                    inputs[ago] = signals.past("u", ago + postponed)
             for ago in range(unheard, -lead, -1):
                 inputs[ago] = delivery * signals.past("command", ago + assumed_lag)
                 if self._holds:
                     inputs[ago] = inputs[ago] + (1 - delivery) * inputs[ago + 1]
             return inputs
 
-        def step(signals: Signals, y: Array, measured: Lag, lag: int) -> tuple[Array, Latest]:
-            inputs, latest, state = expected_inputs(signals), {"y": y}, signals.past("x")
+        def step(signals: Signals, y: Array, measured: Lag, came: Lag) -> tuple[Array, Latest]:
+            inputs, latest, state = expected_inputs(signals), {"y": y}, y
             if gain is not None:
                 state = signals.past("estimate")
                 for ago in range(settled, -1, -1):
                     state = plant.A @ state + plant.B @ inputs[ago + 1]
+                    if phase:
+                        state = state + B_before @ (inputs[ago + 2] - inputs[ago + 1])
                     if measured is not None and ago >= sensor_lag:
                         state = state + gain @ (signals.ago("y", ago, y) - self._C @ state)
                     if ago == settled:
                         latest["estimate"] = state
+            if phase:
+                state = A_phase @ state + B_phase @ inputs[1]
             for ahead in range(lead):
                 state = plant.A @ state + plant.B @ inputs[-ahead]
-            latest["command"] = -self._law.D @ state
-            return signals.ago("command", lag, latest["command"]), latest
+            is_sent = measured is not None or not self._waited_for
+            latest["command"] = -self._law.D @ state * is_sent
+            command = latest["u"] = signals.ago("command", came or 0, latest["command"])
+            if came is None:
+                latest["u"] = signals.past("u") if self._holds and needs_acks else 0 * command
+            return command, latest
 
-        histories = {"command": (plant.inputs, max(lag, assumed_lag + unheard))}
+        histories = {"command": (plant.inputs, max(lag - postponed, assumed_lag + unheard))}
         if needs_acks:
-            histories["u"] = (plant.inputs, settled + 1)
-        if gain is not None:
-            histories |= {"estimate": (plant.states, 1), "y": (len(self._C), settled)}
-        return Feedback(histories, step)
+            histories["u"] = (plant.inputs, oldest + postponed)
+        if gain is None:
+            return Feedback(histories, np.linalg.pinv(self._C), step)
+        histories |= {"estimate": (plant.states, 1), "y": (len(self._C), settled)}
+        return Feedback(histories, np.eye(len(self._C)), step)
 
     def _filter(self) -> Sensing | None:
         """None if `lqr` has the exact state."""
@@ -199,7 +236,8 @@ class Loop:
         if sensing is None:
             return None
         if sensing.sensor.is_exact:
-            return sensing if self._loses_measurements or self._sensor_lag else None
+            is_stale = self._loses_measurements or self._sensor_lag
+            return sensing if is_stale and not self._waited_for else None
         if self._loses_measurements:
             raise NoFigure(
                 "the Kalman filter of lqr goes back over lost measurements, which later packets "
@@ -212,11 +250,11 @@ class Loop:
         unheard = link.longest_ack_lag
         if link.ack_delivery < 1:
             raise NoFigure("lqr estimates from the inputs that ACKs report, and ACKs can be lost")
-        if unheard and not link.has_fixed_transit:
+        if not link.has_fixed_ack_lag:
             raise NoFigure("lqr estimates from the inputs that ACKs report, and their delay varies")
         if unheard >= ACK_WINDOW:
             raise NoFigure(f"ACKs take {ACK_WINDOW} steps or more, beyond what lqr keeps track of")
-        if self._loses_measurements and unheard > self._sensor_lag:
+        if self._loses_measurements and not self._waited_for and unheard > self._sensor_lag:
             raise NoFigure("measurements can be lost, and the ACKs of lqr come later than they do")
         return unheard
 
@@ -225,41 +263,44 @@ class Loop:
 
         This is a Markov jump linear system, whose chain is the product of the two links'.
         """
-        from scipy.linalg import block_diag
-
         plant, scenario, measurements = self._true_plant, self._scenario, self._measurements
-        outcomes = len(measurements.chances) * len(commands.chances)
-        if outcomes > _MOST_OUTCOMES:
+        if len(measurements.chances) * len(commands.chances) > _MOST_OUTCOMES:
             raise NoFigure("the delay is not fixed on either link, and varies widely")
         own = {"x": (plant.states, 1), "u": (plant.inputs, int(self._holds))}
         signals = Signals(own | feedback.histories, plant.states + len(self._C))
-        x, size = signals.past("x"), signals.size
+        x = signals.past("x")
         w, v = signals.noises[: plant.states], signals.noises[plant.states :]
-        V = scenario.setting.sensor.covariance
-        is_noisy = scenario.truth is None or scenario.truth.noisy
-        covariance = block_diag(scenario.noise.covariance * is_noisy, V)
-        chances, steps, costs = [], [], []
+        y = feedback.reads @ (self._C @ x + v)
+        chances, outcomes = [], []
         for measured, lag in product(measurements.chances, commands.chances):
             chance = np.kron(measurements.chances[measured], commands.chances[lag])
             if not chance.any():
                 continue
-            u, latest = feedback.step(signals, self._C @ x + v, measured, lag or 0)
+            u, latest = feedback.step(signals, y, measured, lag)
             if lag is None:
                 u = signals.past("u") if self._holds else np.zeros_like(u)
+            step = signals.following(latest | {"x": plant.A @ x + plant.B @ u + w, "u": u})
+            cost = x.T @ scenario.weight("Q") @ x + u.T @ scenario.weight("R") @ u
             chances.append(chance)
-            steps.append(signals.following(latest | {"x": plant.A @ x + plant.B @ u + w, "u": u}))
-            costs.append(x.T @ scenario.weight("Q") @ x + u.T @ scenario.weight("R") @ u)
-        if not np.isfinite(steps).all():
-            raise NoFigure("the prediction over the delay overflows")
-        return JumpSystem(
-            flows=np.array([step[:, :size] for step in steps]),
-            noises=np.array([step[:, size:] @ covariance @ step[:, size:].T for step in steps]),
-            weights=np.array([cost[:size, :size] for cost in costs]),
-            noise_costs=np.array([np.sum(cost[size:, size:] * covariance) for cost in costs]),
-            chances=np.array(chances).T,
-            transition=np.asarray(np.kron(measurements.transition, commands.transition)),
-            stationary=np.outer(measurements.stationary, commands.stationary).ravel(),
-        )
+            outcomes.append(self._outcome(step, cost))
+        return JumpSystem.of(outcomes, np.array(chances).T, *measurements.beside(commands))
+
+    def _outcome(self, step: Array, cost: Array) -> Outcome:
+        """From the next z as a signal, and the step's cost as a weight on (z, w, v)."""
+        size, covariance = len(step), self._covariance
+        noise = step[:, size:] @ covariance @ step[:, size:].T
+        noise_cost = float(np.sum(cost[size:, size:] * covariance))
+        return Outcome(step[:, :size], noise, cost[:size, :size], noise_cost)
+
+    @cached_property
+    def _covariance(self) -> Array:
+        """Of (w, v)."""
+        from scipy.linalg import block_diag
+
+        scenario = self._scenario
+        is_noisy = scenario.truth is None or scenario.truth.noisy
+        W, V = scenario.noise.covariance * is_noisy, scenario.setting.sensor.covariance
+        return np.asarray(block_diag(W, V))
 
 
 def _require_modelled(scenario: "Scenario") -> None:

@@ -1,7 +1,8 @@
 """The one place that decides whether a loop is stable. Every command and page gives its answer.
 
 There are two kinds of evidence: the proofs of docs/guarantee.md, and for a linear controller the
-exact growth of the loop's second moments. Both are sought under both roundings of the delays.
+exact growth of the loop's second moments. Where delays are rounded, both are sought under
+both roundings.
 """
 
 from contextlib import suppress
@@ -11,12 +12,15 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from lossyloop.channel.exact import ExactLink
+from lossyloop.channel.link import ROUNDING, LinkModel
 from lossyloop.controller.stability import mean_square
 from lossyloop.controller.stability.guarantee import reasons_against
 from lossyloop.controller.stability.jump_system import NoFigure
 from lossyloop.controller.stability.moments import EFFORT, Effort
 from lossyloop.controller.tracking.room import reasons_without_room
-from lossyloop.scenario.stability.loops import Loop, is_linear
+from lossyloop.scenario.stability.loops import is_linear
+from lossyloop.scenario.stability.timed_loops import linear_loop
 from lossyloop.scenario.truth import reasons_from_truth
 
 if TYPE_CHECKING:
@@ -102,7 +106,7 @@ def _as_rounded(scenario: "Scenario") -> Verdict:
     if is_linear(scenario):
         try:
             with np.errstate(all="ignore"), threadpool_limits(1):
-                system = Loop(scenario).on(scenario.link)
+                system = linear_loop(scenario).on(scenario.link)
                 stable = mean_square.is_stable(system, Effort(EFFORT))
                 growth = None
                 with suppress(NoFigure):
@@ -136,9 +140,13 @@ def _design_caveat(scenario: "Scenario") -> str | None:
         return f"nothing is known of the {scenario.controller.kind} controller"
     if scenario.truth is not None:
         return "the plant of [truth] is not the model"
-    if scenario.link.longest_lag > scenario.wiring.link.longest_lag:
+    if _longest_delay(scenario.link) > _longest_delay(scenario.wiring.link) + ROUNDING:
         return "commands come later than the controller assumes"
     return None
+
+
+def _longest_delay(link: LinkModel) -> float:
+    return link.total_delays.longest if isinstance(link, ExactLink) else link.longest_lag
 
 
 def _instability(growth: float | None, is_bounded_anyway: bool) -> str:

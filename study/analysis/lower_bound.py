@@ -7,12 +7,14 @@ With P and K from the LQR problem and M = K'(R + B'PB)K, the bound for any proto
 S_0 is the error covariance of the steady Kalman filter, and the age is that of the newest
 measurement on which the applied input can depend (see `ages`). P, M, W and S are (states, states).
 It follows from completing the square in the cost: any input u costs (u + Kx)'(R + B'PB)(u + Kx)
-more than LQR's, and the best estimate of x minimises that.
+more than LQR's, and the best estimate of x minimises that. Under exact timing it is a time
+average, of the same form at each instant (see `within_step`).
 """
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal, Self
+from functools import cache
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -20,15 +22,18 @@ from lossyloop.channel.laws import MarkovLoss, bernoulli
 from lossyloop.channel.link import LinkModel
 from lossyloop.controller.estimation.kalman import Kalman
 from lossyloop.controller.riccati import lqr_gain, riccati
-from lossyloop.plant.model import Array
+from lossyloop.plant.model import Array, LinearPlant
+from lossyloop.plant.noise import Noise
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.analysis.ages import ReplayedAges, added_error
+from lossyloop.study.analysis.within_step import ErrorCost, Route, midpoint_problem, routes
 
 LinkName = Literal["channel", "sensor.channel"]
 
 PERFECT_LINK = LinkModel(bernoulli(1))
 
 _TP1_ITERATIONS = 20_000
+_STEP_END = 1 - 1e-6
 
 
 def lower_bound(scenario: Scenario, warmup: int = 0) -> float:
@@ -93,24 +98,50 @@ class Feedback:
         return replace(self, measurements=link)
 
 
+class _Way(NamedTuple):
+    """From the samples to the actuator, in whole steps. Each gives a lower bound."""
+
+    first: LinkModel
+    # The last link as it is at some instants of a step, each with its share of the weight M.
+    instants: list[tuple[LinkModel, Array]]
+    at_step_end: LinkModel
+    route: Route | None = None
+
+
 class Regulator:
     """A scenario's plant, noise and weights, with their lower bound under any feedback."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        A = self._A = scenario.plant.A
-        B = self._B = scenario.plant.B
-        self._Q = scenario.weight("Q")
-        self._R = scenario.weight("R")
-        self._W = scenario.noise.covariance
+    def __init__(
+        self, scenario: Scenario, sampled: tuple[LinearPlant, Noise] | None = None
+    ) -> None:
+        """`sampled` takes the place of its plant and noise, to try another sample rate."""
+        plant, noise = sampled or (scenario.plant, scenario.noise)
+        self._A, self._B = plant.A, plant.B
+        self._Q, self._R = scenario.weight("Q"), scenario.weight("R")
+        self._W = noise.covariance
         self._steps = scenario.steps
-        P = riccati(A, B, self._Q, self._R)
+        problem = plant.A, plant.B, self._Q, self._R
+        if scenario.is_exact:
+            problem = midpoint_problem(plant, self._Q, self._R)
+        # Under exact timing, the noise enters evenly over the step.
+        intensity = noise.intensity if scenario.is_exact else None
+        added = self._W if intensity is None else intensity * (plant.dt or 1)
+        P = riccati(*problem)
         self._solvable = P is not None
         if P is None:
-            self._floor, self._P = _discounted_cost(A, B, self._Q, self._R, self._W)
+            self.noise_cost, self._P = _discounted_cost(*problem, added)
         else:
-            self._floor = float(np.sum(P * self._W))
-            self._P = P
-        self.M = _saving(A, B, self._P, self._R)  # an error e in the state costs e'Me
+            self.noise_cost, self._P = float(np.sum(P * added)), P
+        self._floor = self.noise_cost  # with what goes unseen between two samples
+        self._error_cost = ErrorCost(plant, self._P, self._R) if scenario.is_exact else None
+        # An error e in the state at a sample costs e'Me until the next.
+        if self._error_cost is None:
+            self.M = _saving(plant.A, plant.B, self._P, self._R)
+        else:
+            step = self._error_cost.over(1.0)
+            self.M = step.cost
+            if intensity is not None:
+                self._floor += float(np.sum(step.cost_integral * added))
 
     def bound(self, feedback: Feedback, warmup: int = 0) -> float:
         """In the long run or, where a link replays a record, over the steps from `warmup` on."""
@@ -119,7 +150,8 @@ class Regulator:
         for link in feedback.links.values():
             if isinstance(link.losses, MarkovLoss) and math.isinf(self.bound_on(link.losses)):
                 return math.inf
-        return self._replayed_bound(feedback, warmup)
+        ways = self._ways(feedback)
+        return max(self._replayed_bound(feedback.kalman, way, warmup) for way in ways)
 
     def bound_on(self, losses: MarkovLoss) -> float:
         """With an exact state, and no other fault than these losses."""
@@ -127,10 +159,29 @@ class Regulator:
 
     def long_run_bound(self, feedback: Feedback, terms: float = math.inf) -> float:
         """With `terms`, no link's age counts for much more than so many steps."""
-        cost, innovation = self._filtered(feedback.kalman)
-        for link in (feedback.measurements, feedback.commands):
-            cost, innovation = self._across(link, cost, innovation, terms)
-        return cost
+        bounds: list[float] = []
+        for way in self._ways(feedback):
+            cost, innovation = self._filtered(feedback.kalman)
+            cost, innovation = self._across(way.first, cost, innovation, terms)
+            floor = cost
+            for link, weight in way.instants:
+                cost += self._age_cost(link, weight, floor, innovation, terms)[0]
+            if self._error_cost and way.route and not bounds and math.isfinite(cost):
+                cost += self._error_cost.of_sensor_jitter(
+                    way.route, feedback.measurements, innovation
+                )
+            bounds.append(cost if math.isfinite(cost) else math.inf)
+        return max(bounds)
+
+    def _ways(self, feedback: Feedback) -> list[_Way]:
+        if self._error_cost is None:
+            instants = [(feedback.commands, self.M)]
+            return [_Way(feedback.measurements, instants, feedback.commands)]
+        ways = []
+        for route in routes(feedback.commands, feedback.measurements):
+            instants = [(route.at(f), weight) for f, weight in self._error_cost.instants(route)]
+            ways.append(_Way(route.first or PERFECT_LINK, instants, route.at(_STEP_END), route))
+        return ways
 
     def _filtered(self, kalman: Kalman | None) -> tuple[float, Array]:
         """The bound at age 0, and the covariance of what a step adds to the estimate, S_1 - S_0."""
@@ -144,38 +195,50 @@ class Regulator:
         """The same two at a link's far end, where that covariance N is E[A^age N A^age']."""
         if link is PERFECT_LINK:
             return cost, innovation
-        error = added_error(link, self._A, innovation, self.M, cost, terms)
-        if error is None:
-            return math.inf, innovation
+        added, error = self._age_cost(link, self.M, cost, innovation, terms)
         with np.errstate(all="ignore"):
-            cost += float(np.sum(self.M * error))
-            innovation = innovation + self._A @ error @ self._A.T - error
-        return cost if math.isfinite(cost) else math.inf, innovation
+            return cost + added, innovation + self._A @ error @ self._A.T - error
 
-    def _replayed_bound(self, feedback: Feedback, warmup: int) -> float:
+    def _age_cost(
+        self, link: LinkModel, weight: Array, floor: float, innovation: Array, terms: float
+    ) -> tuple[float, Array]:
+        """What a link's age adds to the bound, and to the error's covariance."""
+        error = added_error(link, self._A, innovation, self.M, floor, terms)
+        if error is not None:
+            with np.errstate(all="ignore"):
+                if math.isfinite(cost := float(np.sum(weight * error))):
+                    return cost, error
+        return math.inf, np.zeros_like(innovation)
+
+    def _replayed_bound(self, kalman: Kalman | None, way: _Way, warmup: int) -> float:
         """Over the counted steps of a run that replays its records from their start.
 
         M prices all that unheard noise will cost. So the part that falls due after the last step
         is taken off, and the part that the warm-up leaves unpaid is added.
         """
         steps = self._steps
-        cost, innovation = self._filtered(feedback.kalman)
-        measurements = feedback.measurements
+        cost, innovation = self._filtered(kalman)
+        measurements = way.first
         if not measurements.is_replayed:  # its age has the same law at every step
             cost, innovation = self._across(measurements, cost, innovation)
             measurements = PERFECT_LINK
-        ages = ReplayedAges(feedback.commands, measurements, steps)
-        counted, before, last = ages.older_than(
-            [(warmup, steps), (warmup - 1, warmup), (steps - 1, steps)]
-        )
+        spans = [(warmup, steps), (warmup - 1, warmup), (steps - 1, steps)]
+
+        @cache
+        def older_than(link: LinkModel) -> Array:
+            return ReplayedAges(link, measurements, steps).older_than(spans)
+
+        _, before, last = older_than(way.at_step_end)
+        terms = [(older_than(link)[0], weight) for link, weight in way.instants]
         extra = 0.0
         with np.errstate(all="ignore"):
-            for count, sign in zip(counted, before - last, strict=True):
-                following = self._A @ innovation @ self._A.T
-                if count or sign:
-                    extra += float(np.sum(count * innovation * self.M + sign * following * self._P))
-                innovation = following
-        total = cost + extra / (steps - warmup)
+            terms.append((before - last, self._A.T @ self._P @ self._A))
+            for age in range(max(len(counts) for counts, _ in terms)):
+                for counts, weight in terms:
+                    if age < len(counts) and counts[age]:
+                        extra += counts[age] * float(np.sum(innovation * weight))
+                innovation = self._A @ innovation @ self._A.T
+        total = cost + float(extra) / (steps - warmup)
         return total if math.isfinite(total) else math.inf
 
     def tp1_bound(self, delivery: float) -> float:

@@ -1,7 +1,7 @@
 """The exact figures of `lqr`, `linear` and `pid`, for the loop without its input bounds."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -14,18 +14,22 @@ from lossyloop.controller.stability.mean_square import ROUNDING_DECIDES
 from lossyloop.controller.stability.moments import EFFORT, Effort
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.stability.loops import Loop, is_linear
+from lossyloop.scenario.stability.timed_loops import linear_loop
 from lossyloop.scenario.tables.link import LONGEST_DELAY
 
-FIGURES = ("mean_square_growth", "predicted_cost", "critical_delivery", "delay_margin_steps")
+_DELAY_MARGINS = ("delay_margin_steps", "delay_margin_seconds")
+FIGURES = ("mean_square_growth", "predicted_cost", "critical_delivery", *_DELAY_MARGINS)
 
 _DELAY_EFFORT = EFFORT / 10  # a loop that bears any delay uses all of it
 _DELIVERIES = (5e-6, 1e-3, 0.02, *np.linspace(0.1, 1, 10).tolist())
 _ON_THE_EDGE = 1e-5
+_TOO_LONG = f"a link's delay is limited to {LONGEST_DELAY} steps"
+_FINEST_STRIDE, _STRIDE_SHARE = 1 / 16, 1 / 12  # of a step, and of the delay so far added
 
 
 @dataclass
 class ExactFigures:
-    """Under one rounding of the delays. The fields are keys of `check --json`."""
+    """Under exact timing, or one rounding of the delays. The fields are keys of `check --json`."""
 
     critical_delivery_key: str | None
     mean_square_stable: bool | None = None
@@ -34,8 +38,20 @@ class ExactFigures:
     critical_delivery: float | None = None
     critical_delivery_upper: float | None = None
     delay_margin_steps: int | None = None
+    delay_margin_seconds: float | None = None
     delay_margin_at_least: int | None = None
+    delay_margin_at_least_seconds: float | None = None
     no_exact_figure: dict[str, str] = field(default_factory=dict)  # why one of FIGURES is None
+
+    def bears(self, steps: float | None, dt: float | None, *, at_most: bool) -> None:
+        """So much more delay is borne. With `at_most`, no more is."""
+        self.delay_margin_at_least = None if steps is None else math.floor(steps)
+        self.delay_margin_at_least_seconds = None if steps is None or dt is None else steps * dt
+        self.delay_margin_steps = self.delay_margin_at_least if at_most else None
+        self.delay_margin_seconds = self.delay_margin_at_least_seconds if at_most else None
+        if at_most:
+            for name in _DELAY_MARGINS:
+                self.no_exact_figure.pop(name, None)
 
 
 def exact_figures(scenario: Scenario) -> tuple[ExactFigures | None, ExactFigures | None]:
@@ -52,16 +68,16 @@ def exact_figures(scenario: Scenario) -> tuple[ExactFigures | None, ExactFigures
     other = _figures(scenario.other_rounding)
     margin, reach = other.delay_margin_steps, own.delay_margin_at_least
     if scenario.verdict.status == "undecided":
-        own.delay_margin_steps = own.delay_margin_at_least = None
-        own.no_exact_figure["delay_margin_steps"] = "the two roundings disagree on stability"
+        own.bears(None, None, at_most=False)
+        reason = "the two roundings disagree on stability"
+        own.no_exact_figure |= dict.fromkeys(_DELAY_MARGINS, reason)
     elif scenario.rounded_up and margin is not None and reach is not None and margin <= reach:
-        own.delay_margin_steps = own.delay_margin_at_least = margin
-        own.no_exact_figure.pop("delay_margin_steps", None)
+        own.bears(margin, scenario.plant.dt, at_most=True)
     return own, other
 
 
 def exact_cost(scenario: Scenario) -> float | None:
-    """The long-run cost under the worse rounding of the delays. None if it is not known."""
+    """The long-run cost under the worse rounding of any delays. None if it is not known."""
     if scenario.verdict.may_be_unstable:
         return math.inf
     if not scenario.verdict.mean_square_stable:
@@ -69,13 +85,13 @@ def exact_cost(scenario: Scenario) -> float | None:
     loops = [scenario, scenario.rounded_up] if scenario.rounded_up else [scenario]
     try:
         with np.errstate(all="ignore"):
-            return max(_cost(each, Loop(each).on(each.link)) for each in loops)
+            return max(_cost(each, linear_loop(each).on(each.link)) for each in loops)
     except NoFigure:
         return None
 
 
 def _figures(scenario: Scenario) -> ExactFigures:
-    """With the delays as this scenario rounds them."""
+    """With the delays as this scenario times them."""
     found = ExactFigures(scenario.channel.law.delivery_key)
     reasons = found.no_exact_figure
 
@@ -88,21 +104,22 @@ def _figures(scenario: Scenario) -> ExactFigures:
             reasons.update(dict.fromkeys(names, str(reason)))
 
     with attempt(*FIGURES):
-        loop = Loop(scenario)
+        loop = linear_loop(scenario)
         system = loop.on(scenario.link)
         with attempt("mean_square_growth"):
             found.mean_square_growth = mean_square.growth(system, Effort(EFFORT))
-        with attempt("predicted_cost", "delay_margin_steps"):
+        with attempt("predicted_cost", *_DELAY_MARGINS):
             found.mean_square_stable = mean_square.is_stable(system, Effort(EFFORT))
             if not found.mean_square_stable:
                 raise NoFigure("the loop is not stable in mean square")
         if found.mean_square_stable:
             with attempt("predicted_cost"):
                 found.predicted_cost = _cost(scenario, system)
-            with attempt("delay_margin_steps"):
+            with attempt(*_DELAY_MARGINS):
+                steps = 0.0
                 for steps in _bearable_delays(scenario, loop):
-                    found.delay_margin_at_least = steps
-                found.delay_margin_steps = found.delay_margin_at_least
+                    found.bears(steps, scenario.plant.dt, at_most=False)
+                found.bears(steps, scenario.plant.dt, at_most=True)
         # On the edge, the cost is finite if no noise reaches that mode or no weight sees it.
         elif (found.mean_square_growth or 0) > 1 + _ON_THE_EDGE:
             found.predicted_cost = math.inf
@@ -162,20 +179,60 @@ def _stable_deliveries(scenario: Scenario, loop: Loop) -> tuple[float, float | N
     return lowest or 0.0, end_of_range(inside, (each for each in tried if each > inside))
 
 
-def _bearable_delays(scenario: Scenario, loop: Loop) -> Iterator[int]:
-    """0, 1, 2 and so on, while the controller as designed bears so many more steps of delay.
+def _bearable_delays(scenario: Scenario, loop: Loop) -> Iterator[float]:
+    """Ever more steps of delay that the controller as designed bears. The last is the margin.
 
-    Each is tried, since stability that is lost at one delay can return at a longer one.
+    They are tried in order, since stability that is lost at one delay can return at a longer one.
     """
     link, effort = scenario.link, Effort(_DELAY_EFFORT)
     if scenario.actuator.late == "drop":
         raise NoFigure('the actuator drops late commands (actuator.late = "drop")')
-    yield 0
-    for steps in range(1, LONGEST_DELAY - link.longest_lag + 1):
+
+    @cache
+    def clearance(steps: float) -> float:
         delays = None if link.delays is None else link.delays + steps
         system = loop.on(replace(link, delay=link.delay + steps, delays=delays))
-        effort.spend(100, system.size // 4)  # for building it
-        if not mean_square.is_stable(system, effort):
+        effort.spend(100 * system.period, system.size // 4)  # for building it
+        return mean_square.clearance(system, effort)
+
+    longest = LONGEST_DELAY - link.longest_lag
+    yield 0
+    yield from (_parts_of_steps if scenario.is_exact else _whole_steps)(clearance, longest)
+
+
+def _whole_steps(clearance: Callable[[float], float], longest: int) -> Iterator[float]:
+    for steps in range(1, longest + 1):
+        if not clearance(steps):
+            raise NoFigure(ROUNDING_DECIDES)
+        if clearance(steps) < 0:
             return
         yield steps
-    raise NoFigure(f"a link's delay is limited to {LONGEST_DELAY} steps")
+    raise NoFigure(_TOO_LONG)
+
+
+def _parts_of_steps(clearance: Callable[[float], float], longest: int) -> Iterator[float]:
+    """A mode that delay can upset is first upset within one of its periods, so strides may grow.
+
+    Where the clearance dips, its least value is sought, since it may be below 0 between two tries.
+    """
+    from scipy.optimize import minimize_scalar
+
+    before = borne = 0.0
+    while borne < longest:
+        tried = borne + max(_FINEST_STRIDE, _STRIDE_SHARE * borne)
+        dips = not borne or clearance(borne) < (1 - 1e-6) * clearance(before)
+        if dips and clearance(borne) < (1 - 1e-6) * clearance(tried):
+            options = {"xatol": (tried - before) / 200}
+            lowest = minimize_scalar(clearance, bounds=(before, tried), options=options)
+            if lowest.fun <= 0:
+                borne, tried = before, float(lowest.x)
+        if not clearance(tried):  # just on the edge, perhaps
+            tried += _FINEST_STRIDE / 100
+        if not clearance(tried):
+            raise NoFigure(ROUNDING_DECIDES)
+        if clearance(tried) < 0:
+            yield mean_square.crossing(clearance, tried, borne)
+            return
+        yield borne
+        before, borne = borne, tried
+    raise NoFigure(_TOO_LONG)

@@ -30,7 +30,7 @@ def long_stall(scenario: Scenario) -> int | None:
 
 def ignored_delay(scenario: Scenario) -> IgnoredDelay | None:
     """None unless "ideal" timing rounds a part of a step away."""
-    if scenario.actuator.on_ticks:
+    if scenario.actuator.on_ticks or scenario.is_exact:
         return None
     feedback = ticking = Feedback.of(scenario)
     fractions = {}
