@@ -226,7 +226,7 @@ class Loop:
         if needs_acks:
             histories["u"] = (plant.inputs, oldest + postponed)
         if gain is None:
-            return Feedback(histories, np.linalg.pinv(self._C), step)
+            return Feedback(histories, np.asarray(np.linalg.pinv(self._C)), step)
         histories |= {"estimate": (plant.states, 1), "y": (len(self._C), settled)}
         return Feedback(histories, np.eye(len(self._C)), step)
 

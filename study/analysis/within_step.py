@@ -55,14 +55,15 @@ class _Shifted(LinkModel):
     @classmethod
     def of(cls, link: LinkModel, shift: float) -> "_Shifted":
         entries = {field.name: getattr(link, field.name) for field in fields(LinkModel)}
-        return cls(**entries | {"usable_lag": ANY_LAG, "on_ticks": True}, shift=shift)
+        entries.update(usable_lag=ANY_LAG, on_ticks=True, shift=shift)
+        return cls(**entries)
 
     def lag_of(self, transit: Array | float) -> Steps:
         return np.maximum(super().lag_of(transit + self.shift), 0)
 
     @cached_property
     def lag_chances(self) -> Array:
-        lags = np.arange(int(self.lag_of(self.longest_transit + 1)) + 1)
+        lags = np.arange(int(self.lag_of(self.longest_transit + 1)) + 1, dtype=float)
         chances = np.diff(_arrived_by(self, lags - self.shift), prepend=0.0)
         return np.asarray(np.trim_zeros(chances * (chances > 1e-15), "b"))
 
@@ -75,7 +76,7 @@ def _arrived_by(link: LinkModel, times: Array) -> Array:
             share = np.clip((times - link.delay + link.jitter) / (2 * link.jitter), 0, 1)
             return np.where(times < -ROUNDING, 0.0, share)
         within = np.r_[0.0, np.cumsum(link.transits.chances)]
-        return within[np.searchsorted(link.transits.values, times + ROUNDING)]
+        return np.asarray(within[np.searchsorted(link.transits.values, times + ROUNDING)])
 
     return (1 - link.reorder) * direct(times) + link.reorder * direct(times - 1)
 
