@@ -2,6 +2,7 @@
 
 import gc
 import signal
+from copy import copy
 from importlib import import_module
 
 import click
@@ -59,7 +60,7 @@ class _Commands(click.Group):
         name, command, rest = super().resolve_command(ctx, args)
         if name in _COMMANDS:
             module, _ = _COMMANDS[name]
-            command = getattr(import_module(f"lossyloop.cli.commands.{module}"), name)
+            command = copy(getattr(import_module(f"lossyloop.cli.commands.{module}"), name))
             if name in _ACTIVITIES:
                 command.callback = doing(_ACTIVITIES[name])(command.callback)
         return name, command, rest

@@ -21,12 +21,14 @@ def telling_progress() -> Iterator[None]:
     """A thread tells it, so that work which never counts its steps is not silent either."""
     ended = threading.Event()
     thread = threading.Thread(target=_tell, args=[ended], daemon=True)
-    thread.start()
+    with suppress(RuntimeError):  # the system allows no more threads: the work goes on in silence
+        thread.start()
     try:
         yield
     finally:
         ended.set()
-        thread.join()
+        if thread.is_alive():
+            thread.join()
 
 
 def _tell(ended: threading.Event) -> None:

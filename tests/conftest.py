@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import subprocess
@@ -8,12 +9,17 @@ import pytest
 from hypothesis import settings
 from support import LOSSYLOOP
 
-# Both are for the processes that start from here, pytest's workers among them.
+# These are for the processes that start from here, pytest's workers among them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle BLAS threads spin on the other's core
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each would compile the sources anew
+os.environ["LOKY_MAX_CPU_COUNT"] = "1"  # a test that wants workers asks for them, with `jobs`
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would walk through all that the tests import
 
 
 @pytest.fixture(autouse=True)

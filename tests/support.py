@@ -4,14 +4,14 @@ import json
 import os
 import shutil
 import socket
-import subprocess
-import sys
 import time
 from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
+from command_line import LOSSYLOOP as LOSSYLOOP
+from command_line import in_new_process, in_this_process
 from scipy.linalg import block_diag
 
 from lossyloop.launch import load_scenario
@@ -19,7 +19,6 @@ from lossyloop.launch.loop import Ring
 from lossyloop.study.sweeps.paths import Block, blocks
 
 ROOT = Path(__file__).parent.parent
-LOSSYLOOP = (sys.executable, "-P", "-m", "lossyloop.cli")
 KIND_NAMES = ("sparse", "spc", "mpc", "ppc", "guarded-ppc")
 BURSTY = {
     "kind": "gilbert-elliott",
@@ -92,17 +91,16 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
-def cli(*arguments, status=0):
-    done = subprocess.run(
-        [*LOSSYLOOP, *map(str, arguments)], capture_output=True, text=True, timeout=200
-    )
+def cli(*arguments, status=0, process=False):
+    """`process` is for a test of start-up, of exits, or of what --json keeps off the output."""
+    done = (in_new_process if process else in_this_process)(list(map(str, arguments)))
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
     return done
 
 
-def cli_json(*arguments, status=0):
-    return json.loads(cli(*arguments, "--json", status=status).stdout, parse_constant=pytest.fail)
+def cli_json(*arguments, **options):
+    return json.loads(cli(*arguments, "--json", **options).stdout, parse_constant=pytest.fail)
 
 
 def finish(process, status=0, timeout=90):

@@ -58,7 +58,7 @@ class Workers:
         waiting = iter(batches)
         head = list(islice(waiting, 2))
         waiting = chain(head, waiting)
-        if not self._scheduler and (self._jobs == 1 or len(head) < 2):
+        if not self._scheduler and (len(head) < 2 or self._job_count() == 1):
             yield from ((batch, function(batch)) for batch in waiting)
             return
         running: dict[Future[Result], Work] = {}
@@ -100,10 +100,17 @@ class Workers:
             self._executor = self._remote(self._scheduler) if self._scheduler else self._pool()
         return self._executor
 
+    def _job_count(self) -> int:
+        if self._jobs:
+            return self._jobs
+        import loky
+
+        return int(loky.cpu_count())
+
     def _pool(self) -> Executor:
         import loky  # unlike multiprocessing, it does not run the user's script again
 
-        jobs = self._jobs or int(loky.cpu_count())
+        jobs = self._job_count()
         # Workers are ended by a kill, so what they unpack goes where this process removes it.
         scratch = tempfile.TemporaryDirectory(prefix="lossyloop-", ignore_cleanup_errors=True)
         env = ONE_BLAS_THREAD | {"TMPDIR": self._cleanup.enter_context(scratch)}

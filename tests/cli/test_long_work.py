@@ -84,7 +84,7 @@ def test_counted_work_says_how_long_it_may_take(capsys):
 def test_a_slow_command_speaks_into_a_pipe_and_leaves_its_json_clean():
     Path("slow.py").write_text(SLOW_CODE)
     Path("slow.toml").write_text(SLOW_SCENARIO)
-    done = cli("check", "slow.toml", "--json")
+    done = cli("check", "slow.toml", "--json", process=True)
     assert json.loads(done.stdout)["states"] == 1
     assert "Working: analysing the loop" in done.stderr
 

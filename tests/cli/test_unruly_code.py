@@ -53,21 +53,23 @@ def files(own_folder):
 
 @pytest.mark.parametrize("command", ["check", "run --no-report", IN_WORKERS])
 def test_json_is_all_that_reaches_standard_output(command):
-    assert cli_json(*command.split(), "mine.toml")
+    assert cli_json(*command.split(), "mine.toml", process=True)
 
 
 @pytest.mark.parametrize("mode", ["--in-process", "--no-report"])
 def test_an_exit_is_a_failure_that_keeps_the_steps(mode):
-    summary = cli_json("run", "mine.toml", "--out", "out", mode, *LEAVES, status=1)
+    summary = cli_json("run", "mine.toml", "--out", "out", mode, *LEAVES, status=1, process=True)
     assert "line 22: Leaves.control called os._exit(0)" in summary["reason"]
     assert len(load_run("out").states) == 5
 
 
 def test_an_exit_stops_a_sweep():
-    assert "os._exit(0)" in cli(*IN_WORKERS.split(), "mine.toml", *LEAVES, status=2).stderr
+    done = cli(*IN_WORKERS.split(), "mine.toml", *LEAVES, status=2, process=True)
+    assert "os._exit(0)" in done.stderr
 
 
 def test_an_exit_from_the_codes_own_thread_is_a_failure():
     arguments = [*LEAVES, *sets(controller__parameters__from_thread="true"), "--in-process"]
-    assert "os._exit(0)" in cli("run", "mine.toml", "--out", "out", *arguments, status=1).stderr
+    done = cli("run", "mine.toml", "--out", "out", *arguments, status=1, process=True)
+    assert "os._exit(0)" in done.stderr
     assert recorded(Path("out")) == 5

@@ -19,7 +19,7 @@ def steps(folder):
 
 
 def test_the_main_job():
-    done = cli("run")
+    done = cli("run", process=True)
     (folder,) = Path("runs").iterdir()
     assert "completed after 300 steps" in done.stdout
     assert str(folder) in done.stdout

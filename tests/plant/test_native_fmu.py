@@ -90,7 +90,7 @@ def test_a_library_that_fails_to_load_leaves_the_working_folder_alone():
 @pytest.mark.parametrize("command", ["run --in-process --no-report", "sweep --paths 40 --jobs 1"])
 def test_an_fmu_may_print_and_may_log_as_it_is_freed(command):
     build(on_step='if (time == 0) puts("stepping")')
-    assert cli_json(*command.split(), "lag.toml")
+    assert cli_json(*command.split(), "lag.toml", process=True)
 
 
 @pytest.mark.parametrize(
@@ -99,7 +99,7 @@ def test_an_fmu_may_print_and_may_log_as_it_is_freed(command):
 )
 def test_an_fmu_that_ends_its_process_is_a_failure(call, mode, said):
     build(on_step=f"if (time > 2.95) {call}(0)")
-    assert said in cli("run", "lag.toml", "--out", "out", mode, status=1).stderr
+    assert said in cli("run", "lag.toml", "--out", "out", mode, status=1, process=True).stderr
     assert recorded(Path("out")) == 30
 
 

@@ -233,7 +233,8 @@ def test_only_the_plants_node_needs_the_file(spawn):
     for node in nodes:
         finish(node)
     np.testing.assert_array_equal(load_run("out").states, run(scenario, in_process=True).states)
-    assert cli("run", "mine.toml", "--in-process", "--no-report", "--json").stdout[0] == "{"
+    done = cli("run", "mine.toml", "--in-process", "--no-report", "--json", process=True)
+    assert done.stdout[0] == "{"
 
 
 RATE = np.array([2.0])

@@ -31,7 +31,8 @@ def test_a_lost_scheduler_takes_one_line_and_no_finished_work(spawn, number):
     wait_for(batches)
     scheduler.send_signal(number)
     lines = finish(process, 1).splitlines()
-    (line,) = (line for line in lines if not line.startswith(("Waiting for workers", "Warning")))
+    asides = ("Waiting for workers", "Warning", "Working")
+    (line,) = (line for line in lines if not line.startswith(asides))
     assert f"scheduler at {address} was lost" in line
     assert "release" not in line
     kept = batches()
@@ -48,7 +49,7 @@ def test_a_worker_that_dies_of_its_work_is_named_as_the_cause(spawn):
     spawn("scheduler", *local, "--port", address.rpartition(":")[2], **dask)
     spawn("worker", address, *local, "--nthreads", 1, "--no-nanny", **dask)
     with Workers(None, address) as workers, pytest.raises(ConnectionError) as caught:
-        list(workers.map(os._exit, [1]))
+        list(workers.map(signal.raise_signal, [signal.SIGKILL]))
     assert "KilledWorker" in str(caught.value)
     assert "memory" in str(caught.value)
     assert "release" not in str(caught.value)
