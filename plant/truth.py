@@ -1,7 +1,7 @@
 """The plant that is simulated, which need not be the controller's model."""
 
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Protocol, cast, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,3 +40,30 @@ class LinearTruth:
         self, states: Array, applied: Array, retired: NDArray[np.bool_] | None = None
     ) -> Array:
         return self.model.predict(states, applied)
+
+
+@dataclass(frozen=True, eq=False)
+class ScaledInputs:
+    """A plant on which each input's distance from `centre` has `gains` times its effect."""
+
+    plant: TruePlant
+    gains: Array
+    centre: Array
+
+    @property
+    def can_clone(self) -> bool:
+        return self.plant.can_clone
+
+    def advance(
+        self, states: Array, applied: Array, retired: NDArray[np.bool_] | None = None
+    ) -> Array:
+        return self.plant.advance(states, self._felt(applied), retired)
+
+    def hold(
+        self, states: Array, applied: Array, durations: Array, retired: NDArray[np.bool_] | None
+    ) -> Array:
+        plant = cast(ContinuousPlant, self.plant)
+        return plant.hold(states, self._felt(applied), durations, retired)
+
+    def _felt(self, applied: Array) -> Array:
+        return self.centre + self.gains * (applied - self.centre)

@@ -69,6 +69,8 @@ def _without_names(entries: dict[str, Any]) -> dict[str, Any]:
 def _coarse(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _coarse(entry) for key, entry in value.items()}
+    if isinstance(value, list) and isinstance(value[0], dict):
+        return [_coarse(entry) for entry in value]
     if isinstance(value, list) and not isinstance(value[0], str):
         array = np.array(value, float)
         if not np.isfinite(array).all():

@@ -36,6 +36,7 @@ from lossyloop.scenario.tables.sensor import SensorTable
 from lossyloop.scenario.timing import Links
 from lossyloop.scenario.toml_text import toml_lines
 from lossyloop.scenario.truth import Truth
+from lossyloop.scenario.uncertainty.ranges import Deviation, Uncertainty
 from lossyloop.scenario.user_code.files import UserFile
 
 # A scenario on its way to a process of our own: ASCII text, which fits in a line of JSON.
@@ -63,10 +64,14 @@ class Scenario:
     timing_is_default: bool = field(default=False, repr=False)  # the file states none
     # Only in an `other_rounding`: how the delays that the controller assumes are rounded.
     designed_on_ticks: bool | None = field(default=None, repr=False)
+    uncertainty: Uncertainty | None = field(default=None, repr=False)
+    # Only in a case of an uncertainty: how it differs from what is `stated`.
+    deviation: Deviation | None = field(default=None, repr=False)
 
     @cached_property
     def table(self) -> dict[str, Any]:
         """Plain values, as in a run's scenario.toml."""
+        uncertainty = self.uncertainty and self.uncertainty.stored(continuous=self.is_exact)
         return {
             "format": SCENARIO_FORMAT,
             "plant": stored_plant(self.plant, continuous=self.is_exact),
@@ -78,6 +83,7 @@ class Scenario:
             **({"reference": self.reference.stored()} if self.reference else {}),
             "controller": self.controller.stored(),
             **({"cost": self.cost.stored()} if self.cost else {}),
+            **({"uncertainty": uncertainty} if uncertainty else {}),
             "run": self.run.stored(),
         }
 
@@ -88,7 +94,8 @@ class Scenario:
     @property
     def user_files(self) -> list[UserFile]:
         """The code and FMUs that it runs, of which a folder of results keeps copies."""
-        files = [self.truth.file if self.truth else None, self.controller.user_file]
+        truths = (self.truth, *(self.uncertainty.models if self.uncertainty else ()))
+        files = [*(truth.file for truth in truths if truth), self.controller.user_file]
         return [file for file in files if file]
 
     def true_plant(self, paths: int) -> TruePlant:
@@ -314,8 +321,9 @@ class Scenario:
 
     @cached_property
     def shared_fingerprint(self) -> str:
-        """What nodes compare. Only the plant's node knows [truth]."""
-        shared = {key: value for key, value in self.table.items() if key != "truth"}
+        """What nodes compare. Only the plant's node knows [truth] and [uncertainty]."""
+        private = ("truth", "uncertainty")
+        shared = {key: value for key, value in self.table.items() if key not in private}
         return fingerprint(shared, self.needs)
 
     @cached_property

@@ -20,6 +20,7 @@ from lossyloop.scenario.tables.plant import note_unused_outputs
 from lossyloop.scenario.tables.reference import Surroundings
 from lossyloop.scenario.tables.truth import resolve_plants
 from lossyloop.scenario.timing import Links
+from lossyloop.scenario.uncertainty.table import check_timing
 
 
 def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Origin]) -> Scenario:
@@ -46,10 +47,20 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
     links = Links(plant.dt, channel, sensor, actuator, controller)
     is_continuous = plant.continuous_A is not None and (truth is None or truth.is_continuous)
     may_be_exact = tables.actuator.timing is None and tables.format >= 3 and is_continuous
-    if may_be_exact and (links.split_steps or place.origin.prefers_exact):
+    uncertainty = None
+    if tables.uncertainty:
+        uncertainty = tables.uncertainty.resolve(
+            place.at("uncertainty"), tables.plant, plant, truth
+        )
+    prefers_exact = place.origin.prefers_exact or (
+        uncertainty and uncertainty.splits_a_step(plant.dt)
+    )
+    if may_be_exact and (links.split_steps or prefers_exact):
         actuator = actuator.model_copy(update={"timing": "exact"})
         links = replace(links, actuator=actuator)
     links.require_possible(place, plant, truth)
+    if uncertainty:
+        check_timing(uncertainty, place.at("uncertainty"), actuator, plant.dt)
     _note_dropped_plans(place, links.commands(channel), tables)
     setting = make_setting(plant, noise, links.commands(controller.assumes or channel), links)
     if setting.sensing and not controller.direct:
@@ -94,6 +105,7 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
         run=tables.run,
         notes=tuple(place.notes),
         stated=stated,
+        uncertainty=uncertainty,
         timing_is_default=tables.actuator.timing is None,
     )
     return _with_notes_that_agree(scenario)

@@ -18,6 +18,7 @@ from lossyloop.scenario.tables.plant import PlantTable
 from lossyloop.scenario.tables.reference import ReferenceTable
 from lossyloop.scenario.tables.sensor import SensorTable
 from lossyloop.scenario.tables.truth import TruthTable
+from lossyloop.scenario.uncertainty.table import MODELS, UncertaintyTable, model_place
 
 SCENARIO_FORMAT = 3
 MOST_STEPS = 10**9
@@ -57,6 +58,9 @@ class RootTable(Table):
     cost: Annotated[CostTable, Subtable(CostTable)] | None = optional(
         None, "What every controller is judged by, if it is not controller.Q and controller.R."
     )
+    uncertainty: Annotated[UncertaintyTable, Subtable(UncertaintyTable)] | None = optional(
+        None, "How the rig may differ from the model. One controller must meet every case."
+    )
     run: Annotated[RunTable, Subtable(RunTable)] = optional({}, "The length and seed of a run.")
 
 
@@ -77,16 +81,21 @@ def keys_by_table() -> dict[str, list[str]]:
     return found
 
 
-def require_known_keys(values: Mapping[str, Any], place: Place) -> None:
+def require_known_keys(values: Mapping[str, Any], place: Place, table: str = "") -> None:
     """It comes before other checks, since a misplaced key would show there as a missing one."""
     tables = keys_by_table()
     for key in values:
-        if key not in tables[place.name]:
-            suggestion = _suggestion(str(key), tables[place.name])
+        if key not in tables[table]:
+            suggestion = _suggestion(str(key), tables[table])
             raise place.at(str(key)).error(f"is not a known key. {suggestion}")
     for key, value in values.items():
-        if place.at(key).name in tables and isinstance(value, Mapping):
-            require_known_keys(value, place.at(key))
+        inner = f"{table}.{key}".lstrip(".")
+        if inner in tables and isinstance(value, Mapping):
+            require_known_keys(value, place.at(key), inner)
+        elif inner == MODELS and isinstance(value, list | tuple):
+            for number, model in enumerate(value, 1):
+                if isinstance(model, Mapping):
+                    require_known_keys(model, model_place(place, number), "truth")
 
 
 def _suggestion(key: str, known: list[str]) -> str:

@@ -1,6 +1,7 @@
 """Plain values as the lines of a TOML file."""
 
 import json
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -12,11 +13,24 @@ def toml_lines(table: Mapping[str, Any], name: str = "") -> Iterator[str]:
     for key, value in table.items():
         if isinstance(value, list) and isinstance(value[0], list):
             yield from (f"{key} = [", *(f"    {_toml_value(row)}," for row in value), "]")
-        elif not isinstance(value, dict):
-            yield f"{key} = {_toml_value(value)}"
+        elif not isinstance(value, dict) and not _lists_tables(value):
+            yield f"{_toml_key(key)} = {_toml_value(value)}"
     for key, value in table.items():
+        inner = f"{name}.{key}".lstrip(".")
         if isinstance(value, dict):
-            yield from ("", *toml_lines(value, f"{name}.{key}".lstrip(".")))
+            yield from ("", *toml_lines(value, inner))
+        elif _lists_tables(value):
+            for entry in value:
+                heading, *lines = toml_lines(entry, inner)
+                yield from ("", f"[{heading}]", *lines)
+
+
+def _lists_tables(value: Any) -> bool:
+    return isinstance(value, list) and isinstance(value[0], dict)
+
+
+def _toml_key(key: str) -> str:
+    return key if re.fullmatch(r"[\w-]+", key, re.ASCII) else _toml_value(key)
 
 
 def _toml_value(value: Any) -> str:

@@ -1,7 +1,8 @@
 """The plant of a [truth] table, resolved: how it is stored and started."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,10 +11,13 @@ from lossyloop.controller.stability.modes import analyse
 from lossyloop.plant.integration import Integrator
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.noise import Noise
-from lossyloop.plant.truth import LinearTruth, TruePlant
+from lossyloop.plant.truth import LinearTruth, ScaledInputs, TruePlant
+from lossyloop.scenario.place import Place
 from lossyloop.scenario.user_code.files import UserFile
 from lossyloop.scenario.user_code.fmu import Fmu, FmuTruth
+from lossyloop.scenario.user_code.fmu_file import describe, real_variables
 from lossyloop.scenario.user_code.function import FunctionTruth, Labels, UserFunction
+from lossyloop.scenario.user_code.parameters import require_known
 from lossyloop.scenario.user_code.source import Code
 
 
@@ -30,6 +34,10 @@ class Truth:
 
     source: LinearPlant | Function | Fmu
     noisy: bool
+    # For code and FMUs alone:
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    gains: Array | None = None  # the factor on each input's effect
+    is_stored: bool = False  # its file was checked when it was first read, and may be gone
 
     @property
     def file(self) -> UserFile | None:
@@ -43,6 +51,27 @@ class Truth:
         if isinstance(self.source, LinearPlant):
             return self.source.continuous_A is not None
         return isinstance(self.source, Fmu) or self.source.continuous
+
+    def scaled(self, gains: Array) -> Self:
+        """With each input's effect so many times as large, about the operating point."""
+        source = self.source
+        if not isinstance(source, LinearPlant):
+            return replace(self, gains=gains if self.gains is None else gains * self.gains)
+        rates = None if source.continuous_B is None else source.continuous_B * gains
+        return replace(self, source=replace(source, B=source.B * gains, continuous_B=rates))
+
+    def require_parameters(self, names: Collection[str], place: Place) -> None:
+        """As far as that can be told without running anything."""
+        source = self.source
+        if self.is_stored or not names:
+            return
+        if isinstance(source, Fmu):
+            variables = real_variables(describe(source.file.content)).values()
+            known = [v.name for v in variables if v.causality == "parameter" and v.size == 1]
+            require_known(names, known, "the FMU", place)
+        elif isinstance(source, Function) and (arguments := source.code.arguments()) is not None:
+            known = [name for name in arguments[2:] if name != "dt"]
+            require_known(names, known, source.code.name, place)
 
     def stored(self, *, continuous: bool) -> dict[str, Any]:
         source = self.source
@@ -59,6 +88,10 @@ class Truth:
                 entries["substeps"] = source.substeps
         if not isinstance(source, LinearPlant) and source.timeout:
             entries["timeout"] = source.timeout
+        if self.gains is not None:
+            entries["gain"] = self.gains.tolist()
+        if self.parameters:
+            entries["parameters"] = dict(self.parameters)
         return entries | {"noisy": self.noisy}
 
     def start(self, model: LinearPlant, noise: Noise, paths: int, divergence: float) -> TruePlant:
@@ -66,13 +99,16 @@ class Truth:
         source = self.source
         if isinstance(source, LinearPlant):
             return LinearTruth(source)
+        if self.gains is not None:
+            unscaled = replace(self, gains=None).start(model, noise, paths, divergence)
+            return ScaledInputs(unscaled, self.gains, model.resting_point.input)
         noise_rms = np.sqrt(np.diag(noise.covariance))
         if noise.mean is not None:
             noise_rms = noise_rms + abs(noise.mean)
         if isinstance(source, Fmu):
-            return FmuTruth(source, model, paths, noise_rms * self.noisy)
+            return FmuTruth(source, model, paths, noise_rms * self.noisy, self.parameters)
         labels = Labels(model.state_labels, model.input_labels)
-        function = UserFunction(source.code, model.dt, source.timeout, labels)
+        function = UserFunction(source.code, model.dt, source.timeout, labels, self.parameters)
         if not source.continuous:
             return FunctionTruth(function, model, None)
         assert model.dt

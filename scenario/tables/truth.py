@@ -29,6 +29,7 @@ from lossyloop.scenario.user_code.fmu_file import (
 )
 from lossyloop.scenario.user_code.function import Labels, UserFunction
 from lossyloop.scenario.user_code.linearised import linearised
+from lossyloop.scenario.user_code.parameters import Parameters
 from lossyloop.scenario.user_code.source import Code, CodeRule
 
 # Whether a function of this name gives dx/dt. Any other name needs `continuous`.
@@ -58,6 +59,10 @@ class TruthTable(ModelTable):
     substeps: Annotated[int, Whole(1, 100_000)] = optional(
         1, "Calls of the FMU for each step, for one whose solver needs short ones."
     )
+    parameters: Annotated[dict[str, float], Parameters()] | None = optional(
+        None, "Numbers for the function's keyword arguments, or for the FMU's parameters."
+    )
+    gain: Matrix | None = optional(None, "The factor on each input's effect.")
     noisy: Flag = optional(True, "Add [noise] to it. If not, that only tunes the controller.")
     timeout: Positive | None = optional(None, "Seconds after which a call is taken to hang.")
     sha256: Sha256 | None = optional(None, "Of the code or the FMU. A run's folder states it.")
@@ -66,15 +71,19 @@ class TruthTable(ModelTable):
         """This table with one source of dynamics, its code read, and `continuous` set."""
         matrices = [key for key in ("A", "B", "file", "model") if key in self.model_fields_set]
         sources = matrices[:1] + [key for key in ("code", "fmu") if key in self.model_fields_set]
-        if not sources:
+        if not sources and self.gain is None:
             raise place.error('is empty. Give it A or B, code = "mine.py:derivative" or an fmu.')
         if len(sources) > 1:
-            raise place.at(sources[0]).error(f"is given beside truth.{sources[1]}. Remove one.")
+            raise place.at(sources[0]).error(
+                f"is given beside {place.name}.{sources[1]}. Remove one."
+            )
         for key in ("states", "inputs"):
             if key in self.model_fields_set and self.fmu is None:
                 raise place.at(key).error("is for an FMU. To name signals, put it under [plant].")
         if "substeps" in self.model_fields_set and self.fmu is None:
             raise place.at("substeps").error("is for an FMU, and nothing else needs it. Remove it.")
+        if self.parameters and self.code is None and self.fmu is None:
+            raise place.at("parameters").error("is for code or an FMU. Remove it.")
         if self.code is None:
             return self
         code = self.code.read(place.at("code"), self.sha256)
@@ -98,26 +107,39 @@ class TruthTable(ModelTable):
         if plant.has_model or self.code is None:
             return None
         labels = Labels(plant.states or (), plant.inputs or ())
-        function = UserFunction(self.code, plant.dt, self.timeout, labels)
+        self._truth(self._function(), replace(place, name="truth"))
+        function = UserFunction(self.code, plant.dt, self.timeout, labels, self.parameters or {})
         point, sizes = plant.point_to_linearise(place)
         return linearised(function, point, sizes, place, continuous=bool(self.continuous))
 
     def resolve(self, place: Place, model: LinearPlant) -> tuple[Truth, LinearPlant]:
         """The true plant of a checked table, and the model with any names from an FMU."""
-        place.notes.append("The least possible cost is that of the linear model, not of [truth].")
         if model.dt is None and (self.fmu or (self.code and self.continuous)):
             raise replace(place, name="plant.dt").error(
                 "is missing. A [truth] in continuous time needs the seconds per step."
             )
+        source: LinearPlant | Function | Fmu
         if self.code is not None:
-            function = Function(self.code, bool(self.continuous), self.timeout)
+            source = self._function()
+        elif self.fmu is not None:
+            source, model = self._read_fmu(place, model)
+        else:
+            source = self._matrices(place, model)
+        truth = self._truth(source, place)
+        if truth.file:
             self._note_fixed_model(place, model)
-            return Truth(function, self.noisy), model
-        if self.fmu is not None:
-            fmu, model = self._read_fmu(place, model)
-            self._note_fixed_model(place, model)
-            return Truth(fmu, self.noisy), model
-        return Truth(self._matrices(place, model), self.noisy), model
+        if self.gain is not None:
+            truth = truth.scaled(self.gain.vector(place.at("gain"), model.inputs, "input"))
+        return truth, model
+
+    def _function(self) -> Function:
+        assert self.code is not None
+        return Function(self.code, bool(self.continuous), self.timeout)
+
+    def _truth(self, source: LinearPlant | Function | Fmu, place: Place) -> Truth:
+        truth = Truth(source, self.noisy, self.parameters or {}, is_stored=bool(self.sha256))
+        truth.require_parameters(truth.parameters, place.at("parameters"))
+        return truth
 
     def _note_fixed_model(self, place: Place, model: LinearPlant) -> None:
         follows_dt = self.fmu or self.continuous
@@ -241,7 +263,7 @@ class TruthTable(ModelTable):
         if not stated and count > 1:
             place.notes.append(
                 f"The {key} are taken to be the FMU's {listed}, in that order. To say so, or to "
-                f"choose others, set truth.{key}."
+                f"choose others, set {place.name}.{key}."
             )
         return chosen
 
@@ -283,5 +305,6 @@ def resolve_plants(
     truth = truth.checked(place.at("truth"), plant)
     derived = truth.model_for(plant, place.at("plant"))
     model, source = plant.resolve(place.at("plant"), outputs=outputs, linearised=derived)
+    place.notes.append("The least possible cost is that of the linear model, not of [truth].")
     resolved, model = truth.resolve(place.at("truth"), model)
     return model, source, resolved

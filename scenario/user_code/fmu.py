@@ -7,6 +7,7 @@ import tempfile
 import threading
 import weakref
 import zipfile
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
@@ -46,7 +47,14 @@ class Fmu:
 class FmuTruth:
     can_clone = False  # it may have states of its own, which the loop does not see
 
-    def __init__(self, fmu: Fmu, model: LinearPlant, paths: int, noise_sizes: Array) -> None:
+    def __init__(
+        self,
+        fmu: Fmu,
+        model: LinearPlant,
+        paths: int,
+        noise_sizes: Array,
+        parameters: Mapping[str, float],
+    ) -> None:
         """`noise_sizes` has the noise's RMS on each state. Noise must be written into the FMU."""
         assert model.dt
         self._model, self._dt, self._substeps = model, model.dt, fmu.substeps
@@ -58,10 +66,13 @@ class FmuTruth:
         except BadFile as error:
             raise self._watch.failure(str(error)) from None
         variables = real_variables(self._description)
-        if unknown := [name for name in (*fmu.states, *fmu.inputs) if name not in variables]:
+        names = (*fmu.states, *fmu.inputs, *parameters)
+        if unknown := [name for name in names if name not in variables]:
             raise self._watch.failure(f"has no real variable {unknown[0]}")
         self._states = [variables[name] for name in fmu.states]
         self._inputs = [variables[name] for name in fmu.inputs]
+        self._parameters = [variables[name] for name in parameters]
+        self._values = np.array(list(parameters.values()), float)
         is_single = [each.type == "Float32" for each in self._states for _ in each.entries]
         self._precision = np.where(is_single, np.finfo(np.float32).eps, 1e-12)
         self._folder = tempfile.mkdtemp(prefix="lossyloop-fmu-")
@@ -197,6 +208,7 @@ class FmuTruth:
         self._watch.calls += 1
         instance = Instance(self._folder, self._description, self._own_library())
         self._instances.append(instance)
+        instance.set(self._parameters, self._values, np.ones(len(self._values), bool))
         instance.set(self._states, self._model.x0, changed)
         instance.initialise()
         return instance

@@ -1,7 +1,7 @@
 """A plant that is the user's Python function, of dx/dt or of the next state."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -28,7 +28,14 @@ class Labels(NamedTuple):
 class UserFunction:
     """f(x, u) on rows of states and inputs. Call it inside `watch.run`."""
 
-    def __init__(self, code: Code, dt: float | None, timeout: float | None, labels: Labels) -> None:
+    def __init__(
+        self,
+        code: Code,
+        dt: float | None,
+        timeout: float | None,
+        labels: Labels,
+        parameters: Mapping[str, float],
+    ) -> None:
         self.labels = labels
         self.watch = Watch(str(code.path), timeout, "truth.timeout")
         self._domain_error: Exception | None = None
@@ -36,7 +43,7 @@ class UserFunction:
         function = self.watch.run(code.load)
         self.watch.subject = code.name
         self.watch.begins_at(function)
-        self._function = self._of_two_arguments(function, dt)
+        self._function = self._of_two_arguments(function, dt, parameters)
 
     def __call__(self, states: Array, applied: Array) -> Array:
         """A row outside the function's domain is NaN, since it may be only a trial of ours."""
@@ -96,18 +103,21 @@ class UserFunction:
             f"returned {found}, but must return {states} real numbers, one for each state"
         )
 
-    def _of_two_arguments(self, function: Any, dt: float | None) -> Callable[[Any, Any], Any]:
+    def _of_two_arguments(
+        self, function: Any, dt: float | None, parameters: Mapping[str, float]
+    ) -> Callable[[Any, Any], Any]:
         try:
             signature = inspect.signature(function)
             extras = {"dt": dt} if dt and "dt" in signature.parameters else {}
-            signature.bind("x", "u", **extras)
-        except TypeError:
+            signature.bind("x", "u", **(extras | dict(parameters)))
+        except TypeError as error:
             raise self.watch.failure(
-                "must be a function of (x, u), or of (x, u, dt) where plant.dt is given"
+                "must be a function of (x, u), or of (x, u, dt) where plant.dt is given, with any "
+                f"further arguments in truth.parameters ({error})"
             ) from None
         except ValueError:  # compiled code may have no signature
             extras = {}
-        return partial(function, **extras)
+        return partial(function, **(extras | dict(parameters)))
 
 
 def _is_domain_error(error: ValueError) -> bool:

@@ -38,6 +38,19 @@ class Code:
         assert self.file is not None
         return {"code": f"{self.file.copy_name}:{self.name}", "sha256": self.file.sha256}
 
+    def arguments(self) -> list[str] | None:
+        """The function's, from its text. None where only running it would tell."""
+        assert self.file is not None
+        with warnings.catch_warnings(action="ignore"):
+            tree = ast.parse(_text(self.file.content))
+        for node in reversed(tree.body):
+            if isinstance(node, ast.FunctionDef) and node.name == self.name:
+                if node.decorator_list or node.args.kwarg or node.args.vararg:
+                    return None
+                named = (*node.args.posonlyargs, *node.args.args, *node.args.kwonlyargs)
+                return [each.arg for each in named]
+        return None
+
     def load(self) -> Any:
         """Runs the file afresh, and gives what the name stands for."""
         assert self.file is not None

@@ -1,0 +1,1 @@
+"""The [uncertainty] table, and the cases that a controller must meet."""
