@@ -176,7 +176,7 @@ def _from_working_folder(key: str, value: Any) -> Any:
         file, _, name = value.rpartition(":")
         return f"{Path(file).absolute()}:{name}" if os.path.isfile(file) else value
     names_file = names_table(value) or (
-        key in ("file", "fmu", "delays") and isinstance(value, str | PathLike)
+        key in ("file", "fmu", "delays", "histogram") and isinstance(value, str | PathLike)
     )
     return Path(value).absolute() if names_file and Path(value).exists() else value
 

@@ -40,6 +40,7 @@ _SENDING = _set("sent send sending tx txd transmit transmitted pub publish depar
 _RECEIVING = _DELIVERED | _set("receive receiving recv rcvd rx rxd sub arrival reply replies")
 _TALLIES = _set("count counts cnt total totals cumulative cum num number n of packets pkts frames")
 _FREQUENCIES = _set("frequency freq samples occurrences weight hits anzahl")
+_SHARES = _set("weights share fraction probability prob p chance percent percentage pct pmf cdf")
 _HOSTS = _set(
     "host hostname target dst dest destination src source peer addr address ip node device "
     "server client sender receiver flow stream direction"
@@ -144,8 +145,14 @@ def is_frequency(name: str) -> bool:
     return bool(words) and words <= _TALLIES | _FREQUENCIES
 
 
+def is_weight(name: str) -> bool:
+    """Such as the counts of a histogram, or their shares."""
+    words = _words(name) - {"bin", "bucket", "relative"}
+    return bool(words) and words <= _TALLIES | _FREQUENCIES | _SHARES
+
+
 def is_cumulative(name: str) -> bool:
-    return bool(_words(name) & {"cum", "cumulative"})
+    return bool(_words(name) & {"cum", "cumulative", "cdf"})
 
 
 def packets_counted(name: str) -> str | None:

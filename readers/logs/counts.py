@@ -103,11 +103,25 @@ def from_histogram(columns: list[Column], chosen: Column | None, unit: str | Non
         return None  # a constant, such as a radio's frequency
     count = min(counts, key=lambda each: names.is_cumulative(each.name))
     count.require_clear_marks()
+    count.require(
+        (count.values >= 0) & (count.values < 1e15) & (count.values == np.floor(count.values)),
+        "Give each bin's count of packets, and not its share. Or name the file as "
+        "channel.histogram, which takes shares.",
+    )
+    weights = bin_weights(count)
+    bins = from_delays(edges[-1], unit, zero_is_a_delay=True)
+    reading = f"column {count.label!r} as a histogram of {edges[-1].label!r}"
+    sent, delivered = int(weights.sum()), int(weights[bins.pattern].sum())
+    notes = ("The histogram has no row for lost packets. If there were any, lower delivery.",)
+    return Counts(sent, delivered, reading, notes if bins.pattern.all() else (), bins, weights)
+
+
+def bin_weights(count: Column) -> Array:
+    """From a histogram's column of counts, which may be running totals."""
     weights = count.values
-    is_count = (weights >= 0) & (weights < 1e15) & (weights == np.floor(weights))
-    count.require(is_count, "Give each bin's count of packets, and not its share.")
-    if names.is_cumulative(count.name) and count.never_falls:
+    if names.is_cumulative(count.name):
         weights = np.diff(weights, prepend=0)
+        count.require(weights >= 0, "A running total cannot fall. Give each bin's own count.")
     elif count.never_falls and len(weights) > 3 and weights[-1] > weights[0]:
         raise BadFile(
             f"has counts in column {count.label!r} that never fall, so they may be running totals. "
@@ -115,8 +129,4 @@ def from_histogram(columns: list[Column], chosen: Column | None, unit: str | Non
         )
     if not weights.any():
         raise BadFile(f"counts no packet in column {count.label!r}. Record it again.")
-    bins = from_delays(edges[-1], unit, zero_is_a_delay=True)
-    reading = f"column {count.label!r} as a histogram of {edges[-1].label!r}"
-    sent, delivered = int(weights.sum()), int(weights[bins.pattern].sum())
-    notes = ("The histogram has no row for lost packets. If there were any, lower delivery.",)
-    return Counts(sent, delivered, reading, notes if bins.pattern.all() else (), bins, weights)
+    return weights

@@ -37,7 +37,7 @@ def log_from_table(table: Table, wanted: str | None, unit: str | None = None) ->
     if _SUMMARY.fullmatch(last.cells[0]):
         raise BadFile(f"ends with a row {last.cells[0]!r}, on line {last.lines[0]}. Remove it.")
     columns, wanted = one_host(columns, wanted)
-    named = None if wanted is None else _find(columns, wanted)
+    named = None if wanted is None else find_column(columns, wanted)
     if counts := from_counters(columns, named) or from_histogram(columns, named, unit):
         return counts
     stamps = find_stamps(columns) or ()
@@ -242,7 +242,7 @@ def _is_known(name: str) -> bool:
     return bool(names.flag_named(name)) or names.is_delay(name) or names.is_sequence(name)
 
 
-def _find(columns: list[Column], wanted: str) -> Column:
+def find_column(columns: list[Column], wanted: str) -> Column:
     by_name = [column for column in columns if column.name.lower() == wanted.strip().lower()]
     found = by_name or [column for column in columns if str(column.number) == wanted.strip()]
     if len(found) > 1:

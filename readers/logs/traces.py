@@ -56,8 +56,8 @@ def require_delays(log: Trace | Counts) -> Trace:
         return log
     if isinstance(log, Counts) and log.bins:
         raise BadFile(
-            "has delays but not their order, so it cannot be replayed. Use the table that "
-            "`lossyloop fit` prints for it."
+            "has delays but not their order, so it cannot be replayed. Write histogram in the "
+            "place of delays, or use the table that `lossyloop fit` prints for it."
         )
     cause = log.why_untimed if isinstance(log, Trace) else ""
     raise BadFile(

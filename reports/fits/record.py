@@ -65,7 +65,7 @@ def _run_warnings(run: RealLinks) -> Iterator[str]:
 
 def fit_record(fitted: LinkFit) -> dict[str, Any]:
     if fitted.delays_matter or (fitted.sensor and fitted.sensor.delays_matter):
-        mend = "use `replay`" if fitted.replay else "add a `delay` to it"
+        mend = "use `replay`" if fitted.replay else "add `histogram` to it"
         _logger.warning(f"`channel` has the losses alone. For the delays too, {mend}.")
     sensor = {"sensor": _link_record(fitted.sensor)} if fitted.sensor else {}
     return _link_record(fitted) | sensor
@@ -96,4 +96,5 @@ def _link_record(fitted: LinkFit) -> dict[str, Any]:
         "round_trips_halved": bool(timing and fitted.delay and not timing.one_way),
         "period": timing.period if timing else None,
         "replay": fitted.replay,
+        **({"histogram": fitted.histogram} if fitted.histogram else {}),
     }

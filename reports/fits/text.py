@@ -38,9 +38,9 @@ def _link_lines(fitted: LinkFit, name: str) -> list[str]:
         lines += [f"# This replays {what}, in order:", *replay]
         return lines if laws.misfit else [*lines, "", "# The losses alone:", *_commented(law)]
     lines += law
-    if fitted.delay and fitted.delays_matter:
-        lines += ["# With no order to replay, every packet is given the longest delay:"]
-        lines += [f"delay = {fitted.delay['max']:.6g}"]
+    if fitted.histogram:
+        lines.append("# One-way seconds and counts. Each packet draws its delay independently:")
+        lines += toml_lines({"histogram": fitted.histogram})
     elif replay:
         lines += ["", "# That leaves out the delays. If they matter beside your dt, use:"]
         lines += _commented(replay)

@@ -6,6 +6,7 @@ EXAMPLES = (
     "paper",
     "paper-bursty",
     "cart-pole",
+    "servo",
     "masses",
     "quadruple-tank",
     "building",

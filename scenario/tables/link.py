@@ -9,6 +9,7 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from pydantic import InstanceOf
 
+from lossyloop.channel.distribution import Distribution
 from lossyloop.channel.laws import TraceLoss
 from lossyloop.channel.link import LinkModel
 from lossyloop.scenario.keys.matrix import MatrixValue
@@ -16,6 +17,7 @@ from lossyloop.scenario.keys.table import Keys, Table, optional
 from lossyloop.scenario.keys.values import Choice, Flag, NonNegative, Positive, Probability
 from lossyloop.scenario.laws.delays import LONGEST_DELAY as LONGEST_DELAY
 from lossyloop.scenario.laws.delays import UNITS, DelaysRule, Record, read_record
+from lossyloop.scenario.laws.histogram import HistogramRule, read_rows
 from lossyloop.scenario.laws.law import LawTable
 from lossyloop.scenario.laws.registry import law_keys, read_law
 from lossyloop.scenario.laws.trace import ColumnRule
@@ -23,6 +25,7 @@ from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.actuator import TIMINGS
 
 _LOG_KEYS = ("delays_unit", "delays_one_way")
+_TABLES_OF_DELAYS = ("delays", "histogram")
 
 MORE_STEPS = "raise run.steps to meet them all."
 
@@ -39,6 +42,9 @@ class LinkTable(Table):
     reorder: Probability = optional(0, "The probability that a packet is held back for a step.")
     delays: Annotated[MatrixValue | Path, DelaysRule()] | None = optional(
         None, "A log, or a list of one-way seconds with nan for lost, to replay in order."
+    )
+    histogram: Annotated[MatrixValue | Path, HistogramRule()] | None = optional(
+        None, "A file, or rows of [seconds, weight], from which each delay is drawn independently."
     )
     delays_period: Positive | None = optional(None, "The seconds between the packets of delays.")
     delays_unit: Annotated[str, Choice(UNITS)] | None = optional(
@@ -68,7 +74,8 @@ class LinkTable(Table):
                 f"is {delay!r}, but must be seconds. To replay a log, write delays, with an s."
             )
         names_a_law = any(key in values for key, _ in law_keys() if key != "column")
-        if not names_a_law and (cls.perfect_by_default or "delays" in values):
+        has_table = any(key in values for key in _TABLES_OF_DELAYS)
+        if not names_a_law and (cls.perfect_by_default or has_table):
             values = {**values, "delivery": 1}
         return super().read({**values, "law": read_law(values, place)}, place)
 
@@ -80,18 +87,21 @@ class LinkTable(Table):
     def complete(self, place: Place, dt: float | None) -> Self:
         """This table with its files read, for a plant whose step takes `dt` seconds."""
         law = self.law.complete(place, dt)
-        timing = {"delay": self.delay, "jitter": self.jitter, "delays": self.delays}
-        for key, seconds in timing.items():
-            if seconds and dt is None:
-                raise place.at(key).error(
-                    "is in seconds, so it needs plant.dt, the seconds per step."
-                )
+        timing = [key for key in ("delay", "jitter", *_TABLES_OF_DELAYS) if getattr(self, key)]
+        if timing and dt is None:
+            raise place.at(timing[0]).error(
+                "is in seconds, so it needs plant.dt, the seconds per step."
+            )
         self._require_delays_for_their_keys(place)
         table = self.model_copy(update={"law": law, "column": None})
-        if self.delays is None:
+        source = _table_of_delays(place, timing)
+        if source is None:
             return table
         assert dt is not None
-        self._require_one_timing(place)
+        displaced = dict.fromkeys([*_TABLES_OF_DELAYS, *_LOG_KEYS, "delays_period"])
+        table = table.model_copy(update={"delay": 0.0, "jitter": 0.0, **displaced})
+        if source == "histogram":
+            return table.model_copy(update={"histogram": self._read_histogram(place)})
         record = self._read_record(place)
         record.explain(place, dt)
         delivery = law.losses().mean_delivery
@@ -101,27 +111,31 @@ class LinkTable(Table):
                 f"[{place.name}] loses {100 * (1 - delivery):.3g}%."
             )
         replayed = {"delays": MatrixValue(record.delays), "delays_period": record.period}
-        displaced = {"delay": 0.0, "jitter": 0.0, **dict.fromkeys(_LOG_KEYS)}
-        return table.model_copy(update=replayed | displaced)
+        return table.model_copy(update=replayed)
 
     def _require_delays_for_their_keys(self, place: Place) -> None:
+        names_file = isinstance(self.delays, Path) or isinstance(self.histogram, Path)
         for key in _LOG_KEYS:
-            if getattr(self, key) is not None and not isinstance(self.delays, Path):
+            if getattr(self, key) is not None and not names_file:
                 raise place.at(key).error(
-                    f"is only for a log in {place.name}.delays: all else is in seconds, one way. "
-                    "Remove it."
+                    f"is only for a log in {place.name}.delays, or a histogram's file: all else "
+                    "is in seconds, one way. Remove it."
                 )
         if self.delays_period is not None and self.delays is None:
             raise place.at("delays_period").error(f"needs {place.name}.delays. Remove it.")
 
-    def _require_one_timing(self, place: Place) -> None:
-        """An override of `delays` takes the place of the file's delay and jitter."""
-        for key, seconds in (("delay", self.delay), ("jitter", self.jitter)):
-            if seconds and (place.at(key).overridden or not place.at("delays").overridden):
-                raise place.at(key).error(
-                    f"is given beside {place.name}.delays, which has each packet's own. "
-                    "Remove one of them."
-                )
+    def _read_histogram(self, place: Place) -> MatrixValue | None:
+        if not isinstance(self.histogram, Path):
+            return self.histogram
+        unit, one_way = self.delays_unit, self.delays_one_way
+        return read_rows(self.histogram, place, column=self.column, unit=unit, one_way=one_way)
+
+    def _histogram(self, dt: float | None) -> Distribution | None:
+        """That of a completed table, in steps."""
+        if not isinstance(self.histogram, MatrixValue):
+            return None
+        seconds, weights = self.histogram.array.T
+        return Distribution.of(seconds / (dt or 1), weights)
 
     def _read_record(self, place: Place) -> Record:
         if not isinstance(self.delays, Path):
@@ -153,10 +167,11 @@ class LinkTable(Table):
 
     def require_short_delay(self, place: Place, dt: float | None) -> None:
         """For a link whose late packets are used, and so must be kept."""
-        steps = (self.delay + self.jitter) / (dt or 1)
+        histogram = self._histogram(dt)
+        steps = histogram.longest if histogram else (self.delay + self.jitter) / (dt or 1)
         if steps > LONGEST_DELAY + 1e-6:
             key = "delay" if self.delay >= self.jitter else "jitter"
-            raise place.at(key).error(
+            raise place.at("histogram" if histogram else key).error(
                 f"makes a transit of up to {steps:.4g} steps of plant.dt; the limit is "
                 f"{LONGEST_DELAY}. Give it in seconds, or sample more slowly."
             )
@@ -182,7 +197,23 @@ class LinkTable(Table):
             usable_lag=usable_lag,
             on_ticks=on_ticks,
             delays=delays,
+            histogram=self._histogram(dt),
         )
+
+
+def _table_of_delays(place: Place, stated: list[str]) -> str | None:
+    """Which of the stated keys of timing is one, if any. An override displaces the file's keys."""
+    overridden = [key for key in stated if place.at(key).overridden]
+    if any(key in _TABLES_OF_DELAYS for key in overridden):
+        stated = overridden
+    if not stated or stated[-1] not in _TABLES_OF_DELAYS:
+        return None
+    if len(stated) > 1:
+        raise place.at(stated[0]).error(
+            f"is given beside {place.name}.{stated[-1]}, which gives each packet its own. "
+            "Remove one of them."
+        )
+    return stated[-1]
 
 
 class SensorLinkTable(LinkTable):

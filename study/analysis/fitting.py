@@ -41,6 +41,7 @@ class LinkFit:
     intervals: dict[str, Interval]  # at 95%
     delay: dict[str, float] | None = None  # quantiles, one way and in seconds
     replay: dict[str, Any] | None = None  # the [channel] table that replays losses and delays
+    histogram: list[list[float]] | None = None  # rows of one-way seconds and a count
     # Only of a run, whose record has three links:
     acks: dict[str, float] = field(default_factory=dict)  # the key that [channel] gains
     sensor: "LinkFit | None" = None
@@ -177,7 +178,8 @@ def _fit_counts(counts: Counts) -> LinkFit:
         return fitted
     delays, shares = one_way_delays(counts.bins)[timed], list(_QUANTILES.values())
     quantiles = np.quantile(delays, shares, weights=counts.weights[timed], method="inverted_cdf")
-    return replace(fitted, delay=_named(quantiles))
+    rows = np.column_stack([delays, counts.weights[timed]]).tolist()
+    return replace(fitted, delay=_named(quantiles), histogram=rows)
 
 
 def _named(quantiles: Iterable[float]) -> dict[str, float]:

@@ -135,7 +135,7 @@ def test_histograms(text, sent):
     found = fit(saved(text))
     assert (found["sent"], found["delivered"], found["replay"]) == (sent, 1000, None)
     assert found["delay"] == {"median": 0.002, "p90": 0.002, "p99": 0.011, "max": 0.011}
-    assert tomllib.loads(cli("fit", "link.csv").stdout)["channel"]["delay"] == 0.011
+    assert max(tomllib.loads(cli("fit", "link.csv").stdout)["channel"]["histogram"])[0] == 0.011
     with pytest.raises(ScenarioError, match="not their order"):
         paper(channel={"delays": "link.csv"}, plant__dt=0.01)
 
