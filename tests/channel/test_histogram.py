@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from small_steps import SERVO
+from support import cli, loop_of, simulate
 
 import lossyloop
 from lossyloop.launch.chance import link_slots
 from lossyloop.scenario.errors import ScenarioError
-from small_steps import SERVO
-from support import cli, loop_of, simulate
 
 ROWS = [[0.0002, 6], [0.0013, 3], [0.0027, 1]]
 
