@@ -1,6 +1,6 @@
 """The linear plant, x(t+1) = A x(t) + B u(t) + w(t), with its bounds and its names."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -47,6 +47,26 @@ class LinearPlant:
     input_labels: tuple[str, ...] = ()
     continuous_A: Array | None = None  # of dx/dt, if A was sampled from it
     continuous_B: Array | None = None
+    # The last states, which no key or record refers to: a transfer function's own, and the inputs
+    # within a dead time. Labels are for the others.
+    hidden: int = 0
+    dead_time: Array | None = None  # seconds for each input. A and B have it once `expanded`
+    past_inputs: int = 0  # the steps of them that the state then holds
+    unexpanded: "LinearPlant | None" = None
+
+    @property
+    def core(self) -> "LinearPlant":
+        """The plant as it was stated, with no states for a dead time."""
+        return self.unexpanded or self
+
+    @property
+    def shown(self) -> int:
+        """The number of states that are not hidden."""
+        return self.states - self.hidden
+
+    @property
+    def shown_noun(self) -> str:
+        return "output" if self.core.hidden else "state"
 
     @property
     def states(self) -> int:
@@ -67,11 +87,27 @@ class LinearPlant:
 
     @property
     def state_signals(self) -> tuple[Signal, ...]:
-        return signals(self.state_labels, "x", self.states)
+        hidden = signals((), "hidden state ", self.hidden)
+        return signals(self.state_labels, "x", self.shown) + hidden
 
     @property
     def input_signals(self) -> tuple[Signal, ...]:
         return signals(self.input_labels, "u", self.inputs)
+
+    def with_hidden(self, count: int) -> "LinearPlant":
+        """With x0, the limits and the operating point for so many. The caller gives A and B."""
+
+        def padded(vector: Array, value: float = 0.0) -> Array:
+            return np.r_[vector[: len(vector) - self.hidden], np.full(count, value)]
+
+        limits, point = self.limits, self.operating_point
+        return replace(
+            self,
+            x0=padded(self.x0),
+            limits=limits and Limits(padded(limits.lower, -np.inf), padded(limits.upper, np.inf)),
+            operating_point=point and SteadyState(padded(point.state), point.input),
+            hidden=count,
+        )
 
     def matrices(self, *, continuous: bool) -> tuple[Array, Array]:
         """A and B: those of dx/dt, which it must have, or the sampled ones."""

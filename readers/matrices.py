@@ -35,6 +35,9 @@ class Model:
     input_labels: tuple[str, ...] = ()
     output_labels: tuple[str, ...] = ()
     has_outputs: bool = False  # whether it has a C other than the identity, asked for or not
+    is_transfer_function: bool = False  # its states mean nothing, and it has a C
+    hidden: int = 0  # the last states, which are not among its outputs
+    dead_time: Array | None = None  # of each input: in seconds, or in steps if it is discrete
 
 
 def describe_shape(shape: tuple[int, ...]) -> str:

@@ -21,18 +21,18 @@ from lossyloop.scenario.place import Origin, Place
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.resolving import resolve
 from lossyloop.scenario.root import SCENARIO_FORMAT, RootTable, require_known_keys
-from lossyloop.scenario.tables.truth import says_discrete
+from lossyloop.scenario.tables.truth import adds_states, says_discrete
 
 Source = Scenario | Mapping[str, Any] | str | PathLike[str] | None
 
 # Overriding a key removes the keys that would contradict it.
 _DISPLACES = {
-    "file": ("A", "B", "model", "pattern"),
-    "model": ("A", "B", "file", "variables"),
+    "file": ("A", "B", "model", "num", "den", "hidden_states", "pattern"),
+    "model": ("A", "B", "file", "num", "den", "hidden_states", "variables"),
     "pattern": ("file",),
 }
 # The same for keys of one table alone.
-_MATRICES = ("A", "B", "file", "model")
+_MATRICES = ("A", "B", "file", "model", "num", "den")
 _FMU = ("fmu", "states", "inputs", "substeps")
 _DISPLACES_IN_TABLE = {
     "noise.intensity": ("covariance",),
@@ -40,6 +40,11 @@ _DISPLACES_IN_TABLE = {
     "truth.code": (*_MATRICES, "variables", *_FMU, "sha256"),
     "truth.fmu": (*_MATRICES, "variables", "code", "sha256"),
     **{f"truth.{key}": ("code", *_FMU, "sha256") for key in _MATRICES},
+    **{
+        f"{table}.{key}": ("A", "B", "file", "model", "variables", "hidden_states", "code", "fmu")
+        for table in ("plant", "truth")
+        for key in ("num", "den")
+    },
     "controller.code": ("sha256",),
 }
 
@@ -63,9 +68,9 @@ def load_stored(path: Path) -> Scenario:
 
 
 def load_for_role(role: str, source: Source, overrides: Mapping[str, Any]) -> Scenario:
-    """Only the plant's node reads [truth], unless the model is to be derived from it."""
+    """Only the plant's node reads [truth], unless the model or its size follows from it."""
     stated = _stated(source)[0]
-    if role == "plant" or not _states_a_model(stated):
+    if role == "plant" or not _states_a_model(stated) or adds_states(stated.get("truth")):
         return load_scenario(source, overrides)
     scenario = load_scenario(source, {**overrides, "truth": None})
     if scenario.is_exact and scenario.timing_is_default and says_discrete(stated.get("truth")):

@@ -21,6 +21,7 @@ from lossyloop.protocol.features import Needs
 from lossyloop.scenario.compatibility import fingerprint, needed_features
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.keys.matrix import MatrixValue
+from lossyloop.scenario.keys.states import without_hidden
 from lossyloop.scenario.kinds.controller import ControllerTable, Setting
 from lossyloop.scenario.pickling import pickled, unpickled
 from lossyloop.scenario.place import Origin
@@ -72,11 +73,12 @@ class Scenario:
     def table(self) -> dict[str, Any]:
         """Plain values, as in a run's scenario.toml."""
         uncertainty = self.uncertainty and self.uncertainty.stored(continuous=self.is_exact)
-        return {
+        is_as_stated = self.is_exact or self.plant.hidden > 0
+        tables = {
             "format": SCENARIO_FORMAT,
             "plant": stored_plant(self.plant, continuous=self.is_exact),
             **({"truth": self.truth.stored(continuous=self.is_exact)} if self.truth else {}),
-            "noise": stored_noise(self.noise, continuous=self.is_exact),
+            "noise": stored_noise(self.noise, continuous=is_as_stated),
             "channel": self.channel.stored(),
             **({"sensor": self.sensor.stored()} if self.sensor else {}),
             "actuator": self.actuator.stored(),
@@ -86,6 +88,7 @@ class Scenario:
             **({"uncertainty": uncertainty} if uncertainty else {}),
             "run": self.run.stored(),
         }
+        return without_hidden(tables, self.plant)
 
     def to_toml(self) -> str:
         """The text of a scenario file that states every default and names no file but code."""

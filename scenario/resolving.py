@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from lossyloop.channel.link import LinkModel
+from lossyloop.plant.dead_time import expanded
 from lossyloop.plant.model import LinearPlant
 from lossyloop.scenario.keys.matrix import compact
 from lossyloop.scenario.kinds.controller import ControllerTable
@@ -18,15 +19,24 @@ from lossyloop.scenario.tables.cost import CostTable
 from lossyloop.scenario.tables.link import MORE_STEPS
 from lossyloop.scenario.tables.plant import note_unused_outputs
 from lossyloop.scenario.tables.reference import Surroundings
+from lossyloop.scenario.tables.sensor import SensorTable
 from lossyloop.scenario.tables.truth import resolve_plants
 from lossyloop.scenario.timing import Links
-from lossyloop.scenario.uncertainty.table import check_timing
+from lossyloop.scenario.truth import Truth
+from lossyloop.scenario.uncertainty.ranges import Uncertainty
+from lossyloop.scenario.uncertainty.table import check_timing, model_place
 
 
 def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Origin]) -> Scenario:
     """Checks the tables against each other, each after those that it depends on."""
     wants_outputs = tables.sensor is not None and tables.sensor.C is None
     plant, model, truth = resolve_plants(tables.plant, tables.truth, place, outputs=wants_outputs)
+    uncertainty = None
+    if tables.uncertainty:
+        uncertainty = tables.uncertainty.resolve(
+            place.at("uncertainty"), tables.plant, plant, truth
+        )
+    plant, truth, uncertainty = _with_dead_times(place, plant, truth, uncertainty)
     noise = tables.noise.resolve(place.at("noise"), plant)
     channel = tables.channel.complete(place.at("channel"), plant.dt)
     cost = tables.cost.complete(place.at("cost"), plant) if tables.cost else None
@@ -38,20 +48,17 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
         if controller.assumes:
             controller.assumes.require_short_delay(place.at("controller.assumes"), plant.dt)
     sensor = tables.sensor
+    if sensor is None:
+        note_unused_outputs(place, model)
+    if sensor is None and plant.hidden:  # only the others are measured, exactly and at once
+        sensor = SensorTable.read({}, place.at("sensor"))
     if sensor is not None:
         sensor = sensor.complete(
             place.at("sensor"), plant, noise, model, filtered=not controller.direct
         )
-    else:
-        note_unused_outputs(place, model)
     links = Links(plant.dt, channel, sensor, actuator, controller)
     is_continuous = plant.continuous_A is not None and (truth is None or truth.is_continuous)
     may_be_exact = tables.actuator.timing is None and tables.format >= 3 and is_continuous
-    uncertainty = None
-    if tables.uncertainty:
-        uncertainty = tables.uncertainty.resolve(
-            place.at("uncertainty"), tables.plant, plant, truth
-        )
     prefers_exact = place.origin.prefers_exact or (
         uncertainty and uncertainty.splits_a_step(plant.dt)
     )
@@ -109,6 +116,21 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
         timing_is_default=tables.actuator.timing is None,
     )
     return _with_notes_that_agree(scenario)
+
+
+def _with_dead_times(
+    place: Place, plant: LinearPlant, truth: Truth | None, uncertainty: Uncertainty | None
+) -> tuple[LinearPlant, Truth | None, Uncertainty | None]:
+    """The model and every true plant, with the same states, among which are the dead times."""
+    models = uncertainty.models if uncertainty else ()
+    sources = [each.source for each in (truth, *models) if each]
+    plant = expanded(plant, *(each for each in sources if isinstance(each, LinearPlant)))
+    truth = truth and truth.expanded_like(plant, place.at("truth"))
+    models = tuple(
+        model.expanded_like(plant, model_place(place, number))
+        for number, model in enumerate(models, 1)
+    )
+    return plant, truth, uncertainty and replace(uncertainty, models=models)
 
 
 def _with_default_weights(controller: ControllerTable, cost: CostTable | None) -> ControllerTable:

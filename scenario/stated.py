@@ -15,7 +15,7 @@ def stated_controller_keys(scenario: Scenario) -> set[str]:
 def controller_text(scenario: Scenario) -> str:
     """TOML that gives this controller, in the place of the [controller] of the user's file."""
     table = scenario.controller
-    stored, fields = table.stored(), type(table).model_fields
+    stored, fields = scenario.table["controller"], type(table).model_fields
     entries: dict[str, Any] = {"kind": table.kind}
     for key, value in _stated_controller(scenario).items():
         if key not in stored or key in entries:

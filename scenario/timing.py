@@ -42,6 +42,11 @@ class Links:
                 raise place.at("sensor.channel.timing").error(
                     f'is "exact", but actuator.timing is "{self.actuator.timing}". Make both exact.'
                 )
+        elif plant.continuous_A is None and plant.core.continuous_A is not None:
+            raise here.error(
+                'is "exact", but a plant with a dead time is simulated at its samples only. Remove '
+                'it, or set "tick" to round the delays of the links up.'
+            )
         elif plant.continuous_A is None:
             raise here.error(
                 'is "exact", but a discrete plant has no state between its samples. Give A and B '

@@ -8,11 +8,13 @@ import numpy as np
 
 from lossyloop.controller.splitting import surely_decays
 from lossyloop.controller.stability.modes import analyse
+from lossyloop.plant.dead_time import expanded_like
 from lossyloop.plant.integration import Integrator
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.noise import Noise
 from lossyloop.plant.truth import LinearTruth, ScaledInputs, TruePlant
 from lossyloop.scenario.place import Place
+from lossyloop.scenario.tables.model import stored_model
 from lossyloop.scenario.user_code.files import UserFile
 from lossyloop.scenario.user_code.fmu import Fmu, FmuTruth
 from lossyloop.scenario.user_code.fmu_file import describe, real_variables
@@ -57,8 +59,21 @@ class Truth:
         source = self.source
         if not isinstance(source, LinearPlant):
             return replace(self, gains=gains if self.gains is None else gains * self.gains)
-        rates = None if source.continuous_B is None else source.continuous_B * gains
-        return replace(self, source=replace(source, B=source.B * gains, continuous_B=rates))
+        core = source.core
+        rates = None if core.continuous_B is None else core.continuous_B * gains
+        core = replace(core, B=core.B * gains, continuous_B=rates)
+        return replace(self, source=expanded_like(core, source))
+
+    def expanded_like(self, model: LinearPlant, place: Place) -> Self:
+        """With the same states as `model`, which has made room for its own."""
+        if isinstance(self.source, LinearPlant):
+            return replace(self, source=expanded_like(self.source, model))
+        if model.hidden:
+            raise place.error(
+                "is code or an FMU, which cannot hold the hidden states of a dead time or of a "
+                "transfer function beyond the first order. Give it as num and den, or as A and B."
+            )
+        return self
 
     def require_parameters(self, names: Collection[str], place: Place) -> None:
         """As far as that can be told without running anything."""
@@ -77,8 +92,7 @@ class Truth:
         source = self.source
         entries: dict[str, Any]
         if isinstance(source, LinearPlant):
-            A, B = source.matrices(continuous=continuous)
-            entries = {"A": A.tolist(), "B": B.tolist(), "continuous": continuous}
+            entries = stored_model(source, continuous=continuous)
         elif isinstance(source, Function):
             entries = {**source.code.stored(), "continuous": source.continuous}
         else:

@@ -21,7 +21,12 @@ from lossyloop.readers.models.model import (
     solve_descriptor,
 )
 from lossyloop.readers.models.model_names import companion, split_name
-from lossyloop.readers.models.realisation import StateSpace, from_fractions, proper_fraction
+from lossyloop.readers.models.realisation import (
+    StateSpace,
+    from_fractions,
+    from_transfer_function,
+    proper_fraction,
+)
 from lossyloop.readers.models.variables import (
     Variables,
     is_nonzero,
@@ -85,6 +90,8 @@ def law_of_variables(variables: Variables, names: Mapping[str, str]) -> LawModel
 
 def _law_of_matlab_object(system: LtiObject) -> LawModel:
     parts = system.parts
+    if system.dead_time is not None:
+        raise BadFile("has a dead time, such as an InputDelay. Give it as controller.compute_time.")
     if "A" not in parts:
         return LawModel(StateSpace.gain(matrix(parts, "D")))
     A, B, C, D = (matrix(parts, name) for name in "ABCD")
@@ -97,7 +104,7 @@ def law_of_system(system: Any) -> LawModel:
     """In continuous time, dt is 0 in python-control and None in SciPy."""
     from_scipy = type(system).__module__.startswith("scipy")
     try:
-        law = _law_of_object(system, from_scipy)
+        law = _law_of_object(system)
     except BadMatrix as error:
         raise BadFile(f"has a part that {error}") from None
     if system.dt is None:
@@ -107,19 +114,13 @@ def law_of_system(system: Any) -> LawModel:
     return LawModel(law, float(system.dt) or None, not system.dt)
 
 
-def _law_of_object(system: Any, from_scipy: bool) -> StateSpace:
+def _law_of_object(system: Any) -> StateSpace:
     if all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
         if not np.size(system.A):
             return StateSpace.gain(to_array(system.D))
         return law_of_parts({name: to_array(getattr(system, name)) for name in "ABCD"})
-    if from_scipy and hasattr(system, "to_tf"):
-        system = system.to_tf()
-        return from_fractions(
-            [[proper_fraction(row, system.den)] for row in np.atleast_2d(system.num)]
-        )
-    if all(hasattr(system, name) for name in ("num", "den", "dt")):
-        rows = zip(system.num, system.den, strict=True)
-        return from_fractions([list(map(proper_fraction, *row)) for row in rows])
+    if law := from_transfer_function(system):
+        return law
     raise BadFile(
         f"is a {type(system).__name__}, not a state-space or transfer-function object of "
         "python-control or SciPy. A gain goes in controller.K."

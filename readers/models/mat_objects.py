@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lossyloop.readers.matrices import BadMatrix, require_small, to_array
+from lossyloop.readers.matrices import Array, BadMatrix, require_small, to_array
 from lossyloop.readers.models.realisation import from_fractions, proper_fraction
 from lossyloop.readers.models.variables import Unreadable, Variables, listing
 from lossyloop.readers.text import BadFile
@@ -25,6 +25,7 @@ class LtiObject(Unreadable):
 
     parts: Variables = field(default_factory=dict)  # A to E, Ts and names; a gain has no A
     is_transfer_function: bool = False
+    dead_time: Array | None = None  # of each input
 
 
 def objects_in(variables: Variables) -> list[str]:
@@ -59,6 +60,7 @@ def from_object(class_name: str, stored: Mapping[str, Any]) -> Unreadable:
         return Unreadable(kind)  # no model of the Control System Toolbox
     try:
         parts = _parts(class_name, properties)
+        dead_time = _dead_time(class_name, _plain_names(properties["Data"].properties)["Delay"])
     except (BadFile, BadMatrix) as error:
         return LtiObject(kind, str(error), may_be_model=True)
     except (AttributeError, LookupError, TypeError, ValueError):
@@ -70,6 +72,7 @@ def from_object(class_name: str, stored: Mapping[str, Any]) -> Unreadable:
         may_be_model=True,
         parts=parts,
         is_transfer_function=class_name != "ss",
+        dead_time=dead_time,
     )
 
 
@@ -95,17 +98,25 @@ def _parts(class_name: str, properties: dict[str, Any]) -> Variables:
     return parts | {name: to_array(each) for name, each in present.items() if all(each.shape)}
 
 
+def _dead_time(class_name: str, delays: Any) -> Array | None:
+    """Of each input. In a transfer function with one output, any delay is as one of an input."""
+    has_one_output = class_name != "ss" and delays["Output"].item().size == 1
+    total = np.zeros(1)
+    for place in delays.dtype.names:
+        delay = delays[place].item()
+        if place == "Input" or (has_one_output and place in ("Output", "IO")):
+            total = total + to_array(delay).ravel()
+        elif np.any(delay) or (place == "Internal" and delay.size):
+            raise BadFile(
+                f"has a dead time, its {place}Delay, which a model here cannot hold. Make it an "
+                "InputDelay, or turn it into states first, with absorbDelay(c2d(sys, Ts))."
+            )
+    return total if total.any() else None
+
+
 def _require_nothing_left_out(
     class_name: str, properties: dict[str, Any], data: dict[str, Any]
 ) -> None:
-    delays = data["Delay"]
-    for place in delays.dtype.names:
-        delay = delays[place].item()
-        if np.any(delay) or (place == "Internal" and delay.size):
-            raise BadFile(
-                f"has a dead time, its {place}Delay, which a model here cannot hold. Turn it into "
-                "states first, with absorbDelay(c2d(sys, Ts))."
-            )
     unit = "".join(_texts(properties.get("TimeUnit")))
     if unit not in ("", "seconds"):
         raise BadFile(f"has a TimeUnit of {unit[:40]}. Save chgTimeUnit(sys, 'seconds') instead.")

@@ -22,7 +22,7 @@ from lossyloop.readers.models.model_names import (
 )
 from lossyloop.readers.models.npz import npz_variables
 from lossyloop.readers.models.octave import is_octave_text, octave_variables
-from lossyloop.readers.models.realisation import outputs_first
+from lossyloop.readers.models.realisation import StateSpace, from_transfer_function, plant_model
 from lossyloop.readers.models.variables import (
     Unreadable,
     Variables,
@@ -62,22 +62,19 @@ def _from_matlab_object(
     variables: Variables, name: str, names: Mapping[str, str], outputs: bool
 ) -> Model:
     system: LtiObject = variables[name]
-    parts, notes = dict(system.parts), []
+    parts = system.parts
     if "A" not in parts:
         raise BadFile(f"has a variable {name} that is a static gain, but a plant needs a state.")
     if system.is_transfer_function:
-        parts["A"], parts["B"], parts["C"] = outputs_first(parts["A"], parts["B"], parts["C"])
-        starts_with_outputs = np.array_equal(parts["C"], np.eye(*parts["C"].shape))
-        first = "its outputs, then " if starts_with_outputs else ""
-        notes.append(
-            f"{name} is a transfer function, so its states are {first}combinations with no "
-            "physical meaning. Save an ss model to choose those that x0, Q and the noise refer to."
-        )
+        plant_model(StateSpace(*(parts[letter] for letter in "ABCD")))  # for its checks
+        outputs = True
     own = {part: f"{name}.{part}" if part in parts else "" for part in ("A", "B", "E")}
     stated = {part: each for part, each in names.items() if part not in ("A", "B")}
     variables = variables | {f"{name}.{part}": value for part, value in parts.items()}
     model = from_variables(variables, own | stated, outputs=outputs)
-    return replace(model, notes=(*model.notes, *notes))
+    return replace(
+        model, is_transfer_function=system.is_transfer_function, dead_time=system.dead_time
+    )
 
 
 def read_variables(data: bytes, file_name: str) -> Variables:
@@ -95,17 +92,23 @@ def read_variables(data: bytes, file_name: str) -> Variables:
 
 def from_system(system: Any, *, outputs: bool = False) -> Model:
     """In continuous time, dt is 0 in python-control and None in SciPy."""
-    if not all(hasattr(system, name) for name in ("A", "B", "dt")):
-        raise BadFile(
-            f"is a {type(system).__name__}, not a state-space object. "
-            "Convert it with control.ss(system) or system.to_ss(), or name a file in plant.file."
-        )
     variables = {name: getattr(system, name, None) for name in ("A", "B", "C", "D", "E", "dt")}
+    realised = None
+    if not all(hasattr(system, name) for name in ("A", "B", "dt")):
+        realised = from_transfer_function(system)
+        if realised is None:
+            raise BadFile(
+                f"is a {type(system).__name__}, not a state-space or transfer-function object of "
+                "python-control or SciPy. Convert it, or name a file in plant.file."
+            )
+        plant_model(realised)  # for its checks
+        variables, outputs = variables | realised._asdict(), True
     if system.dt is None and type(system).__module__.startswith("scipy"):
         variables["dt"] = 0 if is_scipy_continuous(system) else True
     model = from_variables(variables, {}, outputs=outputs)
     return replace(
         model,
+        is_transfer_function=realised is not None,
         continuous=False if model.dt else model.continuous,
         state_labels=without_indices(getattr(system, "state_labels", None) or ()),
         input_labels=without_indices(getattr(system, "input_labels", None) or ()),
@@ -138,7 +141,7 @@ def from_variables(
         continuous = True
     for name in (owner + field for field in DEAD_TIMES):
         if is_nonzero(variables.get(name)):
-            notes.append(f"The model file's {name} is left out: absorb it into A and B first.")
+            notes.append(f"The model file's {name} is left out: give it as plant.dead_time.")
     C = _output_matrix(variables, pair, names.get("C")) if outputs else None
     has_outputs = _has_outputs(variables, names.get("C") or companion(pair.A, "C"), states)
     model = Model(A, B, dt, continuous, tuple(notes), C, has_outputs=has_outputs)

@@ -5,12 +5,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lossyloop.readers.matrices import Array, describe_shape, to_array
+from lossyloop.readers.matrices import (
+    LARGEST_NUMBER,
+    Array,
+    Model,
+    describe_shape,
+    require_small,
+    to_array,
+)
 from lossyloop.readers.text import BadFile
 
 Fraction = tuple[Array, Array]  # numerator and denominator, with the highest power first
 
 _RANK_TOLERANCE = 1e-11
+_MOST_SKEW = 1e4  # of a change of basis, which costs about its square in rounding
 
 
 class StateSpace(NamedTuple):
@@ -44,7 +52,7 @@ def proper_fraction(numerator: Any, denominator: Any) -> Fraction:
     if len(top) > len(bottom):
         raise BadFile(
             f"is improper: num has degree {len(top) - 1} and den {len(bottom) - 1}, so it would "
-            'need future measurements. Filter its derivative, or use kind = "pid", which does.'
+            'need its future input. Give den more poles. For a controller, kind = "pid" does so.'
         )
     return top, bottom
 
@@ -72,18 +80,55 @@ def from_fractions(fractions: Sequence[Sequence[Fraction]]) -> StateSpace:
     return system if len(parts) == 1 else _minimal(system)
 
 
-def outputs_first(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
-    """(T A inv(T), T B, [I 0]) for T = [C; N], where the rows of N span the null space of C.
+def from_transfer_function(system: Any) -> StateSpace | None:
+    """From one of python-control or SciPy. None if it is something else."""
+    if type(system).__module__.startswith("scipy") and hasattr(system, "to_tf"):
+        system = system.to_tf()
+        return from_fractions(
+            [[proper_fraction(row, system.den)] for row in np.atleast_2d(system.num)]
+        )
+    if all(hasattr(system, name) for name in ("num", "den", "dt")):
+        rows = zip(system.num, system.den, strict=True)
+        return from_fractions([list(map(proper_fraction, *row)) for row in rows])
+    return None
 
-    The first states are then the outputs. If those are not independent, nothing changes.
+
+def plant_model(system: StateSpace) -> Model:
+    """A transfer function that is to be a plant."""
+    if not len(system.A):
+        raise BadFile("is a static gain, but a plant needs a state. Give it a lag, however short.")
+    if system.D.any():
+        raise BadFile(
+            "has feedthrough: its num and den are of one degree, so the input would reach the "
+            "output at once. Give it one more lag, however short, such as the sensor's."
+        )
+    require_small(system.A.shape)
+    if not all(abs(part).max() <= LARGEST_NUMBER for part in system):
+        raise BadFile("has coefficients too far apart to be computed with. Rescale or reduce it.")
+    lengths = np.linalg.norm(system.C, axis=1, keepdims=True)
+    if not lengths.all() or np.linalg.matrix_rank(system.C / lengths) < len(system.C):
+        raise BadFile("has an output that is zero, or a combination of the others. Leave it out.")
+    return Model(system.A, system.B, C=system.C, is_transfer_function=True)
+
+
+def outputs_first(A: Array, B: Array, C: Array, *, continuous: bool) -> tuple[Array, Array]:
+    """A and B for the state (y, z), where y = C x, and z is zero in a steady state.
+
+    So a y that is given alone, with z = 0, means a plant that has been resting at that output.
+    With E y for that steady state and N for the null space of C, x = E y + N z.
     """
     from scipy.linalg import null_space
 
-    others = np.linalg.norm(C, 2) * null_space(C).T
-    if len(C) + len(others) != len(A):
-        return A, B, C
-    change = np.vstack([C, others])
-    return change @ A @ np.linalg.inv(change), change @ B, np.eye(*C.shape)
+    states, outputs, size = len(A), len(C), np.linalg.norm(C, 2)
+    drift = A if continuous else A - np.eye(states)
+    # Those x whose drift some input cancels.
+    steady = null_space(null_space(B.T).T @ drift) if states > outputs else np.eye(states)
+    E = steady @ np.linalg.pinv(C @ steady)
+    if not np.allclose(C @ E, np.eye(outputs)) or np.linalg.norm(E @ C, 2) > _MOST_SKEW:
+        E = np.linalg.pinv(C)  # as with a zero at s = 0, not every output can be held
+    N = null_space(C)
+    change = np.vstack([C, size * N.T @ (np.eye(states) - E @ C)])
+    return change @ A @ np.hstack([E, N / size]), change @ B
 
 
 def _companion_form(numerator: Array, denominator: Array) -> StateSpace:

@@ -19,11 +19,11 @@ def resolve_range(
     letter: str,
     stated: tuple[MatrixValue | None, MatrixValue | None],
     signals: Sequence[Signal],
+    each: str,
 ) -> tuple[Array, Array]:
     """From the keys u_min and u_max, or x_min and x_max. The lower defaults to minus the upper."""
     lower_place, upper_place = place.at(f"{letter}_min"), place.at(f"{letter}_max")
     stated_lower, stated_upper = stated
-    each = "input" if letter == "u" else "state"
     upper = np.full(len(signals), np.inf)
     if stated_upper is not None:
         sides = ", which it bounds on both sides" if stated_lower is None else ""

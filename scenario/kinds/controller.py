@@ -21,6 +21,7 @@ from lossyloop.plant.noise import Noise
 from lossyloop.plant.sensor import Sensor
 from lossyloop.plant.timed import held_input, over_phase
 from lossyloop.scenario.keys.matrix import Matrix, compact
+from lossyloop.scenario.keys.states import state_weight
 from lossyloop.scenario.keys.table import Subtable, Table, optional
 from lossyloop.scenario.keys.values import NonNegative, Probability, Whole
 from lossyloop.scenario.place import Place
@@ -178,7 +179,7 @@ class ControllerTable(Table):
 
     def weights(self, place: Place, plant: LinearPlant) -> tuple[Array, Array]:
         """Q and R, checked."""
-        Q = self.Q.weight(place.at("Q"), plant.states, "state")
+        Q = state_weight(self.Q, place.at("Q"), plant)
         return Q, self.R.weight(place.at("R"), plant.inputs, "input", definite=True)
 
     def lead_on(self, link: LinkModel) -> int:

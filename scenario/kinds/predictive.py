@@ -20,6 +20,7 @@ from lossyloop.controller.stability.drift_defaults import (
 from lossyloop.controller.stability.modes import Modes
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.scenario.keys.matrix import MatrixRule, MatrixValue, compact
+from lossyloop.scenario.keys.states import state_weight
 from lossyloop.scenario.keys.table import optional
 from lossyloop.scenario.keys.values import (
     Amount,
@@ -228,7 +229,7 @@ class PredictiveTable(ControllerTable):
     def _terminal_weight(self, place: Place, setting: Setting) -> Array:
         plant = setting.plant
         if isinstance(self.Qf, MatrixValue):
-            stated = self.Qf.weight(place.at("Qf"), plant.states, "state")
+            stated = state_weight(self.Qf, place.at("Qf"), plant)
             if not self.make_kind().riccati_terminal:
                 return stated
         cost = riccati(plant.A, plant.B, *setting.stage_cost(self.Q.square, self.R.square))

@@ -5,13 +5,20 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from lossyloop.plant.model import Array, discretise
-from lossyloop.readers.matrices import LARGEST_NUMBER, Model, describe_shape, input_matrix
+from lossyloop.plant.dead_time import dead_steps
+from lossyloop.plant.model import Array, LinearPlant, discretise
+from lossyloop.readers.matrices import (
+    LARGEST_NUMBER,
+    MOST_STATES,
+    Model,
+    describe_shape,
+    input_matrix,
+)
 from lossyloop.readers.text import read_bytes
 from lossyloop.scenario.errors import ScenarioError
-from lossyloop.scenario.keys.matrix import Matrix
+from lossyloop.scenario.keys.matrix import Matrix, MatrixValue
 from lossyloop.scenario.keys.table import Subtable, Table, optional
-from lossyloop.scenario.keys.values import File, Flag, JsonSchema, Rule
+from lossyloop.scenario.keys.values import File, Flag, JsonSchema, Rule, Whole
 from lossyloop.scenario.place import Place
 
 MOST_INPUTS = 50
@@ -55,12 +62,18 @@ class ModelTable(Table):
 
     A: Matrix | None = optional(None, "The state matrix of x(t+1) = A x(t) + B u(t) + w(t).")
     B: Matrix | None = optional(None, "The input matrix. A flat list serves for a single input.")
+    num: Matrix | None = optional(None, "A transfer function's numerator, highest power first.")
+    den: Matrix | None = optional(None, "Its denominator. Both are in s, unless said otherwise.")
+    dead_time: Matrix | None = optional(None, "Seconds until an input acts: one, or one for each.")
+    hidden_states: Annotated[int, Whole(0, MOST_STATES)] | None = optional(
+        None, "The last so many states are internal: no key or record has an entry for them."
+    )
     file: File | None = optional(None, "A .mat, .npz, .json or Octave file, in place of A and B.")
     variables: Annotated[VariablesTable, Subtable(VariablesTable)] | None = optional(
         None, "What the model file calls its variables."
     )
     model: Annotated[object, _PythonObject()] | None = optional(
-        None, "From Python only: a state-space object of python-control or SciPy."
+        None, "From Python only: a state space or transfer function of python-control or SciPy."
     )
     continuous: Flag | None = None
 
@@ -77,17 +90,53 @@ class ModelTable(Table):
         """The key that stands in place of A and B."""
         if self.file is not None:
             return "file"
-        return None if self.model is None else "model"
+        if self.model is not None:
+            return "model"
+        if self.num is not None:
+            return "num"
+        return None if self.den is None else "den"
 
     def _read_model(self, place: Place, outputs: bool) -> Model:
+        """A transfer function's first states are its outputs, and the others are hidden."""
+        model = self._read_source(place, outputs)
+        if not model.is_transfer_function:
+            hidden = self.hidden_states or 0
+            if hidden >= len(np.atleast_2d(model.A)):
+                raise place.at("hidden_states").wrong(hidden, "below the number of states.")
+            return replace(model, hidden=hidden)
+        if self.hidden_states is not None:
+            raise place.at("hidden_states").error("is not for a transfer function. Remove it.")
+
+        from lossyloop.readers.models.realisation import outputs_first
+
+        assert model.C is not None
+        continuous = model.continuous
+        if continuous is None:
+            continuous = self.continuous or "continuous" not in self.model_fields_set
+        A, B = outputs_first(model.A, model.B, model.C, continuous=continuous)
+        return replace(
+            model,
+            A=A,
+            B=B,
+            C=None,
+            has_outputs=False,
+            continuous=continuous,
+            hidden=len(A) - len(model.C),
+            state_labels=model.output_labels,
+        )
+
+    def _read_source(self, place: Place, outputs: bool) -> Model:
         source = self._source
         if self.variables is not None and source != "file":
             raise place.at("variables").error(f"needs {place.name}.file, whose variables it names.")
         if source is None:
             return self._stated_model(place)
-        for key in ("A", "B", "model"):
-            if key in self.model_fields_set and key != source:
+        own = ("num", "den") if source in ("num", "den") else (source,)
+        for key in ("A", "B", "model", "num", "den"):
+            if key in self.model_fields_set and key not in own:
                 raise place.at(key).beside(source)
+        if source in ("num", "den"):
+            return self._stated_fraction(place)
 
         from lossyloop.readers.models.model import from_system, read_model  # slow to import
 
@@ -98,6 +147,57 @@ class ModelTable(Table):
                 return read_model(data, self.file.name, names, outputs=outputs)
         with place.at("model").reading():
             return from_system(self.model, outputs=outputs)
+
+    def _stated_fraction(self, place: Place) -> Model:
+        from lossyloop.readers.models import realisation
+
+        if self.num is None:
+            raise place.at("num").missing("[2]")
+        if self.den is None:
+            raise place.at("den").missing("[60, 1]")
+        num, den = (
+            value.best(place.at(key), lambda _: 1)
+            for key, value in (("num", self.num), ("den", self.den))
+        )
+        with place.reading():
+            fraction = realisation.proper_fraction(num, den)
+            return realisation.plant_model(realisation.from_fractions([[fraction]]))
+
+    def _with_dead_time(self, place: Place, model: Model, plant: LinearPlant) -> LinearPlant:
+        """That of this table, or else of the model's source, or else the one that `plant` has."""
+        here = place.at("dead_time")
+        if self.dead_time is not None:
+            seconds = self.dead_time.vector(here, plant.inputs, "input")
+            if model.dead_time is not None:
+                place.notes.append(f"{here.name} replaces the dead time in the model's file.")
+        elif model.dead_time is not None:
+            unit = 1.0 if model.continuous else plant.dt or 1.0
+            seconds = MatrixValue(model.dead_time.squeeze() * unit).vector(
+                here, plant.inputs, "input"
+            )
+        elif plant.dead_time is not None:
+            seconds = plant.dead_time
+        else:
+            return plant
+        if seconds.min() < 0:
+            raise here.error(f"holds {seconds.min():g}, but must be 0 or more seconds.")
+        if not seconds.any():
+            return replace(plant, dead_time=None)
+        if plant.dt is None:
+            raise here.error("is in seconds, so it needs plant.dt, the seconds per step.")
+        plant = replace(plant, dead_time=seconds)
+        steps = dead_steps(plant)
+        if plant.states + np.ceil(steps.max()) * plant.inputs > MOST_STATES:
+            raise here.error(
+                f"is {steps.max():.6g} steps, and each takes a state for each input, which is "
+                f"beyond the limit of {MOST_STATES} states. Lengthen plant.dt."
+            )
+        if plant.continuous_A is None and (steps % 1).any():
+            raise here.error(
+                f"is {steps[steps % 1 > 0][0]:.6g} steps, but a discrete model can only wait whole "
+                "ones. Round it, or give the model in continuous time."
+            )
+        return plant
 
     def _stated_model(self, place: Place) -> Model:
         if self.A is None:
@@ -158,6 +258,21 @@ class ModelTable(Table):
                 f"true and plant.dt; if not, set {place.name}.continuous = false."
             )
         return A, B
+
+
+def stored_model(plant: LinearPlant, *, continuous: bool) -> dict[str, Any]:
+    """A transfer function as its realisation. With hidden states, time stays as it was stated."""
+    core = plant.core
+    if plant.hidden:
+        continuous = core.continuous_A is not None
+    A, B = core.matrices(continuous=continuous)
+    entries = {"A": A.tolist(), "B": B.tolist(), "continuous": continuous}
+    if plant.hidden:
+        dead_time = np.zeros(1) if core.dead_time is None else core.dead_time
+        is_common = len(set(dead_time)) == 1
+        entries["dead_time"] = dead_time[0].item() if is_common else dead_time.tolist()
+        entries["hidden_states"] = core.hidden
+    return entries
 
 
 def _dt_place(place: Place) -> Place:

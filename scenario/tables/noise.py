@@ -10,6 +10,7 @@ from lossyloop.plant.model import Array, LinearPlant, sampled_covariance
 from lossyloop.plant.noise import SHAPES, Noise
 from lossyloop.readers.matrices import LARGEST_NUMBER
 from lossyloop.scenario.keys.matrix import Matrix, MatrixValue, compact
+from lossyloop.scenario.keys.states import state_vector, state_weight
 from lossyloop.scenario.keys.table import Table, optional
 from lossyloop.scenario.keys.values import Choice
 from lossyloop.scenario.place import Place
@@ -30,12 +31,11 @@ class NoiseTable(Table):
     mean: Matrix = optional(0, "A constant load in each step, which the controller is not told.")
 
     def resolve(self, place: Place, plant: LinearPlant) -> Noise:
-        states = plant.states
         stated = compact(self._step_covariance(place, plant)).square
-        mean = self.mean.vector(place.at("mean"), states, "state")
+        mean = state_vector(self.mean, place.at("mean"), plant, np.zeros(plant.states))
         noise = Noise(self.kind, stated, mean if mean.any() else None)
         if self.intensity is not None:
-            intensity = self.intensity.weight(place.at("intensity"), states, "state")
+            intensity = state_weight(self.intensity, place.at("intensity"), plant)
             noise = replace(noise, intensity=intensity)
         deviations = np.sqrt(np.diag(stated))
         error = abs(noise.covariance - stated)
@@ -51,27 +51,29 @@ class NoiseTable(Table):
         if self.intensity is None:
             if self.covariance is None:
                 raise place.at("covariance").missing("0.01")
-            return self.covariance.weight(place.at("covariance"), plant.states, "state")
+            return state_weight(self.covariance, place.at("covariance"), plant)
         here = place.at("intensity")
         if self.covariance is not None:
             raise here.beside("covariance")
-        if plant.continuous_A is None or plant.dt is None:
+        core = plant.core
+        if core.continuous_A is None or plant.dt is None:
             raise here.error(
                 "needs a continuous-time model, but the plant is sampled already. Give "
                 "noise.covariance, or the plant as dx/dt with plant.continuous = true."
             )
-        intensity = self.intensity.weight(here, plant.states, "state")
-        covariance = sampled_covariance(plant.continuous_A, intensity, plant.dt)
+        intensity = state_weight(self.intensity, here, core)
+        covariance = sampled_covariance(core.continuous_A, intensity, plant.dt)
         if not abs(covariance).max() <= LARGEST_NUMBER:
             raise here.error("overflows within one step. Lower it, or shorten plant.dt.")
-        return MatrixValue(covariance).weight(here, plant.states, "state")
+        covariance = MatrixValue(covariance).weight(here, core.states, "state")
+        return np.pad(covariance, (0, plant.states - core.states))
 
 
 def _note_keys_per_step(
     place: Place, plant: LinearPlant, noise: Noise, *, from_intensity: bool
 ) -> None:
     """Notes that noise given per step changes its meaning when plant.dt is overridden."""
-    if plant.continuous_A is None or "plant.dt" not in place.origin.overridden:
+    if plant.core.continuous_A is None or "plant.dt" not in place.origin.overridden:
         return
     if noise.stated_covariance.any() and not from_intensity:
         place.notes.append(

@@ -14,7 +14,7 @@ from lossyloop.scenario.keys.names import Names, one_name_each, usable_names
 from lossyloop.scenario.keys.table import optional, required
 from lossyloop.scenario.keys.values import Flag, Positive
 from lossyloop.scenario.place import Place
-from lossyloop.scenario.tables.model import ModelTable
+from lossyloop.scenario.tables.model import ModelTable, stored_model
 
 
 class PlantTable(ModelTable):
@@ -28,6 +28,7 @@ class PlantTable(ModelTable):
     x_op: Matrix | None = optional(None, "The steady state about which the model is linear.")
     u_op: Matrix | None = optional(None, "The input that holds that state.")
     states: Names | None = optional(None, 'The name and unit of each state, as "angle [rad]".')
+    outputs: Names | None = optional(None, "The same for the outputs of a transfer function.")
     inputs: Names | None = optional(None, "The name and unit of each input.")
     continuous: Flag = optional(False, "A and B are in continuous time, and are sampled at dt.")
     dt: Positive | None = optional(None, "The sample time: seconds per step.")
@@ -35,7 +36,7 @@ class PlantTable(ModelTable):
     def resolve(
         self, place: Place, *, outputs: bool = False, linearised: Model | None = None
     ) -> tuple[LinearPlant, Model]:
-        """The plant, and the model as its source gave it: with its C, if `outputs` asks for it."""
+        """The plant, not yet `expanded`, and its source's model: with a C, if `outputs` asks."""
         model = linearised or self._read_model(place, outputs)
         A, B = self._shaped(place, model)
         place.notes.extend(model.notes)
@@ -43,7 +44,7 @@ class PlantTable(ModelTable):
         plant = self._with_ranges(place, model, *self._sampled(place, model, A, B, dt), dt)
         if self.continuous or model.continuous:
             plant = replace(plant, continuous_A=A, continuous_B=B)
-        return plant, model
+        return self._with_dead_time(place, model, plant), model
 
     def point_to_linearise(self, place: Place) -> tuple[SteadyState, Array]:
         """The operating point, and a typical size for each state and then each input."""
@@ -67,19 +68,19 @@ class PlantTable(ModelTable):
     def _with_ranges(
         self, place: Place, model: Model, A: Array, B: Array, dt: float | None
     ) -> LinearPlant:
-        states, inputs = B.shape
-        state_labels = one_name_each(self.states, place.at("states"), states, "state")
+        states, inputs = len(B) - model.hidden, B.shape[1]
+        each = "output" if model.is_transfer_function or model.hidden else "state"
+        state_labels = self._shown_names(place, model, states, each)
         input_labels = one_name_each(self.inputs, place.at("inputs"), inputs, "input")
-        state_labels = state_labels or usable_names(model.state_labels)
         input_labels = input_labels or usable_names(model.input_labels)
         input_signals = signals(input_labels, "u", inputs)
-        u_min, u_max = resolve_range(place, "u", (self.u_min, self.u_max), input_signals)
+        u_min, u_max = resolve_range(place, "u", (self.u_min, self.u_max), input_signals, "input")
         state_signals = signals(state_labels, "x", states)
-        limits = Limits(*resolve_range(place, "x", (self.x_min, self.x_max), state_signals))
-        point = self._operating_point(place, states, inputs)
+        limits = Limits(*resolve_range(place, "x", (self.x_min, self.x_max), state_signals, each))
+        point = self._operating_point(place, states, inputs, each)
         x0 = np.zeros(states) if point is None else point.state
         if self.x0 is not None:
-            x0 = self.x0.vector(place.at("x0"), states, "state")
+            x0 = self.x0.vector(place.at("x0"), states, each)
         # The layout in memory sets the last bits of a product, so it is the same for every source.
         return LinearPlant(
             A=np.array(A, order="C"),
@@ -92,12 +93,28 @@ class PlantTable(ModelTable):
             operating_point=point,
             state_labels=state_labels,
             input_labels=input_labels,
-        )
+        ).with_hidden(model.hidden)
 
-    def _operating_point(self, place: Place, states: int, inputs: int) -> SteadyState | None:
+    def _shown_names(self, place: Place, model: Model, count: int, each: str) -> tuple[str, ...]:
+        if self.outputs and self.states:
+            raise place.at("outputs").beside("states")
+        if self.outputs and each != "output":
+            raise place.at("outputs").error(
+                "is for a transfer function. It belongs under [sensor]."
+            )
+        key = "outputs" if self.outputs else "states"
+        names = one_name_each(self.outputs or self.states, place.at(key), count, each)
+        names = names or usable_names(model.state_labels[:count])
+        if not names and model.is_transfer_function:
+            return tuple(signal.name for signal in signals((), "y", count))
+        return names
+
+    def _operating_point(
+        self, place: Place, states: int, inputs: int, each: str = "state"
+    ) -> SteadyState | None:
         point = SteadyState(np.zeros(states), np.zeros(inputs))
         if self.x_op is not None:
-            point.state[:] = self.x_op.vector(place.at("x_op"), states, "state")
+            point.state[:] = self.x_op.vector(place.at("x_op"), states, each)
         if self.u_op is not None:
             point.input[:] = self.u_op.vector(place.at("u_op"), inputs, "input")
         return point if point.state.any() or point.input.any() else None
@@ -113,22 +130,17 @@ def note_unused_outputs(place: Place, model: Model) -> None:
 
 
 def stored_plant(plant: LinearPlant, *, continuous: bool) -> dict[str, Any]:
-    A, B = plant.matrices(continuous=continuous)
-    entries = {
-        "A": A.tolist(),
-        "B": B.tolist(),
-        "x0": plant.x0.tolist(),
-        "u_max": plant.u_max.tolist(),
-        "continuous": continuous,
-    }
+    entries, shown = stored_model(plant, continuous=continuous), slice(plant.shown)
+    entries |= {"x0": plant.x0[shown].tolist(), "u_max": plant.u_max.tolist()}
     if plant.dt:
         entries["dt"] = plant.dt
     if plant.stated_u_min is not None:
         entries["u_min"] = plant.u_min.tolist()
     if plant.limits:
-        entries["x_min"], entries["x_max"] = (side.tolist() for side in plant.limits)
+        entries["x_min"], entries["x_max"] = (side[shown].tolist() for side in plant.limits)
     if plant.operating_point:
-        entries["x_op"], entries["u_op"] = (part.tolist() for part in plant.operating_point)
+        x_op, u_op = plant.operating_point
+        entries["x_op"], entries["u_op"] = x_op[shown].tolist(), u_op.tolist()
     if plant.state_labels:
         entries["states"] = list(plant.state_labels)
     if plant.input_labels:

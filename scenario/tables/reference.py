@@ -15,6 +15,7 @@ from lossyloop.plant.signals import Signal, signals
 from lossyloop.readers.matrices import describe_shape
 from lossyloop.scenario.keys.matrix import MatrixRule, MatrixValue, names_table
 from lossyloop.scenario.keys.names import NamesRule
+from lossyloop.scenario.keys.states import state_rows
 from lossyloop.scenario.keys.table import Table, optional
 from lossyloop.scenario.keys.values import Choice, Flag, JsonSchema, Rule, Whole
 from lossyloop.scenario.place import Place
@@ -102,17 +103,17 @@ class ReferenceTable(Table):
         )
 
     def _track(self, place: Place, around: Surroundings) -> Array:
-        states = around.plant.states
+        plant, states = around.plant, around.plant.shown
         if self.track is None:
             return _measured(around)
         if isinstance(self.track, list):
             return np.array([_row_named(place, label, around) for label in self.track])
         stated = self.track.best(place, lambda rows: rows.shape[-1:] == (states,))
-        track = np.atleast_2d(stated)
-        if track.shape[1] != states or not track.any(axis=1).all():
+        track = state_rows(np.atleast_2d(stated), plant)
+        if track.shape[1] != plant.states or not track.any(axis=1).all():
             raise place.error(
                 f"is {describe_shape(stated.shape)}, but must be names in quotes, or rows of "
-                f"{states} numbers, one for each state, that are not all zero."
+                f"{states} numbers, one for each {plant.shown_noun}, that are not all zero."
             )
         return track
 
@@ -127,7 +128,7 @@ def _measured(around: Surroundings) -> Array:
 def _named_rows(around: Surroundings) -> list[tuple[Signal, Array]]:
     """The states, and then the outputs."""
     plant, sensor = around.plant, around.sensor
-    named = list(zip(plant.state_signals, np.eye(plant.states), strict=True))
+    named = list(zip(plant.state_signals, np.eye(plant.states), strict=True))[: plant.shown]
     if sensor is not None and sensor.C is not None:
         C = sensor.C.array
         named += zip(signals(sensor.outputs or (), "y", len(C)), C, strict=True)

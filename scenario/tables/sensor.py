@@ -13,6 +13,7 @@ from lossyloop.plant.sensor import Sensor
 from lossyloop.readers.matrices import Model, describe_shape, output_matrix
 from lossyloop.scenario.keys.matrix import Matrix, MatrixValue, compact
 from lossyloop.scenario.keys.names import Names, one_name_each, usable_names
+from lossyloop.scenario.keys.states import state_rows, state_vector
 from lossyloop.scenario.keys.table import Subtable, Table, optional
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.link import SensorLinkTable
@@ -40,13 +41,13 @@ class SensorTable(Table):
 
         Only a controller whose measurements are `filtered` needs a detectable plant.
         """
-        C = self._outputs(place, plant.states, model.C)
+        C = self._outputs(place, plant, model.C)
         covariance = self.covariance.weight(place.at("covariance"), len(C), "output")
         one_name_each(self.outputs, place.at("outputs"), len(C), "output")
         first_estimate = plant.x0
         if self.first_estimate is not None:
             here = place.at("first_estimate")
-            first_estimate = self.first_estimate.vector(here, plant.states, "state")
+            first_estimate = state_vector(self.first_estimate, here, plant, plant.x0)
         channel = self.channel.complete(place.at("channel"), plant.dt)
         channel.require_short_delay(place.at("channel"), plant.dt)
         if filtered:
@@ -69,19 +70,20 @@ class SensorTable(Table):
         kalman = None if is_hidden else steady_filter(plant.A, noise.covariance, sensor)
         return Sensing(sensor, link, kalman, self.first_estimate.array)
 
-    def _outputs(self, place: Place, states: int, model_outputs: Array | None) -> Array:
+    def _outputs(self, place: Place, plant: LinearPlant, model_outputs: Array | None) -> Array:
+        states = plant.shown
         if self.C is not None:
             stated, source = self.C.best(place.at("C"), lambda C: C.shape[-1:] == (states,)), "is"
         elif model_outputs is not None:
             stated, source = model_outputs, "is missing, and the model's own C is"
         else:
-            return np.eye(states)
-        C = output_matrix(stated, states)
-        if C.shape[1] != states:
+            return np.eye(states, plant.states)
+        C = state_rows(output_matrix(stated, states), plant)
+        if C.shape[1] != plant.states:
             hint = " It looks transposed." if len(C) == states else ""
             raise place.at("C").error(
                 f"{source} {describe_shape(stated.shape)}, but must have {states} columns, one "
-                f"for each state.{hint}"
+                f"for each {plant.shown_noun}.{hint}"
             )
         return C
 

@@ -36,6 +36,15 @@ from lossyloop.scenario.user_code.source import Code, CodeRule
 _CONTINUOUS_BY_NAME = {"derivative": True, "next_state": False}
 
 
+_LINEAR_KEYS = ("A", "B", "file", "model", "num", "den", "dead_time")
+
+
+def adds_states(stated: object) -> bool:
+    """Whether a [truth] table, as written, may have states for which the model must make room."""
+    keys = ("num", "den", "dead_time", "hidden_states")
+    return isinstance(stated, Mapping) and any(stated.get(key) is not None for key in keys)
+
+
 def says_discrete(stated: object) -> bool:
     """Whether a [truth] table, as written, shows that without its files."""
     if not isinstance(stated, Mapping):
@@ -69,7 +78,7 @@ class TruthTable(ModelTable):
 
     def checked(self, place: Place, plant: PlantTable) -> Self:
         """This table with one source of dynamics, its code read, and `continuous` set."""
-        matrices = [key for key in ("A", "B", "file", "model") if key in self.model_fields_set]
+        matrices = [key for key in _LINEAR_KEYS if key in self.model_fields_set]
         sources = matrices[:1] + [key for key in ("code", "fmu") if key in self.model_fields_set]
         if not sources and self.gain is None:
             raise place.error('is empty. Give it A or B, code = "mine.py:derivative" or an fmu.')
@@ -84,6 +93,9 @@ class TruthTable(ModelTable):
             raise place.at("substeps").error("is for an FMU, and nothing else needs it. Remove it.")
         if self.parameters and self.code is None and self.fmu is None:
             raise place.at("parameters").error("is for code or an FMU. Remove it.")
+        if self._source in ("num", "den") and plant.num is not None:
+            keys = {"num", "den", "continuous"} & plant.model_fields_set - self.model_fields_set
+            return self.model_copy(update={key: getattr(plant, key) for key in keys})
         if self.code is None:
             return self
         code = self.code.read(place.at("code"), self.sha256)
@@ -155,13 +167,21 @@ class TruthTable(ModelTable):
         place.notes.extend(source.notes)
         stated = table._shaped(place, source)
         A, B = table._sampled(place, source, *stated, model.dt)
-        if B.shape != model.B.shape:
+        is_comparable = (len(B) - source.hidden, B.shape[1]) == (model.shown, model.inputs)
+        if not is_comparable and (source.is_transfer_function or model.hidden):
+            raise place.at(self._source or "B").error(
+                f"gives {len(B) - source.hidden} outputs or states and {B.shape[1]} inputs, but "
+                f"the model has {model.shown} and {model.inputs}. Give both as transfer functions."
+            )
+        if not is_comparable:
             raise place.at(self._source or "B").error(
                 f"gives a B that is {describe_shape(B.shape)}, but the model's is "
                 f"{describe_shape(model.B.shape)}. Give both the same states and inputs."
             )
         here = place.at(self._source or "A")
         states = _order(here, model.state_labels, source.state_labels)
+        if isinstance(states, list):
+            states += range(model.shown, len(B))
         inputs = _order(here, model.input_labels, source.input_labels)
 
         def ordered(A: Array, B: Array) -> tuple[Array, Array]:
@@ -171,7 +191,9 @@ class TruthTable(ModelTable):
 
         A, B = ordered(A, B)
         rates = ordered(*stated) if table.continuous or source.continuous else (None, None)
-        return replace(model, A=A, B=B, continuous_A=rates[0], continuous_B=rates[1])
+        truth = replace(model.with_hidden(source.hidden), A=A, B=B)
+        truth = replace(truth, continuous_A=rates[0], continuous_B=rates[1])
+        return table._with_dead_time(place, source, truth)
 
     def _with_defaults(self, place: Place, model: LinearPlant) -> Self:
         """What is left out is as in [plant]: its A, its B, and its kind of time."""
@@ -191,6 +213,8 @@ class TruthTable(ModelTable):
         update: dict[str, Any] = dict(stated)
         if continuous:
             update["continuous"] = True
+        if self.hidden_states is None and update["A"].array.size == model.A.size:
+            update["hidden_states"] = model.hidden
         return self.model_copy(update=update)
 
     def _looks_sampled(self, model: LinearPlant) -> bool:
