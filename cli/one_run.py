@@ -1,5 +1,6 @@
 """Carries a run out, and tells how it ended."""
 
+import logging
 import textwrap
 from collections.abc import Iterator
 from functools import partial
@@ -12,7 +13,7 @@ import click
 
 from lossyloop.cli.commands import watching
 from lossyloop.cli.output import print_facts, print_json, progress_bar, results_text, write_report
-from lossyloop.launch import Scenario
+from lossyloop.launch import Scenario, load_scenario
 from lossyloop.launch.nodes.processes import Processes
 from lossyloop.launch.record.crossings import crossing_text
 from lossyloop.launch.record.folders import claim_run_folder
@@ -23,6 +24,20 @@ from lossyloop.reports.wording import Facts
 
 _EXIT_STATUS = {"completed": 0, "failed": 1, "interrupted": 130}
 _VALUE_WIDTH = 76  # which leaves room for the labels in 100 columns
+
+log = logging.getLogger("lossyloop")
+
+
+def timed_for_external(scenario: Scenario) -> Scenario:
+    """The user's program may know no exact timing, so it gets that only where it is stated."""
+    is_stated = scenario.sensor and scenario.sensor.channel.timing == "exact"
+    if is_stated or not (scenario.is_exact and scenario.timing_is_default):
+        return scenario
+    log.warning(
+        "With --external, delays are rounded down to whole steps, which understates their cost.\n"
+        '  If your program has the feature exact-timing, set actuator.timing = "exact".'
+    )
+    return load_scenario(scenario, {"actuator.timing": "ideal"})
 
 
 def carry_out(

@@ -23,6 +23,8 @@ def metric_facts(summary: Mapping[str, Any], scenario: Scenario) -> Facts:
     for name, label in OPTIONAL_LABELS.items():
         if summary.get(name) is not None:
             facts[label] = number(summary[name])
+    if scenario.is_exact:
+        facts[LABELS["average_cost"]] += " (a time average, between the samples too)"
     reference = scenario.setting.reference
     for label, signals in (
         (LABELS["max_abs_input"], scenario.plant.input_signals),

@@ -4,6 +4,7 @@ import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -73,9 +74,18 @@ def load_for_role(role: str, source: Source, overrides: Mapping[str, Any]) -> Sc
     if role == "plant" or not _states_a_model(stated) or adds_states(stated.get("truth")):
         return load_scenario(source, overrides)
     scenario = load_scenario(source, {**overrides, "truth": None})
-    if scenario.is_exact and scenario.timing_is_default and says_discrete(stated.get("truth")):
+    is_unsure = scenario.is_exact and scenario.timing_is_default
+    if is_unsure and _truth_rounds(source, overrides, stated.get("truth")):
         return load_scenario(scenario, {"actuator.timing": "ideal"})  # as on the plant's node
     return scenario
+
+
+def _truth_rounds(source: Source, overrides: Mapping[str, Any], truth: Any) -> bool:
+    """Only an FMU's own file tells whether its steps are fixed, and this host may lack it."""
+    if isinstance(truth, Mapping) and "fmu" in truth:
+        with suppress(ScenarioError):
+            return not load_scenario(source, overrides).is_exact
+    return says_discrete(truth)
 
 
 def _states_a_model(stated: Mapping[str, Any]) -> bool:

@@ -15,6 +15,7 @@ from lossyloop.scenario.tables.actuator import ActuatorTable
 from lossyloop.scenario.tables.link import LONGEST_DELAY, ChannelTable, LinkTable
 from lossyloop.scenario.tables.sensor import SensorTable
 from lossyloop.scenario.truth import Truth
+from lossyloop.scenario.user_code.fmu import Fmu
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,11 @@ class Links:
             raise here.error(
                 'is "exact", but a discrete plant has no state between its samples. Give A and B '
                 f"of dx/dt, with plant.continuous = true. {rounded}"
+            )
+        elif truth and not truth.is_continuous and isinstance(truth.source, Fmu):
+            raise here.error(
+                'is "exact", but the FMU takes only steps of a fixed length. Export it with a '
+                f"variable communication step and no fixed internal one. {rounded}"
             )
         elif truth and not truth.is_continuous:
             raise here.error(

@@ -52,7 +52,7 @@ class Truth:
         """Whether it can be moved by a part of a step."""
         if isinstance(self.source, LinearPlant):
             return self.source.continuous_A is not None
-        return isinstance(self.source, Fmu) or self.source.continuous
+        return self.source.is_continuous if isinstance(self.source, Fmu) else self.source.continuous
 
     def scaled(self, gains: Array) -> Self:
         """With each input's effect so many times as large, about the operating point."""

@@ -36,7 +36,10 @@ def run(source: Path | None, overrides: dict[str, Any], **flags: Any) -> int:
     """Run the closed loop once, as four processes."""
     is_usual = not (flags["in_process"] or flags["external"])
     with head_start(HOLD_THE_SCENARIO if is_usual else ()) as waiting:
-        from lossyloop.cli.one_run import carry_out
+        from lossyloop.cli.one_run import carry_out, timed_for_external
         from lossyloop.scenario.load import load_scenario
 
-        return carry_out(load_scenario(source, overrides), waiting, **flags)
+        scenario = load_scenario(source, overrides)
+        if flags["external"]:
+            scenario = timed_for_external(scenario)
+        return carry_out(scenario, waiting, **flags)

@@ -29,6 +29,7 @@ class ExactPlantServer(PlantServer):
         if sensing and sensing.triggers:
             self._slots = sensor_slots(sensing.link, scenario.seed, [0])
         self._held: list[tuple[float, int, Message]] = []  # a heap, by when they are due
+        self._newest_sent = -1
         compute_time = scenario.controller.compute_time or 0.0
         self._delays = DelayRecorder(folder, compute_time, has_sensor_link=bool(self._slots))
 
@@ -69,6 +70,7 @@ class ExactPlantServer(PlantServer):
             _, step, measurement = heapq.heappop(self._held)
             self._delays.sent(step, time.perf_counter())
             self._station.send(DOWN, measurement)
+            self._newest_sent = max(self._newest_sent, step)
 
     def _listen_until(self, deadline: float, *, or_input: bool) -> None:
         while self._held and self._held[0][0] < deadline:
@@ -92,4 +94,8 @@ class ExactPlantServer(PlantServer):
 
     def _timing(self) -> dict[str, Any] | None:
         self._delays.finish()
-        return super()._timing()
+        timing = super()._timing()
+        if timing and self._slots:  # the controller has had no cause to report on the last steps
+            unasked = self._plant.step - 1 - self._newest_sent
+            timing["skipped_states"] = max(timing["skipped_states"] - max(unasked, 0), 0)
+        return timing

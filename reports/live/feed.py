@@ -15,6 +15,7 @@ from lossyloop.launch.record.folders import SCENARIO_FILE, STEPS_FILE, SUMMARY_F
 from lossyloop.launch.record.results import Run, crossing_of, read_summary
 from lossyloop.reports.run_text import run_facts
 from lossyloop.reports.runs import packets
+from lossyloop.reports.runs.effects import DELAY_LABEL, TIMING_NOTE, Effects
 from lossyloop.reports.runs.panels import Panel, Rows, input_panels, state_panels
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.load import load_stored
@@ -96,7 +97,10 @@ def _ending(summary: dict[str, Any], scenario: Scenario) -> dict[str, Any]:
 
 
 class _Tail:
-    """The last steps of one run, each as [step, fate, source, depth, the panels' series...]."""
+    """The last steps of one run, each as [step, fate, source, depth, the panels' series...].
+
+    Under exact timing a row ends in the two values of its Effect.
+    """
 
     def __init__(self, folder: Path, name: str) -> None:
         self.name = name
@@ -106,6 +110,7 @@ class _Tail:
         columns = columns_of(scenario)
         self._header, self._row_type = header(columns), row_type(columns)
         self._depth = packets.BufferDepth(scenario)
+        self._effects = Effects(scenario) if scenario.is_exact else None
         self._by_play = packets.records_ages(scenario)  # the folder does not say if time is real
         self._offset = 0
         self._crossing: Crossing | None = None
@@ -126,6 +131,7 @@ class _Tail:
             "window": WINDOW,
             "fates": packets.FATES_BY_PLAY if self._by_play else packets.FATES,
             "note": packets.BY_PLAY_NOTE if self._by_play else "",
+            "timing": {"label": DELAY_LABEL, "note": TIMING_NOTE} if self._effects else None,
             "sources": packets.SOURCES,
             "hasDepth": self._depth.is_known,
             "leftOut": self._left_out,
@@ -210,6 +216,8 @@ class _Tail:
         with np.errstate(all="ignore"):
             for panel in self._panels:
                 columns += panel.series(rows).values()
+        if self._effects:
+            columns += self._effects.of(rows)
         self.rows.extend(_plain(np.column_stack(columns)[-WINDOW:]))
         if self._by_play:
             played = set(packets.played(rows).tolist())

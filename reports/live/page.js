@@ -6,10 +6,12 @@ const PAUSE_MS = 100;
 const QUIET_SECONDS = 3;
 const LEFT = 70, RIGHT = 20; // margins, in pixels
 const STEP = 0, FATE = 1, SOURCE = 2, DEPTH = 3, FIRST_SERIES = 4; // the places in a row
+const CHANGE = -2; // from its end, under exact timing
 const BLUE = "#0072B2", ORANGE = "#E69F00", GREEN = "#009E73", VERMILION = "#D55E00";
 const SKY = "#56B4E9", PALE = "#DDDDDD", GREY = "#999999", BLACK = "#000000";
 const COLOURS = {
   true: BLUE, estimate: ORANGE, setpoint: GREEN, commanded: ORANGE, applied: BLUE, depth: BLUE,
+  delay: BLUE,
 };
 
 let run = "";
@@ -117,16 +119,21 @@ function paintSignal(canvas, series, limits) {
   const isMain = ({ name }) => Number(COLOURS[name] === BLUE);
   for (const { name, place } of [...series].sort((a, b) => isMain(a) - isMain(b))) {
     const isHeld = name !== "true" && name !== "estimate";
+    const isTimed = layout.timing && (name === "applied" || name === "delay");
+    const start = (row) => row[STEP] + (isTimed ? row.at(CHANGE) : 0);
     line(pen, COLOURS[name], [], () => {
       let isDown = false;
-      for (const row of rows) {
-        if (row[place] !== null) {
-          if (!isDown) pen.moveTo(x(row[STEP]), y(row[place]));
-          pen.lineTo(x(row[STEP]), y(row[place]));
-          if (isHeld) pen.lineTo(x(row[STEP] + 1), y(row[place]));
+      rows.forEach((row, index) => {
+        const end = isTimed && rows[index + 1] ? start(rows[index + 1]) : row[STEP] + 1;
+        if (row[place] !== null && name === "delay") {
+          pen.rect(x(start(row)) - 0.5, y(row[place]) - 0.5, 1, 1);
+        } else if (row[place] !== null) {
+          if (!isDown) pen.moveTo(x(start(row)), y(row[place]));
+          pen.lineTo(x(start(row)), y(row[place]));
+          if (isHeld) pen.lineTo(x(Math.max(end, start(row))), y(row[place]));
         }
         isDown = row[place] !== null;
-      }
+      });
     });
   }
 }
@@ -205,6 +212,7 @@ function build() {
   for (const { label, series, limits } of layout.panels) {
     addSignal(label, series.map((name) => ({ name, place: place++ })), limits);
   }
+  if (layout.timing) addSignal(layout.timing.label, [{ name: "delay", place: place + 1 }], []);
   if (layout.hasDepth) addSignal("Buffer [steps ahead]", [{ name: "depth", place: DEPTH }], []);
   addStrip("Command packets", FATE, layout.fates, [BLUE, VERMILION, PALE, GREY]);
   addStrip("Input from", SOURCE, layout.sources, [BLUE, SKY, PALE]);
@@ -214,7 +222,7 @@ function build() {
   const isCut = layout.steps > layout.window;
   const cut = isCut ? `Panels and counts cover the last ${count(layout.window)} steps. ` : "";
   const more = layout.leftOut ? `${layout.leftOut} more signals are in steps.csv. ` : "";
-  say("note", cut + more + layout.note);
+  say("note", `${cut}${more}${layout.note} ${layout.timing?.note ?? ""}`.trim());
 }
 
 function paint() {

@@ -25,6 +25,7 @@ from lossyloop.reports.pages.page import (
     VERMILION,
 )
 from lossyloop.reports.runs.bins import Bins, Outages, Span, Trace
+from lossyloop.reports.runs.effects import DELAY_LABEL
 from lossyloop.reports.runs.panels import Limits
 from lossyloop.reports.wording import number
 
@@ -67,12 +68,15 @@ def run_figure(
     times = bins.edges * (dt or 1.0)
     strips = bins.strips
     has_ages = bool((bins.ages.high > 0).any())
-    panels = len(traces) + 1 + has_ages
+    has_delays = bool(np.isfinite(bins.delays.high).any())
+    panels = len(traces) + 1 + has_ages + has_delays
     figure = _stack([_PANEL] * panels + [_STRIP] * len(strips))
     remaining = iter(figure.axes)
     for trace in traces:
-        _draw_signal(next(remaining), trace, times, is_binned=bins.width > 1, diverged=diverged)
+        _draw_signal(next(remaining), trace, bins, times, diverged=diverged)
     _draw_cost(next(remaining), bins, times, limit)
+    if has_delays:
+        _draw_delays(next(remaining), bins, times)
     if has_ages:
         _draw_ages(next(remaining), bins, times, dt)
     for title, counts in strips.items():
@@ -111,12 +115,12 @@ def _stack(heights: list[float]) -> Figure:
     return figure
 
 
-def _draw_signal(
-    axes: Axes, trace: Trace, times: Array, *, is_binned: bool, diverged: bool
-) -> None:
+def _draw_signal(axes: Axes, trace: Trace, bins: Bins, times: Array, *, diverged: bool) -> None:
+    is_binned = bins.width > 1
     for name, span in trace.series.items():
         is_held = name not in ("true", "estimate")
-        _draw_span(axes, span, times, is_binned, is_held, label=name, **_SERIES[name])
+        edges = _change_times(bins, times) if name == "applied" and not is_binned else times
+        _draw_span(axes, span, edges, is_binned, is_held, label=name, **_SERIES[name])
     values = np.concatenate([[span.low, span.high] for span in trace.series.values()], axis=None)
     _draw_limits(axes, trace, values[np.isfinite(values)])
     if trace.crossings:
@@ -125,6 +129,12 @@ def _draw_signal(
     _set_ticks(axes)
     if diverged and "true" in trace.series:
         _compress(axes, trace)
+
+
+def _change_times(bins: Bins, times: Array) -> Array:
+    """Under exact timing, an input takes effect within its step or the next."""
+    changes = times[:-1] + np.nan_to_num(bins.changes.low) * np.diff(times)
+    return np.minimum(np.append(changes, times[-1]), times[-1])
 
 
 def _draw_span(
@@ -221,6 +231,18 @@ def _draw_cost(axes: Axes, bins: Bins, times: Array, limit: float) -> None:
         axes.yaxis.set_major_locator(LogLocator(numticks=5))
         axes.yaxis.set_major_formatter(FuncFormatter(_tick_text))
         axes.yaxis.set_minor_locator(NullLocator())
+
+
+def _draw_delays(axes: Axes, bins: Bins, times: Array) -> None:
+    style: dict[str, Any] = {"color": BLUE, "label": "of each new command"}
+    if bins.width > 1:
+        _draw_span(axes, bins.delays, times, True, True, **style)
+    else:
+        axes.plot(_change_times(bins, times)[:-1], bins.delays.low, ".", markersize=2.5, **style)
+    longest = np.nanmax(bins.delays.high) or 1.0
+    axes.set_ylim(-0.06 * longest, 1.1 * longest)
+    _set_title(axes, Signal(DELAY_LABEL))
+    _set_ticks(axes)
 
 
 def _draw_ages(axes: Axes, bins: Bins, times: Array, dt: float | None) -> None:

@@ -13,6 +13,7 @@ from lossyloop.reports.pages.page import Page, report_page
 from lossyloop.reports.pages.run_figure import run_figure
 from lossyloop.reports.run_text import metric_facts
 from lossyloop.reports.runs.bins import Bins, Outages, Trace
+from lossyloop.reports.runs.effects import TIMING_NOTE
 from lossyloop.reports.runs.packets import BY_PLAY_NOTE
 from lossyloop.reports.runs.panels import input_panels, state_panels
 from lossyloop.reports.wording import NO_CONTROLLER, bound_caveat, number, verdict
@@ -79,7 +80,8 @@ def _cost_text(run: Run, bins: Bins, limit: float) -> str:
     if is_whole:
         late = bins.costs[half:].sum() / (bins.edges[-1] - bins.edges[half])
         later = f", and {number(late)} in the second half of the run" if half else ""
-        sentences.append(f"The average cost is {number(run.summary['average_cost'])}{later}.")
+        cost = "The cost, averaged over time," if scenario.is_exact else "The average cost"
+        sentences.append(f"{cost} is {number(run.summary['average_cost'])}{later}.")
     if math.isinf(limit):
         return " ".join([*sentences, f"The least possible long-run cost is {NO_CONTROLLER}."])
     sentences.append(
@@ -127,6 +129,8 @@ def _captions(run: Run, bins: Bins, left_out: int) -> list[str]:
         found.append(BY_PLAY_NOTE)
     if lead := scenario.wiring.lead:
         found.append(f"A command is drawn when sent, {counted(lead, 'step')} before it is due.")
+    if scenario.is_exact and bins.width == 1:
+        found.append(TIMING_NOTE)
     if bins.width > 1:
         found.append(f"Bands span the least and greatest value in each {bins.width:,} steps.")
     if run.summary.get("diverged"):

@@ -11,6 +11,7 @@ from lossyloop.launch.record.folders import STEPS_FILE
 from lossyloop.launch.record.results import Run, step_chunks
 from lossyloop.plant.model import Array
 from lossyloop.reports.runs import packets
+from lossyloop.reports.runs.effects import Effects
 from lossyloop.reports.runs.panels import Panel, Rows, has_column
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.resolved import Scenario
@@ -77,6 +78,8 @@ class Bins:
         bins = len(self.edges) - 1
         self.traces = [Trace(panel, {}) for panel in panels]
         self.ages = Span(bins)
+        self.changes, self.delays = Span(bins), Span(bins)  # under exact timing: see Effect
+        self._effects = Effects(scenario) if scenario.is_exact else None
         self.costs = np.zeros(bins)  # sums
         self._scenario = scenario
         # A summary that was rebuilt from the steps does not know how they were paced.
@@ -152,6 +155,10 @@ class Bins:
                 lower, upper = trace.panel.limits
                 trace.crossings += int(np.sum((series["true"] < lower) | (series["true"] > upper)))
         self.ages.add(places, self._plan_ages.of(rows))
+        if self._effects:
+            effect = self._effects.of(rows)
+            self.changes.add(places, effect.changes)
+            self.delays.add(places, effect.delays)
         np.add.at(self.costs, places, _costs(self._scenario, rows))
         self._fates[steps] = packets.fates(rows, by_play=self.by_play)
         if self.by_play:

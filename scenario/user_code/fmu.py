@@ -2,6 +2,7 @@
 
 import io
 import logging
+import math
 import shutil
 import tempfile
 import threading
@@ -10,7 +11,7 @@ import zipfile
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -24,12 +25,14 @@ from lossyloop.scenario.user_code.fmu_file import (
     describe,
     real_variables,
     require_whole_steps,
+    takes_any_step,
     takes_step,
 )
 from lossyloop.scenario.user_code.fmu_instance import Instance, listen
 from lossyloop.scenario.user_code.watch import CodeFailure, Watch, named, shown
 
 _TRIAL_STEPS = 20  # over which a call is compared with two of half its length
+_ROUNDING = 1e-9  # of a step
 _LARGEST_CHANGE = 0.01  # that this may make without a warning, as a share of a state's motion
 
 log = logging.getLogger("lossyloop")
@@ -42,6 +45,15 @@ class Fmu:
     inputs: list[str]
     timeout: float | None
     substeps: int = 1  # calls for each step
+
+    @cached_property
+    def is_continuous(self) -> bool:
+        """One that cannot be read is refused when it is started."""
+        if isinstance(self.file.found, str):
+            return True
+        with suppress(BadFile):
+            return takes_any_step(describe(self.file.content))
+        return True
 
 
 class FmuTruth:
@@ -81,17 +93,36 @@ class FmuTruth:
         self._idle = threading.Event()
         weakref.finalize(self, _release, self._instances, self._folder, self._idle)
         zipfile.ZipFile(io.BytesIO(fmu.file.content)).extractall(self._folder)
+        self._is_sampled = False  # whether it takes one step a call, of any length
         self._held = np.tile(model.x0, (paths, 1))
         self._run(lambda: self._prepare(paths, noise_sizes))
 
     def advance(
         self, states: Array, applied: Array, retired: NDArray[np.bool_] | None = None
     ) -> Array:
+        return self._move(states, applied, np.ones(len(states)), retired)
+
+    def hold(
+        self, states: Array, applied: Array, durations: Array, retired: NDArray[np.bool_] | None
+    ) -> Array:
+        if self._is_sampled:
+            raise self._watch.failure(
+                "takes one step in a call of any length, so it has no state between its samples. "
+                'Round the delays, with actuator.timing = "ideal" or "tick"'
+            )
+        moved = self._move(states, applied, durations, retired)
+        return np.where(durations[:, None] > _ROUNDING, moved, states)
+
+    def _move(
+        self, states: Array, applied: Array, durations: Array, retired: NDArray[np.bool_] | None
+    ) -> Array:
         def step_all() -> None:
-            for path, instance in enumerate(self._instances):
-                if retired is None or not retired[path]:
+            for path, share in enumerate(durations.tolist()):
+                if share > _ROUNDING and (retired is None or not retired[path]):
+                    instance = self._instances[path]
                     instance.set(self._states, states[path], states[path] != self._held[path])
-                    self._held[path] = self._step(instance, applied[path])
+                    calls = math.ceil(share * self._substeps - _ROUNDING)
+                    self._held[path] = self._step(instance, applied[path], calls, share)
 
         self._run(step_all)
         return self._held.copy()
@@ -162,7 +193,8 @@ class FmuTruth:
         steps = min(len(coarse), len(fine))
         coarse, fine = coarse[:steps], fine[:steps]
         if np.array_equal(coarse[::2], fine[: len(coarse[::2])]):
-            return  # a sampled model, which takes one step a call of any length
+            self._is_sampled = bool(np.ptp(coarse, axis=0).any())
+            return
         rounding = 1e3 * self._precision * abs(fine).max(axis=0) + 1e-9 * abs(fine).max()
         motion = np.maximum(np.ptp(fine, axis=0), np.ptp(coarse, axis=0)) + rounding
         change = abs(coarse - fine).max(axis=0) / np.where(motion > 0, motion, 1.0)
@@ -224,12 +256,15 @@ class FmuTruth:
         library = f"{folder}{interface.modelIdentifier}{sharedLibraryExtension}"
         return str(shutil.copy(library, f"{folder}{self._watch.calls}{sharedLibraryExtension}"))
 
-    def _step(self, instance: Instance, applied: Array, substeps: int | None = None) -> Array:
+    def _step(
+        self, instance: Instance, applied: Array, substeps: int | None = None, share: float = 1.0
+    ) -> Array:
+        """For that share of a step, in so many calls."""
         substeps = substeps or self._substeps
         instance.set(self._inputs, applied, np.ones(len(applied), bool))
         for _ in range(substeps):
             self._watch.calls += 1
-            if not instance.step(self._dt / substeps):
+            if not instance.step(share * self._dt / substeps):
                 raise self._watch.failure("ended the simulation")
         state = instance.get(self._states)
         if not np.isfinite(state).all():

@@ -77,6 +77,11 @@ def takes_step(description: Any, seconds: float) -> bool:
     return bool(np.isclose(seconds, np.round(seconds / internal) * internal, rtol=1e-6, atol=0))
 
 
+def takes_any_step(description: Any) -> bool:
+    is_variable = description.coSimulation.canHandleVariableCommunicationStepSize
+    return bool(is_variable) and not _internal_step(description) > 0
+
+
 def require_whole_steps(description: Any, dt: float, substeps: int) -> None:
     if not takes_step(description, dt / substeps):
         call = "plant.dt" if substeps == 1 else "plant.dt / truth.substeps"

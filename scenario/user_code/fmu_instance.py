@@ -60,7 +60,7 @@ class Instance:
 
         self._is_fmi2 = description.fmiVersion[0] == "2"
         self._tolerance = own_tolerance(description) or _TOLERANCE
-        self._calls = 0
+        self._since, self._seconds, self._calls = 0.0, 0.0, 0  # of the latest equally long calls
         # FMPy does not return to the working folder if the library fails to load.
         with _loading, contextlib.chdir(os.curdir):
             self._slave = (FMU2Slave if self._is_fmi2 else FMU3Slave)(
@@ -100,8 +100,11 @@ class Instance:
         self._slave.exitInitializationMode()
 
     def step(self, seconds: float) -> bool:
-        """Whether the FMU is willing to go on. All of an instance's calls are equally long."""
-        outcome = self._slave.doStep(self._calls * seconds, seconds)
+        """Whether the FMU is willing to go on."""
+        if seconds != self._seconds:  # equal ones are counted, since a sum would drift
+            self._since += self._calls * self._seconds
+            self._seconds, self._calls = seconds, 0
+        outcome = self._slave.doStep(self._since + self._calls * seconds, seconds)
         self._calls += 1
         return self._is_fmi2 or not (outcome[1] or outcome[2])
 

@@ -62,7 +62,7 @@ def run_with(spawn, role, program, peers, *arguments):
         slow([]),
         slow(sets(controller__protocol="tp1")),
         slow(sets(controller__kind="guarded-ppc", plant__x0="[300,0,0]")),
-        slow([EXAMPLES / "cart-pole.toml", *sets(actuator__timing="ideal")]),
+        slow([EXAMPLES / "cart-pole.toml"]),
         [EXAMPLES / "cart-pole.toml", *sets(actuator__timing="exact")],
         [
             EXAMPLES / "building.toml",
@@ -249,6 +249,14 @@ def test_the_death_of_an_external_actuator_fails_the_run(spawn, c_actuator, mode
     wait_for(lambda: recorded("here") > 5)
     actuator.kill()
     assert "connection to the actuator" in finish(launcher, 1, timeout=10)
+
+
+@pytest.mark.slow
+def test_an_external_node_gets_rounded_delays_unless_the_timing_is_stated(spawn, released_actuator):
+    settings = [EXAMPLES / "quadruple-tank.toml", *sets(channel__delay=1, run__steps=20)]
+    assert load_scenario(settings[0], {"channel.delay": 1}).is_exact
+    result = run_with(spawn, "actuator", [released_actuator], ["channel", "plant"], *settings)
+    assert (result.summary["status"], result.took_effect) == ("completed", None)
 
 
 @pytest.mark.slow
