@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import socket
 import time
@@ -200,3 +201,9 @@ def assert_sweep_equals_runs(scenario, paths=4, tolerance=1e-8):
 def last_input(message):
     """That with which the actuator's step ends."""
     return message.changes[-1][1] if message.changes else message.u
+
+
+def mentions(text, *parts):
+    """Whether one sentence holds these values and key words, in this order."""
+    between = r"(?:(?!\.\s).)*"
+    return bool(re.search(between.join(map(re.escape, parts)), text, re.DOTALL))

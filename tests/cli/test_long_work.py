@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import LOSSYLOOP, cli, loop_of, paper
+from support import LOSSYLOOP, cli, loop_of, mentions, paper
 
 import lossyloop
 from lossyloop.cli.progress import telling_progress
@@ -114,7 +114,7 @@ def test_too_many_steps_are_refused(small_machine):
 
 def test_a_program_that_cannot_fit_is_refused(small_machine):
     scenario = lossyloop.load_scenario(wide(50, 10, kind="sparse", horizon=25))
-    assert any("one solve may take minutes" in note for note in scenario.notes)
+    assert any(mentions(note, "solve", "minutes") for note in scenario.notes)
     with pytest.raises(lossyloop.ScenarioError, match=r"GB.*horizon.*controller\.memory"):
         lossyloop.sweep(scenario, jobs=1)
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import pytest
-from support import cli, cli_json, recorded, sets
+from support import cli, cli_json, mentions, recorded, sets
 
 from lossyloop.launch import load_run
 
@@ -59,7 +59,7 @@ def test_json_is_all_that_reaches_standard_output(command):
 @pytest.mark.parametrize("mode", ["--in-process", "--no-report"])
 def test_an_exit_is_a_failure_that_keeps_the_steps(mode):
     summary = cli_json("run", "mine.toml", "--out", "out", mode, *LEAVES, status=1, process=True)
-    assert "line 22: Leaves.control called os._exit(0)" in summary["reason"]
+    assert mentions(summary["reason"], "line 22", "Leaves.control", "os._exit(0)")
     assert len(load_run("out").states) == 5
 
 

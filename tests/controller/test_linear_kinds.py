@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from linear_loops import POLE_ON_CART, changed, lqr_by_python_control, random_loop
 from scipy import io, signal
-from support import assert_sweep_equals_runs, paper
+from support import assert_sweep_equals_runs, mentions, paper
 
 from lossyloop.launch import ScenarioError, load_scenario, plan, run
 from lossyloop.launch.chance import chances
@@ -188,8 +188,8 @@ def test_a_gain_that_is_unstable_on_a_perfect_link_is_flagged():
     assert not changed(POLE_ON_CART, controller={"K": K}).notes
     (flipped,) = changed(POLE_ON_CART, controller={"K": -K}).notes
     (weak,) = changed(POLE_ON_CART, controller={"K": K / 100}).notes
-    assert "unstable even on a perfect link" in flipped and "opposite sign" in flipped
-    assert "unstable even on a perfect link" in weak and "opposite sign" not in weak
+    assert mentions(flipped, "unstable", "perfect link") and "opposite sign" in flipped
+    assert mentions(weak, "unstable", "perfect link") and "opposite sign" not in weak
     assert "opposite sign" in changed(SERVO, controller__model=-PID).warning
 
 

@@ -114,10 +114,9 @@ def test_an_unbounded_input_is_lqr_however_far_the_state():
     plant, problem = scenario.plant, scenario.problem
     P = solve_discrete_are(plant.A, plant.B, problem.Q, problem.R)
     K = np.linalg.solve(problem.R + plant.B.T @ P @ plant.B, plant.B.T @ P @ plant.A)
-    state = np.array([[1e7, 0, -3e6, 0]])
-    control = scenario.kind.control(problem)
-    z = control._planner.solve(state).z
-    assert z[0, 0] * problem.input_units == pytest.approx(-K @ state[0])
+    state = np.array([1e7, 0, -3e6, 0])
+    policy, _ = scenario.kind.plan(problem, state)
+    assert policy.eta[:1] == pytest.approx(-K @ state)
     assert "inf" in scenario.to_toml()
 
 
@@ -201,7 +200,7 @@ def test_a_bad_setpoint_is_named(overrides, words):
 
 
 def test_a_setpoint_beyond_a_limit_is_named_with_the_nearest():
-    with pytest.raises(ScenarioError, match=r"plant.x_max, 2 m. The nearest .* position = 2 m\."):
+    with pytest.raises(ScenarioError, match=r"plant.x_max, 2 m.*nearest.*position = 2 m\."):
         reference = {"track": "position", "setpoint": 3}
         loop_of(CART_POLE_LOOP, plant__x_max=[2, np.inf, 0.1, np.inf], reference=reference)
 

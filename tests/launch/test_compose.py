@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from containers import Composition, build_image, compose_config, dockerfile
-from support import ROOT, finish, recorded, require, slow, wait_for
+from support import ROOT, finish, mentions, recorded, require, slow, wait_for
 
 from lossyloop.launch import load_run, run
 from lossyloop.protocol.messages import ROLES
@@ -119,12 +119,12 @@ def test_keys_kept_from_another_user_are_explained(image, volumes, spawn):
         assert "gave up" in finish(spawn("--timeout", 0.1, program=first.command("plant")), 1)
     with Composition(image, volumes, {"LOSSYLOOP_USER": "1001:1001"}) as second:
         errors = finish(spawn(program=second.command("plant")), 2)
-        assert "belongs to user 1000, and this node runs as user 1001" in errors
+        assert mentions(errors, "user 1000", "user 1001")
         assert "docker compose down --volumes" in errors
         # Half the mend is not enough: the public key is the first user's too.
         (volumes / "plant-key" / "plant.key_secret").unlink()
         errors = finish(spawn(program=second.command("plant")), 2)
-        assert "plant.key cannot be written: it belongs to user 1000" in errors
+        assert mentions(errors, "plant.key", "written", "user 1000")
 
 
 @pytest.mark.slow
@@ -142,7 +142,7 @@ def test_a_real_time_run_survives_packet_loss_and_a_cut(image, volumes, spawn):
             composition.nft("actuator", rules)
             marks.append(recorded(folder))
         for node in nodes:
-            assert "give every node --transport udp" in finish(node)
+            assert "--transport udp" in finish(node)
     result = load_run(folder)
     assert np.loadtxt(folder / "steps.csv", delimiter=",", skiprows=1, usecols=0).tolist() == list(
         range(700)

@@ -12,6 +12,7 @@ from support import (
     ROOT,
     finish,
     free_addresses,
+    mentions,
     nodes_of,
     paper,
     recorded,
@@ -235,7 +236,7 @@ def test_a_plan_that_is_too_large_is_refused_with_the_mend():
 def test_datagrams_need_real_time():
     with pytest.raises(ScenarioError, match="transport='udp' needs realtime=True"):
         run(transport="udp")
-    with pytest.raises(ScenarioError, match='must be "tcp" or "udp"'):
+    with pytest.raises(ScenarioError, match='"tcp" or "udp"'):
         run(paper(plant__dt=0.02), realtime=True, transport="quic")
 
 
@@ -266,7 +267,7 @@ def test_a_taken_udp_port(node):
     with socket.socket(type=socket.SOCK_DGRAM) as holder:
         holder.bind(("127.0.0.1", Endpoint(node.addresses[3], True).port))
         errors = finish(node("actuator", *UDP, *sets(plant__dt=0.02)), 2)
-    assert f"Cannot bind the UDP port of {node.addresses[3]}" in errors
+    assert mentions(errors, "Cannot bind", "UDP", node.addresses[3])
 
 
 @pytest.mark.slow

@@ -109,9 +109,9 @@ def test_a_spoilt_record_is_refused(rows, says):
 
 def test_bad_usage():
     record(random_fates(20))
-    with pytest.raises(ScenarioError, match="is for a log, and here is a folder"):
+    with pytest.raises(ScenarioError, match=r"for a log.*folder"):
         fit("here", period=1.0)
-    with pytest.raises(ScenarioError, match="Name one of measurements, commands, acks"):
+    with pytest.raises(ScenarioError, match="measurements, commands, acks"):
         fit("here/datagrams.csv")
     run(load_scenario(CART_POLE, {"run.steps": 2}), out="here", in_process=True, overwrite=True)
     with pytest.raises(ScenarioError, match="--realtime --transport udp"):

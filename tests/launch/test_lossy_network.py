@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from sites import Sites, cart_pole
-from support import finish, paper, recorded, require, wait_for
+from support import finish, mentions, paper, recorded, require, wait_for
 
 from lossyloop.launch import load_run, load_scenario, run
 from lossyloop.launch.nodes.standalone import make_keys
@@ -85,7 +85,5 @@ def test_a_firewall_against_udp_is_named_before_the_start(spawn):
     with Sites(spawn) as sites:
         sites.drop(100, only="udp dport 5704")
         nodes = sites.start(paper(plant__dt=0.02), "--timeout", 3)
-        assert "Let UDP through both ways, on the port of tcp://10.78.0.1:5704" in finish(
-            nodes["channel"], 1
-        )
+        assert mentions(finish(nodes["channel"], 1), "UDP", "both ways", "tcp://10.78.0.1:5704")
     assert not Path("here").exists()

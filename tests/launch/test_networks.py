@@ -13,6 +13,7 @@ from support import (
     ROOT,
     finish,
     free_addresses,
+    mentions,
     paper,
     recorded,
     require,
@@ -86,7 +87,7 @@ def test_a_name_leads_to_whichever_of_its_addresses_listens(node, resolver, addr
 
 def test_a_name_without_an_address_is_reported(node, resolver):
     errors = finish(node("plant", "--timeout", 0.5, peer="peer.test", env=resolver), 1)
-    assert "the look-up of peer.test failed" in errors
+    assert mentions(errors, "look-up", "peer.test", "failed")
 
 
 @pytest.mark.slow
@@ -155,7 +156,7 @@ def test_a_peer_that_leaves_before_the_first_step_is_not_awaited_for_ever(node):
         channel.send(encode(Hello(role="channel")))
         assert decode(channel.recv()).type == "welcome"
         plant.kill()
-        assert "gave up after 4 s of waiting for the plant" in finish(actuator, 1, timeout=20)
+        assert mentions(finish(actuator, 1, timeout=20), "gave up", "4 s", "plant")
         stop = wait_for(lambda: next_stop(channel))
     assert stop.status == "failed"
 

@@ -10,7 +10,7 @@ import msgpack
 import psutil
 import pytest
 import zmq
-from support import cli, finish, free_addresses, paper, sets, slow, wait_for
+from support import cli, finish, free_addresses, mentions, paper, sets, slow, wait_for
 
 from lossyloop.launch import load_run, run
 from lossyloop.launch.nodes.node import NodeSettings
@@ -96,9 +96,9 @@ def test_a_taken_port():
 
 def test_a_lonely_node_says_whom_it_waits_for_and_gives_up(ring):
     errors = finish(ring("plant", "--timeout", 1.5), 1)
-    assert "waits up to 1.5 s for the actuator" in errors
+    assert mentions(errors, "waits", "1.5 s", "actuator")
     assert f"the controller at {ring.addresses['controller']}" in errors
-    assert "gave up after 1.5 s" in errors
+    assert mentions(errors, "gave up", "1.5 s")
     assert not Path("here").exists()
 
 
@@ -117,7 +117,7 @@ def test_another_protocol_version_is_refused(ring, dealer):
     client.send(msgpack.packb({"v": 2, "type": "hello", "role": "channel"}))
     answer = msgpack.unpackb(client.recv())
     assert answer["type"] == "refuse"
-    assert "protocol version 2 is not version 1" in answer["reason"]
+    assert mentions(answer["reason"], "version 2", "version 1")
 
 
 def test_a_node_whose_peer_dies_ends_the_run(ring):

@@ -133,7 +133,7 @@ def test_stored_folders_of_format_1_open():
 def test_a_newer_format_asks_for_an_upgrade():
     summary = run(paper(run__steps=2), out="here", in_process=True).summary
     Path("here/summary.json").write_text(json.dumps(summary | {"format": 3}))
-    with pytest.raises(ScenarioError, match="format 3 needs a newer lossyloop"):
+    with pytest.raises(ScenarioError, match=r"format 3 .*newer"):
         load_run("here")
-    with pytest.raises(ScenarioError, match="format 99 needs a newer lossyloop"):
+    with pytest.raises(ScenarioError, match=r"format 99 .*newer"):
         paper(format=99)

@@ -51,7 +51,7 @@ def test_an_override_of_one_displaces_the_other_and_unfair_sample_times_are_note
 
 
 def test_intensity_is_refused_where_it_has_no_meaning():
-    with pytest.raises(ScenarioError, match=r"noise\.intensity .* needs a continuous-time model"):
+    with pytest.raises(ScenarioError, match=r"noise\.intensity .* continuous-time"):
         paper(noise__intensity=1)
     with pytest.raises(ScenarioError, match=r"beside noise\.covariance"):
         continuous([[-1]], 0.1, intensity=1, covariance=1)

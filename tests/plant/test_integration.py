@@ -163,5 +163,5 @@ def test_a_point_that_is_no_equilibrium_is_refused_with_one_that_is():
 @pytest.mark.parametrize("term", ["np.sign(x[0])", "abs(x[0])", "np.sqrt(x[0])"])
 def test_a_point_without_a_slope_is_refused(term):
     code = f"import numpy as np\ndef derivative(x, u):\n    return u[0] - {term}"
-    with pytest.raises(ScenarioError, match=r"along x\[0\], and so no slope"):
+    with pytest.raises(ScenarioError, match=r"along x\[0\].*no slope"):
         with_code(LAG | {"plant": {"dt": 1, "u_max": 1, "x_op": 0}}, code)

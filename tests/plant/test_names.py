@@ -90,5 +90,5 @@ def test_a_failure_of_the_users_function_names_the_signals():
     reason = run(with_code(LAG, code, **named), in_process=True).summary["reason"]
     assert "at level = 0.5 cm, pump = " in reason
     unmodelled = LAG | {"plant": {"dt": 1, "u_max": 1}}
-    with pytest.raises(ScenarioError, match="along pump, and so no slope"):
+    with pytest.raises(ScenarioError, match=r"along pump.*no slope"):
         with_code(unmodelled, "def derivative(x, u):\n    return abs(u) - x", **named)

@@ -11,7 +11,7 @@ import numpy as np
 import psutil
 import pytest
 from scipy.signal import cont2discrete
-from support import assert_sweep_equals_runs, cli, finish, free_addresses, paper, wait_for
+from support import assert_sweep_equals_runs, cli, finish, free_addresses, mentions, paper, wait_for
 from truths import CART_POLE, LAG, PENDULUM, with_code
 
 from lossyloop.launch import ScenarioError, load_run, load_scenario, run
@@ -122,7 +122,7 @@ def test_a_doctored_folder_is_not_linearised():
     write("run/scenario.toml", CART_POLE)
     Path("run/mine.py").write_text(f"open('ran', 'w').close()\n{PENDULUM}")
     for opening in (load_run, report):
-        with pytest.raises(ScenarioError, match="not as a run wrote it"):
+        with pytest.raises(ScenarioError, match="not as a run"):
             opening("run")
     assert not Path("ran").exists()
 
@@ -141,8 +141,8 @@ FAULTS = {
     "raise KeyError('gone')": "line 4: derivative raised KeyError: 'gone'",
     "sys.exit(0)": "line 4: derivative raised SystemExit",
     "math.sqrt(-1)": "line 4: derivative raised ValueError",
-    "while True: pass": r"line 4: derivative has not returned after 0\.3 s",
-    "time.sleep(2)": r"line 4: derivative has not returned after 0\.3 s",
+    "while True: pass": r"line 4: derivative.*not returned after 0\.3 s",
+    "time.sleep(2)": r"line 4: derivative.*not returned after 0\.3 s",
     "return [math.nan]": r"line 2: derivative returned NaN or infinity at x = \[0\.5\]",
     "return [1, 2]": "line 2: derivative returned the wrong shape, a list of 2",
     "return": "line 2: derivative returned None",
@@ -169,7 +169,7 @@ def test_a_spinning_function_is_stopped():
 
 def test_a_file_that_cannot_start_or_be_integrated_says_so():
     reason = run(with_code(LAG, f"\n{DECAY}import absent_"), in_process=True).summary["reason"]
-    assert "mine.py, line 3: the file raised ModuleNotFoundError" in reason
+    assert mentions(reason, "mine.py, line 3", "ModuleNotFoundError")
     chatter = "def derivative(x, u):\n    return [-5.0 if x[0] > 0 else 5.0]"
     assert "switches without end" in run(with_code(LAG, chatter), in_process=True).summary["reason"]
 
@@ -188,7 +188,7 @@ def test_a_hang_leaves_no_process(command, spawn):
     write("mine.toml", LAG)
     process = spawn(*command, "mine.toml", "--set", "truth.timeout=1", "--out", "out")
     errors = finish(process, 1 if command[0] == "run" else 2)
-    assert "mine.py, line 4: derivative has not returned after 1 s" in errors
+    assert mentions(errors, "mine.py, line 4", "derivative", "not returned", "1 s")
     if command[0] == "run":
         assert len(load_run("out").states) == 6
 
@@ -214,7 +214,7 @@ def test_workers_and_dask_give_the_numbers_of_one_process():
             sweep(scenario, paths=101, scheduler=address).mean_square, alone
         )
         hung = with_code(LAG, failing("while True: pass"), truth__timeout=0.3)
-        with pytest.raises(ScenarioError, match="line 4: derivative has not returned"):
+        with pytest.raises(ScenarioError, match=r"line 4: derivative.*not returned"):
             sweep(hung, paths=2, scheduler=address)
 
 

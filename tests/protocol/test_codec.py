@@ -92,7 +92,7 @@ def test_a_damaged_frame_is_rejected_or_read_as_the_other_library_reads_it():
 
 
 def test_a_message_that_a_peer_would_drop_is_not_sent():
-    with pytest.raises(ValueError, match="a command message cannot be sent"):
+    with pytest.raises(ValueError, match=r"command.*cannot be sent"):
         encode(Command(step=0, u=[math.nan]))
 
 

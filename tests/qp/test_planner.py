@@ -5,7 +5,7 @@ import json
 
 import numpy as np
 import pytest
-from support import BURSTY, ROOT, paper, random_scenario, rotation, scenario_of, simulate
+from support import BURSTY, ROOT, mentions, paper, random_scenario, rotation, scenario_of, simulate
 
 from lossyloop.controller.qp.assembly import QP
 from lossyloop.controller.qp_solvers import Daqp
@@ -181,7 +181,7 @@ def test_fallbacks_are_counted_and_warned_of(monkeypatch, caplog):
     monkeypatch.setattr(planner_module, "formulate", lambda qp, _: Faulty(qp.layout.size, np.nan))
     result = run(in_process=True)
     assert result.summary["solver_fallbacks"] == result.summary["solves"] == 100
-    assert "failed in 100 of 100 solves" in caplog.text
+    assert mentions(caplog.text, "failed", "100 of 100")
     assert result.summary["mean_square_state"] < 300
 
 

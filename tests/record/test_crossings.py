@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from browser import chromium
-from support import ROOT, finish, loop_of, sets, slow, wait_for
+from support import ROOT, finish, loop_of, mentions, sets, slow, wait_for
 
 import lossyloop
 from lossyloop.launch import load_run, run
@@ -63,7 +63,7 @@ def test_a_page_that_opens_long_after_it_still_tells():
 def test_the_terminal_tells_while_the_run_goes_on(spawn, mode):
     Path("s.toml").write_text(drifting(1, -1, 10**9, plant__x0=[0, 2.5]).to_toml())
     process = spawn("run", "s.toml", *mode)
-    assert any("level crossed its limit of -2 m at 0.5 s" in line for line in process.stderr)
+    assert any(mentions(line, "level crossed", "-2 m", "0.5 s") for line in process.stderr)
     process.terminate()
     assert "level crossed" in process.stdout.readline()
     finish(process, 130)

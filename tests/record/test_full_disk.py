@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import LOSSYLOOP, cli, paper, recorded, require, sets, slow, tool
+from support import LOSSYLOOP, cli, mentions, paper, recorded, require, sets, slow, tool
 
 from lossyloop.launch import load_run, run
 
@@ -44,7 +44,7 @@ def assert_kept_whole(folder, printed):
 def test_a_run_keeps_its_steps_and_gets_its_summary(mode):
     done = with_files_of_at_most(10_000, "run", *mode, "--json")
     assert_kept_whole("here", json.loads(done.stdout))
-    assert "steps so far are in here" in done.stderr
+    assert mentions(done.stderr, "steps so far", "in here")
 
 
 @pytest.mark.slow

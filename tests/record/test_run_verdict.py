@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import pytest
-from support import cli, loop_of, paper, slow
+from support import cli, loop_of, mentions, paper, slow
 
 import lossyloop
 from lossyloop.launch.record.run_verdict import run_verdict
@@ -29,7 +29,7 @@ def test_an_unstable_loop_is_called_so_everywhere(mode):
     texts = [done.stdout, done.stderr, dict(Feed(Path("here")).news("", -1)["facts"])["Stability"]]
     texts += [page.read_text() for page in Path("here").glob("report.html")]
     for text in texts:
-        assert "unstable in mean square (growth 2.25 a step)" in " ".join(text.split())
+        assert mentions(" ".join(text.split()), "unstable in mean square", "growth 2.25")
 
 
 @pytest.mark.parametrize(

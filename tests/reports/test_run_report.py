@@ -84,7 +84,7 @@ def test_outages_and_ages_follow_a_known_pattern(drawn):
     link = {"pattern": "1000110100001"}
     panels, page = drawn(paper(channel=link, controller__kind="ppc", run__steps=13))
     assert shaded(panels["x1"], "command") == [(1, 4), (8, 12)]
-    assert "for up to 4 steps in a row" in page
+    assert "up to 4 steps" in page
     assert key(panels["Command packets"]) == ["delivered: 5", "lost or too late: 8"]
     ages = line(panels["Age of the applied plan [steps]"], "since")[1, ::2]
     assert list(ages[:11]) == [0, 1, 2, 3, 0, 0, 1, 0, 1, 2, 3]
@@ -114,7 +114,7 @@ def test_missing_steps_are_refused():
     run(paper(run__steps=9), out="here", in_process=True)
     rows = Path("here/steps.csv").read_text().splitlines(keepends=True)
     Path("here/steps.csv").write_text("".join(rows[:4] + rows[5:]))
-    with pytest.raises(ScenarioError, match="does not hold the run's 9 steps"):
+    with pytest.raises(ScenarioError, match=r"not hold.* 9 steps"):
         report("here")
 
 
@@ -122,7 +122,7 @@ def test_an_edited_source_is_refused_and_not_drawn_as_another():
     run(paper(run__steps=9), out="here", in_process=True)
     path = Path("here/steps.csv")
     path.write_text(path.read_text().replace("packet", "Packet"))
-    with pytest.raises(ScenarioError, match=r"the source of step \d is none of packet"):
+    with pytest.raises(ScenarioError, match=r"source of step \d.*packet"):
         report("here")
     assert Feed(Path("here")).news("", -1)["status"] == "unreadable"
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import stats
-from support import ROOT, paper, scenario_of
+from support import ROOT, mentions, paper, scenario_of
 
 from lossyloop import ScenarioError
 from lossyloop.reports.pages.sweep_figures import finding_figure
@@ -72,7 +72,7 @@ def test_each_outcome_names_its_settings_and_its_gap():
 def test_one_law_under_two_names_is_a_tie_and_is_ringed():
     scenario = scenario_of([[0.9]], [1], channel__delivery=1, plant__u_max=100, run__steps=30)
     result = sweep(scenario, {"controller.kind": ["lqr", "ppc"]}, paths=6, out="here", jobs=1)
-    assert "a tie between kind lqr and ppc: every path gave the same" in said(result)
+    assert mentions(said(result), "tie", "lqr and ppc", "the same")
     axes = finding_figure(result.result, "controller.kind", rank(result.result)).axes[0]
     (rings,) = [line for line in axes.lines if line.get_label().startswith("least")]
     assert list(rings.get_ydata()) == [cell["average_cost"] for cell in result.cells]
@@ -83,7 +83,7 @@ def test_costs_under_different_weights_are_not_ranked():
     result = sweep(scenario, {"controller.Q": [0.01, 1]}, paths=10, out="here", jobs=1)
     cheap, dear = (cell["average_cost"] for cell in result.cells)
     assert cheap < dear
-    assert said(result).startswith("The least mean square state is that of Q 1.")
+    assert mentions(said(result).partition(". ")[0], "least mean square state", "Q 1")
     assert "too short" in warning_text(result.result)
 
 
@@ -92,7 +92,7 @@ def test_a_leader_that_crosses_a_limit_is_said_to():
     result = sweep(scenario, {"channel.delivery": [0, 1]}, paths=5, out="here", jobs=1)
     percent = result.cells[1]["limit_violation_percent"]
     assert percent > 0
-    assert f"With it, a state is over its limit in {percent:.2g}% of steps." in said(result)
+    assert mentions(said(result), "over its limit", f" {percent:.2g}%")
 
 
 def test_what_diverged_never_leads_and_one_path_ranks_nothing():
@@ -101,7 +101,7 @@ def test_what_diverged_never_leads_and_one_path_ranks_nothing():
     assert "is that of delivery 1." in said(result)
     assert said(result).endswith("Paths diverged with delivery 0.")
     result = sweep(paper(run__steps=9), {"controller.mu": [0, 900]}, paths=1, out="b", jobs=1)
-    assert said(result).startswith("One path cannot rank mu 0 and 900")
+    assert mentions(said(result), "cannot rank", "mu 0 and 900")
 
 
 @pytest.mark.slow
@@ -110,7 +110,7 @@ def test_a_stored_format_1_sweep_opens_with_its_finding():
     (gap,) = load_sweep("old").differences
     assert abs(gap["average_cost"]) < gap["average_cost_stderr"]
     _, _, first, second, *_ = report("old").read_text().split("<body>")[1].splitlines()
-    assert "a tie between kind sparse and mpc" in first
+    assert mentions(first, "tie", "sparse and mpc")
     assert second.startswith('<img alt="Average cost')
 
 

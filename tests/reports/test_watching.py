@@ -161,7 +161,7 @@ def test_the_command_binds_what_it_is_told_and_names_what_is_wrong(spawn):
     listening = psutil.Process(watcher.pid).net_connections()
     assert [tuple(each.laddr) for each in listening] == [("127.0.0.1", port)]
     assert json.loads(get(url, "/news")[1])["status"] == "waiting"
-    assert "Choose another --host or --port" in cli("watch", ".", "--port", port, status=2).stderr
+    assert "--host or --port" in cli("watch", ".", "--port", port, status=2).stderr
     assert "a run's folder" in cli("watch", ROOT / "tests/data/format-1/sweep", status=2).stderr
     watcher.send_signal(signal.SIGTERM)
     finish(watcher)

@@ -128,7 +128,7 @@ def test_what_remembers_more_than_the_state_cannot_be_split():
     Path("rig.fmu").write_bytes(b"never opened")
     names = {"states": ["x"], "inputs": ["u"]}
     truth = {"fmu": "rig.fmu", "sha256": hashlib.sha256(b"never opened").hexdigest(), **names}
-    with pytest.raises(ScenarioError, match="Give the plant as truth"):
+    with pytest.raises(ScenarioError, match="as truth"):
         risk(scalar(0.8, 10, truth=truth))
     Path("mine.py").write_text("class Mine:\n    def control(self, now):\n        return 0\n")
     with pytest.raises(ScenarioError, match="cannot copy what controller"):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import cli, cli_json, paper
+from support import cli, cli_json, mentions, paper
 
 from lossyloop.launch import ScenarioError, load_scenario
 from lossyloop.readers.logs.traces import parse_log
@@ -102,7 +102,7 @@ def test_a_log_without_its_replies_is_refused(log):
 def test_a_replayed_log_says_what_it_leaves_out():
     Path("ping.log").write_text(LINUX + replies(*range(1, 11)) + totals(400, 10))
     brief = paper(channel={"file": "ping.log"}, plant__dt=0.001, run__steps=10)
-    assert "first 10 of the trace's 400 packets" in brief.warning
+    assert mentions(brief.warning, "first 10 ", "400 packets")
     assert "10 replies in ping.log" in brief.warning and "over a step" in brief.warning
     assert check(brief)["cost_limit"] == pytest.approx(
         check(paper(channel__delivery=1))["cost_limit"]

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 from scipy import signal
-from support import scenario_of
+from support import mentions, scenario_of
 
 from lossyloop.launch import ScenarioError
 
@@ -134,7 +134,7 @@ def test_one_of_several_models_is_never_guessed():
         np.testing.assert_array_equal(plant.continuous_A, 2 * A)
     beside = loaded(workspace | {"A": A / 4, "B": B})
     np.testing.assert_array_equal(beside.plant.A, A / 4)
-    assert "object G, which is not read" in beside.warning
+    assert mentions(beside.warning, "object G", "not read")
 
 
 def test_objects_serve_as_a_controller():

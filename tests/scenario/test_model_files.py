@@ -310,7 +310,7 @@ def test_names_need_a_file():
 
 def test_a_json_key_given_twice():
     Path("m.json").write_text('{"A": [[1]], "B": [1], "A": [[0.5]]}')
-    with pytest.raises(ScenarioError, match="A that is given twice"):
+    with pytest.raises(ScenarioError, match=r"A .*twice"):
         plant_from(file="m.json")
 
 

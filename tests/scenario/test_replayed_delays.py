@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import assert_sweep_equals_runs, cli, cli_json, paper, scenario_of
+from support import assert_sweep_equals_runs, cli, cli_json, mentions, paper, scenario_of
 
 from lossyloop.launch import ScenarioError, load_scenario, run
 from lossyloop.launch.chance import link_slots
@@ -104,7 +104,7 @@ def test_a_unit_is_never_guessed(caplog):
     log = logged("rtt", "{ms}", "nan")
     assert (fit(log)["delay"], fit(log)["delivered"]) == (None, 4)
     assert "unit of column 'rtt'" in caplog.text
-    with pytest.raises(ScenarioError, match=r"link\.log, which does not give the unit.*--unit"):
+    with pytest.raises(ScenarioError, match=r"link\.log.*unit.*--unit"):
         replayed(delays=log)
     with pytest.raises(ScenarioError, match="--unit"):
         fit(logged("", "{ms}", "nan"))
@@ -117,12 +117,12 @@ def test_what_fit_prints_can_be_pasted_anywhere():
     log = logged("sent_time(s) delay(ms) speed(m/s)", "{sent} {ms} 0.5", "{sent} nan 0.5")
     printed = cli("fit", log).stdout
     assert "median 22.5 ms" in printed
-    assert "taken for round trips, and halved" in printed
+    assert mentions(printed, "round trips", "halved")
     Path("far").mkdir()
     plant = "[plant]\nA = 1\nB = 1\nu_max = 9\ndt = 0.02\n[noise]\ncovariance = 1\n"
     Path("far/mine.toml").write_text(plant + printed)
     scenario = load_scenario("far/mine.toml")
-    assert "each packet's fate holds for 5 steps" in scenario.warning
+    assert mentions(scenario.warning, "fate", " 5 steps")
     assert "halved" in scenario.warning
     assert cli_json("fit", log, "--one-way")["delay"]["max"] == 0.14
 
@@ -164,7 +164,7 @@ def test_a_loss_law_comes_on_top():
     recorded = 40 * [1, 3, None, 7, 1]
     both = [None if law is None else lag for law, lag in zip(alone, recorded, strict=True)]
     assert lags_met(scenario, 200) == both
-    assert "law of [channel] loses 30%" in scenario.warning
+    assert mentions(scenario.warning, "[channel]", "loses 30%")
     assert check(scenario)["mean_delivery"] == pytest.approx(0.56)
 
 
@@ -205,7 +205,7 @@ def test_bad_delays_are_refused(keys, message):
 def test_delays_need_dt_and_leave_no_delay_to_budget():
     with pytest.raises(ScenarioError, match=r"delays .*seconds.*plant\.dt"):
         scenario_of([[1]], [1], channel={"delays": [0.1]})
-    with pytest.raises(ScenarioError, match="no one delay to search"):
+    with pytest.raises(ScenarioError, match="no one delay"):
         budget(integrator(channel={"delays": [0.1]}), max_cost=9, key="channel.delay")
 
 

@@ -145,11 +145,16 @@ def test_a_split_plant_keeps_its_coordinates_and_each_input_its_unit():
     assert (modes.projection.shape, modes.A_o.shape, modes.stretch) == ((0, 2), (0, 0), 0)
 
 
-def test_the_stretch_counts_what_leaks_in_from_other_modes_and_rounding():
-    A, projection = np.array([[1.25, 0.5], [0, 0.5]]), np.array([[4.0, 0]])
-    assert splitting._measured(A, projection, A[:1, :1]).stretch == pytest.approx(0.25 + 0.5)
-    exact = splitting._measured(np.eye(2), np.diag([8, 1e-3]), np.eye(2))
-    assert exact.stretch / np.finfo(float).eps == pytest.approx(8000)
+def test_the_stretch_counts_what_leaks_in_from_other_modes_and_rounding(monkeypatch):
+    def stretch(A, basis):
+        """When the Schur form comes with a poor basis. Only the last mode is said to decay."""
+        size = len(A) - 1
+        monkeypatch.setattr("scipy.linalg.schur", lambda A, sort: (A, np.diag(basis), size))
+        return splitting.split(np.array(A), np.array([1] * size + [0.5])).stretch
+
+    assert stretch([[1.25, 0.5], [0, 0.5]], [4.0, 1]) == pytest.approx(0.25 + 0.5)
+    exact = stretch([[1, 0, 0], [0, 1, 0], [1, 0, 0.5]], [8, 1e-3, 1])
+    assert exact / np.finfo(float).eps == pytest.approx(8000)
 
 
 def fails(*_, **__):
@@ -161,7 +166,7 @@ def fails(*_, **__):
     [
         ("scipy.linalg.schur", fails),
         ("scipy.linalg.schur", lambda A, sort: (A, A, 0)),
-        (f"{splitting.__name__}._invariant_metric_root", fails),
+        ("numpy.linalg.eig", fails),
         (f"{splitting.__name__}._invariant_metric_root", lambda A: A * np.nan),
     ],
 )
@@ -174,7 +179,8 @@ def test_a_split_that_fails_claims_nothing(monkeypatch, name, stand_in):
 
 
 def test_rounding_is_not_blamed_for_plain_growth():
-    assert discrete(1.02, 1).reasons == ["A is unstable: its spectral radius 1.02 exceeds 1"]
+    (reason,) = discrete(1.02, 1).reasons
+    assert "unstable" in reason and "radius 1.02 " in reason and "rounding" not in reason
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e12])

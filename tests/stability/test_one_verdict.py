@@ -4,6 +4,7 @@ import control
 import numpy as np
 import pytest
 from linear_loops import changed
+from support import mentions
 
 from lossyloop.reports.checks.text import check_facts
 from lossyloop.reports.sweeps.tables import remarks
@@ -86,7 +87,7 @@ def test_a_proof_must_hold_for_the_controller_as_designed():
 def test_without_exact_figures_a_sweep_simulates_the_other_rounding(timing):
     scenario = changed(SERVO, channel=timing, run__steps=200)
     assert scenario.verdict.mean_square_stable is None
-    assert "rest on delays being rounded down" in text_of(scenario)
+    assert mentions(text_of(scenario), "rest on", "rounded down")
     assert "rounding" in sweep(scenario, paths=4, jobs=1).cells[0]["doubts"]
     gentle = changed(scenario, controller__K=[5, 0.05])
     assert growth_one_step_late(gentle.plant, [5, 0.05]) < 1

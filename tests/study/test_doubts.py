@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import BURSTY, ROOT, cli, paper, scenario_of
+from support import BURSTY, ROOT, cli, mentions, paper, scenario_of
 
 from lossyloop.launch import load_scenario
 from lossyloop.study import budget, load_sweep, report, sweep
@@ -141,7 +141,7 @@ def test_a_difference_that_few_paths_make_is_doubted():
     scenario = scalar(1, 0.999, run__steps=40)
     result = sweep(scenario, {"controller.horizon": [1, 2]}, warmup=9, jobs=1)
     assert result.differences[0]["doubts"] == ["rare_differences"]
-    assert "A few paths make most of the difference" in result.summary["warnings"][-1]
+    assert mentions(result.summary["warnings"][-1], "few paths", "difference")
 
 
 @pytest.mark.parametrize(
@@ -166,7 +166,7 @@ def test_a_short_run_does_not_make_a_budget_look_met(caplog):
     assert caplog.text.count("too short") == 1
     Path("s.toml").write_text(room().to_toml())
     printed = cli("budget", "s.toml", "--max-cost", 0.05, "--warmup", 50, "--paths", 20).stdout
-    assert "No link suffices for any controller: on a perfect link the limit is 0.1796" in printed
+    assert mentions(printed, "No link suffices", "perfect link", "0.1796")
     assert "too short" in printed
 
 

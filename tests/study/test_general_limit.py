@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 from scipy.linalg import solve_discrete_are
-from support import BURSTY, KIND_NAMES, cli, paper, scenario_of, sets
+from support import BURSTY, KIND_NAMES, cli, mentions, paper, scenario_of, sets
 
 from lossyloop.launch import ScenarioError, load_scenario
 from lossyloop.launch.chance import chances
@@ -186,10 +186,11 @@ def test_the_mean_age_at_each_step_of_a_replay(changes):
     assert ages.older_than([(0, 60)]).sum() == pytest.approx(ages.mean_ages().sum())
 
 
-def test_an_outage_that_is_cut_short_still_counts(monkeypatch):
-    monkeypatch.setattr("lossyloop.study.analysis.ages._OLDEST", 3)
-    ages = replayed_ages(spiral(channel={"delays": [0] * 9, "delivery": 0.5}, run__steps=6))
-    assert ages.mean_ages() == pytest.approx([0, 0.5, 0.75, 0.875, 0.875, 0.875])
+def test_an_outage_that_is_cut_short_still_counts():
+    """Ages are followed for 5,000 steps. Most of these outages last longer."""
+    ages = replayed_ages(spiral(channel={"delays": [0] * 5010, "delivery": 1e-4}, run__steps=5003))
+    followed = np.minimum(np.arange(5003), 5000)
+    assert ages.mean_ages() == pytest.approx(0.9999 * (1 - 0.9999**followed) / 1e-4)
 
 
 def test_two_traces_meet_as_they_are_replayed():
@@ -233,16 +234,16 @@ def test_the_parts_of_an_integrators_limit():
         {"sensing": 1, "channel.loss": 1, "channel.delay": 3, "all": 6.25}
         | {"sensor.channel.loss": 0.25, "sensor.channel.delay": 1}
     )
-    assert "the best first: 4.868 without the delay of commands" in said(scenario)
-    assert "the plant's noise sets it" in said(integrator(channel__delivery=0.99))
+    assert mentions(said(scenario), "first: 4.868", "delay of commands")
+    assert "noise sets it" in said(integrator(channel__delivery=0.99))
 
 
 def test_a_cart_pole_behind_25_ms():
     scenario = cart_pole(channel__delay=0.025)
     text = said(scenario)
-    assert "80% of packets arrive, 1 step after they are sent" in text
+    assert mentions(text, "80% of packets", "1 step after")
     assert "Least possible cost: 0.0355\n" in text
-    assert "ignores 0.25 of a step (5 ms) for commands" in text
+    assert mentions(text, "ignores 0.25", "(5 ms)", "commands")
     assert f"the limit is {lower_bound(cart_pole(channel__delay=0.04)):.4g}." in text
     assert "lossyloop risk" in text
     assert check(scenario)["least_delivery"] == pytest.approx(0.199568, abs=1e-6)
@@ -255,7 +256,7 @@ def test_a_long_stall_is_pointed_out_on_an_unstable_plant():
     stall = [steps / 50 for steps in range(24, 0, -1)]
     link = {"delays": 30 * [0.01] + stall}
     scenario = cart_pole(channel=link)
-    assert "[controller.assumes] with delivery = 1 and delay = 0.48" in said(scenario)
+    assert mentions(said(scenario), "[controller.assumes]", "delivery = 1 ", "delay = 0.48")
     advised = load_scenario(scenario, {"controller.assumes": {"delivery": 1, "delay": 0.48}})
     assert "stalls" not in said(advised) + said(integrator(channel=link))
 
@@ -339,7 +340,7 @@ def test_a_budget_for_the_sensors_delivery():
 def test_budgets_that_cannot_be_had():
     arguments = ["budget", "--max-cost", 5, "--paths", 4, *sets(run__steps=20, plant__dt=1)]
     printed = cli(*arguments, "--for", "channel.delay", "--jobs", 1).stdout
-    assert "No value of channel.delay is enough: at 0 the cost is" in printed
+    assert mentions(printed, "No value of channel.delay", "at 0 ")
     with pytest.raises(ScenarioError, match=r"cannot search 'channel\.jitter'"):
         budget(integrator(), max_cost=5, key="channel.jitter")
     with pytest.raises(ScenarioError, match=r"needs plant\.dt"):

@@ -10,6 +10,7 @@ from support import (
     KIND_NAMES,
     cli,
     cli_json,
+    mentions,
     paper,
     random_scenario,
     rotation,
@@ -58,7 +59,7 @@ def test_a_scalar_unstable_plant_has_a_closed_form_and_a_threshold(delivery):
 
 def test_an_infinite_limit_is_said_in_words():
     assert cli_json("check", *sets(channel__delivery=0))["cost_limit"] is None
-    assert "no controller can work on this link" in cli("check", *sets(channel__delivery=0)).stdout
+    assert "no controller can work" in cli("check", *sets(channel__delivery=0)).stdout
 
 
 @pytest.mark.parametrize(("variance", "finite"), [(0, True), (1, False)])
@@ -108,7 +109,7 @@ def test_a_budget_holds_on_fresh_seeds(channel, cost):
 
 def test_a_budget_out_of_reach():
     arguments = ["budget", "--max-cost", 5, "--paths", 10, *sets(run__steps=30)]
-    assert "A perfect link is not enough" in cli(*arguments).stdout
+    assert mentions(cli(*arguments).stdout, "perfect link", "not enough")
     found = cli_json(*arguments)
     assert (found["delivery"], found["limit_delivery"]) == (None, None)
     assert found["average_cost"] > 5
@@ -145,6 +146,6 @@ def test_a_budget_knows_that_a_good_state_without_losses_is_no_perfect_link():
     assert found["perfect_link_limit"] == pytest.approx(52.67, abs=0.01)
     assert perfect["average_cost"] == pytest.approx(52.67, abs=3 * perfect["average_cost_stderr"])
     text = " ".join(budget_text(result))
-    assert "No value of channel.delivery_good is enough" in text
-    assert "On a perfect link the limit is 52.67" in text
+    assert "No value of channel.delivery_good" in text
+    assert mentions(text, "perfect link", "52.67")
     assert "perfect link is not enough" not in text

@@ -13,7 +13,10 @@ from lossyloop.readers.text import BadFile, lines_of
 
 _FLAGS = re.IGNORECASE | re.ASCII
 _STAMP = re.compile(r"^.{0,30}?(?<![\w:])\d\d?:\d\d:\d\d(?!:?[\da-f])\S*(?: [AP]M)?(?: [-|])? ?")
-_ADDRESS = re.compile(r"\d+\.\d+\.\d+\.\d+|[\da-f]*:[\da-f]*:[\da-f:]*(?:%\d+)?", _FLAGS)
+# No match starts inside a number, or a long one would take quadratic time.
+_ADDRESS = re.compile(
+    r"(?<!\d)\d+\.\d+\.\d+\.\d+|(?<![\da-f])[\da-f]*:[\da-f]*:[\da-f:]*(?:%\d+)?", _FLAGS
+)
 _SIZE = re.compile(r"(?<![\w.-])\d+(?![\d.])[^=]*:$", _FLAGS)
 _REPLY = re.compile(r"[=<] ?(\d{1,9}) ?[^\d\s=,(][^=,\d]{0,12}(?:TTL ?= ?\d+|$)", _FLAGS)
 _TOTALS = re.compile(r"= ?(\d{1,18})[^=\d]+= ?(\d{1,18})[^=\d]+= ?(\d{1,18})(?!\d)", _FLAGS)
