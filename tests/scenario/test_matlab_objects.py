@@ -94,7 +94,16 @@ def test_a_transfer_function_is_realised_with_its_output_first(form):
     for s in POINTS:
         found = response(plant.continuous_A, plant.continuous_B, np.eye(1, 3), s)
         np.testing.assert_allclose(found, 4 * (s + 2) / (s**3 + 2 * s**2 + 5 * s))
-    assert "transfer function" in scenario.warning
+    assert plant.shown == 1
+
+
+def test_an_input_delay_is_the_dead_time():
+    for system, seconds in (
+        (ss(delay={"Input": ZERO + 0.25}), 0.25),
+        (ss(A / 4, delay={"Input": ZERO + 3}, Ts=0.1), 0.3),
+        (tf([0, 1], [1, 1], delay={"IO": ZERO + 1, "Output": ZERO + 0.5}), 1.5),
+    ):
+        assert loaded({"G": system}).table["plant"]["dead_time"] == pytest.approx(seconds)
 
 
 def test_entries_that_share_a_pole_share_its_state():
@@ -107,10 +116,9 @@ def test_entries_that_share_a_pole_share_its_state():
 @pytest.mark.parametrize(
     ("system", "named"),
     [
-        (lambda: ss(delay={"Input": ZERO + 0.3}), "InputDelay"),
         (lambda: ss(delay={"Output": ZERO + 2}, Ts=0.1), "OutputDelay"),
         (lambda: ss(delay={"Internal": ZERO}), "InternalDelay"),
-        (lambda: tf([0, 1], [1, 1], delay={"IO": ZERO + 1}), "IODelay"),
+        (lambda: tf([1, 2], [1, 1]), "feedthrough"),
         (lambda: ss(TimeUnit_="minutes"), "TimeUnit of minutes"),
         (lambda: ss(more={"Offsets": {"dx": B}}), "Offsets"),
         (lambda: ss(e=np.diag([1.0, 0])), "singular"),

@@ -91,9 +91,9 @@ def test_state_space_objects(make):
         plant_from(model=discrete, continuous=True)
 
 
-def test_a_transfer_function_is_told_to_convert():
-    with pytest.raises(ScenarioError, match=r"control\.ss\(system\)"):
-        plant_from(model=control.tf([1], [1, 1]))
+def test_an_object_that_is_no_model_is_told_to_convert():
+    with pytest.raises(ScenarioError, match="Convert it"):
+        plant_from(model=control.frd([1, 2], [1, 2]))
 
 
 class Trap:

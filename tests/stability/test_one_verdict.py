@@ -28,6 +28,7 @@ SERVO = {
     "noise": {"intensity": [0, 1]},
     "channel": {"delivery": 1},
     "controller": {"K": [150, 0.45]},
+    "actuator": {"timing": "ideal"},
 }
 BURSTY_JITTER = {"delay": 0.0006, "jitter": 0.00041, "delivery_good": 1, "delivery_bad": 0.8}
 BURSTY_JITTER |= {"good_to_bad": 0.01, "bad_to_good": 0.5}

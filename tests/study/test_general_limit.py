@@ -52,7 +52,9 @@ REFERENCE = [
 
 
 def cart_pole(**overrides):
-    return load_scenario(CART_POLE, {k.replace("__", "."): v for k, v in overrides.items()})
+    """With delays rounded down, as the reference limits have them."""
+    chosen = {"actuator__timing": "ideal"} | overrides
+    return load_scenario(CART_POLE, {k.replace("__", "."): v for k, v in chosen.items()})
 
 
 def integrator(**overrides):
