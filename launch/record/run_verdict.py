@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from lossyloop.channel.exact import ExactLink
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.stability.verdict import Verdict
 
@@ -11,6 +12,7 @@ from lossyloop.scenario.stability.verdict import Verdict
 def run_verdict(scenario: Scenario, summary: Mapping[str, Any]) -> Verdict:
     verdict = scenario.verdict
     reasons = _timing_reasons(summary.get("realtime") or {})
+    reasons = reasons or _delay_reasons(scenario, summary.get("realtime") or {})
     if summary.get("external") in ("plant", "controller", "channel"):
         reasons.append(f"the {summary['external']} is your own program")
     if summary.get("diverged") and not verdict.may_be_unstable:
@@ -19,6 +21,17 @@ def run_verdict(scenario: Scenario, summary: Mapping[str, Any]) -> Verdict:
         return verdict
     status = verdict.status if verdict.may_be_unstable else "unproved"
     return replace(verdict, status=status, reasons=(*verdict.reasons, *reasons))
+
+
+def _delay_reasons(scenario: Scenario, timing: Mapping[str, Any]) -> list[str]:
+    """Under exact timing a late command is no overrun, but it makes another loop all the same."""
+    latency = timing.get("latency_seconds")
+    if not latency or not isinstance(scenario.link, ExactLink):
+        return []
+    modelled = scenario.link.total_delays.longest * (scenario.plant.dt or 0)
+    if latency["max"] <= modelled:
+        return []
+    return [f"commands took up to {1e3 * (latency['max'] - modelled):.2g} ms longer than modelled"]
 
 
 def _timing_reasons(timing: Mapping[str, Any]) -> list[str]:

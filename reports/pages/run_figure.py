@@ -134,7 +134,7 @@ def _draw_signal(axes: Axes, trace: Trace, bins: Bins, times: Array, *, diverged
 def _change_times(bins: Bins, times: Array) -> Array:
     """Under exact timing, an input takes effect within its step or the next."""
     changes = times[:-1] + np.nan_to_num(bins.changes.low) * np.diff(times)
-    return np.minimum(np.append(changes, times[-1]), times[-1])
+    return np.asarray(np.minimum(np.append(changes, times[-1]), times[-1]))
 
 
 def _draw_span(

@@ -119,7 +119,10 @@ def _fit_run(folder: Path) -> LinkFit:
     commands = replace(fit_link("commands", acks), acks=acks, run=recorded)
     if "measurements" not in traces:
         return commands
-    timing = {"timing": "tick"} if _waits_for_next_step(traces["measurements"]) else {}
+    sensing = run.scenario.wiring.sensing
+    on_arrival = sensing.triggers if sensing else run.scenario.is_exact
+    waited = not on_arrival and _waits_for_next_step(traces["measurements"])
+    timing = {"timing": "tick"} if waited else {}
     return replace(commands, sensor=fit_link("measurements", timing))
 
 

@@ -11,6 +11,7 @@ from small_steps import SERVO
 from support import example, loop_of
 
 import lossyloop
+from lossyloop.launch.record.run_verdict import run_verdict
 from lossyloop.launch.roles import make_plant, make_role
 from lossyloop.launch.streams import sensor_slots
 from lossyloop.protocol.codec import Rejected
@@ -104,6 +105,14 @@ def test_on_an_ideal_clock_it_is_the_simulation(monkeypatch, idle, controller, s
     assert cost == pytest.approx(simulated.summary["average_cost"], rel=1e-5)
     arrivals = np.array([step.input.arrival for step in steps], float) + scenario.link.phase
     np.testing.assert_allclose(arrivals[:-1], simulated.took_effect[:-1] / DT, atol=1e-6)
+
+
+@pytest.mark.parametrize(("longest", "is_within"), [(0.29e-3, True), (0.4e-3, False)])
+def test_a_delay_beyond_the_models_withdraws_the_verdict(longest, is_within):
+    scenario = loop_of(SERVO, channel__delay=0.3e-3)
+    verdict = run_verdict(scenario, {"realtime": {"latency_seconds": {"max": longest}}})
+    assert (verdict == scenario.verdict) == is_within
+    assert ("0.1 ms longer" in str(verdict.reasons)) != is_within
 
 
 def replay(run, **changes):
