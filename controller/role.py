@@ -44,7 +44,7 @@ class Controller:
         realtime: bool = False,
     ) -> None:
         self._chain, self.state = chain, chain.start(1)
-        self._states = wiring.model.states
+        self._states, self._shown = wiring.model.states, slice(wiring.model.shown)
         self._outputs = len(wiring.sensing.sensor.C) if wiring.sensing else None
         self._acks_can_overtake = realtime or wiring.late_plans
         self._stopwatch, self._realtime = stopwatch, realtime
@@ -131,7 +131,7 @@ class Controller:
             solve_seconds=elapsed if _flag(decision.solved) else None,
             fell_back=bool(_flag(decision.fell_back)),
             softened=_flag(decision.softened),
-            estimate=None if self._outputs is None else outcome.estimates[0].tolist(),
+            estimate=None if self._outputs is None else outcome.estimates[0, self._shown].tolist(),
         )
         return [Outgoing(DOWN, packet), Outgoing(UP, report)]
 

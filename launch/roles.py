@@ -49,6 +49,7 @@ def make_plant(
         divergence=scenario.divergence,
         realtime=realtime,
         observe=_observer(scenario, path),
+        shown=model.shown,
     )
 
 

@@ -94,18 +94,25 @@ class LinearPlant:
     def input_signals(self) -> tuple[Signal, ...]:
         return signals(self.input_labels, "u", self.inputs)
 
+    def padded(self, states: Array) -> Array:
+        """From states with or without their hidden entries, to ones in which those are zero."""
+        if not self.hidden:
+            return states
+        zeros = np.zeros((*states.shape[:-1], self.hidden))
+        return np.concatenate([states[..., : self.shown], zeros], axis=-1)
+
     def with_hidden(self, count: int) -> "LinearPlant":
         """With x0, the limits and the operating point for so many. The caller gives A and B."""
 
-        def padded(vector: Array, value: float = 0.0) -> Array:
+        def resized(vector: Array, value: float = 0.0) -> Array:
             return np.r_[vector[: len(vector) - self.hidden], np.full(count, value)]
 
         limits, point = self.limits, self.operating_point
         return replace(
             self,
-            x0=padded(self.x0),
-            limits=limits and Limits(padded(limits.lower, -np.inf), padded(limits.upper, np.inf)),
-            operating_point=point and SteadyState(padded(point.state), point.input),
+            x0=resized(self.x0),
+            limits=limits and Limits(resized(limits.lower, -np.inf), resized(limits.upper, np.inf)),
+            operating_point=point and SteadyState(resized(point.state), point.input),
             hidden=count,
         )
 

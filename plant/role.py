@@ -60,12 +60,15 @@ class Plant:
         divergence: float,
         realtime: bool = False,
         observe: Observe | None = None,
+        shown: int | None = None,
     ) -> None:
+        """Only the first `shown` states are recorded."""
         self.step = 0
         self.diverged = False
         self.input: Input | None = None
         self._state = x0
-        self._x = list[float](x0.tolist())
+        self._shown = slice(shown)
+        self._x = list[float](x0[self._shown].tolist())
         self._inputs = inputs
         self._dynamics = dynamics
         self._steps = steps
@@ -140,8 +143,10 @@ class Plant:
             step=self.step, u=[0.0] * self._inputs, source="zero", delivered=False
         )
         self._state, w, cost = self._dynamics(self._state, applied)
-        self._unrecorded.append(Step(self._x, w.tolist(), applied, None, self._observation, cost))
-        self._x = self._state.tolist()
+        self._unrecorded.append(
+            Step(self._x, w[self._shown].tolist(), applied, None, self._observation, cost)
+        )
+        self._x = self._state[self._shown].tolist()
         self.step += 1
         self.input = self._inputs_ahead.pop(self.step, None)
         within_bounds = sum(map(abs, self._x)) <= self._divergence  # false for NaN too

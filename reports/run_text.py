@@ -5,8 +5,16 @@ from typing import Any
 
 from lossyloop.launch.record.run_verdict import run_verdict
 from lossyloop.readers.phrases import counted
+from lossyloop.reports.runs.step_response import step_facts
 from lossyloop.reports.traffic_text import traffic_facts
-from lossyloop.reports.wording import LABELS, OPTIONAL_LABELS, Facts, number, rough_number, verdict
+from lossyloop.reports.wording import (
+    LABELS,
+    OPTIONAL_LABELS,
+    Facts,
+    number,
+    rough_number,
+    verdict,
+)
 from lossyloop.scenario.resolved import Scenario
 
 
@@ -33,6 +41,8 @@ def metric_facts(summary: Mapping[str, Any], scenario: Scenario) -> Facts:
         units = {signal.unit for signal in signals}
         if len(units) == 1 and label in facts:
             facts[label] = f"{facts[label]} {units.pop()}".rstrip()
+    if summary.get("iae") is not None:
+        facts |= step_facts(summary, scenario)
     if summary.get("solve_seconds"):
         median_ms = 1e3 * summary["solve_seconds"]["median"]
         fallbacks = counted(summary["solver_fallbacks"], "fallback")

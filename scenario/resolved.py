@@ -210,15 +210,19 @@ class Scenario:
         return SteadyState(self._targets.state[row], self._targets.input[row])
 
     def deviations(self, steps: Steps, states: Array, inputs: Array) -> tuple[Array, Array]:
-        """From the targets, on which the cost is counted. Arrays are (step, path, ...)."""
-        reference = self.setting.reference
-        if reference is None:
-            point = self.plant.operating_point
-            return (
-                (states, inputs) if point is None else (states - point.state, inputs - point.input)
-            )
-        rows = reference.rows_at(steps)
-        return states - self._targets.state[rows, None], inputs - self._targets.input[rows, None]
+        """From the targets, on which the cost is counted. Arrays are (step, path, ...).
+
+        A hidden state has none, and may be left out.
+        """
+        plant, reference = self.plant, self.setting.reference
+        target = plant.operating_point
+        if reference is not None:
+            rows = reference.rows_at(steps)
+            target = SteadyState(self._targets.state[rows, None], self._targets.input[rows, None])
+        if target is None:
+            return plant.padded(states), inputs
+        errors = states[..., : plant.shown] - target.state[..., : plant.shown]
+        return plant.padded(errors), inputs - target.input
 
     @cached_property
     def _targets(self) -> SteadyState:

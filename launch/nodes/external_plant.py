@@ -16,7 +16,7 @@ class ExternalPlant:
         self._station, self._model = station, model
 
     def state(self, step: int) -> Array:
-        states = self._model.states
+        states = self._model.shown
         while True:
             received = self._station.expect(UP)
             if received is None:
@@ -27,7 +27,7 @@ class ExternalPlant:
             if type(message) is Stop:
                 raise PeerLost(given_up(message, "external plant").reason)
             if type(message) is State and message.step == step and len(message.x) == states:
-                return np.array(message.x)
+                return np.r_[message.x, self._model.x0[states:]]
             due = f"the state of step {step} is due, with {states} entries"
             self._station.drop(UP, Rejected(due))
 
@@ -35,4 +35,6 @@ class ExternalPlant:
         """Its noise is whatever the linear model does not explain."""
         self._station.send(UP, applied)
         following = self.state(applied.step + 1)
-        return following, following - self._model.predict(state, np.array(applied.u)), np.nan
+        predicted, shown = self._model.predict(state, np.array(applied.u)), self._model.shown
+        following[shown:] = predicted[shown:]  # it tells no hidden state
+        return following, following - predicted, np.nan

@@ -17,7 +17,7 @@ class Column(NamedTuple):
 
 def columns_of(scenario: Scenario) -> list[Column]:
     """Optional columns come last, and only if the scenario has their feature."""
-    states, inputs, wiring = scenario.plant.states, scenario.plant.inputs, scenario.wiring
+    states, inputs, wiring = scenario.plant.shown, scenario.plant.inputs, scenario.wiring
     columns = [
         Column("step", "i8"),
         Column("x", "f8", states),

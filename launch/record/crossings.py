@@ -26,7 +26,7 @@ def first_crossing(
     """`states` has a row for each of `steps`."""
     if plant.limits is None:
         return None
-    x = np.asarray(states)
+    x = plant.padded(np.asarray(states))
     is_low, is_high = x < plant.limits.lower, x > plant.limits.upper
     is_beyond = is_low | is_high
     if not is_beyond.any():

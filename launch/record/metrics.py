@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lossyloop.actuator.buffer import Steps
+from lossyloop.launch.record.step_response import STEP_METRICS
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
 
 MEANS = ("average_cost", "mean_square_state", "actuator_energy", "null_control_percent")
 METRICS = (*MEANS, "packets_sent", "bytes_sent", "max_abs_input")
-# The first needs a reference, and the second state limits.
-OPTIONAL_METRICS = ("tracking_rms", "limit_violation_percent")
+# The first needs a reference, the second state limits, and the others a step of a setpoint.
+OPTIONAL_METRICS = ("tracking_rms", "limit_violation_percent", *STEP_METRICS)
 
 _COUNTS = ("packets_sent", "bytes_sent")
 
@@ -46,6 +47,7 @@ class Totals:
         `costs` are read only under exact timing, where the samples do not tell them.
         """
         weights = np.ones(sizes.shape) if counted is None else counted
+        states = self._scenario.plant.padded(states)
         errors, efforts = self._scenario.deviations(steps, states, applied)
         if costs is None or not self._scenario.is_exact:
             costs = _inner(errors @ self._Q, errors) + _inner(efforts @ self._R, efforts)
@@ -78,9 +80,9 @@ class Totals:
 
 
 def optional_metrics(scenario: Scenario) -> list[str]:
-    """The optional metrics that apply to the scenario."""
+    """The optional means that apply to the scenario."""
     causes = (scenario.reference, scenario.plant.limits)
-    return [name for name, cause in zip(OPTIONAL_METRICS, causes, strict=True) if cause]
+    return [name for name, cause in zip(OPTIONAL_METRICS, causes, strict=False) if cause]
 
 
 def _inner(left: Array, right: Array) -> Array:

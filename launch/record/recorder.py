@@ -18,6 +18,8 @@ from lossyloop.launch.record.crossings import Crossing, crossing_text, first_cro
 from lossyloop.launch.record.folders import STEPS_FILE, SUMMARY_FILE, DiskFull, to_json, write_whole
 from lossyloop.launch.record.metrics import METRICS, OPTIONAL_METRICS, Durations, Totals
 from lossyloop.launch.record.row_file import RowFile
+from lossyloop.launch.record.step_response import StepResponse
+from lossyloop.plant.model import Array
 from lossyloop.plant.role import Plant, Step
 from lossyloop.protocol.messages import VERSION, Report, Stop
 from lossyloop.scenario.resolved import Scenario
@@ -37,10 +39,14 @@ def ending(plant: Plant) -> Stop:
 
 
 def summarise(
-    scenario: Scenario, stop: Stop, steps: int, totals: Totals, crossing: Crossing | None
+    scenario: Scenario,
+    stop: Stop,
+    steps: int,
+    measured: dict[str, Array],
+    crossing: Crossing | None,
 ) -> dict[str, Any]:
     """The summary as far as the steps give it. The caller fills in times and solves."""
-    metrics = {name: float(values[0]) for name, values in totals.metrics().items()}
+    metrics = {name: float(values[0]) for name, values in measured.items()}
     return {
         "format": RUN_FORMAT,
         "scenario": scenario.name,
@@ -74,6 +80,7 @@ class Recorder:
         self._scenario = scenario
         self._folder = folder
         self._totals = Totals(scenario)
+        self._response = StepResponse(scenario)
         self._solves = Durations()
         self._fallbacks = 0
         self._unknown = [float("nan")] * scenario.plant.inputs
@@ -159,7 +166,8 @@ class Recorder:
             "solve_seconds": self._solves.summary(),
             "wall_seconds": time.perf_counter() - self._started,
         }
-        summary = summarise(self._scenario, stop, self.steps, self._totals, self._crossing)
+        measured = self._totals.metrics() | self._response.metrics()
+        summary = summarise(self._scenario, stop, self.steps, measured, self._crossing)
         self._summary_room.close()
         try:
             write_whole(self._folder / SUMMARY_FILE, to_json(summary | seen | more))
@@ -173,6 +181,7 @@ class Recorder:
             )
             steps = np.arange(self.steps - len(x), self.steps)
             self._totals.add(steps, x, command, applied, sizes, costs)
+            self._response.add(steps, x)
             self._uncounted.clear()
 
 

@@ -22,6 +22,7 @@ from lossyloop.launch.record.folders import (
 )
 from lossyloop.launch.record.metrics import METRICS, Totals
 from lossyloop.launch.record.recorder import RUN_FORMAT, summarise
+from lossyloop.launch.record.step_response import StepResponse
 from lossyloop.plant.model import Array
 from lossyloop.protocol.messages import Source, Stop
 from lossyloop.scenario.errors import ScenarioError
@@ -147,7 +148,7 @@ def detached(run: Run) -> Run:
 
 
 def summary_from_steps(scenario: Scenario, folder: Path, stop: Stop) -> dict[str, Any]:
-    totals = Totals(scenario)
+    totals, response = Totals(scenario), StepResponse(scenario)
     steps = 0
     crossing = None
     for chunk in step_chunks(scenario, folder):
@@ -156,10 +157,12 @@ def summary_from_steps(scenario: Scenario, folder: Path, stop: Stop) -> dict[str
         )
         costs = chunk["cost"][:, None] if scenario.is_exact else None
         totals.add(chunk["step"], x, command, applied, sent, costs)
+        response.add(chunk["step"], x)
         steps += len(chunk)
         crossing = crossing or first_crossing(scenario.plant, chunk["step"], chunk["x"])
     unknown = dict.fromkeys(("bytes_sent", "late_packets"))
-    return dict(as_stored(summarise(scenario, stop, steps, totals, crossing) | unknown))
+    measured = totals.metrics() | response.metrics()
+    return dict(as_stored(summarise(scenario, stop, steps, measured, crossing) | unknown))
 
 
 def crossing_of(run: Run) -> Crossing | None:

@@ -1,6 +1,7 @@
 """The findings of `check` in plain words."""
 
 from lossyloop.channel.link import LinkModel
+from lossyloop.plant.model import LinearPlant
 from lossyloop.readers.phrases import counted
 from lossyloop.reports.checks.lower_bound import bound_facts
 from lossyloop.reports.checks.margins import margin_facts
@@ -25,11 +26,21 @@ def check_facts(found: Check) -> Facts:
     ]
 
 
+def _size_text(plant: LinearPlant) -> str:
+    core = plant.core
+    text = f"{counted(core.states, 'state')}, {counted(plant.inputs, 'input')}"
+    if core.dead_time is not None:
+        text += f", a dead time of {core.dead_time.max():g} s"
+    if plant.states > core.states:
+        text += f"; {plant.states} states as it is sampled"
+    return text
+
+
 def _plant_facts(found: Check) -> Facts:
     plant, modes = found.scenario.problem.plant, found.scenario.problem.modes
     kinds = "{} decaying, {} on the unit circle, {} growing".format(*found.modes)
     facts = [
-        ("Plant", f"{counted(plant.states, 'state')}, {counted(plant.inputs, 'input')}"),
+        ("Plant", _size_text(plant)),
         ("Modes", f"{kinds}; spectral radius {modes.spectral_radius:.6g}"),
         ("Reachability index", _reachability_text(modes.reachability_index)),
     ]

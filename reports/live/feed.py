@@ -185,7 +185,7 @@ class _Tail:
             end = file.tell() - len(rest)
         if rows := [line.decode() for line in lines if line.strip()]:
             plant = self.scenario.plant
-            table = np.loadtxt(rows, delimiter=",", usecols=range(1 + plant.states), ndmin=2)
+            table = np.loadtxt(rows, delimiter=",", usecols=range(1 + plant.shown), ndmin=2)
             self._crossing = first_crossing(plant, table[:, 0], table[:, 1:])
             self._searched = end
 

@@ -69,7 +69,7 @@ def state_panels(scenario: Scenario) -> list[StatePanel]:
     limits = [Limits()] * plant.states
     if plant.limits:
         limits = list(map(Limits, plant.limits.lower.tolist(), plant.limits.upper.tolist()))
-    panels = list(map(StatePanel, plant.state_signals, np.eye(plant.states), limits))
+    panels = list(map(StatePanel, plant.state_signals, np.eye(plant.shown, plant.states), limits))
 
     def place_of(signal: Signal, row: Array) -> int:
         for place, panel in enumerate(panels):
@@ -89,7 +89,7 @@ def state_panels(scenario: Scenario) -> list[StatePanel]:
         for number, row in enumerate(reference.track):
             place = place_of(reference.signals[number], row)
             panels[place] = replace(panels[place], setpoint=number)
-    return panels[plant.states :] + panels[: plant.states]
+    return panels[plant.shown :] + panels[: plant.shown]
 
 
 def input_panels(scenario: Scenario) -> list[InputPanel]:

@@ -11,6 +11,7 @@ EXAMPLES = (
     "quadruple-tank",
     "building",
     "dc-motor",
+    "process",
     "pendulum",
     "tanks",
 )

@@ -26,9 +26,10 @@ def state_weight(value: MatrixValue, place: Place, plant: LinearPlant) -> Array:
     return np.pad(value.weight(place, shown, plant.shown_noun), (0, plant.hidden))
 
 
-def state_rows(rows: Array, plant: LinearPlant) -> Array:
-    """Rows like those of C, padded if they have a column for each state that is shown."""
-    return np.pad(rows, ((0, 0), (0, plant.hidden))) if rows.shape[1] == plant.shown else rows
+def state_rows(rows: Array, plant: LinearPlant) -> Array | None:
+    """Rows like those of C, which are zero on the hidden states. None if they do not fit."""
+    is_padded = rows.shape[1] == plant.states and not rows[:, plant.shown :].any()
+    return plant.padded(rows) if is_padded or rows.shape[1] == plant.shown else None
 
 
 def without_hidden(tables: dict[str, Any], plant: LinearPlant) -> dict[str, Any]:
@@ -41,10 +42,9 @@ def without_hidden(tables: dict[str, Any], plant: LinearPlant) -> dict[str, Any]
             if key not in table:
                 continue
             array = np.array(table[key])
-            is_needed = array[..., shown:].any() and key != "first_estimate"
-            if key == "Qf" and is_needed:
+            if key == "Qf" and array[..., shown:].any():
                 table[key] = "riccati"  # nothing else weighs a hidden state
-            elif not is_needed:
+            else:
                 kept = array[:shown] if key in _SQUARES.get(name, ()) else array
                 table[key] = kept[..., :shown].tolist()
     return tables

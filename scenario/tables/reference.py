@@ -110,7 +110,7 @@ class ReferenceTable(Table):
             return np.array([_row_named(place, label, around) for label in self.track])
         stated = self.track.best(place, lambda rows: rows.shape[-1:] == (states,))
         track = state_rows(np.atleast_2d(stated), plant)
-        if track.shape[1] != plant.states or not track.any(axis=1).all():
+        if track is None or not track.any(axis=1).all():
             raise place.error(
                 f"is {describe_shape(stated.shape)}, but must be names in quotes, or rows of "
                 f"{states} numbers, one for each {plant.shown_noun}, that are not all zero."

@@ -78,9 +78,10 @@ class SensorTable(Table):
             stated, source = model_outputs, "is missing, and the model's own C is"
         else:
             return np.eye(states, plant.states)
-        C = state_rows(output_matrix(stated, states), plant)
-        if C.shape[1] != plant.states:
-            hint = " It looks transposed." if len(C) == states else ""
+        rows = output_matrix(stated, states)
+        C = state_rows(rows, plant)
+        if C is None:
+            hint = " It looks transposed." if len(rows) == states else ""
             raise place.at("C").error(
                 f"{source} {describe_shape(stated.shape)}, but must have {states} columns, one "
                 f"for each {plant.shown_noun}.{hint}"

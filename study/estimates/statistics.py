@@ -83,9 +83,10 @@ def metric_matrix(result: Mapping[str, Array]) -> Array:
 
 def estimates(mean: Mean) -> dict[str, Estimate]:
     """By metric, from the mean of a `metric_matrix`. Those that the scenario lacks are left out."""
-    columns = zip(AVERAGED, mean.value.tolist(), mean.stderr.tolist(), strict=True)
-    return {
-        name: Estimate(value, stderr)
-        for name, value, stderr in columns
-        if name not in OPTIONAL_METRICS or not math.isnan(value)
-    }
+    found = dict(
+        zip(AVERAGED, map(Estimate, mean.value.tolist(), mean.stderr.tolist()), strict=True)
+    )
+    lacking = {name for name in OPTIONAL_METRICS if math.isnan(found[name].value)}
+    if "iae" not in lacking:
+        lacking.discard("settling_time")  # it is NaN if a path does not settle
+    return {name: estimate for name, estimate in found.items() if name not in lacking}

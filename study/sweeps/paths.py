@@ -19,6 +19,7 @@ from lossyloop.launch.batch_loop import BatchLoop
 from lossyloop.launch.chance import chances
 from lossyloop.launch.memory import require_memory, require_memory_for_program
 from lossyloop.launch.record.metrics import Totals
+from lossyloop.launch.record.step_response import StepResponse
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.protocol.codec import command_size
 from lossyloop.scenario.resolved import PackedScenario, Scenario, unpack
@@ -191,6 +192,7 @@ def _measure(scenario: Scenario, pieces: list[list[int]], warmup: int) -> list[A
     places = [slice(piece[0] - paths[0], piece[-1] + 1 - paths[0]) for piece in pieces]
     by_step = [_Squares(piece, scenario.steps) for piece in pieces]
     totals = Totals(scenario, len(paths))
+    response = StepResponse(scenario, len(paths))
     quarters = {span: Totals(scenario, len(paths)) for span in quarters_of(scenario, warmup)}
     solves, fallbacks, softened, last = np.zeros((4, len(paths)))
     diverged, start = np.zeros(len(paths), bool), 0
@@ -201,6 +203,7 @@ def _measure(scenario: Scenario, pieces: list[list[int]], warmup: int) -> list[A
         totals.add(
             steps, block.states, block.commands, block.applied, block.sizes, block.costs, counted
         )
+        response.add(steps, block.states, block.live)
         for span, quarter in quarters.items():
             inside = (span.start <= steps) & (steps < span.stop)
             if inside.any():
@@ -232,7 +235,7 @@ def _measure(scenario: Scenario, pieces: list[list[int]], warmup: int) -> list[A
         means = [quarter.metrics() for quarter in quarters.values()]
         for name in QUARTERED:
             found[f"{name}_quarters"] = np.column_stack([each[name] for each in means])
-    found = totals.metrics() | found
+    found = totals.metrics() | response.metrics() | found
     results = []
     for place, moments in zip(places, by_step, strict=True):
         moments.record(slice(start, None), last[None, place])
