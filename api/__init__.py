@@ -28,6 +28,7 @@ __all__ = [
     "run",
     "schema",
     "sweep",
+    "verify",
 ]
 
 if TYPE_CHECKING:
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
         reproduce,
         risk,
         sweep,
+        verify,
     )
 
     __version__: str

@@ -21,6 +21,7 @@ import real_time
 import risks
 import scaling
 import solves
+import verifying
 from tables import Result, print_table
 
 BENCHMARKS = {
@@ -36,6 +37,7 @@ BENCHMARKS = {
     "quadrotor": choosing.compare_on_a_quadrotor,
     "risk": risks.against_quadrature,
     "slow-modes": risks.with_slow_modes,
+    "verify": verifying.either_side_of_known_answers,
     "scaling": scaling.ten_times_the_work,
     "million": scaling.a_million_steps,
     "sizes": solves.set_up_and_solve_times,

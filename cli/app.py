@@ -34,6 +34,7 @@ _COMMANDS = {
     "run": ("running", "Run the closed loop once, as four processes."),
     "schema": ("inspecting", "Print the JSON Schema of a scenario file."),
     "sweep": ("studying", "Run Monte Carlo paths over a grid."),
+    "verify": ("verifying", "Judge the requirements in every case, with a status for CI."),
     "watch": ("watching", "Follow a run in the browser, until Ctrl-C."),
 }
 # What each is said to be doing if it takes long. The others are quick, or wait on purpose.
@@ -47,6 +48,7 @@ _ACTIVITIES = {
     "reproduce": "simulating the paper's figures",
     "risk": "estimating the time to failure",
     "run": "running the loop",
+    "verify": "judging the requirements",
     "sweep": "simulating the grid",
 }
 

@@ -10,6 +10,7 @@ from lossyloop.study.comparing.results import COMPARE_FOLDER, Comparison
 from lossyloop.study.paper.reproduction import COMPARISON_FILE, REPRODUCTION_FORMAT
 from lossyloop.study.risks.store import RISK_FOLDER, load_risk
 from lossyloop.study.sweeps.store import MANIFEST_FILE, load_sweep
+from lossyloop.study.verifying.results import VERIFY_FOLDER
 
 
 def report(folder: str | PathLike[str]) -> Path:
@@ -43,6 +44,10 @@ def report(folder: str | PathLike[str]) -> Path:
         from lossyloop.reports.pages.compare_report import write_compare_report
 
         write_compare_report(COMPARE_FOLDER.load_summary(folder, Comparison), folder)
+    elif (folder / VERIFY_FOLDER.manifest).exists():
+        from lossyloop.reports.verifications.page import write_verify_report
+
+        write_verify_report(folder)
     elif (folder / STEPS_FILE).exists():
         from lossyloop.reports.pages.run_report import write_run_report
 

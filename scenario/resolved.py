@@ -33,6 +33,7 @@ from lossyloop.scenario.tables.link import MORE_STEPS, ChannelTable
 from lossyloop.scenario.tables.noise import stored_noise
 from lossyloop.scenario.tables.plant import stored_plant
 from lossyloop.scenario.tables.reference import ReferenceTable, Surroundings
+from lossyloop.scenario.tables.require import RequireTable
 from lossyloop.scenario.tables.sensor import SensorTable
 from lossyloop.scenario.timing import Links
 from lossyloop.scenario.toml_text import toml_lines
@@ -58,6 +59,7 @@ class Scenario:
     reference: ReferenceTable | None = field(repr=False)
     controller: ControllerTable = field(repr=False)
     cost: CostTable | None = field(repr=False)
+    require: RequireTable | None = field(repr=False)
     run: RunTable = field(repr=False)
     notes: tuple[str, ...] = field(repr=False)
     # As the user wrote it, so that defaults follow an override. Only `load_scenario` reads it.
@@ -86,6 +88,7 @@ class Scenario:
             "controller": self.controller.stored(),
             **({"cost": self.cost.stored()} if self.cost else {}),
             **({"uncertainty": uncertainty} if uncertainty else {}),
+            **({"require": self.require.stored()} if self.require else {}),
             "run": self.run.stored(),
         }
         return without_hidden(tables, self.plant)

@@ -98,6 +98,9 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
             f"Only the first {tables.run.steps:,} of the trace's {packets:,} packets are "
             f"replayed: {MORE_STEPS}"
         )
+    require = tables.require
+    if require is not None:
+        require = require.complete(place.at("require"), plant, has_reference=bool(reference))
     scenario = Scenario(
         name=place.origin.name,
         plant=plant,
@@ -109,6 +112,7 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
         reference=reference,
         controller=controller,
         cost=cost,
+        require=require,
         run=tables.run,
         notes=tuple(place.notes),
         stated=stated,

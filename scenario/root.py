@@ -16,6 +16,7 @@ from lossyloop.scenario.tables.link import ChannelTable
 from lossyloop.scenario.tables.noise import NoiseTable
 from lossyloop.scenario.tables.plant import PlantTable
 from lossyloop.scenario.tables.reference import ReferenceTable
+from lossyloop.scenario.tables.require import RequireTable
 from lossyloop.scenario.tables.sensor import SensorTable
 from lossyloop.scenario.tables.truth import TruthTable
 from lossyloop.scenario.uncertainty.table import MODELS, UncertaintyTable, model_place
@@ -60,6 +61,9 @@ class RootTable(Table):
     )
     uncertainty: Annotated[UncertaintyTable, Subtable(UncertaintyTable)] | None = optional(
         None, "How the rig may differ from the model. One controller must meet every case."
+    )
+    require: Annotated[RequireTable, Subtable(RequireTable)] | None = optional(
+        None, "What `lossyloop verify` holds the loop to."
     )
     run: Annotated[RunTable, Subtable(RunTable)] = optional({}, "The length and seed of a run.")
 

@@ -15,6 +15,7 @@ __all__ = [
     "reproduce",
     "risk",
     "sweep",
+    "verify",
 ]
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from lossyloop._studies.reproduce import reproduce
     from lossyloop._studies.risk import risk
     from lossyloop._studies.sweep import sweep
+    from lossyloop._studies.verify import verify
     from lossyloop.reports.reporting import report
     from lossyloop.study.sweeps.store import Sweep, load_sweep
 else:
@@ -41,5 +43,6 @@ else:
             "reproduce": "lossyloop._studies.reproduce",
             "risk": "lossyloop._studies.risk",
             "sweep": "lossyloop._studies.sweep",
+            "verify": "lossyloop._studies.verify",
         },
     )

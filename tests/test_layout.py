@@ -41,6 +41,7 @@ PUBLIC = {
         "reproduce",
         "risk",
         "sweep",
+        "verify",
     },
     "cli": {"main"},
 }

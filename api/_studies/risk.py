@@ -14,7 +14,7 @@ from lossyloop.study.sweeps.workers import Workers
 def risk(
     scenario: Source = None,
     *,
-    mission: float | None = None,
+    mission: float | str | None = None,
     paths: int = PATHS,
     steps: int | None = None,
     nearness: str = "forecast",
@@ -26,7 +26,8 @@ def risk(
 
     Args:
         scenario: A Scenario, a TOML file's path or a mapping of tables.
-        mission: The seconds within which to give the chance of failure; by default, run.steps.
+        mission: The seconds, or a time such as "1 year", within which to give the chance of
+            failure; by default, require.mission or else run.steps.
         paths: The number of paths in all. The effort is in proportion to it.
         steps: The steps that each path takes; by default, enough for the loop to settle.
             The work is `paths` times `steps`.

@@ -27,9 +27,9 @@ from lossyloop.study.sweeps.workers import Workers
 @options.with_scenario
 @click.option(
     "--mission",
-    type=float,
-    metavar="SECONDS",
-    help="Give the chance of failing within this time.  [default: run.steps]",
+    metavar="TIME",
+    help='Give the chance of failing within so many seconds, or a time such as "1 year".  '
+    "[default: require.mission, or run.steps]",
 )
 @click.option("--paths", type=int, default=PATHS, help="Paths in all. More narrow the interval.")
 @click.option("--steps", type=int, help="Steps of each path.  [default: enough to settle]")
@@ -46,7 +46,7 @@ from lossyloop.study.sweeps.workers import Workers
 @options.as_json
 def risk(
     scenario: Scenario,
-    mission: float | None,
+    mission: str | None,
     paths: int,
     steps: int | None,
     nearness: str,

@@ -44,7 +44,7 @@ def _way(rounding: Rounding) -> str:
 def _time(found: Figures) -> str:
     """With its interval, or its bounds."""
     seconds = found.mean_seconds
-    return _figure(seconds, _duration) if seconds else _figure(found.mean_steps, _steps)
+    return _figure(seconds, duration) if seconds else _figure(found.mean_steps, _steps)
 
 
 def risk_facts(found: Risk) -> Facts:
@@ -52,7 +52,7 @@ def risk_facts(found: Risk) -> Facts:
     mission = counted(found.mission_steps, "step")
     if found.mission_seconds is not None:
         facts.append(("In steps", _figure(found.mean_steps, _steps)))
-        mission = _duration(found.mission_seconds)
+        mission = duration(found.mission_seconds)
     facts.append((f"Chance of failure within {mission}", _chance(found)))
     for rounding in found.roundings or ():
         facts.append((f"Mean time, {_way(rounding)}", _time(rounding)))
@@ -170,7 +170,7 @@ def _steps(steps: float) -> str:
     return f"{_rounded(steps)} steps"
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     for unit, length in _UNITS:
         if seconds >= 2 * length:
             return f"{_rounded(seconds / length)} {unit}"

@@ -11,6 +11,7 @@ from msgspec.structs import asdict
 
 from lossyloop.launch.memory import require_memory, require_memory_for_program
 from lossyloop.scenario.errors import ScenarioError, argument
+from lossyloop.scenario.keys.durations import FORMS, seconds_in
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.user_code.fmu import Fmu
 from lossyloop.study.folder import fingerprint
@@ -69,12 +70,12 @@ class RiskStudy:
     def __init__(
         self,
         scenario: Scenario,
-        mission: float | None = None,
+        mission: float | str | None = None,
         paths: int = PATHS,
         steps: int | None = None,
         importance: str = "forecast",
     ) -> None:
-        _require_limits(scenario)
+        require_limits(scenario)
         _require_clones(scenario)
         scenario.require_accuracy()
         require_memory_for_program(scenario)
@@ -84,7 +85,7 @@ class RiskStudy:
                 f"Choose {' or '.join(IMPORTANCE_FUNCTIONS)}."
             )
         self.scenario, self._importance = scenario, importance
-        self._mission = _mission_steps(scenario, mission)
+        self._mission = mission_steps(scenario, mission)
         require_whole("paths", paths, FEWEST_PATHS)
         if steps is not None:
             require_whole("steps", steps, FEWEST_STEPS)
@@ -216,7 +217,7 @@ def _plain_answer(plan: Plan) -> _Answer:
     return _Answer(mean, chance, len(pilot.failed_at), pilot.steps, pilot.forgetting, early)
 
 
-def _require_limits(scenario: Scenario) -> None:
+def require_limits(scenario: Scenario) -> None:
     plant = scenario.plant
     if plant.limits is None or not np.isfinite(plant.limits).any():
         raise ScenarioError(
@@ -228,6 +229,14 @@ def _require_limits(scenario: Scenario) -> None:
             f"{scenario.name}: plant.x0 lies outside plant.x_min and plant.x_max, so the loop has "
             "failed before it starts. Start it inside them, or widen them."
         )
+
+
+def can_clone(scenario: Scenario) -> bool:
+    try:
+        _require_clones(scenario)
+    except ScenarioError:
+        return False
+    return True
 
 
 def _require_clones(scenario: Scenario) -> None:
@@ -251,9 +260,16 @@ def _require_clones(scenario: Scenario) -> None:
         )
 
 
-def _mission_steps(scenario: Scenario, seconds: object) -> int:
+def mission_steps(scenario: Scenario, seconds: object) -> int:
+    """From seconds or a text such as "1 year". By default those of [require], or else a run's."""
+    if seconds is None and scenario.require:
+        seconds = scenario.require.mission
     if seconds is None:
         return scenario.steps
+    if isinstance(seconds, str):
+        stated, seconds = seconds, seconds_in(seconds)
+        if seconds is None:
+            raise ScenarioError(f"{argument('mission')} is {stated!r}, but must be {FORMS}.")
     dt = scenario.plant.dt
     if dt is None:
         raise ScenarioError(

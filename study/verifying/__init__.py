@@ -1,0 +1,1 @@
+"""`verify`: whether a loop meets each requirement in every case."""
