@@ -88,7 +88,7 @@ class ExactLink(LinkModel):
         transit = self._since_step_began(slot.transit + sensor_transit)
         lag = (transit + ROUNDING).astype(np.int64)
         transit = np.maximum(transit, lag)
-        ack_lag = self._ack_lag(transit, slot.ack_transit)
+        ack_lag = self._ack_lag(np.where(slot.carried, transit, _MID_STEP), slot.ack_transit)
         return slot._replace(transit=transit, lag=lag, ack_lag=ack_lag)
 
     def lag_of(self, transit: Array | float) -> Steps:
@@ -105,6 +105,8 @@ class ExactLink(LinkModel):
     @property
     def longest_ack_lag(self) -> int:
         longest = self._since_step_began(self.total_delays.longest - self.compute_time)
+        if self.markov_losses.mean_delivery < 1:
+            longest = np.maximum(longest, _MID_STEP)
         return int(self._ack_lag(longest, self.longest_transit))
 
     @property

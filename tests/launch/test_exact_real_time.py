@@ -86,6 +86,7 @@ PPC = {"kind": "ppc", "Q": [1e4, 0], "R": 1e-3}
         (PPC, link(0.2), link(0.3)),
         (PPC, link(0.7, 0, 0.8), link(1.45)),
         (PPC, link(0.2), link(0.55, 0, 0.8)),
+        (PPC, link(0.2), link(0.3, 0, 0.8)),
     ],
 )
 def test_on_an_ideal_clock_it_is_the_simulation(monkeypatch, idle, controller, sensed, commanded):
