@@ -14,7 +14,6 @@ import sys
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads
 
 import choosing
-import exact_timing
 import lock_step
 import real_loops
 import real_time
@@ -28,7 +27,7 @@ BENCHMARKS = {
     "solves": solves.against_cvxpy,
     "auto": solves.auto_against_each_solver,
     "sweep": solves.sweep_against_a_plain_loop,
-    "exact-timing": exact_timing.against_rounding,
+    "exact-timing": scaling.exact_against_rounded,
     "lock-step": lock_step.against_other_rings,
     "near-the-limit": real_loops.cost_over_the_limit,
     "real-loops": real_loops.last_loop_against_the_first,
