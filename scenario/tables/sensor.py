@@ -5,7 +5,7 @@ from typing import Annotated, Self
 import numpy as np
 
 from lossyloop.channel.link import LinkModel
-from lossyloop.controller.estimation.kalman import hidden_mode, steady_filter
+from lossyloop.controller.estimation.kalman import Kalman, hidden_mode, steady_filter
 from lossyloop.controller.estimation.sensing import Sensing
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.noise import Noise
@@ -67,7 +67,7 @@ class SensorTable(Table):
         assert self.C is not None and self.first_estimate is not None
         sensor = Sensor(self.C.array, self.covariance.square)
         is_hidden = hidden_mode(plant.A, sensor.C) is not None
-        kalman = None if is_hidden else steady_filter(plant.A, noise.covariance, sensor)
+        kalman = None if is_hidden else _steady_filter(plant, noise, sensor)
         return Sensing(sensor, link, kalman, self.first_estimate.array)
 
     def _outputs(self, place: Place, plant: LinearPlant, model_outputs: Array | None) -> Array:
@@ -89,6 +89,17 @@ class SensorTable(Table):
         return C
 
 
+def _steady_filter(plant: LinearPlant, noise: Noise, sensor: Sensor) -> Kalman | None:
+    """The inputs within a dead time are free of noise, so no measurement corrects them."""
+    own, more = slice(plant.core.states), (0, plant.states - plant.core.states)
+    sensor = Sensor(sensor.C[:, own], sensor.covariance)
+    kalman = steady_filter(plant.core.A, noise.covariance[own, own], sensor)
+    if kalman is None or plant is plant.core:
+        return kalman
+    gain, error, correction = kalman
+    return Kalman(np.pad(gain, (more, (0, 0))), np.pad(error, more), np.pad(correction, more))
+
+
 def _require_detectable(place: Place, plant: LinearPlant, noise: Noise, sensor: Sensor) -> None:
     hidden = hidden_mode(plant.A, sensor.C)
     if hidden:
@@ -99,7 +110,7 @@ def _require_detectable(place: Place, plant: LinearPlant, noise: Noise, sensor: 
             f"{plant.state_signals[state].name} most, so the plant is not detectable. "
             "Add a row that measures it."
         )
-    if steady_filter(plant.A, noise.covariance, sensor) is None:
+    if _steady_filter(plant, noise, sensor) is None:
         raise place.error(
             "sees a mode that does not decay so faintly that the plant is hardly detectable, and "
             "no Kalman filter can be found. Add a row that measures it."
