@@ -64,7 +64,7 @@ class ExactSensorLink(LinkModel):
             yield slot
 
 
-def overtakes(later: Slot, steps: int, slot: Slot) -> Mask:
+def overtakes(later: Slot, steps: Steps | int, slot: Slot) -> Mask:
     """Whether a packet that is sent so many steps later arrives first."""
     return np.asarray(later.carried & (later.transit + steps < slot.transit))
 

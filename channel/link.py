@@ -136,6 +136,18 @@ class LinkModel:
         chances[1:] += direct[:-1] * self.reorder
         return np.asarray(np.trim_zeros(chances, "b") if chances.any() else chances[:1])
 
+    def arrived_by(self, times: Array) -> Array:
+        """The chance that a packet which is not lost takes no longer than each of `times`."""
+
+        def direct(times: Array) -> Array:
+            if self.jitter:
+                share = np.clip((times - self.delay + self.jitter) / (2 * self.jitter), 0, 1)
+                return np.where(times < -ROUNDING, 0.0, share)
+            within = np.r_[0.0, np.cumsum(self.transits.chances)]
+            return np.asarray(within[np.searchsorted(self.transits.values, times + ROUNDING)])
+
+        return (1 - self.reorder) * direct(times) + self.reorder * direct(times - 1)
+
     def arrived_within(self, positions: Steps, age: int) -> Array:
         """The chance that a position's packet is in use after `age` steps, random losses aside."""
         age = min(age, self.longest_lag)

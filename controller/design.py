@@ -26,7 +26,7 @@ from lossyloop.controller.stages.within_step import OnMeasurement, PhasePredicto
 from lossyloop.controller.tracking.load import LoadFilter, load_filter
 from lossyloop.controller.wiring import Wiring
 from lossyloop.plant.model import Array
-from lossyloop.plant.timed import over_phase
+from lossyloop.plant.timed import before_phase, over_phase
 
 Stages = list[Stage[Any]]
 
@@ -128,7 +128,7 @@ class Design:
             return WholeState(model.x0)
         extra = kalman.model.states - model.states
         if phase := self.wiring.link.phase:
-            B_before = over_phase(model, 1 - phase)[0] @ over_phase(model, phase)[1]
+            B_before = before_phase(model, phase)
             kalman = replace(kalman, B_before=np.pad(B_before, ((0, extra), (0, 0))))
         start = np.pad(self._first_estimate, (0, extra))
         return Replay(kalman, start, model.states, history.look_back)

@@ -151,6 +151,11 @@ def over_phase(plant: LinearPlant, phase: float) -> tuple[Array, Array]:
     return discretise(*plant.matrices(continuous=True), phase * plant.dt)
 
 
+def before_phase(plant: LinearPlant, phase: float) -> Array:
+    """The part of B that is due to the input over that first part of a step."""
+    return over_phase(plant, 1 - phase)[0] @ over_phase(plant, phase)[1]
+
+
 def _weight(*blocks: Array) -> Array:
     from scipy.linalg import block_diag
 

@@ -274,7 +274,7 @@ class Scenario:
         None if no delay is rounded. No table describes it, so it takes no overrides.
         """
         rounded = [link for link in self.links.values() if _rounds_delays(link)]
-        if self.is_exact or not rounded or self.designed_on_ticks is not None:
+        if not rounded or self.designed_on_ticks is not None:
             return None
         timing = {"timing": "ideal" if all(link.on_ticks for link in rounded) else "tick"}
         sensor = self.sensor
@@ -282,7 +282,7 @@ class Scenario:
             sensor = sensor.model_copy(update={"channel": sensor.channel.model_copy(update=timing)})
         return replace(
             self,
-            actuator=self.actuator.model_copy(update=timing),
+            actuator=self.actuator if self.is_exact else self.actuator.model_copy(update=timing),
             sensor=sensor,
             stated=None,
             designed_on_ticks=self.actuator.on_ticks,
@@ -292,7 +292,12 @@ class Scenario:
     def rounded_up(self) -> "Scenario | None":
         """The other rounding, if this one flatters the loop by rounding a delay down."""
         other = self.other_rounding
-        return other if other and other.actuator.on_ticks else None
+        return other if other and other.rounding == "tick" else None
+
+    @property
+    def rounding(self) -> str:
+        """That of an `other_rounding`. Under exact timing only the sensor's link has any."""
+        return "tick" if any(link.on_ticks for link in self.links.values()) else "ideal"
 
     def require_accuracy(self) -> None:
         """Refuse a program that rounding would decide. A stored run of one still opens."""

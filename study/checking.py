@@ -12,10 +12,13 @@ from lossyloop.controller.splitting import UNIT_TOLERANCE
 from lossyloop.controller.stability.drift_defaults import OptimalMotion, noise_variance
 from lossyloop.controller.stability.modes import Modes
 from lossyloop.launch.activity import doing
+from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.analysis.bound_parts import BoundParts, bound_parts
+from lossyloop.study.analysis.gains import feedback_gain, kalman_gain
 from lossyloop.study.analysis.lower_bound import tp1_lower_bound
 from lossyloop.study.analysis.margins import ExactFigures, exact_figures
+from lossyloop.study.analysis.sample_rate import bound_at_faster_rate
 from lossyloop.study.analysis.timing import IgnoredDelay, ignored_delay
 from lossyloop.study.sweeps.rounding import fails_when_rounded_up
 
@@ -60,7 +63,10 @@ class Check:
     interval: int  # steps between solves
     variables: int  # of the QP, or 0
     stabilised: bool
+    gain: Array | None
+    kalman_gain: Array | None
     bound: BoundParts
+    bound_at_faster_rate: float | None
     tp1_bound: float | None
     exact: ExactFigures | None
     exact_other_rounding: ExactFigures | None
@@ -88,7 +94,10 @@ def check(scenario: Scenario) -> Check:
             interval=1 if kind.packetised else problem.interval,
             variables=0 if kind.rule else variables,
             stabilised=needs_stabilising(kind.restrict(problem)),
+            gain=feedback_gain(scenario),
+            kalman_gain=kalman_gain(scenario),
             bound=bound_parts(scenario),
+            bound_at_faster_rate=bound_at_faster_rate(scenario),
             tp1_bound=tp1_lower_bound(scenario),
             exact=exact,
             exact_other_rounding=exact_other_rounding,

@@ -15,6 +15,7 @@ POLE_ON_CART = {
     },
     "noise": {"covariance": [1e-6, 1e-4, 1e-6, 1e-4]},
     "channel": {"delivery": 0.8},
+    "actuator": {"timing": "ideal"},
     "controller": {"kind": "lqr", "Q": [10, 1, 100, 1], "R": 0.1},
 }
 

@@ -16,6 +16,7 @@ _MENDS = {
     "channel.delay": "without the delay of commands",
     "sensor.channel.loss": "without the loss of measurements",
     "sensor.channel.delay": "without the delay of measurements",
+    "controller.compute_time": "without the compute time",
 }
 
 
@@ -32,11 +33,28 @@ def bound_facts(found: Check) -> Facts:
         if bound.parts:
             facts.append(("Made up of", _parts_text(bound.parts, bound.total)))
         facts.append(("To lower it", _advice(bound.total, bound.floor, bound.without)))
+    if bound.total and found.bound_at_faster_rate not in (None, math.inf):
+        facts += _faster_rate_facts(found)
+    if scenario.is_exact:
+        facts.append(("Cost", "the time average of x'Qx + u'Ru, between the samples too"))
     if found.tp1_bound is not None:
         text = _bound_text(found.tp1_bound).replace("no ", "no TP1 ")
         facts.append(("Least cost under TP1", text))
     if caveat := bound_caveat(non_gaussian_noise(scenario)):
         facts.append(("Caveat", caveat))
+    return facts
+
+
+def _faster_rate_facts(found: Check) -> Facts:
+    faster, now = found.bound_at_faster_rate, found.bound.total
+    assert faster is not None
+    change = f" ({100 * (faster / now - 1):+z.0f}%)" if math.isfinite(now) else ""
+    facts = [
+        ("At twice the rate", f"the least possible cost would be {number(faster)}{change},"),
+        ("", "if each packet had the same delay in seconds and chance of loss"),
+    ]
+    if Feedback.of(found.scenario).kalman:
+        facts.append(("", "and each sample the same sensor noise"))
     return facts
 
 

@@ -1,7 +1,9 @@
 """The exact figures of a linear controller in plain words."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from lossyloop.readers.phrases import counted
 from lossyloop.reports.wording import Facts, number
@@ -25,17 +27,19 @@ def margin_facts(found: Check) -> Facts:
         # Only the verdict may call the loop stable, and it weighs both roundings.
         other = replace(other, mean_square_stable=other.mean_square_stable and None)
         roundings = {f"delays rounded {ways[0]}: ": own, f"delays rounded {ways[1]}: ": other}
-    facts = []
-    for key, label, text in (
+    facts, is_exact = [], found.scenario.is_exact
+    rows: tuple[tuple[str, str, Callable[[ExactFigures], str]], ...] = (
         ("mean_square_growth", "Mean-square growth", _growth_text),
-        ("predicted_cost", "Predicted cost", _cost_text),
+        ("predicted_cost", "Predicted cost", partial(_cost_text, is_exact=is_exact)),
         ("critical_delivery", "Critical delivery", _delivery_text),
-    ):
+    )
+    for key, label, text in rows:
         for prefix, figures in roundings.items():
             reason = figures.no_exact_figure.get(key)
             shown = f"no figure, since {reason}" if reason else text(figures)
             facts.append((label if figures is own else "", prefix + shown))
-    return [*facts, ("Delay margin", _delay_text(own)), ("Exact figures", _SCOPE)]
+    margin = _seconds_text(own) if is_exact else _delay_text(own)
+    return [*facts, ("Delay margin", margin), ("Exact figures", _SCOPE)]
 
 
 def _growth_text(found: ExactFigures) -> str:
@@ -52,10 +56,11 @@ def _growth_text(found: ExactFigures) -> str:
     return f"{shown} a step: above 1, so unstable in mean square"
 
 
-def _cost_text(found: ExactFigures) -> str:
+def _cost_text(found: ExactFigures, is_exact: bool) -> str:
     if found.predicted_cost == math.inf:
         return "none: without input bounds, the loop diverges"
-    return f"{number(found.predicted_cost)} a step, in the long run"
+    measure = "on average over time" if is_exact else "a step"
+    return f"{number(found.predicted_cost)} {measure}, in the long run"
 
 
 def _delivery_text(found: ExactFigures) -> str:
@@ -67,6 +72,19 @@ def _delivery_text(found: ExactFigures) -> str:
     if not lowest:
         return f"0: the growth is below 1 at any {key} above 0"
     return f"{lowest:.6g}: the loop needs a {key} above this"
+
+
+def _seconds_text(found: ExactFigures) -> str:
+    if found.delay_margin_seconds is not None:
+        return f"{_duration(found.delay_margin_seconds)} more delay makes the loop unstable"
+    reason = found.no_exact_figure["delay_margin_seconds"]
+    if reach := found.delay_margin_at_least_seconds:
+        return f"at least {_duration(reach)} more; with a longer delay {reason}"
+    return f"no figure, since {'with more delay ' * (reach == 0)}{reason}"
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds:.6g} s" if seconds >= 1 else f"{1e3 * seconds:.6g} ms"
 
 
 def _delay_text(found: ExactFigures) -> str:

@@ -58,7 +58,10 @@ def ignored_delay_note(ignored: IgnoredDelay, dt: float | None) -> str:
         parts.append(f"{mean:.3g} of a step ({milliseconds:.4g} ms){average} for {_CARGO[name]}")
     shown = "infinite" if math.isinf(ignored.bound) else f"{ignored.bound:.4g}"
     dropping = ", since more commands are dropped as late" if ignored.drops_more else ""
+    key = "sensor.channel" if ignored.only_sensor else "actuator"
+    mend = ' Set it to "exact" to round nothing.' if ignored.could_be_exact else ""
     return (
-        f'actuator.timing = "ideal" rounds each delay down to whole steps, which ignores '
+        f'{key}.timing = "ideal" rounds each delay down to whole steps, which ignores '
         f'{" and ".join(parts)}. With "tick", which rounds up, the limit is {shown}{dropping}.'
+        f"{mend}"
     )

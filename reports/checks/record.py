@@ -30,10 +30,14 @@ def check_record(found: Check) -> dict[str, Any]:
         "interval": found.interval,
         "variables": found.variables,
         "stabilised": found.stabilised,
+        "gain": None if found.gain is None else found.gain.tolist(),
+        "kalman_gain": None if found.kalman_gain is None else found.kalman_gain.tolist(),
+        "timing": scenario.actuator.timing,
         **scenario.verdict.record(),
         "cost_limit": bound.total,
         "cost_limit_parts": bound.parts,
         "cost_limit_without": bound.without | {"all": bound.floor},
+        "cost_limit_at_twice_the_rate": found.bound_at_faster_rate,
         "cost_limit_caveat": bound_caveat(non_gaussian_noise(scenario)),
     }
     if sensing:
@@ -48,7 +52,7 @@ def check_record(found: Check) -> dict[str, Any]:
     if found.exact:
         record |= asdict(found.exact) | {"other_rounding": None}
     if found.exact_other_rounding and scenario.other_rounding:
-        timing = scenario.other_rounding.actuator.timing
+        timing = scenario.other_rounding.rounding
         record["other_rounding"] = {"timing": timing, **asdict(found.exact_other_rounding)}
     return record | {"notes": check_notes(found)}
 

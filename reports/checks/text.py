@@ -1,5 +1,6 @@
 """The findings of `check` in plain words."""
 
+from lossyloop.channel.exact import ExactLink, ExactSensorLink
 from lossyloop.channel.link import LinkModel
 from lossyloop.plant.model import LinearPlant
 from lossyloop.readers.phrases import counted
@@ -64,18 +65,40 @@ def _drift_facts(drift: Drift | None) -> Facts:
 
 
 def _link_facts(scenario: Scenario) -> Facts:
-    facts = [("Link", _link_text(scenario.link))]
+    facts = [("Link", _link_text(scenario.link, scenario.plant.dt))]
     if sensing := scenario.wiring.sensing:
         quality = "exactly" if sensing.sensor.is_exact else "through a Kalman filter"
         use = "used unfiltered" if scenario.wiring.direct else f"the state is known {quality}"
         facts.append(("Sensor", f"{counted(len(sensing.sensor.C), 'output')}; {use}"))
-        facts.append(("Sensor link", _link_text(sensing.link)))
+        facts.append(("Sensor link", _link_text(sensing.link, scenario.plant.dt)))
+    if isinstance(link := scenario.link, ExactLink):
+        delays, dt = link.total_delays, scenario.plant.dt
+        arrival = _span(delays.shortest, delays.longest, dt)
+        text = f"exact: a command arrives {arrival} after its sample"
+        if planned := scenario.wiring.lead + link.phase:
+            text += f"; plans start at {_span(planned, planned, dt)}"
+        facts.append(("Timing", text))
     return facts
 
 
-def _link_text(link: LinkModel) -> str:
+def _span(shortest: float, longest: float, dt: float | None) -> str:
+    """From steps."""
+    scale, unit = (dt or 1, "s") if longest * (dt or 1) >= 1 else (1e3 * (dt or 1), "ms")
+    return (
+        " to ".join(dict.fromkeys(f"{each * scale:.4g}" for each in (shortest, longest)))
+        + f" {unit}"
+    )
+
+
+def _link_text(link: LinkModel, dt: float | None) -> str:
     delivery = link.effective_losses.mean_delivery
     share = f"{100 * delivery:.4g}% of packets"
+    if isinstance(link, ExactLink | ExactSensorLink) and delivery:
+        longest_transit = link.longest_transit + (link.reorder > 0)
+        transit = _span(link.shortest_transit, longest_transit, dt)
+        return f"{share} arrive, " + (
+            f"{transit} after they are sent" if longest_transit else "at once"
+        )
     longest = counted(link.longest_lag, "step")
     if not (delivery and link.longest_lag):
         return f"{share} arrive in time"

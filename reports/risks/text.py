@@ -105,6 +105,10 @@ def remarks(found: Risk) -> list[str]:
             f"In {found.diverged_share:.0%} of the failures the state ran away without "
             "crossing a limit. Limit that state, or that side, too."
         )
+    if found.timing == "exact":
+        lines.append(
+            "The limits are watched at the samples. A brief crossing between two is missed."
+        )
     if found.replayed:
         lines.append(
             "The link replays a record, so no outage is longer than the record's longest. "

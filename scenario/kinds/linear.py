@@ -33,14 +33,14 @@ class Lqr(ControllerTable):
 
     def complete(self, place: Place, setting: Setting) -> Self:
         table, plant = super().complete(place, setting), setting.plant
-        Q, R = table.Q.square, table.R.square
-        cost = riccati(plant.A, plant.B, Q, R)
+        Q, R, N = setting.stage_cost(table.Q.square, table.R.square)
+        cost = riccati(plant.A, plant.B, Q, R, N)
         if cost is None:
             raise place.at("kind").error(
                 "is lqr, but no gain has a finite cost: the inputs cannot reach a mode that does "
                 "not decay. Check plant.B."
             )
-        law = LinearLaw.gain(lqr_gain(plant.A, plant.B, R, cost))
+        law = LinearLaw.gain(lqr_gain(plant.A, plant.B, R, cost, N))
         radius = law.closed_loop_radius(plant, np.eye(plant.states))
         if radius > 1 + _ROUNDING:
             place.notes.append(

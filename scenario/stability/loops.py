@@ -25,7 +25,7 @@ from lossyloop.controller.stability.arrivals import (
 )
 from lossyloop.controller.stability.jump_system import JumpSystem, NoFigure, Outcome
 from lossyloop.plant.model import Array, LinearPlant
-from lossyloop.plant.timed import over_phase
+from lossyloop.plant.timed import before_phase, over_phase
 from lossyloop.protocol.messages import ACK_WINDOW
 from lossyloop.scenario.kinds.linear import Lqr, OwnLaw
 
@@ -65,13 +65,24 @@ class Signals:
         return np.vstack([rows for history in shifted for rows in history])
 
 
+# From what is read of y, and the lags of the measurement and the command that arrive, to that
+# command. It is the one that would have come if the lag is None.
+Step = Callable[[Signals, Array, Lag, Lag], tuple[Array, Latest]]
+
+
 class Feedback(NamedTuple):
     """A controller with its delays."""
 
     histories: dict[str, tuple[int, int]]
     reads: Array  # all that it needs of y is this times y
-    # From that, and the lags of the measurement and the command that arrive, to that command.
-    step: Callable[[Signals, Array, Lag, Lag], tuple[Array, Latest]]
+    step: Step
+    alternative: tuple[float, Step] | None = None  # with the chance that it takes the step's place
+
+    def ways(self) -> list[tuple[float, "Feedback"]]:
+        if self.alternative is None:
+            return [(1.0, self)]
+        chance, step = self.alternative
+        return [(1 - chance, self), (chance, self._replace(step=step))]
 
 
 def is_linear(scenario: "Scenario") -> bool:
@@ -159,13 +170,20 @@ class Loop:
         return Feedback(histories, before, step)
 
     def _regulator(
-        self, link: LinkModel, assumed: LinkModel, acks: LinkModel, *, on_arrival: bool = False
+        self,
+        link: LinkModel,
+        assumed: LinkModel,
+        acks: LinkModel,
+        *,
+        on_arrival: bool = False,
+        hears_sooner: bool = False,
     ) -> Feedback:
         """The filter, predictor and gain of `lqr`: u = -K x^, with x^ at its plan's start.
 
         x^ <- A x^ + B u, and x^ <- x^ + L (y - C x^) at each measurement. An input that no ACK has
         reported counts at its expected value. Times are in steps before the present one.
         With `on_arrival`, the step is worked out when its command arrives, and not at its sample.
+        With `hears_sooner`, one more ACK is back than the link `acks` would bring.
         """
         plant, lag, sensor_lag = self._plant, link.longest_lag, self._sensor_lag
         wiring, assumed_lag = self._scenario.wiring, assumed.longest_lag
@@ -181,12 +199,14 @@ class Loop:
         delivery = assumed.effective_losses.mean_delivery
         settled = max(unheard, sensor_lag)  # the newest estimate that no later packet will change
         oldest = settled + 1 + (phase > 0)  # of the inputs that it needs
+        if hears_sooner and needs_acks:
+            unheard -= 1
         postponed = lag if on_arrival else 0
         # The actuator's steps begin `phase` after the samples.
         A_phase, B_phase, B_before = np.eye(plant.states), 0 * plant.B, 0 * plant.B
         if phase:
             A_phase, B_phase = over_phase(plant, phase)
-            B_before = over_phase(plant, 1 - phase)[0] @ B_phase
+            B_before = before_phase(plant, phase)
 
         def expected_inputs(signals: Signals) -> dict[int, Array]:
             inputs = {}

@@ -99,18 +99,30 @@ class TimedLoop(Loop):
             return self._no_input()
         if self._sensing and self._sensing.link.shortest_lag != self._sensing.link.longest_lag:
             raise NoFigure("the delay of measurements is not fixed")
-        is_certain = not self._loses_measurements and all(
-            each.is_never_late(lead) and each.effective_losses.mean_delivery == 1
-            for each in (link, assumed)
+        is_lossless = not self._loses_measurements and all(
+            each.effective_losses.mean_delivery == 1 for each in (link, assumed)
         )
-        if is_certain:  # whatever the timing of packets and ACKs, each command acts as planned
+        if is_lossless and link.longest_lag <= assumed.longest_lag <= lead:
+            # Whatever the timing of packets and ACKs, it takes each command to act as planned.
             planned = LinkModel(link.losses, delay=lead, usable_lag=lead)
             return self._regulator(planned, planned, self._certain_acks(link), on_arrival=True)
-        if link.may_be_early(lead):
-            raise NoFigure("a packet of lqr that comes early stands in for one that was lost")
         if link.shortest_lag != link.longest_lag:
             raise NoFigure("ACKs count a command of lqr for one step or the next, by chance")
-        return self._regulator(link, assumed, link, on_arrival=True)
+        if link.may_be_early(lead):
+            raise NoFigure("a packet of lqr that comes early stands in for one that was lost")
+        if link.has_fixed_ack_lag or not link.is_never_late(lead):
+            return self._regulator(link, assumed, link, on_arrival=True)
+        return self._with_uncertain_ack(link, assumed)
+
+    def _with_uncertain_ack(self, link: ExactLink, assumed: LinkModel) -> Feedback:
+        """Each ACK leaves as its step begins, and may or may not be back for one later sample."""
+        unheard = link.longest_ack_lag
+        slowest = LinkModel(link.losses, link.ack_delivery, delay=unheard)
+        late = self._regulator(link, assumed, slowest, on_arrival=True)
+        early = self._regulator(link, assumed, slowest, on_arrival=True, hears_sooner=True)
+        time_left = unheard + link.sensor_transits.shortest - link.phase
+        chance = float(link.arrived_by(np.array(time_left - 2 * ROUNDING)))
+        return late._replace(alternative=(chance, early.step))
 
     @staticmethod
     def _certain_acks(link: LinkModel) -> LinkModel:
@@ -155,8 +167,10 @@ class TimedLoop(Loop):
         commands = arrivals_of(LinkModel(link.losses), "commands")
         over = cache(self._motion.over)
         outcomes, chances = [], []
-        for measured, lag in product(measurements.chances, commands.chances):
-            chance = np.kron(measurements.chances[measured], commands.chances[lag])
+        ways = product(measurements.chances, commands.chances, frame.feedback.ways())
+        for measured, lag, (share, feedback) in ways:
+            frame = frame._replace(feedback=feedback)
+            chance = share * np.kron(measurements.chances[measured], commands.chances[lag])
             if not chance.any():
                 continue
             ends = [node.time for node in nodes]

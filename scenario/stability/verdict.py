@@ -71,7 +71,7 @@ def decide(scenario: "Scenario") -> Verdict:
     other = _as_rounded(rounded)
     own = replace(own, other_rounding=other)
     is_own_unstable, is_other_unstable = own.status == "unstable", other.status == "unstable"
-    timing = "tick" if rounded.actuator.on_ticks else "ideal"
+    timing = rounded.rounding
     if is_other_unstable and not is_own_unstable:
         return _withheld(own, other, timing)
     # A receiver that acts on ticks is modelled exactly, whereas no delay is really rounded down.

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lossyloop.channel.exact import ExactLink, ExactSensorLink
 from lossyloop.channel.laws import bernoulli
 from lossyloop.channel.link import LinkModel
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.analysis.lower_bound import Feedback, Regulator
+from lossyloop.study.analysis.within_step import without_delay
 
 
 @dataclass(frozen=True)
@@ -25,24 +27,27 @@ def bound_parts(scenario: Scenario) -> BoundParts:
     return BoundParts(
         total=regulator.bound(feedback),
         floor=regulator.bound(Feedback()),
-        parts=_parts(regulator, feedback),
+        parts=_parts(regulator, feedback, scenario.is_exact),
         without={name: regulator.bound(mended) for name, mended in _mends(feedback).items()},
     )
 
 
-def _parts(regulator: Regulator, feedback: Feedback) -> dict[str, float] | None:
+def _parts(regulator: Regulator, feedback: Feedback, is_exact: bool) -> dict[str, float] | None:
     """The faults are put in one by one, and each part is what its fault adds to those before."""
-    prompt = Feedback(_prompt(feedback.commands), _prompt(feedback.measurements), feedback.kalman)
+    prompt = Feedback(
+        without_delay(feedback.commands), without_delay(feedback.measurements), feedback.kalman
+    )
     stages = {
-        "noise": Feedback(),
+        "sampling" if is_exact else "noise": Feedback(),
         "sensing": Feedback(kalman=feedback.kalman),
         "loss": prompt,
         "delay": feedback,
     }
-    totals = [regulator.bound(stage) for stage in stages.values()]
-    if math.inf in totals:
+    totals = {"noise": regulator.noise_cost}
+    totals |= {name: regulator.bound(stage) for name, stage in stages.items()}
+    if math.inf in totals.values():
         return None
-    return dict(zip(stages, np.diff(totals, prepend=0.0).tolist(), strict=True))
+    return dict(zip(totals, np.diff([0.0, *totals.values()]).tolist(), strict=True))
 
 
 def _mends(feedback: Feedback) -> dict[str, Feedback]:
@@ -53,14 +58,22 @@ def _mends(feedback: Feedback) -> dict[str, Feedback]:
     for name, link in feedback.links.items():
         if link.markov_losses.mean_delivery < 1:
             mends[f"{name}.loss"] = feedback.with_link(name, _lossless(link))
-        if link.longest_lag or link.punctuality < 1:
-            mends[f"{name}.delay"] = feedback.with_link(name, _prompt(link))
+        if isinstance(link, ExactLink | ExactSensorLink):
+            if link.longest_transit or link.reorder:
+                mends[f"{name}.delay"] = feedback.with_link(name, _at_once(link))
+        elif link.longest_lag or link.punctuality < 1:
+            mends[f"{name}.delay"] = feedback.with_link(name, without_delay(link))
+        if isinstance(link, ExactLink) and link.compute_time:
+            mends["controller.compute_time"] = feedback.with_link(
+                name, replace(link, compute_time=0.0)
+            )
     return mends
 
 
-def _prompt(link: LinkModel) -> LinkModel:
-    delays = None if link.delays is None else link.delays * 0  # a lost packet stays lost
-    return LinkModel(link.losses, delays=delays)
+def _at_once(link: LinkModel) -> LinkModel:
+    """Without its transit, but with any compute time."""
+    delays = without_delay(link).delays
+    return replace(link, delay=0.0, jitter=0.0, reorder=0.0, histogram=None, delays=delays)
 
 
 def _lossless(link: LinkModel) -> LinkModel:

@@ -116,8 +116,9 @@ class Regulator:
     ) -> None:
         """`sampled` takes the place of its plant and noise, to try another sample rate."""
         plant, noise = sampled or (scenario.plant, scenario.noise)
-        self._A, self._B = plant.A, plant.B
         self._Q, self._R = scenario.weight("Q"), scenario.weight("R")
+        plant = _without_free_states(plant, self._Q)
+        self._A, self._B = plant.A, plant.B
         self._W = noise.covariance
         self._steps = scenario.steps
         problem = plant.A, plant.B, self._Q, self._R
@@ -265,6 +266,20 @@ class Regulator:
                 if change <= 1e-13 * abs(P).max():
                     break
         return float(np.sum(P * self._W))  # the iterates rise, so each is a true lower bound
+
+
+def _without_free_states(plant: LinearPlant, Q: Array) -> LinearPlant:
+    """Stills the states that neither cost nor move one that does. Their growth would overflow."""
+    couplings = (plant.A if plant.continuous_A is None else plant.continuous_A) != 0
+    costly = Q.any(axis=0)
+    while (more := couplings[costly].any(axis=0) & ~costly).any():
+        costly |= more
+    both, rows = np.outer(costly, costly), costly[:, None]
+    plant = replace(plant, A=plant.A * both, B=plant.B * rows)
+    if plant.continuous_A is None:
+        return plant
+    A, B = plant.matrices(continuous=True)
+    return replace(plant, continuous_A=A * both, continuous_B=B * rows)
 
 
 def _saving(A: Array, B: Array, P: Array, R: Array) -> Array:

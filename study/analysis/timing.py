@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from lossyloop.channel.distribution import Distribution
+from lossyloop.channel.exact import ExactLink, ExactSensorLink
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.analysis.lower_bound import Feedback, LinkName, Regulator
 
@@ -16,6 +17,8 @@ class IgnoredDelay:
     fractions: dict[LinkName, Distribution]  # of a step: what a packet's delay is rounded down by
     bound: float  # the lower bound with delays rounded up
     drops_more: bool  # whether more commands are dropped as late when delays are rounded up
+    only_sensor: bool  # the commands are timed exactly
+    could_be_exact: bool  # the plant is continuous
 
 
 def long_stall(scenario: Scenario) -> int | None:
@@ -30,11 +33,13 @@ def long_stall(scenario: Scenario) -> int | None:
 
 def ignored_delay(scenario: Scenario) -> IgnoredDelay | None:
     """None unless "ideal" timing rounds a part of a step away."""
-    if scenario.actuator.on_ticks or scenario.is_exact:
+    if scenario.actuator.on_ticks:
         return None
     feedback = ticking = Feedback.of(scenario)
     fractions = {}
     for name, link in feedback.links.items():
+        if isinstance(link, ExactLink | ExactSensorLink) or link.on_ticks:
+            continue
         transits = link.transits.values
         ignored = Distribution.of(transits - link.lag_of(transits), link.transits.chances)
         if ignored.longest > NEGLIGIBLE_STEPS and link.effective_losses.mean_delivery:
@@ -43,4 +48,7 @@ def ignored_delay(scenario: Scenario) -> IgnoredDelay | None:
     if not fractions:
         return None
     drops_more = ticking.commands.punctuality < feedback.commands.punctuality
-    return IgnoredDelay(fractions, Regulator(scenario).bound(ticking), drops_more)
+    is_continuous = scenario.plant.continuous_A is not None
+    could_be_exact = is_continuous and (scenario.truth is None or scenario.truth.is_continuous)
+    bound = Regulator(scenario).bound(ticking)
+    return IgnoredDelay(fractions, bound, drops_more, scenario.is_exact, could_be_exact)

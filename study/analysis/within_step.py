@@ -64,21 +64,8 @@ class _Shifted(LinkModel):
     @cached_property
     def lag_chances(self) -> Array:
         lags = np.arange(int(self.lag_of(self.longest_transit + 1)) + 1, dtype=float)
-        chances = np.diff(_arrived_by(self, lags - self.shift), prepend=0.0)
+        chances = np.diff(self.arrived_by(lags - self.shift), prepend=0.0)
         return np.asarray(np.trim_zeros(chances * (chances > 1e-15), "b"))
-
-
-def _arrived_by(link: LinkModel, times: Array) -> Array:
-    """The chance that a transit takes no longer than each of `times`."""
-
-    def direct(times: Array) -> Array:
-        if link.jitter:
-            share = np.clip((times - link.delay + link.jitter) / (2 * link.jitter), 0, 1)
-            return np.where(times < -ROUNDING, 0.0, share)
-        within = np.r_[0.0, np.cumsum(link.transits.chances)]
-        return np.asarray(within[np.searchsorted(link.transits.values, times + ROUNDING)])
-
-    return (1 - link.reorder) * direct(times) + link.reorder * direct(times - 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,8 +142,8 @@ class ErrorCost:
         edges = np.linspace(0, 1, _FINE_CELLS + 1)
         times = commands.shortest_transit + edges
         # Each chance is taken at the end of the cell that makes their difference the least.
-        at_once = _arrived_by(commands, times[:-1])
-        waited = _arrived_by(commands, times[1:, None] - waits.values) @ waits.chances
+        at_once = commands.arrived_by(times[:-1])
+        waited = commands.arrived_by(times[1:, None] - waits.values) @ waits.chances
         whole, part = divmod(route.fixed_delay + commands.shortest_transit, 1)
         moved = self.over(part).transition @ np.linalg.matrix_power(self._A, int(whole))
         innovation = moved @ innovation @ moved.T
@@ -167,7 +154,7 @@ class ErrorCost:
 def _waits(measurements: ExactSensorLink) -> Distribution:
     """How much later than the quickest a measurement comes, rounded down to a fine grid."""
     grid = np.linspace(0, 1, 4 * _FINE_CELLS + 1)
-    within = _arrived_by(measurements, measurements.quantiles.shortest + grid[1:])
+    within = measurements.arrived_by(measurements.quantiles.shortest + grid[1:])
     return Distribution.of(grid, np.diff(within, prepend=0.0, append=1.0))
 
 

@@ -130,13 +130,13 @@ def _ideal_loop(scenario: Scenario) -> tuple[Array, Array] | None:
     """P and A - BK, or None if the cost has no finite value. A dead link leaves the loop open."""
     A = scenario.plant.A
     B = scenario.plant.B
-    R = scenario.weight("R")
+    Q, R, N = scenario.setting.stage_cost(scenario.weight("Q"), scenario.weight("R"))
     if Feedback.of(scenario).is_cut:
-        B = np.zeros_like(B)
-    P = riccati(A, B, scenario.weight("Q"), R)
+        B, N = np.zeros_like(B), None
+    P = riccati(A, B, Q, R, N)
     if P is None:
         return None
-    return P, A - B @ lqr_gain(A, B, R, P)
+    return P, A - B @ lqr_gain(A, B, R, P, N)
 
 
 def second_moment(F: Array, W: Array, x0: Array, step: int) -> Array:

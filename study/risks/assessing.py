@@ -172,6 +172,7 @@ class RiskStudy:
             roundings=roundings,
             **scenario.verdict.record(),
             replayed=is_replayed(scenario),
+            timing=scenario.actuator.timing,
             importance=self._importance,
             unsettled_by=own.unsettled_by,
             warmup_failure_probability=own.warmup_failure_probability,

@@ -61,6 +61,7 @@ class Risk(Figures, frozen=True, kw_only=True):
     guaranteed: bool | None = None
     reasons: list[str] | None = None
     replayed: bool
+    timing: str | None = None
     importance: str = field(name="nearness")
     unsettled_by: str | None = None
     warmup_failure_probability: float

@@ -17,8 +17,8 @@ from lossyloop.reports.checks.text import check_facts
 from lossyloop.scenario.stability.loops import Loop
 from lossyloop.study import check, checking, sweep
 from lossyloop.study.analysis import margins as figures
-from lossyloop.study.analysis.margins import FIGURES
 
+FIGURES = ("mean_square_growth", "predicted_cost", "critical_delivery", "delay_margin_steps")
 KINDS = ("lqr", "gain", "dynamic", "pid")
 
 

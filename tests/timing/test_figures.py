@@ -4,10 +4,13 @@ import math
 
 import numpy as np
 import pytest
-from small_steps import SERVO
-from support import example, loop_of
+from small_steps import PARTS, SERVO, simulate_gain
+from support import BURSTY, example, loop_of, simulate
 
 import lossyloop
+from lossyloop import load_scenario
+from lossyloop.study.analysis.lower_bound import lower_bound
+from lossyloop.study.analysis.margins import exact_cost
 
 MS = 1e-3
 
@@ -128,3 +131,136 @@ def test_cloostermans_delays_are_stable_alone_and_unstable_in_turn():
     radius = abs(np.linalg.eigvals(step(0.2) @ step(0.6))).max()
     assert found["mean_square_growth"] == pytest.approx(radius, rel=1e-9)
     assert found["stability"] == "unstable"
+
+
+GAIN = {"controller__K": [40, 0.2]}
+PID = {"controller": {"kind": "pid", "outputs": 1, "kp": 20, "ki": 200, "kd": 0.15, "R": 1e-3}}
+LQR = {"controller": {"kind": "lqr", "Q": [1e4, 0], "R": 0.3}}
+ZERO, ENCODER = {"actuator__idle": "zero"}, {"C": [1, 0], "covariance": 1e-9}
+TICKS = link(0.5, 0, 0.9) | {"timing": "tick"}
+LOOPS = {
+    "gaps": GAIN | ZERO | {"channel": link(0.6, 0.45, 0.9)},
+    "both links": GAIN | ZERO | {"channel": link(0.1, 0.4), "sensor__channel": link(0.5, 0.2, 0.9)},
+    "bursts": GAIN | {"channel": BURSTY | {"delivery_bad": 0.6, "delay": 0.9 * MS}},
+    "truth": GAIN
+    | {"channel": link(0.3, 0.2), "truth": {"A": [[0, 1], [0, -300]], "B": [0, 2600]}},
+    "log": GAIN | ZERO | {"channel": {"delays": np.array([0.2, 0.9, np.nan, 0.5, 1.1]) * MS}},
+    "noise per step": GAIN | {"channel": link(0.7, 0.2), "noise": {"covariance": [1e-9, 1e-3]}},
+    "pid": PID
+    | {"channel": link(0.5, 0.2, 0.9), "sensor": ENCODER | {"channel": link(0.2, 0, 0.9)}},
+    "pid on ticks": PID | ZERO | {"channel": link(0.5), "sensor": ENCODER | {"channel": TICKS}},
+    "lqr": LQR | {"channel": link(1.4, 0, 0.9)},
+    "lqr with a filter": LQR | ZERO | {"channel": link(2.3, 0, 0.9), "sensor": ENCODER},
+    "lqr with jitter": LQR | {"channel": link(1.2, 0.4), "sensor": ENCODER},
+    "lqr with uncertain ACKs": LQR | {"channel": link(0.45, 0.25, 0.9), "sensor": ENCODER},
+    "lqr with late ACKs": LQR | {"channel": link(0.6, 0.35, 0.9), "sensor": ENCODER},
+    "lqr unanswered": LQR | {"channel": link(0.15, 0, 0.95), "sensor__channel": link(0.2, 0, 0.9)},
+    "lqr too late": LQR | ZERO | {"channel": link(1), "controller__assumes": link(0.3)},
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LOOPS)
+def test_the_predicted_cost_is_that_of_the_simulated_loop(name):
+    scenario = loop_of(SERVO, run__steps=400, **LOOPS[name])
+    costs, predicted = simulate(scenario, 400).costs[100:].mean(axis=0), exact_cost(scenario)
+    assert abs(costs.mean() - predicted) < 3.5 * costs.std() / 400**0.5 < 0.08 * predicted
+    assert lower_bound(scenario, 100) < predicted
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("idle", ["hold", "zero"])
+def test_the_predicted_cost_is_that_of_small_steps(idle):
+    rng, shape = np.random.default_rng(0), (160, 300)
+    sensed, commanded = rng.uniform(0.05, 0.45, shape), rng.uniform(0.1, 0.5, shape)
+    commanded[rng.random(shape) > 0.95] = np.inf
+    kick = np.array([0, (MS / PARTS) ** 0.5])
+    _, costs = simulate_gain(
+        *([[0, 1], [0, -10]], [[0], [2000]], [100, 0.4], np.diag([1e4, 0]), 1e-3, MS, [0, 0]),
+        *(sensed, commanded),
+        holds=idle == "hold",
+        kicks=lambda: kick * rng.standard_normal((shape[1], 1)),
+    )
+    links = {"channel": link(0.3, 0.2, 0.95), "sensor__channel": link(0.25, 0.2)}
+    predicted = exact_cost(loop_of(SERVO, controller__K=[100, 0.4], actuator__idle=idle, **links))
+    means = costs[30:].mean(axis=0)
+    assert abs(means.mean() - predicted) < 3.5 * means.std() / shape[1] ** 0.5 < 0.06 * predicted
+
+
+def test_the_gaps_that_jitter_leaves_cost_what_a_closed_form_says():
+    """With no effect on the plant, u is white, and it is off for a sixth of the jitter's range."""
+    changes = {"plant__A": -1e3, "plant__B": 1e-9, "noise": {"covariance": 1}, "controller__R": 1}
+    scenario = load_scenario(
+        integrator(1, channel={"delivery": 1, "delay": 0.5, "jitter": 0.45}, actuator__idle="zero"),
+        {key.replace("__", "."): each for key, each in changes.items()} | {"controller.Q": 0},
+    )
+    assert exact_cost(scenario) == pytest.approx(1 - 0.9 / 6, rel=1e-5)
+
+
+def test_the_margin_is_the_first_loss_of_stability():
+    """Delayed feedback damps an oscillator in one range of delays, and again a period later."""
+    plant = {"continuous": True, "dt": 1, "A": [[0, 1], [-1, -0.01]], "B": [0, 1], "u_max": np.inf}
+
+    def loop(delay):
+        channel = {"delivery": 1, "delay": delay}
+        return loop_of(SERVO, plant=plant, channel=channel, controller__K=[0, 0.05])
+
+    margin = lossyloop.check(loop(0))["delay_margin_seconds"]
+    delays = [*np.linspace(0, margin - 1e-4, 9), margin + 1e-4, 5.5]
+    assert [loop(each).verdict.mean_square_stable for each in delays] == 9 * [True] + [False, True]
+
+
+@pytest.mark.parametrize(
+    ("changes", "reason"),
+    [
+        ({"channel": link(0.6, 0.55)}, "overtake"),
+        ({"channel": link(0.3, 0.3), "sensor__channel": link(0.3, 0.3)}, "overtake"),
+        ({"channel": link(0.2) | {"reorder": 0.1}}, "overtake"),
+        ({"channel": {"delays": [0.1 * MS, 0.2 * MS], "delivery": 0.9}}, "recording"),
+        ({"channel": link(0.7), "actuator__late": "drop"}, "drops late"),
+        (LQR | {"channel": link(1.2, 0.1, 0.9)}, "comes early"),
+    ],
+)
+def test_it_says_why_there_is_no_figure(changes, reason):
+    found = lossyloop.check(loop_of(SERVO, **changes))
+    assert (found["mean_square_growth"], found["stability"]) == (None, "unproved")
+    assert reason in found["no_exact_figure"]["delay_margin_seconds"]
+
+
+def test_a_sensor_link_that_rounds_is_judged_both_ways():
+    found = lossyloop.check(loop_of(SERVO, sensor__channel=link(0.9) | {"timing": "ideal"}))
+    assert (found["stability"], found["other_rounding"]["timing"]) == ("undecided", "tick")
+    assert any('sensor.channel.timing = "ideal"' in note for note in found["notes"])
+
+
+@pytest.mark.parametrize("kind", ["lqr", "ppc"])
+def test_the_gains_are_those_of_the_sampled_cost(kind):
+    """For dx = u dt + dw and the cost x^2, they are JitterTime's gain and Kalman's."""
+    changes = {"controller": {"kind": kind, "Q": 1, "R": 1e-12}, "sensor.covariance": 1}
+    found = lossyloop.check(load_scenario(integrator(1), changes))
+    assert found["gain"] == [[pytest.approx((3 + 3**0.5) / (2 + 3**0.5))]]
+    assert found["kalman_gain"] == [[pytest.approx((5**0.5 - 1) / 2)]]
+    assert lossyloop.check(integrator(1))["gain"] is None
+
+
+@pytest.mark.parametrize(
+    ("kind", "channel", "reason"),
+    [
+        ("spc", {"delay": 0.3}, None),
+        ("guarded-ppc", {"delay": 0.2, "jitter": 0.1}, None),
+        ("spc", {"delay": 2.7}, None),
+        ("spc", {"delay": 0.7}, "ACKs"),
+        ("spc", {"delay": 1.3, "jitter": 0.1}, "early"),
+        ("spc", {"delay": 0.3, "reorder": 0.1}, "not fixed"),
+        ("guarded-ppc", {"delay": 1.3}, "guard"),
+    ],
+)
+def test_the_guarantee_needs_each_command_to_act_for_its_own_step(kind, channel, reason):
+    changes = {"plant.u_max": 3, "actuator.idle": "zero", "controller": {"kind": kind}}
+    scenario = load_scenario(integrator(1, channel={"delivery": 0.8} | channel), changes)
+    assert scenario.verdict.guaranteed == (reason is None)
+    assert reason is None or reason in " ".join(scenario.reasons)
+    if reason is None:
+        assumed = {"controller.assumes": scenario.table["channel"]}
+        later = load_scenario(scenario, assumed | {"channel.delay": channel["delay"] + 0.05})
+        assert "after its step has begun" in " ".join(later.reasons)

@@ -8,15 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lossyloop.channel.exact import ExactLink
 from lossyloop.channel.laws import Mask
-from lossyloop.controller.kinds.catalogue import regulator_gain
+from lossyloop.channel.link import ROUNDING
 from lossyloop.controller.kinds.linear import LinearLaw
-from lossyloop.controller.riccati import stages_backward
 from lossyloop.controller.tracking.load import load_filter
 from lossyloop.plant.model import Array, LinearPlant, SteadyState
+from lossyloop.plant.timed import before_phase, over_phase
 from lossyloop.scenario.kinds.linear import Lqr, OwnLaw
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.risks.settling.true_plant import AffinePlant, affine
+from lossyloop.study.analysis.gains import state_gain
+from lossyloop.study.risks.settling.true_plant import AffinePlant, affine, earlier_share
 
 _LONGEST_DELAY_LINE = 200  # entries of z. A longer delay is a chain of lags with the same mean
 _ROUNDING = 1e-14  # of the largest entry in a row of a computed gain
@@ -64,11 +66,14 @@ class MeanLoops:
         self._law = controller.law if isinstance(controller, OwnLaw) else None
         self._plan_length = 1
         if self._law is None:
-            self._gain, self._filter = _tidied(_state_gain(scenario)), self._make_filter()
+            self._gain, self._filter = _tidied(state_gain(scenario)), self._make_filter()
             if not isinstance(controller, Lqr):
                 self._plan_length = scenario.problem.horizon
-        lag = scenario.link.lag_quantile(0.5) + (sensing.link.lag_quantile(0.5) if sensing else 0)
-        self._lag = lag if self._law else 0  # the other kinds predict across it
+        self._is_triggered = sensing is not None and sensing.triggers
+        delay = _delay(scenario)
+        self._lag = int(delay + ROUNDING)
+        # Under exact timing, the input before a step's own acts for the rest of the delay.
+        self._B_before = earlier_share(scenario, truth, max(delay - self._lag, 0))
         self._stages = min(self._lag, max(_LONGEST_DELAY_LINE // scenario.plant.inputs, 1))
 
     def at(self, delivery: float, sensor_delivery: float = 1.0) -> MeanLoop:
@@ -81,16 +86,23 @@ class MeanLoops:
         rows = np.split(np.eye(sum(widths.values())), np.cumsum(list(widths.values()))[:-1])
         now = dict(zip(widths, rows, strict=True))
 
+        if self._is_triggered:  # a lost measurement gets no command
+            delivery *= sensor_delivery
         served = 1 - (1 - delivery) ** self._plan_length
         rules = scenario.wiring.actuator
         idle = now["held"] if rules.holds else now["target"][states:] * (rules.rest is not None)
         if self._law is None:
-            command, following = self._regulate(now, served, idle, sensor_delivery)
+            command, following = self._regulate(now, sensor_delivery)
         else:
             command, following = self._follow_law(self._law, now, sensor_delivery)
+        command, following["in flight"] = self._delayed(command, now["in flight"])
         applied = served * command + (1 - served) * idle
+        if self._law is None:
+            following["estimate"] = self._predicted(following["estimate"], applied, now)
         load, covariance = _plant_noise(scenario)
         following["x"] = truth.A @ now["x"] + truth.B @ applied
+        if self._B_before.any():
+            following["x"] += self._B_before @ (now["held"] - applied)
         following["x"] += np.outer(truth.offset + load, now["one"])
         following["held"] = applied[: widths["held"]]
         step = np.vstack([following[name] for name in starts])
@@ -112,35 +124,40 @@ class MeanLoops:
     def _starts(self) -> Signals:
         """The parts of z, at step 0."""
         rules = self._scenario.wiring.actuator
-        held = rules.first_input if rules.holds else np.zeros(0)
-        starts = {"x": self._scenario.plant.x0, "held": held}
-        if self._law is None:
-            return starts | {"estimate": self._filter.start if self._filter else np.zeros(0)}
-        return starts | {
-            "measurement": self._C @ self._first_estimate,
-            "memory": np.zeros(len(self._law.A)),
-            "in flight": np.tile(rules.first_input, self._stages),
+        is_kept = rules.holds or self._B_before.any() or self._scenario.link.phase
+        starts = {
+            "x": self._scenario.plant.x0,
+            "held": rules.first_input if is_kept else np.zeros(0),
         }
+        if self._law is None:
+            starts["estimate"] = self._filter.start if self._filter else np.zeros(0)
+        else:
+            starts["measurement"] = self._C @ self._first_estimate
+            starts["memory"] = np.zeros(len(self._law.A))
+        return starts | {"in flight": np.tile(rules.first_input, self._stages)}
+
+    def _delayed(self, command: Array, line: Array) -> tuple[Array, Array]:
+        """The command that leaves the delay line, and the line one step on."""
+        if not self._stages:
+            return command, line
+        behind = np.vstack([command, line[: -len(command)]])
+        return line[-len(command) :], line + (behind - line) * self._stages / self._lag
 
     def _follow_law(self, law: LinearLaw, now: Signals, delivery: float) -> tuple[Array, Signals]:
         plant = self._scenario.plant
         target_state, target_input = np.vsplit(now["target"], [plant.states])
-        measured = delivery * (self._C @ now["x"] + now["v"]) + (1 - delivery) * now["measurement"]
+        fresh = self._C @ now["x"] + now["v"]
+        measured = delivery * fresh + (1 - delivery) * now["measurement"]
         error = self._C @ target_state - measured
         resting = np.outer(plant.resting_point.input, now["one"])
-        command = law.C @ now["memory"] + law.D @ error
+        answered = self._C @ target_state - fresh if self._is_triggered else error
+        command = law.C @ now["memory"] + law.D @ answered
         command += target_input if law.feedforward else resting
-        line = now["in flight"]
-        if self._stages:
-            behind = np.vstack([command, line[: -plant.inputs]])
-            command = line[-plant.inputs :]
-            line = line + (behind - line) * self._stages / self._lag
         memory = law.A @ now["memory"] + law.B @ error
-        return command, {"measurement": measured, "memory": memory, "in flight": line}
+        return command, {"measurement": measured, "memory": memory}
 
-    def _regulate(
-        self, now: Signals, served: float, idle: Array, delivery: float
-    ) -> tuple[Array, Signals]:
+    def _regulate(self, now: Signals, delivery: float) -> tuple[Array, Signals]:
+        """The command, and the estimate after this step's measurement."""
         states, sensing = self._scenario.plant.states, self._scenario.wiring.sensing
         estimate, target = now["x"], now["target"]
         if self._filter:
@@ -148,12 +165,21 @@ class MeanLoops:
             innovation = self._C @ now["x"] + now["v"] - self._filter.C @ now["estimate"]
             estimate = now["estimate"] + heard * self._filter.gain @ innovation
             target = target + self._filter.target_shift @ estimate[states:]
-        command = target[states:] - self._gain @ (estimate[:states] - target[:states])
+        deviation = estimate[:states] - target[:states]
+        if phase := self._scenario.link.phase:
+            A, B = over_phase(self._scenario.plant, phase)
+            deviation = A @ deviation + B @ (now["held"] - target[states:])
+        command = target[states:] - self._gain @ deviation
+        return command, {"estimate": estimate if self._filter else now["estimate"]}
+
+    def _predicted(self, estimate: Array, applied: Array, now: Signals) -> Array:
         if not self._filter:
-            return command, {"estimate": now["estimate"]}
-        model, applied = affine(self._filter.model), served * command + (1 - served) * idle
+            return estimate
+        model, plant = affine(self._filter.model), self._scenario.plant
         predicted = model.A @ estimate + model.B @ applied + np.outer(model.offset, now["one"])
-        return command, {"estimate": predicted}
+        if phase := self._scenario.link.phase:
+            predicted[: plant.states] += before_phase(plant, phase) @ (now["held"] - applied)
+        return np.asarray(predicted)
 
     def _make_filter(self) -> _Filter | None:
         """None if the controller takes the state as it is."""
@@ -176,14 +202,17 @@ def targets(scenario: Scenario) -> SteadyState:
     return reference.targets if reference else SteadyState(point.state[None], point.input[None])
 
 
-def _state_gain(scenario: Scenario) -> Array:
-    """That of a predictive kind is its first input, where no constraint binds."""
-    if isinstance(scenario.controller, Lqr):
-        return regulator_gain(scenario.problem)
-    problem = scenario.kind.restrict(scenario.problem)
-    A, B = problem.plant.A, problem.plant.B
-    *_, first = stages_backward(A, B, problem.Q, problem.R, problem.Qf, problem.horizon)
-    return first.gain
+def _delay(scenario: Scenario) -> float:
+    """In steps, from a sample to its command's effect, less the lead that is predicted across."""
+    link, wiring = scenario.link, scenario.wiring
+    sensor_lag = wiring.sensing.link.lag_quantile(0.5) if wiring.sensing else 0
+    is_own_law = isinstance(scenario.controller, OwnLaw)
+    if not isinstance(link, ExactLink):
+        return link.lag_quantile(0.5) + sensor_lag if is_own_law else 0
+    if is_own_law and link.overtaking <= 1:
+        return link.total_delays.mean + sensor_lag
+    usual = link.total_delays.quantile(0.5)  # a straggler is overtaken, and has no effect
+    return usual + sensor_lag if is_own_law else max(usual - wiring.lead, link.phase)
 
 
 def _tidied(gain: Array) -> Array:

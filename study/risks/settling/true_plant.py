@@ -6,6 +6,7 @@ import numpy as np
 
 from lossyloop.channel.laws import Mask
 from lossyloop.plant.model import Array, LinearPlant
+from lossyloop.plant.timed import before_phase
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.resolved import Scenario
 
@@ -44,6 +45,14 @@ def linearise(scenario: Scenario, mean: Array, deviation: Array) -> AffinePlant:
     slopes = (above - below).T / (2 * steps)
     couplings = (slopes != 0) | _couplings(scenario, mean, steps)
     return AffinePlant(slopes[:, :states], slopes[:, states:], centre - slopes @ mean, couplings)
+
+
+def earlier_share(scenario: Scenario, plant: AffinePlant, phase: float) -> Array:
+    """The part of its B that is due to the first part of a step. For code, in proportion."""
+    source = scenario.truth.source if scenario.truth else scenario.plant
+    if phase and isinstance(source, LinearPlant):
+        return before_phase(source, phase)
+    return phase * plant.B
 
 
 def _couplings(scenario: Scenario, mean: Array, steps: Array) -> Mask:
