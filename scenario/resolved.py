@@ -38,7 +38,9 @@ from lossyloop.scenario.tables.sensor import SensorTable
 from lossyloop.scenario.timing import Links
 from lossyloop.scenario.toml_text import toml_lines
 from lossyloop.scenario.truth import Truth
+from lossyloop.scenario.uncertainty.cases import Case, cases_of
 from lossyloop.scenario.uncertainty.ranges import Deviation, Uncertainty
+from lossyloop.scenario.uncertainty.verdict import worst_verdict
 from lossyloop.scenario.user_code.files import UserFile
 
 # A scenario on its way to a process of our own: ASCII text, which fits in a line of JSON.
@@ -259,8 +261,13 @@ class Scenario:
         return Design(self.wiring, self.kind, self.problem, self.controller.packet_share)
 
     @cached_property
+    def cases(self) -> list[Case]:
+        return cases_of(self)
+
+    @cached_property
     def verdict(self) -> Verdict:
-        return decide(self)
+        """With [uncertainty], that of the worst case."""
+        return worst_verdict(self.cases) if self.uncertainty else decide(self)
 
     @property
     def reasons(self) -> list[str]:

@@ -81,6 +81,9 @@ def sweep(
     result = stored.result
     click.echo(result.scenario)
     print_table(*tables.cells_table(result, _SHOWN_METRICS))
+    if len(result.cells) == 1 and result.cells[0].cases:
+        click.echo()
+        print_table(*tables.cases_table(result))
     if result.differences:
         click.echo("\nPaired differences:")
         print_table(*tables.differences_table(result, ("average_cost", "packets_sent")))

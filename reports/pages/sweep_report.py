@@ -109,6 +109,10 @@ def _add_tables(page: Page, sweep: SweepResult) -> None:
     for metrics in (_COST_METRICS, _OTHER_METRICS):
         header, rows = tables.cells_table(sweep, metrics)
         page.table(header, rows[:_MOST_ROWS])
+    header, rows = tables.cases_table(sweep)
+    if rows:
+        page.heading("Cases")
+        page.table(header, rows[:_MOST_ROWS])
     if sweep.differences:
         page.heading("Paired differences")
         header, rows = tables.differences_table(sweep, _DIFFERENCE_METRICS)

@@ -3,7 +3,7 @@
 from importlib.metadata import version
 from typing import Any
 
-from msgspec.structs import fields
+from msgspec.structs import asdict, fields
 
 from lossyloop.launch.record.folders import as_stored
 from lossyloop.reports.diagnostics import WARNINGS, sentences_on
@@ -40,6 +40,10 @@ def cell_record(cell: Cell) -> dict[str, Any]:
         del record["tp1_cost_limit"]
     if caveat := bound_caveat(record.pop("non_gaussian_noise")):
         record["cost_limit_caveat"] = caveat
+    if cell.cases:
+        record |= {"worst_cost": cell.cost.value, "cases": list(map(asdict, cell.cases))}
+    else:
+        del record["worst_case"], record["cases"]
     return record
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 from lossyloop.readers.phrases import counted
+from lossyloop.reports.cases.text import scope_text
 from lossyloop.reports.diagnostics import sentences_on, warning_labels
 from lossyloop.reports.sweeps.labels import Labels, short_keys
 from lossyloop.reports.wording import LABELS, NO_CONTROLLER, OPTIONAL_LABELS, bound_text, with_error
@@ -30,7 +31,22 @@ def cells_table(sweep: SweepResult, metrics: Iterable[str]) -> TextTable:
     header.insert(place, "Diverged")
     for row, cell in zip(rows, cells, strict=True):
         row.insert(place, diverged_text(cell))
+    if "average_cost" in names and any(cell.cases for cell in cells):
+        header.append("Worst case")
+        rows = [[*row, cell.worst_case or ""] for row, cell in zip(rows, cells, strict=True)]
     return _framed(sweep, cells, header, rows)
+
+
+def cases_table(sweep: SweepResult) -> TextTable:
+    """The cost in each case of each cell. It has no rows without [uncertainty]."""
+    labels = Labels(sweep.vary)
+    rows = []
+    for cell in sweep.cells:
+        for case in cell.cases:
+            cost = with_error(case.average_cost, case.average_cost_stderr)
+            shown = f"{case.diverged} of {cell.paths} diverged" if case.diverged else cost
+            rows.append([*labels.row(cell.settings), case.name, shown, case.stability])
+    return [*short_keys(sweep.vary).values(), "Case", LABELS["average_cost"], "Stability"], rows
 
 
 def differences_table(sweep: SweepResult, metrics: Iterable[str]) -> TextTable:
@@ -59,6 +75,8 @@ def diverged_text(cell: Cell) -> str:
 def remarks(sweep: Sweep) -> list[str]:
     cells = sweep.result.cells
     found = sentences_on(cells, "cells", GRAVE)
+    if cases := max(len(cell.cases) for cell in cells):
+        found += scope_text(cases).splitlines()
     diverged = sum(cell.diverged for cell in cells)
     if diverged:
         found.append(

@@ -1,23 +1,25 @@
 """The loops that one controller must meet: it is designed for the first, and kept for all."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from lossyloop.scenario.keys.matrix import MatrixValue
-from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.tables.link import ChannelTable
 from lossyloop.scenario.truth import Truth
 from lossyloop.scenario.uncertainty.ranges import AS_MODELLED, Deviation, Uncertainty
 
+if TYPE_CHECKING:
+    from lossyloop.scenario.resolved import Scenario
+
 
 class Case(NamedTuple):
     name: str  # such as "gain +20%, delay +0.02 s"
-    scenario: Scenario  # it has no [uncertainty]
+    scenario: "Scenario"  # it has no [uncertainty]
 
 
-def cases_of(scenario: Scenario, uncertainty: Uncertainty | None = None) -> list[Case]:
+def cases_of(scenario: "Scenario", uncertainty: Uncertainty | None = None) -> list[Case]:
     """The first is "as modelled". All have the scenario's seed, and so its random draws.
 
     An `uncertainty` of gain and delay may stand in for the scenario's own.
@@ -29,7 +31,7 @@ def cases_of(scenario: Scenario, uncertainty: Uncertainty | None = None) -> list
     return [Case(each.name, deviated(scenario, each)) for each in deviations]
 
 
-def deviated(scenario: Scenario, deviation: Deviation) -> Scenario:
+def deviated(scenario: "Scenario", deviation: Deviation) -> "Scenario":
     """The loop of `scenario` on a rig that differs so. An override of it keeps the deviation."""
     truth, channel, controller = scenario.truth, scenario.channel, scenario.controller
     if deviation.model:

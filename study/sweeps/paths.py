@@ -43,6 +43,7 @@ class Batch:
     first: int
     paths: int
     warmup: int
+    case: int | None = None  # its number, in a cell with [uncertainty]
 
 
 Bundle = tuple[Batch, ...]  # of one cell, in a row, and computed together

@@ -20,6 +20,14 @@ class Figures(Struct, kw_only=True):
     diagnostics: list[str] = field(name="doubts", default=[])  # keys of `reports.diagnostics`
 
 
+class CaseCost(Struct):
+    name: str
+    average_cost: float | None
+    average_cost_stderr: float | None
+    diverged: int
+    stability: str
+
+
 class Cell(Figures, kw_only=True):
     """The paths of one scenario. Release 0.1.0 stored none of the fields that have defaults."""
 
@@ -34,6 +42,9 @@ class Cell(Figures, kw_only=True):
     lower_bound: float = field(name="cost_limit")
     tp1_lower_bound: float | None = field(name="tp1_cost_limit", default=None)
     non_gaussian_noise: str | None = None  # stored only in words, as cost_limit_caveat
+    # Only with [uncertainty], where each metric is the highest of the cases:
+    worst_case: str | None = None
+    cases: list[CaseCost] = []
 
     @property
     def cost(self) -> Estimate:

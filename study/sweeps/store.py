@@ -124,7 +124,9 @@ class Store:
             return dict(archive)
 
     def _path(self, batch: Batch) -> Path:
-        return self.folder / "batches" / f"cell-{batch.cell}-paths-{batch.first}-{batch.paths}.npz"
+        case = "" if batch.case is None else f"-case-{batch.case}"
+        name = f"cell-{batch.cell}{case}-paths-{batch.first}-{batch.paths}.npz"
+        return self.folder / "batches" / name
 
 
 def load_sweep(folder: str | PathLike[str]) -> Sweep:

@@ -7,9 +7,10 @@ import logging
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from lossyloop.plant.model import Array
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.load import Source, load_variants
 from lossyloop.scenario.resolved import Scenario
+from lossyloop.study.cases.cells import WorstCell
 from lossyloop.study.estimates.statistics import Sample, metric_matrix
 from lossyloop.study.sweeps.cells import Tally, describe_cell, describe_difference
 from lossyloop.study.sweeps.paths import Batch, Bundle, batch_size, bundles, require_room
@@ -32,6 +34,14 @@ Progress = Callable[[int, int], None]  # takes the work done and the work in all
 MOST_CELLS = 10_000
 
 log = logging.getLogger("lossyloop")
+
+
+class _Loop(NamedTuple):
+    """A cell, or one of its cases."""
+
+    cell: int
+    scenario: Scenario
+    case: int | None = None
 
 
 class Grid:
@@ -73,7 +83,8 @@ class Grid:
                 f"{argument('warmup', self._warmup)} leaves none of {shortest} steps. "
                 "Lower it, or raise run.steps."
             )
-        self.work = self._paths * cells
+        self._loops = [loop for cell in range(cells) for loop in self._loops_of(cell)]
+        self.work = self._paths * len(self._loops)
 
     @property
     def fingerprint(self) -> str:
@@ -98,9 +109,8 @@ class Grid:
         self, folder: Path, workers: Workers, progress: Progress = lambda done, total: None
     ) -> SweepResult:
         store = Store(folder, self._scenarios, self._vary, self._warmup)
-        cells = range(len(self._scenarios))
         done = sum(
-            batch.paths for cell in cells for batch in self._batches(cell) if store.has(batch)
+            batch.paths for loop in self._loops for batch in self._batches(loop) if store.has(batch)
         )
         if 0 < done < self.work:
             log.info(f"Resuming: {done:,} of {self.work:,} paths are done.")
@@ -134,28 +144,35 @@ class Grid:
                 return "A and B are discrete, so varying plant.dt does not sample them again."
         return ""
 
-    def _batches(self, cell: int) -> Iterator[Batch]:
+    def _loops_of(self, cell: int) -> list[_Loop]:
         scenario = self._scenarios[cell]
+        if scenario.uncertainty is None:
+            return [_Loop(cell, scenario)]
+        return [_Loop(cell, case.scenario, number) for number, case in enumerate(scenario.cases)]
+
+    def _batches(self, loop: _Loop) -> Iterator[Batch]:
+        cell, scenario, case = loop
         size = batch_size(scenario)
         for first in range(0, self._paths, size):
-            yield Batch(cell, scenario.packed, first, min(size, self._paths - first), self._warmup)
+            paths = min(size, self._paths - first)
+            yield Batch(cell, scenario.packed, first, paths, self._warmup, case)
 
     def _unfinished(self, store: Store) -> Iterator[Bundle]:
-        for cell, scenario in enumerate(self._scenarios):
-            for bundle in bundles(scenario, self._batches(cell), self._paths):
+        for loop in self._loops:
+            for bundle in bundles(loop.scenario, self._batches(loop), self._paths):
                 if not all(map(store.has, bundle)):
                     yield bundle
 
     def _failing_rounded_up(self, store: Store, workers: Workers) -> set[int]:
         """The cells whose figures rest on delays being rounded down."""
         batches = (
-            rounded_up_batch(scenario, cell, self._paths, self._warmup)
-            for cell, scenario in enumerate(self._scenarios)
+            rounded_up_batch(loop.scenario, number, self._paths, self._warmup)
+            for number, loop in enumerate(self._loops)
         )
         return {
-            batch.cell
+            self._loops[batch.cell].cell
             for batch, result in workers.compute((batch,) for batch in batches if batch)
-            if is_much_worse(result, store.load(next(self._batches(batch.cell))))
+            if is_much_worse(result, store.load(next(self._batches(self._loops[batch.cell]))))
         }
 
     def _gather(self, store: Store, failing: set[int]) -> SweepResult:
@@ -165,10 +182,9 @@ class Grid:
         mean_square_stderr = mean_square.copy()
         cells = []
         for index, scenario in enumerate(self._scenarios):
-            tally = Tally(map(store.load, self._batches(index)))
+            cell, tally = self._describe(store, index, fails_rounded_up=index in failing)
             mean_square[index, : scenario.steps] = tally.squares.value
             mean_square_stderr[index, : scenario.steps] = tally.squares.stderr
-            cell = describe_cell(scenario, tally, self._warmup, fails_rounded_up=index in failing)
             cell.settings = self._settings[index]
             cells.append(cell)
         return SweepResult(
@@ -182,6 +198,22 @@ class Grid:
             mean_square_stderr=mean_square_stderr,
             folder=store.folder,
         )
+
+    def _describe(self, store: Store, cell: int, *, fails_rounded_up: bool) -> tuple[Cell, Tally]:
+        """With [uncertainty], the cell's own batches are made here, from those of its cases."""
+        scenario, loops = self._scenarios[cell], self._loops_of(cell)
+        tallies = [Tally(map(store.load, self._batches(loop))) for loop in loops]
+        cells = [
+            describe_cell(loop.scenario, tally, self._warmup, fails_rounded_up=fails_rounded_up)
+            for loop, tally in zip(loops, tallies, strict=True)
+        ]
+        if scenario.uncertainty is None:
+            return cells[0], tallies[0]
+        worst = WorstCell(scenario, cells)
+        for batch in self._batches(_Loop(cell, scenario)):
+            results = [store.load(replace(batch, case=loop.case)) for loop in loops]
+            store.save(batch, worst.batch(results))
+        return worst.cell, tallies[worst.case_of["mean_square_bound"]]
 
     def _pairs(self) -> Iterator[tuple[int, int]]:
         """Cells that differ in the controller's kind, or else in its first varied key, alone."""
@@ -202,7 +234,7 @@ class Grid:
 
     def _difference(self, store: Store, cells: list[Cell], cell: int, baseline: int) -> Difference:
         def each_path(index: int) -> Iterator[Array]:
-            for batch in self._batches(index):
+            for batch in self._batches(_Loop(index, self._scenarios[index])):
                 yield from metric_matrix(store.load(batch))
 
         sample = Sample()

@@ -1,0 +1,1 @@
+"""Studies over the cases of [uncertainty]: each gives the worst of its answers."""
