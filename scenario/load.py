@@ -23,6 +23,7 @@ from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.resolving import resolve
 from lossyloop.scenario.root import SCENARIO_FORMAT, RootTable, require_known_keys
 from lossyloop.scenario.tables.truth import adds_states, says_discrete
+from lossyloop.scenario.uncertainty.cases import deviated
 
 Source = Scenario | Mapping[str, Any] | str | PathLike[str] | None
 
@@ -40,7 +41,7 @@ _DISPLACES_IN_TABLE = {
     "noise.covariance": ("intensity",),
     "truth.code": (*_MATRICES, "variables", *_FMU, "sha256"),
     "truth.fmu": (*_MATRICES, "variables", "code", "sha256"),
-    **{f"truth.{key}": ("code", *_FMU, "sha256") for key in _MATRICES},
+    **{f"truth.{key}": ("code", *_FMU, "sha256", "parameters") for key in _MATRICES},
     **{
         f"{table}.{key}": ("A", "B", "file", "model", "variables", "hidden_states", "code", "fmu")
         for table in ("plant", "truth")
@@ -69,8 +70,10 @@ def load_stored(path: Path) -> Scenario:
 
 
 def load_for_role(role: str, source: Source, overrides: Mapping[str, Any]) -> Scenario:
-    """Only the plant's node reads [truth], unless the model or its size follows from it."""
+    """Only the plant's node reads other plants, unless the model or its size follows from them."""
     stated = _stated(source)[0]
+    if role != "plant" and _needs_no_other_plant(stated.get("uncertainty")):
+        overrides = {**overrides, "uncertainty.models": None, "uncertainty.parameters": None}
     if role == "plant" or not _states_a_model(stated) or adds_states(stated.get("truth")):
         return load_scenario(source, overrides)
     scenario = load_scenario(source, {**overrides, "truth": None})
@@ -86,6 +89,14 @@ def _truth_rounds(source: Source, overrides: Mapping[str, Any], truth: Any) -> b
         with suppress(ScenarioError):
             return not load_scenario(source, overrides).is_exact
     return says_discrete(truth)
+
+
+def _needs_no_other_plant(uncertainty: object) -> bool:
+    """Whether there is an [uncertainty], whose models add no states to the controller's."""
+    if not isinstance(uncertainty, Mapping):
+        return False
+    models = uncertainty.get("models")
+    return not (isinstance(models, list) and any(map(adds_states, models)))
 
 
 def _states_a_model(stated: Mapping[str, Any]) -> bool:
@@ -112,7 +123,7 @@ def load_variants(
         for key, value in overrides.items():
             table = _override(table, key.split("."), value, _DISPLACES_IN_TABLE.get(key, ()))
         overridden = replace(origin, overridden=origin.overridden | set(overrides))
-        scenarios.append(_read(table, overridden))
+        scenarios.append(_same_case(_read(table, overridden), source))
     if any(each.is_exact and each.timing_is_default for each in scenarios):
         return [_preferring_exact(each) for each in scenarios]
     return scenarios
@@ -122,7 +133,14 @@ def _preferring_exact(scenario: Scenario) -> Scenario:
     if scenario.is_exact or not scenario.timing_is_default or scenario.stated is None:
         return scenario
     stated, origin = scenario.stated
-    return _read(stated, replace(origin, prefers_exact=True))
+    return _same_case(_read(stated, replace(origin, prefers_exact=True)), scenario)
+
+
+def _same_case(scenario: Scenario, source: Source) -> Scenario:
+    """What is stated is the loop as modelled, so a case that is read again must deviate again."""
+    if isinstance(source, Scenario) and source.deviation and source.stated:
+        return deviated(scenario, source.deviation)
+    return scenario
 
 
 def _stated(source: Source) -> tuple[Mapping[str, Any], Origin]:

@@ -60,6 +60,8 @@ def _longest_delay(channel: ChannelTable) -> float:
     """Of those that `_delayed` moves."""
     if isinstance(channel.delays, MatrixValue):
         return float(np.nanmax(channel.delays.array, initial=0.0))
+    if isinstance(channel.histogram, MatrixValue):
+        return float(channel.histogram.array[:, 0].max())
     return channel.delay
 
 
@@ -68,4 +70,7 @@ def _delayed(channel: ChannelTable, seconds: float) -> ChannelTable:
     if isinstance(channel.delays, MatrixValue):
         delays = np.maximum(channel.delays.array + seconds, 0)
         return channel.model_copy(update={"delays": MatrixValue(delays)})
+    if isinstance(channel.histogram, MatrixValue):
+        rows = np.maximum(channel.histogram.array + np.array([seconds, 0]), 0)
+        return channel.model_copy(update={"histogram": MatrixValue(rows)})
     return channel.model_copy(update={"delay": max(channel.delay + seconds, 0.0)})
