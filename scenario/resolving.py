@@ -23,7 +23,7 @@ from lossyloop.scenario.tables.sensor import SensorTable
 from lossyloop.scenario.tables.truth import resolve_plants
 from lossyloop.scenario.timing import Links
 from lossyloop.scenario.truth import Truth
-from lossyloop.scenario.uncertainty.ranges import Uncertainty
+from lossyloop.scenario.uncertainty.ranges import MOST_CORNERS, Uncertainty
 from lossyloop.scenario.uncertainty.table import check_timing, model_place
 
 
@@ -68,6 +68,10 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
     links.require_possible(place, plant, truth)
     if uncertainty:
         check_timing(uncertainty, place.at("uncertainty"), actuator, plant.dt)
+        if uncertainty.is_sampled(plant.inputs):
+            place.notes.append(
+                f"[uncertainty] has over {MOST_CORNERS} corners, so the cases are a sample of them."
+            )
     _note_dropped_plans(place, links.commands(channel), tables)
     setting = make_setting(plant, noise, links.commands(controller.assumes or channel), links)
     if setting.sensing and not controller.direct:

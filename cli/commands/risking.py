@@ -72,6 +72,9 @@ def risk(
         return
     click.echo(found.scenario)
     print_facts(risk_text.risk_facts(found))
+    if cases := risk_text.case_facts(found):
+        click.echo("\nMean time to failure in each case:")
+        print_facts(cases)
     lines = [*risk_text.remarks(found), risk_text.failure_text(found), risk_text.effort_text(found)]
     click.echo("\n".join(["", *filter(None, lines)]))
     click.echo(f"Results are in {results_text(folder)}.")

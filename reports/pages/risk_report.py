@@ -25,6 +25,9 @@ def write_risk_report(stored: StoredRisk, folder: Path) -> None:
         page.table([], risk_text.risk_facts(found))
         for remark in (*risk_text.remarks(found), risk_text.effort_text(found)):
             page.text(remark)
+        if cases := risk_text.case_facts(found):
+            page.heading("Cases")
+            page.table(["Case", "Mean time to failure"], cases)
         if trace is not None:
             page.heading("How it fails")
             page.text(risk_text.failure_text(found))

@@ -3,15 +3,20 @@
 import logging
 from pathlib import Path
 
+from lossyloop.launch.activity import doing
 from lossyloop.reports.risks.text import convergence_text
 from lossyloop.scenario.errors import argument
+from lossyloop.study.cases.risks import danger, is_covered, worst_risk
 from lossyloop.study.risks.assessing import RiskStudy
 from lossyloop.study.risks.results import Risk
 from lossyloop.study.risks.store import RISK_FOLDER, save_risk
+from lossyloop.study.risks.traces import FailureTrace
 from lossyloop.study.sweeps.sweeping import Progress
 from lossyloop.study.sweeps.workers import Workers
 
 _LONG_WORK = 2e7  # steps of all the paths together
+
+_Assessed = tuple[Risk, FailureTrace | None]
 
 log = logging.getLogger("lossyloop")
 
@@ -26,6 +31,16 @@ def run_risk(
         RISK_FOLDER.claim_for(folder, study.scenario, study.fingerprint)
     for note in study.scenario.lasting_notes:
         log.warning(note)
+    assess = _assess_cases if study.scenario.uncertainty else _assess
+    found, trace = assess(study, workers, progress)
+    if warning := convergence_text(found):
+        log.warning(warning)
+    if folder is not None:
+        save_risk(folder, found, trace)
+    return found
+
+
+def _assess(study: RiskStudy, workers: Workers, progress: Progress) -> _Assessed:
     plans = study.plans()
     steps = sum(plan.timeline.steps for plan in plans)
     if study.steps is None and study.paths * steps > _LONG_WORK:
@@ -33,9 +48,19 @@ def run_risk(
             f"This will take long: {study.paths:,} paths of {steps:,} steps. "
             f"Fewer {argument('steps')} are quicker, but may give only bounds."
         )
-    found, trace = study.run(plans, workers, progress)
-    if warning := convergence_text(found):
-        log.warning(warning)
-    if folder is not None:
-        save_risk(folder, found, trace)
-    return found
+    return study.run(plans, workers, progress)
+
+
+def _assess_cases(study: RiskStudy, workers: Workers, progress: Progress) -> _Assessed:
+    """The most dangerous first, so that its figures spare the others the full effort."""
+    cases, screened = dict(study.scenario.cases), {}
+    for number, (name, case) in enumerate(cases.items(), 1):
+        with doing(f"screening case {number} of {len(cases)}"):
+            screened[name] = study.screen(case, workers)
+    assessed: dict[str, Risk] = {}
+    traces = {}
+    for name in sorted(cases, key=lambda name: danger(screened[name]), reverse=True):
+        if not is_covered(screened[name], assessed.values()):
+            assessed[name], traces[name] = _assess(study.of_case(cases[name]), workers, progress)
+    found = worst_risk(study.scenario, screened, assessed)
+    return found, traces[str(found.worst_case)]

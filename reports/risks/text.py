@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 from lossyloop.readers.phrases import counted
+from lossyloop.reports.cases.text import scope_text
 from lossyloop.reports.wording import Facts, verdict
 from lossyloop.scenario.errors import argument
 from lossyloop.study.risks.figures import Figure
@@ -54,12 +55,19 @@ def risk_facts(found: Risk) -> Facts:
         facts.append(("In steps", _figure(found.mean_steps, _steps)))
         mission = duration(found.mission_seconds)
     facts.append((f"Chance of failure within {mission}", _chance(found)))
+    if found.worst_case:
+        facts.append(("Worst case", found.worst_case))
     for rounding in found.roundings or ():
         facts.append((f"Mean time, {_way(rounding)}", _time(rounding)))
         facts.append((f"Chance, {_way(rounding)}", _chance(rounding)))
     if found.reasons is not None:
         facts.append(("Stability", verdict(found.reasons[:1])))
     return facts
+
+
+def case_facts(found: Risk) -> Facts:
+    """The mean time to failure in each case, if there are any."""
+    return [(case.name, _time(case) + ", screened" * case.screened) for case in found.cases or ()]
 
 
 def causes_text(diagnostics: tuple[str, ...], obstacle: str | None = None) -> str:
@@ -94,6 +102,8 @@ def convergence_text(found: Risk) -> str:
 
 def remarks(found: Risk) -> list[str]:
     lines = []
+    if found.cases:
+        lines += scope_text(len(found.cases))
     early = found.warmup_failure_probability
     if early > _NOTABLE and early * found.mean_steps_to_failure_low > 5 * found.warmup:
         lines.append(

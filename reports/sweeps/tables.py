@@ -76,7 +76,7 @@ def remarks(sweep: Sweep) -> list[str]:
     cells = sweep.result.cells
     found = sentences_on(cells, "cells", GRAVE)
     if cases := max(len(cell.cases) for cell in cells):
-        found += scope_text(cases).splitlines()
+        found += scope_text(cases)
     diverged = sum(cell.diverged for cell in cells)
     if diverged:
         found.append(

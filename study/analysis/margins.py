@@ -77,12 +77,12 @@ def exact_figures(scenario: Scenario) -> tuple[ExactFigures | None, ExactFigures
 
 
 def exact_cost(scenario: Scenario) -> float | None:
-    """The long-run cost under the worse rounding of any delays. None if it is not known."""
+    """The long-run cost in the worst case and rounding of any delays. None if it is not known."""
     if scenario.verdict.may_be_unstable:
         return math.inf
     if not scenario.verdict.mean_square_stable:
         return None
-    loops = [scenario, scenario.rounded_up] if scenario.rounded_up else [scenario]
+    loops = [loop for _, case in scenario.cases for loop in (case, case.rounded_up) if loop]
     try:
         with np.errstate(all="ignore"):
             return max(_cost(each, linear_loop(each).on(each.link)) for each in loops)

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from importlib.metadata import version
 from numbers import Real
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from msgspec.structs import asdict
@@ -14,6 +15,7 @@ from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.keys.durations import FORMS, seconds_in
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.user_code.fmu import Fmu
+from lossyloop.study.cases.risks import worst_risk
 from lossyloop.study.folder import fingerprint
 from lossyloop.study.options import require_whole
 from lossyloop.study.risks.cloning import hides_state
@@ -45,7 +47,11 @@ def quick_risk(scenario: Scenario, workers: Workers) -> Risk:
 
     It splits only where the loop settles in time. Otherwise the bounds are from plain sampling.
     """
-    return RiskStudy(scenario, paths=FEWEST_PATHS, steps=_QUICK_STEPS).glance(workers)
+    study = RiskStudy(scenario, paths=FEWEST_PATHS, steps=_QUICK_STEPS)
+    if scenario.uncertainty is None:
+        return study.glance(workers)
+    screened = {name: study.screen(case, workers) for name, case in scenario.cases}
+    return worst_risk(scenario, screened, {})
 
 
 class _Answer(NamedTuple):
@@ -76,7 +82,8 @@ class RiskStudy:
         importance: str = "forecast",
     ) -> None:
         require_limits(scenario)
-        _require_clones(scenario)
+        for case in scenario.cases:
+            _require_clones(case.scenario)
         scenario.require_accuracy()
         require_memory_for_program(scenario)
         if importance not in tuple(IMPORTANCE_FUNCTIONS):
@@ -112,6 +119,17 @@ class RiskStudy:
                 progress(done + len(tallies), total)
             answers.append(_split_answer(plan, replicas, tallies))
         return self._result(*answers), answers[0].trace
+
+    def of_case(self, case: Scenario) -> Self:
+        study = copy(self)
+        study.scenario = case
+        return study
+
+    def screen(self, case: Scenario, workers: Workers) -> Risk:
+        """A quick look at one case, over this study's mission."""
+        study = self.of_case(case)
+        study.paths, study.steps = FEWEST_PATHS, _QUICK_STEPS
+        return study.glance(workers)
 
     def glance(self, workers: Workers) -> Risk:
         return self._result(*(self._glance(plan, workers) for plan in self.plans()))

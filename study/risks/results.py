@@ -1,8 +1,9 @@
 """The result of `risk`. The fields are the keys of its JSON, which docs/risk.md describes."""
 
 import math
+from typing import Self
 
-from msgspec import Struct, field
+from msgspec import UNSET, Struct, UnsetType, field
 
 from lossyloop.study.folder import finite
 from lossyloop.study.risks.figures import Figure, reconciled
@@ -39,6 +40,17 @@ class Rounding(Figures, frozen=True):
     timing: str
 
 
+class CaseRisk(Figures, frozen=True):
+    name: str
+    screened: bool  # it was shown to be no worse than another, and so got no more effort
+
+    @classmethod
+    def of(cls, figures: Figures, name: str, screened: bool) -> Self:
+        return cls(
+            name, screened, **{key: getattr(figures, key) for key in Figures.__struct_fields__}
+        )
+
+
 class TypicalFailure(Struct, frozen=True):
     state: str | None  # None if the state diverged and crossed no limit
     unit: str | None
@@ -72,6 +84,9 @@ class Risk(Figures, frozen=True, kw_only=True):
     steps: int
     warmup: int
     versions: dict[str, str] = {}
+    # Only with [uncertainty]. The effort and the typical failure are those of the worst case.
+    worst_case: str | UnsetType = UNSET
+    cases: list[CaseRisk] | UnsetType = UNSET
 
 
 def figures_of(mean: Figure, chance: Figure, mission: int, dt: float | None) -> Figures:

@@ -1,0 +1,104 @@
+"""The studies give their worst case, against the closed forms of a scalar loop."""
+
+import re
+from pathlib import Path
+
+import pytest
+from scipy.stats import norm
+from support import ROOT, cli, loop_of
+
+from lossyloop.study import load_sweep, risk, sweep
+
+A, K, DELIVERY = 0.9, 0.5, 0.8
+SCALAR = {
+    "plant": {"A": A, "B": 1, "dt": 1, "u_max": float("inf")},
+    "noise": {"covariance": 1},
+    "channel": {"delivery": DELIVERY},
+    "controller": {"kind": "linear", "K": K, "R": 0.1},
+    "uncertainty": {"gain": 0.4},
+}
+GAINS = {"as modelled": 1, "gain -40%": 0.6, "gain +40%": 1.4}
+
+
+def growth(gain, K=K, delivery=DELIVERY):
+    return delivery * (A - gain * K) ** 2 + (1 - delivery) * A**2
+
+
+def cost(gain, K=K, delivery=DELIVERY):
+    return (1 + 0.1 * delivery * K**2) / (1 - growth(gain, K, delivery))
+
+
+def motor():
+    """That of docs/uncertainty.md."""
+    page = (ROOT / "docs/uncertainty.md").read_text()
+    Path("motor.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.S)[1])
+    return "motor.toml"
+
+
+def test_a_sweep_gives_each_cell_its_own_worst_case_and_pairs_those():
+    scenario, vary = loop_of(SCALAR), {"controller.K": [0.5, 1.1]}
+    found = sweep(scenario, vary, paths=100, warmup=20, jobs=1, out="sweep")
+    assert [cell["worst_case"] for cell in found.cells] == ["gain -40%", "gain +40%"]
+    for cell, gain in zip(found.cells, vary["controller.K"], strict=True):
+        for case in cell["cases"]:
+            error = 4 * case["average_cost_stderr"]
+            assert case["average_cost"] == pytest.approx(cost(GAINS[case["name"]], gain), abs=error)
+        highest = max(case["average_cost"] for case in cell["cases"])
+        assert cell["average_cost"] == cell["worst_cost"] == highest
+    gap = found.cells[1]["worst_cost"] - found.cells[0]["worst_cost"]
+    assert found.differences[0]["average_cost"] == pytest.approx(gap)
+    assert load_sweep("sweep").result.cells[0].worst_case == "gain -40%"
+    again = sweep(scenario, vary, paths=100, warmup=20, jobs=1, out="sweep")
+    assert again.summary == found.summary
+
+
+def test_a_limit_that_is_crossed_in_a_cheaper_case_is_not_hidden():
+    plant = {"A": [[0.5, 0], [0, 0.5]], "B": [0, 0.01], "u_max": 1, "x_max": [3, float("inf")]}
+    models = [{"A": [[0.8, 0], [0, 0.5]]}, {"A": [[0.5, 0], [0, 0.95]]}]
+    scenario = loop_of(SCALAR, plant=plant, controller__K=[0, 0], uncertainty={"models": models})
+    (cell,) = sweep(scenario, paths=50, warmup=50, jobs=1).cells
+    assert cell["worst_case"] == "model 2"
+    crossing = 200 * norm.sf(3 * (1 - 0.8**2) ** 0.5)
+    assert cell["limit_violation_percent"] == pytest.approx(crossing, rel=0.2)
+
+
+def test_one_unstable_case_takes_the_guarantee_away():
+    bounded = {"plant__u_max": 100, "controller__K": 1.5}
+    assert loop_of(SCALAR, uncertainty=None, **bounded).verdict.guaranteed
+    (cell,) = sweep(loop_of(SCALAR, **bounded), paths=2, jobs=1).cells
+    assert growth(1.4, 1.5) > 1
+    assert (cell["stability"], cell["guaranteed"]) == ("unstable", False)
+    assert cell["worst_case"] == "gain +40%"
+    assert "gain +40%" in cell["reasons"][0]
+
+
+@pytest.mark.slow
+def test_the_motor_of_the_docs_ruins_ppc_and_not_the_pid():
+    options = ("--vary", "controller.kind=pid,ppc", "--paths", 10, "--jobs", 1, "--out", "sweep")
+    said = cli("sweep", motor(), *options, "--set", "run.steps=1000").stdout
+    pid, ppc = load_sweep("sweep").cells
+    assert pid["cases"][0]["average_cost"] == pytest.approx(0.00073, rel=0.2)
+    assert pid["worst_cost"] < 0.002
+    assert ppc["worst_cost"] > 1
+    for text in (said, Path("sweep/report.html").read_text()):
+        assert "no proof for what lies between" in text
+        assert ppc["worst_case"] in text
+
+
+@pytest.mark.slow
+def test_risk_finds_the_one_bad_model_and_spares_the_others():
+    """With A = K and no loss, x is white noise. A model with 0.7 more in A has the pole 0.7."""
+    models = [{"A": 1.2}, {"A": 0.9, "B": 1.01}]
+    tables = {"plant__x_max": 4.5, "controller__K": A, "channel__delivery": 1}
+    scenario = loop_of(SCALAR, uncertainty={"models": [*models, {"A": 1.6}]}, **tables)
+    found = risk(scenario, mission=10, paths=2048, jobs=1, out="risk")
+    alone = risk(loop_of(SCALAR, uncertainty=None, truth__A=1.6, **tables), mission=10, paths=2048)
+    assert found["worst_case"] == "model 3"
+    for key in ("mean_steps_to_failure", "failure_probability_high"):
+        assert found[key] == pytest.approx(alone[key])
+    # Crossings come in clusters, so there are somewhat fewer first ones.
+    steps_between = 1 / (2 * norm.sf(4.5 * (1 - 0.7**2) ** 0.5))
+    assert steps_between < found["mean_steps_to_failure"] < 1.5 * steps_between
+    assert [case["screened"] for case in found["cases"]] == [True, True, True, False]
+    cli("report", "risk")
+    assert "model 3" in Path("risk/report.html").read_text()
