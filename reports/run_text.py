@@ -56,6 +56,8 @@ def metric_facts(summary: Mapping[str, Any], scenario: Scenario) -> Facts:
         facts["Dropped messages"] = number(dropped)
     if summary.get("realtime"):
         facts |= _timing_facts(summary["realtime"])
+    if scenario.uncertainty:
+        facts["Case"] = "as modelled; `lossyloop sweep` plays every case of [uncertainty]"
     return list(facts.items())
 
 

@@ -1,5 +1,6 @@
 """The verdict on a controller that must meet several cases: the gravest of theirs."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import get_args
@@ -17,7 +18,7 @@ def worst_verdict(cases: Sequence[Case]) -> Verdict:
     name, scenario = max(cases, key=lambda case: gravity(case.scenario.verdict))
     reasons = list(scenario.verdict.reasons)
     if name != AS_MODELLED:
-        reasons = [reason.replace("the plant of [truth]", "the plant") for reason in reasons]
+        reasons = [re.sub(r"(the plant of )?\[truth\]", "the plant", each) for each in reasons]
         reasons[0] = in_case(name, reasons[0])
     answers = {case.scenario.verdict.mean_square_stable for case in cases}
     stable = False if False in answers else None if None in answers else True
