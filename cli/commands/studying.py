@@ -84,6 +84,9 @@ def sweep(
     if len(result.cells) == 1 and result.cells[0].cases:
         click.echo()
         print_table(*tables.cases_table(result))
+    if steps := tables.steps_table(result):
+        click.echo("\nSetpoint steps:")
+        print_table(*steps)
     if result.differences:
         click.echo("\nPaired differences:")
         print_table(*tables.differences_table(result, ("average_cost", "packets_sent")))

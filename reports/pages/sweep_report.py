@@ -113,6 +113,9 @@ def _add_tables(page: Page, sweep: SweepResult) -> None:
     if rows:
         page.heading("Cases")
         page.table(header, rows[:_MOST_ROWS])
+    if steps := tables.steps_table(sweep):
+        page.heading("Setpoint steps")
+        page.table(steps[0], steps[1][:_MOST_ROWS])
     if sweep.differences:
         page.heading("Paired differences")
         header, rows = tables.differences_table(sweep, _DIFFERENCE_METRICS)

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from lossyloop.readers.phrases import counted
 from lossyloop.reports.cases.text import scope_text
 from lossyloop.reports.diagnostics import sentences_on, warning_labels
+from lossyloop.reports.runs.step_response import STEP_LABELS
 from lossyloop.reports.sweeps.labels import Labels, short_keys
 from lossyloop.reports.wording import LABELS, NO_CONTROLLER, OPTIONAL_LABELS, bound_text, with_error
 from lossyloop.study.sweeps.results import GRAVE, Cell, Figures, SweepResult
@@ -47,6 +48,18 @@ def cases_table(sweep: SweepResult) -> TextTable:
             shown = f"{case.diverged} of {cell.paths} diverged" if case.diverged else cost
             rows.append([*labels.row(cell.settings), case.name, shown, case.stability])
     return [*short_keys(sweep.vary).values(), "Case", LABELS["average_cost"], "Stability"], rows
+
+
+def steps_table(sweep: SweepResult) -> TextTable | None:
+    """The response to the setpoints' steps. None if there are none."""
+    cells = [cell for cell in sweep.cells if "iae" in cell.metrics]
+    if not cells:
+        return None
+    rows = [_estimates(cell, list(STEP_LABELS), cell.diverged) for cell in cells]
+    for row, cell in zip(rows, cells, strict=True):
+        if math.isnan(cell.metrics["settling_time"].value):
+            row[-1] = "a path did not settle"
+    return _framed(sweep, cells, list(STEP_LABELS.values()), rows)
 
 
 def differences_table(sweep: SweepResult, metrics: Iterable[str]) -> TextTable:

@@ -17,7 +17,8 @@ class WorstCell:
         """`cells` has one for each case."""
         self._scenario, self._cells = scenario, cells
         self._worst = max(range(len(cells)), key=self._badness)
-        names = cells[0].metrics
+        # A metric that a diverged case lacks has no worst value.
+        names = [name for name in cells[0].metrics if all(name in each.metrics for each in cells)]
         self.case_of = {name: self._highest(name) for name in names}
 
     @property

@@ -90,7 +90,7 @@ def test_risk_finds_the_one_bad_model_and_spares_the_other():
     """With A = K and no loss, x is white noise. A model with 0.7 more in A has the pole 0.7."""
     tables = {"plant__x_max": 4.5, "controller__K": A, "channel__delivery": 1}
     scenario = loop_of(SCALAR, uncertainty={"models": [{"A": 1.6}]}, **tables)
-    found = risk(scenario, mission=10, paths=1024, steps=100, jobs=1, out="risk")
+    found = risk(scenario, mission=10, paths=1024, steps=400, jobs=1, out="risk")
     assert found["worst_case"] == "model 1"
     # Crossings come in clusters, so there are somewhat fewer first ones.
     steps_between = 1 / (2 * norm.sf(4.5 * (1 - 0.7**2) ** 0.5))
