@@ -5,7 +5,9 @@ import json
 import signal
 import sys
 from pathlib import Path
+from unittest.mock import patch
 
+import loky
 import numpy as np
 import psutil
 import pytest
@@ -183,9 +185,14 @@ def workers_of(process):
 
 @pytest.mark.xdist_group("workers")
 class TestNumbersDoNotDependOnTheWorkers:
-    def test_two_jobs(self, one_job):
-        cli(*SWEEP, "--jobs", 2, "--out", "here")
-        assert numbers("here") == one_job
+    def test_a_job_for_each_core(self, monkeypatch):
+        brief = ["sweep", *GRID, "--no-report", *sets(run__steps=40)]
+        with patch("loky.ProcessPoolExecutor", wraps=loky.ProcessPoolExecutor) as pool:
+            for cores in (1, 2):
+                monkeypatch.setattr(loky, "cpu_count", lambda cores=cores: cores)
+                cli(*brief, "--out", cores)
+        assert [call.args for call in pool.call_args_list] == [(2,)]  # one core needs no worker
+        assert numbers("2") == numbers("1")
 
     @pytest.mark.slow
     def test_a_killed_worker(self, one_job, spawn):
