@@ -22,7 +22,7 @@ def cart_pole(steps, link, *, simulated):
     tables["channel"] = with_acks if simulated else {"delivery": 1}
     tables["sensor"]["channel"] = link | {"timing": "tick"} if simulated else {"delivery": 1}
     tables["controller"]["assumes"] = with_acks
-    return load_scenario(tables, {"run.steps": steps})
+    return load_scenario(tables, {"run.steps": steps, "actuator.timing": "ideal"})
 
 
 class Sites:

@@ -360,7 +360,7 @@ def test_a_restarted_controller_or_channel_gets_datagrams_again(spawn):
 
 @pytest.mark.usefixtures("priority")
 def test_simulated_links_act_over_datagrams_as_in_lock_step():
-    scenario = load_scenario(CART_POLE, {"run.steps": 100})
+    scenario = load_scenario(CART_POLE, {"run.steps": 100, "actuator.timing": "ideal"})
     real = run(scenario, realtime=True, transport="udp")
     assert abs(real.states[:, 2]).max() < 0.3
     assert 0.4 < (real.source == "packet").mean() < 0.8

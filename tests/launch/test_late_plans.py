@@ -31,7 +31,9 @@ def test_four_processes_one_process_and_a_sweep_agree(settings):
 @pytest.mark.slow
 @pytest.mark.usefixtures("priority")
 def test_the_pole_stays_up_in_real_time_with_50_ms_each_way():
-    result = run(load_scenario(CART_POLE, {"run.steps": 200}), realtime=True)
+    result = run(
+        load_scenario(CART_POLE, {"run.steps": 200, "actuator.timing": "ideal"}), realtime=True
+    )
     assert result.summary["status"] == "completed"
     assert abs(result.states[:, 2]).max() < 0.3
     # No command can be in before its 30 ms on the link, and one step's end, are over.

@@ -122,9 +122,8 @@ def test_so_too_behind_a_late_link_with_a_sensor(kind, x_max):
 @pytest.mark.parametrize("link", [{"delivery": 0.7}, BURSTY | {"delay": 0.05, "jitter": 0.02}])
 def test_ages_are_those_that_a_run_records(link):
     unlimited = {"plant__u_max": INF, "controller__horizon": 60, "run__steps": 1500}
-    scenario = loop_of(
-        MOTOR_LOOP, channel=link, controller__kind="ppc", controller__lead=1, **unlimited
-    )
+    rounded = {"channel": link, "controller__lead": 1, "actuator__timing": "ideal"}
+    scenario = loop_of(MOTOR_LOOP, controller__kind="ppc", **rounded, **unlimited)
     ages = lossyloop.run(scenario, in_process=True).plan_age[20:].astype(int)
     shares = np.bincount(ages, minlength=12)[:12] / len(ages)
     assert shares == pytest.approx(scenario.link.age_chances[:12], abs=0.04)

@@ -171,7 +171,7 @@ def test_no_labels_overlap_in_a_runaway_with_everything(steps, drawn, monkeypatc
 
 
 def test_packets_are_played_unless_lost_or_overtaken(drawn):
-    scenario = example("cart-pole", run__steps=300)
+    scenario = example("cart-pole", run__steps=300, actuator__timing="ideal")
     panels, _ = drawn(scenario)
     carried, lags = draws_of(scenario)
     assert load_run("here").sent.all()

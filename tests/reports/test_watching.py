@@ -44,7 +44,8 @@ def get(url, path, method="GET", **headers):
 
 
 def test_the_feed_gives_each_whole_row_once():
-    result = run(cart_pole(run__steps=40, reference__track=["position"]), out="a", in_process=True)
+    scenario = cart_pole(run__steps=40, reference__track=["position"], actuator__timing="ideal")
+    result = run(scenario, out="a", in_process=True)
     content = Path("a/steps.csv").read_bytes()
     feed = Feed(Path("b"))
     assert feed.news("", -1)["status"] == "waiting"
