@@ -6,9 +6,8 @@ from pathlib import Path
 from lossyloop.launch.activity import doing
 from lossyloop.reports.risks.text import convergence_text
 from lossyloop.scenario.errors import argument
-from lossyloop.study.cases.risks import danger, is_covered, worst_risk
 from lossyloop.study.risks.assessing import RiskStudy
-from lossyloop.study.risks.results import Risk
+from lossyloop.study.risks.results import Risk, danger, is_covered, worst_risk
 from lossyloop.study.risks.store import RISK_FOLDER, save_risk
 from lossyloop.study.risks.traces import FailureTrace
 from lossyloop.study.sweeps.sweeping import Progress

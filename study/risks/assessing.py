@@ -15,7 +15,6 @@ from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.keys.durations import FORMS, seconds_in
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.user_code.fmu import Fmu
-from lossyloop.study.cases.risks import worst_risk
 from lossyloop.study.folder import fingerprint
 from lossyloop.study.options import require_whole
 from lossyloop.study.risks.cloning import hides_state
@@ -24,7 +23,7 @@ from lossyloop.study.risks.figures import Figure, spanning
 from lossyloop.study.risks.population import is_replayed
 from lossyloop.study.risks.replica import Replica, Tally, simulate
 from lossyloop.study.risks.resampling import GROUP
-from lossyloop.study.risks.results import Risk, Rounding, figures_of
+from lossyloop.study.risks.results import Risk, Rounding, figures_of, worst_risk
 from lossyloop.study.risks.settling.planning import Plan, make_plan
 from lossyloop.study.risks.steering.importance import IMPORTANCE_FUNCTIONS
 from lossyloop.study.risks.store import RISK_FOLDER

@@ -1,12 +1,17 @@
-"""The result of `risk`. The fields are the keys of its JSON, which docs/risk.md describes."""
+"""The result of `risk`, and the worst of several. The fields are the keys of docs/risk.md."""
 
 import math
+from collections.abc import Iterable, Mapping
 from typing import Self
 
 from msgspec import UNSET, Struct, UnsetType, field
+from msgspec.structs import asdict, replace
 
+from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.folder import finite
 from lossyloop.study.risks.figures import Figure, reconciled
+
+_CERTAIN = 0.99  # a chance beyond which only the time to failure tells cases apart
 
 
 class Figures(Struct, frozen=True, kw_only=True):
@@ -109,4 +114,57 @@ def figures_of(mean: Figure, chance: Figure, mission: int, dt: float | None) -> 
         failure_probability_low=chance.low,
         failure_probability_high=chance.high,
         probability_diagnostics=chance.diagnostics,
+    )
+
+
+def _chance(risk: Risk) -> float:
+    """The estimate, or else its bound on the safe side."""
+    value = risk.failure_probability
+    return risk.failure_probability_high if value is None else value
+
+
+def _mean(risk: Risk) -> float:
+    value = risk.mean_steps_to_failure
+    return risk.mean_steps_to_failure_low if value is None else value
+
+
+def danger(risk: Risk) -> tuple[float, float]:
+    return min(_chance(risk), _CERTAIN), -_mean(risk)
+
+
+def is_covered(screened: Risk, assessed: Iterable[Risk]) -> bool:
+    """Whether even the bounds of a screened case are no worse than some other's figures."""
+    return any(
+        screened.failure_probability_high <= _chance(other)
+        and screened.mean_steps_to_failure_low >= _mean(other)
+        for other in assessed
+    )
+
+
+def worst_risk(
+    scenario: Scenario, screened: Mapping[str, Risk], assessed: Mapping[str, Risk]
+) -> Risk:
+    """Both are by the case's name. The figures' intervals hold for the worst of all the cases."""
+    risks = {**screened, **assessed}
+    name = max(assessed or screened, key=lambda name: danger(risks[name]))
+    worst, every = risks[name], risks.values()
+    soonest, likeliest = min(worst, *every, key=_mean), max(worst, *every, key=_chance)
+    mean = Figure(
+        soonest.mean_steps_to_failure,
+        min(each.mean_steps.low for each in every),
+        min(each.mean_steps.high for each in every),
+        soonest.diagnostics,
+    )
+    chance = Figure(
+        likeliest.failure_probability,
+        max(each.failure_probability_low for each in every),
+        max(each.failure_probability_high for each in every),
+        likeliest.probability_diagnostics,
+    )
+    return replace(
+        worst,
+        **asdict(figures_of(mean, chance, worst.mission_steps, scenario.plant.dt)),
+        **scenario.verdict.record(),
+        worst_case=name,
+        cases=[CaseRisk.of(risk, each, each not in assessed) for each, risk in risks.items()],
     )

@@ -20,7 +20,6 @@ from lossyloop.plant.model import Array
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.load import Source, load_variants
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.cases.cells import WorstCell
 from lossyloop.study.estimates.statistics import Sample, metric_matrix
 from lossyloop.study.sweeps.cells import Tally, describe_cell, describe_difference
 from lossyloop.study.sweeps.paths import Batch, Bundle, batch_size, bundles, require_room
@@ -28,6 +27,7 @@ from lossyloop.study.sweeps.results import Cell, Difference, SweepResult
 from lossyloop.study.sweeps.rounding import is_much_worse, rounded_up_batch
 from lossyloop.study.sweeps.store import Store
 from lossyloop.study.sweeps.workers import Workers
+from lossyloop.study.sweeps.worst_cell import WorstCell
 
 Progress = Callable[[int, int], None]  # takes the work done and the work in all
 
