@@ -45,8 +45,8 @@ warmup = click.option(
 )
 
 
-def positive(_: click.Context, __: click.Parameter, value: float) -> float:
-    if not 0 < value < math.inf:
+def positive(_: click.Context, __: click.Parameter, value: float | None) -> float | None:
+    if value is not None and not 0 < value < math.inf:
         raise click.BadParameter(f"{value} is not a finite number above 0.")
     return value
 

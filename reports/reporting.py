@@ -6,6 +6,7 @@ from pathlib import Path
 from lossyloop.launch.record.folders import REPORT_FILE, STEPS_FILE, SUMMARY_FILE, read_versioned
 from lossyloop.launch.record.results import load_run
 from lossyloop.scenario.errors import ScenarioError
+from lossyloop.study.budgets.specification import LINK_FOLDER, Specification
 from lossyloop.study.comparing.results import COMPARE_FOLDER, Comparison
 from lossyloop.study.paper.reproduction import COMPARISON_FILE, REPRODUCTION_FORMAT
 from lossyloop.study.risks.store import RISK_FOLDER, load_risk
@@ -48,6 +49,10 @@ def report(folder: str | PathLike[str]) -> Path:
         from lossyloop.reports.verifications.page import write_verify_report
 
         write_verify_report(folder)
+    elif (folder / LINK_FOLDER.manifest).exists():
+        from lossyloop.reports.pages.link_report import write_link_report
+
+        write_link_report(LINK_FOLDER.load_summary(folder, Specification), folder)
     elif (folder / STEPS_FILE).exists():
         from lossyloop.reports.pages.run_report import write_run_report
 

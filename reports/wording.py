@@ -42,6 +42,16 @@ def with_error(value: float | None, error: float | None) -> str:
     return f"{number(value)} ± {rough_number(error)}"
 
 
+def time_unit(seconds: float) -> tuple[str, float]:
+    """The name and the seconds of the unit in which a network's times are quoted."""
+    return ("ms", 1e-3) if seconds < 1 else ("s", 1.0)
+
+
+def short_time(seconds: float) -> str:
+    unit, length = time_unit(seconds)
+    return f"{seconds / length:g} {unit}"
+
+
 def bound_text(bound: float | None) -> str:
     if bound is None:
         return ""

@@ -1,43 +1,49 @@
 """`lossyloop.budget`."""
 
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
-from lossyloop.reports.budget_text import budget_record
+from lossyloop.reports.budgets.running import Question, run_budget
 from lossyloop.reports.diagnostics import log_warnings
 from lossyloop.scenario.load import Source, load_scenario
-from lossyloop.study.budgets.search import search
+from lossyloop.study.budgets.trials import Trials
 from lossyloop.study.sweeps.workers import Workers
 
 
 def budget(
     scenario: Source = None,
     *,
-    max_cost: float,
+    max_cost: float | None = None,
     key: str = "channel.delivery",
+    chance: float | None = None,
     paths: int = 400,
     warmup: int = 0,
+    out: str | PathLike[str] | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
 ) -> dict[str, Any]:
-    """Find the poorest link on which the controller meets an average cost.
+    """Find the poorest link that meets an average cost, or the longest outage that is survived.
 
     Args:
         scenario: A Scenario, a TOML file's path, a mapping of tables, or None for the paper's.
-        max_cost: The average cost to meet.
+        max_cost: The average cost to meet. Needed for every key but "outage".
         key: What to search, as `--for` does: "channel.delivery", "channel.delay",
-            "sensor.channel.delivery" or "sensor.channel.delay".
+            "channel.jitter", or one of those after "sensor."; "outage", for the survival time;
+            or "link", for a whole specification.
+        chance: For a survival time: of crossing a limit after an outage. By default 0.01.
         paths: The number of Monte Carlo paths for each link that is tried, 2 or more.
         warmup: The number of first steps that are left out of the metrics.
+        out: For "link": a folder for the results, of which `report` makes a page.
         jobs: The number of worker processes; by default, one for each core.
         scheduler: The address of a Dask scheduler, whose workers take the place of `jobs`.
 
     Returns:
-        What `lossyloop budget --json` prints. Its answer, `delivery` or `delay`, is None if no
-        value is good enough.
+        What `lossyloop budget --json` prints. Its answer, `delivery`, `delay`, `jitter` or
+        `survival_steps`, is None if no value is good enough.
     """
+    question = Question(key, max_cost, chance, None if out is None else Path(out))
     with Workers(jobs, scheduler) as workers:
-        record = budget_record(
-            search(load_scenario(scenario), key, max_cost, paths, warmup, workers)
-        )
-    log_warnings(record)
-    return record
+        answer = run_budget(load_scenario(scenario), question, Trials(paths, warmup, workers))
+    log_warnings(answer.record)
+    return answer.record

@@ -21,12 +21,13 @@ from lossyloop.cli.values import parse_grid
 from lossyloop.launch import Scenario
 from lossyloop.launch.record.folders import RUNS_FOLDER, DiskFull
 from lossyloop.reports import reproduction_text
-from lossyloop.reports.budget_text import budget_record, budget_text
+from lossyloop.reports.budgets.running import Question, run_budget
 from lossyloop.reports.diagnostics import log_warnings
 from lossyloop.reports.sweeps import tables
 from lossyloop.reports.sweeps.record import record_sweep
+from lossyloop.study.budgets.outage import CHANCE
 from lossyloop.study.budgets.parameters import KEYS
-from lossyloop.study.budgets.search import search
+from lossyloop.study.budgets.trials import Trials
 from lossyloop.study.paper import reproduction
 from lossyloop.study.sweeps.sweeping import Grid
 from lossyloop.study.sweeps.workers import Workers
@@ -146,10 +147,9 @@ def reproduce(
 @click.option(
     "--max-cost",
     type=float,
-    required=True,
     metavar="J",
     callback=options.positive,
-    help="The average cost to meet.",
+    help="The average cost to meet. Needed for all but an outage.",
 )
 @click.option(
     "--for",
@@ -158,30 +158,61 @@ def reproduce(
     default=KEYS[0],
     help=f"What to search: {', '.join(KEYS)}.",
 )
+@click.option(
+    "--chance",
+    type=float,
+    metavar="P",
+    help=f"For a survival time: of crossing a limit after an outage.  [default: {CHANCE}]",
+)
 @click.option("--paths", type=options.COUNT, default=400, help="Paths for each link that is tried.")
 @options.warmup
+@click.option(
+    "--out",
+    type=options.PATH,
+    metavar="DIR",
+    help="With --for link: the report's folder.  [default: in runs/, named by its settings]",
+)
 @options.jobs
 @options.scheduler
+@options.no_report
 @options.as_json
 def budget(
     scenario: Scenario,
-    max_cost: float,
+    max_cost: float | None,
     key: str,
+    chance: float | None,
     paths: int,
     warmup: int,
+    out: Path | None,
     jobs: int | None,
     scheduler: str | None,
+    no_report: bool,
     as_json: bool,
 ) -> None:
-    """Find the poorest link on which the controller meets a cost."""
-    with Workers(jobs, scheduler) as workers, progress_bar("Links tried") as show:
-        found = search(scenario, key, max_cost, paths, warmup, workers, show)
-    record = budget_record(found)
-    log_warnings(record)
+    """Find the poorest link that meets a cost, or the longest outage that the loop survives."""
+    label = "Outages tried" if key == "outage" else "Links tried"
+    with Workers(jobs, scheduler) as workers, progress_bar(label) as show:
+        answer = run_budget(
+            scenario,
+            Question(key, max_cost, chance, out),
+            Trials(paths, warmup, workers),
+            show,
+            default_folder=lambda fingerprint: RUNS_FOLDER / f"link-{fingerprint}",
+        )
+    log_warnings(answer.record)
+    if answer.folder and not no_report:
+        write_report(answer.folder)
     if as_json:
-        print_json(record)
-    else:
-        click.echo("\n".join(budget_text(found)))
+        print_json(answer.record)
+        return
+    click.echo(answer.headline)
+    if answer.facts:
+        click.echo()
+        print_facts(answer.facts)
+        click.echo()
+    click.echo("\n".join(answer.remarks))
+    if answer.folder:
+        click.echo(f"\nResults are in {results_text(answer.folder)}.")
 
 
 @click.command()

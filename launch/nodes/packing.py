@@ -26,7 +26,12 @@ def datagram_notes(scenario: Scenario) -> list[str]:
 
 
 def commands_fit(scenario: Scenario) -> bool:
-    return _plan_size(scenario, _plan_length(scenario)) <= MAX_BODY_BYTES
+    return command_bytes(scenario) <= MAX_BODY_BYTES
+
+
+def command_bytes(scenario: Scenario) -> int:
+    """Of the longest command."""
+    return _plan_size(scenario, _plan_length(scenario))
 
 
 def _misfit(scenario: Scenario) -> str | None:

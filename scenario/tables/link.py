@@ -25,7 +25,7 @@ from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.actuator import TIMINGS
 
 _LOG_KEYS = ("delays_unit", "delays_one_way")
-_TABLES_OF_DELAYS = ("delays", "histogram")
+TABLES_OF_DELAYS = ("delays", "histogram")
 
 MORE_STEPS = "raise run.steps to meet them all."
 
@@ -74,7 +74,7 @@ class LinkTable(Table):
                 f"is {delay!r}, but must be seconds. To replay a log, write delays, with an s."
             )
         names_a_law = any(key in values for key, _ in law_keys() if key != "column")
-        has_table = any(key in values for key in _TABLES_OF_DELAYS)
+        has_table = any(key in values for key in TABLES_OF_DELAYS)
         if not names_a_law and (cls.perfect_by_default or has_table):
             values = {**values, "delivery": 1}
         return super().read({**values, "law": read_law(values, place)}, place)
@@ -87,7 +87,7 @@ class LinkTable(Table):
     def complete(self, place: Place, dt: float | None) -> Self:
         """This table with its files read, for a plant whose step takes `dt` seconds."""
         law = self.law.complete(place, dt)
-        timing = [key for key in ("delay", "jitter", *_TABLES_OF_DELAYS) if getattr(self, key)]
+        timing = [key for key in ("delay", "jitter", *TABLES_OF_DELAYS) if getattr(self, key)]
         if timing and dt is None:
             raise place.at(timing[0]).error(
                 "is in seconds, so it needs plant.dt, the seconds per step."
@@ -98,7 +98,7 @@ class LinkTable(Table):
         if source is None:
             return table
         assert dt is not None
-        displaced = dict.fromkeys([*_TABLES_OF_DELAYS, *_LOG_KEYS, "delays_period"])
+        displaced = dict.fromkeys([*TABLES_OF_DELAYS, *_LOG_KEYS, "delays_period"])
         table = table.model_copy(update={"delay": 0.0, "jitter": 0.0, **displaced})
         if source == "histogram":
             return table.model_copy(update={"histogram": self._read_histogram(place)})
@@ -204,9 +204,9 @@ class LinkTable(Table):
 def _table_of_delays(place: Place, stated: list[str]) -> str | None:
     """Which of the stated keys of timing is one, if any. An override displaces the file's keys."""
     overridden = [key for key in stated if place.at(key).overridden]
-    if any(key in _TABLES_OF_DELAYS for key in overridden):
+    if any(key in TABLES_OF_DELAYS for key in overridden):
         stated = overridden
-    if not stated or stated[-1] not in _TABLES_OF_DELAYS:
+    if not stated or stated[-1] not in TABLES_OF_DELAYS:
         return None
     if len(stated) > 1:
         raise place.at(stated[0]).error(

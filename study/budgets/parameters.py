@@ -9,19 +9,31 @@ on_the_way_to  the values at which an exact test must hold for a value to count 
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.scenario.tables.link import LONGEST_DELAY, LinkTable
+from lossyloop.scenario.tables.link import LONGEST_DELAY, TABLES_OF_DELAYS, LinkTable
 from lossyloop.study.analysis.lower_bound import Feedback, LinkName
 
 Good = Callable[[float], bool]
 
-KEYS = ("channel.delivery", "channel.delay", "sensor.channel.delivery", "sensor.channel.delay")
+KEYS = (
+    "channel.delivery",
+    "channel.delay",
+    "channel.jitter",
+    "sensor.channel.delivery",
+    "sensor.channel.delay",
+    "sensor.channel.jitter",
+    "outage",
+    "link",
+)
 
 _COARSE_STEPS = 8
 _FINE_STEPS = 1024  # a delivery is a multiple of 1 / _FINE_STEPS
 _PARTS_OF_A_STEP = 8  # with jitter, a delay is a multiple of dt / _PARTS_OF_A_STEP
+_EXACT_PARTS = 2**16  # the same under exact timing
+_SAMPLED_PARTS = 64  # there a simulation finds a delay to one part in so many
 
 
 class Delivery:
@@ -75,27 +87,35 @@ def _last_good(good: Good, passed: float, failed: float, precisely: bool) -> flo
 
 
 class Delay:
-    """Without jitter only whole steps are tried, which "ideal" and "tick" timing count alike."""
+    """A link's delay, or its jitter.
 
-    quantity = "delay"
+    Where delays are rounded and there is no jitter, only whole steps are tried, which "ideal" and
+    "tick" timing count alike.
+    """
+
     best = 0.0
 
-    def __init__(self, link_name: LinkName, table: LinkTable, dt: float) -> None:
-        self.link: LinkName = link_name
-        self.key = f"{link_name}.delay"
-        self._dt = dt
-        self._increments_a_step = _PARTS_OF_A_STEP if table.jitter else 1
-        longest = max(LONGEST_DELAY - table.jitter / dt, 0)
+    def __init__(self, key: str, link_name: LinkName, table: LinkTable, scenario: Scenario) -> None:
+        self.key, self.link, self.quantity = key, link_name, key.rpartition(".")[2]
+        self.is_continuous = scenario.is_exact
+        self.stated_delay = table.delay
+        self._dt = require_dt(scenario, key)
+        has_parts = table.jitter or self.quantity == "jitter"
+        self._increments_a_step = _PARTS_OF_A_STEP if has_parts else 1
+        if self.is_continuous:
+            self._increments_a_step = _EXACT_PARTS
+        other = table.jitter if self.quantity == "delay" else table.delay
+        longest = max(LONGEST_DELAY - other / self._dt, 0)
         self._last_increment = math.floor(longest * self._increments_a_step)
         self.resolution = self._seconds(1)
         self.longest = self._seconds(self._last_increment)
 
     def feedback(self, feedback: Feedback, value: float) -> Feedback:
-        delay = value / self._dt
-        return feedback.with_link(self.link, replace(feedback.links[self.link], delay=delay))
+        change: dict[str, Any] = {self.quantity: value / self._dt}
+        return feedback.with_link(self.link, replace(feedback.links[self.link], **change))
 
     def poorest(self, good: Good, *, precisely: bool = False) -> float | None:
-        """The delay is doubled until it fails, and the gap is then halved."""
+        """The value is doubled until it fails, and the gap is then halved."""
         if not good(0.0):
             return None
         passed = 0
@@ -105,7 +125,7 @@ class Delay:
                 return self.longest
             passed = failed
             failed = min(2 * failed, self._last_increment)
-        while failed - passed > 1:
+        while failed - passed > (1 if precisely else self._sampled_gap(passed)):
             middle = (passed + failed) // 2
             if good(self._seconds(middle)):
                 passed = middle
@@ -113,14 +133,22 @@ class Delay:
                 failed = middle
         return self._seconds(passed)
 
+    def _sampled_gap(self, increment: int) -> int:
+        """The increments that a simulation is asked to tell apart."""
+        if not self.is_continuous:
+            return 1
+        return max(increment // _SAMPLED_PARTS, _EXACT_PARTS // _FINE_STEPS)
+
     def just_poorer(self, value: float) -> float | None:
         increment = round(value / self._dt * self._increments_a_step)
-        return self._seconds(increment + 1) if increment < self._last_increment else None
+        poorer = increment + self._sampled_gap(increment)
+        return self._seconds(poorer) if poorer <= self._last_increment else None
 
     def on_the_way_to(self, value: float) -> list[float]:
         """A loop that one delay makes unstable may be stable again at a longer one."""
         last = round(value / self._dt * self._increments_a_step)
-        return [self._seconds(increment) for increment in range(last + 1)]
+        stride = max(self._increments_a_step // _PARTS_OF_A_STEP, 1)
+        return [self._seconds(increment) for increment in (*range(0, last, stride), last)]
 
     def _seconds(self, increment: int) -> float:
         return float(f"{increment * self._dt / self._increments_a_step:.14g}")
@@ -140,15 +168,20 @@ def search_parameter(scenario: Scenario, key: str) -> Delivery | Delay:
                 f"vary. For a trace, use the [{link_name}] table that `lossyloop fit` gives."
             )
         return Delivery(link_name, table)
-    if key != f"{link_name}.delay":
+    if key not in (f"{link_name}.delay", f"{link_name}.jitter"):
         raise ScenarioError(f"A budget cannot search {key!r}. Choose from {', '.join(KEYS)}.")
-    if table.delays is not None:
-        raise ScenarioError(
-            f"{scenario.name}: {link_name}.delays gives each packet its own delay, so there is "
-            "no one delay to search. Put a loss law, and any jitter, in its place."
-        )
+    for name in TABLES_OF_DELAYS:
+        if getattr(table, name) is not None:
+            raise ScenarioError(
+                f"{scenario.name}: {link_name}.{name} gives each packet its own delay, so there is "
+                "no one delay to search. Put a loss law, and any delay and jitter, in its place."
+            )
+    return Delay(key, link_name, table, scenario)
+
+
+def require_dt(scenario: Scenario, what: str) -> float:
     if scenario.plant.dt is None:
         raise ScenarioError(
-            f"{scenario.name}: {key} is in seconds, so it needs plant.dt, the seconds per step."
+            f"{scenario.name}: {what} is in seconds, so it needs plant.dt, the seconds per step."
         )
-    return Delay(link_name, table, scenario.plant.dt)
+    return scenario.plant.dt

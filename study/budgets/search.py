@@ -1,18 +1,12 @@
 """The poorest link on which a controller still meets an average cost."""
 
-import math
-import tempfile
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
-from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from lossyloop.channel.link import LinkModel
 from lossyloop.launch.runner import warn_about
-from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.load import load_scenario
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.stability.loops import is_linear
@@ -23,15 +17,14 @@ from lossyloop.study.analysis.lower_bound import (
     Regulator,
     non_gaussian_noise,
 )
-from lossyloop.study.analysis.margins import exact_cost
 from lossyloop.study.budgets.parameters import Delay, Delivery, Good, search_parameter
+from lossyloop.study.budgets.trials import Trials, long_run_cost, with_one_timing
 from lossyloop.study.estimates.statistics import Estimate, t_factor
 from lossyloop.study.sweeps.results import Cell
-from lossyloop.study.sweeps.sweeping import Grid, Progress
-from lossyloop.study.sweeps.workers import Workers
+from lossyloop.study.sweeps.sweeping import Progress
 
 _USUAL_TRIALS = 20
-_OF_THE_MEAN_SQUARE_BOUND = {"rough_bound", "biased_bound"}  # which a budget does not state
+OF_THE_MEAN_SQUARE_BOUND = {"rough_bound", "biased_bound"}  # which a budget does not state
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,35 +56,23 @@ def search(
     scenario: Scenario,
     key: str,
     max_cost: float,
-    paths: int,
-    warmup: int,
-    workers: Workers,
+    trials: Trials,
     progress: Progress = lambda done, total: None,
 ) -> Budget:
-    """All trials share their random numbers, so the cost is a nearly smooth curve."""
-    key = str(key)
+    key, paths, warmup = str(key), trials.paths, trials.warmup
     if key.startswith("sensor.") and scenario.sensor is None:
         scenario = load_scenario(scenario, {"sensor.C": np.eye(scenario.plant.states)})
+    is_a_time = isinstance(search_parameter(scenario, key), Delay)
+    within_a_step = {key: (scenario.plant.dt or 1) / 3} if is_a_time else {}
+    scenario = with_one_timing(scenario, within_a_step)
     parameter = search_parameter(scenario, key)
-    if not (isinstance(max_cost, int | float) and 0 < max_cost < math.inf) or paths == 1:
-        raise ScenarioError(
-            f"A budget needs a finite {argument('max_cost')} above 0, "
-            f"and at least 2 {argument('paths')}."
-        )
-    Grid(
-        scenario, {}, paths, warmup
-    )  # refuses a wrong count before the lower bound is asked for it
     warn_about(scenario)
     regulator = Regulator(scenario)
     feedback = Feedback.of(scenario)
 
-    def simulate(changes: dict[str, Any]) -> Cell:
-        with tempfile.TemporaryDirectory() as scratch:
-            return Grid(scenario, {}, paths, warmup, changes).run(Path(scratch), workers).cells[0]
-
     @cache
     def trial(value: float) -> Cell:
-        cell = simulate({parameter.key: value})
+        cell = trials.simulate(scenario, {parameter.key: value})
         done = trial.cache_info().currsize + 1
         progress(done, max(done + 1, _USUAL_TRIALS))
         return cell
@@ -105,17 +86,15 @@ def search(
         return load_scenario(scenario, {parameter.key: value})
 
     @cache
-    def long_run_cost(value: float) -> float | None:
-        """Exact, and without the input bounds."""
-        with threadpool_limits(1):
-            return exact_cost(variant(value)) if is_linear(scenario) else None
+    def predicted_cost(value: float) -> float | None:
+        return long_run_cost(variant(value)) if is_linear(scenario) else None
 
     def is_exact(value: float) -> bool:
-        return long_run_cost(value) is not None and _has_no_input_bounds(scenario)
+        return predicted_cost(value) is not None and _has_no_input_bounds(scenario)
 
     def is_possible(value: float) -> bool:
         """A short run, by chance, can cost less than this loop or any other in the long run."""
-        costs = map(long_run_cost, parameter.on_the_way_to(value))
+        costs = map(predicted_cost, parameter.on_the_way_to(value))
         return within_bound(value) and all((cost or 0) <= max_cost for cost in costs)
 
     def meets(standard_errors: float) -> Good:
@@ -131,7 +110,7 @@ def search(
 
     # Nothing poorer than this can do, so a simulation has only to confirm it.
     edge = parameter.poorest(is_possible, precisely=True) if is_linear(scenario) else None
-    if edge is not None and long_run_cost(edge) is None:
+    if edge is not None and predicted_cost(edge) is None:
         edge = None
 
     def poorest(good: Good) -> float | None:
@@ -148,7 +127,7 @@ def search(
             upper = parameter.richest(meets(0), answer, precisely=is_exact(answer))
     shown = parameter.best if answer is None else answer
     cell = None if is_exact(shown) else trial(shown)
-    diagnostics = set(cell.diagnostics if cell else ()) - _OF_THE_MEAN_SQUARE_BOUND
+    diagnostics = set(cell.diagnostics if cell else ()) - OF_THE_MEAN_SQUARE_BOUND
     poorer = None if answer in (None, edge) else parameter.just_poorer(shown)
     if poorer is not None and trial(poorer).diverged:
         # The worst path set the answer, and a standard error says nothing about that.
@@ -157,7 +136,7 @@ def search(
     if answer is None and not _is_perfect(
         parameter.feedback(feedback, parameter.best).links[parameter.link]
     ):
-        perfect = simulate({parameter.link: {"kind": "bernoulli", "delivery": 1}})
+        perfect = trials.simulate(scenario, {parameter.link: {"kind": "bernoulli", "delivery": 1}})
     return Budget(
         parameter=parameter,
         max_cost=max_cost,
@@ -168,10 +147,10 @@ def search(
         high=high,
         upper=upper,
         bound_allows=parameter.poorest(within_bound, precisely=True),
-        cost=cell.cost if cell else Estimate(long_run_cost(shown) or 0.0, 0.0),
+        cost=cell.cost if cell else Estimate(predicted_cost(shown) or 0.0, 0.0),
         diverged=cell.diverged if cell else 0,
         exact=cell is None,
-        predicted_cost=long_run_cost(shown),
+        predicted_cost=predicted_cost(shown),
         verdict=variant(shown).verdict,
         diagnostics=diagnostics,
         best_value_meets=meets(0)(parameter.best),
@@ -188,4 +167,4 @@ def _has_no_input_bounds(scenario: Scenario) -> bool:
 
 
 def _is_perfect(link: LinkModel) -> bool:
-    return link.effective_losses.mean_delivery > 1 - 1e-12 and not link.longest_lag
+    return link.effective_losses.mean_delivery > 1 - 1e-12 and not link.longest_transit

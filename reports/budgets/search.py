@@ -1,6 +1,7 @@
-"""A budget's answer, as JSON and in plain words."""
+"""The poorest value of one key, as JSON and in plain words."""
 
 import math
+from decimal import ROUND_DOWN, Context
 from typing import Any
 
 from lossyloop.reports.diagnostics import DIAGNOSTICS, WARNINGS, sentences_on, warning_labels
@@ -31,7 +32,10 @@ def budget_record(found: Budget) -> dict[str, Any]:
         "doubts": _in_order(found.diagnostics),
     }
     if isinstance(parameter, Delay):
-        record |= {"delay_resolution": parameter.resolution, "longest_delay": parameter.longest}
+        record |= {
+            f"{parameter.quantity}_resolution": parameter.resolution,
+            f"longest_{parameter.quantity}": parameter.longest,
+        }
     else:
         record["delivery_upper"] = found.upper
     if caveat := bound_caveat(found.non_gaussian_noise):
@@ -52,7 +56,7 @@ def budget_text(found: Budget) -> list[str]:
     if found.answer is None:
         lines = _refusal(found)
     elif isinstance(found.parameter, Delay):
-        lines = _delay_answer(found, found.parameter)
+        lines = _delay_answer(found, found.parameter, found.answer)
     else:
         lines = _delivery_answer(found, found.answer)
     if found.verdict.status in ("unstable", "undecided", "bounded"):
@@ -81,17 +85,31 @@ def _delivery_answer(found: Budget, answer: float) -> list[str]:
     return lines
 
 
-def _delay_answer(found: Budget, delay: Delay) -> list[str]:
-    low = "none at all" if found.low is None else f"{found.low:g}"
-    interval = "" if found.exact else f" (95% interval: {low} to {found.high:g})"
-    searched = f"Delays were tried in steps of {delay.resolution:g} s."
-    if found.answer == delay.longest:
-        searched = "No longer delay can be simulated."
-    allowed = f"{delay.key} = {found.answer:g} s{interval}"
-    return [
-        f"An average cost of {number(found.max_cost)} allows {allowed}.",
-        f"{_there(found)} {searched}",
-    ]
+def _delay_answer(found: Budget, delay: Delay, answer: float) -> list[str]:
+    low = "none at all" if found.low is None else _seconds(found.low, delay)
+    high = _seconds(found.high or answer, delay)
+    interval = "" if found.low == found.high else f" (95% interval: {low} to {high})"
+    allowed = f"{delay.key} = {_seconds(answer, delay)} s{interval}"
+    lines = [f"An average cost of {number(found.max_cost)} allows {allowed}.", _there(found)]
+    if answer == delay.longest:
+        lines.append(f"No longer {delay.quantity} can be simulated.")
+    elif delay.is_continuous:
+        lines.append("Timing is exact, so the cost is a time average.")
+    else:
+        lines.append(f"Values were tried in steps of {delay.resolution:g} s.")
+    if delay.quantity == "jitter" and answer > delay.stated_delay:
+        lines.append(
+            f"That is more than the delay, so transits take 0 to {answer + delay.stated_delay:.3g} "
+            "s, and some take no time."
+        )
+    return lines
+
+
+def _seconds(value: float, delay: Delay) -> str:
+    """Never rounded up, since a little more might be unstable."""
+    if not delay.is_continuous:
+        return f"{value:g}"
+    return f"{float(Context(4, ROUND_DOWN).create_decimal(str(value))):g}"
 
 
 def _there(found: Budget) -> str:
@@ -143,7 +161,7 @@ def _bound_line(found: Budget) -> str:
         return f"In the long run no controller could meet it by {key} alone. On {perfect}."
     if isinstance(parameter, Delay):
         if poorest == parameter.longest:
-            return f"The limit on any controller's cost rules out no delay up to {poorest:g} s."
+            return f"The limit on any controller's cost rules out no {key} up to {poorest:g} s."
         too_long = poorest + parameter.resolution
         return f"In the long run no controller could meet it at {key} = {too_long:g} s or more."
     if poorest == 0:

@@ -1,0 +1,1 @@
+"""The answers of `budget`, as JSON and in words."""

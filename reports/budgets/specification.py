@@ -1,0 +1,67 @@
+"""A link's specification in the words of 3GPP TS 22.104."""
+
+from lossyloop.protocol.datagrams import MAX_BODY_BYTES, MAX_DATAGRAM_BYTES
+from lossyloop.reports.budgets.outage import survival_remarks, survival_text, survival_warnings
+from lossyloop.reports.diagnostics import warning_labels
+from lossyloop.reports.wording import Facts, number, short_time, with_error
+from lossyloop.scenario.toml_text import toml_lines
+from lossyloop.study.budgets.search import OF_THE_MEAN_SQUARE_BOUND
+from lossyloop.study.budgets.specification import Specification
+
+_DESIGNS = {
+    "corner": ", designed for the corner below: give it those keys as [controller.assumes]",
+    "assumes": ", designed for [controller.assumes]",
+}
+
+
+def headline(found: Specification) -> str:
+    return f"For an average cost of {number(found.max_cost)}, the link that carries commands needs:"
+
+
+def specification_facts(found: Specification) -> Facts:
+    framing = MAX_DATAGRAM_BYTES - MAX_BODY_BYTES
+    survival = "not known: it needs limits on the state, in plant.x_max"
+    if found.survival:
+        survival = survival_text(found.survival)
+    return [
+        ("Transfer interval", short_time(found.period)),
+        ("Message size", f"up to {found.bytes:,} bytes, and {framing} more in our UDP datagrams"),
+        ("Latency", f"at most {short_time(found.latency)}, one way"),
+        ("Jitter", f"at most ± {short_time(found.jitter)}"),
+        ("Reliability", f"at least {100 * found.delivery:.10g}% of messages within that latency"),
+        ("Survival time", survival),
+    ]
+
+
+def specification_remarks(found: Specification) -> list[str]:
+    cost = with_error(found.average_cost, found.average_cost_stderr)
+    lines = [
+        f"With all at their worst together, the cost is {cost}, over {found.paths:,} new paths.",
+        f"The controller is {found.controller}{_DESIGNS.get(found.designed_for or '', '')}.",
+        "Losses are taken to be independent. Bursts at the same reliability cost more.",
+    ]
+    if "ack_delivery" in found.corner["channel"]:
+        lines.append("ACKs come back over a link with the same figures.")
+    if found.has_sensor_link:
+        lines.append("Measurements travel as [sensor.channel] says, and must do no worse.")
+    if found.timing != "exact":
+        lines.append("Delays are whole steps here. For a part of one, use exact timing.")
+    if found.survival:
+        lines += survival_remarks(found.survival)
+    if "transient" in found.doubts:
+        lines.append("The cost includes the transient from x0, which --warmup leaves out.")
+    return lines
+
+
+def specification_warnings(found: Specification) -> list[str]:
+    lines = survival_warnings(found.survival) if found.survival else []
+    if found.survival and found.survival.steps is None:
+        lines.append("This link meets the cost, but not the state limits. Ask for a lower cost.")
+    doubts = [name for name in found.doubts if name not in OF_THE_MEAN_SQUARE_BOUND]
+    if labels := warning_labels(doubts):
+        lines.append(f"The simulated figures are in doubt: {labels}.")
+    return lines
+
+
+def corner_toml(found: Specification) -> str:
+    return "\n".join(toml_lines(found.corner)).strip()

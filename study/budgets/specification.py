@@ -1,0 +1,278 @@
+"""What a loop needs of its command link: a latency, a jitter and a reliability that hold together.
+
+The most latency and the most loss are each found alone. The corner lies on the line from a perfect
+link to those two together, a little inside the region in which the cost is met.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from msgspec import Struct
+
+from lossyloop.channel.link import ROUNDING
+from lossyloop.launch.nodes.packing import command_bytes
+from lossyloop.scenario.errors import ScenarioError, argument
+from lossyloop.scenario.load import load_scenario
+from lossyloop.scenario.resolved import Scenario
+from lossyloop.study.analysis.lower_bound import Feedback, Regulator
+from lossyloop.study.budgets.outage import Survival, require_chance, survival_time
+from lossyloop.study.budgets.parameters import require_dt
+from lossyloop.study.budgets.trials import Trials, long_run_cost, with_one_timing
+from lossyloop.study.estimates.statistics import t_factor
+from lossyloop.study.folder import StudyFolder, fingerprint
+from lossyloop.study.sweeps.results import Cell
+from lossyloop.study.sweeps.sweeping import Progress
+
+LINK_FOLDER = StudyFolder(
+    "budget", "link.json", 1, {"study": "the budget of another scenario, or with other options"}
+)
+
+_LONGEST_LATENCY, _MOST_LOSS = 64, 0.9  # steps, and a share of the commands
+_LEAST_LATENCY, _LEAST_LOSS = 1e-3, 1e-6
+_JITTERS_IN_LATENCY = 4
+_RESERVE, _MOST_RETREATS = 0.9, 12
+_OFF_THE_DIAGONAL = 0.4
+_CONFIDENCE = 0.98  # two-sided, so another sweep misses the cost once in 100
+_USUAL_TRIALS = 35
+
+
+class Point(Struct, frozen=True):
+    latency: float  # the longest transit, in seconds
+    loss: float
+
+
+class Specification(Struct, kw_only=True):
+    """The fields are the keys of its JSON. Times are in seconds."""
+
+    format: int = LINK_FOLDER.format
+    scenario: str
+    key: str = "link"
+    max_cost: float
+    period: float
+    bytes: int
+    latency: float  # delay + jitter
+    delay: float
+    jitter: float
+    delivery: float
+    survival_steps: int | None
+    survival_seconds: float | None
+    survival: Survival | None  # None if the state has no limits
+    corner: dict[str, dict[str, Any]]  # the tables of a scenario at the worst corner
+    controller: str
+    designed_for: str | None  # "corner" or "assumes". None for a law that takes no model of a link
+    timing: str
+    has_sensor_link: bool
+    # At the corner, on a seed that the search did not use:
+    average_cost: float
+    average_cost_stderr: float
+    predicted_cost: float | None
+    doubts: list[str]
+    paths: int
+    warmup: int
+    # The links that were tried, and the last to meet the cost in each direction:
+    met: list[Point]
+    missed: list[Point]
+    edge: list[Point]
+
+
+class _Corner(NamedTuple):
+    point: Point
+    cell: Cell
+
+
+class LinkStudy:
+    def __init__(self, scenario: Scenario, max_cost: float, chance: float, trials: Trials) -> None:
+        self._dt = require_dt(scenario, "a link's specification")
+        require_chance(chance)
+        within_a_step = {"channel": {"delivery": 1, "delay": self._dt / 3}}
+        self.scenario = with_one_timing(scenario, within_a_step)
+        self._max_cost, self._chance, self._trials = max_cost, float(chance), trials
+        options = ["link", max_cost, self._chance, trials.paths, trials.warmup]
+        self.fingerprint = fingerprint(self.scenario, options)
+        self._tried: dict[Point, bool] = {}
+        self._progress: Progress = lambda done, total: None
+
+    def require_possible(self) -> None:
+        """On a perfect link."""
+        changes = {"channel": self._channel(Point(0.0, 0.0))}
+        cell = self._trials.simulate(self.scenario, changes)
+        predicted = long_run_cost(load_scenario(self.scenario, changes)) or 0.0
+        if self._is_safely_met(cell) and max(predicted, cell.lower_bound) <= self._max_cost:
+            self._tried[Point(0.0, 0.0)] = True
+            return
+        raise_it = f"Raise {argument('max_cost')}"
+        cost = max(predicted, cell.lower_bound, cell.cost.value)
+        if cell.diverged or math.isinf(cost):
+            cause = "the loop is unstable. Try `lossyloop compare`"
+        elif "rounding" in cell.diagnostics:
+            cause = "the loop fails with its delays rounded up. Try `lossyloop compare`"
+        elif cost <= self._max_cost:
+            cause = f"the cost is {cost:.4g}, too near to tell. {raise_it} or {argument('paths')}"
+        elif "transient" in cell.diagnostics:
+            cause = f"the cost is {cost:.4g}, start included. {raise_it} or {argument('warmup')}"
+        else:
+            cause = f"the cost is {cost:.4g}. {raise_it}, or try `lossyloop compare`"
+        raise ScenarioError(
+            f"{self.scenario.name}: no command link gives an average cost of {self._max_cost:g}. "
+            f"On a perfect one {cause}."
+        )
+
+    def run(self, progress: Progress = lambda done, total: None) -> Specification:
+        self._progress, dt = progress, self._dt
+        least = _LEAST_LATENCY if self.scenario.is_exact else 1
+        steps = _edge(lambda each: self._meets(each * dt, 0), 1, least, _LONGEST_LATENCY)
+        loss = _edge(lambda each: self._meets(0, each), 0.1, _LEAST_LOSS, _MOST_LOSS)
+        latency = steps * dt
+        diagonal = self._towards(latency, loss)
+        edge = [
+            self._rounded(0, loss),
+            self._towards(_OFF_THE_DIAGONAL * latency, loss),
+            diagonal,
+            self._towards(latency, _OFF_THE_DIAGONAL * loss),
+            self._rounded(latency, 0),
+        ]
+        return self._specification(self._confirmed(diagonal), edge)
+
+    def _towards(self, latency: float, loss: float) -> Point:
+        """The last link to meet the cost, on the line from a perfect one."""
+
+        def meets(share: float) -> bool:
+            point = self._scaled(Point(latency, loss), share)
+            return self._meets(point.latency, point.loss)
+
+        return self._scaled(Point(latency, loss), _edge(meets, 0.5, 0.01, 1, factor=2))
+
+    def _scaled(self, point: Point, share: float) -> Point:
+        """Where delays are whole steps, the last is kept: no network has a latency of 0."""
+        least = 0 if self.scenario.is_exact else min(point.latency, self._dt)
+        return self._rounded(max(share * point.latency, least), share * point.loss)
+
+    def _rounded(self, latency: float, loss: float) -> Point:
+        """Down, to figures that can be quoted."""
+        if self.scenario.is_exact:
+            return Point(_two_digits(latency), _two_digits(loss))
+        steps = math.floor(latency / self._dt + ROUNDING)
+        return Point(_tidy(steps * self._dt), _two_digits(loss))
+
+    def _channel(self, point: Point) -> dict[str, float]:
+        jitter = point.latency / _JITTERS_IN_LATENCY
+        if not self.scenario.is_exact:
+            jitter = math.floor(jitter / self._dt + ROUNDING) * self._dt
+        delivery = _tidy(1 - point.loss)
+        table = {
+            "delivery": delivery,
+            "delay": _tidy(point.latency - jitter),
+            "jitter": _tidy(jitter),
+        }
+        if self.scenario.controller.direct:  # it reads no ACK
+            return table
+        return table | {"ack_delivery": min(delivery, self.scenario.channel.ack_delivery)}
+
+    def _meets(self, latency: float, loss: float) -> bool:
+        point = self._rounded(latency, loss)
+        if point not in self._tried:
+            self._tried[point] = self._passing_cell({"channel": self._channel(point)}) is not None
+            self._progress(len(self._tried), max(len(self._tried) + 1, _USUAL_TRIALS))
+        return self._tried[point]
+
+    def _passing_cell(self, changes: dict[str, Any]) -> Cell | None:
+        """A short run, by chance, can cost less than the long run, so that must pass too."""
+        variant = load_scenario(self.scenario, changes)
+        bound = Regulator(variant).bound(Feedback.of(variant), self._trials.warmup)
+        if bound > self._max_cost or (long_run_cost(variant) or 0) > self._max_cost:
+            return None
+        cell = self._trials.simulate(self.scenario, changes)
+        return cell if self._is_safely_met(cell) else None
+
+    def _is_safely_met(self, cell: Cell) -> bool:
+        """With room for the errors of this sweep and of another like it."""
+        room = t_factor(cell.paths, _CONFIDENCE) * math.sqrt(2) * cell.cost.stderr
+        is_sound = not (cell.diverged or "rounding" in cell.diagnostics)
+        return is_sound and bool(cell.cost.value + room <= self._max_cost)
+
+    def _confirmed(self, edge: Point) -> _Corner:
+        """On a new seed. The same controller must also bear the slowest and the fastest link."""
+        for retreats in range(1, _MOST_RETREATS + 1):
+            point = self._scaled(edge, _RESERVE**retreats)
+            table = self._channel(point)
+            fixed: dict[str, Any] = {"run.seed": self.scenario.seed ^ 1}
+            if self.scenario.controller.assumes is None:
+                fixed["controller.assumes"] = table
+            slowest = table | {"delay": point.latency, "jitter": 0.0}
+            fastest = table | {"delay": table["jitter"]}
+            others = (fixed | {"channel": each} for each in (slowest, fastest) if each != table)
+            cell = self._passing_cell(fixed | {"channel": table})
+            if cell and all(map(self._passing_cell, others)):
+                return _Corner(point, cell)
+        raise ScenarioError(
+            f"{self.scenario.name}: no link met an average cost of {self._max_cost:g} again on a "
+            f"new seed. Raise {argument('max_cost')} or {argument('paths')}."
+        )
+
+    def _specification(self, corner: _Corner, edge: list[Point]) -> Specification:
+        table, controller = self._channel(corner.point), self.scenario.controller
+        there = load_scenario(self.scenario, {"channel": table})
+        survival = None
+        if there.plant.limits is not None:
+            survival = survival_time(there, self._chance, self._trials.paths)
+        designed_for = "corner" if controller.assumes is None else "assumes"
+        timing = str(there.actuator.timing)
+        return Specification(
+            scenario=there.name,
+            max_cost=self._max_cost,
+            period=self._dt,
+            bytes=command_bytes(there),
+            latency=corner.point.latency,
+            delay=table["delay"],
+            jitter=table["jitter"],
+            delivery=table["delivery"],
+            survival_steps=survival.steps if survival else None,
+            survival_seconds=survival.seconds if survival else None,
+            survival=survival,
+            corner={"channel": table, "actuator": {"timing": timing}},
+            controller=controller.kind,
+            designed_for=None if controller.direct else designed_for,
+            timing=timing,
+            has_sensor_link=there.sensor is not None,
+            average_cost=float(corner.cell.cost.value),
+            average_cost_stderr=float(corner.cell.cost.stderr),
+            predicted_cost=long_run_cost(there),
+            doubts=corner.cell.diagnostics,
+            paths=self._trials.paths,
+            warmup=self._trials.warmup,
+            met=[point for point, meets in self._tried.items() if meets],
+            missed=[point for point, meets in self._tried.items() if not meets],
+            edge=edge,
+        )
+
+
+def _edge(
+    meets: Callable[[float], bool], start: float, least: float, most: float, factor: float = 4
+) -> float:
+    """The largest value that passes, to about a tenth of itself. 0 if not even `least` does."""
+    passed = failed = start
+    while not meets(passed):
+        if passed <= least:
+            return 0.0
+        passed, failed = max(passed / factor, least), passed
+    while meets(failed):
+        if failed >= most:
+            return most
+        passed, failed = failed, min(failed * factor, most)
+    while failed > 1.1 * passed:
+        middle = math.sqrt(passed * failed)
+        passed, failed = (middle, failed) if meets(middle) else (passed, middle)
+    return passed
+
+
+def _two_digits(value: float) -> float:
+    """Rounded down."""
+    if not value:
+        return 0.0
+    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
+    return _tidy(math.floor(value / unit + ROUNDING) * unit)
+
+
+def _tidy(value: float) -> float:
+    return float(f"{value:.12g}")

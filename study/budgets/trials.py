@@ -1,0 +1,55 @@
+"""How a budget tries one link."""
+
+import math
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from lossyloop.scenario.errors import ScenarioError, argument
+from lossyloop.scenario.load import load_scenario
+from lossyloop.scenario.resolved import Scenario
+from lossyloop.scenario.stability.loops import is_linear
+from lossyloop.study.analysis.margins import exact_cost
+from lossyloop.study.sweeps.results import Cell
+from lossyloop.study.sweeps.sweeping import Grid
+from lossyloop.study.sweeps.workers import Workers
+
+
+@dataclass(frozen=True)
+class Trials:
+    """All share their random numbers, so the cost is a nearly smooth curve."""
+
+    paths: int
+    warmup: int
+    workers: Workers
+
+    def checked_cost(self, scenario: Scenario, max_cost: object) -> float:
+        """Refuses a wrong option before any work."""
+        if not (isinstance(max_cost, int | float) and 0 < max_cost < math.inf) or self.paths == 1:
+            raise ScenarioError(
+                f"A budget needs a finite {argument('max_cost')} above 0, "
+                f"and at least 2 {argument('paths')}."
+            )
+        Grid(scenario, {}, self.paths, self.warmup)
+        return max_cost
+
+    def simulate(self, scenario: Scenario, changes: dict[str, Any]) -> Cell:
+        grid = Grid(scenario, {}, self.paths, self.warmup, changes)
+        with tempfile.TemporaryDirectory() as scratch:
+            return grid.run(Path(scratch), self.workers).cells[0]
+
+
+def long_run_cost(scenario: Scenario) -> float | None:
+    """Exact, and without the input bounds. None if it is not known."""
+    with threadpool_limits(1):
+        return exact_cost(scenario) if is_linear(scenario) else None
+
+
+def with_one_timing(scenario: Scenario, changes: dict[str, Any]) -> Scenario:
+    """With its timing stated: exact if it is so as it stands, or would be with these changes."""
+    if scenario.is_exact or (changes and load_scenario(scenario, changes).is_exact):
+        return load_scenario(scenario, {"actuator.timing": "exact"})
+    return scenario
