@@ -61,14 +61,14 @@ def survival_remarks(found: Survival) -> list[str]:
         lines.append("`lossyloop risk` gives the time to failure on this link.")
     else:
         lines.append(
-            f"With 95% confidence, such an outage and its recovery cross a limit with a chance "
+            f"With 95% confidence, an outage of the survival time crosses a limit with a chance "
             f"under {found.chance:g}."
         )
     if found.longer is None:
         lines.append("No longer outage was tried.")
     elif found.longer.low <= found.chance:
         lines.append(
-            f"A longer one was too near to call. Many more {argument('paths')} may pass it."
+            f"One more loss was too near to call: many more {argument('paths')} may pass it."
         )
     if found.rounded_up:
         lines.append("This is with delays rounded up, which is the worse.")

@@ -3,13 +3,13 @@
 from lossyloop.protocol.datagrams import MAX_BODY_BYTES, MAX_DATAGRAM_BYTES
 from lossyloop.reports.budgets.outage import survival_remarks, survival_text, survival_warnings
 from lossyloop.reports.diagnostics import warning_labels
-from lossyloop.reports.wording import Facts, number, short_time, with_error
+from lossyloop.reports.wording import Facts, number, rough_number, short_time, with_error
 from lossyloop.scenario.toml_text import toml_lines
 from lossyloop.study.budgets.search import OF_THE_MEAN_SQUARE_BOUND
 from lossyloop.study.budgets.specification import Specification
 
 _DESIGNS = {
-    "corner": ", designed for the corner below: give it those keys as [controller.assumes]",
+    "corner": ", designed for the worst corner: put that in [controller.assumes]",
     "assumes": ", designed for [controller.assumes]",
 }
 
@@ -37,17 +37,25 @@ def specification_remarks(found: Specification) -> list[str]:
     cost = with_error(found.average_cost, found.average_cost_stderr)
     lines = [
         f"With all at their worst together, the cost is {cost}, over {found.paths:,} new paths.",
-        f"The controller is {found.controller}{_DESIGNS.get(found.designed_for or '', '')}.",
-        "Losses are taken to be independent. Bursts at the same reliability cost more.",
+        f'The controller is "{found.controller}"{_DESIGNS.get(found.designed_for or "", "")}.',
+        "Losses and delays are taken to be independent. Bursts at the same reliability cost more.",
     ]
+    if found.predicted_cost is not None:
+        exact = number(found.predicted_cost)
+        lines.insert(1, f"Without input bounds it is {exact} in the long run, exactly.")
     if "ack_delivery" in found.corner["channel"]:
-        lines.append("ACKs come back over a link with the same figures.")
+        lines.append("ACKs come back with the same delays, and at the corner's ack_delivery.")
     if found.has_sensor_link:
         lines.append("Measurements travel as [sensor.channel] says, and must do no worse.")
     if found.timing != "exact":
         lines.append("Delays are whole steps here. For a part of one, use exact timing.")
     if found.survival:
         lines += survival_remarks(found.survival)
+    if seconds := found.seconds_between_outages:
+        lines += [
+            f"That reliability alone brings a longer outage every {rough_number(seconds)} s.",
+            "The network must prevent those, or see `lossyloop risk` for the time to failure.",
+        ]
     if "transient" in found.doubts:
         lines.append("The cost includes the transient from x0, which --warmup leaves out.")
     return lines

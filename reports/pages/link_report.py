@@ -21,13 +21,12 @@ def write_link_report(found: Specification, folder: Path) -> None:
         page.heading("Where the loop holds")
         page.figure("region", _draw(found), "The latencies and losses at which the cost is met")
         page.text(
-            "Each mark is a link that was tried, with a jitter of a quarter of its latency (in "
-            "whole steps, where delays are rounded). The shading joins the last that met the cost "
+            "Each mark is a link that was tried, on which every command takes the whole "
+            "latency. The shading joins the last that met the cost "
             "with room for sampling error: between the marks it is an estimate."
         )
         page.heading("What it rests on")
-        for remark in words.specification_remarks(found):
-            page.text(remark)
+        page.text(" ".join(words.specification_remarks(found)))
         page.heading("The worst corner")
         page.code(words.corner_toml(found))
 

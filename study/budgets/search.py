@@ -62,9 +62,7 @@ def search(
     key, paths, warmup = str(key), trials.paths, trials.warmup
     if key.startswith("sensor.") and scenario.sensor is None:
         scenario = load_scenario(scenario, {"sensor.C": np.eye(scenario.plant.states)})
-    is_a_time = isinstance(search_parameter(scenario, key), Delay)
-    within_a_step = {key: (scenario.plant.dt or 1) / 3} if is_a_time else {}
-    scenario = with_one_timing(scenario, within_a_step)
+    scenario = with_one_timing(scenario, varies_delay=key.endswith(("delay", "jitter")))
     parameter = search_parameter(scenario, key)
     warn_about(scenario)
     regulator = Regulator(scenario)

@@ -1,7 +1,8 @@
 """What a loop needs of its command link: a latency, a jitter and a reliability that hold together.
 
 The most latency and the most loss are each found alone. The corner lies on the line from a perfect
-link to those two together, a little inside the region in which the cost is met.
+link to those two together, a little inside the region in which the cost is met. So far
+every command takes the whole latency. The corner is then given its jitter, and confirmed.
 """
 
 import math
@@ -20,7 +21,7 @@ from lossyloop.study.budgets.outage import Survival, require_chance, survival_ti
 from lossyloop.study.budgets.parameters import require_dt
 from lossyloop.study.budgets.trials import Trials, long_run_cost, with_one_timing
 from lossyloop.study.estimates.statistics import t_factor
-from lossyloop.study.folder import StudyFolder, fingerprint
+from lossyloop.study.folder import StudyFolder, fingerprint, finite
 from lossyloop.study.sweeps.results import Cell
 from lossyloop.study.sweeps.sweeping import Progress
 
@@ -58,6 +59,8 @@ class Specification(Struct, kw_only=True):
     survival_steps: int | None
     survival_seconds: float | None
     survival: Survival | None  # None if the state has no limits
+    # On average, from one outage that is longer than that to the next, with independent losses:
+    seconds_between_outages: float | None
     corner: dict[str, dict[str, Any]]  # the tables of a scenario at the worst corner
     controller: str
     designed_for: str | None  # "corner" or "assumes". None for a law that takes no model of a link
@@ -70,7 +73,7 @@ class Specification(Struct, kw_only=True):
     doubts: list[str]
     paths: int
     warmup: int
-    # The links that were tried, and the last to meet the cost in each direction:
+    # The links that were tried, without jitter, and the last to meet the cost in each direction:
     met: list[Point]
     missed: list[Point]
     edge: list[Point]
@@ -78,6 +81,7 @@ class Specification(Struct, kw_only=True):
 
 class _Corner(NamedTuple):
     point: Point
+    channel: dict[str, float]
     cell: Cell
 
 
@@ -85,8 +89,7 @@ class LinkStudy:
     def __init__(self, scenario: Scenario, max_cost: float, chance: float, trials: Trials) -> None:
         self._dt = require_dt(scenario, "a link's specification")
         require_chance(chance)
-        within_a_step = {"channel": {"delivery": 1, "delay": self._dt / 3}}
-        self.scenario = with_one_timing(scenario, within_a_step)
+        self.scenario = with_one_timing(scenario, varies_delay=True)
         self._max_cost, self._chance, self._trials = max_cost, float(chance), trials
         options = ["link", max_cost, self._chance, trials.paths, trials.warmup]
         self.fingerprint = fingerprint(self.scenario, options)
@@ -155,10 +158,13 @@ class LinkStudy:
         steps = math.floor(latency / self._dt + ROUNDING)
         return Point(_tidy(steps * self._dt), _two_digits(loss))
 
-    def _channel(self, point: Point) -> dict[str, float]:
-        jitter = point.latency / _JITTERS_IN_LATENCY
-        if not self.scenario.is_exact:
-            jitter = math.floor(jitter / self._dt + ROUNDING) * self._dt
+    def _jitter(self, latency: float) -> float:
+        jitter = latency / _JITTERS_IN_LATENCY
+        if self.scenario.is_exact:
+            return _two_digits(jitter)
+        return math.floor(jitter / self._dt + ROUNDING) * self._dt
+
+    def _channel(self, point: Point, jitter: float = 0.0) -> dict[str, float]:
         delivery = _tidy(1 - point.loss)
         table = {
             "delivery": delivery,
@@ -195,23 +201,23 @@ class LinkStudy:
         """On a new seed. The same controller must also bear the slowest and the fastest link."""
         for retreats in range(1, _MOST_RETREATS + 1):
             point = self._scaled(edge, _RESERVE**retreats)
-            table = self._channel(point)
+            table = self._channel(point, self._jitter(point.latency))
             fixed: dict[str, Any] = {"run.seed": self.scenario.seed ^ 1}
             if self.scenario.controller.assumes is None:
                 fixed["controller.assumes"] = table
-            slowest = table | {"delay": point.latency, "jitter": 0.0}
+            slowest = self._channel(point)
             fastest = table | {"delay": table["jitter"]}
             others = (fixed | {"channel": each} for each in (slowest, fastest) if each != table)
             cell = self._passing_cell(fixed | {"channel": table})
             if cell and all(map(self._passing_cell, others)):
-                return _Corner(point, cell)
+                return _Corner(point, table, cell)
         raise ScenarioError(
             f"{self.scenario.name}: no link met an average cost of {self._max_cost:g} again on a "
             f"new seed. Raise {argument('max_cost')} or {argument('paths')}."
         )
 
     def _specification(self, corner: _Corner, edge: list[Point]) -> Specification:
-        table, controller = self._channel(corner.point), self.scenario.controller
+        table, controller = corner.channel, self.scenario.controller
         there = load_scenario(self.scenario, {"channel": table})
         survival = None
         if there.plant.limits is not None:
@@ -230,6 +236,7 @@ class LinkStudy:
             survival_steps=survival.steps if survival else None,
             survival_seconds=survival.seconds if survival else None,
             survival=survival,
+            seconds_between_outages=self._between_outages(corner.point.loss, survival),
             corner={"channel": table, "actuator": {"timing": timing}},
             controller=controller.kind,
             designed_for=None if controller.direct else designed_for,
@@ -245,6 +252,12 @@ class LinkStudy:
             missed=[point for point, meets in self._tried.items() if not meets],
             edge=edge,
         )
+
+    def _between_outages(self, loss: float, survival: Survival | None) -> float | None:
+        if survival is None or survival.steps is None:
+            return None
+        chance = (1 - loss) * loss ** (survival.steps + 1)  # that one begins in a step
+        return finite(self._dt / chance) if chance else None
 
 
 def _edge(

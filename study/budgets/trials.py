@@ -9,7 +9,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from lossyloop.scenario.errors import ScenarioError, argument
-from lossyloop.scenario.load import load_scenario
+from lossyloop.scenario.load import load_variants
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.stability.loops import is_linear
 from lossyloop.study.analysis.margins import exact_cost
@@ -48,8 +48,6 @@ def long_run_cost(scenario: Scenario) -> float | None:
         return exact_cost(scenario) if is_linear(scenario) else None
 
 
-def with_one_timing(scenario: Scenario, changes: dict[str, Any]) -> Scenario:
-    """With its timing stated: exact if it is so as it stands, or would be with these changes."""
-    if scenario.is_exact or (changes and load_scenario(scenario, changes).is_exact):
-        return load_scenario(scenario, {"actuator.timing": "exact"})
-    return scenario
+def with_one_timing(scenario: Scenario, *, varies_delay: bool) -> Scenario:
+    """Whatever link then takes the place of its own. A stated timing stays as it is."""
+    return load_variants(scenario, [{}], prefers_exact=varies_delay or scenario.is_exact)[0]

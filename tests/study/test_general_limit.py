@@ -10,13 +10,14 @@ from support import BURSTY, KIND_NAMES, cli, mentions, paper, scenario_of, sets
 
 from lossyloop.launch import ScenarioError, load_scenario
 from lossyloop.launch.chance import chances
-from lossyloop.reports.budget_text import budget_record, budget_text
+from lossyloop.reports.budgets.search import budget_record, budget_text
 from lossyloop.reports.checks.text import check_facts
 from lossyloop.reports.sweeps.tables import remarks
 from lossyloop.study import budget, check, checking, sweep
 from lossyloop.study.analysis.ages import ReplayedAges
 from lossyloop.study.analysis.lower_bound import Feedback, lower_bound
 from lossyloop.study.budgets.search import search
+from lossyloop.study.budgets.trials import Trials
 from lossyloop.study.sweeps.workers import Workers
 
 GOLDEN = (1 + 5**0.5) / 2  # P for an integrator with unit weights, where M is 1
@@ -320,7 +321,7 @@ def test_doubts_know_the_sensor_and_the_delay(scenario, doubt):
 @pytest.mark.parametrize("key", ["channel.delay", "sensor.channel.delay"])
 def test_a_budget_for_delay(key):
     scenario = integrator(channel__delivery=1, plant__dt=0.01, run__steps=120)
-    result = search(scenario, key, GOLDEN + 3.5, 150, 20, Workers(1, None))
+    result = search(scenario, key, GOLDEN + 3.5, Trials(150, 20, Workers(1, None)))
     found = budget_record(result)
     assert (found["key"], found["delay"], found["limit_delay"]) == (key, 0.03, 0.03)
     assert found["delay_low"] <= 0.03 == found["delay_high"]

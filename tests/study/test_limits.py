@@ -19,9 +19,10 @@ from support import (
 )
 
 from lossyloop.launch import ScenarioError, load_scenario
-from lossyloop.reports.budget_text import budget_record, budget_text
+from lossyloop.reports.budgets.search import budget_record, budget_text
 from lossyloop.study import budget, check, sweep
 from lossyloop.study.budgets.search import search
+from lossyloop.study.budgets.trials import Trials
 from lossyloop.study.sweeps.workers import Workers
 
 GOLDEN = (1 + 5**0.5) / 2  # P for an integrator with unit weights, where M is 1
@@ -139,7 +140,7 @@ def test_a_traces_limit_is_the_ideal_cost_of_the_counted_steps(pattern, warmup, 
 def test_a_budget_knows_that_a_good_state_without_losses_is_no_perfect_link():
     link = {"delivery_good": 0.8, "delivery_bad": 0, "good_to_bad": 0.2, "bad_to_good": 0.9}
     scenario = paper(channel=link, noise__covariance=5, controller__kind="guarded-ppc")
-    result = search(scenario, "channel.delivery", 55, 100, 50, Workers(1, None))
+    result = search(scenario, "channel.delivery", 55, Trials(100, 50, Workers(1, None)))
     found = budget_record(result)
     perfect = found["perfect_link"]
     assert found["delivery"] is None
