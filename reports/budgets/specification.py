@@ -20,13 +20,16 @@ def headline(found: Specification) -> str:
 
 def specification_facts(found: Specification) -> Facts:
     framing = MAX_DATAGRAM_BYTES - MAX_BODY_BYTES
+    latency = f"at most {short_time(found.latency)}, one way"
+    if not found.latency:
+        latency = "none: the least that was tried misses the cost"
     survival = "not known: it needs limits on the state, in plant.x_max"
     if found.survival:
         survival = survival_text(found.survival)
     return [
         ("Transfer interval", short_time(found.period)),
         ("Message size", f"up to {found.bytes:,} bytes, and {framing} more in our UDP datagrams"),
-        ("Latency", f"at most {short_time(found.latency)}, one way"),
+        ("Latency", latency),
         ("Jitter", f"at most ± {short_time(found.jitter)}"),
         ("Reliability", f"at least {100 * found.delivery:.10g}% of messages within that latency"),
         ("Survival time", survival),
@@ -48,7 +51,9 @@ def specification_remarks(found: Specification) -> list[str]:
     if found.has_sensor_link:
         lines.append("Measurements travel as [sensor.channel] says, and must do no worse.")
     if found.timing != "exact":
-        lines.append("Delays are whole steps here. For a part of one, use exact timing.")
+        lines.append(
+            "Delays are whole steps here. A part of one needs a continuous plant and exact timing."
+        )
     if found.survival:
         lines += survival_remarks(found.survival)
     if seconds := found.seconds_between_outages:
