@@ -131,7 +131,7 @@ class LinkModel:
             direct = np.diff(within, prepend=0.0)
         else:
             each = np.minimum(self.lag_of(self.transits.values), longest + 1)
-            direct = np.bincount(each, self.transits.chances, longest + 2)[:-1]
+            direct = np.bincount(each, self.transits.chances, longest + 2)[:-1].astype(float)
         chances = direct * (1 - self.reorder)
         chances[1:] += direct[:-1] * self.reorder
         return np.asarray(np.trim_zeros(chances, "b") if chances.any() else chances[:1])
