@@ -61,7 +61,7 @@ def search(
 ) -> Budget:
     key, paths, warmup = str(key), trials.paths, trials.warmup
     if key.startswith("sensor.") and scenario.sensor is None:
-        scenario = load_scenario(scenario, {"sensor.C": np.eye(scenario.plant.states)})
+        scenario = load_scenario(scenario, {"sensor.C": np.eye(scenario.plant.shown)})
     scenario = with_one_timing(scenario, varies_delay=key.endswith(("delay", "jitter")))
     parameter = search_parameter(scenario, key)
     warn_about(scenario)
