@@ -30,7 +30,7 @@ _MOST_LOOKS, _FEWEST_LOOKS = 8, 3
 _ERROR = 0.05 / _MOST_LOOKS
 _FIRST_LOOK = 6  # paths, times the chance: with no failure among them, the length passes
 _MUCH_WORK = 10**7  # steps of all the paths of one length
-_SCREENING_PATHS, _PATHS_AT_ONCE, _PATHS_OF_USER_CODE = 200, 2000, 100
+_SCREENING_PATHS, _PATHS_AT_ONCE, _PATHS_OF_USER_CODE = 100, 2000, 100
 _USUAL_LENGTHS = 8
 
 
@@ -97,7 +97,7 @@ class _Outages:
         self._first_look = max(paths, math.ceil(_FIRST_LOOK / chance))
         self._plan = plan = make_plan(scenario, None, scenario.steps)
         lags = sum(link.longest_lag for link in scenario.links.values())
-        self._recovery = plan.pilot.settling - plan.pilot.last_change + 2 * lags
+        self._recovery = plan.pilot.forgetting - plan.pilot.last_change + 2 * lags
         # Outages begin all over a cycle of the controller, and of any replayed record.
         self._spread = min(plan.timeline.cycle, max(scenario.steps, scenario.problem.interval))
         self._tried: dict[int, Crossings] = {}
@@ -106,8 +106,8 @@ class _Outages:
         """A few paths rule out the long outages. Many then confirm the longest of the rest."""
         ruled_out = 1
         while ruled_out <= LONGEST_OUTAGE and self._may_pass(ruled_out):
-            ruled_out *= 2
-        fails = _first_to_fail(self._may_pass, ruled_out // 2, min(ruled_out, LONGEST_OUTAGE + 1))
+            ruled_out *= 4
+        fails = _first_to_fail(self._may_pass, ruled_out // 4, min(ruled_out, LONGEST_OUTAGE + 1))
         stride = 1
         while fails and not self._passes(max(fails - stride, 0)):
             fails, stride = max(fails - stride, 0), 2 * stride
