@@ -31,6 +31,7 @@ CART_POLE = {
     },
     "noise": {"covariance": [1e-6, 1e-4, 1e-6, 1e-4]},
     "channel": {"delivery": 0.8},
+    "actuator": {"timing": "ideal"},
     "controller": {"kind": "ppc", "Q": [10, 1, 100, 1], "R": 0.1},
 }
 ENCODERS = {"C": [[1, 0, 0, 0], [0, 0, 1, 0]], "covariance": 1e-6}
