@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from lossyloop.actuator.limiter import Limiter
+
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Steps = NDArray[np.int64]
@@ -23,11 +25,13 @@ class ActuatorRules:
     holds: bool = False  # with nothing in the buffer, repeat the last input
     rest: Array | None = None  # to apply in place of zero, until a packet brings another
     applies_expired: bool = False  # a plan that ran out on its way gives its last value
+    limiter: Limiter | None = None  # None with neither a rate limit nor a resolution
 
     @property
     def first_input(self) -> Array:
         """What is applied until a packet comes."""
-        return self.bounded(np.zeros(len(self.upper)) if self.rest is None else self.rest)
+        first = self.bounded(np.zeros(len(self.upper)) if self.rest is None else self.rest)
+        return self.limiter.nearest(first) if self.limiter else first
 
     def bounded(self, inputs: Array) -> Array:
         return np.asarray(np.minimum(np.maximum(inputs, self.lower), self.upper))
@@ -61,6 +65,7 @@ class BufferState:
     last: Steps  # the place of its last value
     origin: Steps  # the step in which the newest packet that was taken was sent
     expired_at: Steps  # the step in which to apply the last value, even if its own has passed
+    in_force: Array  # (path, input): the limiter's state, if there is one
     # The latest of these over all paths, which spare a step the array work that it does not need.
     latest_end: int = 0
     latest_expiry: int = NO_PLAN
@@ -79,6 +84,7 @@ class Buffer:
             last=np.full(paths, NO_PLAN),
             origin=np.full(paths, NO_PLAN),
             expired_at=np.full(paths, NO_PLAN),
+            in_force=np.tile(self.rules.first_input, (paths, 1)),
         )
 
     def receive(self, state: BufferState, step: int, packets: Packets, arrived: Mask) -> Mask:
@@ -97,13 +103,21 @@ class Buffer:
         return taken
 
     def apply(self, state: BufferState, step: int) -> Array:
-        """The input of a step."""
+        """The input of a step. After skipped steps it still moves by one step's rate at most."""
+        wanted = self.wanted(state, step)
+        if self.rules.limiter is None:
+            return wanted
+        state.in_force = self.rules.limiter.step(state.in_force, wanted)
+        return state.in_force.copy()
+
+    def wanted(self, state: BufferState, step: int) -> Array:
+        """The value that is played in a step, before the limiter."""
         if step >= state.latest_end:
             return state.plan[:, IDLE].copy()
-        applied: Array = state.plan[np.arange(len(state.plan)), self.place(state, step)]
+        played: Array = state.plan[np.arange(len(state.plan)), self.place(state, step)]
         if self.rules.holds:
-            state.plan[:, IDLE] = applied
-        return applied
+            state.plan[:, IDLE] = played
+        return played
 
     def place(self, state: BufferState, step: int) -> Steps:
         """Of the value that each path applies in a step."""

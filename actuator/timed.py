@@ -18,6 +18,7 @@ from lossyloop.actuator.buffer import (
     Steps,
     place_played,
 )
+from lossyloop.actuator.limiter import Pieces
 
 MID_STEP = 0.5  # an ACK counts a packet that comes this late, or later, for the next step
 
@@ -31,7 +32,7 @@ class Arrival(NamedTuple):
 class Playout(NamedTuple):
     """One step."""
 
-    pieces: list[tuple[Array, Array]]  # times, and the inputs that hold from them on
+    pieces: Pieces
     counted: Steps  # the origin of the newest packet that counts for this step, if any
 
 
@@ -56,7 +57,7 @@ class TimedBuffer:
         buffer, stored, paths = self.buffer, state.buffer, len(state.deferred)
         arrivals, first_time = self._not_overtaken(stored, step, arrivals)
         times = np.zeros(paths)
-        pieces = [(times, buffer.apply(stored, step))]
+        pieces = [(times, buffer.wanted(stored, step))]
         if np.count_nonzero(state.arrived_at):
             places = place_played(step - stored.start, stored.last, state.arrived_at > 0)
             pieces.insert(0, (times, stored.plan[np.arange(paths), places]))
@@ -67,11 +68,14 @@ class TimedBuffer:
         for packets, taken, arrival_times in arrivals:
             buffer.receive(stored, step, packets, taken)
             times = np.where(taken, arrival_times, times)
-            pieces.append((times, buffer.apply(stored, step)))
+            pieces.append((times, buffer.wanted(stored, step)))
             is_late = arrival_times >= MID_STEP
             counted[taken & ~is_late] = state.deferred[taken & is_late] = packets.step
             if not buffer.rules.holds and (packets.on_arrival or buffer.rules.applies_expired):
                 np.copyto(state.arrived_at, arrival_times, where=taken)
+        if limiter := buffer.rules.limiter:
+            pieces = limiter.step_in_pieces(stored.in_force, pieces)
+            stored.in_force = pieces[-1][1].copy()
         return Playout(pieces, counted)
 
     def _not_overtaken(

@@ -17,6 +17,7 @@ from lossyloop.controller.stages.estimators import Estimator, LastMeasurement, R
 from lossyloop.controller.stages.history import InputHistory, PromptInputHistory
 from lossyloop.controller.stages.packets import LeadIn, Packetiser
 from lossyloop.controller.stages.predictor import EarlyStartPredictor, Predictor
+from lossyloop.controller.stages.rate import InputInForce
 from lossyloop.controller.stages.stage import Situation, Stage, uniform
 from lossyloop.controller.stages.targets import FixedTarget, OutputError, Setpoints
 from lossyloop.controller.stages.threshold import AboveThreshold
@@ -59,6 +60,7 @@ class Design:
             *self._phase_predictor(),
             *self._predictor(),
             *self._tube(),
+            *self._input_in_force(),
             Planning(control),
             packetiser,
             *self._lead_in(length),
@@ -73,7 +75,7 @@ class Design:
         situation.estimates = situation.states = self.wiring.model.x0[None]
         if self._load_filter:
             situation.disturbances = np.zeros((1, self._load_filter.spread.shape[1]))
-        for stage in self._target():
+        for stage in self._target() + self._input_in_force():
             stage.step(stage.start(1), situation)
         return self.kind.plan(self.problem, situation.states[0], situation.target)
 
@@ -136,7 +138,8 @@ class Design:
     def _target(self) -> Stages:
         reference = self.wiring.reference
         if reference is None:
-            is_zero = self.wiring.actuator.rest is None and not self._tube()
+            is_needed = bool(self._tube() or self._input_in_force())
+            is_zero = self.wiring.actuator.rest is None and not is_needed
             return [] if is_zero else [FixedTarget(self.wiring.model.resting_point)]
         return [
             Setpoints(
@@ -157,7 +160,8 @@ class Design:
             return []
         model = replace(self.wiring.model, operating_point=None)
         within = np.cumsum(link.lag_chances)[np.minimum(np.arange(lead + 1), link.longest_lag)]
-        if self.kind.packetised and within[:-1].any():
+        # An early start is by LQR, which knows no rate limit.
+        if self.kind.packetised and within[:-1].any() and self.problem.max_change is None:
             return [EarlyStartPredictor(model, self.wiring.actuator, self.gain, within)]
         return [Predictor(model)]
 
@@ -167,6 +171,9 @@ class Design:
             return []
         A, B = self.wiring.model.A, self.wiring.model.B
         return [Tube(A, B, A - B @ self.gain)]
+
+    def _input_in_force(self) -> Stages:
+        return [] if self.problem.max_change is None else [InputInForce()]
 
     def _lead_in(self, plan_length: int) -> Stages:
         first_input = self.wiring.actuator.first_input

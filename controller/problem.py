@@ -40,6 +40,7 @@ class Constraints:
 
     input_units: Array  # they take the place of u_max as the unit of the variables
     margins: Margins | None = None  # None if no state limit is to be kept
+    max_change: Array | None = None  # of each input in a step. None without a rate limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +80,14 @@ class Problem:
         return self.constraints.margins if self.constraints else None
 
     @property
+    def max_change(self) -> Array | None:
+        return self.constraints.max_change if self.constraints else None
+
+    @property
     def has_drift(self) -> bool:
-        return self.drift != "off" and self.modes.admits_drift and self.losses.mean_delivery > 0
+        """A rate limit may forbid the push that the drift asks for, so it switches that off."""
+        is_wanted = self.drift != "off" and self.max_change is None
+        return is_wanted and self.modes.admits_drift and self.losses.mean_delivery > 0
 
     @property
     def R_in_bounds(self) -> Array:

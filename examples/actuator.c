@@ -31,8 +31,8 @@ enum { HEADER_BYTES = 32, MAX_DATAGRAM_BYTES = 65535, WINDOW = 256 };
 
 enum { MAX_ARRIVALS = 256, MAX_SKIPPED_TICKS = 10000 };
 
-static const char *const FEATURES[] = {"late-plans", "hold",      "rest",        "bounds",
-                                       "on-arrival", "datagrams", "exact-timing"};
+static const char *const FEATURES[] = {"late-plans", "hold",      "rest",         "bounds",
+                                       "on-arrival", "datagrams", "exact-timing", "limiter"};
 static const double MID_STEP = 0.5;
 
 typedef const msgpack_object *Value; /* NULL for a field that is absent */
@@ -56,6 +56,13 @@ static struct { /* from a welcome */
     double dt, phase;
 } rules;
 static uint32_t inputs;
+
+static struct { /* The rate limit and the quantiser */
+    double resolution[MAX_INPUTS];                  /* or 0 */
+    double stride[MAX_INPUTS];                      /* the largest change in a step */
+    double lowest[MAX_INPUTS], highest[MAX_INPUTS]; /* whole multiples, as the stride is */
+    double in_force[MAX_INPUTS];                    /* as the last step ended */
+} limiter;
 
 static struct Buffer {
     int64_t origin;   /* the step of the newest command that was taken */
@@ -376,6 +383,23 @@ static void clip(const double *u, double *applied) {
         applied[i] = fmin(fmax(u[i], rules.u_min[i]), rules.u_max[i]);
 }
 
+static double nearest_multiple(uint32_t i, double u) {
+    double rounded = rint(u / limiter.resolution[i]) * limiter.resolution[i] + 0.0;
+    return fmin(fmax(isfinite(rounded) ? rounded : u, limiter.lowest[i]), limiter.highest[i]);
+}
+
+static double within_stride(uint32_t i, double from, double u) {
+    return fmin(fmax(u, from - limiter.stride[i]), from + limiter.stride[i]);
+}
+
+/* To within a stride of the last step's input, and of the one just before it in this step. */
+static void limit(const double *before, double *u) {
+    for (uint32_t i = 0; i < inputs; i++) {
+        double reached = within_stride(i, limiter.in_force[i], u[i]);
+        u[i] = nearest_multiple(i, within_stride(i, before[i], reached));
+    }
+}
+
 /* The vector that is filed under a step, or NULL. */
 static const double *filed(int64_t step) {
     if (step == buffer.u_step) return buffer.u;
@@ -412,6 +436,8 @@ static void settle(int64_t step, bool delivered) {
     for (; next <= step; next++) note_step(next, next == took_plan ? buffer.origin : NONE);
     send_ack(step);
     choose_input(step, applied);
+    limit(limiter.in_force, applied);
+    memcpy(limiter.in_force, applied, inputs * sizeof *applied);
     begin_input(step, applied, delivered, 0);
     send_to(&plant);
 }
@@ -552,6 +578,8 @@ static double play(void) {
             lingers_until = arrival->time;
         msgpack_unpacked_destroy(&command);
     }
+    for (int i = 0; i <= pieces.last; i++)
+        limit(i > 0 ? pieces.inputs[i - 1] : limiter.in_force, pieces.inputs[i]);
     return lingers_until;
 }
 
@@ -587,6 +615,7 @@ static void send_pieces(bool delivered) {
 static void end_step(bool delivered) {
     if (timed.next_ack == next) send_timed_ack();
     timed.lingers_until = play();
+    memcpy(limiter.in_force, pieces.inputs[pieces.last], sizeof limiter.in_force);
     send_pieces(delivered);
     bool came_late = timed.count > 0 && timed.arrivals[timed.count - 1].time >= MID_STEP;
     timed.deferred = came_late ? timed.newest : NONE;
@@ -693,6 +722,28 @@ static long poll_milliseconds(void) {
 
 static bool linked(void) { return channel.welcomed && plant.welcomed; }
 
+static double rounded_down(double value, double resolution) {
+    double rounded = floor(value / resolution + 1e-9) * resolution;
+    return isfinite(rounded) ? rounded : value;
+}
+
+static void read_limiter(Link *link, Value welcome) {
+    Value rate_max = field(welcome, "rate_max"), resolution = field(welcome, "resolution");
+    double rates[MAX_INPUTS];
+    if ((rate_max && !(read_vector(rate_max, rates) && rules.dt > 0)) ||
+        (resolution && !read_vector(resolution, limiter.resolution)))
+        FAIL("The %s's rate_max or resolution is not a vector, or lacks a dt.", link->role);
+    for (uint32_t i = 0; i < inputs; i++) {
+        double unit = limiter.resolution[i];
+        /* A welcome that gives no rate leaves that of the other neighbour. */
+        if (rate_max) limiter.stride[i] = rounded_down(rates[i] * rules.dt, unit);
+        else if (limiter.stride[i] == 0) limiter.stride[i] = INFINITY;
+        limiter.lowest[i] = fmax(-rounded_down(-rules.u_min[i], unit), rules.u_min[i]);
+        limiter.highest[i] = fmin(rounded_down(rules.u_max[i], unit), rules.u_max[i]);
+        limiter.in_force[i] = nearest_multiple(i, buffer.idle[i]);
+    }
+}
+
 static void read_rules(Link *link, Value welcome) {
     Value u_max = field(welcome, "u_max"), u_min = field(welcome, "u_min");
     Value rest = field(welcome, "rest"), usable_lag = field(welcome, "usable_lag");
@@ -710,6 +761,7 @@ static void read_rules(Link *link, Value welcome) {
     rules.hold |= is_true(field(welcome, "hold"));
     rules.applies_expired |= is_true(field(welcome, "applies_expired"));
     rules.realtime |= is_true(field(welcome, "realtime"));
+    read_limiter(link, welcome);
 }
 
 /* To the UDP port with the number of the channel's TCP port. */

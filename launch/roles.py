@@ -6,7 +6,9 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from msgspec import structs
 
+from lossyloop.actuator.buffer import ActuatorRules
 from lossyloop.actuator.clocked_role import ClockedActuator
 from lossyloop.actuator.role import Actuator
 from lossyloop.actuator.timed_role import TimedActuator
@@ -16,7 +18,7 @@ from lossyloop.launch.chance import plant_noises, sensor_chances
 from lossyloop.launch.channel_recipe import ChannelRecipe
 from lossyloop.launch.sensor_link import SensorLink
 from lossyloop.plant.model import Array
-from lossyloop.plant.role import Dynamics, Observe, Plant, linear_dynamics
+from lossyloop.plant.role import Dynamics, Limit, Observe, Plant, linear_dynamics
 from lossyloop.plant.sensor import Readings
 from lossyloop.plant.timed import TimedPlant
 from lossyloop.plant.timed_role import PhasedPlant, pieces_of
@@ -50,6 +52,7 @@ def make_plant(
         realtime=realtime,
         observe=_observer(scenario, path),
         shown=model.shown,
+        limit=_limit(scenario.wiring.actuator) if realtime else None,
     )
 
 
@@ -133,6 +136,21 @@ def _with_costs(scenario: Scenario, external: Dynamics) -> Dynamics:
         return following, missed[0], costs.item()
 
     return evolve
+
+
+def _limit(rules: ActuatorRules) -> Limit | None:
+    """In real time the plant may miss an input, and neither its zero nor the next may jump."""
+    limiter = rules.limiter
+    if limiter is None:
+        return None
+
+    def limit(before: Input | None, applied: Input) -> Input:
+        in_force = pieces_of(before)[-1][1] if before else rules.first_input[None]
+        pieces = limiter.step_in_pieces(in_force, pieces_of(applied))
+        (_, first), *changes = [(time.item(), u[0].tolist()) for time, u in pieces]
+        return structs.replace(applied, u=first, changes=changes or None)
+
+    return limit
 
 
 def _observer(scenario: Scenario, path: int) -> Observe | None:

@@ -20,6 +20,8 @@ Observe = Callable[[int, Array], tuple[Array, list[Readings]]]
 
 REPORT_PATIENCE = 50  # steps for which a real-time record waits for the controller's report
 _MOST_AHEAD = 10_000  # steps by which a controller on its own clock may lead a stalled plant
+# From the last step's input, if any, and this one's: to one that keeps to the actuator's rate.
+Limit = Callable[[Input | None, Input], Input]
 
 
 class Observation(NamedTuple):
@@ -61,6 +63,7 @@ class Plant:
         realtime: bool = False,
         observe: Observe | None = None,
         shown: int | None = None,
+        limit: Limit | None = None,
     ) -> None:
         """Only the first `shown` states are recorded."""
         self.step = 0
@@ -80,6 +83,8 @@ class Plant:
         self._unrecorded: deque[Step] = deque()
         self._observe = observe
         self._observation: Observation | None = None
+        self._limit: Limit = limit or (lambda _, applied: applied)
+        self._last_inputs: deque[Input | None] = deque([None], maxlen=2)  # the newest last
 
     @property
     def finished(self) -> bool:
@@ -142,6 +147,8 @@ class Plant:
         applied = self.input or Input(
             step=self.step, u=[0.0] * self._inputs, source="zero", delivered=False
         )
+        applied = self._limit(self._last_inputs[-1], applied)
+        self._last_inputs.append(applied)
         self._state, w, cost = self._dynamics(self._state, applied)
         self._unrecorded.append(
             Step(self._x, w[self._shown].tolist(), applied, None, self._observation, cost)

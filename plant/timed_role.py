@@ -59,6 +59,7 @@ class PhasedPlant(Plant):
             return super().handle(side, message)
         self._require_sound(message)
         if self._is_provisional and message.step == self._earlier.step:
+            message = self._last_inputs[-1] = self._limit(self._last_inputs[0], message)
             self._earlier, self._is_provisional = message, False
             self._unrecorded[-1] = self._unrecorded[-1]._replace(input=message)
         return []

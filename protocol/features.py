@@ -10,7 +10,8 @@ BOUNDS = "bounds"
 ON_ARRIVAL = "on-arrival"
 DATAGRAMS = "datagrams"
 EXACT_TIMING = "exact-timing"
+LIMITER = "limiter"
 
-FEATURES = (LATE_PLANS, SENSOR, HOLD, REST, BOUNDS, ON_ARRIVAL, DATAGRAMS, EXACT_TIMING)
+FEATURES = (LATE_PLANS, SENSOR, HOLD, REST, BOUNDS, ON_ARRIVAL, DATAGRAMS, EXACT_TIMING, LIMITER)
 
 Needs = Mapping[str, Sequence[str]]  # the features that a scenario asks of each role

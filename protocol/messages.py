@@ -57,6 +57,8 @@ class Hello(_Message, frozen=True):
     hold: bool | None = None  # it repeats the last input when it has no other
     applies_expired: bool | None = None  # it applies a command that ran out on its way
     phase: Share | None = None  # under exact timing: from a sample to the actuator's step
+    rate_max: Vector | None = None  # of each input, a second. No limit is the largest finite number
+    resolution: Vector | None = None  # each input is a whole multiple of this, unless it is 0
     transport: Text | None = None
     # Only on a link with datagrams:
     token: Count | None = None  # random, and new for each process

@@ -14,6 +14,7 @@ from lossyloop.protocol.features import (
     EXACT_TIMING,
     HOLD,
     LATE_PLANS,
+    LIMITER,
     ON_ARRIVAL,
     REST,
     SENSOR,
@@ -35,6 +36,7 @@ def needed_features(wiring: Wiring, link: LinkModel) -> Needs:
         REST: (wiring.actuator.rest is not None, ROLES),
         BOUNDS: (not wiring.model.has_plain_bounds, ("actuator",)),
         EXACT_TIMING: (isinstance(link, ExactLink), ROLES),
+        LIMITER: (wiring.actuator.limiter, ("actuator",)),
     }
     return {
         role: [name for name, (is_needed, roles) in wanted.items() if is_needed and role in roles]

@@ -372,4 +372,4 @@ def make_setting(plant: LinearPlant, noise: Noise, assumed: LinkModel, links: Li
     sensing = None
     if links.sensor and links.measurements:
         sensing = links.sensor.sensing(plant, noise, links.measurements)
-    return Setting(plant, noise, assumed, sensing)
+    return Setting(plant, noise, assumed, sensing, limiter=links.actuator.limiter(plant))

@@ -42,7 +42,7 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
     cost = tables.cost.complete(place.at("cost"), plant) if tables.cost else None
     controller = tables.controller.with_assumed_link(place.at("controller"), plant.dt)
     controller = _with_default_weights(controller, cost)
-    actuator = tables.actuator.complete(tables.format)
+    actuator = tables.actuator.complete(tables.format).with_limits(place.at("actuator"), plant)
     if actuator.late == "use":
         channel.require_short_delay(place.at("channel"), plant.dt)
         if controller.assumes:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lossyloop.actuator.buffer import NO_OFFSETS
+from lossyloop.actuator.buffer import NO_OFFSETS, Mask
 from lossyloop.controller.stages.stage import Decision, Situation
 from lossyloop.plant.model import Array, LinearPlant
 
@@ -25,6 +25,8 @@ class LinearLaw:
     # (state, input): 1 where a state is an input's integral term, which must not wind up.
     integrals: Array | None = None
     feedforward: bool = True  # whether the input that holds the setpoint is added to u
+    # (state, output): for a derivative on the measurement, its state at rest for each unit of e.
+    derivatives: Array | None = None
 
     @classmethod
     def gain(cls, K: Array) -> "LinearLaw":
@@ -55,6 +57,14 @@ class GainControl:
         return _one_value(_within_bounds(wanted, self.plant, situation))
 
 
+@dataclass(slots=True, eq=False)
+class LawState:
+    memory: Array  # c
+    was_measured: Mask  # whether a measurement had come by the last step
+    setpoints: Array | float = 0.0  # those of the last step
+    in_force: Array | None = None  # out of the actuator's limiter, if every command arrives
+
+
 @dataclass(frozen=True, eq=False)
 class LawControl:
     """The law moves one step with each decision, whether or not its measurement is new."""
@@ -63,25 +73,51 @@ class LawControl:
     plant: LinearPlant
     plan_length = 1
 
-    def start(self, paths: int) -> Array:
-        """The law's state c on each path."""
-        return np.zeros((paths, len(self.law.A)))
+    def start(self, paths: int) -> LawState:
+        return LawState(np.zeros((paths, len(self.law.A))), np.zeros(paths, bool))
 
     def decide(self, situation: Situation) -> Decision:
         assert situation.outputs is not None
         law, errors = self.law, -situation.outputs
-        memory: Array = situation.memory
+        state: LawState = situation.memory
+        if law.derivatives is not None:
+            _hide_setpoints(state, law.derivatives, errors, situation)
+        memory = state.memory
         wanted = memory.dot(law.C.T) + errors.dot(law.D.T)
         if situation.target is not None and not law.feedforward:
             wanted -= situation.target.input - self.plant.resting_point.input
         commands = _within_bounds(wanted, self.plant, situation)
         following = memory.dot(law.A.T) + errors.dot(law.B.T)
         if law.integrals is not None:
-            excess = (wanted - commands).dot(law.integrals.T)
+            excess = (wanted - _within_reach(state, commands, situation)).dot(law.integrals.T)
             winds_up = excess * (following - memory) > 0
             following = np.where(winds_up, memory, following)
         memory[:] = np.clip(following, -_LARGEST_MEMORY, _LARGEST_MEMORY)
         return _one_value(commands)
+
+
+def _hide_setpoints(
+    state: LawState, derivatives: Array, errors: Array, situation: Situation
+) -> None:
+    """A derivative's state jumps with the setpoint, and starts at rest on the first measurement."""
+    assert situation.measured_at is not None
+    state.memory += (np.zeros_like(errors) + situation.setpoints - state.setpoints) @ derivatives.T
+    starts = ~state.was_measured[:, None] & derivatives.any(axis=1)
+    np.copyto(state.memory, errors @ derivatives.T, where=starts)
+    state.setpoints, state.was_measured = situation.setpoints, situation.measured_at >= 0
+
+
+def _within_reach(state: LawState, commands: Array, situation: Situation) -> Array:
+    """As far as the actuator can follow. Its rounding is left out, or an integral would stick."""
+    rules = situation.history.actuator
+    if rules.limiter is None:
+        return commands
+    steady = 0.0 if situation.target is None else situation.target.input
+    in_force = rules.first_input if state.in_force is None else state.in_force
+    wanted = commands + steady
+    reached = rules.limiter.within_reach(in_force, wanted)
+    state.in_force = rules.limiter.nearest(reached)
+    return np.asarray(commands + (reached - wanted))
 
 
 def _within_bounds(wanted: Array, plant: LinearPlant, situation: Situation) -> Array:

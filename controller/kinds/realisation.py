@@ -12,6 +12,7 @@ def pid_law(kp: Array, ki: Array, kd: Array, filter_time: Array, dt: float) -> L
     """kp + ki / s + kd s / (filter_time s + 1) for each loop, sampled by Tustin's rule.
 
     A term whose gain is zero has no state. An integral term's state is in its input's units.
+    The derivative acts on the measurement, unless `derivatives` is taken out.
     """
     loops = np.eye(len(kp))
     integrating, differentiating = loops[ki != 0], loops[kd != 0]
@@ -23,6 +24,7 @@ def pid_law(kp: Array, ki: Array, kd: Array, filter_time: Array, dt: float) -> L
         C=np.vstack([integrating, differentiating]).T,
         D=np.diag(kp + ki * dt / 2 + kick),
         integrals=np.vstack([integrating, np.zeros_like(differentiating)]),
+        derivatives=np.vstack([np.zeros_like(integrating), -differentiating * kick]),
     )
 
 

@@ -66,7 +66,7 @@ class StabilisedSolver:
         if answer is None or not self._meets_kkt(answer, centre):
             return None
         answer.z[abs(answer.z) < self._least_entry] = 0.0
-        hard_rows = slice(None if self._is_hard else self._rows.drifts.stop)
+        hard_rows = slice(None if self._is_hard else self._rows.states.start)
         return None if self._rows.violated(answer.z, bounds, TOLERANCE)[hard_rows].any() else answer
 
     def _meets_kkt(self, answer: Answer, centre: Array) -> bool:

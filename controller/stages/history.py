@@ -1,7 +1,8 @@
 """The input history: what was sent, what the ACKs told, and so what the actuator has applied.
 
 The actuator plays the newest packet that has reached it. So all that there is to know of a step
-is that packet's *origin*, the step in which it was sent. Paths are on axis 0.
+is that packet's *origin*, the step in which it was sent. With a rate limit or a resolution, the
+values that it plays then go through a copy of its limiter. Paths are on axis 0.
 """
 
 from dataclasses import dataclass
@@ -25,6 +26,13 @@ class Acks(NamedTuple):
     longest_lag: int = 0  # none of those packets was taken more steps after its origin
 
 
+class Played(NamedTuple):
+    """Values that the actuator may play in each step."""
+
+    chances: Array  # (path, step, candidate)
+    values: Array  # (path, step, candidate, input)
+
+
 @dataclass(slots=True, eq=False)
 class HistoryState:
     sent: Window
@@ -33,7 +41,9 @@ class HistoryState:
     plans: Array
     last_places: Steps  # (path, origin): of each plan's last value
     heard: Steps  # the origins are certain through this step
-    settled: int = -1  # the least of those
+    applied: Window | None  # what came out of the limiter, if there is one
+    applied_through: int = -1
+    settled: int = -1  # the least of `heard`
     newest_step: int = -1
     longest_lag: int = 0  # that an ACK has told of
 
@@ -71,13 +81,17 @@ class InputHistory:
         return self.actuator.holds or self.actuator.rest is not None
 
     def start(self, paths: int) -> HistoryState:
-        origins = self._depth + 1
+        origins, applied = self._depth + 1, None
+        if self.actuator.limiter:
+            applied = Window.of(paths, self._depth, 0.0, self.actuator.upper.shape)
+            applied.values[:] = self.actuator.first_input
         return HistoryState(
             sent=Window.of(paths, self._depth, False),
             origins=Window.of(paths, self._depth, NO_PLAN),
             plans=np.tile(self.actuator.first_input, (paths, origins, self.plan_length + 1, 1)),
             last_places=np.full((paths, origins), NO_PLAN),
             heard=np.full(paths, -1),
+            applied=applied,
         )
 
     def record(self, state: HistoryState, step: int, plans: Array, last: Steps, sent: Mask) -> None:
@@ -122,13 +136,15 @@ class InputHistory:
             self._extend(state, step - 1)
             self._stop_waiting(state, step)
             state.settled = int(state.heard.min())
+        if state.applied is not None and state.applied_through < state.settled:
+            self._settle_applied(state, state.applied, step)
 
     def best_inputs(self, state: HistoryState, first: int, end: int) -> Array:
         """Those that a kind should take the actuator to apply."""
         return self.expected_inputs(state, first, end)
 
     def known_inputs(self, state: HistoryState, first: int, end: int) -> Array:
-        """(path, step, input), if no packet arrives but those that are known to have."""
+        """(path, step, input): what is played if no packet arrives but those known to have."""
         steps, newest = np.arange(first, end), state.newest_step
         if first >= newest:
             origins = state.newest[:, None]
@@ -150,12 +166,50 @@ class InputHistory:
         return found
 
     def expected_inputs(self, state: HistoryState, first: int, end: int) -> Array:
-        """The same, averaged over the fates that are still open, as if they were independent."""
-        known, link = self.known_inputs(state, first, end), self.link
+        """What is applied, averaged over the open fates as if they were independent."""
+        if state.applied is not None:
+            return self._expected_of_limiter(state, state.applied, first, end)
+        known = self.known_inputs(state, first, end)
+        candidates = self._candidates(state, first, known)
+        return _mean(candidates) if candidates else known
+
+    def _settle_applied(self, state: HistoryState, applied: Window, step: int) -> None:
+        first, end = max(state.applied_through + 1, step - self.look_back), state.settled + 1
+        applied.repeat(state.applied_through, through=state.settled)
+        state.applied_through = first - 1
+        applied.span(first, end)[:] = self._expected_of_limiter(state, applied, first, end)
+        state.applied_through = state.settled
+
+    def _expected_of_limiter(
+        self, state: HistoryState, applied: Window, first: int, end: int
+    ) -> Array:
+        """Where a fate is open, each candidate starts from the mean input of the step before."""
+        limiter, start = self.actuator.limiter, state.applied_through + 1
+        assert limiter is not None
+        if end <= start:
+            return applied.span(first, end).copy()
+        known = self.known_inputs(state, start, end)
+        candidates = self._candidates(state, start, known) if end - 1 > state.settled else []
+        inputs, in_force = np.empty_like(known), applied.at(start - 1)
+        for at in range(end - start):
+            if candidates:
+                before = in_force[:, None]
+                outcomes = [Played(p[:, at], limiter.step(before, u[:, at])) for p, u in candidates]
+                in_force = _mean(outcomes)
+            else:
+                in_force = limiter.step(in_force, known[:, at])
+            inputs[:, at] = in_force
+        if first >= start:
+            return inputs[:, first - start :]
+        return np.concatenate([applied.span(first, start), inputs], axis=1)
+
+    def _candidates(self, state: HistoryState, first: int, known: Array) -> list[Played]:
+        """For the steps of `known`, from `first` on. Empty if no fate is open."""
+        end, link = first + known.shape[1], self.link
         oldest_open = state.settled + 1 - link.longest_lag
         oldest_age = min(end - 1 - oldest_open, link.longest_lag + self.plan_length + ACK_WINDOW)
         if oldest_open > state.newest_step or oldest_age < link.shortest_lag:
-            return known
+            return []
         # Each step's candidates, the newest first: arrays are (path, step, age).
         steps = np.arange(first, end)[:, None]
         ages = np.arange(link.shortest_lag, oldest_age + 1)
@@ -163,25 +217,24 @@ class InputHistory:
         missed, scale = self._unreported(state, oldest_open, origins)
         scale *= steps > state.heard[:, None, None]
         arrived = (self._arrived_within[np.minimum(ages, link.longest_lag)] - missed) * scale
-        none_yet = np.cumprod(1 - arrived, axis=2)
+        none_yet = np.cumprod(1 - arrived, axis=2, dtype=np.float64)
         arrived[:, :, 1:] *= none_yet[:, :, :-1]
         slots = origins % self._depth
         values = state.plans[:, slots, np.minimum(ages, self.plan_length)]
-        expected: Array = (arrived[:, :, None] @ values)[:, :, 0] + none_yet[:, :, -1:] * known
+        candidates = [Played(arrived, values), Played(none_yet[:, :, -1:], known[:, :, None])]
         if self.actuator.applies_expired and link.longest_lag > self.earliest_end:
             scale[:, :, 1:] *= none_yet[:, :, :-1]
-            expected += self._expected_from_expired(state, slots, ages, scale, values)
-        return expected
+            expired = self._expired(state, slots, ages, scale)
+            candidates += [expired, Played(-expired.chances, values)]  # it takes their place
+        return candidates
 
-    def _expected_from_expired(
-        self, state: HistoryState, slots: Steps, ages: Steps, scale: Array, values: Array
-    ) -> Array:
-        """What the packets add that arrive in the very step, at their age, after their end."""
+    def _expired(self, state: HistoryState, slots: Steps, ages: Steps, scale: Array) -> Played:
+        """What the packets give that arrive in the very step, at their age, after their end."""
         chances = np.diff(self._arrived_within, prepend=0.0, append=self._arrived_within[-1])
         arriving = chances[np.minimum(ages, self.link.longest_lag + 1)] * scale
         places = place_played(ages, state.last_places[:, slots], np.ones(1, bool))
-        played = state.plans[np.arange(len(values))[:, None, None], slots, places]
-        return np.asarray((arriving[:, :, None] @ (played - values))[:, :, 0])
+        played = state.plans[np.arange(len(scale))[:, None, None], slots, places]
+        return Played(arriving, played)
 
     @cached_property
     def _arrived_within(self) -> Array:
@@ -219,6 +272,11 @@ class InputHistory:
             state.newest_step = step
 
 
+def _mean(candidates: list[Played]) -> Array:
+    first, *others = ((chances[..., None, :] @ values)[..., 0, :] for chances, values in candidates)
+    return np.asarray(sum(others, first))
+
+
 class PromptInputHistory(InputHistory):
     """For a link on which a packet acts in its own step or not at all."""
 
@@ -227,6 +285,8 @@ class PromptInputHistory(InputHistory):
         return ACK_WINDOW
 
     def best_inputs(self, state: HistoryState, first: int, end: int) -> Array:
+        if self.actuator.limiter:
+            return self.expected_inputs(state, first, end)
         return self.known_inputs(state, first, end)
 
     def _stop_waiting(self, state: HistoryState, step: int) -> None:

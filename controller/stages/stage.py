@@ -52,6 +52,7 @@ class Situation:
     measured_at: Steps | None = None  # and the step of that measurement, or -1 before the first
     # From the target and the predictor.
     target: Target | None = None  # None if it is zero
+    setpoints: Array | float = 0.0  # of `outputs`
     states: Array = field(init=False)  # at `step`, less the target's
     early_inputs: Array | None = None  # for the steps before `step`, if the packet is in by then
     # From the kind.

@@ -82,4 +82,5 @@ class OutputError(Stateless):
 
     def step(self, state: None, situation: Situation) -> None:
         assert situation.outputs is not None and situation.target is not None
-        situation.outputs -= situation.target.state.dot(self.C.T)
+        situation.setpoints = situation.target.state.dot(self.C.T)
+        situation.outputs -= situation.setpoints

@@ -20,6 +20,7 @@ from lossyloop.scenario.resolved import Scenario
 
 def brief(scenario: Scenario, settings: NodeSettings) -> Briefing:
     model, rules = scenario.plant, scenario.wiring.actuator
+    rate_max, resolution = scenario.actuator.rate_max, scenario.actuator.resolution
     hello = Hello(
         role=settings.role,
         scenario=scenario.shared_fingerprint,
@@ -36,6 +37,8 @@ def brief(scenario: Scenario, settings: NodeSettings) -> Briefing:
         hold=rules.holds,
         applies_expired=rules.applies_expired,
         phase=scenario.link.phase if scenario.is_exact else None,
+        rate_max=np.nan_to_num(rate_max.array).tolist() if rate_max else None,
+        resolution=resolution.array.tolist() if resolution else None,
         transport=settings.transport,
     )
     make_role = None

@@ -16,6 +16,9 @@ _CARGO = {"channel": "commands", "sensor.channel": "measurements"}
 def check_notes(found: Check) -> list[str]:
     scenario = found.scenario
     notes = list(scenario.notes)
+    if keys := scenario.actuator.limiter_keys:
+        figures = " and the exact figures leave" if found.exact else " leaves"
+        notes.append(f"The lower bound{figures} out {keys}. The real cost may be far higher.")
     if found.weak_guarantee:
         notes.append(_weak_guarantee_note(found.weak_guarantee))
     if found.ignored_delay:

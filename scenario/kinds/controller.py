@@ -7,6 +7,7 @@ from typing import Annotated, Self
 
 import numpy as np
 
+from lossyloop.actuator.limiter import Limiter
 from lossyloop.channel.exact import ExactLink
 from lossyloop.channel.laws import MarkovLoss
 from lossyloop.channel.link import ROUNDING, LinkModel
@@ -41,6 +42,7 @@ class Setting:
     link: LinkModel
     sensing: Sensing | None = None
     reference: Reference | None = None
+    limiter: Limiter | None = None
 
     @property
     def losses(self) -> MarkovLoss:
@@ -73,6 +75,11 @@ class Setting:
         """By what they carry: "commands", and "measurements" if there is a [sensor]."""
         sensed = {"measurements": self.sensing.link} if self.sensing else {}
         return {"commands": self.link} | sensed
+
+    @property
+    def max_change(self) -> Array | None:
+        """Of each input in a step. None without a rate limit."""
+        return self.limiter.stride if self.limiter and self.limiter.limits_rate else None
 
     @property
     def usual_lag(self) -> int:

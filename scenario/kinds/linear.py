@@ -16,7 +16,7 @@ from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.readers.matrices import describe_shape
 from lossyloop.scenario.keys.matrix import Matrix, MatrixValue
 from lossyloop.scenario.keys.table import derived, optional
-from lossyloop.scenario.keys.values import Flag
+from lossyloop.scenario.keys.values import Choice, Flag
 from lossyloop.scenario.kinds.controller import ControllerTable, Setting
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.law_model import LawModelTable, TableOrSystem
@@ -80,7 +80,8 @@ class OwnLaw(ControllerTable):
         if self.outputs is None:
             return law
         chosen = np.eye(measured)[self.outputs.array.astype(int) - 1]
-        return replace(law, B=law.B @ chosen, D=law.D @ chosen)
+        derivatives = None if law.derivatives is None else law.derivatives @ chosen
+        return replace(law, B=law.B @ chosen, D=law.D @ chosen, derivatives=derivatives)
 
     def complete(self, place: Place, setting: Setting) -> Self:
         plant, C = setting.plant, setting.sensor.C
@@ -166,11 +167,16 @@ class Pid(OwnLaw):
     kd: Matrix = optional(0, "The derivative gain, in seconds.")
     filter_time: Matrix | None = optional(None, "The time constant of the derivative's filter.")
     anti_windup: Flag = optional(True, "Stop an integral that would push an input further out.")
+    derivative: Annotated[str, Choice(("error", "measurement"))] | None = optional(
+        None, "What the derivative acts on. On the measurement, a setpoint step gives no kick."
+    )
 
     def _law(self, plant: LinearPlant) -> LinearLaw:
         assert self.filter_time is not None
         gains = (self.kp.array, self.ki.array, self.kd.array)
         law = pid_law(*gains, self.filter_time.array, plant.dt or 1.0)
+        if self.derivative != "measurement":
+            law = replace(law, derivatives=None)
         return law if self.anti_windup else replace(law, integrals=None)
 
     def _with_law(self, place: Place, setting: Setting, outputs: int) -> Self:

@@ -128,17 +128,20 @@ class PredictiveTable(ControllerTable):
             epsilon=self.epsilon or 0.0,
             guard_radius=self.guard_radius or 0.0,
         )
-        if self.crossing_chance is None:
+        if self.crossing_chance is None and setting.max_change is None:
             return problem
-        kept_clear = margins(
-            problem,
-            setting.noise.covariance,
-            setting.link.used_for(self.packet_share or 1),
-            setting.sensing,
-            self.crossing_chance,
-            whole_plans=self.make_kind().packetised,
-        )
-        return replace(problem, constraints=Constraints(problem.input_units, kept_clear))
+        kept_clear = None
+        if self.crossing_chance is not None:
+            kept_clear = margins(
+                problem,
+                setting.noise.covariance,
+                setting.link.used_for(self.packet_share or 1),
+                setting.sensing,
+                self.crossing_chance,
+                whole_plans=self.make_kind().packetised,
+            )
+        constraints = Constraints(problem.input_units, kept_clear, setting.max_change)
+        return replace(problem, constraints=constraints)
 
     def _keeps_limits(self, plant: LinearPlant) -> bool:
         return plant.limits is not None and self.limits != "ignore"
@@ -204,7 +207,7 @@ class PredictiveTable(ControllerTable):
     def _foresight(self, setting: Setting) -> int:
         """A limit or a new setpoint must be seen coming, as far as size and rounding allow."""
         previews = setting.reference is not None and setting.reference.preview
-        if not (previews or self._keeps_limits(setting.plant)):
+        if not (previews or self._keeps_limits(setting.plant) or setting.max_change is not None):
             return 4
         growth = np.log10(max(setting.modes.spectral_radius, 1.01))
         wanted = 8 if self.make_kind().feedback else 20

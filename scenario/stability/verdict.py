@@ -115,6 +115,8 @@ def _as_rounded(scenario: "Scenario") -> Verdict:
             caveat = str(obstacle)
     if stable is False:
         return Verdict("unstable", (_instability(growth, is_bounded_anyway),), False)
+    if scenario.wiring.actuator.limiter:
+        return _with_limiter(scenario, reasons, is_bounded_anyway, stable)
     if reasons:
         return Verdict("stable" if stable else "unproved", tuple(reasons), stable)
     if is_bounded_anyway and caveat and not stable:
@@ -124,6 +126,21 @@ def _as_rounded(scenario: "Scenario") -> Verdict:
         )
         return Verdict("bounded", (reason,))
     return Verdict("guaranteed", (), stable)
+
+
+def _with_limiter(
+    scenario: "Scenario", reasons: list[str], is_bounded_anyway: bool, stable: bool | None
+) -> Verdict:
+    """No proof of a drift and no exact figure allows for it, and it may sustain a limit cycle."""
+    keys = scenario.actuator.limiter_keys
+    if is_bounded_anyway:
+        reason = (
+            f"only boundedness is known: the plant is stable, but {keys} may keep the loop in a "
+            "limit cycle"
+        )
+        return Verdict("bounded", (reason,), stable)
+    reason = f"no proof or exact figure allows for {keys}, which may make the loop oscillate"
+    return Verdict("unproved", (*reasons, reason), stable)
 
 
 def _reasons_against_proof(scenario: "Scenario") -> list[str]:

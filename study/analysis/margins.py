@@ -80,7 +80,7 @@ def exact_cost(scenario: Scenario) -> float | None:
     """The long-run cost in the worst case and rounding of any delays. None if it is not known."""
     if scenario.verdict.may_be_unstable:
         return math.inf
-    if not scenario.verdict.mean_square_stable:
+    if not scenario.verdict.mean_square_stable or scenario.wiring.actuator.limiter:
         return None
     loops = [loop for _, case in scenario.cases for loop in (case, case.rounded_up) if loop]
     try:

@@ -17,6 +17,8 @@ from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.risks.cloning import clone
 from lossyloop.study.risks.links import LinkState, period
 
+_SLEWING_STEPS = 12
+
 
 class StepRecord(NamedTuple):
     """One step."""
@@ -81,6 +83,7 @@ class Population:
         states, outcome, actuated = self.loop.advance(Chance(noise, slots[0], sensor))
         arrives = outcome.sent & used[:, 0]
         self._committed.step(self.commitments, outcome.packets, arrives, actuated.slot.lag)
+        self._committed.limit(self.commitments, actuated.applied)
         self.commands = outcome.commands.copy()
         return StepRecord(states.copy(), actuated.applied.copy(), ~used, outcome.sent.copy())
 
@@ -113,7 +116,8 @@ class Population:
 @dataclass(slots=True, eq=False)
 class CommittedState:
     buffer: BufferState  # of an actuator that is given each packet as it leaves
-    inputs: Array  # (path, step, input). The last goes on for ever
+    played: Array  # (path, step, input). The last goes on for ever
+    inputs: Array  # the same after the limiter
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +132,7 @@ class CommittedInputs:
 
     def start(self, paths: int) -> CommittedState:
         idle = np.tile(self.buffer.rules.first_input, (paths, 1, 1))
-        return CommittedState(self.buffer.start(paths), idle)
+        return CommittedState(self.buffer.start(paths), idle, idle)
 
     def step(self, state: CommittedState, packets: Packets, arrives: Mask, lags: Steps) -> None:
         """Takes in a step's packets, and moves on to the next step."""
@@ -140,8 +144,19 @@ class CommittedInputs:
         places = place_played(ages, stored.last[:, None], plays_last | rules.holds)
         planned = stored.plan[np.arange(len(lags))[:, None], places]
         is_replaced = arrives[:, None] & (ahead >= lags[:, None])
-        inputs = state.inputs[:, np.minimum(ahead, state.inputs.shape[1] - 1)]
-        state.inputs = np.where(is_replaced[:, :, None], planned, inputs)[:, 1:]
+        played = state.played[:, np.minimum(ahead, state.played.shape[1] - 1)]
+        state.inputs = state.played = np.where(is_replaced[:, :, None], planned, played)[:, 1:]
+
+    def limit(self, state: CommittedState, in_force: Array) -> None:
+        """Follows `step`. Under a rate limit the input needs more steps to reach its last value."""
+        limiter = self.buffer.rules.limiter
+        if limiter is None:
+            return
+        length = state.played.shape[1]
+        ahead = np.arange(length + _SLEWING_STEPS * limiter.limits_rate)
+        state.inputs = state.played[:, np.minimum(ahead, length - 1)]
+        for at in ahead:
+            in_force = state.inputs[:, at] = limiter.step(in_force, state.inputs[:, at])
 
 
 def plant_noise(scenario: Scenario, normals: Array) -> Array:

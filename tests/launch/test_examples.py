@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from support import ROOT, finish, recorded, require, sets, slow, tool, wait_for
 
 from lossyloop.actuator.buffer import ActuatorRules
+from lossyloop.actuator.limiter import Limiter
 from lossyloop.actuator.role import Actuator
 from lossyloop.actuator.timed_role import TimedActuator
 from lossyloop.launch import load_run, load_scenario, run
@@ -64,6 +65,7 @@ def run_with(spawn, role, program, peers, *arguments):
         slow(sets(controller__kind="guarded-ppc", plant__x0="[300,0,0]")),
         slow([EXAMPLES / "cart-pole.toml"]),
         [EXAMPLES / "cart-pole.toml", *sets(actuator__timing="exact")],
+        slow([EXAMPLES / "cart-pole.toml", *sets(actuator__rate_max=300, actuator__resolution=1)]),
         [
             EXAMPLES / "building.toml",
             *sets(channel__duplicate=0.2, channel__reorder=0.2, channel__ack_delivery=0.7),
@@ -181,6 +183,44 @@ def test_the_two_actuators_time_any_traffic_alike(
     assert changes > 5
 
 
+@pytest.mark.parametrize("holds", [False, True])
+@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize(
+    ("rate_max", "resolution"), [([3.5, 7], [0.1, 0]), ([sys.float_info.max, 2], [0.3, 0.07])]
+)
+def test_no_traffic_makes_either_actuator_break_its_rate_or_resolution(
+    spawn, c_actuator, holds, exact, rate_max, resolution
+):
+    lower, upper, most = np.array([0.45, -2]), np.array([2.0, 1.0]), 0.1 * np.array(rate_max)
+    limiter = Limiter(lower, upper, most, np.array(resolution))
+    our_rules = ActuatorRules(lower, upper, 3, holds, None, True, limiter)
+    ours = TimedActuator(our_rules) if exact else Actuator(our_rules, realtime=True)
+    rules = {"u_min": [0.45, -2], "u_max": [2, 1], "usable_lag": 3, "hold": holds, "dt": 0.1}
+    rules |= {"rate_max": rate_max, "resolution": resolution, "applies_expired": True}
+    rules |= {"phase": 0.3} if exact else {"realtime": True}
+    rng, next_step, steps = random.Random(1), 0, [[our_rules.first_input]]
+    with linked(spawn, c_actuator, **rules) as exchange:
+        for _ in range(600):
+            side, message = random_traffic(rng, next_step)
+            if exact and type(message) is Command:
+                arrival = rng.choice([None, 0.5, rng.random(), rng.random()])
+                message = replace(message, arrival=arrival, on_arrival=None, rest=None)
+            if side == DOWN and exact:
+                continue
+            replies = exchange(ours, side, message)
+            for applied in [reply.message for reply in replies if reply.side == DOWN]:
+                next_step = applied.step + 1
+                steps.append([applied.u, *(u for _, u in applied.changes or ())])
+    inputs, ends = np.vstack(steps), np.array([step[-1] for step in steps])
+    assert ((lower <= inputs) & (inputs <= upper)).all()
+    for series in (inputs, ends):
+        changes = abs(np.diff(series, axis=0)).max(axis=0)
+        assert (changes <= most + 1e-12).all()
+        assert changes[1] > 0.6 * most[1]
+    multiples = inputs[:, np.nonzero(resolution)[0]] / np.trim_zeros(resolution)
+    assert multiples == pytest.approx(np.rint(multiples), abs=1e-9)
+
+
 def assert_repeats_the_released_run(result):
     stored = load_run(RELEASE / "late-run")
     assert result.states == pytest.approx(stored.states, abs=1e-8)  # solvers differ by platform
@@ -205,6 +245,7 @@ def test_the_released_actuator_runs_what_it_could(spawn, released_actuator):
     [
         ("late-plans", sets(plant__dt=0.01, channel__delay=0.025)),
         slow("exact-timing", [EXAMPLES / "cart-pole.toml", *sets(actuator__timing="exact")]),
+        slow("limiter", sets(actuator__resolution=0.1)),
         slow("hold", sets(actuator__idle="hold")),
         slow("bounds", sets(plant__u_min=-10)),
         slow("datagrams", ["--realtime", "--transport", "udp", *sets(plant__dt=0.01)]),

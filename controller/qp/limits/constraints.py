@@ -1,4 +1,4 @@
-"""Constraints whose bounds differ from path to path: on the inputs, the drift and the states."""
+"""Constraints whose bounds differ from path to path: on inputs, drift, rates and states."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ import numpy as np
 from lossyloop.actuator.buffer import Mask
 from lossyloop.controller.qp.assembly import QP
 from lossyloop.controller.qp.limits.rows import LimitRows
+from lossyloop.controller.qp.policy import DROPOUT, OFFSET
 from lossyloop.controller.tracking.target import Target
 from lossyloop.plant.model import Array
 
@@ -15,7 +16,7 @@ _LEEWAY = 0.95  # of the way from the target to a limit
 
 
 class Bounds(NamedTuple):
-    """Each is (path, row): the inputs step by step, the drift, and any limited states."""
+    """Each is (path, row): the inputs step by step, the drift, the changes, and limited states."""
 
     lower: Array
     upper: Array
@@ -34,7 +35,9 @@ class ConstraintRows:
         self._qp, self.limits, self._soft, self.rows = qp, limits, soft, qp.drift.rows
         self.inputs = slice(len(qp.layout.offsets))
         self.drifts = slice(self.inputs.stop, self.inputs.stop + len(self.rows))
-        self.states = slice(self.drifts.stop, None)
+        changes, self._max_changes = _change_rows(qp)
+        self.rows = np.vstack([self.rows, changes])
+        self.states = slice(self.drifts.stop + len(changes), None)
         if limits is not None:
             # Each limit's row is in units of the most that one input moves it.
             self.units = abs(limits.on_policy).max(axis=1, initial=0)
@@ -50,6 +53,13 @@ class ConstraintRows:
         upper = [(plant.u_max - target.input) / layout.u_max] * layout.horizon
         lower.append(np.where(directions > 0, required, -np.inf))
         upper.append(np.where(directions < 0, -required, np.inf))
+        max_change = self._qp.problem.max_change
+        if max_change is not None and target.input_before is not None:
+            lower[0] = np.maximum(lower[0], (target.input_before - max_change) / layout.u_max)
+            upper[0] = np.minimum(upper[0], (target.input_before + max_change) / layout.u_max)
+        if len(self._max_changes):
+            upper.append(np.tile(self._max_changes, (len(states), 1)))
+            lower.append(-upper[-1])
         if self.limits is not None:
             least, most = self._about_the_target(self.limits, states, target.state)
             free_response = states @ self.limits.on_state.T
@@ -76,7 +86,7 @@ class ConstraintRows:
     def is_out_of_reach(self, lower: Array, upper: Array) -> bool:
         """Whether some limit alone is, within finite bounds. A solver is slow to find that out."""
         inputs, states = self.inputs, self.states
-        rows = self.rows[len(self._qp.drift.rows) :, self._qp.layout.offsets]
+        rows = self.rows[states.start - inputs.stop :, self._qp.layout.offsets]
         middle = rows @ (lower[inputs] + upper[inputs]) / 2
         # A plan that brakes at the last moment needs all of its reach, to the last digit.
         reach = abs(rows) @ (upper[inputs] - lower[inputs]) / 2 + TOLERANCE
@@ -95,3 +105,21 @@ class ConstraintRows:
         least = np.where(eased, np.minimum(least, now + limits.back_off), least)
         most = np.where(eased, np.maximum(most, now - limits.back_off), most)
         return Bounds(least, most)
+
+
+def _change_rows(qp: QP) -> tuple[Array, Array]:
+    """Each input less the one before it, as rows on z, and the most that they may be.
+
+    They hold for the offsets, which a buffer plays, and for the commands if no packet is lost.
+    What is fed back from the noise has the mean zero, and the actuator cuts any excess.
+    """
+    max_change, layout = qp.problem.max_change, qp.layout
+    if max_change is None:
+        return np.zeros((0, layout.size)), np.zeros(0)
+    most = np.tile(max_change / layout.u_max, layout.horizon - 1)
+    in_row = np.arange(len(layout.offsets))[:, None] == qp.row
+    changes = (in_row[layout.inputs :] * 1.0 - in_row[: -layout.inputs])[np.isfinite(most)]
+    rows = [changes * (qp.signal == OFFSET)]
+    if DROPOUT in qp.signal:
+        rows.append(changes * (qp.signal <= DROPOUT))
+    return np.vstack(rows), np.tile(most[np.isfinite(most)], len(rows))

@@ -66,7 +66,8 @@ def is_linear(scenario: Scenario) -> bool:
     """Apart from the bounds of the inputs."""
     controller = scenario.controller
     has_trigger = (controller.packet_share or 1) < 1
-    return isinstance(controller, Lqr | OwnLaw) and not has_trigger and not is_code(scenario)
+    is_law = isinstance(controller, Lqr | OwnLaw) and not scenario.wiring.actuator.limiter
+    return is_law and not has_trigger and not is_code(scenario)
 
 
 def states_to_watch(scenario: Scenario) -> Mask:
