@@ -43,30 +43,22 @@ class Design:
 
     def chain(self) -> Chain:
         """Each has a solver of its own, which starts cold."""
-        wiring, control = self.wiring, self.kind.control(self.problem)
-        length = wiring.lead + control.plan_length
-        oldest_news = wiring.sensing.oldest_news if wiring.sensing else 0
-        history_type = InputHistory if wiring.late_plans else PromptInputHistory
-        sends_whole_horizon = self.kind.packetised and not self.kind.uses_drift
-        earliest_end = length - 1 if sends_whole_horizon else wiring.lead
-        history = history_type(wiring.link, wiring.actuator, length, oldest_news, earliest_end)
-        target = self._target()
-        needs_bounds = bool(target or wiring.model.limits) or not wiring.model.has_plain_bounds
-        packetiser = Packetiser(wiring.actuator, length, needs_bounds)
-        if wiring.direct:
-            return self._direct_chain(history, Planning(control), packetiser)
+        control = self.kind.control(self.problem)
+        history = self._history(self.wiring.lead + control.plan_length)
         stages: Stages = [
-            *target,
+            *self._target(),
+            *self._output_error(),
             *self._phase_predictor(),
             *self._predictor(),
             *self._tube(),
             *self._input_in_force(),
             Planning(control),
-            packetiser,
-            *self._lead_in(length),
-            *self._triggers(),
+            *self._packet(history.plan_length),
+            *self._trigger(),
+            *self._on_measurement(),
+            *self._threshold(),
         ]
-        return Chain(wiring.lead, history, self._estimator(history), tuple(stages))
+        return Chain(self.wiring.lead, history, self._estimator(history), tuple(stages))
 
     def first_policy(self) -> tuple[Policy, bool]:
         """The policy at x0, before any disturbance is known, and whether its solver failed."""
@@ -85,15 +77,13 @@ class Design:
         plant = self.problem.plant
         return lqr_gain(plant.A, plant.B, self.problem.R, self.problem.Qf, self.problem.N)
 
-    def _direct_chain(self, history: InputHistory, law: Planning, packetiser: Packetiser) -> Chain:
-        """A law that runs as it is, with no filter before it and no trigger after it."""
-        estimator = LastMeasurement(self._C, self._first_estimate)
-        stages = self._target()
-        if stages:
-            stages.append(OutputError(self._C))
-        # A real network may be late where its model is not.
-        packetiser = replace(packetiser, on_arrival=self.wiring.actuator.usable_lag > 0)
-        return Chain(0, history, estimator, (*stages, law, packetiser, *self._on_measurement()))
+    def _history(self, plan_length: int) -> InputHistory:
+        wiring = self.wiring
+        oldest_news = wiring.sensing.oldest_news if wiring.sensing else 0
+        sends_whole_horizon = self.kind.packetised and not self.kind.uses_drift
+        earliest_end = plan_length - 1 if sends_whole_horizon else wiring.lead
+        history_type = InputHistory if wiring.late_plans else PromptInputHistory
+        return history_type(wiring.link, wiring.actuator, plan_length, oldest_news, earliest_end)
 
     @property
     def _C(self) -> Array:
@@ -122,6 +112,8 @@ class Design:
 
     def _estimator(self, history: InputHistory) -> Estimator[Any]:
         model = self.wiring.model
+        if self.wiring.direct:
+            return LastMeasurement(self._C, self._first_estimate)
         if self._load_filter:
             kalman = KalmanFilter(*self._load_filter[:3])
         elif self.wiring.sensing:
@@ -150,6 +142,9 @@ class Design:
             )
         ]
 
+    def _output_error(self) -> Stages:
+        return [OutputError(self._C)] if self.wiring.direct and self._target() else []
+
     def _phase_predictor(self) -> Stages:
         phase = self.wiring.link.phase
         return [PhasePredictor(*over_phase(self.wiring.model, phase))] if phase else []
@@ -175,25 +170,31 @@ class Design:
     def _input_in_force(self) -> Stages:
         return [] if self.problem.max_change is None else [InputInForce()]
 
-    def _lead_in(self, plan_length: int) -> Stages:
-        first_input = self.wiring.actuator.first_input
-        return [LeadIn(first_input, plan_length)] if self.wiring.late_plans else []
+    def _packet(self, plan_length: int) -> Stages:
+        wiring, model = self.wiring, self.wiring.model
+        needs_bounds = bool(self._target() or model.limits) or not model.has_plain_bounds
+        packetiser = Packetiser(wiring.actuator, plan_length, needs_bounds)
+        if wiring.direct:  # a real network may be late where its model is not
+            return [replace(packetiser, on_arrival=wiring.actuator.usable_lag > 0)]
+        if wiring.late_plans:
+            return [packetiser, LeadIn(wiring.actuator.first_input, plan_length)]
+        return [packetiser]
 
-    def _triggers(self) -> Stages:
-        stages: Stages = [WhenItMatters(self.wiring.actuator.holds)]
+    def _trigger(self) -> Stages:
+        if self.wiring.direct:  # the user's law sends in every step
+            return []
         if self.wiring.late_plans:
-            stages = [UntilAcknowledged()]
-        stages += self._on_measurement()
-        if self.packet_share:
-            stages.append(self._threshold(self.packet_share))
-        return stages
+            return [UntilAcknowledged()]
+        return [WhenItMatters(self.wiring.actuator.holds)]
 
     def _on_measurement(self) -> Stages:
         sensing = self.wiring.sensing
         return [OnMeasurement()] if sensing and sensing.triggers else []
 
-    def _threshold(self, share: float) -> AboveThreshold:
-        problem = self.problem
+    def _threshold(self) -> Stages:
+        problem, share = self.problem, self.packet_share
+        if share is None:
+            return []
         A, B, R = problem.plant.A, problem.plant.B, problem.R
         P = riccati(A, B, problem.Q, R, problem.N)
         if P is None:
@@ -207,4 +208,4 @@ class Design:
             growth = float(small_gap**2 @ np.diag(gap_weight))
         ages = self.wiring.link.age_chances
         ages = ages[: np.searchsorted(ages.cumsum(), 1 - _RARE_AGE) + 1]
-        return AboveThreshold(share, gap_weight, ages, growth * (1 / share - 1))
+        return [AboveThreshold(share, gap_weight, ages, growth * (1 / share - 1))]

@@ -42,7 +42,7 @@ class Situation:
     heard: HistoryState
     previous: Decision | None  # that of the step before
     retired: Mask | None  # the paths that have ended, whose plans no one reads
-    sent: Mask  # the triggers narrow it
+    sent: Mask  # the paths that will send their packet: all, until a trigger says otherwise
 
     # From the estimator.
     estimates: Array = field(init=False)  # of the present state

@@ -87,7 +87,7 @@ def assert_clones_follow(scenario):
 
 
 def oscillator(kind, surroundings, **keys):
-    tables = OSCILLATOR | {"controller": {"kind": kind, **LAWS[kind], **keys}}
+    tables = OSCILLATOR | {"controller": {"kind": kind, **LAWS.get(kind, {}), **keys}}
     changes = SURROUNDINGS[surroundings]
     if kind == "pid":
         changes = {"sensor": {"C": [[1, 0]]}} | changes
