@@ -105,7 +105,7 @@ class LinearPlant:
         """With x0, the limits and the operating point for so many. The caller gives A and B."""
 
         def resized(vector: Array, value: float = 0.0) -> Array:
-            return np.r_[vector[: len(vector) - self.hidden], np.full(count, value)]
+            return np.append(vector[: len(vector) - self.hidden], np.full(count, value))
 
         limits, point = self.limits, self.operating_point
         return replace(

@@ -65,6 +65,12 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
     if may_be_exact and (links.split_steps or prefers_exact):
         actuator = actuator.model_copy(update={"timing": "exact"})
         links = replace(links, actuator=actuator)
+    has_lost_continuity = plant.continuous_A is None and plant.core.continuous_A is not None
+    if has_lost_continuity and tables.actuator.timing is None and links.split_steps:
+        place.notes.append(
+            "With a dead time, the delays of the links are rounded down to whole steps, which "
+            'flatters the loop. actuator.timing = "tick" rounds them up.'
+        )
     links.require_possible(place, plant, truth)
     if uncertainty:
         check_timing(uncertainty, place.at("uncertainty"), actuator, plant.dt)

@@ -27,7 +27,7 @@ class ExternalPlant:
             if type(message) is Stop:
                 raise PeerLost(given_up(message, "external plant").reason)
             if type(message) is State and message.step == step and len(message.x) == states:
-                return np.r_[message.x, self._model.x0[states:]]
+                return np.append(message.x, self._model.x0[states:])
             due = f"the state of step {step} is due, with {states} entries"
             self._station.drop(UP, Rejected(due))
 

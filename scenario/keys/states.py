@@ -14,7 +14,7 @@ _ROWS = {"noise": ("mean",), "sensor": ("C", "first_estimate"), "reference": ("t
 
 def state_vector(value: MatrixValue, place: Place, plant: LinearPlant, rest: Array) -> Array:
     """Its hidden entries are those of `rest`."""
-    return np.r_[value.vector(place, plant.shown, plant.shown_noun), rest[plant.shown :]]
+    return np.append(value.vector(place, plant.shown, plant.shown_noun), rest[plant.shown :])
 
 
 def state_weight(value: MatrixValue, place: Place, plant: LinearPlant) -> Array:

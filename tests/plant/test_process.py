@@ -162,6 +162,12 @@ def test_a_kind_predicts_across_a_hundred_steps_of_dead_time(kind):
     assert not summary["solver_fallbacks"]
 
 
+def test_a_delay_that_is_rounded_down_is_noted():
+    assert "rounded down" in pi_loop(channel__delay=0.4).warning
+    assert not pi_loop(channel__delay=0.5).warning
+    assert pi_loop("second order", channel__delay=0.4, plant__dead_time=0).is_exact
+
+
 def test_offset_free_cancels_a_wrong_gain():
     keys = {"truth__num": [1.3], "reference__offset_free": True, "controller": {"kind": "ppc"}}
     assert run(pi_loop("second order", **keys)).states[-1] == pytest.approx(1, abs=1e-3)
