@@ -15,11 +15,13 @@ from lossyloop.launch.activity import doing
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.analysis.bound_parts import BoundParts, bound_parts
+from lossyloop.study.analysis.gain_margins import GainMargins, gain_margins
 from lossyloop.study.analysis.gains import feedback_gain, kalman_gain
 from lossyloop.study.analysis.lower_bound import tp1_lower_bound
-from lossyloop.study.analysis.margins import ExactFigures, exact_figures
+from lossyloop.study.analysis.margins import ExactFigures
 from lossyloop.study.analysis.sample_rate import bound_at_faster_rate
 from lossyloop.study.analysis.timing import IgnoredDelay, ignored_delay
+from lossyloop.study.analysis.worst_figures import CheckedCase, worst_figures
 from lossyloop.study.sweeps.rounding import fails_when_rounded_up
 
 _SMALL_QP, _TRIAL_STEPS = 100, 300  # variables, and steps
@@ -70,6 +72,8 @@ class Check:
     tp1_bound: float | None
     exact: ExactFigures | None
     exact_other_rounding: ExactFigures | None
+    gain_margins: GainMargins | None
+    cases: list[CheckedCase]  # of [uncertainty]. The figures above are then the worst of theirs.
     weak_guarantee: WeakGuarantee | None
     ignored_delay: IgnoredDelay | None
     rounding_up: Literal["fails", "untried"] | None
@@ -84,7 +88,9 @@ def check(scenario: Scenario) -> Check:
     variables = Layout(kind.restrict(problem)).size
     with threadpool_limits(1):
         with doing("working out the exact figures"):
-            exact, exact_other_rounding = exact_figures(scenario)
+            exact, exact_other_rounding, cases = worst_figures(scenario)
+            margins = gain_margins(scenario)
+        roundings = {_try_rounding_up(case.scenario, variables) for case in scenario.cases}
         return Check(
             scenario=scenario,
             modes=counts,
@@ -101,9 +107,11 @@ def check(scenario: Scenario) -> Check:
             tp1_bound=tp1_lower_bound(scenario),
             exact=exact,
             exact_other_rounding=exact_other_rounding,
+            gain_margins=margins,
+            cases=cases,
             weak_guarantee=_weak_guarantee(scenario),
             ignored_delay=ignored_delay(scenario),
-            rounding_up=_try_rounding_up(scenario, variables),
+            rounding_up="fails" if "fails" in roundings else next(filter(None, roundings), None),
         )
 
 

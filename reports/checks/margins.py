@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from lossyloop.readers.phrases import counted
+from lossyloop.reports.checks.cases import gain_margin_facts
 from lossyloop.reports.wording import Facts, number
 from lossyloop.study.analysis.margins import FIGURES, ExactFigures
 from lossyloop.study.checking import Check
@@ -39,7 +40,7 @@ def margin_facts(found: Check) -> Facts:
             shown = f"no figure, since {reason}" if reason else text(figures)
             facts.append((label if figures is own else "", prefix + shown))
     margin = _seconds_text(own) if is_exact else _delay_text(own)
-    return [*facts, ("Delay margin", margin), ("Exact figures", _SCOPE)]
+    return [*facts, ("Delay margin", margin), *gain_margin_facts(found), ("Exact figures", _SCOPE)]
 
 
 def _growth_text(found: ExactFigures) -> str:

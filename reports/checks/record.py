@@ -4,6 +4,7 @@ from dataclasses import asdict
 from typing import Any
 
 from lossyloop.channel.link import LinkModel
+from lossyloop.reports.checks.cases import cases_record
 from lossyloop.reports.checks.notes import check_notes
 from lossyloop.reports.wording import bound_caveat
 from lossyloop.study.analysis.lower_bound import Feedback, non_gaussian_noise
@@ -54,7 +55,7 @@ def check_record(found: Check) -> dict[str, Any]:
     if found.exact_other_rounding and scenario.other_rounding:
         timing = scenario.other_rounding.rounding
         record["other_rounding"] = {"timing": timing, **asdict(found.exact_other_rounding)}
-    return record | {"notes": check_notes(found)}
+    return record | cases_record(found) | {"notes": check_notes(found)}
 
 
 def _link_record(link: LinkModel) -> dict[str, Any]:

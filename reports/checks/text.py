@@ -4,6 +4,7 @@ from lossyloop.channel.exact import ExactLink, ExactSensorLink
 from lossyloop.channel.link import LinkModel
 from lossyloop.plant.model import LinearPlant
 from lossyloop.readers.phrases import counted
+from lossyloop.reports.checks.cases import case_facts, worst_case_facts
 from lossyloop.reports.checks.lower_bound import bound_facts
 from lossyloop.reports.checks.margins import margin_facts
 from lossyloop.reports.checks.notes import check_notes
@@ -16,12 +17,14 @@ def check_facts(found: Check) -> Facts:
     """Section by section. One that has nothing to say gives no facts."""
     return [
         ("Stability", verdict(list(found.scenario.verdict.reasons))),
+        *worst_case_facts(found),
         *_plant_facts(found),
         *_drift_facts(found.drift),
         *_link_facts(found.scenario),
         *_qp_facts(found),
         *bound_facts(found),
         *margin_facts(found),
+        *case_facts(found),
         *_unstable_plant_facts(found),
         *(("Note", note) for note in check_notes(found)),
     ]

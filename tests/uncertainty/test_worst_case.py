@@ -3,11 +3,13 @@
 import re
 from pathlib import Path
 
+import control
+import numpy as np
 import pytest
 from scipy.stats import norm
 from support import ROOT, cli, loop_of
 
-from lossyloop.study import load_sweep, risk, sweep
+from lossyloop.study import check, load_sweep, risk, sweep
 
 A, K, DELIVERY = 0.9, 0.5, 0.8
 SCALAR = {
@@ -33,6 +35,66 @@ def motor():
     page = (ROOT / "docs/uncertainty.md").read_text()
     Path("motor.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.S)[1])
     return "motor.toml"
+
+
+def test_check_gives_each_exact_figure_at_its_worst():
+    found = check(loop_of(SCALAR, plant__A=1.1))
+    assert found["worst_case"] == "gain -40%"
+    worst = DELIVERY * (1.1 - 0.6 * K) ** 2 + (1 - DELIVERY) * 1.1**2
+    assert found["mean_square_growth"] == pytest.approx(worst)
+    expected = (1 + 0.1 * DELIVERY * K**2) / (1 - worst)
+    assert found["worst_cost"] == found["predicted_cost"] == pytest.approx(expected)
+    assert found["critical_delivery"] == pytest.approx(0.21 / (1.21 - 0.8**2), rel=1e-5)
+    # x(t+1) = a x(t) - b x(t-2) is stable only if b > a - 1 and 1 - b^2 > a b.
+    perfect = check(loop_of(SCALAR, channel__delivery=1))
+    alone = check(loop_of(SCALAR, channel__delivery=1, uncertainty=None))
+    assert 1 - K**2 > A * K and A * 0.7 > 1 - 0.7**2
+    assert (alone["delay_margin_steps"], perfect["delay_margin_steps"]) == (2, 1)
+
+
+def test_check_names_an_unstable_case_and_admits_what_it_cannot_tell():
+    found = check(loop_of(SCALAR, controller__K=1.5, plant__u_max=100))
+    assert (found["worst_case"], found["worst_cost"]) == ("gain +40%", float("inf"))
+    assert not found["guaranteed"] and not found["mean_square_stable"]
+    assert found["delay_margin_steps"] is found["gain_margin_upper"] is None
+    planned = check(loop_of(SCALAR, controller__kind="ppc", plant__A=1.1))
+    assert planned["worst_case"] is planned["worst_cost"] is None
+
+
+def test_the_gain_margins_on_a_lossy_link():
+    """The growth is 1 where (A - g K)^2 = (1 - (1 - p) A^2) / p."""
+    reach = ((1 - (1 - DELIVERY) * 1.1**2) / DELIVERY) ** 0.5
+    lower, upper = (1.1 - reach) / K, (1.1 + reach) / K
+    for uncertainty, ends in (
+        (None, (lower, upper)),
+        ({"gain": 0.4}, (lower / 0.6, upper / 1.4)),
+    ):
+        found = check(loop_of(SCALAR, plant__A=1.1, uncertainty=uncertainty))
+        margins = found["gain_margin_lower"], found["gain_margin_upper"]
+        assert margins == pytest.approx(ends, rel=1e-5)
+        assert found["gain_margin_at_least"] == []
+    assert check(loop_of(SCALAR, uncertainty=None))["gain_margin_at_least"] == ["lower"]
+
+
+@pytest.mark.filterwarnings("ignore:stability_margins")
+@pytest.mark.parametrize("delay", [0, 1, 0.4])
+def test_the_gain_margin_on_a_perfect_link_is_that_of_python_control(delay):
+    dt, gain = 0.02, np.array([[4, 0.4]])
+    plant = {"A": [[0, 1], [0, -2]], "B": [[0], [20]]}
+    motor = control.ss(plant["A"], plant["B"], gain, 0)
+    whole, late = motor.sample(dt), motor.sample(dt * (1 - delay) or 1e-12)
+    # The last input acts until the new one arrives.
+    A = np.block([[whole.A, whole.B - late.B], [np.zeros((1, 3))]])
+    loop = control.ss(A, np.vstack([late.B, 1]), np.hstack([gain, [[0]]]), 0, dt)
+    frequencies = np.linspace(1, np.pi / dt * 1.01, 4000)
+    expected = control.stability_margins(control.frd(loop, frequencies))[0]
+    tables = {
+        "plant": plant | {"continuous": True, "dt": dt, "u_max": 12},
+        "noise": {"covariance": 1e-3},
+        "channel": {"delivery": 1, "delay": delay * dt},
+        "controller": {"kind": "linear", "K": gain},
+    }
+    assert check(tables)["gain_margin_upper"] == pytest.approx(expected, rel=1e-3)
 
 
 def test_a_sweep_gives_each_cell_its_own_worst_case_and_pairs_those():
