@@ -345,7 +345,7 @@ def test_budgets_that_cannot_be_had():
     arguments = ["budget", "--max-cost", 5, "--paths", 4, *sets(run__steps=20, plant__dt=1)]
     printed = cli(*arguments, "--for", "channel.delay", "--jobs", 1).stdout
     assert mentions(printed, "No value of channel.delay", "at 0 ")
-    with pytest.raises(ScenarioError, match=r"cannot search 'channel\.jitter'"):
-        budget(integrator(), max_cost=5, key="channel.jitter")
+    with pytest.raises(ScenarioError, match=r"cannot search 'channel\.reorder'"):
+        budget(integrator(), max_cost=5, key="channel.reorder")
     with pytest.raises(ScenarioError, match=r"needs plant\.dt"):
         budget(scenario_of([[1]], [1]), max_cost=5, key="channel.delay")
