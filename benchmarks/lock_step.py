@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
-from peer_rings import ROLES
+from peers.rings import ROLES
 from tables import Result, speed_up
 
 from lossyloop.launch import load_scenario, run
@@ -46,7 +46,7 @@ def run_peer(kind: str, steps: int) -> float:
             where = ring if kind == "bare" or "@" in kind else [str(ports[4]), str(ports[place])]
             command = [
                 sys.executable,
-                str(Path(__file__).with_name("peer_rings.py")),
+                str(Path(__file__).parent / "peers" / "rings.py"),
                 kind,
                 role,
                 str(steps),

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
-from cvxpy_peer import CvxpyPeer
 from numpy.typing import NDArray
+from peers.cvxpy_qp import CvxpyPeer
 from problems import closed_loop_states, objectives, paper, random_plant
 from tables import Result, duration, speed_up
 

@@ -271,7 +271,7 @@ class Regulator:
 def _without_free_states(plant: LinearPlant, Q: Array) -> LinearPlant:
     """Stills the states that neither cost nor move one that does. Their growth would overflow."""
     couplings = (plant.A if plant.continuous_A is None else plant.continuous_A) != 0
-    costly = Q.any(axis=0)
+    costly = np.asarray(Q.any(axis=0))
     while (more := couplings[costly].any(axis=0) & ~costly).any():
         costly |= more
     both, rows = np.outer(costly, costly), costly[:, None]

@@ -1,6 +1,6 @@
 """Peers for our ring: four processes that pass messages round and do nothing else.
 
-Run as `peer_rings.py KIND ROLE STEPS ADDRESSES...`. In lock step, the plant prints its seconds per
+Run as `rings.py KIND ROLE STEPS ADDRESSES...`. In lock step, the plant prints its seconds per
 step. With a KIND such as `udp@1000` it follows the clock, and prints its share of late steps.
 """
 
