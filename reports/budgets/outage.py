@@ -3,6 +3,7 @@
 from typing import Any
 
 from lossyloop.readers.phrases import counted
+from lossyloop.reports.cases.text import worst_case_text
 from lossyloop.reports.wording import Facts, short_time
 from lossyloop.scenario.errors import argument
 from lossyloop.study.budgets.outage import Crossings, Survival
@@ -16,6 +17,7 @@ def survival_record(found: Survival) -> dict[str, Any]:
         "survival_seconds": found.seconds,
         "at_survival": _crossings_record(found.borne),
         "one_step_longer": _crossings_record(found.longer),
+        **({"worst_case": found.worst_case} if found.worst_case else {}),
         "warnings": survival_warnings(found),
     }
 
@@ -64,6 +66,7 @@ def survival_remarks(found: Survival) -> list[str]:
             f"With 95% confidence, an outage of the survival time crosses a limit with a chance "
             f"under {found.chance:g}."
         )
+    lines += worst_case_text(found.worst_case)
     if found.longer is None:
         lines.append("No longer outage was tried.")
     elif found.longer.low <= found.chance:

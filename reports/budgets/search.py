@@ -4,6 +4,7 @@ import math
 from decimal import ROUND_DOWN, Context
 from typing import Any
 
+from lossyloop.reports.cases.text import worst_case_text
 from lossyloop.reports.diagnostics import DIAGNOSTICS, WARNINGS, sentences_on, warning_labels
 from lossyloop.reports.wording import bound_caveat, bound_text, number, verdict, with_error
 from lossyloop.study.budgets.parameters import Delay
@@ -38,6 +39,8 @@ def budget_record(found: Budget) -> dict[str, Any]:
         }
     else:
         record["delivery_upper"] = found.upper
+    if found.worst_case:
+        record |= {"worst_case": found.worst_case, "worst_cost": found.cost.value}
     if caveat := bound_caveat(found.non_gaussian_noise):
         record["cost_limit_caveat"] = caveat
     return record | {"warnings": sentences_on([found], "links", WARNINGS)}
@@ -59,6 +62,7 @@ def budget_text(found: Budget) -> list[str]:
         lines = _delay_answer(found, found.parameter, found.answer)
     else:
         lines = _delivery_answer(found, found.answer)
+    lines += worst_case_text(found.worst_case)
     if found.verdict.status in ("unstable", "undecided", "bounded"):
         lines.append(f"There stability is {verdict(list(found.verdict.reasons))}.")
     lines.append(_bound_line(found))

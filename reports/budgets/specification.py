@@ -2,6 +2,7 @@
 
 from lossyloop.protocol.datagrams import MAX_BODY_BYTES, MAX_DATAGRAM_BYTES
 from lossyloop.reports.budgets.outage import survival_remarks, survival_text, survival_warnings
+from lossyloop.reports.cases.text import worst_case_text
 from lossyloop.reports.diagnostics import warning_labels
 from lossyloop.reports.wording import Facts, number, rough_number, short_time, with_error
 from lossyloop.scenario.toml_text import toml_lines
@@ -40,6 +41,7 @@ def specification_remarks(found: Specification) -> list[str]:
     cost = with_error(found.average_cost, found.average_cost_stderr)
     lines = [
         f"With all at their worst together, the cost is {cost}, over {found.paths:,} new paths.",
+        *worst_case_text(found.worst_case or None),
         f'The controller is "{found.controller}"{_DESIGNS.get(found.designed_for or "", "")}.',
         "Losses and delays are taken to be independent. Bursts at the same reliability cost more.",
     ]
@@ -63,7 +65,7 @@ def specification_remarks(found: Specification) -> list[str]:
         ]
     if "transient" in found.doubts:
         lines.append("The cost includes the transient from x0, which --warmup leaves out.")
-    return lines
+    return list(dict.fromkeys(lines))
 
 
 def specification_warnings(found: Specification) -> list[str]:

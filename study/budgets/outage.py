@@ -11,6 +11,7 @@ from numbers import Real
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 from scipy.special import betaincinv
 from threadpoolctl import threadpool_limits
 
@@ -62,6 +63,7 @@ class Survival(Struct, frozen=True):
     longer: Crossings | None  # after one more. None if no longer outage was tried
     has_settled: bool
     rounded_up: bool  # whether it is that of the loop with its delays rounded up
+    worst_case: str | None = None  # of [uncertainty]
 
 
 def require_chance(chance: object) -> None:
@@ -75,7 +77,7 @@ def require_chance(chance: object) -> None:
 def survival_time(
     scenario: Scenario, chance: float, paths: int, progress: Progress = lambda done, total: None
 ) -> Survival:
-    """Under the worse rounding of the delays. `paths` is the fewest on which a length passes."""
+    """In the worst case and rounding of delays. `paths` is the fewest on which a length passes."""
     require_chance(chance)
     if scenario.plant.limits is None:
         raise ScenarioError(
@@ -83,10 +85,19 @@ def survival_time(
             "has failed. Set plant.x_max, with inf for a state that has none."
         )
     scenario.require_accuracy()
-    loops = filter(None, (scenario, scenario.rounded_up))
+    found = []
     with threadpool_limits(1), np.errstate(all="ignore"):
-        found = [_Outages(loop, float(chance), paths, progress).survival() for loop in loops]
-    return min(found, key=lambda each: -1 if each.steps is None else each.steps)
+        for name, case in scenario.cases:
+            for loop in filter(None, (case, case.rounded_up)):
+                survival = _Outages(loop, float(chance), paths, progress).survival()
+                found.append(replace(survival, worst_case=name if scenario.uncertainty else None))
+    return replace(min(found, key=_safety), has_settled=all(each.has_settled for each in found))
+
+
+def _safety(found: Survival) -> tuple[int, float]:
+    """Of two that bear the same outage, the worse fails more often after a longer one."""
+    failed = found.longer.failed / found.longer.paths if found.longer else 0.0
+    return -1 if found.steps is None else found.steps, -failed if found.worst_case else 0.0
 
 
 class _Outages:

@@ -18,7 +18,7 @@ from lossyloop.study.analysis.lower_bound import (
     non_gaussian_noise,
 )
 from lossyloop.study.budgets.parameters import Delay, Delivery, Good, search_parameter
-from lossyloop.study.budgets.trials import Trials, long_run_cost, with_one_timing
+from lossyloop.study.budgets.trials import Trials, costliest_case, long_run_cost, with_one_timing
 from lossyloop.study.estimates.statistics import Estimate, t_factor
 from lossyloop.study.sweeps.results import Cell
 from lossyloop.study.sweeps.sweeping import Progress
@@ -44,6 +44,7 @@ class Budget:
     exact: bool
     predicted_cost: float | None
     verdict: Verdict
+    worst_case: str | None  # of [uncertainty]
     diagnostics: set[str]
     # On a perfect link:
     best_value_meets: bool
@@ -150,6 +151,7 @@ def search(
         exact=cell is None,
         predicted_cost=predicted_cost(shown),
         verdict=variant(shown).verdict,
+        worst_case=cell.worst_case if cell else costliest_case(variant(shown)),
         diagnostics=diagnostics,
         best_value_meets=meets(0)(parameter.best),
         perfect_link=perfect,

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from msgspec import Struct
+from msgspec import UNSET, Struct, UnsetType
 
 from lossyloop.channel.link import ROUNDING
 from lossyloop.launch.nodes.packing import command_bytes
@@ -70,6 +70,8 @@ class Specification(Struct, kw_only=True):
     average_cost: float
     average_cost_stderr: float
     predicted_cost: float | None
+    worst_case: str | UnsetType = UNSET  # of [uncertainty], whose cost that is
+    worst_cost: float | UnsetType = UNSET
     doubts: list[str]
     paths: int
     warmup: int
@@ -245,6 +247,8 @@ class LinkStudy:
             average_cost=float(corner.cell.cost.value),
             average_cost_stderr=float(corner.cell.cost.stderr),
             predicted_cost=long_run_cost(there),
+            worst_case=corner.cell.worst_case or UNSET,
+            worst_cost=float(corner.cell.cost.value) if corner.cell.worst_case else UNSET,
             doubts=corner.cell.diagnostics,
             paths=self._trials.paths,
             warmup=self._trials.warmup,

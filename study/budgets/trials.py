@@ -48,6 +48,13 @@ def long_run_cost(scenario: Scenario) -> float | None:
         return exact_cost(scenario) if is_linear(scenario) else None
 
 
+def costliest_case(scenario: Scenario) -> str | None:
+    """By the exact costs. None without [uncertainty]."""
+    if scenario.uncertainty is None:
+        return None
+    return max(scenario.cases, key=lambda case: long_run_cost(case.scenario) or 0.0).name
+
+
 def with_one_timing(scenario: Scenario, *, varies_delay: bool) -> Scenario:
     """Whatever link then takes the place of its own. A stated timing stays as it is."""
     return load_variants(scenario, [{}], prefers_exact=varies_delay or scenario.is_exact)[0]

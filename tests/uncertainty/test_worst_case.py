@@ -6,10 +6,11 @@ from pathlib import Path
 import control
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 from scipy.stats import norm
 from support import ROOT, cli, loop_of
 
-from lossyloop.study import check, load_sweep, risk, sweep
+from lossyloop.study import budget, check, load_sweep, risk, sweep
 
 A, K, DELIVERY = 0.9, 0.5, 0.8
 SCALAR = {
@@ -132,6 +133,32 @@ def test_one_unstable_case_takes_the_guarantee_away():
     assert (cell["stability"], cell["guaranteed"]) == ("unstable", False)
     assert cell["worst_case"] == "gain +40%"
     assert "gain +40%" in cell["reasons"][0]
+
+
+def test_a_budget_is_for_the_worst_case():
+    found = budget(loop_of(SCALAR), max_cost=2, jobs=1)
+    needed = brentq(lambda delivery: cost(0.6, delivery=delivery) - 2, 0.1, 1)
+    assert found["delivery"] == pytest.approx(needed, abs=1e-4)
+    assert found["worst_case"] == "gain -40%"
+    assert found["worst_cost"] == pytest.approx(2, rel=1e-3)
+    sampled = budget(loop_of(SCALAR, plant__u_max=100), max_cost=2, paths=20, jobs=1)
+    assert (sampled["delivery"] > needed - 1e-4, sampled["worst_case"]) == (True, "gain -40%")
+
+
+@pytest.mark.slow
+def test_a_survival_time_and_a_link_are_those_of_the_worst_case():
+    limited = {"plant__A": 1.1, "plant__x_max": 12, "controller__K": 1.1, "channel__delivery": 1}
+    options = {"key": "outage", "chance": 0.1, "paths": 100, "jobs": 1}
+    found = budget(loop_of(SCALAR, uncertainty={"models": [{"A": 1.4}]}, **limited), **options)
+    alone = budget(loop_of(SCALAR, uncertainty=None, truth__A=1.4, **limited), **options)
+    modelled = budget(loop_of(SCALAR, uncertainty=None, **limited), **options)
+    assert found["worst_case"] == "model 1"
+    assert found["survival_steps"] == alone["survival_steps"] < modelled["survival_steps"]
+    link = budget(loop_of(SCALAR), key="link", max_cost=2, paths=20, jobs=1, out="link")
+    assert link["worst_case"] == "gain -40%"
+    assert cost(0.6, delivery=link["delivery"]) < 2
+    cli("report", "link")
+    assert "gain -40%" in Path("link/report.html").read_text()
 
 
 @pytest.mark.slow
