@@ -28,7 +28,7 @@ def brief(scenario: Scenario, settings: NodeSettings) -> Briefing:
         realtime=settings.realtime,
         steps=scenario.steps,
         dt=model.dt,
-        x0=model.x0.tolist(),
+        x0=model.x0[: model.shown].tolist(),
         u_max=np.nan_to_num(model.u_max).tolist(),
         u_min=None if model.has_plain_bounds else np.nan_to_num(model.u_min).tolist(),
         rest=None if rules.rest is None else rules.rest.tolist(),

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lossyloop.actuator.buffer import Steps
+from lossyloop.controller.tracking.reference import Reference
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
 
@@ -22,26 +23,23 @@ class StepResponse:
     """Of several paths at once, in constant memory. Times are in seconds, if there is a dt."""
 
     def __init__(self, scenario: Scenario, paths: int = 1) -> None:
-        self._reference, plant = scenario.setting.reference, scenario.plant
-        self._dt, self._steps_left = plant.dt or 1.0, scenario.steps
+        self._reference, self._shown = scenario.setting.reference, scenario.plant.shown
+        self._dt, self._steps, self._seen = scenario.plant.dt or 1.0, scenario.steps, 0
         self._absolute, self._overshoot, self._settling = np.zeros((3, paths))
-        self._has_steps = False
-        if reference := self._reference:
-            self._track = reference.track[:, : plant.shown]
-            starts = np.minimum(reference.starts, scenario.steps)
-            columns = zip(reference.setpoints.T, reference.track @ plant.x0, strict=True)
-            steps = [_steps_of(values, first, starts, scenario.steps) for values, first in columns]
-            self._schedule = np.stack(steps, axis=-1)
-            self._has_steps = bool(np.isfinite(self._schedule[0]).any())
+        self._schedule: Array | None = None  # of the steps, if there are any
 
     def add(self, steps: Steps, states: Array, live: NDArray[np.bool_] | None = None) -> None:
         """`states` is (step, path, state). A path that is not `live` has diverged."""
-        if self._reference is None or not self._has_steps:
+        if self._reference is None or (self._seen and self._schedule is None):
             return
-        self._steps_left -= len(steps)
+        signals = states[..., : self._shown] @ self._reference.track[:, : self._shown].T
+        if not self._seen:  # an external plant need not start at x0
+            self._schedule = _schedule(self._reference, signals[0, 0], self._steps)
+        self._seen += len(steps)
+        if self._schedule is None:
+            return
         rows, now = self._reference.rows_at(steps), steps[:, None, None]
         size, start, end = self._schedule[:, rows, None]
-        signals = states[..., : self._track.shape[1]] @ self._track.T
         errors = signals - self._reference.setpoints[rows, None]
         if live is not None:
             errors *= live[..., None]
@@ -56,14 +54,22 @@ class StepResponse:
 
     def metrics(self) -> dict[str, Array]:
         """Empty if there is no step. A path that did not settle, or was cut short, has NaN."""
-        if not self._has_steps:
+        if self._schedule is None:
             return {}
-        has_settled = np.isfinite(self._settling) & (self._steps_left <= 0)
+        has_settled = np.isfinite(self._settling) & (self._seen >= self._steps)
         return {
             "iae": self._dt * self._absolute,
             "overshoot_percent": 100 * self._overshoot,
             "settling_time": np.where(has_settled, self._dt * self._settling, np.nan),
         }
+
+
+def _schedule(reference: Reference, first: Array, end_of_run: int) -> Array | None:
+    """The `_steps_of` each setpoint, along the last axis. None if none has a step."""
+    starts = np.minimum(reference.starts, end_of_run)
+    columns = zip(reference.setpoints.T, first, strict=True)
+    steps = np.stack([_steps_of(values, y, starts, end_of_run) for values, y in columns], axis=-1)
+    return steps if np.isfinite(steps[0]).any() else None
 
 
 def _steps_of(values: Array, first: float, starts: Steps, end_of_run: int) -> Array:

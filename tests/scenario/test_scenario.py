@@ -176,7 +176,7 @@ def test_every_example_runs(name):
     assert not result.summary.get("limit_violation_percent")
     reference = result.scenario.setting.reference
     if reference:
-        reached = result.states[-50:].mean(axis=0) @ reference.track.T
+        reached = reference.track @ result.scenario.plant.padded(result.states[-50:].mean(axis=0))
         assert reached == pytest.approx(reference.setpoints[-1], rel=0.01, abs=0.1)
     elif name != "cart-pole":  # whose noise outweighs its x0
         assert (result.states[100:] ** 2).sum(axis=1).mean() < (result.states[0] ** 2).sum() / 2
