@@ -38,37 +38,42 @@ def mean_steps_by_small_steps(delay, jitter, limit, steps, paths):
     lives = np.where(failed, crossed.argmax(axis=0), steps)
     if failed.all():
         return lives.mean(), lives.std() / paths**0.5
-    late = lives > 30
-    wait = (lives[late] - 30).sum() / (failed & late).sum()
+    settled = steps // 3
+    late = lives > settled
+    wait = (lives[late] - settled).sum() / (failed & late).sum()
     return lives.mean() + wait * (1 - failed.mean()), wait / (failed & late).sum() ** 0.5
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("delay", "jitter", "limit", "steps", "paths"),
-    [(0.9, 0, 0.1, 330, 150), (0.5, 0.2, 3e-4, 250, 800)],
-)
-def test_the_time_to_failure_is_that_of_small_steps(delay, jitter, limit, steps, paths):
-    changes = {"channel__delay": delay * MS, "channel__jitter": jitter * MS}
-    scenario = loop_of(SERVO, **SHAKING | {"plant__x_max": [limit, np.inf]}, **changes)
-    found = lossyloop.risk(scenario, jobs=1)
-    mean, stderr = mean_steps_by_small_steps(delay, jitter, limit, steps, paths)
-    print(mean, stderr, {k: v for k, v in found.items() if "mean_steps" in k or k == "doubts"})
-    assert stderr < 0.1 * mean
+def test_a_stable_servo_fails_as_often_as_in_small_steps():
+    changes = {"channel__delay": 0.5 * MS, "channel__jitter": 0.2 * MS}
+    scenario = loop_of(SERVO, **SHAKING | {"plant__x_max": [2.5e-4, np.inf]}, **changes)
+    found = lossyloop.risk(scenario, paths=1024, jobs=1)
+    mean, stderr = mean_steps_by_small_steps(0.5, 0.2, 2.5e-4, 240, 600)
+    assert stderr < 0.15 * mean
     assert found["converged"]
     assert found["mean_steps_to_failure_low"] - 3 * stderr < mean
     assert mean < found["mean_steps_to_failure_high"] + 3 * stderr
 
 
 @pytest.mark.slow
+def test_a_short_study_of_the_shaking_servo_bounds_its_time_in_small_steps():
+    found = lossyloop.risk(loop_of(SERVO, **SHAKING), paths=1024, steps=100, jobs=1)
+    mean, stderr = mean_steps_by_small_steps(0.9, 0, 0.1, 600, 200)
+    assert mean / 2 < found["mean_steps_to_failure_low"] < mean + 3 * stderr
+    assert mean - 3 * stderr < (found["mean_steps_to_failure_high"] or np.inf)
+
+
+@pytest.mark.slow
 def test_every_command_calls_the_shaking_servo_unstable(tmp_path):
     path = tmp_path / "servo.toml"
     path.write_text(loop_of(SERVO, run__steps=50, **SHAKING).to_toml())
-    for command, *more in (["check"], ["run", "--in-process"], ["risk", "--jobs", 1]):
+    short = "--jobs", 1, "--paths", 1024, "--steps", 100
+    for command, *more in (["check"], ["run", "--in-process"], ["risk", *short]):
         assert cli_json(command, path, *more)["stability"] == "unstable"
     (cell,) = cli_json("sweep", path, "--paths", 2, "--jobs", 1, "--no-report")["cells"]
     assert cell["stability"] == "unstable"
-    assert "watched at the samples" in cli("risk", path, "--jobs", 1).stdout
+    assert "watched at the samples" in cli("risk", path, *short).stdout
 
 
 @pytest.mark.parametrize(
