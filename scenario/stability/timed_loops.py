@@ -117,7 +117,7 @@ class TimedLoop(Loop):
     def _with_uncertain_ack(self, link: ExactLink, assumed: LinkModel) -> Feedback:
         """Each ACK leaves as its step begins, and may or may not be back for one later sample."""
         unheard = link.longest_ack_lag
-        slowest = LinkModel(link.losses, link.ack_delivery, delay=unheard)
+        slowest = LinkModel(link.losses, link.ack_delivery, delay=unheard, usable_lag=unheard)
         late = self._regulator(link, assumed, slowest, on_arrival=True)
         early = self._regulator(link, assumed, slowest, on_arrival=True, hears_sooner=True)
         time_left = unheard + link.sensor_transits.shortest - link.phase

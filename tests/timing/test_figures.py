@@ -264,3 +264,13 @@ def test_the_guarantee_needs_each_command_to_act_for_its_own_step(kind, channel,
         assumed = {"controller.assumes": scenario.table["channel"]}
         later = load_scenario(scenario, assumed | {"channel.delay": channel["delay"] + 0.05})
         assert "after its step has begun" in " ".join(later.reasons)
+
+
+def test_acks_that_are_sometimes_in_time_cost_a_little_less_than_late_ones():
+    def cost(channel):
+        return exact_cost(loop_of(SERVO, channel=channel, sensor=ENCODER, **LQR))
+
+    late = cost(link(0.7, 0, 0.9))
+    assert cost(link(0.6, 0.1, 0.9)) == pytest.approx(late)
+    assert cost(link(0.499, 0.201, 0.9)) == pytest.approx(late, rel=1e-3)  # 1 in 200 is in time
+    assert 0.98 * late < cost(link(0.45, 0.25, 0.9)) < late
