@@ -65,15 +65,15 @@ class MarkovLoss:
         thresholds = np.cumsum(self.transition, axis=1)[:, :-1]
         state = int(np.searchsorted(np.cumsum(self.stationary)[:-1], rng.random(), side="right"))
         while True:
-            luck, moves = rng.random((2, BLOCK))
+            draws, moves = rng.random((2, BLOCK))
             if len(self.delivery) == 1:
-                yield luck < self.delivery[0]
+                yield draws < self.delivery[0]
                 continue
             states = []
             for successors in (moves[:, None, None] >= thresholds).sum(axis=2).tolist():
                 states.append(state)
                 state = successors[state]
-            yield luck < self.delivery[states]
+            yield draws < self.delivery[states]
 
     def probability(self, events: NDArray[np.int8]) -> Array:
         """The chance of each event: a demand (0, DELIVERED, LOST) per slot on the last axis."""

@@ -267,26 +267,26 @@ class LinkModel:
         acks = streams("ack") if self.ack_delivery < 1 else ()
         for first in itertools.count(0, BLOCK):
             carried = np.stack([next(blocks) for blocks in losses], axis=-1)
-            timing_luck, ack_luck = np.zeros((4, *carried.shape)), np.zeros(carried.shape)
+            timing_draws, ack_draws = np.zeros((4, *carried.shape)), np.zeros(carried.shape)
             for path, rng in enumerate(timings):
-                timing_luck[:, :, path] = rng.random((4, BLOCK))
+                timing_draws[:, :, path] = rng.random((4, BLOCK))
             for path, rng in enumerate(acks):
-                ack_luck[:, path] = rng.random(BLOCK)
+                ack_draws[:, path] = rng.random(BLOCK)
             positions = np.arange(first, first + BLOCK)[:, None]
             stride = BLOCK if len(losses) <= _MANY_PATHS else BLOCK // 8  # to spare memory
             for start in range(0, BLOCK, stride):
                 part = slice(start, start + stride)
-                luck = carried[part], timing_luck[:, part], ack_luck[part]
-                yield from map(Slot, *self.slot_of(*luck, positions[part]))
+                draws = carried[part], timing_draws[:, part], ack_draws[part]
+                yield from map(Slot, *self.slot_of(*draws, positions[part]))
 
     def slot_of(
-        self, carried: Mask, timing_luck: Array, ack_luck: Array, positions: Steps | None = None
+        self, carried: Mask, timing_draws: Array, ack_draws: Array, positions: Steps | None = None
     ) -> Slot:
         """From uniform numbers: four for each packet's timing, and one for its ACK.
 
         A link with `delays` needs each slot's position, which may lie beyond the record's end.
         """
-        forward, back, twice, held = timing_luck
+        forward, back, twice, held = timing_draws
         if self.delays is None:
             transit = self._transit(forward)
             ack_transit = self._transit(back)
@@ -302,7 +302,7 @@ class LinkModel:
             transit=transit,
             lag=self.lag_of(transit),
             duplicated=twice < self.duplicate,
-            ack_carried=ack_luck < self.ack_delivery,
+            ack_carried=ack_draws < self.ack_delivery,
             ack_transit=ack_transit,
             ack_lag=round_trip.astype(np.int64),
         )
@@ -315,7 +315,7 @@ class LinkModel:
         """
         return np.asarray(np.minimum(transit, 0 if self.longest_lag else 1))
 
-    def _transit(self, luck: Array) -> Array:
+    def _transit(self, draws: Array) -> Array:
         if self.histogram is not None:
-            return self.transits.draw(luck)
-        return np.maximum(self.delay + self.jitter * (2 * luck - 1), 0)
+            return self.transits.draw(draws)
+        return np.maximum(self.delay + self.jitter * (2 * draws - 1), 0)

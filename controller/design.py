@@ -24,7 +24,7 @@ from lossyloop.controller.stages.threshold import AboveThreshold
 from lossyloop.controller.stages.triggers import UntilAcknowledged, WhenItMatters
 from lossyloop.controller.stages.tube import Tube
 from lossyloop.controller.stages.within_step import OnMeasurement, PhasePredictor
-from lossyloop.controller.tracking.load import LoadFilter, load_filter
+from lossyloop.controller.tracking.disturbance import DisturbanceFilter, disturbance_filter
 from lossyloop.controller.wiring import Wiring
 from lossyloop.plant.model import Array
 from lossyloop.plant.timed import before_phase, over_phase
@@ -65,8 +65,8 @@ class Design:
         history = InputHistory(self.wiring.link, self.wiring.actuator, 1)
         situation = Situation(0, 0, history, history.start(1), None, None, uniform(True, 1))
         situation.estimates = situation.states = self.wiring.model.x0[None]
-        if self._load_filter:
-            situation.disturbances = np.zeros((1, self._load_filter.spread.shape[1]))
+        if self._disturbance_filter:
+            situation.disturbances = np.zeros((1, self._disturbance_filter.E.shape[1]))
         for stage in self._target() + self._input_in_force():
             stage.step(stage.start(1), situation)
         return self.kind.plan(self.problem, situation.states[0], situation.target)
@@ -104,18 +104,20 @@ class Design:
         return sensing.kalman.gain
 
     @cached_property
-    def _load_filter(self) -> LoadFilter | None:
+    def _disturbance_filter(self) -> DisturbanceFilter | None:
         reference = self.wiring.reference
         if reference is None or not reference.load_steps:
             return None
-        return load_filter(self.wiring.model, self._C, self._kalman_gain, reference.load_steps)
+        return disturbance_filter(
+            self.wiring.model, self._C, self._kalman_gain, reference.load_steps
+        )
 
     def _estimator(self, history: InputHistory) -> Estimator[Any]:
         model = self.wiring.model
         if self.wiring.direct:
             return LastMeasurement(self._C, self._first_estimate)
-        if self._load_filter:
-            kalman = KalmanFilter(*self._load_filter[:3])
+        if self._disturbance_filter:
+            kalman = KalmanFilter(*self._disturbance_filter[:3])
         elif self.wiring.sensing:
             kalman = KalmanFilter(model, self._C, self._kalman_gain)
         else:
@@ -136,7 +138,7 @@ class Design:
         return [
             Setpoints(
                 reference,
-                disturbance_matrix=self._load_filter.spread if self._load_filter else None,
+                disturbance_matrix=self._disturbance_filter.E if self._disturbance_filter else None,
                 period=1 if self.kind.packetised else self.problem.interval,
                 preview=self.problem.horizon if reference.preview else 0,
             )

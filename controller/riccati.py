@@ -21,21 +21,23 @@ def riccati(A: Array, B: Array, Q: Array, R: Array, N: Array | None = None) -> A
     if N is not None:  # u = v - inv(R) N'x leaves no cross weight between x and v
         shift = np.linalg.solve(R, N.T)
         A, Q = A - B @ shift, Q - N @ shift
-    cost, reach, flow = Q, B @ np.linalg.solve(R, B.T), A
+    cost, reach, transition = Q, B @ np.linalg.solve(R, B.T), A
     with np.errstate(all="ignore"):
         for _ in range(44):
             try:
-                closed = np.linalg.solve(np.eye(len(A)) + reach @ cost, np.hstack([flow, reach]))
+                closed = np.linalg.solve(
+                    np.eye(len(A)) + reach @ cost, np.hstack([transition, reach])
+                )
             except np.linalg.LinAlgError:
                 return None
-            gained = flow.T @ cost @ closed[:, : len(A)]
+            gained = transition.T @ cost @ closed[:, : len(A)]
             cost = cost + (gained + gained.T) / 2
             if not np.isfinite(cost).all():
                 return None
             if (np.abs(np.diag(gained)) <= 1e-13 * np.diag(cost) + 1e-16 * cost.max()).all():
                 return cost
-            reach = reach + flow @ closed[:, len(A) :] @ flow.T
-            flow = flow @ closed[:, : len(A)]
+            reach = reach + transition @ closed[:, len(A) :] @ transition.T
+            transition = transition @ closed[:, : len(A)]
     return None
 
 

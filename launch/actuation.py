@@ -11,7 +11,7 @@ from lossyloop.channel.exact import ExactLink
 from lossyloop.channel.in_flight import InFlight
 from lossyloop.channel.link import Slot
 from lossyloop.controller.stages.stage import Situation
-from lossyloop.launch.chance import Chance
+from lossyloop.launch.draws import Draws
 from lossyloop.plant.model import Array
 from lossyloop.plant.timed import TimedState
 from lossyloop.scenario.resolved import Scenario
@@ -44,8 +44,8 @@ class InWholeSteps:
     def start(self, paths: int) -> WholeStepState:
         return WholeStepState(InFlight(self._longest_lag), self._buffer.start(paths))
 
-    def step(self, state: WholeStepState, x: Array, outcome: Situation, chance: Chance) -> Actuated:
-        step, slot = outcome.now, chance.slot
+    def step(self, state: WholeStepState, x: Array, outcome: Situation, draws: Draws) -> Actuated:
+        step, slot = outcome.now, draws.slot
         state.commands.post(step, outcome.packets, outcome.sent & slot.carried, slot.lag)
         taken = np.full(len(x), NO_PLAN)
         for packets, arrived in state.commands.arrivals(step):
@@ -78,10 +78,10 @@ class Exactly:
         commands = InFlight[tuple[Packets, Array]](self._link.longest_lag)
         return ExactState(commands, self._buffer.start(paths), self._plant.start(paths))
 
-    def step(self, state: ExactState, x: Array, outcome: Situation, chance: Chance) -> Actuated:
-        step, sensor = outcome.now, chance.sensor
+    def step(self, state: ExactState, x: Array, outcome: Situation, draws: Draws) -> Actuated:
+        step, sensor = outcome.now, draws.sensor
         waited = sensor.slot.transit if sensor and self._waits_for_sensor else 0.0
-        slot = self._link.timed(chance.slot, waited)
+        slot = self._link.timed(draws.slot, waited)
         timed = outcome.packets, slot.transit - slot.lag
         state.commands.post(step, timed, outcome.sent & slot.carried, slot.lag)
         arrivals = [

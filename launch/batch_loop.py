@@ -11,7 +11,7 @@ from lossyloop.controller.chain import ChainState
 from lossyloop.controller.stages.history import Acks
 from lossyloop.controller.stages.stage import Situation
 from lossyloop.launch.actuation import Actuated, Exactly, InWholeSteps
-from lossyloop.launch.chance import Chance
+from lossyloop.launch.draws import Draws
 from lossyloop.launch.sensor_link import SensorLink, StateFeedback
 from lossyloop.plant.model import Array
 from lossyloop.protocol.messages import ACK_WINDOW
@@ -57,18 +57,18 @@ class BatchLoop:
             acks=InFlight(self._controller.history.patience),
         )
 
-    def advance(self, chance: Chance) -> BatchStep:
+    def advance(self, draws: Draws) -> BatchStep:
         state, controller = self.state, self._controller
         step, x = state.step, state.x
-        for readings, arrived in self._sensor.step(state.sensor, step, x, chance.sensor):
+        for readings, arrived in self._sensor.step(state.sensor, step, x, draws.sensor):
             controller.measure(state.controller, readings, arrived)
         outcome = controller.step(state.controller, step, state.retired)
-        actuated = self._actuation.step(state.actuation, x, outcome, chance)
+        actuated = self._actuation.step(state.actuation, x, outcome, draws)
         state.taken = np.concatenate([state.taken[:, 1:], actuated.taken[:, None]], axis=1)
         slot, answer = actuated.slot, Acks(step, state.taken, self._longest_lag)
         state.acks.post(step, answer, slot.ack_carried, slot.ack_lag)
         for acks, arrived in state.acks.arrivals(step):
             controller.acknowledge(state.controller, acks, arrived)
-        state.x = actuated.states + chance.noise
+        state.x = actuated.states + draws.noise
         state.step += 1
         return BatchStep(x, outcome, actuated)

@@ -14,8 +14,8 @@ from lossyloop.actuator.role import Actuator
 from lossyloop.actuator.timed_role import TimedActuator
 from lossyloop.controller.exact_role import ComputingController, TriggeredController
 from lossyloop.controller.role import Controller
-from lossyloop.launch.chance import plant_noises, sensor_chances
 from lossyloop.launch.channel_recipe import ChannelRecipe
+from lossyloop.launch.draws import plant_noises, sensor_draws
 from lossyloop.launch.sensor_link import SensorLink
 from lossyloop.plant.model import Array
 from lossyloop.plant.role import Dynamics, Limit, Observe, Plant, linear_dynamics
@@ -156,11 +156,11 @@ def _limit(rules: ActuatorRules) -> Limit | None:
 def _observer(scenario: Scenario, path: int) -> Observe | None:
     if scenario.wiring.sensing is None:
         return None
-    link, chances = SensorLink(scenario.wiring.sensing), sensor_chances(scenario, [path])
+    link, draws = SensorLink(scenario.wiring.sensing), sensor_draws(scenario, [path])
     sensed = link.start(1)
 
     def observe(step: int, state: Array) -> tuple[Array, list[Readings]]:
-        arrivals = link.step(sensed, step, state[None], next(chances))
+        arrivals = link.step(sensed, step, state[None], next(draws))
         return sensed.recent[0, -1], [readings for readings, _ in arrivals]
 
     return observe

@@ -8,7 +8,7 @@ from lossyloop.actuator.buffer import Mask
 from lossyloop.channel.in_flight import InFlight
 from lossyloop.controller.estimation.sensing import Sensing
 from lossyloop.controller.stages.stage import Stateless, uniform
-from lossyloop.launch.chance import SensorChance
+from lossyloop.launch.draws import SensorDraws
 from lossyloop.plant.model import Array
 from lossyloop.plant.sensor import Readings
 
@@ -18,7 +18,7 @@ Arrivals = list[tuple[Readings, Mask]]  # the packets that reach the controller 
 class StateFeedback(Stateless):
     """The exact state, at once."""
 
-    def step(self, state: None, step: int, states: Array, draws: SensorChance | None) -> Arrivals:
+    def step(self, state: None, step: int, states: Array, draws: SensorDraws | None) -> Arrivals:
         return [(Readings(step, states[:, None]), uniform(True, len(states)))]
 
 
@@ -39,7 +39,7 @@ class SensorLink:
         return SensorState(recent, InFlight(self.sensing.link.longest_lag))
 
     def step(
-        self, state: SensorState, step: int, states: Array, draws: SensorChance | None
+        self, state: SensorState, step: int, states: Array, draws: SensorDraws | None
     ) -> Arrivals:
         assert draws is not None
         outputs = self.sensing.sensor.measure(states, draws.noise)

@@ -1,4 +1,4 @@
-"""Random streams. Each source of chance has its own on each path."""
+"""Random streams. Each source of random draws has its own on each path."""
 
 from collections.abc import Iterator, Sequence
 

@@ -120,8 +120,8 @@ class Integrator:
         # A switch in f could hide in the first or the last eighth, where no part looks.
         early = _extrapolated(bends, 2)
         late = self._derivative(reached, applied) - _extrapolated((last / parts)[1:], 2)
-        for surprise in (early, late):
-            missed = np.einsum("pij,pj->pi", damping[-1], parts[-1] * surprise)
+        for residual in (early, late):
+            missed = np.einsum("pij,pj->pi", damping[-1], parts[-1] * residual)
             error = np.maximum(error, self._excess(missed, states, reached) / 10)
         return reached, error / 10
 

@@ -165,8 +165,8 @@ def discretise(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
     scale[scale == 0] = 1.0
     generator = np.block([[A, B / scale], [np.zeros((inputs, states + inputs))]])
     with np.errstate(all="ignore"):
-        flow = expm(generator * dt)
-        return flow[:states, :states], flow[:states, states:] * scale
+        transition = expm(generator * dt)
+        return transition[:states, :states], transition[:states, states:] * scale
 
 
 def sampled_covariance(A: Array, intensity: Array, dt: float) -> Array:
@@ -188,7 +188,7 @@ def sampled_covariance(A: Array, intensity: Array, dt: float) -> Array:
         term = (A @ term + term @ A.T) / order
         total = total + term
     for _ in range(doublings):
-        flow = np.eye(len(A)) + change
-        total = total + flow @ total @ flow.T
+        transition = np.eye(len(A)) + change
+        total = total + transition @ total @ transition.T
         change = 2 * change + change @ change
     return np.asarray((total + total.T) / 2)

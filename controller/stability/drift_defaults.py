@@ -59,8 +59,8 @@ class OptimalMotion:
         if not saturating or self._is_idle_at(saturating, mu):
             return 0.0
         from_x0 = max(
-            float(np.linalg.norm(self._modes.projection @ flow @ self._plant.x0))
-            for flow in self._flows
+            float(np.linalg.norm(self._modes.projection @ transition @ self._plant.x0))
+            for transition in self._flows
         )
         return max(_ROOM * saturating, _ROOM * from_x0, self._noise_reach(delivery))
 
@@ -74,15 +74,15 @@ class OptimalMotion:
     @cached_property
     def _flows(self) -> list[Array]:
         """Powers of the closed loop, two to an octave, until nothing is left of x_o."""
-        flows: list[Array] = [np.eye(len(self._closed)), self._closed]
+        transitions: list[Array] = [np.eye(len(self._closed)), self._closed]
         power = self._closed
         for _ in range(_DOUBLINGS):
             squared = power @ power
-            flows += [squared, squared @ power]
+            transitions += [squared, squared @ power]
             power = squared
             if abs(self._modes.projection @ power @ self._embedding).max() < 1e-6:
                 break
-        return flows
+        return transitions
 
     @cached_property
     def _embedding(self) -> Array:
@@ -110,7 +110,9 @@ class OptimalMotion:
         if not len(held):
             return 0.0
         shares = self._gain / self._plant.u_max[:, None]
-        inputs = np.vstack([shares @ flow @ self._embedding @ held.T for flow in self._flows])
+        inputs = np.vstack(
+            [shares @ transition @ self._embedding @ held.T for transition in self._flows]
+        )
         directions = np.linalg.svd(inputs, full_matrices=False)[2]
         gentlest = float(abs(inputs @ directions.T).max(axis=0).min())
         return 1 / gentlest if gentlest else 0.0

@@ -1,4 +1,4 @@
-"""A Markov jump linear system: z(t+1) = flow z(t) + noise, where the links pick the flow."""
+"""A Markov jump linear system: z(t+1) = F z(t) + noise, where the links pick the matrix F."""
 
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -16,16 +16,16 @@ class NoFigure(Exception):
 class Outcome(NamedTuple):
     """One way in which a step can go. See the fields of `JumpSystem`."""
 
-    flow: Array
+    F: Array
     noise: Array
     weight: Array
     noise_cost: float
 
     def then(self, later: "Outcome") -> "Outcome":
         return Outcome(
-            later.flow @ self.flow,
-            later.flow @ self.noise @ later.flow.T + later.noise,
-            self.weight + self.flow.T @ later.weight @ self.flow,
+            later.F @ self.F,
+            later.F @ self.noise @ later.F.T + later.noise,
+            self.weight + self.F.T @ later.weight @ self.F,
             self.noise_cost + later.noise_cost + float(np.sum(later.weight * self.noise)),
         )
 
@@ -34,7 +34,7 @@ class Outcome(NamedTuple):
 class JumpSystem:
     """In each step the links' hidden state draws an outcome, and then moves."""
 
-    flows: Array  # (outcome, z, z)
+    matrices: Array  # (outcome, z, z)
     noises: Array  # (outcome, z, z): the covariance that a step adds
     weights: Array  # (outcome, z, z): a step costs z' weight z ...
     noise_costs: Array  # (outcome): ... and this, for the noise that acts within it
@@ -47,10 +47,10 @@ class JumpSystem:
     def of(
         cls, outcomes: list[Outcome], chances: Array, transition: Array, stationary: Array
     ) -> "JumpSystem":
-        flows, noises, weights, noise_costs = map(np.array, zip(*outcomes, strict=True))
-        if not np.isfinite(flows).all():
+        matrices, noises, weights, noise_costs = map(np.array, zip(*outcomes, strict=True))
+        if not np.isfinite(matrices).all():
             raise NoFigure("the prediction over the delay overflows")
-        return cls(flows, noises, weights, noise_costs, chances, transition, stationary)
+        return cls(matrices, noises, weights, noise_costs, chances, transition, stationary)
 
     @classmethod
     def in_turn(cls, outcomes: list[Outcome]) -> "JumpSystem":
@@ -61,23 +61,23 @@ class JumpSystem:
 
     @property
     def size(self) -> int:
-        return int(self.flows.shape[1])
+        return int(self.matrices.shape[1])
 
     @property
     def is_random(self) -> bool:
-        return bool((self.flows != self.flows[0]).any())
+        return bool((self.matrices != self.matrices[0]).any())
 
     def balanced(self) -> "JumpSystem":
         """The same system in units that make its entries alike in size."""
         from scipy.linalg import matrix_balance
 
-        coupling = abs(self.flows).max(axis=0)
+        coupling = abs(self.matrices).max(axis=0)
         np.fill_diagonal(coupling, 0)  # at fast sampling it would hide all the rest
         _, (units, _) = matrix_balance(coupling, permute=False, separate=True)
         squares = np.outer(units, units)
         return replace(
             self,
-            flows=self.flows * units / units[:, None],
+            matrices=self.matrices * units / units[:, None],
             noises=self.noises / squares,
             weights=self.weights * squares,
         )
@@ -86,12 +86,12 @@ class JumpSystem:
         """The groups of states that feed back on each other. The fastest to grow sets the pace."""
         from scipy.sparse.csgraph import connected_components
 
-        count, labels = connected_components(self.flows.any(axis=0), connection="strong")
+        count, labels = connected_components(self.matrices.any(axis=0), connection="strong")
         groups = (np.flatnonzero(labels == label) for label in range(count))
         return [
             replace(
                 self,
-                flows=self.flows[:, group[:, None], group],
+                matrices=self.matrices[:, group[:, None], group],
                 noises=self.noises[:, group[:, None], group],
                 weights=self.weights[:, group[:, None], group],
             )

@@ -40,11 +40,11 @@ class Moments:
     def __init__(self, system: JumpSystem, effort: Effort) -> None:
         self.system, self._effort = system, effort
         self.shape = (len(system.stationary), system.size, system.size)
-        self._mean_flow = np.tensordot(system.stationary @ system.chances, system.flows, 1)
+        self._mean_flow = np.tensordot(system.stationary @ system.chances, system.matrices, 1)
 
     @cached_property
     def mean_growth(self) -> float:
-        """The growth if every step had the mean flow."""
+        """The growth if every step had the mean F."""
         self._effort.spend(_EIGENVALUES, self.system.size)
         return float(abs(np.linalg.eigvals(self._mean_flow)).max() ** 2)
 
@@ -53,8 +53,8 @@ class Moments:
         system = self.system
         self._effort.spend(2 * system.chances.size, system.size)
         moved = np.zeros(self.shape)
-        for flow, chances in zip(system.flows, system.chances.T, strict=True):
-            moved += chances[:, None, None] * (flow @ moments @ flow.T)
+        for F, chances in zip(system.matrices, system.chances.T, strict=True):
+            moved += chances[:, None, None] * (F @ moments @ F.T)
         return _mixed(system.transition.T, moved)
 
     def solve(self, rate: float, source: Array, tolerance: float) -> tuple[Array, Array]:
@@ -77,7 +77,7 @@ class Moments:
         return moments, _symmetric(source - rate * moments + self.advance(moments))
 
     def _rough_inverse(self, rate: float) -> Callable[[Array], Array]:
-        """Solves the equation for the mean flow, from which L differs only through the links.
+        """Solves the equation for the mean F, from which L differs only through the links.
 
         In the eigenvectors of the transition matrix, that is one Stein equation for each.
         """
@@ -100,7 +100,7 @@ class Moments:
         return solve
 
     def _doublings(self, factor: float) -> list[tuple[float, Array]]:
-        """Each doubles the terms of the sum over k of factor^k F^k X F^k', for the mean flow F."""
+        """Each doubles the terms of the sum over k of factor^k F^k X F^k', for the mean F F."""
         sign, power = np.sign(factor), np.sqrt(abs(factor)) * self._mean_flow
         found: list[tuple[float, Array]] = []
         while len(found) < _MOST_DOUBLINGS and np.linalg.norm(power) > 1e-3:

@@ -16,7 +16,7 @@ from scipy.special import betaincinv
 from threadpoolctl import threadpool_limits
 
 from lossyloop.launch.batch_loop import BatchLoop
-from lossyloop.launch.chance import chances
+from lossyloop.launch.draws import random_draws
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.risks.settling.planning import make_plan
@@ -166,7 +166,7 @@ class _Outages:
     def _failures(self, length: int, paths: range) -> int:
         scenario, limits = self._scenario, self._scenario.plant.limits
         assert limits is not None
-        loop, draws = BatchLoop(scenario, len(paths)), chances(scenario, paths)
+        loop, draws = BatchLoop(scenario, len(paths)), random_draws(scenario, paths)
         # This stride shares no factor with a cycle, and scatters few paths over a long one.
         starts = self._plan.timeline.warmup + 1_000_003 * np.array(paths) % self._spread
         failed = np.zeros(len(paths), bool)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from lossyloop.channel.link import Steps
 from lossyloop.launch.batch_loop import BatchLoop
-from lossyloop.launch.chance import chances
+from lossyloop.launch.draws import random_draws
 from lossyloop.scenario.resolved import Scenario
 
 _TRIAL_PATHS, _TRIAL_STEPS = 3, 8
@@ -29,7 +29,7 @@ def clone(state: object, paths: int, parents: Steps, children: Steps) -> None:
 def hides_state(scenario: Scenario) -> bool:
     """Whether a new loop that is given the declared state of a running one then parts from it."""
     running, fresh = BatchLoop(scenario, _TRIAL_PATHS), BatchLoop(scenario, _TRIAL_PATHS)
-    draws = chances(scenario, range(_TRIAL_PATHS))
+    draws = random_draws(scenario, range(_TRIAL_PATHS))
     for _ in range(_TRIAL_STEPS + scenario.wiring.lead):
         running.advance(next(draws))
     fresh.state = copy.deepcopy(running.state)

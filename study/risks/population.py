@@ -11,7 +11,7 @@ import numpy as np
 from lossyloop.actuator.buffer import Buffer, BufferState, Mask, Packets, Steps, place_played
 from lossyloop.channel.link import LinkModel, Slot
 from lossyloop.launch.batch_loop import BatchLoop
-from lossyloop.launch.chance import Chance, SensorChance
+from lossyloop.launch.draws import Draws, SensorDraws
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.risks.cloning import clone
@@ -78,9 +78,9 @@ class Population:
         noise = plant_noise(self._scenario, normals[:, :size])
         sensor = None
         if self._sensing is not None:
-            sensor = SensorChance(self._sensing.sensor.noise.shaped(normals[:, size:]), slots[1])
+            sensor = SensorDraws(self._sensing.sensor.noise.shaped(normals[:, size:]), slots[1])
             self._follow_the_filter(noise, sensor.noise, used[:, 1])
-        states, outcome, actuated = self.loop.advance(Chance(noise, slots[0], sensor))
+        states, outcome, actuated = self.loop.advance(Draws(noise, slots[0], sensor))
         arrives = outcome.sent & used[:, 0]
         self._committed.step(self.commitments, outcome.packets, arrives, actuated.slot.lag)
         self._committed.limit(self.commitments, actuated.applied)

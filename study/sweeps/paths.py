@@ -16,7 +16,7 @@ from lossyloop.channel.laws import BLOCK, Mask
 from lossyloop.controller.qp.policy import Layout
 from lossyloop.controller.solving.choice import solves_in_batches
 from lossyloop.launch.batch_loop import BatchLoop
-from lossyloop.launch.chance import chances
+from lossyloop.launch.draws import random_draws
 from lossyloop.launch.memory import require_memory, require_memory_for_program
 from lossyloop.launch.record.metrics import Totals
 from lossyloop.launch.record.step_response import StepResponse
@@ -247,7 +247,7 @@ def _measure(scenario: Scenario, pieces: list[list[int]], warmup: int) -> list[A
 def blocks(scenario: Scenario, paths: list[int], diverged: Mask) -> Iterator[Block]:
     """The steps of some paths, a block at a time. Each path's fate is marked in `diverged`."""
     model, count = scenario.plant, len(paths)
-    loop, luck = BatchLoop(scenario, count), chances(scenario, paths)
+    loop, draws = BatchLoop(scenario, count), random_draws(scenario, paths)
     threshold, ones = scenario.divergence, np.ones(model.states)
     stride = min(max(_STEPS_OF_ALL_PATHS // count, _FEWEST_STEPS), BLOCK)
     for start in range(0, scenario.steps, stride):
@@ -255,7 +255,7 @@ def blocks(scenario: Scenario, paths: list[int], diverged: Mask) -> Iterator[Blo
         block = Block.empty(length, count, model)
         for at in range(length):
             block.live[at] = ~diverged
-            states, outcome, actuated = loop.advance(next(luck))
+            states, outcome, actuated = loop.advance(next(draws))
             block.states[at] = states
             block.commands[at] = outcome.commands
             block.applied[at] = actuated.applied

@@ -10,7 +10,7 @@ from small_steps import SERVO
 from support import cli, loop_of, simulate
 
 import lossyloop
-from lossyloop.launch.chance import link_slots
+from lossyloop.launch.draws import link_slots
 from lossyloop.scenario.errors import ScenarioError
 
 ROWS = [[0.0002, 6], [0.0013, 3], [0.0027, 1]]

@@ -6,7 +6,7 @@ from support import assert_sweep_equals_runs, loop_of
 
 import lossyloop
 from lossyloop.launch.batch_loop import BatchLoop
-from lossyloop.launch.chance import chances
+from lossyloop.launch.draws import random_draws
 
 SCALAR = {
     "plant": {"A": 0.9, "B": 1, "dt": 1, "u_max": 50, "x0": 3},
@@ -52,7 +52,7 @@ def test_the_input_history_knows_it_once_acknowledged_and_expects_it_before(kind
     scenario = loop_of(SCALAR, channel=link, controller__kind=kind, controller__lead=1)
     paths, applied, expected = 400, [], []
     loop = BatchLoop(scenario, paths)
-    for step, chance in zip(range(40), chances(scenario, range(paths)), strict=False):
+    for step, chance in zip(range(40), random_draws(scenario, range(paths)), strict=False):
         _, situation, actuated = loop.advance(chance)
         history, heard = situation.history, situation.heard
         applied.append(actuated.applied[:, 0])

@@ -12,7 +12,7 @@ from scipy import io, signal
 from support import assert_sweep_equals_runs, mentions, paper
 
 from lossyloop.launch import ScenarioError, load_scenario, plan, run
-from lossyloop.launch.chance import chances
+from lossyloop.launch.draws import random_draws
 from lossyloop.study import sweep
 
 DT = 0.05
@@ -124,7 +124,7 @@ def test_the_newest_value_is_applied_when_it_arrives_on_the_last_measurement(idl
         actuator__idle=idle,
     )
     result = run(scenario, in_process=True)
-    drawn = [chance for _, chance in zip(range(80), chances(scenario, [0]), strict=False)]
+    drawn = [chance for _, chance in zip(range(80), random_draws(scenario, [0]), strict=False)]
 
     def newest(slots, step):
         come = [at for at, slot in enumerate(slots) if slot.carried and at + slot.lag <= step]

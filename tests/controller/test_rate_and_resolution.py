@@ -8,7 +8,7 @@ from support import assert_sweep_equals_runs, loop_of, simulate, slow
 import lossyloop
 from lossyloop.launch import run
 from lossyloop.launch.batch_loop import BatchLoop
-from lossyloop.launch.chance import chances
+from lossyloop.launch.draws import random_draws
 from lossyloop.launch.roles import make_plant
 from lossyloop.protocol.messages import Input
 from lossyloop.protocol.role import UP
@@ -141,7 +141,7 @@ def test_four_processes_and_a_stored_scenario_give_the_same_run():
 )
 def test_the_input_history_is_exact_once_acknowledged(link):
     scenario = loop_of(MASS, **ROUNDED, **link, controller__kind="lqr")
-    loop, draws, applied = BatchLoop(scenario, 3), chances(scenario, range(3)), []
+    loop, draws, applied = BatchLoop(scenario, 3), random_draws(scenario, range(3)), []
     for _ in range(250):
         _, outcome, actuated = loop.advance(next(draws))
         applied.append(actuated.applied)

@@ -9,7 +9,7 @@ from support import KIND_NAMES, assert_sweep_equals_runs, loop_of, simulate
 
 import lossyloop
 from lossyloop import ScenarioError, load_scenario
-from lossyloop.controller.tracking.load import load_filter
+from lossyloop.controller.tracking.disturbance import disturbance_filter
 
 LINKS = {
     "lossy": {},
@@ -165,7 +165,7 @@ def test_a_spare_input_takes_over_from_one_at_its_bound():
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_the_load_filter_keeps_the_kalman_poles(seed):
+def test_the_disturbance_filter_keeps_the_kalman_poles(seed):
     rng = np.random.default_rng(seed)
     A, B = random_plant(rng, ["stable", "marginal", "unstable"][seed % 3])
     C = rng.standard_normal((min(1 + seed % 2, len(A)), len(A)))
@@ -173,7 +173,7 @@ def test_the_load_filter_keeps_the_kalman_poles(seed):
     sensor = {"C": C, "covariance": 0.1}
     scenario = loop_of(MOTOR_LOOP, plant=plant, noise__covariance=1, sensor=sensor, controller={})
     gain = scenario.wiring.sensing.kalman.gain
-    model, wide_C, wide_gain, _ = load_filter(scenario.plant, C, gain, 20)
+    model, wide_C, wide_gain, _ = disturbance_filter(scenario.plant, C, gain, 20)
     found = np.poly(model.A - model.A @ wide_gain @ wide_C)
     expected = np.poly([*np.linalg.eigvals(A - A @ gain @ C), *[0.95] * len(C)])
     assert found == pytest.approx(expected, abs=1e-6)

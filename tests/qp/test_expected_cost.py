@@ -13,7 +13,7 @@ from lossyloop.channel.link import LinkModel
 from lossyloop.channel.role import Channel
 from lossyloop.controller.problem import SATURATIONS
 from lossyloop.controller.qp.assembly import QP
-from lossyloop.launch.chance import link_slots
+from lossyloop.launch.draws import link_slots
 from lossyloop.protocol.messages import Command
 from lossyloop.protocol.role import DOWN, UP
 

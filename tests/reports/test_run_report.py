@@ -11,7 +11,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg, RendererAgg
 from support import ROOT, example, paper, scenario_of
 
 from lossyloop.launch import ScenarioError, load_run, run
-from lossyloop.launch.chance import link_slots
+from lossyloop.launch.draws import link_slots
 from lossyloop.reports.live.feed import Feed
 from lossyloop.reports.pages.page import Page
 from lossyloop.reports.runs.packets import ARRIVED, MISSED, UNKNOWN

@@ -10,7 +10,7 @@ import pytest
 from support import assert_sweep_equals_runs, cli, cli_json, mentions, paper, scenario_of
 
 from lossyloop.launch import ScenarioError, load_scenario, run
-from lossyloop.launch.chance import link_slots
+from lossyloop.launch.draws import link_slots
 from lossyloop.readers.logs.measured import Trace
 from lossyloop.reports.fits.text import fit_lines
 from lossyloop.study import budget, check, fit, sweep

@@ -9,7 +9,7 @@ from scipy.linalg import solve_discrete_are
 from support import BURSTY, KIND_NAMES, cli, mentions, paper, scenario_of, sets
 
 from lossyloop.launch import ScenarioError, load_scenario
-from lossyloop.launch.chance import chances
+from lossyloop.launch.draws import random_draws
 from lossyloop.reports.budgets.search import budget_record, budget_text
 from lossyloop.reports.checks.text import check_facts
 from lossyloop.reports.sweeps.tables import remarks
@@ -89,7 +89,7 @@ def test_reference_limits(channel, sensor_link, of_paper, of_cart_pole):
 
 def sampled_ages(scenario, paths, steps):
     """(step, path), from the slots that a run meets."""
-    drawn = list(itertools.islice(chances(scenario, range(paths)), steps))
+    drawn = list(itertools.islice(random_draws(scenario, range(paths)), steps))
 
     def newest(slots, usable_lag):
         origins = np.zeros((steps, paths), int)

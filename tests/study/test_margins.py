@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from lossyloop.controller.stability import mean_square
 from lossyloop.controller.stability.moments import Effort
 from lossyloop.launch.batch_loop import BatchLoop
-from lossyloop.launch.chance import chances
+from lossyloop.launch.draws import random_draws
 from lossyloop.reports.checks.text import check_facts
 from lossyloop.scenario.stability.loops import Loop
 from lossyloop.study import check, checking, sweep
@@ -34,7 +34,7 @@ def system_of(scenario):
 
 
 def growth_by_kronecker(system):
-    squares = np.array([np.kron(flow, flow) for flow in system.flows])
+    squares = np.array([np.kron(flow, flow) for flow in system.matrices])
     by_state = np.tensordot(system.chances, squares, 1)
     rows = [list(column[:, None, None] * by_state) for column in system.transition.T]
     return abs(np.linalg.eigvals(np.block(rows))).max()
@@ -108,14 +108,14 @@ def test_the_jump_system_takes_the_steps_that_the_simulator_takes(kind):
         lag = scenario.link.longest_lag
         sensor_lag = sensing.link.longest_lag if sensing and kind == "lqr" else 0
         loop, z, drawn = BatchLoop(scenario, 1), np.zeros(system.size), []
-        for step, chance in zip(range(60), chances(scenario, [0]), strict=False):
+        for step, chance in zip(range(60), random_draws(scenario, [0]), strict=False):
             drawn.append(chance)
             outcome = int(not drawn[max(step - lag, 0)].slot.carried.item())
             if sensing:
                 outcome += 2 * (not drawn[max(step - sensor_lag, 0)].sensor.slot.carried.item())
                 chance = chance._replace(sensor=chance.sensor._replace(noise=0))
             loop.advance(chance)
-            z = system.flows[outcome] @ z
+            z = system.matrices[outcome] @ z
             z[:3] += chance.noise[0]
             np.testing.assert_allclose(z[:3], loop.state.x[0], atol=1e-8, err_msg=f"{seed} {step}")
 
@@ -140,12 +140,12 @@ def test_lqr_as_designed_takes_the_steps_that_the_simulator_takes(meets, scenari
             scenario = scenario.other_rounding
         system, lag = system_of(scenario), scenario.link.longest_lag
         loop, z, drawn = BatchLoop(scenario, 1), np.zeros(system.size), []
-        for step, chance in zip(range(50), chances(scenario, [0]), strict=False):
+        for step, chance in zip(range(50), random_draws(scenario, [0]), strict=False):
             drawn.append(chance)
             if chance.sensor:
                 chance = chance._replace(sensor=chance.sensor._replace(noise=0))
             loop.advance(chance)
-            z = system.flows[int(not drawn[max(step - lag, 0)].slot.carried.item())] @ z
+            z = system.matrices[int(not drawn[max(step - lag, 0)].slot.carried.item())] @ z
             z[:3] += chance.noise[0]
             np.testing.assert_allclose(z[:3], loop.state.x[0], atol=1e-8, err_msg=f"{seed} {step}")
 

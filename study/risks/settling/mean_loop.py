@@ -12,7 +12,7 @@ from lossyloop.channel.exact import ExactLink
 from lossyloop.channel.laws import Mask
 from lossyloop.channel.link import ROUNDING
 from lossyloop.controller.kinds.linear import LinearLaw
-from lossyloop.controller.tracking.load import load_filter
+from lossyloop.controller.tracking.disturbance import disturbance_filter
 from lossyloop.plant.model import Array, LinearPlant, SteadyState
 from lossyloop.plant.timed import before_phase, over_phase
 from lossyloop.scenario.kinds.linear import Lqr, OwnLaw
@@ -189,7 +189,9 @@ class MeanLoops:
         if reference is None or not reference.load_steps:
             no_shift = np.zeros((plant.states + plant.inputs, 0))
             return _Filter(plant, self._C, gain, self._first_estimate, no_shift) if kalman else None
-        model, C, gain, disturbance_matrix = load_filter(plant, self._C, gain, reference.load_steps)
+        model, C, gain, disturbance_matrix = disturbance_filter(
+            plant, self._C, gain, reference.load_steps
+        )
         points, setpoint = reference.steady_states.points, reference.setpoints[-1:]
         shift = (points(setpoint, disturbance_matrix.T) - points(setpoint)).T
         start = np.pad(self._first_estimate, (0, disturbance_matrix.shape[1]))

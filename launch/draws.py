@@ -14,17 +14,17 @@ from lossyloop.plant.noise import Noise
 from lossyloop.scenario.resolved import Scenario
 
 
-class SensorChance(NamedTuple):
+class SensorDraws(NamedTuple):
     noise: Array
     slot: Slot
 
 
-class Chance(NamedTuple):
+class Draws(NamedTuple):
     """Of one step. Paths are on axis 0."""
 
     noise: Array
     slot: Slot
-    sensor: SensorChance | None
+    sensor: SensorDraws | None
 
 
 def plant_noises(scenario: Scenario, paths: Sequence[int]) -> Iterator[Array]:
@@ -37,19 +37,19 @@ def link_slots(scenario: Scenario, paths: Sequence[int]) -> Iterator[Slot]:
     return command_slots(scenario.link, scenario.seed, paths)
 
 
-def sensor_chances(scenario: Scenario, paths: Sequence[int]) -> Iterator[SensorChance]:
+def sensor_draws(scenario: Scenario, paths: Sequence[int]) -> Iterator[SensorDraws]:
     sensing = scenario.wiring.sensing
     assert sensing is not None
     noises = _samples(sensing.sensor.noise, streams(scenario.seed, paths, "sensor noise"))
     slots = sensor_slots(sensing.link, scenario.seed, paths)
-    return map(SensorChance, noises, slots)
+    return map(SensorDraws, noises, slots)
 
 
-def chances(scenario: Scenario, paths: Sequence[int]) -> Iterator[Chance]:
+def random_draws(scenario: Scenario, paths: Sequence[int]) -> Iterator[Draws]:
     noises, slots = plant_noises(scenario, paths), link_slots(scenario, paths)
     if scenario.wiring.sensing is None:
-        return (Chance(noise, slot, None) for noise, slot in zip(noises, slots, strict=True))
-    return map(Chance, noises, slots, sensor_chances(scenario, paths))
+        return (Draws(noise, slot, None) for noise, slot in zip(noises, slots, strict=True))
+    return map(Draws, noises, slots, sensor_draws(scenario, paths))
 
 
 def _samples(noise: Noise, generators: list[np.random.Generator]) -> Iterator[Array]:
