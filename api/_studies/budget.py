@@ -27,7 +27,7 @@ def budget(
 
     Args:
         scenario: A Scenario, a TOML file's path, a mapping of tables, or None for the paper's.
-        max_cost: The average cost to meet. Needed for every key but "outage".
+        max_cost: The average cost to meet; by default, require.max_cost. "outage" needs none.
         key: What to search, as `--for` does: "channel.delivery", "channel.delay",
             "channel.jitter", or one of those after "sensor."; "outage", for the survival time;
             or "link", for a whole specification.

@@ -149,7 +149,7 @@ def reproduce(
     type=float,
     metavar="J",
     callback=options.positive,
-    help="The average cost to meet. Needed for all but an outage.",
+    help="The average cost to meet. An outage needs none.  [default: require.max_cost]",
 )
 @click.option(
     "--for",

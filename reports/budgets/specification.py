@@ -48,6 +48,9 @@ def specification_remarks(found: Specification) -> list[str]:
     if found.predicted_cost is not None:
         exact = number(found.predicted_cost)
         lines.insert(1, f"Without input bounds it is {exact} in the long run, exactly.")
+    if found.also_meets:
+        met = ", ".join(f"{name} = {limit:g}" for name, limit in found.also_meets.items())
+        lines.append(f"That corner also passes the rest of [require]: {met}.")
     if "ack_delivery" in found.corner["channel"]:
         lines.append("ACKs come back with the same delays, and at the corner's ack_delivery.")
     if found.has_sensor_link:

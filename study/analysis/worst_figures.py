@@ -22,7 +22,8 @@ _DELAY_MARGIN = (
 class CheckedCase(NamedTuple):
     name: str
     verdict: Verdict
-    predicted_cost: float | None
+    predicted_cost: float | None = None
+    growth: float | None = None
 
 
 class WorstFigures(NamedTuple):
@@ -44,7 +45,8 @@ def worst_figures(scenario: Scenario) -> WorstFigures:
         if own:
             owns.append((name, own))
             others.append((name, other or own))
-        cases.append(CheckedCase(name, case.verdict, own.predicted_cost if own else None))
+        figures = (own.predicted_cost, own.mean_square_growth) if own else ()
+        cases.append(CheckedCase(name, case.verdict, *figures))
     if not owns:
         return WorstFigures(None, None, cases)
     own = _worst(owns)
@@ -53,13 +55,15 @@ def worst_figures(scenario: Scenario) -> WorstFigures:
 
 
 def worst_case(cases: Sequence[CheckedCase]) -> str | None:
-    """None if neither a verdict nor a cost tells them apart."""
+    """None if neither a verdict nor an exact figure tells them apart."""
 
-    def badness(case: CheckedCase) -> tuple[bool, float, int]:
-        return case.verdict.may_be_unstable, case.predicted_cost or 0.0, gravity(case.verdict)
+    def badness(case: CheckedCase) -> tuple[bool, float, float, int]:
+        verdict = case.verdict
+        figures = case.predicted_cost or 0.0, case.growth or 0.0
+        return verdict.may_be_unstable, *figures, gravity(verdict)
 
     ranks = set(map(badness, cases))
-    return None if len(ranks) < 2 and not any(max(ranks)[:2]) else max(cases, key=badness).name
+    return None if len(ranks) < 2 and not any(max(ranks)[:3]) else max(cases, key=badness).name
 
 
 def _worst(cases: Sequence[Named], *, named: bool = True) -> ExactFigures:

@@ -3,6 +3,7 @@
 The most latency and the most loss are each found alone. The corner lies on the line from a perfect
 link to those two together, a little inside the region in which the cost is met. So far
 every command takes the whole latency. The corner is then given its jitter, and confirmed.
+It moves further in until it passes the rest of [require] too.
 """
 
 import math
@@ -24,6 +25,7 @@ from lossyloop.study.estimates.statistics import t_factor
 from lossyloop.study.folder import StudyFolder, fingerprint, finite
 from lossyloop.study.sweeps.results import Cell
 from lossyloop.study.sweeps.sweeping import Progress
+from lossyloop.study.verifying.verifying import VerifyStudy, stated_limits
 
 LINK_FOLDER = StudyFolder(
     "budget", "link.json", 1, {"study": "the budget of another scenario, or with other options"}
@@ -33,6 +35,9 @@ _LONGEST_LATENCY, _MOST_LOSS = 64, 0.9  # steps, and a share of the commands
 _LEAST_LATENCY, _LEAST_LOSS = 1e-3, 1e-6
 _JITTERS_IN_LATENCY = 4
 _RESERVE, _MOST_RETREATS = 0.9, 12
+_QUICK_RETREAT = 0.5  # from a corner that misses another requirement, of which the edge is unknown
+_FAR_INSIDE = 0.05  # of the way to the edge: from there on, even a last step of delay is given up
+_VERIFY_EFFORT = 2
 _OFF_THE_DIAGONAL = 0.4
 _CONFIDENCE = 0.98  # two-sided, so another sweep misses the cost once in 100
 _USUAL_TRIALS = 35
@@ -50,6 +55,7 @@ class Specification(Struct, kw_only=True):
     scenario: str
     key: str = "link"
     max_cost: float
+    also_meets: dict[str, float] = {}  # the other requirements of [require]
     period: float
     bytes: int
     latency: float  # delay + jitter
@@ -95,6 +101,8 @@ class LinkStudy:
         self._max_cost, self._chance, self._trials = max_cost, float(chance), trials
         options = ["link", max_cost, self._chance, trials.paths, trials.warmup]
         self.fingerprint = fingerprint(self.scenario, options)
+        self._others = stated_limits(scenario)
+        self._others.pop("max_cost", None)
         self._tried: dict[Point, bool] = {}
         self._progress: Progress = lambda done, total: None
 
@@ -105,6 +113,11 @@ class LinkStudy:
         predicted = long_run_cost(load_scenario(self.scenario, changes)) or 0.0
         if self._is_safely_met(cell) and max(predicted, cell.lower_bound) <= self._max_cost:
             self._tried[Point(0.0, 0.0)] = True
+            if unmet := self._unmet(changes):
+                raise ScenarioError(
+                    f"{self.scenario.name}: {unmet} is not shown to hold even on a perfect command "
+                    "link. Relax it, or see `lossyloop verify`."
+                )
             return
         raise_it = f"Raise {argument('max_cost')}"
         cost = max(predicted, cell.lower_bound, cell.cost.value)
@@ -201,22 +214,44 @@ class LinkStudy:
 
     def _confirmed(self, edge: Point) -> _Corner:
         """On a new seed. The same controller must also bear the slowest and the fastest link."""
-        for retreats in range(1, _MOST_RETREATS + 1):
-            point = self._scaled(edge, _RESERVE**retreats)
+        share, unmet = _RESERVE, ""
+        for _ in range(_MOST_RETREATS):
+            point = self._scaled(edge, share)
+            if share < _FAR_INSIDE:
+                point = self._rounded(share * edge.latency, share * edge.loss)
             table = self._channel(point, self._jitter(point.latency))
             fixed: dict[str, Any] = {"run.seed": self.scenario.seed ^ 1}
             if self.scenario.controller.assumes is None:
                 fixed["controller.assumes"] = table
             slowest = self._channel(point)
             fastest = table | {"delay": table["jitter"]}
-            others = (fixed | {"channel": each} for each in (slowest, fastest) if each != table)
-            cell = self._passing_cell(fixed | {"channel": table})
-            if cell and all(map(self._passing_cell, others)):
+            corner = fixed | {"channel": table}
+            others = [fixed | {"channel": each} for each in (slowest, fastest) if each != table]
+            cell = self._passing_cell(corner)
+            if not (cell and all(map(self._passing_cell, others))):
+                share *= _RESERVE
+            elif unmet := next(filter(None, map(self._unmet, (corner, *others))), ""):
+                share *= _QUICK_RETREAT
+            else:
                 return _Corner(point, table, cell)
+        if unmet:
+            raise ScenarioError(
+                f"{self.scenario.name}: {unmet} is not shown to hold on any link that was tried "
+                "but a perfect one. Relax it, or see `lossyloop verify`."
+            )
         raise ScenarioError(
             f"{self.scenario.name}: no link met an average cost of {self._max_cost:g} again on a "
             f"new seed. Raise {argument('max_cost')} or {argument('paths')}."
         )
+
+    def _unmet(self, changes: dict[str, Any]) -> str:
+        """The keys of the requirements, the cost aside, that fail or stay undecided on a link."""
+        if not self._others:
+            return ""
+        variant = load_scenario(self.scenario, changes | {"require.max_cost": None})
+        found = VerifyStudy(variant, _VERIFY_EFFORT).run(self._trials.workers)
+        unmet = (each.name for each in found.requirements if each.verdict != "pass")
+        return " and ".join(f"require.{name}" for name in unmet)
 
     def _specification(self, corner: _Corner, edge: list[Point]) -> Specification:
         table, controller = corner.channel, self.scenario.controller
@@ -229,6 +264,7 @@ class LinkStudy:
         return Specification(
             scenario=there.name,
             max_cost=self._max_cost,
+            also_meets=self._others,
             period=self._dt,
             bytes=command_bytes(there),
             latency=corner.point.latency,

@@ -27,10 +27,12 @@ class Trials:
     workers: Workers
 
     def checked_cost(self, scenario: Scenario, max_cost: object) -> float:
-        """Refuses a wrong option before any work."""
+        """Refuses a wrong option before any work. By default the cost is that of [require]."""
+        if max_cost is None and scenario.require:
+            max_cost = scenario.require.max_cost
         if not (isinstance(max_cost, int | float) and 0 < max_cost < math.inf) or self.paths == 1:
             raise ScenarioError(
-                f"A budget needs a finite {argument('max_cost')} above 0, "
+                f"A budget needs a finite {argument('max_cost')} above 0, or require.max_cost, "
                 f"and at least 2 {argument('paths')}."
             )
         Grid(scenario, {}, self.paths, self.warmup)

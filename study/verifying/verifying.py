@@ -29,12 +29,17 @@ _REQUIREMENTS = ("max_cost", "max_tracking_rms", "max_packet_share", "failure_ch
 _LASTING_DOUBTS = ("undecided", "no_long_run", "short_run", "long_mission")  # no paths mend these
 
 
+def stated_limits(scenario: Scenario) -> dict[str, float]:
+    """By their keys in [require]."""
+    limits = {name: getattr(scenario.require, name, None) for name in _REQUIREMENTS}
+    return {name: limit for name, limit in limits.items() if limit is not None}
+
+
 class VerifyStudy:
     """All is checked before any work starts."""
 
     def __init__(self, scenario: Scenario, effort: int = EFFORT) -> None:
-        stated = {name: getattr(scenario.require, name, None) for name in _REQUIREMENTS}
-        self._limits: dict[str, float] = {k: v for k, v in stated.items() if v is not None}
+        self._limits = stated_limits(scenario)
         if scenario.require is None or not self._limits:
             raise ScenarioError(
                 f"{scenario.name}: [require] states nothing to verify. Give it one or more of "

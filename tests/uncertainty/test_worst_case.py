@@ -135,6 +135,7 @@ def test_one_unstable_case_takes_the_guarantee_away():
     assert "gain +40%" in cell["reasons"][0]
 
 
+@pytest.mark.slow
 def test_a_budget_is_for_the_worst_case():
     found = budget(loop_of(SCALAR), max_cost=2, jobs=1)
     needed = brentq(lambda delivery: cost(0.6, delivery=delivery) - 2, 0.1, 1)
