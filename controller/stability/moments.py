@@ -100,7 +100,7 @@ class Moments:
         return solve
 
     def _doublings(self, factor: float) -> list[tuple[float, Array]]:
-        """Each doubles the terms of the sum over k of factor^k F^k X F^k', for the mean F F."""
+        """Each doubles the terms of the sum over k of factor^k F^k X F^k', for the mean F."""
         sign, power = np.sign(factor), np.sqrt(abs(factor)) * self._mean_flow
         found: list[tuple[float, Array]] = []
         while len(found) < _MOST_DOUBLINGS and np.linalg.norm(power) > 1e-3:
