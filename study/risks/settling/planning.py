@@ -20,6 +20,7 @@ _LATEST_CHANGE, _LONGEST_SETTLING = 20_000, 4096
 _LEAST_PATIENCE = 1024  # of the pilot, however few the steps are
 _SPREADING = 80  # steps for the paths to spread from the settled loop to the limits
 _WINDOW, _LONGEST_WINDOW = 500, 100_000
+_OUTLASTING = 1.5  # times the longest life in the pilot
 
 
 class Plan(NamedTuple):
@@ -58,6 +59,10 @@ def make_plan(scenario: Scenario, steps: int | None, mission: int) -> Plan:
 
 def _timeline(pilot: Pilot, settled: int, steps: int | None, cycle: int, mission: int) -> Timeline:
     warmup = settled + _SPREADING
+    if steps is None and pilot.failed_at.all():
+        # The loop has no lasting rate to find, so it is enough to outlast nearly every path.
+        enough = max(math.ceil(_OUTLASTING * pilot.failed_at.max()), 2 * cycle)
+        steps = enough if _WINDOW < enough < warmup + 4 * pilot.forgetting else None
     if steps is None:
         forgetting = pilot.forgetting - pilot.last_change
         wanted = max(_WINDOW, 4 * forgetting, settled - pilot.last_change)
