@@ -17,9 +17,11 @@ def gravity(verdict: Verdict) -> int:
 def worst_verdict(cases: Sequence[Case]) -> Verdict:
     name, scenario = max(cases, key=lambda case: gravity(case.scenario.verdict))
     reasons = list(scenario.verdict.reasons)
-    if name != AS_MODELLED:
-        reasons = [re.sub(r"(the plant of )?\[truth\]", "the plant", each) for each in reasons]
-        reasons[0] = in_case(name, reasons[0])
+    for index, reason in enumerate(reasons):
+        if reason not in cases[0].scenario.verdict.reasons:
+            reasons[index] = in_case(
+                name, re.sub(r"(the plant of )?\[truth\]", "the plant", reason)
+            )
     answers = {case.scenario.verdict.mean_square_stable for case in cases}
     stable = False if False in answers else None if None in answers else True
     return replace(scenario.verdict, reasons=tuple(reasons), mean_square_stable=stable)
