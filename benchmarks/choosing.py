@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from real_loops import LOOPS, PLANTS, Loop
 from tables import Result, duration
+from tuning import beside_yours_at_worst
 
 from lossyloop import Scenario, compare, load_scenario, sweep
 from lossyloop.study.estimates.statistics import t_factor
@@ -61,14 +62,17 @@ def compare_on_each_example() -> Iterator[Result]:
         seconds = time.perf_counter() - started
         chosen = found["candidates"][0]
         beaten_by = _better_on_a_fresh_seed(scenario, found)
+        at_worst, is_safe = beside_yours_at_worst(scenario, found)
         cells = {
             "Example": path.stem,
             "Time": duration(seconds),
             "Candidates": str(len(found["candidates"])),
             "Choice": chosen["name"],
             "Better on a fresh seed": ", ".join(beaten_by) or "none",
+            "At worst, over yours": at_worst,
         }
-        yield Result(cells, not beaten_by and (seconds < 60 or path.stem == "building"))
+        is_quick = seconds <= 60 or bool(scenario.user_files)
+        yield Result(cells, is_safe and is_quick and not beaten_by)
 
 
 def compare_on_a_quadrotor() -> Iterator[Result]:

@@ -20,6 +20,7 @@ import real_time
 import risks
 import scaling
 import solves
+import tuning
 import verifying
 from tables import Result, print_table
 
@@ -34,6 +35,9 @@ BENCHMARKS = {
     "packets": choosing.cost_of_fewer_packets,
     "compare": choosing.compare_on_each_example,
     "quadrotor": choosing.compare_on_a_quadrotor,
+    "fragile": tuning.a_fragile_motor,
+    "other-plants": tuning.worst_cases_on_other_plants,
+    "retuned-pi": tuning.a_retuned_pi_against_a_grid,
     "risk": risks.against_quadrature,
     "slow-modes": risks.with_slow_modes,
     "verify": verifying.either_side_of_known_answers,

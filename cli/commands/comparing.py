@@ -1,5 +1,6 @@
 """The `compare` command."""
 
+import sys
 import textwrap
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from lossyloop.launch.record.folders import RUNS_FOLDER
 from lossyloop.reports.comparisons import text as wording
 from lossyloop.reports.comparisons.running import run_comparison
 from lossyloop.study.comparing.comparing import CompareStudy
+from lossyloop.study.comparing.results import Row
 from lossyloop.study.folder import as_record
 from lossyloop.study.sweeps.workers import Workers
 
@@ -53,22 +55,29 @@ def compare(
     no_report: bool,
     as_json: bool,
 ) -> None:
-    """Try your controller and ours, and name the one to use."""
+    """Tune your controller and ours, and name the one to use."""
     planned = CompareStudy(scenario, max_packet_share, paths, steps, warmup)
     folder = out or RUNS_FOLDER / f"compare-{planned.fingerprint}"
     with keeping(folder), Workers(jobs, scheduler) as workers, progress_bar("Batches") as show:
-        found = run_comparison(planned, workers, folder, show)
+        found = run_comparison(planned, workers, folder, show, _print_early)
     if not no_report:
         write_report(folder)
     if as_json:
         print_json(as_record(found))
         return
+    answer, *details = wording.verdict(found)
+    _print_wrapped([answer, ""])
     print_table(wording.HEADER, wording.rows(found))
     _print_wrapped([wording.method_text(found), *wording.refusals(found)])
     click.echo(f"Results are in {results_text(folder)}.\n")
-    _print_wrapped(wording.verdict(found))
+    _print_wrapped(details)
     if found.controller_table:
-        click.echo(f"\n{found.controller_table}")
+        click.echo(f"\nPaste each table in the place of yours:\n\n{found.controller_table}")
+
+
+def _print_early(row: Row) -> None:
+    """A progress bar takes over sys.stderr, so that such a line goes above it."""
+    print(wording.early_row(row), file=sys.stderr, flush=True)
 
 
 def _print_wrapped(paragraphs: list[str]) -> None:

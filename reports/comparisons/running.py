@@ -1,6 +1,7 @@
 """Runs `compare` for the command and the function alike, with each warning once it is known."""
 
 import logging
+from collections.abc import Callable
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -12,7 +13,7 @@ from lossyloop.scenario.errors import argument
 from lossyloop.study.analysis.lower_bound import non_gaussian_noise
 from lossyloop.study.analysis.timing import ignored_delay
 from lossyloop.study.comparing.comparing import CompareStudy
-from lossyloop.study.comparing.results import COMPARE_FOLDER, Comparison
+from lossyloop.study.comparing.results import COMPARE_FOLDER, Comparison, Row
 from lossyloop.study.comparing.spans import longest_record
 from lossyloop.study.folder import as_record, write_summary
 from lossyloop.study.sweeps.sweeping import Progress
@@ -28,6 +29,7 @@ def run_comparison(
     workers: Workers,
     folder: Path | None,
     progress: Progress = lambda done, total: None,
+    show: Callable[[Row], None] = lambda row: None,
 ) -> Comparison:
     if folder is not None:
         COMPARE_FOLDER.claim_for(folder, study.scenario, study.fingerprint)
@@ -40,7 +42,7 @@ def run_comparison(
             f"meet all of its link. Fewer {argument('steps')} are quicker, but less sure."
         )
     caveat = bound_caveat(non_gaussian_noise(study.scenario))
-    found = replace(study.run(workers, progress), notes=notes, lower_bound_caveat=caveat)
+    found = replace(study.run(workers, progress, show), notes=notes, lower_bound_caveat=caveat)
     for text in warnings(found):
         log.warning(text)
     if folder is not None:

@@ -1,7 +1,11 @@
 """A comparison in plain words, for the terminal and the report alike."""
 
+import math
+
 from lossyloop.protocol.datagrams import MAX_BODY_BYTES
 from lossyloop.readers.phrases import counted, listed
+from lossyloop.reports.comparisons import tuning
+from lossyloop.reports.comparisons.tuning import label, percent
 from lossyloop.reports.diagnostics import DIAGNOSTICS
 from lossyloop.reports.risks.text import causes_text, time_text
 from lossyloop.reports.risks.text import remarks as risk_remarks
@@ -9,10 +13,19 @@ from lossyloop.reports.wording import number, rough_number, with_error
 from lossyloop.reports.wording import verdict as stability_text
 from lossyloop.scenario.errors import argument
 from lossyloop.study.comparing.choice import NEGLIGIBLE
-from lossyloop.study.comparing.results import CandidateResult, Comparison, RoundedUp
+from lossyloop.study.comparing.results import CandidateResult, Comparison, RoundedUp, Row
 from lossyloop.study.estimates.statistics import t_factor
 
-HEADER = ("Controller", "Cost", "Beside the choice", "Packets", "Bytes/step", "Paths", "")
+HEADER = (
+    "Controller",
+    "Cost",
+    "Excess",
+    "At worst",
+    "Packets",
+    "Bytes/step",
+    "Paths",
+    "",
+)
 _MOST_NAMED = 3
 _OBJECTIONS = {
     "diverged": "diverged",
@@ -20,6 +33,8 @@ _OBJECTIONS = {
     "unstable": "not stable in mean square",
     "timing": "stability depends on timing",
     "rounding": "much worse with delays rounded up",
+    "fragile": "ruined at worst",
+    "less_robust": "less robust",
     "hopeless": "dropped early",
     "packets": "too many packets",
     "crossings": "over a limit too often",
@@ -29,10 +44,6 @@ _TELLING_DIAGNOSTICS = ("short_run", "heavy_tails", "rare_differences")
 _DESIGN_FOR_TICKS = 'To design for a receiver that acts on ticks, set actuator.timing = "tick".'
 
 
-def label(candidate: CandidateResult) -> str:
-    return f"your {candidate.name}" if candidate.own else candidate.name
-
-
 def cost_margin(candidate: CandidateResult) -> float:
     """Half of the cost's 95% interval."""
     return float(t_factor(candidate.paths) * (candidate.average_cost_stderr or 0))
@@ -40,6 +51,13 @@ def cost_margin(candidate: CandidateResult) -> float:
 
 def rows(found: Comparison) -> list[list[str]]:
     return [_row(found, candidate) for candidate in found.candidates]
+
+
+def early_row(row: Row) -> str:
+    """A line of the table as it grows."""
+    name = f"your {row.name}" if row.is_yours else row.name
+    cost = number(row.cost) if math.isfinite(row.cost) else "diverged"
+    return f"  {name:<52} {cost:<12} {counted(row.paths, 'path')}"
 
 
 def method_text(found: Comparison) -> str:
@@ -66,8 +84,12 @@ def verdict(found: Comparison) -> list[str]:
         return list(filter(None, [_none_holds(found), _own_hazard(found)]))
     sentences = [
         f"{_choice(chosen)} {_cost(found, chosen)} {_own(found, chosen)}".strip(),
+        tuning.worst_cases(found, chosen),
+        tuning.caution(found),
         _rounding(chosen),
         _own_hazard(found),
+        tuning.retuning(found),
+        tuning.integral_action(found),
         _ties(found),
         f"{_traffic(found, chosen)} {_thrift(found, chosen)}".strip(),
         _datagrams(found, chosen),
@@ -81,7 +103,8 @@ def hazards(found: Comparison) -> list[str]:
     """Those sentences of the verdict that must not be overlooked."""
     chosen = found.chosen
     rounding = _rounding(chosen) if chosen and chosen.suffers_rounded_up else ""
-    return list(filter(None, [rounding, _own_hazard(found)]))
+    lost = tuning.worst_cases(found, chosen) if chosen and chosen.worst_cost is None else ""
+    return list(filter(None, [lost, rounding, _own_hazard(found)]))
 
 
 def warnings(found: Comparison) -> list[str]:
@@ -122,10 +145,10 @@ def _diagnostics(found: Comparison, candidate: CandidateResult) -> list[str]:
 def _row(found: Comparison, candidate: CandidateResult) -> list[str]:
     remarks = [DIAGNOSTICS[name].label for name in _diagnostics(found, candidate)]
     if candidate.diverged:
-        return [label(candidate), *[""] * 4, str(candidate.paths), _diverged(candidate)]
+        return [label(candidate), *[""] * 5, str(candidate.paths), _diverged(candidate)]
     if candidate.objection == "hopeless":
         cost = f"about {rough_number(candidate.average_cost or 0)}"
-        return [label(candidate), cost, *[""] * 3, str(candidate.paths), _OBJECTIONS["hopeless"]]
+        return [label(candidate), cost, *[""] * 4, str(candidate.paths), _OBJECTIONS["hopeless"]]
     if not candidate.fits_datagram:
         remarks.append("too large for UDP")
     if candidate.objection:
@@ -138,6 +161,7 @@ def _row(found: Comparison, candidate: CandidateResult) -> list[str]:
         label(candidate),
         with_error(candidate.average_cost, cost_margin(candidate)),
         _beside(candidate),
+        tuning.worst_cell(candidate),
         f"{candidate.packet_share:.0%}",
         f"{candidate.bytes_per_step:,.0f}",
         str(candidate.paths),
@@ -157,22 +181,20 @@ def _beside(candidate: CandidateResult) -> str:
     if candidate.excess is None:
         return ""
     excess, margin = candidate.difference
-    return f"{'+' if excess > 0 else '-'}{_percent(abs(excess))} ± {_percent(margin)}"
-
-
-def _percent(share: float) -> str:
-    return f"{rough_number(round(100 * share, 3))}%"
+    return f"{'+' if excess > 0 else '-'}{percent(abs(excess))} ± {percent(margin)}"
 
 
 def _choice(chosen: CandidateResult) -> str:
     if chosen.own:
         return f"Keep {label(chosen)}."
+    if chosen.retuned:
+        return f"Retune your {chosen.kind}."
     return f"Use {chosen.name}."
 
 
 def _cost(found: Comparison, chosen: CandidateResult) -> str:
     cost, margin, limit = chosen.average_cost, cost_margin(chosen), chosen.lower_bound
-    text = f"It costs {with_error(cost, margin)}"
+    text = f"{'As modelled, it' if found.by_worst_case else 'It'} costs {with_error(cost, margin)}"
     if not found.long_run:
         return f"{text} over this run, transients included."
     if not limit or cost is None:
@@ -191,7 +213,7 @@ def _cost(found: Comparison, chosen: CandidateResult) -> str:
 
 def _own(found: Comparison, chosen: CandidateResult) -> str:
     own = found.own
-    yours = f"Your {own.name}"
+    yours = "Your present tuning" if chosen.retuned else f"Your {own.name}"
     if own is chosen:
         return ""
     if own.tie:
@@ -202,9 +224,11 @@ def _own(found: Comparison, chosen: CandidateResult) -> str:
     if own.objection:
         return f"{cost}, but is set aside: {_OBJECTIONS[own.objection]}."
     excess, _ = own.difference
+    if excess <= 0:
+        return f"{cost}, but more in its worst case."
     if excess > 1:
         return f"{cost}, {rough_number(1 + excess)} times as much."
-    return f"{cost}, {_percent(excess)} more on the same paths."
+    return f"{cost}, {percent(excess)} more on the same paths."
 
 
 def _own_hazard(found: Comparison) -> str:
@@ -241,12 +265,20 @@ def _datagrams(found: Comparison, chosen: CandidateResult) -> str:
     )
     for each in found.candidates:
         if each.fits_datagram and not each.objection:
-            return f"{text} The best that can is {label(each)}, which is {_price(each)}."
+            return f"{text} The best that can is {label(each)}, which is {_price(found, each)}."
     return text
 
 
-def _price(candidate: CandidateResult) -> str:
-    return "as cheap" if candidate.tie else f"{_percent(candidate.difference[0])} dearer"
+def _price(found: Comparison, candidate: CandidateResult) -> str:
+    return "as cheap" if candidate.tie else f"{percent(_excess(found, candidate))} dearer"
+
+
+def _excess(found: Comparison, candidate: CandidateResult) -> float:
+    """Over the choice, in the cost by which that was made."""
+    least = found.chosen and found.chosen.worst_cost
+    if found.by_worst_case and least and candidate.worst_cost:
+        return candidate.worst_cost / least - 1
+    return candidate.difference[0]
 
 
 def _ties(found: Comparison) -> str:
@@ -282,7 +314,7 @@ def _thrift(found: Comparison, chosen: CandidateResult) -> str:
         return ""
     half = halves[0]
     return (
-        f"Half the packets would cost {_percent(half.difference[0])} more: "
+        f"Half the packets would cost {percent(_excess(found, half))} more: "
         f"see {argument('max_packet_share', 0.5)}."
     )
 
@@ -298,6 +330,8 @@ def _safety(found: Comparison, chosen: CandidateResult) -> str:
     risk = chosen.risk
     if found.crossing_chance is None:
         text += " With limits in plant.x_max, `lossyloop risk` gives the time to failure."
+    elif found.by_worst_case:
+        text += " `lossyloop risk` gives the time to failure in the worst case."
     elif chosen.suffers_rounded_up:
         text += " Its time to failure depends on the rounding: ask `lossyloop risk`."
     else:
@@ -309,7 +343,7 @@ def _safety(found: Comparison, chosen: CandidateResult) -> str:
             text += " `lossyloop risk` looks further."
     safe = [each for each in found.candidates if each.guaranteed and not each.objection]
     if safe:
-        text += f" For a guarantee, {safe[0].name} is {_price(safe[0])}."
+        text += f" For a guarantee, {safe[0].name} is {_price(found, safe[0])}."
     return text
 
 
@@ -329,7 +363,8 @@ def _failure(found: Comparison, candidate: CandidateResult) -> str:
 
 
 def _weights(found: Comparison) -> str:
-    keys = [f"controller.{key}" for key in found.default_weights]
+    is_tuned = any("cost.R" in each.settings for each in found.candidates if each.recommended)
+    keys = [f"{'cost' if is_tuned else 'controller'}.{key}" for key in found.default_weights]
     if not keys:
         return ""
     return (
@@ -344,6 +379,11 @@ def _none_holds(found: Comparison) -> str:
         return (
             "No controller can work on this link: the least possible long-run cost is infinite. "
             "`lossyloop check` says why, and `lossyloop budget` finds the link that would do."
+        )
+    if "fragile" in objections:
+        return (
+            "No candidate holds the plant in every case of [uncertainty], so none is recommended. "
+            "Narrow its ranges, improve the link, or widen the input bounds."
         )
     if objections & {"timing", "rounding"}:
         return (

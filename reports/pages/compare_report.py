@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
 
 from lossyloop.reports.comparisons import text as wording
+from lossyloop.reports.comparisons.tuning import label
 from lossyloop.reports.pages.page import (
     BLACK,
     BLUE,
@@ -29,7 +30,8 @@ def write_compare_report(found: Comparison, folder: Path) -> None:
     with report_page(folder, f"Which controller for {found.scenario}") as page:
         first, *others = wording.verdict(found)
         hazards = wording.hazards(found)
-        page.text(first, good=chosen is not None and not chosen.suffers_rounded_up)
+        is_lost = chosen and chosen.worst_case and chosen.worst_cost is None
+        page.text(first, good=chosen is not None and not (is_lost or chosen.suffers_rounded_up))
         for text in hazards:
             page.text(text, good=False)
         for text in wording.warnings(found):
@@ -64,7 +66,7 @@ def _draw(found: Comparison, chosen: CandidateResult) -> Figure:
             _plot(axes, chosen, [each], each.name, colour, marker)
     own = found.own
     if own in shown:
-        _ring(axes, chosen, own, wording.label(own), VERMILION, 17)
+        _ring(axes, chosen, own, label(own), VERMILION, 17)
     _ring(axes, chosen, chosen, f"the choice: {chosen.name}", BLACK, 12)
     if found.long_run and chosen.lower_bound and chosen.lower_bound * _WIDEST > _cost(chosen):
         axes.axhline(chosen.lower_bound, color=GREY, ls=":", label="the least possible cost")
@@ -82,7 +84,8 @@ def _cost(chosen: CandidateResult, excess: float = 0.0) -> float:
 def _frontier(planners: list[CandidateResult]) -> list[CandidateResult]:
     """The cheapest at each share."""
     cheapest: dict[float, CandidateResult] = {}
-    for each in sorted(planners, key=lambda each: each.difference[0]):
+    sound = [each for each in planners if each.objection in (None, "packets", "crossings")]
+    for each in sorted(sound, key=lambda each: each.difference[0]):
         cheapest.setdefault(round(each.packet_share, 1), each)
     return [cheapest[share] for share in sorted(cheapest)]
 
@@ -91,7 +94,7 @@ def _plot(
     axes: Axes,
     chosen: CandidateResult,
     candidates: list[CandidateResult],
-    label: str | None,
+    text: str | None,
     colour: str,
     marker: str,
     line: str = "",
@@ -107,7 +110,7 @@ def _plot(
         ms=5,
         ls=line,
         elinewidth=0.8,
-        label=label,
+        label=text,
     )
 
 
@@ -115,12 +118,12 @@ def _ring(
     axes: Axes,
     chosen: CandidateResult,
     candidate: CandidateResult,
-    label: str,
+    text: str,
     colour: str,
     size: int,
 ) -> None:
     place = candidate.packet_share, _cost(chosen, candidate.difference[0])
-    axes.plot(*place, "o", ms=size, mfc="none", mec=colour, mew=1.6, label=label, zorder=5)
+    axes.plot(*place, "o", ms=size, mfc="none", mec=colour, mew=1.6, label=text, zorder=5)
 
 
 def _label(axes: Axes, hidden: int) -> None:

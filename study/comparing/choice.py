@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 from lossyloop.scenario.kinds.predictive import USUAL_CROSSING_CHANCE, PredictiveTable
 from lossyloop.scenario.resolved import Scenario
+from lossyloop.study.comparing.cases import ROUNDED_UP, RUINOUS
 from lossyloop.study.comparing.results import Objection
-from lossyloop.study.comparing.trials import Trial
+from lossyloop.study.comparing.trials import Excess, Trial
 from lossyloop.study.estimates.statistics import t_factor
 
 NEGLIGIBLE = 1e-3  # a share of the cost
 _ROUNDING = 1e-7  # the same
-_MUCH_DEARER = 1.25  # times, with delays rounded up, where the paths are few
+_MUCH_DEARER = 1.05  # times, in a worst case, where the paths are few
 _SHARE_TOLERANCE = 0.02  # to which controller.packet_share is met
 
 
@@ -36,11 +37,18 @@ class Rules(NamedTuple):
         verdict = trial.scenario.verdict
         if verdict.may_be_unstable:  # though its paths may well look calm
             return "unstable" if verdict.status == "unstable" else "timing"
-        if trial.is_ruined_by_rounding:
-            return "rounding"
         if not self._keeps_share(trial):
             return "packets"
-        return "crossings" if self._crosses_too_often(trial) else None
+        if trial.has_met_cases:
+            if ROUNDED_UP in trial.cases and trial.cases[ROUNDED_UP].is_lost:
+                return "rounding"
+            if trial.judged.is_lost:
+                return "fragile"
+        if trial.passed_over:
+            return trial.passed_over
+        stated = trial.cases.values() if trial.by_worst_case else ()
+        crosses = any(self._crosses_too_often(each) for each in (trial, *stated) if each.paths)
+        return "crossings" if crosses else None
 
     def sound(self, trials: Sequence[Trial]) -> list[Trial]:
         return [trial for trial in trials if self.objection(trial) is None]
@@ -56,31 +64,63 @@ class Rules(NamedTuple):
         return trial.packet_share <= self.most_share + (_SHARE_TOLERANCE if aims_within else 0)
 
     def _crosses_too_often(self, trial: Trial) -> bool:
-        percent = trial.cell.metrics.get("limit_violation_percent")
-        if percent is None:
+        if trial.scenario.plant.limits is None:
             return False
-        return percent.value - t_factor(trial.paths) * percent.stderr > 100 * self.crossing_chance
+        percents = trial.each_path("limit_violation_percent")
+        margin = t_factor(trial.paths) * percents.std(ddof=1) / math.sqrt(trial.paths)
+        return bool(percents.mean() - margin > 100 * self.crossing_chance)
 
 
-def mark_ruined(trials: Sequence[Trial], rules: Rules) -> None:
-    """Those that suffer with delays rounded up, unless no sound one does much better then."""
-    costs = {trial: trial.cost * ratio for trial in trials if (ratio := trial.rounded_up_ratio)}
-    rivals = [costs[trial] for trial in rules.eligible(trials) if trial in costs]
-    least = min(rivals, default=math.inf)
-    for trial, cost in costs.items():
-        if trial.suffers_rounded_up and (cost == math.inf or cost > _MUCH_DEARER * least):
-            trial.is_ruined_by_rounding = True
+def pass_over(trials: Sequence[Trial], rules: Rules) -> None:
+    """Marks those whose worst case speaks against them. `trials` starts with the user's own.
+
+    Until a candidate has met the other cases, it is taken to bear them well.
+    """
+    for trial in trials:
+        trial.passed_over = None
+    own, eligible = trials[0], rules.eligible(trials)
+    if own in eligible:
+        for trial in eligible:
+            if _is_dearer_at_worst(trial, own):
+                trial.passed_over = "less_robust"
+    eligible = [trial for trial in eligible if not trial.passed_over]
+    if own.by_worst_case or not eligible:
+        return
+    # A ruined one counts at a share of its worst cost, so that it stays if none does better.
+    leader = cheapest(eligible)
+    ruin = {trial: trial.worst.ratio / RUINOUS if trial.worst else 0 for trial in eligible}
+    scores = {each: (1 + excess(each, leader).value) * max(ruin[each], 1) for each in eligible}
+    best = min(eligible, key=scores.__getitem__)
+    for trial in eligible:
+        is_worse = scores[trial] > _MUCH_DEARER * scores[best]
+        if trial.worst and ruin[trial] > 1 and is_worse and ties(trial, best):
+            trial.passed_over = "rounding" if trial.worst.name == ROUNDED_UP else "fragile"
+
+
+def _is_dearer_at_worst(trial: Trial, own: Trial) -> bool:
+    ours, yours = trial.worst, own.worst
+    if ours is None or yours is None or yours.ratio == math.inf:
+        return False
+    if ours.ratio == math.inf:
+        return True
+    shared = min(ours.trial.paths, yours.trial.paths)
+    return ours.trial.mean_cost(shared) > (1 + NEGLIGIBLE) * yours.trial.mean_cost(shared)
+
+
+def excess(trial: Trial, other: Trial) -> Excess:
+    """Of the costs by which the choice is made."""
+    return trial.judged.excess_over(other.judged)
 
 
 def cheapest(trials: Sequence[Trial]) -> Trial:
     """Judged beside one with the most paths, since other paths have other random draws."""
-    yardstick = max(trials, key=lambda trial: (trial.paths, -trial.cost))
-    return min(trials, key=lambda trial: trial.excess_over(yardstick).value)
+    yardstick = max(trials, key=lambda trial: (trial.judged.paths, -trial.judged.cost))
+    return min(trials, key=lambda trial: excess(trial, yardstick).value)
 
 
 def ties(trial: Trial, other: Trial) -> bool:
     """Whether its cost is not clearly above the other's, or only by a trifle."""
-    low, _ = trial.excess_over(other).interval()
+    low, _ = excess(trial, other).interval()
     return low <= NEGLIGIBLE
 
 
@@ -102,9 +142,9 @@ def _best(eligible: Sequence[Trial]) -> Trial:
 
 
 def _equals(trial: Trial, leader: Trial) -> bool:
-    excess = trial.excess_over(leader)
-    _, high = excess.interval()
-    return high <= NEGLIGIBLE and excess.value <= max(excess.stderr, _ROUNDING)
+    gap = excess(trial, leader)
+    _, high = gap.interval()
+    return high <= NEGLIGIBLE and gap.value <= max(gap.stderr, _ROUNDING)
 
 
 def _drawbacks(trial: Trial) -> tuple[bool, bool, float, float]:

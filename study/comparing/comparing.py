@@ -1,5 +1,6 @@
 """The `compare` study: candidates, a race on common random numbers, and a choice."""
 
+from collections.abc import Callable
 from numbers import Real
 
 import numpy as np
@@ -11,11 +12,13 @@ from lossyloop.scenario.kinds.controller import LEAST_PACKET_SHARE
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.comparing.candidates import CandidateSet
 from lossyloop.study.comparing.choice import Rules
+from lossyloop.study.comparing.families import Family, Tuning
 from lossyloop.study.comparing.race import FEWEST_PATHS, Race
-from lossyloop.study.comparing.results import Comparison
+from lossyloop.study.comparing.results import Comparison, Row
 from lossyloop.study.comparing.spans import Span, first_span
 from lossyloop.study.comparing.summary import summarise
 from lossyloop.study.comparing.trials import TrialRunner
+from lossyloop.study.comparing.tuning import Search
 from lossyloop.study.folder import fingerprint
 from lossyloop.study.options import require_whole
 from lossyloop.study.sweeps.paths import require_room
@@ -54,12 +57,17 @@ class CompareStudy:
         options = [self._most_share, self._paths, repr(self.span), self.may_lengthen]
         self.fingerprint = fingerprint(scenario, options)
 
-    def run(self, workers: Workers, progress: Progress) -> Comparison:
-        rules = Rules.of(self.scenario, self._most_share)
+    def run(self, workers: Workers, progress: Progress, show: Callable[[Row], None]) -> Comparison:
+        """`show` is given each candidate's first figures, as soon as they are known."""
+        rules, runner = Rules.of(self.scenario, self._most_share), TrialRunner(workers, progress)
+
+        def tuner(family: Family) -> Tuning:
+            return Search(self.scenario, family, self.span, self._paths, runner).run()
+
         with threadpool_limits(1), np.errstate(over="ignore", invalid="ignore"):
             with doing("designing the candidates"):
-                offered = CandidateSet(self.scenario, self._most_share)
-            race = Race(rules, self._paths, TrialRunner(workers, progress))
+                offered = CandidateSet(self.scenario, self._most_share, tuner)
+            race = Race(rules, self._paths, runner, show)
             race.start(offered.candidates, self.span, may_lengthen=self.may_lengthen)
             race.finish()
             return summarise(race.trials, offered.refusals, rules, workers)

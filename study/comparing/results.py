@@ -3,7 +3,7 @@
 A number that is not finite is None. Earlier releases did not store all that has a default.
 """
 
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from msgspec import UNSET, Struct, UnsetType, field
 
@@ -13,13 +13,22 @@ from lossyloop.study.risks.results import Risk
 COMPARE_FOLDER = StudyFolder(
     "comparison",
     "compare.json",
-    1,
+    2,
     {"study": "the comparison of another scenario, or with other options"},
 )
 
 # Why a candidate is set aside.
 Objection = Literal[
-    "diverged", "no_long_run", "unstable", "timing", "rounding", "hopeless", "packets", "crossings"
+    "diverged",
+    "no_long_run",
+    "unstable",
+    "timing",
+    "rounding",
+    "fragile",
+    "less_robust",
+    "hopeless",
+    "packets",
+    "crossings",
 ]
 
 
@@ -37,16 +46,29 @@ class RoundedUp(Struct, frozen=True):
     much_worse: bool
 
 
+class Row(NamedTuple):
+    """A candidate's first figures, while the others are still running."""
+
+    name: str
+    is_yours: bool  # as it is, or retuned
+    paths: int
+    cost: float  # infinite if it diverged
+
+
 class CandidateResult(Struct, frozen=True, kw_only=True):
     name: str
     kind: str
     own: bool
+    retuned: bool = False
     settings: dict[str, Any]
     mu: float
     paths: int
     diverged: int
     average_cost: float | None
     average_cost_stderr: float | None
+    worst_cost: float | None = None  # None beside a `worst_case` if the plant is lost there
+    worst_cost_stderr: float | None = None
+    worst_case: str | None = None  # None if it met no other case
     packets_sent: float | None
     bytes_sent: float | None
     tracking_rms: float | UnsetType | None = UNSET
@@ -93,6 +115,9 @@ class Comparison(Struct, frozen=True, kw_only=True):
     max_packet_share: float
     crossing_chance: float | None
     default_weights: list[str]
+    cases: list[str] = []  # besides the loop as modelled
+    by_worst_case: bool = False  # whether they are those of [uncertainty]
+    integral_action: bool = False  # whether ours were given it, since the user's law has it
     long_run: bool
     steps: int
     warmup: int

@@ -1,5 +1,6 @@
 """From the trials of a finished race to the result of the comparison."""
 
+import math
 from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any
@@ -7,8 +8,10 @@ from typing import Any
 from lossyloop.launch.activity import doing
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.scenario.stated import controller_text, stated_controller_keys
+from lossyloop.scenario.stated import stated_controller_keys
+from lossyloop.study.comparing.cases import ROUNDED_UP, RUINOUS
 from lossyloop.study.comparing.choice import NEGLIGIBLE, Rules, choose, ties
+from lossyloop.study.comparing.pasting import tables_to_paste
 from lossyloop.study.comparing.results import (
     COMPARE_FOLDER,
     CandidateResult,
@@ -42,14 +45,17 @@ def summarise(
         format=COMPARE_FOLDER.format,
         scenario=scenario.name,
         recommended=chosen.candidate.settings if chosen else None,
-        controller_table=controller_text(chosen.candidate.scenario) if chosen else None,
+        controller_table=tables_to_paste(chosen.candidate) if chosen else None,
         candidates=candidates,
         refused=list(refusals),
         lower_bound=finite(own.cell.lower_bound),
         bound_is_of_model=scenario.truth is not None,
         max_packet_share=rules.most_share,
         crossing_chance=rules.crossing_chance if scenario.plant.limits else None,
-        default_weights=sorted({"Q", "R"} - stated_controller_keys(scenario)),
+        default_weights=_default_weights(scenario),
+        cases=list(own.cases),
+        by_worst_case=scenario.uncertainty is not None,
+        integral_action=any("reference.offset_free" in each.settings for each in candidates),
         long_run=not span.is_task,
         steps=span.steps,
         warmup=span.warmup,
@@ -58,12 +64,19 @@ def summarise(
     )
 
 
+def _default_weights(scenario: Scenario) -> list[str]:
+    stated = stated_controller_keys(scenario) | set(scenario.table.get("cost", ()))
+    return sorted({"Q", "R"} - stated)
+
+
 def _rank(trial: Trial, chosen: Trial | None, eligible: Sequence[Trial]) -> tuple[bool, int, float]:
     if trial.dearer_than:
         return True, 2, trial.cost
     if trial.diverged or chosen is None:
         return True, 3, trial.diverged / trial.paths
-    return trial is not chosen, trial not in eligible, trial.excess_over(chosen).value
+    worst = trial.worst if trial.by_worst_case else None
+    cost = (1 + trial.excess_over(chosen).value) * (worst.ratio if worst else 1)
+    return trial is not chosen, trial not in eligible, cost
 
 
 def _result(
@@ -75,7 +88,8 @@ def _result(
     if chosen is not None and not (trial.diverged or trial.dearer_than):
         found = trial.excess_over(chosen)
         excess, low, high = map(finite, (found.value, *found.interval()))
-        is_tie = trial is not chosen and trial in eligible and ties(trial, chosen)
+        is_known = trial.has_met_cases or not scenario.uncertainty
+        is_tie = trial is not chosen and trial in eligible and is_known and ties(trial, chosen)
         if "rare_differences" in found.diagnostics and abs(found.value) > NEGLIGIBLE:
             diagnostics.append("rare_differences")
     means: dict[str, Any] = {
@@ -85,16 +99,18 @@ def _result(
         name=candidate.name,
         kind=scenario.controller.kind,
         own=candidate.is_own,
+        retuned=candidate.is_retuned,
         settings=candidate.settings,
         mu=scenario.kind.restrict(scenario.problem).mu,
         paths=trial.paths,
         diverged=trial.diverged,
         **means,
         average_cost_stderr=finite(cell.cost.stderr),
+        **_worst_case(trial),
         solver_fallbacks=cell.solver_fallbacks,
         lower_bound=finite(cell.lower_bound),
         diagnostics=diagnostics,
-        **trial.scenario.verdict.record(),
+        **(scenario if trial.by_worst_case else trial.scenario).verdict.record(),
         packet_share=trial.packet_share,
         bytes_per_step=trial.bytes_per_step,
         fits_datagram=trial.fits_datagram,
@@ -109,11 +125,27 @@ def _result(
     )
 
 
+def _worst_case(trial: Trial) -> dict[str, Any]:
+    """A case may have had fewer paths, so its cost is scaled to all of them."""
+    worst = trial.worst
+    if worst is None:
+        return {}
+    if worst.ratio == math.inf:
+        return {"worst_case": worst.name}
+    costs = worst.trial.each_path("average_cost")
+    return {
+        "worst_case": worst.name,
+        "worst_cost": finite(worst.ratio * trial.cost),
+        "worst_cost_stderr": finite(costs.std(ddof=1) / math.sqrt(len(costs))),
+    }
+
+
 def _rounded_up(trial: Trial) -> RoundedUp | None:
-    late, ratio = trial.rounded_up, trial.rounded_up_ratio
+    late = trial.cases.get(ROUNDED_UP) if trial.has_met_cases else None
+    ratio = trial.ratio_in(late) if late and late.paths else None
     if late is None or ratio is None:
         return None
-    return RoundedUp(late.paths, late.diverged, finite(ratio), trial.suffers_rounded_up)
+    return RoundedUp(late.paths, late.diverged, finite(ratio), ratio > RUINOUS)
 
 
 def _risk(trial: Trial, workers: Workers) -> Risk | None:
@@ -121,9 +153,10 @@ def _risk(trial: Trial, workers: Workers) -> Risk | None:
     scenario = trial.candidate.scenario
     if trial.cell.guaranteed or scenario.plant.limits is None:
         return None
-    if trial.scenario.verdict.may_be_unstable or trial.suffers_rounded_up:
+    late = _rounded_up(trial)
+    if trial.scenario.verdict.may_be_unstable or (late and late.much_worse):
         return None  # a time that rests on the rounding would be false comfort
-    if scenario.user_files or _size(scenario) > _LARGEST_FOR_RISK:
+    if scenario.user_files or scenario.uncertainty or _size(scenario) > _LARGEST_FOR_RISK:
         return None  # it would take longer than all the rest
     try:
         with doing(f"estimating the time to failure of {trial.candidate.name}"):

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,16 +12,36 @@ from lossyloop.launch.activity import doing
 from lossyloop.launch.nodes.packing import commands_fit
 from lossyloop.plant.model import Array
 from lossyloop.scenario.load import load_scenario
-from lossyloop.study.comparing.candidates import Candidate
+from lossyloop.scenario.resolved import Scenario
+from lossyloop.scenario.stability.loops import is_linear
+from lossyloop.scenario.uncertainty.ranges import AS_MODELLED
+from lossyloop.study.comparing.cases import as_modelled, other_cases
+from lossyloop.study.comparing.results import Objection
 from lossyloop.study.comparing.spans import Span
 from lossyloop.study.estimates.statistics import Sample, metric_matrix, t_factor
 from lossyloop.study.sweeps.cells import Tally, describe_cell, describe_difference
 from lossyloop.study.sweeps.paths import Arrays, Batch, batch_size, can_batch, simulate
 from lossyloop.study.sweeps.results import Cell
-from lossyloop.study.sweeps.rounding import is_much_worse
 from lossyloop.study.sweeps.workers import Workers
 
 _BATCH_OF_CODE = 12  # paths. The user's code takes a path at a time, so cores may share them.
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    name: str
+    settings: dict[str, Any]  # the overrides that make it of the user's scenario
+    scenario: Scenario
+    is_own: bool = False
+    is_retuned: bool = False  # the user's law, with other gains
+
+
+class Worst(NamedTuple):
+    """The case in which a candidate costs most."""
+
+    name: str
+    ratio: float  # of its cost there to its cost as modelled. Infinite if the plant is lost.
+    trial: "Trial"
 
 
 class Excess(NamedTuple):
@@ -45,9 +65,11 @@ class Trial:
         scenario = candidate.scenario
         if solver is not None:
             scenario = load_scenario(scenario, {"controller.solver": solver})
-        self.scenario = span.applied_to(scenario)
+        self.scenario = span.applied_to(as_modelled(scenario))
+        self.by_worst_case = scenario.uncertainty is not None
         self.dearer_than: float | None = None  # if it was dropped early, the cost that it exceeds
-        self.is_ruined_by_rounding = False
+        self.passed_over: Objection | None = None  # for what it costs in its worst case
+        self.has_met_cases = False
         self._results: dict[int, Arrays] = {}  # by their first path
         self._cell: Cell | None = None
 
@@ -91,32 +113,49 @@ class Trial:
         return commands_fit(self.candidate.scenario)
 
     @cached_property
-    def rounded_up(self) -> "Trial | None":
-        """The same controller with delays rounded up. None if paths of that could tell nothing."""
-        scenario = self.candidate.scenario.rounded_up
-        if scenario is None or self.scenario.verdict.may_be_unstable:
-            return None
-        return Trial(replace(self.candidate, scenario=scenario), self.span)
+    def cases(self) -> dict[str, "Trial"]:
+        """The same controller in the other cases, by their names."""
+        return {
+            name: Trial(replace(self.candidate, scenario=scenario), self.span)
+            for name, scenario in other_cases(self.candidate.scenario).items()
+        }
 
     @property
-    def suffers_rounded_up(self) -> bool:
-        """Whether it then diverges or costs several times as much, as far as that was tried."""
-        late = self.rounded_up
-        return bool(late and late.paths and is_much_worse(late._outcomes(), self._outcomes()))
+    def is_lost(self) -> bool:
+        """Whether it diverged, or is known to be unstable though its paths may look calm."""
+        if self.paths and self.diverged:
+            return True
+        return is_linear(self.scenario) and self.scenario.verdict.may_be_unstable
 
-    @property
-    def rounded_up_ratio(self) -> float | None:
-        """Its cost then, over its cost on the same paths. Infinite if it diverged."""
-        late = self.rounded_up
-        if late is None or not late.paths:
-            return None
-        if late.diverged:
+    def ratio_in(self, case: "Trial") -> float | None:
+        """Its cost there, over its cost on the same paths as modelled. None if not tried."""
+        if case.is_lost:
             return math.inf
-        usual = self.each_path("average_cost")[: late.paths].sum()
-        return float(late.each_path("average_cost").sum() / usual) if usual else 1.0
+        if not case.paths:
+            return None
+        usual = self.mean_cost(case.paths)
+        return case.mean_cost(case.paths) / usual if usual else 1.0
 
-    def _outcomes(self) -> Arrays:
-        return {name: self.each_path(name) for name in ("diverged", "average_cost")}
+    @property
+    def worst(self) -> Worst | None:
+        """None until the other cases have been tried."""
+        if self.is_lost:
+            return Worst(AS_MODELLED, math.inf, self)
+        if not self.has_met_cases:
+            return None
+        ratios = ((name, self.ratio_in(case), case) for name, case in self.cases.items())
+        found = [Worst(name, ratio, case) for name, ratio, case in ratios if ratio is not None]
+        return max([Worst(AS_MODELLED, 1.0, self), *found], key=lambda each: each.ratio)
+
+    @property
+    def judged(self) -> "Trial":
+        """That by which it is chosen: with [uncertainty], its worst case as far as it is known."""
+        worst = self.worst
+        return worst.trial if worst and self.by_worst_case else self
+
+    def mean_cost(self, paths: int) -> float:
+        """Of its first paths. Infinite if any path diverged."""
+        return math.inf if self.diverged else float(self.each_path("average_cost")[:paths].mean())
 
     def missing(self, number: int, paths: int) -> Iterator[Batch]:
         """The work that would bring it to so many paths."""
@@ -165,6 +204,20 @@ class TrialRunner:
 
     def run(self, wanted: Mapping[Trial, int], activity: str) -> None:
         """Brings each trial to so many paths."""
+        list(self.run_in_turn(wanted, activity))
+
+    def run_in_turn(self, wanted: Mapping[Trial, int], activity: str) -> Iterator[Trial]:
+        """The same, and gives each that ran as soon as it has them."""
+        with doing(activity):
+            yield from self._run(wanted, self._progress)
+
+    def run_quietly(self, wanted: Mapping[Trial, int]) -> None:
+        """The same, as a small part of some other work."""
+        list(self._run(wanted, lambda done, total: None))
+
+    def _run(
+        self, wanted: Mapping[Trial, int], progress: Callable[[int, int], None]
+    ) -> Iterator[Trial]:
         # The slow ones start first, so that no core waits at the end.
         trials = sorted(wanted, key=lambda trial: not trial.scenario.kind.feedback)
         batches = [
@@ -174,8 +227,10 @@ class TrialRunner:
         ]
         if not batches:
             return
-        with doing(activity):
-            self._progress(0, len(batches))
-            for done, (batch, result) in enumerate(self._workers.map(simulate, batches), 1):
-                trials[batch.cell].add(batch, result)
-                self._progress(done, len(batches))
+        progress(0, len(batches))
+        for done, (batch, result) in enumerate(self._workers.map(simulate, batches), 1):
+            trial = trials[batch.cell]
+            trial.add(batch, result)
+            progress(done, len(batches))
+            if trial.paths == wanted[trial]:
+                yield trial

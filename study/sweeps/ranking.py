@@ -2,6 +2,7 @@
 
 import json
 import math
+import tomllib
 import zipfile
 from collections import defaultdict
 from contextlib import suppress
@@ -14,7 +15,6 @@ from lossyloop.plant.model import Array
 from lossyloop.study.estimates.statistics import Estimate, t_factor
 from lossyloop.study.sweeps.results import Cell, SweepResult
 
-_WEIGHTS = ("controller.Q", "controller.R")  # they change what the cost measures
 _ERROR_RATE = 0.05  # of naming any false winner in a whole sweep
 _TRIFLE = 1e-3  # relative: a smaller gap is a tie, however sure
 _ROUNDING = 1e-6  # relative: what solvers leave between two forms of one controller
@@ -39,8 +39,9 @@ class Ranking:
 
 
 def rank(sweep: SweepResult) -> Ranking:
-    key = _ranked_key(sweep.vary)
-    metric = "mean_square_state" if key in _WEIGHTS else "average_cost"
+    weights = _judging_keys(sweep)
+    key = _ranked_key(sweep.vary, weights)
+    metric = "mean_square_state" if key in weights else "average_cost"
     groups = defaultdict(list)
     for index, cell in enumerate(sweep.cells):
         groups[json.dumps(cell.settings | {key: None})].append(index)
@@ -50,12 +51,22 @@ def rank(sweep: SweepResult) -> Ranking:
     return Ranking(key, metric, [_contest(sweep, each, metric, factor) for each in groups.values()])
 
 
-def _ranked_key(vary: dict[str, list[Any]]) -> str:
+def _judging_keys(sweep: SweepResult) -> set[str]:
+    """Those that change what the cost measures. A weight in [cost] stands for the controller's."""
+    stated = {}
+    if sweep.folder is not None:
+        with suppress(OSError, ValueError):
+            scenario = (sweep.folder / "scenarios/cell-0.toml").read_text(encoding="utf-8")
+            stated = tomllib.loads(scenario).get("cost", {})
+    return {"cost", "cost.Q", "cost.R", *(f"controller.{key}" for key in "QR" if key not in stated)}
+
+
+def _ranked_key(vary: dict[str, list[Any]], weights: set[str]) -> str:
     """The controller's kind, or else another of its keys, or else the key with most values."""
 
     def priority(key: str) -> tuple[bool, bool, bool, int]:
         is_choice = key.startswith("controller.")
-        return key not in _WEIGHTS, key == "controller.kind", is_choice, len(vary[key])
+        return key not in weights, key == "controller.kind", is_choice, len(vary[key])
 
     return max((key for key in vary if len(vary[key]) > 1), key=priority, default="")
 

@@ -14,14 +14,14 @@ from support import ROOT, cli, loop_of
 import lossyloop
 from lossyloop.reports.comparisons import text as wording
 from lossyloop.scenario.errors import ScenarioError
-from lossyloop.study.comparing.candidates import Candidate, CandidateSet
+from lossyloop.study.comparing.candidates import CandidateSet
 from lossyloop.study.comparing.choice import Rules
 from lossyloop.study.comparing.comparing import CompareStudy
 from lossyloop.study.comparing.race import Race
 from lossyloop.study.comparing.results import COMPARE_FOLDER, Comparison
 from lossyloop.study.comparing.screening import screen
 from lossyloop.study.comparing.spans import Span, first_span
-from lossyloop.study.comparing.trials import Trial, TrialRunner
+from lossyloop.study.comparing.trials import Candidate, Trial, TrialRunner
 from lossyloop.study.estimates.statistics import t_factor
 from lossyloop.study.sweeps.workers import Workers
 
@@ -138,7 +138,7 @@ def test_equal_controllers_are_called_a_tie_and_the_users_is_kept():
     assert "controller.Q and controller.R" in said(found)
     for each in found["candidates"]:
         if each["kind"] == "ppc":
-            assert each["tie"] == ("share" not in each["name"])
+            assert each["tie"] == ("," not in each["name"])  # no share, and no other R
 
 
 def test_a_controller_that_diverged_is_never_chosen():
@@ -161,6 +161,7 @@ def test_below_the_least_delivery_nothing_is_recommended():
     assert found["cost_limit"] is None and "infinite" in said(found)
 
 
+@pytest.mark.slow
 def test_the_choice_keeps_to_the_share_of_packets():
     found = lossyloop.compare(MOTOR, max_packet_share=0.4, **BRIEF | {"steps": 240})
     assert found["recommended"]["controller.packet_share"] == 0.4
@@ -239,10 +240,12 @@ def test_the_study_of_a_stored_comparison_may_run_again_in_its_folder(tmp_path):
     assert study.fingerprint == "5d8a1ea8fb"
 
 
+@pytest.mark.slow
 def test_a_log_is_met_whole_or_the_steps_that_miss_it_are_named():
     delays = [0.01] * 400
-    found = lossyloop.compare(MOTOR | {"channel": {"delays": delays}}, **BRIEF | {"paths": 4})
-    assert any("Only the first 120 of the 400" in note for note in found["notes"])
+    options = {"paths": 4, "steps": 20, "jobs": 1}
+    found = lossyloop.compare(MOTOR | {"channel": {"delays": delays}}, **options)
+    assert any("Only the first 20 of the 400" in note for note in found["notes"])
     assert not any("300" in note for note in found["notes"])
     assert first_span(loop_of(MOTOR | {"channel": {"delays": delays * 3}})).steps == 1300
 
