@@ -30,7 +30,14 @@ MOTOR = {
     "noise": {"covariance": [0, 1e-3]},
     "sensor": {"C": [1, 0]},
     "channel": {"delivery": 0.8},
-    "controller": {"kind": "pid", "kp": 1, "kd": 0.2, "Q": [10, 0.1], "R": 0.1},
+    "controller": {
+        "kind": "pid",
+        "kp": 1,
+        "kd": 0.2,
+        "filter_time": 0.025,
+        "Q": [10, 0.1],
+        "R": 0.1,
+    },
 }
 RUNAWAY = {
     "plant": {"A": 1.5, "B": 1, "u_max": 100},
@@ -48,6 +55,7 @@ SERVO = {
     },
     "noise": {"intensity": [0, 1]},
     "channel": {"delivery": 0.99, "delay": 0.0009},
+    "actuator": {"timing": "ideal"},
     "controller": {"kind": "linear", "K": [150, 0.45]},
 }
 BRIEF = {"paths": 24, "steps": 120, "warmup": 40, "jobs": 1}

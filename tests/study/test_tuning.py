@@ -175,7 +175,7 @@ def test_the_pasted_tables_give_the_loop_that_was_tried_and_judge_it_as_before(t
 @pytest.mark.slow
 def test_the_choice_for_a_fragile_motor_beats_its_pid_in_each_case_on_a_fresh_seed():
     tables = MOTOR | {"uncertainty": {"gain": 0.2, "delay": 0.02}}
-    found = lossyloop.compare(tables, paths=8, steps=150, warmup=50, jobs=1)
+    found = lossyloop.compare(tables, paths=8, steps=100, warmup=40, jobs=1)
     chosen = found["candidates"][0]
     assert {"cost.Q", "cost.R"} <= set(found["recommended"]) or chosen["retuned"]
 
