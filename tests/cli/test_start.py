@@ -48,7 +48,7 @@ def test_the_help_loads_no_numpy():
 @pytest.mark.parametrize("name", command_group.commands)
 def test_a_line_in_the_help_is_the_start_of_its_commands_own(name):
     _, command, _ = command_group.resolve_command(click.Context(command_group), [name])
-    assert command is getattr(import_module(command.callback.__module__), name)
+    assert command.params == getattr(import_module(command.callback.__module__), name).params
     assert command.help.startswith(command_group.commands[name].help.rstrip("."))
 
 

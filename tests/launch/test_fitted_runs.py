@@ -26,13 +26,14 @@ def random_fates(count):
     }
 
 
-def record(fates, silence=0.0):
-    summary = run(load_scenario(CART_POLE, {"run.steps": 20}), out="here", in_process=True).summary
+def record(fates, silence=0.0, timing="ideal"):
+    scenario = load_scenario(CART_POLE, {"run.steps": 20, "actuator.timing": timing})
+    summary = run(scenario, out="here", in_process=True).summary
     recorder = TrafficRecorder(Path("here"), dt=0.02)
     for link, delays in fates.items():
         recorder.add(Traffic(link=link, first=7, delays=delays.tolist(), silence=silence))
-    timing = {"realtime": {"links": recorder.finish()}}
-    Path("here/summary.json").write_text(json.dumps(summary | timing))
+    traffic = {"realtime": {"links": recorder.finish()}}
+    Path("here/summary.json").write_text(json.dumps(summary | traffic))
 
 
 def seconds(fates):
@@ -68,11 +69,16 @@ def test_a_replayed_measurement_is_used_when_a_node_would_use_it(microseconds, l
     record(dict.fromkeys(LINKS, np.full(20, microseconds)))
     fitted = fit("here")
     tables = {"channel": fitted["replay"], "sensor.channel": fitted["sensor"]["replay"]}
-    scenario = load_scenario(CART_POLE, tables | {"run.steps": 20})
+    scenario = load_scenario(CART_POLE, tables | {"run.steps": 20, "actuator.timing": "ideal"})
     result = run(scenario, in_process=True)
     assert result.sensed.argmax() == lag
     assert (result.source == "packet").argmax() == microseconds // 20_000
     assert load_scenario(tomllib.loads(scenario.to_toml())).wiring.sensing.link.longest_lag == lag
+
+
+def test_a_run_that_was_timed_exactly_is_replayed_so():
+    record(dict.fromkeys(LINKS, np.full(20, 12_000)), timing="exact")
+    assert "timing" not in fit("here")["sensor"]["replay"]
 
 
 @pytest.mark.parametrize(

@@ -64,6 +64,7 @@ def test_a_class_on_the_measurement_is_the_linear_kind():
 
 def test_a_class_on_the_estimate_is_lqr():
     loaded = {"noise__mean": [0, 0.1], "reference__offset_free": True, "channel__jitter": 0.08}
+    loaded["actuator__timing"] = "ideal"  # the class weighs the samples alone
     mine = with_code(SERVO, ROLLOUT, controller__sees="estimate", **loaded)
     assert_alike(mine, with_code(SERVO, controller__kind="lqr", **loaded))
 

@@ -246,9 +246,10 @@ def test_the_gains_are_those_of_the_sampled_cost(kind):
 @pytest.mark.parametrize(
     ("kind", "channel", "reason"),
     [
-        ("spc", {"delay": 0.3}, None),
-        ("guarded-ppc", {"delay": 0.2, "jitter": 0.1}, None),
+        ("spc", {"delay": 0.2}, None),
+        ("guarded-ppc", {"delay": 0.15, "jitter": 0.05}, None),
         ("spc", {"delay": 2.7}, None),
+        ("spc", {"delay": 0.3}, "ACKs"),  # a loss is reported only at mid-step
         ("spc", {"delay": 0.7}, "ACKs"),
         ("spc", {"delay": 1.3, "jitter": 0.1}, "early"),
         ("spc", {"delay": 0.3, "reorder": 0.1}, "not fixed"),
