@@ -20,9 +20,9 @@ INTERRUPTED = 130
 
 # Each command's module in commands/, and its line in the help.
 _COMMANDS = {
-    "budget": ("studying", "Find the poorest link on which the controller meets a cost."),
+    "budget": ("studying", "Find the poorest link that meets a cost."),
     "check": ("inspecting", "Say what the plant is, and whether stability is guaranteed."),
-    "compare": ("comparing", "Try your controller and ours, and name the one to use."),
+    "compare": ("comparing", "Tune your controller and ours, and name the one to use."),
     "fit": ("fitting", "Fit a [channel] table to a measured link."),
     "init": ("inspecting", "Write a commented example scenario, and its schema for editors."),
     "keys": ("networking", "Make CURVE keys for nodes on other hosts."),
@@ -34,7 +34,7 @@ _COMMANDS = {
     "run": ("running", "Run the closed loop once, as four processes."),
     "schema": ("inspecting", "Print the JSON Schema of a scenario file."),
     "sweep": ("studying", "Run Monte Carlo paths over a grid."),
-    "verify": ("verifying", "Judge the requirements in every case, with a status for CI."),
+    "verify": ("verifying", "Judge [require] in every case."),
     "watch": ("watching", "Follow a run in the browser, until Ctrl-C."),
 }
 # What each is said to be doing if it takes long. The others are quick, or wait on purpose.
