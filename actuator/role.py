@@ -90,7 +90,7 @@ class Actuator:
         self._rests = self._rests if taken.rest is None else any(taken.rest)
 
     def _settle(self, step: int, *, delivered: bool) -> list[Outgoing]:
-        u = self._buffer.apply(self._stored, step)[0].tolist()
+        (u,) = self._buffer.apply(self._stored, step).tolist()
         source = self._source(step)
         passed = min(step + 1 - self._step, ACK_WINDOW)
         self._history = (self._history << passed | (self._origin == step)) % 2**ACK_WINDOW

@@ -99,9 +99,11 @@ class Channel:
         if own and lag.item():
             delayed.post(step, own, carried, lag)
             own = []
+        messages = own or [Empty(step=step, open=is_open)]
+        if len(messages) == 1 and not delayed.due:  # the usual case, and a quicker one
+            return [Outgoing(side, messages[0])]
         arrived = [message for copies, _ in delayed.arrivals(step) for message in copies]
-        closing = own or [Empty(step=step, open=is_open)]
-        return [Outgoing(side, message) for message in arrived + closing]
+        return [Outgoing(side, message) for message in arrived + messages]
 
     def _slot(self, step: int) -> Slot:
         """Slots are drawn for every step, so a restarted channel meets the same losses."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lossyloop.actuator.buffer import NO_OFFSETS, NO_PLAN, Mask
+from lossyloop.actuator.buffer import NO_OFFSETS, NO_PLAN
 from lossyloop.controller.chain import Chain
 from lossyloop.controller.stages.history import Acks
 from lossyloop.controller.stages.stage import Situation
@@ -124,20 +124,17 @@ class Controller:
         self._next_step, self._slot_open = step + 1, not self._realtime
         packet, size = _packet(outcome)
         decision = outcome.decision
+        solved, fell_back, softened = decision.solved, decision.fell_back, decision.softened
         report = Report(
             step=step,
-            u=outcome.commands[0].tolist(),
+            u=outcome.plans[0, self._chain.lead].tolist(),
             bytes=size,
-            solve_seconds=elapsed if _flag(decision.solved) else None,
-            fell_back=bool(_flag(decision.fell_back)),
-            softened=_flag(decision.softened),
+            solve_seconds=elapsed if solved is not None and solved.item() else None,
+            fell_back=fell_back is not None and fell_back.item(),
+            softened=None if softened is None else softened.item(),
             estimate=None if self._outputs is None else outcome.estimates[0, self._shown].tolist(),
         )
         return [Outgoing(DOWN, packet), Outgoing(UP, report)]
-
-
-def _flag(mask: Mask | None) -> bool | None:
-    return None if mask is None else bool(mask.item())
 
 
 def _origin(ack: Ack, step: int) -> int:

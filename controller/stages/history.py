@@ -102,9 +102,10 @@ class InputHistory:
             # The plan that is about to be overwritten may still give the idle input.
             in_force = state.origins.at(step - self.look_back) == step - self._depth
             state.plans[in_force, self._depth] = state.plans[in_force, slot, IDLE:]
-        state.plans[:, slot] = plans
-        state.last_places[:, slot] = last
-        state.sent.at(step)[:] = sent
+        if np.count_nonzero(sent):  # no one reads a plan that was not sent
+            state.plans[:, slot] = plans
+            state.last_places[:, slot] = last
+            state.sent.at(step)[:] = sent
 
     def hear(self, state: HistoryState, acks: Acks, arrived: Mask) -> None:
         first, last = state.settled + 1, min(acks.step, state.newest_step)
@@ -113,7 +114,7 @@ class InputHistory:
         state.longest_lag = max(state.longest_lag, acks.longest_lag)
         if first == acks.step == state.newest_step and np.count_nonzero(arrived) == len(arrived):
             # The usual case: every path hears of the only step that is open.
-            newest = state.newest
+            newest = state.origins.at(last)
             np.maximum(newest, acks.origins[:, -1], out=newest)
             state.heard.fill(last)
             state.settled = last

@@ -90,6 +90,7 @@ class Recorder:
         limits = scenario.plant.limits
         self._limits = (limits.lower.tolist(), limits.upper.tolist()) if limits else None
         names = header(columns_of(scenario))
+        self._has_features = names[-1] != "source"
         self._has_ages = "plan_age" in names
         self._file = RowFile(folder / STEPS_FILE, ",".join(names))
         self._summary_room = _reserve(folder, _SUMMARY_BYTES)
@@ -107,13 +108,13 @@ class Recorder:
         size = report.bytes if report else 0
         numbers = ",".join(map(repr, x + command + u + w))
         row = f"{applied.step},{numbers},{size > 0:d},{applied.delivered:d},{applied.source}"
-        if features := self._features(step):
-            row += "," + ",".join(map(repr, features))
+        if self._has_features:
+            row += "," + ",".join(map(repr, self._features(step)))
         if not self._file.append(f"{row}\n"):
             return
         self.steps += 1
         self._count(report)
-        if self._crossing is None and self._is_beyond_limits(x):
+        if self._limits and self._crossing is None and self._is_beyond_limits(x):
             self._crossing = first_crossing(self._scenario.plant, [applied.step], [x])
             assert self._crossing
             log.warning(crossing_text(self._crossing))
