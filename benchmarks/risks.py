@@ -53,8 +53,8 @@ def with_slow_modes(loops: int = 30) -> Iterator[Result]:
     refuted = {"mean_steps_to_failure": 0, "failure_probability": 0}
     for seed in range(loops):
         kind, loop, mission, steps, chance = random_case(seed)
-        effort = {"paths": 1024, "steps": 700 if kind == "brisk pole" else 200}
-        found = risk(loop.tables(), mission=mission, jobs=1, **effort)
+        length = 700 if kind == "brisk pole" else 200
+        found = risk(loop.tables(), mission=mission, paths=1024, steps=length, jobs=1)
         cells = {"Loop": f"{seed}: {kind}"}
         for name, truth in zip(refuted, (steps, chance), strict=True):
             low, high = found[f"{name}_low"], found[f"{name}_high"] or float("inf")

@@ -34,12 +34,12 @@ class CvxpyPeer:
             largest = [cp.norm_inf(z[a:b]) for a, b in itertools.pairwise(layout.step_starts)]
             objective += mu * layout.u_max.max() / unit * cp.sum(cp.hstack(largest))
         in_row = sparse.csc_array((np.ones(layout.size), (qp.row, np.arange(layout.size))))
-        gains = np.flatnonzero(qp.spread)
+        gains = np.flatnonzero(qp.half_width)
         centre = (in_row * qp.centre).tocsc()
-        spread = (in_row * qp.spread).tocsc()
+        half_width = (in_row * qp.half_width).tocsc()
         centre.eliminate_zeros()
         constraints = [
-            cp.abs(centre @ z) + spread[:, gains] @ cp.abs(z[gains]) <= 1,
+            cp.abs(centre @ z) + half_width[:, gains] @ cp.abs(z[gains]) <= 1,
             cp.multiply(self._direction, sparse.csr_array(self._drift.rows) @ z) >= self._required,
         ]
         self._problem = cp.Problem(cp.Minimize(objective), constraints)
