@@ -1,24 +1,20 @@
 """The `risk` command."""
 
+from functools import partial
 from pathlib import Path
 
 import click
 
 from lossyloop.cli import options
-from lossyloop.cli.output import (
-    keeping,
-    print_facts,
-    print_json,
-    progress_bar,
-    results_text,
-    write_report,
-)
+from lossyloop.cli.output import keeping, print_facts, progress_bar, results_text
+from lossyloop.cli.studies import Results, study_command
 from lossyloop.launch import Scenario
 from lossyloop.launch.record.folders import RUNS_FOLDER
 from lossyloop.reports.risks import text as risk_text
 from lossyloop.reports.risks.running import run_risk
 from lossyloop.study.folder import as_record
 from lossyloop.study.risks.assessing import PATHS, RiskStudy
+from lossyloop.study.risks.results import Risk
 from lossyloop.study.risks.steering.importance import IMPORTANCE_FUNCTIONS
 from lossyloop.study.sweeps.workers import Workers
 
@@ -40,10 +36,7 @@ from lossyloop.study.sweeps.workers import Workers
     help="The measure that guides the splitting.",
 )
 @options.study_folder
-@options.jobs
-@options.scheduler
-@options.no_report
-@options.as_json
+@study_command
 def risk(
     scenario: Scenario,
     mission: str | None,
@@ -51,25 +44,17 @@ def risk(
     steps: int | None,
     nearness: str,
     out: Path | None,
-    jobs: int | None,
-    scheduler: str | None,
-    no_report: bool,
-    as_json: bool,
-) -> None:
+    workers: Workers,
+) -> Results:
     """Estimate the time until the state leaves its limits, however rarely it does."""
     planned = RiskStudy(scenario, mission, paths, steps, nearness)
     folder = out or RUNS_FOLDER / f"risk-{planned.fingerprint}"
-    with (
-        keeping(folder),
-        Workers(jobs, scheduler) as workers,
-        progress_bar("Replicas", patience=0) as show,
-    ):
+    with keeping(folder), progress_bar("Replicas", patience=0) as show:
         found = run_risk(planned, workers, folder, show)
-    if not no_report:
-        write_report(folder)
-    if as_json:
-        print_json(as_record(found))
-        return
+    return Results(folder, as_record(found), partial(_print_risk, found, folder))
+
+
+def _print_risk(found: Risk, folder: Path) -> None:
     click.echo(found.scenario)
     print_facts(risk_text.risk_facts(found))
     if cases := risk_text.case_facts(found):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,19 +10,13 @@ import click
 
 from lossyloop import study
 from lossyloop.cli import options
-from lossyloop.cli.output import (
-    print_facts,
-    print_json,
-    print_table,
-    progress_bar,
-    results_text,
-    write_report,
-)
+from lossyloop.cli.output import print_facts, print_table, progress_bar, results_text
+from lossyloop.cli.studies import Results, study_command
 from lossyloop.cli.values import parse_grid
 from lossyloop.launch import Scenario
 from lossyloop.launch.record.folders import RUNS_FOLDER, DiskFull
 from lossyloop.reports import reproduction_text
-from lossyloop.reports.budgets.running import Question, run_budget
+from lossyloop.reports.budgets.running import Answer, Question, run_budget
 from lossyloop.reports.diagnostics import log_warnings
 from lossyloop.reports.sweeps import tables
 from lossyloop.reports.sweeps.record import record_sweep
@@ -29,6 +24,7 @@ from lossyloop.study.budgets.outage import CHANCE
 from lossyloop.study.budgets.parameters import KEYS
 from lossyloop.study.budgets.trials import Trials
 from lossyloop.study.paper import reproduction
+from lossyloop.study.sweeps.store import Sweep
 from lossyloop.study.sweeps.sweeping import Grid
 from lossyloop.study.sweeps.workers import Workers
 
@@ -51,10 +47,7 @@ _SHOWN_METRICS = ("average_cost", "mean_square_bound", "packets_sent")
     metavar="DIR",
     help="The sweep's folder.  [default: in runs/, named by its settings]",
 )
-@options.jobs
-@options.scheduler
-@options.no_report
-@options.as_json
+@study_command
 def sweep(
     source: Path | None,
     overrides: dict[str, Any],
@@ -62,23 +55,19 @@ def sweep(
     paths: int,
     warmup: int,
     out: Path | None,
-    jobs: int | None,
-    scheduler: str | None,
-    no_report: bool,
-    as_json: bool,
-) -> None:
+    workers: Workers,
+) -> Results:
     """Run Monte Carlo paths over a grid. The same command resumes an interrupted sweep."""
     grid = Grid(source, parse_grid(vary), paths, warmup, overrides)
     grid.warn()
     folder = out or RUNS_FOLDER / f"sweep-{grid.fingerprint}"
-    with _resumable(folder), Workers(jobs, scheduler) as workers, progress_bar("Paths") as show:
+    with _resumable(folder), progress_bar("Paths") as show:
         stored = record_sweep(grid.run(folder, workers, show))
     log_warnings(stored.summary)
-    if not no_report:
-        write_report(folder)
-    if as_json:
-        print_json(stored.summary)
-        return
+    return Results(folder, stored.summary, partial(_print_sweep, stored, folder))
+
+
+def _print_sweep(stored: Sweep, folder: Path) -> None:
     result = stored.result
     click.echo(result.scenario)
     print_table(*tables.cells_table(result, _SHOWN_METRICS))
@@ -106,28 +95,17 @@ def sweep(
     metavar="DIR",
     help="The folder.  [default: runs/reproduction-PATHS]",
 )
-@options.jobs
-@options.scheduler
-@options.no_report
-@options.as_json
-def reproduce(
-    paths: int,
-    out: Path | None,
-    jobs: int | None,
-    scheduler: str | None,
-    no_report: bool,
-    as_json: bool,
-) -> None:
+@study_command
+def reproduce(paths: int, out: Path | None, workers: Workers) -> Results:
     """Simulate the paper's figures again, and compare."""
     folder = out or RUNS_FOLDER / f"reproduction-{paths}"
-    with _resumable(folder), Workers(jobs, scheduler) as workers, progress_bar("Paths") as show:
+    with _resumable(folder), progress_bar("Paths") as show:
         found = reproduction.reproduce(folder, paths, workers, show)
         summary = reproduction_text.record_reproduction(found, folder)
-    if not no_report:
-        write_report(folder)
-    if as_json:
-        print_json(summary)
-        return
+    return Results(folder, summary, partial(_print_reproduction, summary, folder))
+
+
+def _print_reproduction(summary: dict[str, Any], folder: Path) -> None:
     click.echo("Ours against the paper's values:")
     print_facts(
         (figure.title, reproduction_text.agreement(reproduction_text.points_of(summary, name)))
@@ -172,10 +150,7 @@ def reproduce(
     metavar="DIR",
     help="With --for link: the report's folder.  [default: in runs/, named by its settings]",
 )
-@options.jobs
-@options.scheduler
-@options.no_report
-@options.as_json
+@study_command
 def budget(
     scenario: Scenario,
     max_cost: float | None,
@@ -184,14 +159,11 @@ def budget(
     paths: int,
     warmup: int,
     out: Path | None,
-    jobs: int | None,
-    scheduler: str | None,
-    no_report: bool,
-    as_json: bool,
-) -> None:
+    workers: Workers,
+) -> Results:
     """Find the poorest link that meets a cost, or the longest outage that the loop survives."""
     label = "Outages tried" if key == "outage" else "Links tried"
-    with Workers(jobs, scheduler) as workers, progress_bar(label) as show:
+    with progress_bar(label) as show:
         answer = run_budget(
             scenario,
             Question(key, max_cost, chance, out),
@@ -200,11 +172,10 @@ def budget(
             default_folder=lambda fingerprint: RUNS_FOLDER / f"link-{fingerprint}",
         )
     log_warnings(answer.record)
-    if answer.folder and not no_report:
-        write_report(answer.folder)
-    if as_json:
-        print_json(answer.record)
-        return
+    return Results(answer.folder, answer.record, partial(_print_budget, answer))
+
+
+def _print_budget(answer: Answer) -> None:
     click.echo(answer.headline)
     if answer.facts:
         click.echo()

@@ -1,23 +1,20 @@
 """The `verify` command."""
 
+from functools import partial
 from pathlib import Path
 
 import click
 
 from lossyloop.cli import options
-from lossyloop.cli.output import (
-    keeping,
-    print_json,
-    print_table,
-    results_text,
-    write_report,
-)
+from lossyloop.cli.output import keeping, print_table, results_text
+from lossyloop.cli.studies import Results, study_command
 from lossyloop.launch import Scenario
 from lossyloop.launch.record.folders import RUNS_FOLDER
 from lossyloop.reports.verifications import text
 from lossyloop.reports.verifications.running import run_verify
 from lossyloop.study.folder import as_record
 from lossyloop.study.sweeps.workers import Workers
+from lossyloop.study.verifying.results import Verification
 from lossyloop.study.verifying.verifying import EFFORT, VerifyStudy
 
 _STATUSES = {"pass": 0, "fail": 1, "undecided": 3}
@@ -32,30 +29,18 @@ _STATUSES = {"pass": 0, "fail": 1, "undecided": 3}
     help="The most rounds of sampling, each with four times the paths.",
 )
 @options.study_folder
-@options.jobs
-@options.scheduler
-@options.no_report
-@options.as_json
-def verify(
-    scenario: Scenario,
-    effort: int,
-    out: Path | None,
-    jobs: int | None,
-    scheduler: str | None,
-    no_report: bool,
-    as_json: bool,
-) -> int:
+@study_command
+def verify(scenario: Scenario, effort: int, out: Path | None, workers: Workers) -> Results:
     """Judge [require] in every case. The status is 0 for a pass, 1 for a fail, 3 if undecided."""
     planned = VerifyStudy(scenario, effort)
     folder = out or RUNS_FOLDER / f"verify-{planned.fingerprint}"
-    with keeping(folder), Workers(jobs, scheduler) as workers:
+    with keeping(folder):
         found = run_verify(planned, workers, folder)
-    if not no_report:
-        write_report(folder)
-    if as_json:
-        print_json(as_record(found))
-    else:
-        click.echo(f"{text.answer(found)}\n")
-        print_table(text.HEADER, text.rows(found))
-        click.echo("\n".join(["", *text.remarks(found), f"Results are in {results_text(folder)}."]))
-    return _STATUSES[found.verdict]
+    status = _STATUSES[found.verdict]
+    return Results(folder, as_record(found), partial(_print_verification, found, folder), status)
+
+
+def _print_verification(found: Verification, folder: Path) -> None:
+    click.echo(f"{text.answer(found)}\n")
+    print_table(text.HEADER, text.rows(found))
+    click.echo("\n".join(["", *text.remarks(found), f"Results are in {results_text(folder)}."]))
