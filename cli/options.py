@@ -30,12 +30,6 @@ jobs = click.option("--jobs", type=COUNT, help="Worker processes.  [default: all
 scheduler = click.option(
     "--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."
 )
-study_folder = click.option(
-    "--out",
-    type=PATH,
-    metavar="DIR",
-    help="The folder.  [default: in runs/, named by its settings]",
-)
 warmup = click.option(
     "--warmup",
     type=click.IntRange(min=0),
@@ -43,6 +37,13 @@ warmup = click.option(
     metavar="STEPS",
     help="Leave so many first steps out of the metrics.",
 )
+
+
+def out(text: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    return click.option("--out", type=PATH, metavar="DIR", help=text)
+
+
+study_folder = out("The folder.  [default: in runs/, named by its settings]")
 
 
 def positive(_: click.Context, __: click.Parameter, value: float | None) -> float | None:

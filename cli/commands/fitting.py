@@ -1,6 +1,7 @@
 """The `fit` command."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -27,20 +28,13 @@ from lossyloop.study.analysis.fitting import fit_log
     "--period", type=float, metavar="SECONDS", help="Between packets, if the log does not tell."
 )
 @options.as_json
-def fit(
-    log: Path,
-    column: str | None,
-    unit: str | None,
-    one_way: bool | None,
-    period: float | None,
-    as_json: bool,
-) -> None:
+def fit(log: Path, as_json: bool, **reading: Any) -> None:
     """Fit a [channel] table to a measured link.
 
     LOG is the output of ping, fping, mtr, irtt, sockperf or iperf, a table, or the folder of a
     run over UDP.
     """
-    fitted = fit_log(log, column=column, unit=unit, one_way=one_way, period=period)
+    fitted = fit_log(log, **reading)
     warn_about_fit(fitted)
     if as_json:
         print_json(fit_record(fitted))

@@ -54,12 +54,7 @@ from lossyloop.scenario.load import load_for_role
 )
 @options.realtime
 @options.transport
-@click.option(
-    "--out",
-    type=options.PATH,
-    metavar="DIR",
-    help="The plant's run folder.  [default: a new one in runs/]",
-)
+@options.out("The plant's run folder.  [default: a new one in runs/]")
 @options.overwrite
 @options.no_report
 @options.as_json

@@ -12,12 +12,7 @@ from lossyloop.protocol.messages import ROLES
 
 @click.command()
 @options.with_source
-@click.option(
-    "--out",
-    type=options.PATH,
-    metavar="DIR",
-    help="The run's folder.  [default: a new one in runs/]",
-)
+@options.out("The run's folder.  [default: a new one in runs/]")
 @options.overwrite
 @click.option(
     "--in-process", is_flag=True, help="Use one process and no sockets. The result is the same."

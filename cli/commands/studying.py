@@ -41,12 +41,7 @@ _SHOWN_METRICS = ("average_cost", "mean_square_bound", "packets_sent")
 )
 @click.option("--paths", type=options.COUNT, default=100, help="Paths in each cell.")
 @options.warmup
-@click.option(
-    "--out",
-    type=options.PATH,
-    metavar="DIR",
-    help="The sweep's folder.  [default: in runs/, named by its settings]",
-)
+@options.out("The sweep's folder.  [default: in runs/, named by its settings]")
 @study_command
 def sweep(
     source: Path | None,
@@ -89,12 +84,7 @@ def _print_sweep(stored: Sweep, folder: Path) -> None:
 
 @click.command()
 @click.option("--paths", type=options.COUNT, default=100, help="Paths for each point.")
-@click.option(
-    "--out",
-    type=options.PATH,
-    metavar="DIR",
-    help="The folder.  [default: runs/reproduction-PATHS]",
-)
+@options.out("The folder.  [default: runs/reproduction-PATHS]")
 @study_command
 def reproduce(paths: int, out: Path | None, workers: Workers) -> Results:
     """Simulate the paper's figures again, and compare."""
@@ -144,12 +134,7 @@ def _print_reproduction(summary: dict[str, Any], folder: Path) -> None:
 )
 @click.option("--paths", type=options.COUNT, default=400, help="Paths for each link that is tried.")
 @options.warmup
-@click.option(
-    "--out",
-    type=options.PATH,
-    metavar="DIR",
-    help="With --for link: the report's folder.  [default: in runs/, named by its settings]",
-)
+@options.out("With --for link: the report's folder.  [default: in runs/, named by its settings]")
 @study_command
 def budget(
     scenario: Scenario,
