@@ -30,19 +30,7 @@ if TYPE_CHECKING:
     from lossyloop.reports.reporting import report
     from lossyloop.study.sweeps.store import Sweep, load_sweep
 else:
-    __getattr__, __dir__ = loader(
-        __name__,
-        {
-            "Sweep": "lossyloop.study.sweeps.store",
-            "budget": "lossyloop._studies.budget",
-            "check": "lossyloop._studies.check",
-            "compare": "lossyloop._studies.compare",
-            "fit": "lossyloop._studies.fit",
-            "load_sweep": "lossyloop.study.sweeps.store",
-            "report": "lossyloop.reports.reporting",
-            "reproduce": "lossyloop._studies.reproduce",
-            "risk": "lossyloop._studies.risk",
-            "sweep": "lossyloop._studies.sweep",
-            "verify": "lossyloop._studies.verify",
-        },
-    )
+    _HOMES = {name: f"lossyloop._studies.{name}" for name in __all__}
+    _HOMES |= dict.fromkeys(("Sweep", "load_sweep"), "lossyloop.study.sweeps.store")
+    _HOMES["report"] = "lossyloop.reports.reporting"
+    __getattr__, __dir__ = loader(__name__, _HOMES)
