@@ -12,13 +12,13 @@ from numbers import Real
 import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
-from scipy.special import betaincinv
 from threadpoolctl import threadpool_limits
 
 from lossyloop.launch.batch_loop import BatchLoop
 from lossyloop.launch.draws import random_draws
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.resolved import Scenario
+from lossyloop.study.estimates.statistics import clopper_pearson
 from lossyloop.study.risks.settling.planning import make_plan
 from lossyloop.study.sweeps.sweeping import Progress
 
@@ -44,15 +44,11 @@ class Crossings(Struct, frozen=True):
     @property
     def low(self) -> float:
         """Clopper and Pearson's bound on the chance of failure."""
-        if not self.failed:
-            return 0.0
-        return float(betaincinv(self.failed, self.paths - self.failed + 1, _ERROR))
+        return float(clopper_pearson(self.failed, self.paths, _ERROR)[0])
 
     @property
     def high(self) -> float:
-        if self.failed == self.paths:
-            return 1.0
-        return float(betaincinv(self.failed + 1, self.paths - self.failed, 1 - _ERROR))
+        return float(clopper_pearson(self.failed, self.paths, _ERROR)[1])
 
 
 class Survival(Struct, frozen=True):

@@ -6,6 +6,7 @@ import numpy as np
 
 from lossyloop.channel.link import Steps
 from lossyloop.plant.model import Array
+from lossyloop.study.estimates.statistics import clopper_pearson
 from lossyloop.study.risks.figures import TAIL, Figure
 from lossyloop.study.risks.pilot import FEWEST_ALIVE, Pilot
 from lossyloop.study.risks.settling.ceiling import Ceiling
@@ -76,14 +77,6 @@ class PlainSample:
         return float(lowest / exposure), float(gammaincinv(len(lives) + 1, 1 - TAIL) / exposure)
 
     def _chance_bounds(self, steps: Steps | int) -> tuple[Array, Array]:
-        """Of failing within so many steps, by Clopper and Pearson.
-
-        For k failures of n: quantiles of Beta(k, n - k + 1) and of Beta(k + 1, n - k).
-        """
-        from scipy.special import betaincinv
-
+        """Of failing within so many steps."""
         failed = np.searchsorted(self._failure_steps, steps, side="right")
-        alive = self.paths - failed
-        low = np.where(failed > 0, betaincinv(failed, alive + 1, TAIL), 0.0)
-        high = np.where(alive > 0, betaincinv(failed + 1, alive, 1 - TAIL), 1.0)
-        return low, high
+        return clopper_pearson(failed, self.paths, TAIL)

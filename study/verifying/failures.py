@@ -6,6 +6,7 @@ import numpy as np
 
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.comparing.spans import LONGEST
+from lossyloop.study.estimates.statistics import clopper_pearson
 from lossyloop.study.risks.assessing import FEWEST_STEPS, RiskStudy, can_clone, mission_steps
 from lossyloop.study.sweeps.workers import Workers
 from lossyloop.study.verifying.averages import CONFIDENCE, each_path, sample
@@ -35,14 +36,12 @@ def _counted(
 
     A mission that is too long to simulate gets only a lower bound.
     """
-    from scipy.stats import binomtest
-
     simulated = min(steps, LONGEST)
     run = scenario.run.model_copy(update={"steps": simulated + 1})  # the last state counts too
     results = sample(replace(scenario, run=run), 0, paths, 0, workers)
     failed = each_path(results, "limit_violation_percent") + each_path(results, "diverged")
     count = int(np.count_nonzero(failed))
-    low, high = binomtest(count, paths).proportion_ci(CONFIDENCE)
+    low, high = map(float, clopper_pearson(count, paths, (1 - CONFIDENCE) / 2))
     if simulated < steps:
         return judge(name, limit, (None, low, 1.0), "sampling", paths, ("long_mission",))
     return judge(name, limit, (count / paths, low, high), "sampling", paths)
