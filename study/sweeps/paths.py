@@ -95,6 +95,14 @@ def batch_size(scenario: Scenario) -> int:
     return 100 if can_batch(scenario) else 4
 
 
+def batches(
+    scenario: Scenario, paths: range, warmup: int, cell: int = 0, case: int | None = None
+) -> Iterator[Batch]:
+    size = batch_size(scenario)
+    for first in paths[::size]:
+        yield Batch(cell, scenario.packed, first, min(size, paths.stop - first), warmup, case)
+
+
 def bundles(scenario: Scenario, batches: Iterable[Batch], paths: int) -> Iterator[Bundle]:
     """Of all the batches of a cell with so many paths. Like them, set by nothing else.
 

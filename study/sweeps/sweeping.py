@@ -22,7 +22,7 @@ from lossyloop.scenario.load import Source, load_variants
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.estimates.statistics import Sample, metric_matrix
 from lossyloop.study.sweeps.cells import Tally, describe_cell, describe_difference
-from lossyloop.study.sweeps.paths import Batch, Bundle, batch_size, bundles, require_room
+from lossyloop.study.sweeps.paths import Batch, Bundle, batches, bundles, require_room
 from lossyloop.study.sweeps.results import Cell, Difference, SweepResult
 from lossyloop.study.sweeps.rounding import is_much_worse, rounded_up_batch
 from lossyloop.study.sweeps.store import Store
@@ -151,11 +151,7 @@ class Grid:
         return [_Loop(cell, case.scenario, number) for number, case in enumerate(scenario.cases)]
 
     def _batches(self, loop: _Loop) -> Iterator[Batch]:
-        cell, scenario, case = loop
-        size = batch_size(scenario)
-        for first in range(0, self._paths, size):
-            paths = min(size, self._paths - first)
-            yield Batch(cell, scenario.packed, first, paths, self._warmup, case)
+        return batches(loop.scenario, range(self._paths), self._warmup, loop.cell, loop.case)
 
     def _unfinished(self, store: Store) -> Iterator[Bundle]:
         for loop in self._loops:
@@ -165,13 +161,13 @@ class Grid:
 
     def _failing_rounded_up(self, store: Store, workers: Workers) -> set[int]:
         """The cells whose figures rest on delays being rounded down."""
-        batches = (
+        rounded = (
             rounded_up_batch(loop.scenario, number, self._paths, self._warmup)
             for number, loop in enumerate(self._loops)
         )
         return {
             self._loops[batch.cell].cell
-            for batch, result in workers.compute((batch,) for batch in batches if batch)
+            for batch, result in workers.compute((batch,) for batch in rounded if batch)
             if is_much_worse(result, store.load(next(self._batches(self._loops[batch.cell]))))
         }
 

@@ -10,7 +10,7 @@ from lossyloop.study.analysis.margins import exact_cost
 from lossyloop.study.comparing.spans import LONGEST, first_span
 from lossyloop.study.estimates.statistics import t_factor
 from lossyloop.study.sweeps.cells import Tally, describe_cell
-from lossyloop.study.sweeps.paths import Arrays, Batch, batch_size
+from lossyloop.study.sweeps.paths import Arrays, batches
 from lossyloop.study.sweeps.workers import Workers
 from lossyloop.study.verifying.results import Finding, judge
 
@@ -24,11 +24,7 @@ def sample(
     scenario: Scenario, first: int, paths: int, warmup: int, workers: Workers
 ) -> list[Arrays]:
     """Paths `first` up to `paths`, as a sweep would give them."""
-    size = batch_size(scenario)
-    bundles = (
-        (Batch(0, scenario.packed, start, min(size, paths - start), warmup),)
-        for start in range(first, paths, size)
-    )
+    bundles = ((batch,) for batch in batches(scenario, range(first, paths), warmup))
     done = sorted(workers.compute(bundles), key=lambda pair: pair[0].first)
     return [result for _, result in done]
 
@@ -47,7 +43,13 @@ class Averages:
         self._doubts: tuple[str, ...] = ()
         self._paths = 0
 
-    def extend(self, paths: int, workers: Workers) -> None:
+    def find(self, requirement: str, limit: float, paths: int, workers: Workers) -> Finding:
+        if known := self._known(requirement, limit):
+            return known
+        self._extend(paths, workers)
+        return self._known(requirement, limit) or self._sampled(requirement, limit)
+
+    def _extend(self, paths: int, workers: Workers) -> None:
         """A run that proves too short is doubled, and its paths are drawn again."""
         while paths > self._paths:
             scenario, warmup = self._span.applied_to(self._scenario), self._span.warmup
@@ -61,7 +63,7 @@ class Averages:
             if "short_run" in found and 2 * self._span.steps <= LONGEST:
                 self._span, self._results, self._paths = self._span.doubled(), [], 0
 
-    def known(self, requirement: str, limit: float) -> Finding | None:
+    def _known(self, requirement: str, limit: float) -> Finding | None:
         """What needs no more paths, if anything does."""
         if requirement == "max_packet_share":
             return None
@@ -76,7 +78,7 @@ class Averages:
                 return judge(self._name, limit, (cost, cost, cost), "exact", self._paths)
         return None
 
-    def sampled(self, requirement: str, limit: float) -> Finding:
+    def _sampled(self, requirement: str, limit: float) -> Finding:
         doubts = self._doubts
         if requirement == "max_cost":
             interval = _mean(each_path(self._results, "average_cost"))

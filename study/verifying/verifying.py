@@ -1,12 +1,12 @@
 """Judges every requirement in every case, in rounds of more and more paths."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from importlib.metadata import version
 
 from lossyloop.launch.activity import advance, doing
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.scenario.uncertainty.cases import cases_of
 from lossyloop.study.folder import fingerprint
 from lossyloop.study.options import require_whole
 from lossyloop.study.risks.assessing import mission_steps, require_limits
@@ -27,6 +27,9 @@ FIRST_PATHS, GROWTH = 100, 4  # in the first round, and from each round to the n
 
 _REQUIREMENTS = ("max_cost", "max_tracking_rms", "max_packet_share", "failure_chance")
 _LASTING_DOUBTS = ("undecided", "no_long_run", "short_run", "long_mission")  # no paths mend these
+
+
+_Find = Callable[[float, int, Workers], Finding]  # for one case, from a limit and so many paths
 
 
 def stated_limits(scenario: Scenario) -> dict[str, float]:
@@ -51,19 +54,22 @@ class VerifyStudy:
         if "failure_chance" in self._limits:
             require_limits(scenario)
         self.scenario, self._effort, self._mission = scenario, int(effort), scenario.require.mission
-        self._cases = {case.name: case.scenario for case in cases_of(scenario)}
+        self._cases = dict(scenario.cases)
         self.fingerprint = fingerprint(scenario, [self._effort])
 
     def run(self, workers: Workers) -> Verification:
         averages = {name: Averages(name, loop) for name, loop in self._with_roundings().items()}
+        # `risk` tries both roundings by itself.
+        failures = {
+            name: partial(chance_of_failure, name, case, self._mission)
+            for name, case in self._cases.items()
+        }
         requirements = []
         for name, limit in self._limits.items():
-            if name == "failure_chance":  # `risk` tries both roundings by itself
-                findings = self._in_rounds(name, list(self._cases), self._failure(limit, workers))
-            else:
-                findings = self._in_rounds(
-                    name, list(averages), _average(averages, name, limit, workers)
-                )
+            finders = {case: partial(each.find, name) for case, each in averages.items()}
+            findings = self._in_rounds(
+                name, failures if name == "failure_chance" else finders, workers
+            )
             requirements.append(in_the_worst_case(name, limit, findings))
         steps = None
         if "failure_chance" in self._limits:
@@ -88,37 +94,20 @@ class VerifyStudy:
         return self._cases | {name: case for name, case in rounded.items() if case}
 
     def _in_rounds(
-        self, name: str, cases: list[str], find: Callable[[str, int], Finding]
+        self, name: str, finders: Mapping[str, _Find], workers: Workers
     ) -> list[Finding]:
         """Only the undecided cases get more paths, and none does once one has failed."""
+        limit, cases = self._limits[name], list(finders)
         findings: dict[str, Finding] = {}
         for each_round in range(self._effort):
             with doing(f"judging {name} in round {each_round + 1} of at most {self._effort}"):
                 for done, case in enumerate(cases):
                     advance(done, len(cases), "cases")
-                    findings[case] = find(case, FIRST_PATHS * GROWTH**each_round)
+                    findings[case] = finders[case](limit, FIRST_PATHS * GROWTH**each_round, workers)
             cases = [case for case, finding in findings.items() if _is_open(finding)]
             if any(finding.verdict == "fail" for finding in findings.values()):
                 break
         return list(findings.values())
-
-    def _failure(self, limit: float, workers: Workers) -> Callable[[str, int], Finding]:
-        def find(case: str, paths: int) -> Finding:
-            return chance_of_failure(case, self._cases[case], self._mission, limit, paths, workers)
-
-        return find
-
-
-def _average(
-    averages: dict[str, Averages], name: str, limit: float, workers: Workers
-) -> Callable[[str, int], Finding]:
-    def find(case: str, paths: int) -> Finding:
-        if known := averages[case].known(name, limit):
-            return known
-        averages[case].extend(paths, workers)
-        return averages[case].known(name, limit) or averages[case].sampled(name, limit)
-
-    return find
 
 
 def _is_open(finding: Finding) -> bool:
