@@ -1,8 +1,6 @@
 """`lossyloop.sweep`."""
 
-import tempfile
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -41,7 +39,7 @@ def sweep(
     """
     grid = Grid(scenario, vary or {}, paths, warmup)
     grid.warn()
-    with Workers(jobs, scheduler) as workers, tempfile.TemporaryDirectory() as scratch:
-        found = record_sweep(grid.run(Path(scratch if out is None else out), workers))
+    with Workers(jobs, scheduler) as workers:
+        found = record_sweep(grid.run(None if out is None else Path(out), workers))
     log_warnings(found.summary)
-    return replace(found, folder=None) if out is None else found
+    return found

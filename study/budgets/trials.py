@@ -1,9 +1,7 @@
 """How a budget tries one link."""
 
 import math
-import tempfile
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -40,8 +38,7 @@ class Trials:
 
     def simulate(self, scenario: Scenario, changes: dict[str, Any]) -> Cell:
         grid = Grid(scenario, {}, self.paths, self.warmup, changes)
-        with tempfile.TemporaryDirectory() as scratch:
-            return grid.run(Path(scratch), self.workers).cells[0]
+        return grid.run(None, self.workers).cells[0]
 
 
 def long_run_cost(scenario: Scenario) -> float | None:

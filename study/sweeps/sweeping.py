@@ -5,6 +5,7 @@ import itertools
 import json
 import logging
 import math
+import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -106,8 +107,12 @@ class Grid:
                 log.warning(text if count == cells else f"In {count} of {cells} cells: {text}")
 
     def run(
-        self, folder: Path, workers: Workers, progress: Progress = lambda done, total: None
+        self, folder: Path | None, workers: Workers, progress: Progress = lambda done, total: None
     ) -> SweepResult:
+        """Without a folder, nothing is kept."""
+        if folder is None:
+            with tempfile.TemporaryDirectory() as scratch:
+                return replace(self.run(Path(scratch), workers, progress), folder=None)
         store = Store(folder, self._scenarios, self._vary, self._warmup)
         done = sum(
             batch.paths for loop in self._loops for batch in self._batches(loop) if store.has(batch)
