@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from lossyloop.actuator.buffer import NO_OFFSETS, Packets
+from lossyloop.actuator.buffer import NO_OFFSETS, Packets, Steps
 from lossyloop.channel.laws import BLOCK, Mask
 from lossyloop.controller.qp.policy import Layout
 from lossyloop.controller.solving.choice import solves_in_batches
@@ -66,18 +66,12 @@ class Block(NamedTuple):
     def empty(cls, steps: int, paths: int, model: LinearPlant) -> "Block":
         commands, applied = np.empty((2, steps, paths, model.inputs))
         solved, fell_back, softened, live = np.zeros((4, steps, paths), bool)
-        states, sizes = np.empty((steps, paths, model.states)), np.empty((steps, paths))
-        return cls(
-            states,
-            commands,
-            applied,
-            sizes,
-            solved,
-            fell_back,
-            softened,
-            np.zeros_like(sizes),
-            live,
-        )
+        states = np.empty((steps, paths, model.states))
+        sizes, costs = np.zeros((2, steps, paths))
+        return cls(states, commands, applied, sizes, solved, fell_back, softened, costs, live)
+
+    def add_to(self, totals: Totals, steps: Steps, counted: Mask) -> None:
+        totals.add(steps, self.states, self.commands, self.applied, self.sizes, self.costs, counted)
 
 
 def require_room(scenario: Scenario, results_kept: int, steps_key: str) -> None:
@@ -209,23 +203,13 @@ def _measure(scenario: Scenario, pieces: list[list[int]], warmup: int) -> list[A
         end = start + len(block.live)
         steps = np.arange(start, end)
         counted = block.live & (steps >= warmup)[:, None]
-        totals.add(
-            steps, block.states, block.commands, block.applied, block.sizes, block.costs, counted
-        )
+        block.add_to(totals, steps, counted)
         response.add(steps, block.states, block.live)
         for span, quarter in quarters.items():
             inside = (span.start <= steps) & (steps < span.stop)
             if inside.any():
                 part = Block._make(array[inside] for array in block)
-                quarter.add(
-                    steps[inside],
-                    part.states,
-                    part.commands,
-                    part.applied,
-                    part.sizes,
-                    part.costs,
-                    part.live,
-                )
+                part.add_to(quarter, steps[inside], part.live)
         solves += (block.solved & counted).sum(axis=0)
         fallbacks += (block.fell_back & block.live).sum(axis=0)
         softened += (block.softened & block.live).sum(axis=0)
