@@ -97,3 +97,9 @@ def warning_labels(names: Iterable[str]) -> str:
 def log_warnings(record: Mapping[str, Any]) -> None:
     for text in record["warnings"]:
         logging.getLogger("lossyloop").warning(text)
+
+
+def doubt_text(names: Iterable[str]) -> list[str]:
+    """Of a budget's figures. Nothing if none of the diagnostics is a warning."""
+    labels = warning_labels(names)
+    return [f"The simulated figures are in doubt: {labels}."] if labels else []

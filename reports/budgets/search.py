@@ -5,7 +5,7 @@ from decimal import ROUND_DOWN, Context
 from typing import Any
 
 from lossyloop.reports.cases.text import worst_case_text
-from lossyloop.reports.diagnostics import DIAGNOSTICS, WARNINGS, sentences_on, warning_labels
+from lossyloop.reports.diagnostics import DIAGNOSTICS, WARNINGS, doubt_text, sentences_on
 from lossyloop.reports.wording import bound_caveat, bound_text, number, verdict, with_error
 from lossyloop.study.budgets.parameters import Delay
 from lossyloop.study.budgets.search import Budget
@@ -70,9 +70,7 @@ def budget_text(found: Budget) -> list[str]:
         lines.append(caveat)
     if "transient" in found.diagnostics:
         lines.append("The cost includes the transient from x0, which --warmup leaves out.")
-    if labels := warning_labels(_in_order(found.diagnostics)):
-        lines.append(f"The simulated figures are in doubt: {labels}.")
-    return lines
+    return lines + doubt_text(_in_order(found.diagnostics))
 
 
 def _delivery_answer(found: Budget, answer: float) -> list[str]:

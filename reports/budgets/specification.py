@@ -3,7 +3,7 @@
 from lossyloop.protocol.datagrams import MAX_BODY_BYTES, MAX_DATAGRAM_BYTES
 from lossyloop.reports.budgets.outage import survival_remarks, survival_text, survival_warnings
 from lossyloop.reports.cases.text import worst_case_text
-from lossyloop.reports.diagnostics import warning_labels
+from lossyloop.reports.diagnostics import doubt_text
 from lossyloop.reports.wording import Facts, number, rough_number, short_time, with_error
 from lossyloop.scenario.toml_text import toml_lines
 from lossyloop.study.budgets.search import OF_THE_MEAN_SQUARE_BOUND
@@ -75,10 +75,7 @@ def specification_warnings(found: Specification) -> list[str]:
     lines = survival_warnings(found.survival) if found.survival else []
     if found.survival and found.survival.steps is None:
         lines.append("This link meets the cost, but not the state limits. Ask for a lower cost.")
-    doubts = [name for name in found.doubts if name not in OF_THE_MEAN_SQUARE_BOUND]
-    if labels := warning_labels(doubts):
-        lines.append(f"The simulated figures are in doubt: {labels}.")
-    return lines
+    return lines + doubt_text(name for name in found.doubts if name not in OF_THE_MEAN_SQUARE_BOUND)
 
 
 def corner_toml(found: Specification) -> str:

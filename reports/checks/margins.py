@@ -7,7 +7,7 @@ from functools import partial
 
 from lossyloop.readers.phrases import counted
 from lossyloop.reports.checks.cases import gain_margin_facts
-from lossyloop.reports.wording import Facts, number
+from lossyloop.reports.wording import Facts, number, short_time
 from lossyloop.study.analysis.margins import FIGURES, ExactFigures
 from lossyloop.study.checking import Check
 
@@ -77,15 +77,11 @@ def _delivery_text(found: ExactFigures) -> str:
 
 def _seconds_text(found: ExactFigures) -> str:
     if found.delay_margin_seconds is not None:
-        return f"{_duration(found.delay_margin_seconds)} more delay makes the loop unstable"
+        return f"{short_time(found.delay_margin_seconds)} more delay makes the loop unstable"
     reason = found.no_exact_figure["delay_margin_seconds"]
     if reach := found.delay_margin_at_least_seconds:
-        return f"at least {_duration(reach)} more; with a longer delay {reason}"
+        return f"at least {short_time(reach)} more; with a longer delay {reason}"
     return f"no figure, since {'with more delay ' * (reach == 0)}{reason}"
-
-
-def _duration(seconds: float) -> str:
-    return f"{seconds:.6g} s" if seconds >= 1 else f"{1e3 * seconds:.6g} ms"
 
 
 def _delay_text(found: ExactFigures) -> str:

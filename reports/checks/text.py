@@ -8,7 +8,7 @@ from lossyloop.reports.checks.cases import case_facts, worst_case_facts
 from lossyloop.reports.checks.lower_bound import bound_facts
 from lossyloop.reports.checks.margins import margin_facts
 from lossyloop.reports.checks.notes import check_notes
-from lossyloop.reports.wording import Facts, verdict
+from lossyloop.reports.wording import Facts, time_unit, verdict
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.checking import Check, Drift
 
@@ -86,11 +86,9 @@ def _link_facts(scenario: Scenario) -> Facts:
 
 def _span(shortest: float, longest: float, dt: float | None) -> str:
     """From steps."""
-    scale, unit = (dt or 1, "s") if longest * (dt or 1) >= 1 else (1e3 * (dt or 1), "ms")
-    return (
-        " to ".join(dict.fromkeys(f"{each * scale:.4g}" for each in (shortest, longest)))
-        + f" {unit}"
-    )
+    unit, length = time_unit(longest * (dt or 1))
+    ends = (f"{steps * ((dt or 1) / length):.4g}" for steps in (shortest, longest))
+    return f"{' to '.join(dict.fromkeys(ends))} {unit}"
 
 
 def _link_text(link: LinkModel, dt: float | None) -> str:

@@ -69,6 +69,9 @@ class Page:
             f"<details><summary>{escape(label)}</summary><pre>{escape(text)}</pre></details>"
         )
 
+    def scenario(self, toml: str) -> None:
+        self.listing("Scenario", toml if len(toml) < 100_000 else "It is long: see scenario.toml.")
+
     def table(self, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         def cell(text: str) -> str:
             style = ' class="short"' if len(text) < 24 else ""

@@ -34,8 +34,7 @@ def write_risk_report(stored: StoredRisk, folder: Path) -> None:
             figure = _draw(scenario.plant, trace)
             page.figure("failure", figure, "The packets, inputs and states before a failure")
             page.text("Dashed lines are bounds and limits. The longest outage is shaded.")
-        toml = scenario.to_toml()
-        page.listing("Scenario", toml if len(toml) < 100_000 else "It is long: see scenario.toml.")
+        page.scenario(scenario.to_toml())
 
 
 def _draw(plant: LinearPlant, trace: FailureTrace) -> Figure:

@@ -38,8 +38,7 @@ def write_run_report(run: Run, folder: Path) -> None:
             _add_steps(page, run, folder)
         page.heading("Metrics")
         page.table([], metric_facts(summary, scenario))
-        toml = scenario.to_toml()
-        page.listing("Scenario", toml if len(toml) < 100_000 else "It is long: see scenario.toml.")
+        page.scenario(scenario.to_toml())
 
 
 def _add_steps(page: Page, run: Run, folder: Path) -> None:

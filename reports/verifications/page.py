@@ -20,4 +20,4 @@ def write_verify_report(folder: Path) -> None:
         for requirement in found.requirements:
             page.heading(text.label(found, requirement))
             page.table(text.CASE_HEADER, text.case_rows(requirement))
-        page.listing("Scenario", toml if len(toml) < 100_000 else "It is long: see scenario.toml.")
+        page.scenario(toml)
