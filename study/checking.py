@@ -1,6 +1,6 @@
 """What can be said of a scenario without running it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -12,16 +12,14 @@ from lossyloop.controller.splitting import UNIT_TOLERANCE
 from lossyloop.controller.stability.drift_defaults import OptimalMotion, noise_variance
 from lossyloop.controller.stability.modes import Modes
 from lossyloop.launch.activity import doing
-from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.analysis.bound_parts import BoundParts, bound_parts
-from lossyloop.study.analysis.gain_margins import GainMargins, gain_margins
+from lossyloop.study.analysis.bound_parts import bound_parts
+from lossyloop.study.analysis.gain_margins import gain_margins
 from lossyloop.study.analysis.gains import feedback_gain, kalman_gain
 from lossyloop.study.analysis.lower_bound import tp1_lower_bound
-from lossyloop.study.analysis.margins import ExactFigures
 from lossyloop.study.analysis.sample_rate import bound_at_faster_rate
-from lossyloop.study.analysis.timing import IgnoredDelay, ignored_delay
-from lossyloop.study.analysis.worst_figures import CheckedCase, worst_figures
+from lossyloop.study.analysis.timing import ignored_delay
+from lossyloop.study.analysis.worst_figures import worst_figures
 from lossyloop.study.sweeps.rounding import fails_when_rounded_up
 
 _SMALL_QP, _TRIAL_STEPS = 100, 300  # variables, and steps
@@ -53,66 +51,41 @@ class WeakGuarantee(NamedTuple):
     ratio: float  # of that size to the ordinary motion
 
 
-@dataclass(frozen=True, eq=False)
 class Check:
     """What takes working out. The rest of the answer is read from the scenario."""
 
-    scenario: Scenario
-    modes: ModeCounts
-    zeta_max: float | None
-    drift: Drift | None
-    least_delivery: float | None
-    interval: int  # steps between solves
-    variables: int  # of the QP, or 0
-    stabilised: bool
-    gain: Array | None
-    kalman_gain: Array | None
-    bound: BoundParts
-    bound_at_faster_rate: float | None
-    tp1_bound: float | None
-    exact: ExactFigures | None
-    exact_other_rounding: ExactFigures | None
-    gain_margins: GainMargins | None
-    cases: list[CheckedCase]  # of [uncertainty]. The figures above are then the worst of theirs.
-    weak_guarantee: WeakGuarantee | None
-    ignored_delay: IgnoredDelay | None
-    rounding_up: Literal["fails", "untried"] | None
+    def __init__(self, scenario: Scenario) -> None:
+        problem, kind = scenario.problem, scenario.kind
+        modes = problem.modes
+        reach = max(problem.interval, modes.reachability_index or 0)
+        variables = Layout(kind.restrict(problem)).size
+        self.scenario = scenario
+        self.modes = _count_modes(modes, problem.plant.states)
+        with doing("working out the exact figures"):
+            # With the cases of [uncertainty], each figure is the worst of theirs.
+            self.exact, self.exact_other_rounding, self.cases = worst_figures(scenario)
+            self.gain_margins = gain_margins(scenario)
+        roundings = {_try_rounding_up(case.scenario, variables) for case in scenario.cases}
+        self.rounding_up = "fails" if "fails" in roundings else next(filter(None, roundings), None)
+        self.zeta_max = modes.zeta_max(reach) if modes.admits_drift else None
+        self.drift = _drift(scenario)
+        self.least_delivery = _least_delivery(modes) if self.modes.growing else None
+        self.interval = 1 if kind.packetised else problem.interval  # steps between solves
+        self.variables = 0 if kind.rule else variables  # of the QP
+        self.stabilised = needs_stabilising(kind.restrict(problem))
+        self.gain = feedback_gain(scenario)
+        self.kalman_gain = kalman_gain(scenario)
+        self.bound = bound_parts(scenario)
+        self.bound_at_faster_rate = bound_at_faster_rate(scenario)
+        self.tp1_bound = tp1_lower_bound(scenario)
+        self.weak_guarantee = _weak_guarantee(scenario)
+        self.ignored_delay = ignored_delay(scenario)
 
 
 def check(scenario: Scenario) -> Check:
     scenario.require_accuracy()
-    problem, kind = scenario.problem, scenario.kind
-    modes = problem.modes
-    counts = _count_modes(modes, problem.plant.states)
-    reach = max(problem.interval, modes.reachability_index or 0)
-    variables = Layout(kind.restrict(problem)).size
     with threadpool_limits(1):
-        with doing("working out the exact figures"):
-            exact, exact_other_rounding, cases = worst_figures(scenario)
-            margins = gain_margins(scenario)
-        roundings = {_try_rounding_up(case.scenario, variables) for case in scenario.cases}
-        return Check(
-            scenario=scenario,
-            modes=counts,
-            zeta_max=modes.zeta_max(reach) if modes.admits_drift else None,
-            drift=_drift(scenario),
-            least_delivery=_least_delivery(modes) if counts.growing else None,
-            interval=1 if kind.packetised else problem.interval,
-            variables=0 if kind.rule else variables,
-            stabilised=needs_stabilising(kind.restrict(problem)),
-            gain=feedback_gain(scenario),
-            kalman_gain=kalman_gain(scenario),
-            bound=bound_parts(scenario),
-            bound_at_faster_rate=bound_at_faster_rate(scenario),
-            tp1_bound=tp1_lower_bound(scenario),
-            exact=exact,
-            exact_other_rounding=exact_other_rounding,
-            gain_margins=margins,
-            cases=cases,
-            weak_guarantee=_weak_guarantee(scenario),
-            ignored_delay=ignored_delay(scenario),
-            rounding_up="fails" if "fails" in roundings else next(filter(None, roundings), None),
-        )
+        return Check(scenario)
 
 
 def _count_modes(modes: Modes, states: int) -> ModeCounts:
