@@ -19,7 +19,7 @@ def percent(share: float) -> str:
 def worst_cell(candidate: CandidateResult) -> str:
     if candidate.worst_case is None:
         return ""
-    return "unstable" if candidate.worst_cost is None else f"{candidate.worst_cost:.3g}"
+    return "lost" if candidate.worst_cost is None else f"{candidate.worst_cost:.3g}"
 
 
 def worst_cases(found: Comparison, chosen: CandidateResult) -> str:
@@ -48,7 +48,7 @@ def _cases_tried(found: Comparison) -> str:
 
 def _at_worst(candidate: CandidateResult) -> str:
     if candidate.worst_cost is None:
-        return f"is unstable with {candidate.worst_case}"
+        return f"loses the plant with {candidate.worst_case}"
     return f"costs {number(candidate.worst_cost)} at worst ({candidate.worst_case})"
 
 

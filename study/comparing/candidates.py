@@ -72,7 +72,7 @@ class CandidateSet:
         tuning = first = self._tuned(kind, horizon=None, **thrift)
         link: Settings = {}
         # A command that comes sooner than it was designed for does less harm than a late one.
-        if first.best != first.boldest and (slowest := slowest_link(self._base)):
+        if first.is_cautious and (slowest := slowest_link(self._base)):
             patient = self._tuned(kind, horizon=None, assumes=slowest, **thrift)
             if patient.score < first.score:
                 tuning, link = patient, {"assumes": slowest}
@@ -108,6 +108,8 @@ class CandidateSet:
     def _tuned(self, kind: str, **keys: Any) -> Tuning:
         if self._tuner is None:
             return Tuning((0.0,), (0.0,), math.inf)
+        if self._base.plant.limits and kind != "lqr":  # a limit that binds makes each solve slow
+            keys["limits"] = "ignore"
         with doing(f"tuning {kind}"):
             return self._tuner(families.design_weights(self._base, self._settings(kind, keys, 1)))
 

@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+
+from lossyloop.plant.model import Limits
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.uncertainty.cases import deviated
 from lossyloop.scenario.uncertainty.ranges import Deviation
@@ -24,6 +27,16 @@ def other_cases(scenario: Scenario) -> dict[str, Scenario]:
         cases = {each.name: deviated(scenario, each) for each in _usual_deviations(scenario)}
     rounded_up = as_modelled(scenario).rounded_up
     return cases | ({ROUNDED_UP: rounded_up} if rounded_up else {})
+
+
+def far_limits(scenario: Scenario) -> Limits | None:
+    """Beyond these, an unstable plant is lost. To follow it further takes very hard solves."""
+    limits, start = scenario.plant.limits, scenario.plant.x0
+    if limits is None or scenario.problem.modes.lyapunov_stable:
+        return None
+    lower, upper = np.minimum(limits.lower, start), np.maximum(limits.upper, start)
+    reach = upper - lower  # infinite for a state with fewer than two limits
+    return Limits(lower - reach, upper + reach)
 
 
 def slowest_link(scenario: Scenario) -> dict[str, Any] | None:

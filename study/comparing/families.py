@@ -32,6 +32,7 @@ class Tuning(NamedTuple):
     boldest: Point  # the best as modelled
     best: Point  # in view of the other cases
     score: float  # of the latter: the cost that the search made least
+    is_cautious: bool = False  # whether another case bore on it
 
 
 def design_weights(scenario: Scenario, fixed: Settings) -> Family:

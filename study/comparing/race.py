@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
-from lossyloop.study.comparing.cases import MOST_STATES_FOR_ALL
+from lossyloop.study.comparing.cases import MOST_STATES_FOR_ALL, far_limits
 from lossyloop.study.comparing.choice import NEGLIGIBLE, Rules, cheapest, choose, excess, pass_over
 from lossyloop.study.comparing.results import Row
 from lossyloop.study.comparing.screening import screen
@@ -88,11 +88,7 @@ class Race:
                 cases = trial.cases.values()
                 wanted |= {each: paths for each in cases if each.paths < paths and not each.is_lost}
                 trial.has_met_cases = True
-        activity = "trying other gains, delays and models"
-        if max(wanted.values(), default=0) > _CASE_PATHS:
-            list(self._run_with_probes(wanted, activity))
-        else:
-            self._runner.run(wanted, activity)
+        self._runner.run(wanted, "trying other gains, delays and models")
         pass_over(trials, self._rules)
         eligible = self._rules.eligible(trials)
         return bool(eligible) and not choose(eligible).has_met_cases
@@ -136,7 +132,8 @@ def _meets_cases_quickly(trial: Trial) -> bool:
     scenario = trial.scenario
     if trial.is_slow or scenario.user_files:
         return False
-    return trial.by_worst_case or scenario.plant.shown <= MOST_STATES_FOR_ALL
+    is_small = scenario.plant.shown <= MOST_STATES_FOR_ALL
+    return trial.by_worst_case or (is_small and far_limits(scenario) is None)
 
 
 def _case_paths(trial: Trial, paths: int) -> int:

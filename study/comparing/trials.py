@@ -15,7 +15,7 @@ from lossyloop.scenario.load import load_scenario
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.stability.loops import is_linear
 from lossyloop.scenario.uncertainty.ranges import AS_MODELLED
-from lossyloop.study.comparing.cases import as_modelled, other_cases
+from lossyloop.study.comparing.cases import ROUNDED_UP, as_modelled, far_limits, other_cases
 from lossyloop.study.comparing.results import Objection
 from lossyloop.study.comparing.spans import Span
 from lossyloop.study.estimates.statistics import Sample, metric_matrix, t_factor
@@ -58,8 +58,13 @@ class Excess(NamedTuple):
 
 
 class Trial:
-    def __init__(self, candidate: Candidate, span: Span, solver: str | None = None) -> None:
-        """`solver` takes the place of the candidate's own, for the same QP."""
+    def __init__(
+        self, candidate: Candidate, span: Span, solver: str | None = None, *, gives_up: bool = False
+    ) -> None:
+        """`solver` takes the place of the candidate's own, for the same QP.
+
+        One that `gives_up` counts as diverged once a path is far beyond the state limits.
+        """
         self.candidate = candidate
         self.span = span
         scenario = candidate.scenario
@@ -67,6 +72,7 @@ class Trial:
             scenario = load_scenario(scenario, {"controller.solver": solver})
         self.scenario = span.applied_to(as_modelled(scenario))
         self.by_worst_case = scenario.uncertainty is not None
+        self._lost_beyond = far_limits(scenario) if gives_up else None
         self.dearer_than: float | None = None  # if it was dropped early, the cost that it exceeds
         self.passed_over: Objection | None = None  # for what it costs in its worst case
         self.has_met_cases = False
@@ -116,7 +122,9 @@ class Trial:
     def cases(self) -> dict[str, "Trial"]:
         """The same controller in the other cases, by their names."""
         return {
-            name: Trial(replace(self.candidate, scenario=scenario), self.span)
+            name: Trial(
+                replace(self.candidate, scenario=scenario), self.span, gives_up=name != ROUNDED_UP
+            )
             for name, scenario in other_cases(self.candidate.scenario).items()
         }
 
@@ -166,7 +174,14 @@ class Trial:
             size = min(size, _BATCH_OF_CODE)
         for first in range(self.paths, paths, size):
             count = min(size, paths - first)
-            yield Batch(number, self.scenario.packed, first, count, self.span.warmup)
+            yield Batch(
+                number,
+                self.scenario.packed,
+                first,
+                count,
+                self.span.warmup,
+                lost_beyond=self._lost_beyond,
+            )
 
     def add(self, batch: Batch, result: Arrays) -> None:
         self._results[batch.first] = result

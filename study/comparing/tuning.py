@@ -28,6 +28,7 @@ _SHARE_COUNTED, _LEAST_COUNTED = 1 / 3, 200  # of the counted steps, in a short 
 _BEARABLE = 0.85 * RUINOUS  # so that other paths do not find the result ruined
 _WORTH_A_CHANGE = 1.02  # times cheaper
 _SATURATED = 1.5  # times the exact cost, which knows nothing of the input bounds
+_BEYOND_THE_BEST = 2  # decades, after which a scan ends
 _SIMPLEX = 0.3  # decades
 _TRIES_PER_FACTOR = 30
 
@@ -64,7 +65,7 @@ class Search:
                 break
             active.insert(0, worst)
             best = self._minimum(active, best)
-        return Tuning(boldest, best, self._score(best, active))
+        return Tuning(boldest, best, self._score(best, active), len(active) > 1)
 
     def _minimum(self, active: Sequence[str], start: Point) -> Point:
         """The untuned one, unless another is clearly better."""
@@ -80,6 +81,8 @@ class Search:
 
         for first in (0.0, *self._family.scan):
             improves((first, *start[1:]))
+            if score(best) < math.inf and first >= max(best[0], 0) + _BEYOND_THE_BEST:
+                break
         low, high = self._family.bounds[0]
         for stride in self._family.strides:
             for step in (stride, -stride):
@@ -157,7 +160,9 @@ class Search:
         return exact_cost(scenario) if self._is_exact else None
 
     def _simulated(self, scenarios: Sequence[Scenario]) -> list[float]:
-        trials = [Trial(Candidate("", {}, scenario), self._span) for scenario in scenarios]
+        trials = [
+            Trial(Candidate("", {}, scenario), self._span, gives_up=True) for scenario in scenarios
+        ]
         self._runner.run_quietly(dict.fromkeys(trials, self._paths))
         return [trial.mean_cost(self._paths) for trial in trials]
 

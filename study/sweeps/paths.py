@@ -20,7 +20,7 @@ from lossyloop.launch.draws import random_draws
 from lossyloop.launch.memory import require_memory, require_memory_for_program
 from lossyloop.launch.record.metrics import Totals
 from lossyloop.launch.record.step_response import StepResponse
-from lossyloop.plant.model import Array, LinearPlant
+from lossyloop.plant.model import Array, Limits, LinearPlant
 from lossyloop.protocol.codec import command_size
 from lossyloop.scenario.resolved import PackedScenario, Scenario, unpack
 
@@ -44,6 +44,7 @@ class Batch:
     paths: int
     warmup: int
     case: int | None = None  # its number, in a cell with [uncertainty]
+    lost_beyond: Limits | None = None  # once a path is outside these, all count as diverged
 
 
 Bundle = tuple[Batch, ...]  # of one cell, in a row, and computed together
@@ -129,16 +130,16 @@ def simulate(batch: Batch) -> Arrays:
 
 def simulate_bundle(bundle: Bundle) -> list[Arrays]:
     """The same for each of its batches."""
-    scenario, warmup = unpack(bundle[0].scenario), bundle[0].warmup
+    scenario = unpack(bundle[0].scenario)
     pieces = [list(range(batch.first, batch.first + batch.paths)) for batch in bundle]
     with threadpool_limits(1), np.errstate(over="ignore", invalid="ignore"):
         if can_batch(scenario):
-            return _measure(scenario, pieces, warmup)
-        return [_measure_singly(scenario, paths, warmup) for paths in pieces]
+            return _measure(scenario, pieces, bundle[0])
+        return [_measure_singly(scenario, paths, bundle[0]) for paths in pieces]
 
 
-def _measure_singly(scenario: Scenario, paths: list[int], warmup: int) -> Arrays:
-    singles = [_measure(scenario, [[path]], warmup)[0] for path in paths]
+def _measure_singly(scenario: Scenario, paths: list[int], batch: Batch) -> Arrays:
+    singles = [_measure(scenario, [[path]], batch)[0] for path in paths]
     squares = _Squares(paths, scenario.steps)
     squares.record(slice(None), np.array([alone["square_mean"] for alone in singles]).T)
     names = [name for name in singles[0] if not name.endswith(_Squares.NAMES)]
@@ -190,7 +191,8 @@ def can_batch(scenario: Scenario) -> bool:
     return solves_in_batches(scenario.kind.restrict(scenario.problem))
 
 
-def _measure(scenario: Scenario, pieces: list[list[int]], warmup: int) -> list[Arrays]:
+def _measure(scenario: Scenario, pieces: list[list[int]], batch: Batch) -> list[Arrays]:
+    warmup = batch.warmup
     paths = [path for piece in pieces for path in piece]
     places = [slice(piece[0] - paths[0], piece[-1] + 1 - paths[0]) for piece in pieces]
     by_step = [_Squares(piece, scenario.steps) for piece in pieces]
@@ -199,7 +201,7 @@ def _measure(scenario: Scenario, pieces: list[list[int]], warmup: int) -> list[A
     quarters = {span: Totals(scenario, len(paths)) for span in quarters_of(scenario, warmup)}
     solves, fallbacks, softened, last = np.zeros((4, len(paths)))
     diverged, start = np.zeros(len(paths), bool), 0
-    for block in blocks(scenario, paths, diverged):
+    for block in blocks(scenario, paths, diverged, batch.lost_beyond):
         end = start + len(block.live)
         steps = np.arange(start, end)
         counted = block.live & (steps >= warmup)[:, None]
@@ -236,7 +238,9 @@ def _measure(scenario: Scenario, pieces: list[list[int]], warmup: int) -> list[A
     return results
 
 
-def blocks(scenario: Scenario, paths: list[int], diverged: Mask) -> Iterator[Block]:
+def blocks(
+    scenario: Scenario, paths: list[int], diverged: Mask, lost_beyond: Limits | None = None
+) -> Iterator[Block]:
     """The steps of some paths, a block at a time. Each path's fate is marked in `diverged`."""
     model, count = scenario.plant, len(paths)
     loop, draws = BatchLoop(scenario, count), random_draws(scenario, paths)
@@ -260,6 +264,8 @@ def blocks(scenario: Scenario, paths: list[int], diverged: Mask) -> Iterator[Blo
             if outcome.decision.softened is not None:
                 block.softened[at] = outcome.decision.softened
             diverged |= ~(abs(loop.state.x).dot(ones) <= threshold)
+            if lost_beyond is not None:
+                diverged |= lost_beyond.crossed(loop.state.x[~diverged]).any()
             if np.count_nonzero(diverged):
                 loop.state.x[diverged] = 0.0
                 loop.state.retired = diverged

@@ -20,7 +20,7 @@ from lossyloop.study.comparing.pasting import tables_to_paste
 from lossyloop.study.comparing.race import Race
 from lossyloop.study.comparing.results import Comparison
 from lossyloop.study.comparing.spans import Span
-from lossyloop.study.comparing.trials import Candidate, TrialRunner
+from lossyloop.study.comparing.trials import Candidate, Trial, TrialRunner
 from lossyloop.study.comparing.tuning import Search
 from lossyloop.study.sweeps.paths import Batch, simulate
 from lossyloop.study.sweeps.ranking import rank
@@ -213,3 +213,13 @@ def test_a_sweep_ranks_design_weights_by_cost_if_others_judge(cost, metric, tmp_
     scenario = loop_of(SCALAR | {"controller": {"kind": "lqr"}, "cost": cost}, run__steps=10)
     found = lossyloop.sweep(scenario, {"controller.R": [1, 2]}, paths=2, jobs=1, out=tmp_path)
     assert rank(found.result).metric == metric
+
+
+@pytest.mark.parametrize(("limit", "is_lost"), [(1, True), (50, False)])
+def test_a_case_gives_up_on_an_unstable_plant_far_beyond_its_limits(limit, is_lost):
+    # The RMS of the state is about 5, far short of divergence.
+    scenario = loop_of(SCALAR, plant__A=1.01, plant__x_max=limit, controller__K=0.03)
+    trial = Trial(Candidate("", {}, scenario), Span(100, 20))
+    case = trial.cases["gain +20%"]
+    runner().run({trial: 2, case: 2}, "")
+    assert (trial.is_lost, case.is_lost) == (False, is_lost)
