@@ -57,6 +57,12 @@ class Place:
         table = self.name.rpartition(".")[0]
         return self.error(f"is given beside {table}.{rival}. Remove one of them.")
 
+    def require_dt(self, dt: float | None, cause: str = "is in seconds") -> float:
+        """The plant's sample time, for a key that means nothing without one."""
+        if dt is None:
+            raise self.error(f"{cause}, so it needs plant.dt, the seconds per step.")
+        return dt
+
     @contextmanager
     def reading(self, path: Path | None = None) -> Iterator[None]:
         """Turns a reader's complaint about this key's value, or its file, into the key's error."""

@@ -10,9 +10,10 @@ from lossyloop.channel.exact import NO_DELAY, ExactLink, ExactSensorLink
 from lossyloop.channel.link import ANY_LAG, ROUNDING, LinkModel
 from lossyloop.plant.model import LinearPlant
 from lossyloop.scenario.kinds.controller import ControllerTable
+from lossyloop.scenario.laws.delays import require_short
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.actuator import ActuatorTable
-from lossyloop.scenario.tables.link import LONGEST_DELAY, ChannelTable, LinkTable
+from lossyloop.scenario.tables.link import ChannelTable, LinkTable
 from lossyloop.scenario.tables.sensor import SensorTable
 from lossyloop.scenario.truth import Truth
 from lossyloop.scenario.user_code.fmu import Fmu
@@ -29,14 +30,7 @@ class Links:
     controller: ControllerTable
 
     def require_possible(self, place: Place, plant: LinearPlant, truth: Truth | None) -> None:
-        if self.controller.compute_time and self.dt is None:
-            raise place.at("controller.compute_time").error(
-                "is in seconds, so it needs plant.dt, the seconds per step."
-            )
-        if (self.controller.compute_time or 0) > LONGEST_DELAY * (self.dt or 1):
-            raise place.at("controller.compute_time").error(
-                f"is over {LONGEST_DELAY} steps of plant.dt. Give it in seconds."
-            )
+        require_short(self.controller.compute_time, place.at("controller.compute_time"), self.dt)
         here, rounded = place.at("actuator.timing"), 'Or round the delays, with "ideal" or "tick".'
         if self.actuator.timing != "exact":
             if self.sensor and self.sensor.channel.timing == "exact":

@@ -194,10 +194,8 @@ class Pid(OwnLaw):
                 f"Set it, such as outputs = {[min(k + 1, outputs) for k in range(plant.inputs)]}."
             )
         for key in ("ki", "kd"):
-            if gains[key].any() and plant.dt is None:
-                raise place.at(key).error(
-                    "involves time, so it needs plant.dt, the seconds per step."
-                )
+            if gains[key].any():
+                place.at(key).require_dt(plant.dt, "involves time")
         times = self._filter_times(place.at("filter_time"), gains["kp"], gains["kd"], plant.dt)
         completed = gains | {"filter_time": times}
         return self.model_copy(update={key: MatrixValue(each) for key, each in completed.items()})

@@ -19,6 +19,12 @@ _MOST_STEPS = 10**7
 _SAME_PERIOD = 0.05  # a log whose period is within this share of dt gives one packet a step
 
 
+def require_short(seconds: float | None, place: Place, dt: float | None) -> None:
+    """For a key that adds to the delay of every command."""
+    if seconds and seconds > LONGEST_DELAY * place.require_dt(dt):
+        raise place.error(f"is over {LONGEST_DELAY} steps of plant.dt. Give it in seconds.")
+
+
 class DelaysRule(Rule):
     def check(self, value: Any, place: Place) -> MatrixValue | Path:
         if isinstance(value, str | PathLike):

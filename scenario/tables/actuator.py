@@ -56,10 +56,8 @@ class ActuatorTable(Table):
             raise place.at("resolution").error(
                 f"holds {resolution.min():g}, but must be above 0. For no rounding, give 0."
             )
-        if np.isfinite(rate).any() and plant.dt is None:
-            raise place.at("rate_max").error(
-                "is in input units a second, so it needs plant.dt, the seconds per step."
-            )
+        if np.isfinite(rate).any():
+            place.at("rate_max").require_dt(plant.dt, "is in input units a second")
         kept = {
             "rate_max": MatrixValue(rate) if np.isfinite(rate).any() else None,
             "resolution": MatrixValue(resolution) if resolution.any() else None,

@@ -70,7 +70,7 @@ class LawModelTable(Table):
         if not len(law.A):
             return law
         if self._is_continuous(place, model):
-            return self._sampled(place, law, dt)
+            return self._sampled(place, law, place.require_dt(dt, "is in continuous time"))
         for made_for in (model.dt, self.dt):
             if made_for and dt and not np.isclose(made_for, dt, rtol=1e-6, atol=0):
                 raise place.error(
@@ -121,9 +121,7 @@ class LawModelTable(Table):
             )
         return False
 
-    def _sampled(self, place: Place, law: LinearLaw, dt: float | None) -> LinearLaw:
-        if dt is None:
-            raise place.error("is in continuous time, so it needs plant.dt, the seconds per step.")
+    def _sampled(self, place: Place, law: LinearLaw, dt: float) -> LinearLaw:
         try:
             law = sampled(law, dt, self.method or "tustin")
             if all(abs(part).max() <= LARGEST_NUMBER for part in (law.A, law.B, law.C, law.D)):

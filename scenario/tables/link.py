@@ -88,10 +88,8 @@ class LinkTable(Table):
         """This table with its files read, for a plant whose step takes `dt` seconds."""
         law = self.law.complete(place, dt)
         timing = [key for key in ("delay", "jitter", *TABLES_OF_DELAYS) if getattr(self, key)]
-        if timing and dt is None:
-            raise place.at(timing[0]).error(
-                "is in seconds, so it needs plant.dt, the seconds per step."
-            )
+        if timing:
+            place.at(timing[0]).require_dt(dt)
         self._require_delays_for_their_keys(place)
         table = self.model_copy(update={"law": law, "column": None})
         source = _table_of_delays(place, timing)

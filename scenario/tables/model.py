@@ -183,8 +183,7 @@ class ModelTable(Table):
             raise here.error(f"holds {seconds.min():g}, but must be 0 or more seconds.")
         if not seconds.any():
             return replace(plant, dead_time=None)
-        if plant.dt is None:
-            raise here.error("is in seconds, so it needs plant.dt, the seconds per step.")
+        here.require_dt(plant.dt)
         plant = replace(plant, dead_time=seconds)
         steps = dead_steps(plant)
         if plant.states + np.ceil(steps.max()) * plant.inputs > MOST_STATES:

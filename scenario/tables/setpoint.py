@@ -59,8 +59,7 @@ class SetpointValue(MatrixValue):
         unit = stated or self.time
         if unit is None:
             raise place.at("time").missing('"seconds" (or "steps"), the unit of the first column')
-        if unit == "seconds" and dt is None:
-            raise here.error("is in seconds, so it needs plant.dt, the seconds per step.")
+        steps = times / here.require_dt(dt) if unit == "seconds" else times
         if times[0] != 0:
             raise here.error(f"starts at the time {times[0]:g}. Add a first row for the time 0.")
         backwards = np.flatnonzero(np.diff(times) < 0)
@@ -71,7 +70,6 @@ class SetpointValue(MatrixValue):
             raise here.error(
                 f"has the step {times[times % 1 > 0][0]:g}. Give whole steps, or seconds."
             )
-        steps = times / dt if unit == "seconds" and dt else times
         return np.ceil(np.minimum(steps, 1e15) - _ROUNDING).astype(np.int64)
 
     def _order(self, place: Place, tracked: Sequence[Signal]) -> list[int]:

@@ -7,9 +7,9 @@ from typing import Annotated, Any
 from lossyloop.plant.model import LinearPlant
 from lossyloop.scenario.keys.table import Table, given, optional
 from lossyloop.scenario.keys.values import JsonSchema, NonNegative, Rule
+from lossyloop.scenario.laws.delays import require_short
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.actuator import ActuatorTable
-from lossyloop.scenario.tables.link import LONGEST_DELAY
 from lossyloop.scenario.tables.plant import PlantTable
 from lossyloop.scenario.tables.truth import TruthTable
 from lossyloop.scenario.truth import Truth
@@ -54,14 +54,7 @@ class UncertaintyTable(Table):
         """None if nothing is uncertain."""
         if self.gain >= 1:
             raise place.at("gain").wrong(self.gain, "a share below 1. For 20%, write 0.2.")
-        if self.delay and plant.dt is None:
-            raise place.at("delay").error(
-                "is in seconds, so it needs plant.dt, the seconds per step."
-            )
-        if self.delay > LONGEST_DELAY * (plant.dt or 1):
-            raise place.at("delay").error(
-                f"is over {LONGEST_DELAY} steps of plant.dt. Give it in seconds."
-            )
+        require_short(self.delay, place.at("delay"), plant.dt)
         if self.parameters:
             if truth is None or truth.file is None:
                 raise place.at("parameters").error(
