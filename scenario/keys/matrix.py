@@ -36,8 +36,8 @@ class MatrixValue:
         """The full matrix of a weight that `compact` may have reduced to its diagonal."""
         return self.array if self.array.ndim == 2 else np.diag(self.array)
 
-    def best(self, place: Place, fits: Callable[[Array], int] = lambda _: 0) -> Array:
-        """The reading whose shape `fits` rates higher."""
+    def best(self, place: Place, fits: Callable[[Array], int] = lambda _: 1) -> Array:
+        """The reading whose shape `fits` rates higher. By default no shape can settle it."""
         if self.other_reading is None or self.path is None:
             return self.array
         with place.reading(self.path):

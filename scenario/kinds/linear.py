@@ -218,7 +218,7 @@ def _is_flat(K: Array, shape: tuple[int, int]) -> bool:
 
 
 def _output_numbers(stated: MatrixValue, place: Place, measured: int) -> Array:
-    numbers = stated.best(place, lambda _: 1).ravel()
+    numbers = stated.best(place).ravel()
     if not np.isin(numbers, np.arange(1, measured + 1)).all():
         shown = ", ".join(f"{number:g}" for number in numbers[:10])
         raise place.error(f"holds {shown}, but the outputs are numbered from 1 to {measured}.")

@@ -14,7 +14,7 @@ from lossyloop.scenario.keys.matrix import Matrix, MatrixValue
 from lossyloop.scenario.keys.table import Subtable, Table, derived, optional
 from lossyloop.scenario.keys.values import Choice, File, Flag, Positive
 from lossyloop.scenario.place import Place
-from lossyloop.scenario.tables.model import Name, NameOrNone
+from lossyloop.scenario.tables.model import Name, NameOrNone, require_same_time
 
 if TYPE_CHECKING:
     from lossyloop.readers.models.law_model import LawModel
@@ -94,8 +94,7 @@ class LawModelTable(Table):
                 return law_model.law_of_variables(variables, names)
         if self.variables is not None:
             raise place.at("variables").error(f"needs {place.name}.file, whose variables it names.")
-        # No shape is known beforehand, so none can settle what a file's commas mean.
-        parts = {key: value.best(place.at(key), lambda _: 1) for key, value in stated.items()}
+        parts = {key: value.best(place.at(key)) for key, value in stated.items()}
         with place.reading():
             if self.system is not None:
                 return law_model.law_of_system(self.system)
@@ -103,10 +102,8 @@ class LawModelTable(Table):
 
     def _is_continuous(self, place: Place, model: "LawModel") -> bool:
         here = place.at("continuous")
+        require_same_time(place, self.continuous, model.continuous)
         if self.continuous is not None:
-            if model.continuous not in (None, self.continuous):
-                time = "continuous" if model.continuous else "discrete"
-                raise here.error(f"contradicts the model, which is {time}. Remove it.")
             return self.continuous
         if model.continuous is not None:
             return model.continuous

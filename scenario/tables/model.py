@@ -88,13 +88,8 @@ class ModelTable(Table):
     @property
     def _source(self) -> str | None:
         """The key that stands in place of A and B."""
-        if self.file is not None:
-            return "file"
-        if self.model is not None:
-            return "model"
-        if self.num is not None:
-            return "num"
-        return None if self.den is None else "den"
+        keys = ("file", "model", "num", "den")
+        return next((key for key in keys if getattr(self, key) is not None), None)
 
     def _read_model(self, place: Place, outputs: bool) -> Model:
         """A transfer function's first states are its outputs, and the others are hidden."""
@@ -155,10 +150,7 @@ class ModelTable(Table):
             raise place.at("num").missing("[2]")
         if self.den is None:
             raise place.at("den").missing("[60, 1]")
-        num, den = (
-            value.best(place.at(key), lambda _: 1)
-            for key, value in (("num", self.num), ("den", self.den))
-        )
+        num, den = self.num.best(place.at("num")), self.den.best(place.at("den"))
         with place.reading():
             fraction = realisation.proper_fraction(num, den)
             return realisation.plant_model(realisation.from_fractions([[fraction]]))
@@ -235,28 +227,28 @@ class ModelTable(Table):
     ) -> tuple[Array, Array]:
         """A and B in discrete time."""
         stated = "continuous" in self.model_fields_set
-        if stated and model.continuous not in (None, self.continuous):
-            time = "continuous" if model.continuous else "discrete"
-            raise place.at("continuous").error(
-                f"contradicts the model, which is {time}. Remove it."
-            )
+        if stated:
+            require_same_time(place, self.continuous, model.continuous)
         if self.continuous or model.continuous:
             return _discretised(place, model, A, B, dt)
         if model.dt and dt and not np.isclose(dt, model.dt, rtol=1e-6, atol=0):
-            whose, mend = (
-                ("the model", "Remove it")
-                if place.name == "plant"
-                else ("[truth]", "Make them agree")
-            )
-            raise _dt_place(place).error(
-                f"is {dt:g}, but {whose} is sampled at {model.dt:g}. {mend}."
-            )
+            other = f"the model is sampled at {model.dt:g}. Remove it."
+            if place.name != "plant":
+                other = f"[truth] is sampled at {model.dt:g}. Make them agree."
+            raise _dt_place(place).error(f"is {dt:g}, but {other}")
         if not stated and model.continuous is None and _looks_continuous(A):
             place.notes.append(
                 f"A looks like a continuous-time matrix: if it is, set {place.name}.continuous = "
                 f"true and plant.dt; if not, set {place.name}.continuous = false."
             )
         return A, B
+
+
+def require_same_time(place: Place, stated: bool | None, found: bool | None) -> None:
+    """The key `continuous` must agree with a source that tells its own kind of time."""
+    if None not in (stated, found) and stated != found:
+        time = "continuous" if found else "discrete"
+        raise place.at("continuous").error(f"contradicts the model, which is {time}. Remove it.")
 
 
 def stored_model(plant: LinearPlant, *, continuous: bool) -> dict[str, Any]:

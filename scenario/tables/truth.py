@@ -4,8 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated, Any, Self
 
-import numpy as np
-
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.signals import Signal
 from lossyloop.readers.matrices import Model, describe_shape
@@ -185,9 +183,7 @@ class TruthTable(ModelTable):
         inputs = _order(here, model.input_labels, source.input_labels)
 
         def ordered(A: Array, B: Array) -> tuple[Array, Array]:
-            return np.array(A[states][:, states], order="C"), np.array(
-                B[states][:, inputs], order="C"
-            )
+            return A[states][:, states].copy("C"), B[states][:, inputs].copy("C")
 
         A, B = ordered(A, B)
         rates = ordered(*stated) if table.continuous or source.continuous else (None, None)
@@ -199,18 +195,17 @@ class TruthTable(ModelTable):
         """What is left out is as in [plant]: its A, its B, and its kind of time."""
         continuous = model.continuous_A is not None if self.continuous is None else self.continuous
         A, B = (model.continuous_A, model.continuous_B) if continuous else (model.A, model.B)
-        stated = {"A": self.A, "B": self.B}
+        update: dict[str, Any] = {"A": self.A, "B": self.B}
         for key, default in (("A", A), ("B", B)):
-            if stated[key] is None:
+            if update[key] is None:
                 if default is None:
                     raise place.at(key).error("is missing, and plant has none in continuous time.")
-                stated[key] = MatrixValue(default)
+                update[key] = MatrixValue(default)
         if self.continuous is None and continuous and self._looks_sampled(model):
             raise place.at("continuous").error(
                 "is missing. [plant] is in continuous time, but these matrices look sampled: set "
                 "it to false if they are, and to true if not."
             )
-        update: dict[str, Any] = dict(stated)
         if continuous:
             update["continuous"] = True
         if self.hidden_states is None and update["A"].array.size == model.A.size:
