@@ -22,6 +22,7 @@ from lossyloop.scenario.compatibility import fingerprint, needed_features
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.keys.matrix import MatrixValue
 from lossyloop.scenario.keys.states import without_hidden
+from lossyloop.scenario.keys.table import given
 from lossyloop.scenario.kinds.controller import ControllerTable, Setting
 from lossyloop.scenario.pickling import pickled, unpickled
 from lossyloop.scenario.place import Origin
@@ -76,24 +77,23 @@ class Scenario:
     @cached_property
     def table(self) -> dict[str, Any]:
         """Plain values, as in a run's scenario.toml."""
-        uncertainty = self.uncertainty and self.uncertainty.stored(continuous=self.is_exact)
         is_as_stated = self.is_exact or self.plant.hidden > 0
         tables = {
             "format": SCENARIO_FORMAT,
             "plant": stored_plant(self.plant, continuous=self.is_exact),
-            **({"truth": self.truth.stored(continuous=self.is_exact)} if self.truth else {}),
+            "truth": self.truth and self.truth.stored(continuous=self.is_exact),
             "noise": stored_noise(self.noise, continuous=is_as_stated),
             "channel": self.channel.stored(),
-            **({"sensor": self.sensor.stored()} if self.sensor else {}),
+            "sensor": self.sensor and self.sensor.stored(),
             "actuator": self.actuator.stored(),
-            **({"reference": self.reference.stored()} if self.reference else {}),
+            "reference": self.reference and self.reference.stored(),
             "controller": self.controller.stored(),
-            **({"cost": self.cost.stored()} if self.cost else {}),
-            **({"uncertainty": uncertainty} if uncertainty else {}),
-            **({"require": self.require.stored()} if self.require else {}),
+            "cost": self.cost and self.cost.stored(),
+            "uncertainty": self.uncertainty and self.uncertainty.stored(continuous=self.is_exact),
+            "require": self.require and self.require.stored(),
             "run": self.run.stored(),
         }
-        return without_hidden(tables, self.plant)
+        return without_hidden(given(tables), self.plant)
 
     def to_toml(self) -> str:
         """The text of a scenario file that states every default and names no file but code."""
@@ -175,9 +175,8 @@ class Scenario:
 
     @cached_property
     def setting(self) -> Setting:
-        assumed = self.assumed_link(self.link)
         around = Surroundings(self.plant, self.sensor, self.weight("Q"), self.weight("R"))
-        setting = make_setting(self.plant, self.noise, assumed, self._links)
+        setting = self._links.setting(self.plant, self.noise, self.assumed_link(self.link))
         return replace(
             setting, reference=self.reference.reference(around) if self.reference else None
         )
@@ -333,13 +332,9 @@ class Scenario:
 
     @cached_property
     def fingerprint(self) -> str:
-        return fingerprint(self.table, self.needs, expiry_matters=self._commands_expire)
-
-    @property
-    def _commands_expire(self) -> bool:
-        """Whether a packet can arrive after the step of its last value."""
         last = self.wiring.lead + (self.problem.horizon - 1 if self.kind.packetised else 0)
-        return not self.wiring.direct and self.link.longest_lag > last
+        commands_expire = not self.wiring.direct and self.link.longest_lag > last  # on their way
+        return fingerprint(self.table, self.needs, expiry_matters=commands_expire)
 
     @cached_property
     def shared_fingerprint(self) -> str:
@@ -366,10 +361,3 @@ def _rounds_delays(link: LinkModel) -> bool:
     transits = link.transits.values
     down, up = (replace(link, on_ticks=each).lag_of(transits) for each in (False, True))
     return bool(link.markov_losses.mean_delivery and (down != up).any())
-
-
-def make_setting(plant: LinearPlant, noise: Noise, assumed: LinkModel, links: Links) -> Setting:
-    sensing = None
-    if links.sensor and links.measurements:
-        sensing = links.sensor.sensing(plant, noise, links.measurements)
-    return Setting(plant, noise, assumed, sensing, limiter=links.actuator.limiter(plant))

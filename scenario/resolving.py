@@ -12,7 +12,7 @@ from lossyloop.scenario.kinds.controller import ControllerTable
 from lossyloop.scenario.kinds.linear import UNSTABLE_ALREADY
 from lossyloop.scenario.laws.trace import Trace
 from lossyloop.scenario.place import Origin, Place
-from lossyloop.scenario.resolved import Scenario, make_setting
+from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.root import RootTable
 from lossyloop.scenario.stability.sensor_notes import filter_notes
 from lossyloop.scenario.tables.cost import CostTable
@@ -23,8 +23,8 @@ from lossyloop.scenario.tables.sensor import SensorTable
 from lossyloop.scenario.tables.truth import resolve_plants
 from lossyloop.scenario.timing import Links
 from lossyloop.scenario.truth import Truth
-from lossyloop.scenario.uncertainty.ranges import MOST_CORNERS, Uncertainty
-from lossyloop.scenario.uncertainty.table import check_timing, model_place
+from lossyloop.scenario.uncertainty.ranges import Uncertainty
+from lossyloop.scenario.uncertainty.table import check_cases, model_place
 
 
 def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Origin]) -> Scenario:
@@ -50,44 +50,28 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
     sensor = tables.sensor
     if sensor is None:
         note_unused_outputs(place, model)
-    if sensor is None and plant.hidden:  # only the others are measured, exactly and at once
-        sensor = SensorTable.read({}, place.at("sensor"))
+        if plant.hidden:  # only the others are measured, exactly and at once
+            sensor = SensorTable.read({}, place.at("sensor"))
     if sensor is not None:
         sensor = sensor.complete(
             place.at("sensor"), plant, noise, model, filtered=not controller.direct
         )
     links = Links(plant.dt, channel, sensor, actuator, controller)
-    is_continuous = plant.continuous_A is not None and (truth is None or truth.is_continuous)
-    may_be_exact = tables.actuator.timing is None and tables.format >= 3 and is_continuous
-    prefers_exact = place.origin.prefers_exact or (
-        uncertainty and uncertainty.splits_a_step(plant.dt)
-    )
-    if may_be_exact and (links.split_steps or prefers_exact):
-        actuator = actuator.model_copy(update={"timing": "exact"})
-        links = replace(links, actuator=actuator)
-    has_lost_continuity = plant.continuous_A is None and plant.core.continuous_A is not None
-    if has_lost_continuity and tables.actuator.timing is None and links.split_steps:
-        place.notes.append(
-            "With a dead time, the delays of the links are rounded down to whole steps, which "
-            'flatters the loop. actuator.timing = "tick" rounds them up.'
-        )
+    if tables.actuator.timing is None:
+        links = _with_default_timing(links, place, tables.format, plant, truth, uncertainty)
     links.require_possible(place, plant, truth)
     if uncertainty:
-        check_timing(uncertainty, place.at("uncertainty"), actuator, plant.dt)
-        if uncertainty.is_sampled(plant.inputs):
-            place.notes.append(
-                f"[uncertainty] has over {MOST_CORNERS} corners, so the cases are a sample of them."
-            )
+        check_cases(uncertainty, place.at("uncertainty"), links.actuator, plant)
     _note_dropped_plans(place, links.commands(channel), tables)
-    setting = make_setting(plant, noise, links.commands(controller.assumes or channel), links)
+    setting = links.setting(plant, noise, links.commands(controller.assumes or channel))
     if setting.sensing and not controller.direct:
         place.notes.extend(filter_notes(setting.sensing, plant))
     reference = tables.reference
     if reference is not None:
-        Q, R = controller.weights(place.at("controller"), plant)
-        judged = cost or CostTable.model_construct()
-        Q, R = (judged.Q or compact(Q)).square, (judged.R or compact(R)).square
-        around = Surroundings(plant, sensor, Q, R)
+        Q, R = map(compact, controller.weights(place.at("controller"), plant))
+        if cost:
+            Q, R = cost.Q or Q, cost.R or R
+        around = Surroundings(plant, sensor, Q.square, R.square)
         if reference.offset_free and controller.direct:
             reference = reference.model_copy(update={"offset_free": False})
             place.notes.append(
@@ -99,15 +83,7 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
     else:
         _note_forbidden_rest(place, plant)
     controller = controller.complete(place.at("controller"), setting)
-    channel.note_unplayed_delays(place.at("channel"), plant.dt, tables.run.steps)
-    if sensor is not None:
-        sensor.channel.note_unplayed_delays(place.at("sensor.channel"), plant.dt, tables.run.steps)
-    packets = len(channel.law.pattern or "") if isinstance(channel.law, Trace) else 0
-    if packets > tables.run.steps:
-        place.notes.append(
-            f"Only the first {tables.run.steps:,} of the trace's {packets:,} packets are "
-            f"replayed: {MORE_STEPS}"
-        )
+    _note_unplayed(place, links, tables.run.steps)
     require = tables.require
     if require is not None:
         require = require.complete(place.at("require"), plant, has_reference=bool(reference))
@@ -118,7 +94,7 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
         noise=noise,
         channel=channel,
         sensor=sensor,
-        actuator=actuator,
+        actuator=links.actuator,
         reference=reference,
         controller=controller,
         cost=cost,
@@ -147,6 +123,29 @@ def _with_dead_times(
     return plant, truth, uncertainty and replace(uncertainty, models=models)
 
 
+def _with_default_timing(
+    links: Links,
+    place: Place,
+    scenario_format: int,
+    plant: LinearPlant,
+    truth: Truth | None,
+    uncertainty: Uncertainty | None,
+) -> Links:
+    """Exact, where the plant is continuous and a delay may be a part of a step."""
+    if plant.continuous_A is None:
+        if plant.core.continuous_A is not None and links.split_steps:
+            place.notes.append(
+                "With a dead time, the delays of the links are rounded down to whole steps, which "
+                'flatters the loop. actuator.timing = "tick" rounds them up.'
+            )
+        return links
+    may_be_exact = scenario_format >= 3 and (truth is None or truth.is_continuous)
+    is_wanted = place.origin.prefers_exact or (uncertainty and uncertainty.splits_a_step(plant.dt))
+    if may_be_exact and (is_wanted or links.split_steps):
+        return replace(links, actuator=links.actuator.model_copy(update={"timing": "exact"}))
+    return links
+
+
 def _with_default_weights(controller: ControllerTable, cost: CostTable | None) -> ControllerTable:
     unstated = {"Q", "R"} - controller.model_fields_set
     weights = {key: getattr(cost, key, None) for key in unstated}
@@ -155,16 +154,25 @@ def _with_default_weights(controller: ControllerTable, cost: CostTable | None) -
 
 def _with_notes_that_agree(scenario: Scenario) -> Scenario:
     """Losses, or the plant of [truth], may make a loop stable that is not so on paper."""
-    is_doubted = any(note.startswith(UNSTABLE_ALREADY) for note in scenario.notes)
-    if not is_doubted or not _is_stable_somehow(scenario):
+    if not any(note.startswith(UNSTABLE_ALREADY) for note in scenario.notes):
+        return scenario
+    if not scenario.verdict.mean_square_stable and scenario.verdict.status != "undecided":
         return scenario
     on_paper = "With the model of [plant] and a perfect link, the loop would be unstable"
     notes = tuple(note.replace(UNSTABLE_ALREADY, on_paper) for note in scenario.notes)
     return replace(scenario, notes=notes)
 
 
-def _is_stable_somehow(scenario: Scenario) -> bool:
-    return bool(scenario.verdict.mean_square_stable) or scenario.verdict.status == "undecided"
+def _note_unplayed(place: Place, links: Links, steps: int) -> None:
+    links.channel.note_unplayed_delays(place.at("channel"), links.dt, steps)
+    if links.sensor:
+        links.sensor.channel.note_unplayed_delays(place.at("sensor.channel"), links.dt, steps)
+    law = links.channel.law
+    if isinstance(law, Trace) and (packets := len(law.pattern or "")) > steps:
+        place.notes.append(
+            f"Only the first {steps:,} of the trace's {packets:,} packets are "
+            f"replayed: {MORE_STEPS}"
+        )
 
 
 def _note_forbidden_rest(place: Place, plant: LinearPlant) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 from lossyloop.channel.exact import NO_DELAY, ExactLink, ExactSensorLink
 from lossyloop.channel.link import ANY_LAG, ROUNDING, LinkModel
 from lossyloop.plant.model import LinearPlant
-from lossyloop.scenario.kinds.controller import ControllerTable
+from lossyloop.plant.noise import Noise
+from lossyloop.scenario.kinds.controller import ControllerTable, Setting
 from lossyloop.scenario.laws.delays import require_short
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.actuator import ActuatorTable
@@ -82,6 +83,13 @@ class Links:
         """With `channel` in the place of the scenario's, and the controller as designed."""
         link = self._from_the_sample(channel)
         return replace(link, phase=self._phase) if isinstance(link, ExactLink) else link
+
+    def setting(self, plant: LinearPlant, noise: Noise, assumed: LinkModel) -> Setting:
+        """What the controller is designed for, as yet without a reference."""
+        sensing = None
+        if self.sensor and self.measurements:
+            sensing = self.sensor.sensing(plant, noise, self.measurements)
+        return Setting(plant, noise, assumed, sensing, limiter=self.actuator.limiter(plant))
 
     @cached_property
     def _phase(self) -> float:

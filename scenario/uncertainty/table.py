@@ -13,7 +13,7 @@ from lossyloop.scenario.tables.actuator import ActuatorTable
 from lossyloop.scenario.tables.plant import PlantTable
 from lossyloop.scenario.tables.truth import TruthTable
 from lossyloop.scenario.truth import Truth
-from lossyloop.scenario.uncertainty.ranges import Uncertainty
+from lossyloop.scenario.uncertainty.ranges import MOST_CORNERS, Uncertainty
 from lossyloop.scenario.user_code.parameters import Ranges
 
 MODELS = "uncertainty.models"
@@ -71,17 +71,22 @@ class UncertaintyTable(Table):
         return Uncertainty(self.gain, self.delay, tuple(models), self.parameters or {})
 
 
-def check_timing(
-    uncertainty: Uncertainty, place: Place, actuator: ActuatorTable, dt: float | None
+def check_cases(
+    uncertainty: Uncertainty, place: Place, actuator: ActuatorTable, plant: LinearPlant
 ) -> None:
+    """Refuses a model that cannot be timed, and notes what the cases may miss."""
     for number, model in enumerate(uncertainty.models, 1):
         if actuator.timing == "exact" and not model.is_continuous:
             raise model_place(place, number).error(
                 "is discrete, but commands are timed within a step. Give it as dx/dt, with "
                 'continuous = true. Or round the delays, with actuator.timing = "tick".'
             )
-    if actuator.timing == "ideal" and uncertainty.splits_a_step(dt):
+    if actuator.timing == "ideal" and uncertainty.splits_a_step(plant.dt):
         place.notes.append(
             "uncertainty.delay is no whole number of steps, and delays are rounded down, so the "
             'cases may miss a part of it. actuator.timing = "tick" rounds them up.'
+        )
+    if uncertainty.is_sampled(plant.inputs):
+        place.notes.append(
+            f"[uncertainty] has over {MOST_CORNERS} corners, so the cases are a sample of them."
         )
