@@ -16,9 +16,8 @@ from lossyloop.launch.memory import require_memory_for_program
 from lossyloop.launch.nodes.packing import require_fit
 from lossyloop.launch.nodes.processes import Processes
 from lossyloop.launch.nodes.serve_plant import INTERRUPTED, Progress, throttled
-from lossyloop.launch.nodes.supervisor import Launch, Supervisor
+from lossyloop.launch.nodes.supervisor import Supervisor
 from lossyloop.launch.record.folders import (
-    CONNECT_FILE,
     SUMMARY_FILE,
     DiskFull,
     claim_run_folder,
@@ -160,12 +159,6 @@ def execute(
 ) -> Run:
     """Run into a folder that is already claimed."""
     warn_about(scenario)
-
-    def invite(addresses: dict[str, str]) -> None:
-        write_whole(folder / CONNECT_FILE, to_json({"format": 1, **addresses}))
-        places = " and ".join(f"to the {peer} node at {where}" for peer, where in addresses.items())
-        log.info(f"Waiting for your {external}. Connect it {places}.")
-
     stop = None
     if in_process:
         try:
@@ -173,10 +166,8 @@ def execute(
         except (CodeFailure, DiskFull) as failure:  # which left no summary
             stop = Stop(status="failed", reason=str(failure))
     else:
-        launch = Launch(
-            scenario, folder, realtime, external, progress, invite, transport, waiting or {}
-        )
-        stop = Supervisor(launch).run()
+        nodes = Supervisor(scenario, folder, realtime, external, progress, transport, waiting or {})
+        stop = nodes.run()
     return finish_run(scenario, folder, stop, external)
 
 

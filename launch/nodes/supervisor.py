@@ -29,6 +29,7 @@ from lossyloop.launch.nodes.node import Node, NodeSettings
 from lossyloop.launch.nodes.processes import HOLD_THE_SCENARIO, Processes, start
 from lossyloop.launch.nodes.scenario_node import ScenarioNode, brief
 from lossyloop.launch.nodes.serve_plant import INTERRUPTED, Progress
+from lossyloop.launch.record.folders import CONNECT_FILE, to_json, write_whole
 from lossyloop.protocol.link import ANY_LOOPBACK_PORT
 from lossyloop.protocol.messages import ROLES, Stop, Transport
 from lossyloop.protocol.role import DOWN, UP, neighbour
@@ -41,22 +42,18 @@ _NOT_AT_FAULT = (FINISHED, PEER_LOST)  # exit statuses
 log = logging.getLogger("lossyloop")
 
 
-@dataclass(frozen=True)
-class Launch:
+@dataclass(eq=False)
+class Supervisor:
     scenario: Scenario
     folder: Path
     realtime: bool
     external: str | None  # the role left to the user's program
     progress: Progress
-    invite: Callable[[dict[str, str]], None]  # is told where that program should connect
     transport: Transport
     waiting: Processes  # those that had a head start
 
-
-class Supervisor:
-    def __init__(self, launch: Launch) -> None:
-        self._launch = launch
-        self._roles = [role for role in ROLES if role == "plant" or role != launch.external]
+    def __post_init__(self) -> None:
+        self._roles = [role for role in ROLES if role == "plant" or role != self.external]
         self._children: Processes = {}
         self._listening: dict[str, dict[str, str]] = {}
         self._errors: dict[str, str] = {}
@@ -88,30 +85,28 @@ class Supervisor:
                 self._hear_last_warnings()
 
     def _start(self, roles: list[str]) -> None:
-        launch = self._launch
         for role in roles:
-            self._children[role] = child = launch.waiting.pop(role, None) or start(role)
+            self._children[role] = child = self.waiting.pop(role, None) or start(role)
             watcher = threading.Thread(target=self._watch, args=(role, child), daemon=True)
             watcher.start()
             self._watchers.append(watcher)
         for role in roles:
             orders = {
                 "make_node": pickled(self._node_maker(role)),
-                "folder": str(launch.folder.absolute()),
-                "realtime": launch.realtime,
+                "folder": str(self.folder.absolute()),
+                "realtime": self.realtime,
                 "bind": self._listening.get(role, {}).get("up", ANY_LOOPBACK_PORT),
                 "binds_down": neighbour(role, DOWN) not in self._roles,
-                "external_plant": role == "plant" and launch.external == "plant",
+                "external_plant": role == "plant" and self.external == "plant",
             }
             self._tell(role, orders)
 
     def _node_maker(self, role: str) -> Callable[[], Node]:
         """A briefing spares a node the scenario's imports, which are half of its start."""
-        launch = self._launch
-        settings = NodeSettings(role, launch.realtime, math.inf, transport=launch.transport)
+        settings = NodeSettings(role, self.realtime, math.inf, transport=self.transport)
         if role in HOLD_THE_SCENARIO:  # a copy with nothing cached, as a worker gets it
-            return partial(ScenarioNode, unpack(launch.scenario.packed), settings)
-        return partial(Node, brief(launch.scenario, settings), settings)
+            return partial(ScenarioNode, unpack(self.scenario.packed), settings)
+        return partial(Node, brief(self.scenario, settings), settings)
 
     def _restart(self, role: str) -> None:
         if not self._wired:
@@ -135,7 +130,7 @@ class Supervisor:
 
     def _hear(self, role: str, event: dict[str, Any]) -> None:
         if "steps" in event:
-            self._launch.progress(event["steps"])
+            self.progress(event["steps"])
         elif "warning" in event:
             log.warning(event["warning"])
         elif "error" in event:
@@ -148,7 +143,8 @@ class Supervisor:
                 self._wired = True
                 for each in self._roles:
                     self._wire(each)
-                self._invite()
+                if self.external:
+                    self._invite(self.external)
 
     def _hear_last_warnings(self) -> None:
         for watcher in self._watchers:
@@ -161,21 +157,22 @@ class Supervisor:
     def _wire(self, role: str) -> None:
         self._tell(role, self._listening.get(neighbour(role, DOWN), {}).get("up"))
 
-    def _invite(self) -> None:
-        role = self._launch.external
+    def _invite(self, role: str) -> None:
+        """Tells the user where their program should connect."""
         if role == "plant":
-            self._launch.invite({"plant": self._listening["plant"]["plant"]})
-        elif role:
-            before, after = neighbour(role, UP), neighbour(role, DOWN)
-            self._launch.invite(
-                {before: self._listening[before]["down"], after: self._listening[after]["up"]}
-            )
+            addresses = {"plant": self._listening["plant"]["plant"]}
+        else:
+            up, down = neighbour(role, UP), neighbour(role, DOWN)
+            addresses = {up: self._listening[up]["down"], down: self._listening[down]["up"]}
+        write_whole(self.folder / CONNECT_FILE, to_json({"format": 1, **addresses}))
+        places = " and ".join(f"to the {peer} node at {where}" for peer, where in addresses.items())
+        log.info(f"Waiting for your {role}. Connect it {places}.")
 
     def _restartable(self, role: str, status: int) -> bool:
         """A node that crashed would only crash again."""
         killed = status in (TERMINATED, -signal.SIGTERM, -signal.SIGINT, -SIGKILL)
         expendable = role in ("controller", "channel") and neighbour(role, DOWN) in self._roles
-        return self._launch.realtime and killed and expendable
+        return self.realtime and killed and expendable
 
     def _cause_of_end(self, first: str) -> Stop | None:
         """Finds the node at fault. One that only lost a peer may have been the first to end."""
