@@ -10,13 +10,11 @@ from lossyloop.plant.model import LinearPlant
 from lossyloop.scenario.keys.matrix import compact
 from lossyloop.scenario.kinds.controller import ControllerTable
 from lossyloop.scenario.kinds.linear import UNSTABLE_ALREADY
-from lossyloop.scenario.laws.trace import Trace
 from lossyloop.scenario.place import Origin, Place
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.root import RootTable
 from lossyloop.scenario.stability.sensor_notes import filter_notes
 from lossyloop.scenario.tables.cost import CostTable
-from lossyloop.scenario.tables.link import MORE_STEPS
 from lossyloop.scenario.tables.plant import note_unused_outputs
 from lossyloop.scenario.tables.reference import Surroundings
 from lossyloop.scenario.tables.sensor import SensorTable
@@ -83,7 +81,9 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
     else:
         _note_forbidden_rest(place, plant)
     controller = controller.complete(place.at("controller"), setting)
-    _note_unplayed(place, links, tables.run.steps)
+    channel.note_unplayed(place.at("channel"), plant.dt, tables.run.steps)
+    if sensor is not None:
+        sensor.channel.note_unplayed(place.at("sensor.channel"), plant.dt, tables.run.steps)
     require = tables.require
     if require is not None:
         require = require.complete(place.at("require"), plant, has_reference=bool(reference))
@@ -161,18 +161,6 @@ def _with_notes_that_agree(scenario: Scenario) -> Scenario:
     on_paper = "With the model of [plant] and a perfect link, the loop would be unstable"
     notes = tuple(note.replace(UNSTABLE_ALREADY, on_paper) for note in scenario.notes)
     return replace(scenario, notes=notes)
-
-
-def _note_unplayed(place: Place, links: Links, steps: int) -> None:
-    links.channel.note_unplayed_delays(place.at("channel"), links.dt, steps)
-    if links.sensor:
-        links.sensor.channel.note_unplayed_delays(place.at("sensor.channel"), links.dt, steps)
-    law = links.channel.law
-    if isinstance(law, Trace) and (packets := len(law.pattern or "")) > steps:
-        place.notes.append(
-            f"Only the first {steps:,} of the trace's {packets:,} packets are "
-            f"replayed: {MORE_STEPS}"
-        )
 
 
 def _note_forbidden_rest(place: Place, plant: LinearPlant) -> None:

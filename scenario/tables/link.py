@@ -20,7 +20,7 @@ from lossyloop.scenario.laws.delays import UNITS, DelaysRule, Record, read_recor
 from lossyloop.scenario.laws.histogram import HistogramRule, read_rows
 from lossyloop.scenario.laws.law import LawTable
 from lossyloop.scenario.laws.registry import law_keys, read_law
-from lossyloop.scenario.laws.trace import ColumnRule
+from lossyloop.scenario.laws.trace import ColumnRule, Trace
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.actuator import TIMINGS
 
@@ -155,11 +155,18 @@ class LinkTable(Table):
             return None
         return Record(self.delays.array, self.delays_period)
 
-    def note_unplayed_delays(self, place: Place, dt: float | None, steps: int) -> None:
+    def note_unplayed(self, place: Place, dt: float | None, steps: int) -> None:
         recorded = self.record.steps(dt) if self.record and dt else 0
         if recorded > steps:
             place.notes.append(
                 f"Only the first {steps:,} of the {recorded:,} steps of {place.name}.delays are "
+                f"replayed: {MORE_STEPS}"
+            )
+        packets = len(self.law.pattern or "") if isinstance(self.law, Trace) else 0
+        if packets > steps:
+            where = "" if place.name == "channel" else f" in [{place.name}]"
+            place.notes.append(
+                f"Only the first {steps:,} of the trace's {packets:,} packets{where} are "
                 f"replayed: {MORE_STEPS}"
             )
 

@@ -263,3 +263,11 @@ def test_a_run_keeps_its_delays():
     assert load_scenario("first/scenario.toml").fingerprint == scenario.fingerprint
     assert again.summary["average_cost"] == first.summary["average_cost"]
     assert "delays" not in paper().table["channel"]
+
+
+@pytest.mark.parametrize("link", ["channel", "sensor.channel"])
+def test_a_trace_that_outlasts_the_run_is_noted_on_either_link(link):
+    pattern = "1" * 40 + "0" * 10
+    overrides = {f"{link}.kind": "trace", f"{link}.pattern": pattern, "run.steps": 40}
+    (note,) = (note for note in load_scenario(None, overrides).notes if "50 packets" in note)
+    assert "first 40" in note and ("sensor" in note) == ("sensor" in link)
