@@ -13,7 +13,7 @@ from lossyloop.channel.distribution import Distribution
 from lossyloop.channel.laws import TraceLoss
 from lossyloop.channel.link import LinkModel
 from lossyloop.scenario.keys.matrix import MatrixValue
-from lossyloop.scenario.keys.table import Keys, Table, optional
+from lossyloop.scenario.keys.table import Keys, Table, derived, optional
 from lossyloop.scenario.keys.values import Choice, Flag, NonNegative, Positive, Probability
 from lossyloop.scenario.laws.delays import LONGEST_DELAY as LONGEST_DELAY
 from lossyloop.scenario.laws.delays import UNITS, DelaysRule, Record, read_record
@@ -35,7 +35,7 @@ class LinkTable(Table):
 
     perfect_by_default: ClassVar[bool] = False
 
-    law: InstanceOf[LawTable]  # no key: the law's keys are written among the link's own
+    law: InstanceOf[LawTable] = derived()  # its keys are written among the link's own
     delay: NonNegative = optional(0, "Seconds each way.")
     jitter: NonNegative = optional(0, "A transit takes delay, give or take so many seconds.")
     duplicate: Probability = optional(0, "The probability that a packet arrives twice.")
@@ -63,8 +63,7 @@ class LinkTable(Table):
 
     @classmethod
     def known_keys(cls) -> Keys:
-        own = [(key, field) for key, field in super().known_keys() if key not in ("law", "column")]
-        return law_keys() + own
+        return law_keys() + [(key, field) for key, field in super().known_keys() if key != "column"]
 
     @classmethod
     def read(cls, values: Mapping[str, Any], place: Place) -> Self:
@@ -80,9 +79,7 @@ class LinkTable(Table):
         return super().read({**values, "law": read_law(values, place)}, place)
 
     def stored(self) -> dict[str, Any]:
-        entries = super().stored()
-        law: dict[str, Any] = entries.pop("law")
-        return law | entries
+        return self.law.stored() | super().stored()
 
     def complete(self, place: Place, dt: float | None) -> Self:
         """This table with its files read, for a plant whose step takes `dt` seconds."""
