@@ -27,6 +27,7 @@ from lossyloop.scenario.kinds.controller import ControllerTable, Setting
 from lossyloop.scenario.pickling import pickled, unpickled
 from lossyloop.scenario.place import Origin
 from lossyloop.scenario.root import SCENARIO_FORMAT, RunTable
+from lossyloop.scenario.stability.rounding import rounded_the_other_way
 from lossyloop.scenario.stability.verdict import Verdict, decide
 from lossyloop.scenario.tables.actuator import ActuatorTable
 from lossyloop.scenario.tables.cost import CostTable
@@ -279,20 +280,7 @@ class Scenario:
 
         None if no delay is rounded. No table describes it, so it takes no overrides.
         """
-        rounded = [link for link in self.links.values() if _rounds_delays(link)]
-        if not rounded or self.designed_on_ticks is not None:
-            return None
-        timing = {"timing": "ideal" if all(link.on_ticks for link in rounded) else "tick"}
-        sensor = self.sensor
-        if sensor is not None:
-            sensor = sensor.model_copy(update={"channel": sensor.channel.model_copy(update=timing)})
-        return replace(
-            self,
-            actuator=self.actuator if self.is_exact else self.actuator.model_copy(update=timing),
-            sensor=sensor,
-            stated=None,
-            designed_on_ticks=self.actuator.on_ticks,
-        )
+        return rounded_the_other_way(self)
 
     @property
     def rounded_up(self) -> "Scenario | None":
@@ -355,9 +343,3 @@ def unpack(packed: PackedScenario) -> Scenario:
     """Checks nothing. It unpickles, so it is never for a file or a peer's message."""
     scenario: Scenario = unpickled(packed)
     return scenario
-
-
-def _rounds_delays(link: LinkModel) -> bool:
-    transits = link.transits.values
-    down, up = (replace(link, on_ticks=each).lag_of(transits) for each in (False, True))
-    return bool(link.markov_losses.mean_delivery and (down != up).any())

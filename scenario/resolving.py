@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from lossyloop.channel.link import LinkModel
 from lossyloop.plant.dead_time import expanded
 from lossyloop.plant.model import LinearPlant
 from lossyloop.scenario.keys.matrix import compact
@@ -15,7 +14,7 @@ from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.root import RootTable
 from lossyloop.scenario.stability.sensor_notes import filter_notes
 from lossyloop.scenario.tables.cost import CostTable
-from lossyloop.scenario.tables.plant import note_unused_outputs
+from lossyloop.scenario.tables.plant import note_forbidden_rest, note_unused_outputs
 from lossyloop.scenario.tables.reference import Surroundings
 from lossyloop.scenario.tables.sensor import SensorTable
 from lossyloop.scenario.tables.truth import resolve_plants
@@ -56,11 +55,12 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
         )
     links = Links(plant.dt, channel, sensor, actuator, controller)
     if tables.actuator.timing is None:
-        links = _with_default_timing(links, place, tables.format, plant, truth, uncertainty)
+        may_be_exact = tables.format >= 3 and (truth is None or truth.is_continuous)
+        links = links.with_default_timing(place, plant, uncertainty, may_be_exact=may_be_exact)
     links.require_possible(place, plant, truth)
     if uncertainty:
         check_cases(uncertainty, place.at("uncertainty"), links.actuator, plant)
-    _note_dropped_plans(place, links.commands(channel), tables)
+    links.note_dropped_plans(place, by_default=tables.actuator.late is None)
     setting = links.setting(plant, noise, links.commands(controller.assumes or channel))
     if setting.sensing and not controller.direct:
         place.notes.extend(filter_notes(setting.sensing, plant))
@@ -79,7 +79,7 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
         reference = reference.complete(place.at("reference"), around, setting.usual_lag)
         setting = replace(setting, reference=reference.reference(around))
     else:
-        _note_forbidden_rest(place, plant)
+        note_forbidden_rest(place, plant)
     controller = controller.complete(place.at("controller"), setting)
     channel.note_unplayed(place.at("channel"), plant.dt, tables.run.steps)
     if sensor is not None:
@@ -123,29 +123,6 @@ def _with_dead_times(
     return plant, truth, uncertainty and replace(uncertainty, models=models)
 
 
-def _with_default_timing(
-    links: Links,
-    place: Place,
-    scenario_format: int,
-    plant: LinearPlant,
-    truth: Truth | None,
-    uncertainty: Uncertainty | None,
-) -> Links:
-    """Exact, where the plant is continuous and a delay may be a part of a step."""
-    if plant.continuous_A is None:
-        if plant.core.continuous_A is not None and links.split_steps:
-            place.notes.append(
-                "With a dead time, the delays of the links are rounded down to whole steps, which "
-                'flatters the loop. actuator.timing = "tick" rounds them up.'
-            )
-        return links
-    may_be_exact = scenario_format >= 3 and (truth is None or truth.is_continuous)
-    is_wanted = place.origin.prefers_exact or (uncertainty and uncertainty.splits_a_step(plant.dt))
-    if may_be_exact and (is_wanted or links.split_steps):
-        return replace(links, actuator=links.actuator.model_copy(update={"timing": "exact"}))
-    return links
-
-
 def _with_default_weights(controller: ControllerTable, cost: CostTable | None) -> ControllerTable:
     unstated = {"Q", "R"} - controller.model_fields_set
     weights = {key: getattr(cost, key, None) for key in unstated}
@@ -161,27 +138,3 @@ def _with_notes_that_agree(scenario: Scenario) -> Scenario:
     on_paper = "With the model of [plant] and a perfect link, the loop would be unstable"
     notes = tuple(note.replace(UNSTABLE_ALREADY, on_paper) for note in scenario.notes)
     return replace(scenario, notes=notes)
-
-
-def _note_forbidden_rest(place: Place, plant: LinearPlant) -> None:
-    state, resting = plant.resting_point
-    is_out_of_bounds = ((resting < plant.u_min) | (resting > plant.u_max)).any()
-    if is_out_of_bounds or (plant.limits and plant.limits.crossed(state)):
-        target = "the operating point" if plant.operating_point else "zero"
-        ranges = "input bounds" if is_out_of_bounds else "state limits"
-        place.notes.append(
-            f"The target is {target}, which lies outside the {ranges}: give a reference.setpoint."
-        )
-
-
-def _note_dropped_plans(place: Place, link: LinkModel, tables: RootTable) -> None:
-    if link.punctuality == 1:
-        return
-    dropped = f"{100 * (1 - link.punctuality):.3g}% of the commands come late and are dropped"
-    if tables.actuator.late is None:
-        place.notes.append(
-            f'{dropped}, as in all of format 1: set format = 3, or actuator.late = "use", to use '
-            "what is left of them."
-        )
-    elif not link.punctuality:
-        place.notes.append(f'{dropped}: raise controller.lead, or set actuator.late = "use".')

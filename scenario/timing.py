@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from lossyloop.scenario.tables.actuator import ActuatorTable
 from lossyloop.scenario.tables.link import ChannelTable, LinkTable
 from lossyloop.scenario.tables.sensor import SensorTable
 from lossyloop.scenario.truth import Truth
+from lossyloop.scenario.uncertainty.ranges import Uncertainty
 from lossyloop.scenario.user_code.fmu import Fmu
 
 
@@ -29,6 +30,38 @@ class Links:
     sensor: SensorTable | None
     actuator: ActuatorTable
     controller: ControllerTable
+
+    def with_default_timing(
+        self,
+        place: Place,
+        plant: LinearPlant,
+        uncertainty: Uncertainty | None,
+        *,
+        may_be_exact: bool,
+    ) -> Self:
+        """Exact, where the plant is continuous and a delay may be a part of a step."""
+        if plant.continuous_A is None:
+            if plant.core.continuous_A is not None and self.split_steps:
+                place.notes.append(
+                    "With a dead time, the delays of the links are rounded down to whole steps, "
+                    'which flatters the loop. actuator.timing = "tick" rounds them up.'
+                )
+            return self
+        a_case_splits = uncertainty is not None and uncertainty.splits_a_step(self.dt)
+        if may_be_exact and (place.origin.prefers_exact or a_case_splits or self.split_steps):
+            return replace(self, actuator=self.actuator.model_copy(update={"timing": "exact"}))
+        return self
+
+    def note_dropped_plans(self, place: Place, *, by_default: bool) -> None:
+        punctuality = self.commands(self.channel).punctuality
+        dropped = f"{100 * (1 - punctuality):.3g}% of the commands come late and are dropped"
+        if by_default and punctuality != 1:
+            place.notes.append(
+                f'{dropped}, as in all of format 1: set format = 3, or actuator.late = "use", to '
+                "use what is left of them."
+            )
+        elif not punctuality:
+            place.notes.append(f'{dropped}: raise controller.lead, or set actuator.late = "use".')
 
     def require_possible(self, place: Place, plant: LinearPlant, truth: Truth | None) -> None:
         require_short(self.controller.compute_time, place.at("controller.compute_time"), self.dt)

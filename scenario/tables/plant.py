@@ -129,6 +129,18 @@ def note_unused_outputs(place: Place, model: Model) -> None:
         )
 
 
+def note_forbidden_rest(place: Place, plant: LinearPlant) -> None:
+    """For a scenario with no [reference]."""
+    state, resting = plant.resting_point
+    is_out_of_bounds = ((resting < plant.u_min) | (resting > plant.u_max)).any()
+    if is_out_of_bounds or (plant.limits and plant.limits.crossed(state)):
+        target = "the operating point" if plant.operating_point else "zero"
+        ranges = "input bounds" if is_out_of_bounds else "state limits"
+        place.notes.append(
+            f"The target is {target}, which lies outside the {ranges}: give a reference.setpoint."
+        )
+
+
 def stored_plant(plant: LinearPlant, *, continuous: bool) -> dict[str, Any]:
     entries, shown = stored_model(plant, continuous=continuous), slice(plant.shown)
     entries |= {"x0": plant.x0[shown].tolist(), "u_max": plant.u_max.tolist()}
