@@ -13,7 +13,6 @@ import numpy as np
 
 from lossyloop.channel.laws import bernoulli
 from lossyloop.channel.link import LinkModel
-from lossyloop.controller.estimation.sensing import Sensing
 from lossyloop.controller.kinds.catalogue import regulator_gain
 from lossyloop.controller.kinds.linear import LinearLaw
 from lossyloop.controller.stability.arrivals import (
@@ -92,8 +91,12 @@ def is_linear(scenario: "Scenario") -> bool:
 class Loop:
     def __init__(self, scenario: "Scenario") -> None:
         """`scenario` has a linear kind of controller, which knows the model and not [truth]."""
-        _require_modelled(scenario)
-        self._true_plant = _true_plant(scenario)
+        if scenario.reference and scenario.reference.offset_free:
+            raise NoFigure("the estimate of the load (reference.offset_free) is a loop of its own")
+        true_plant = scenario.truth.source if scenario.truth else scenario.plant
+        if not isinstance(true_plant, LinearPlant):
+            raise NoFigure("the plant that is simulated is the code of [truth], not the model")
+        self._true_plant = true_plant
         self._scenario, self._plant = scenario, scenario.plant
         self._holds = scenario.wiring.actuator.holds
         self._sensing = sensing = scenario.wiring.sensing
@@ -189,9 +192,7 @@ class Loop:
         wiring, assumed_lag = self._scenario.wiring, assumed.longest_lag
         lead, phase = wiring.lead, wiring.link.phase
         _require_timely(lead, assumed, link)
-        sensing, gain = self._filter(), None
-        if sensing is not None and sensing.kalman is not None:
-            gain = sensing.kalman.gain
+        gain = self._kalman_gain()
         needs_acks = gain is not None or (self._holds and lead > 0) or phase > 0
         unheard = self._unheard_steps(acks) if needs_acks else 0
         if self._waited_for and self._loses_measurements and self._holds and lead + unheard:
@@ -250,20 +251,21 @@ class Loop:
         histories |= {"estimate": (plant.states, 1), "y": (len(self._C), settled)}
         return Feedback(histories, np.eye(len(self._C)), step)
 
-    def _filter(self) -> Sensing | None:
+    def _kalman_gain(self) -> Array | None:
         """None if `lqr` has the exact state."""
         sensing = self._sensing
         if sensing is None:
             return None
         if sensing.sensor.is_exact:
             is_stale = self._loses_measurements or self._sensor_lag
-            return sensing if is_stale and not self._waited_for else None
-        if self._loses_measurements:
+            if self._waited_for or not is_stale:
+                return None
+        elif self._loses_measurements:
             raise NoFigure(
                 "the Kalman filter of lqr goes back over lost measurements, which later packets "
                 "repeat"
             )
-        return sensing
+        return sensing.kalman.gain if sensing.kalman else None
 
     def _unheard_steps(self, link: LinkModel) -> int:
         """How many past inputs no ACK has told of yet."""
@@ -323,11 +325,6 @@ class Loop:
         return np.asarray(block_diag(W, V))
 
 
-def _require_modelled(scenario: "Scenario") -> None:
-    if scenario.reference and scenario.reference.offset_free:
-        raise NoFigure("the estimate of the load (reference.offset_free) is a loop of its own")
-
-
 def _require_timely(lead: int, assumed: LinkModel, link: LinkModel) -> None:
     """A packet of `lqr` that may come early has several commands that could be applied."""
     lag = link.longest_lag
@@ -337,13 +334,6 @@ def _require_timely(lead: int, assumed: LinkModel, link: LinkModel) -> None:
         raise NoFigure("the controller assumes another delay, which is longer or not fixed")
     if lead > assumed.longest_lag:
         raise NoFigure(f"controller.lead is {lead}, not the delay of {assumed.longest_lag}")
-
-
-def _true_plant(scenario: "Scenario") -> LinearPlant:
-    plant = scenario.truth.source if scenario.truth else scenario.plant
-    if not isinstance(plant, LinearPlant):
-        raise NoFigure("the plant that is simulated is the code of [truth], not the model")
-    return plant
 
 
 def _require_fixed_lag(link: LinkModel, packets: str) -> None:
