@@ -90,6 +90,17 @@ class Column:
         wanted = set(texts)
         return np.fromiter((cell in wanted for cell in self.cells), bool, len(self.cells))
 
+    def unit(self, given: str | None = None) -> float | None:
+        """The seconds in one unit, or None if that is unknown. `given` is the user's word."""
+        if self.has_times_of_day:
+            return 1.0
+        own, other = names.unit_of(self.name), names.unit_of(given or "")
+        if own and other and own != other:
+            raise BadFile(
+                f"gives its own unit in column {self.label!r}, not {given}. Give no unit."
+            )
+        return own or other
+
     def stamps(self) -> Array:
         """As a clock's readings: in the column's unit, or in seconds for times of day."""
         if self.has_times_of_day:

@@ -6,7 +6,6 @@ from lossyloop.readers.logs import column_names as names
 from lossyloop.readers.logs.columns import ROWS_JUDGED, Column, distinct
 from lossyloop.readers.logs.measured import GIVE_UNIT, Array, Mask, Trace
 from lossyloop.readers.logs.timing import usual_gap
-from lossyloop.readers.text import BadFile
 
 NO_VALUE = ("", "-", "*", "na", "n/a", "#n/a", "none", "null")
 
@@ -24,7 +23,7 @@ def from_delays(column: Column, unit: str | None, *, zero_is_a_delay: bool = Fal
     if not zero_is_a_delay and not has_offset:
         column.require(values != 0, "Write a delay above 0, or nan for a lost packet.")
     reading = f"a delay in column {column.label!r} as delivered, however long"
-    trace = _timed(values * (_unit(column, unit) or 1), reading, column, unit)
+    trace = _timed(values * (column.unit(unit) or 1), reading, column, unit)
     says_its_way = names.is_one_way(column.name) or is_round_trip
     # Only two clocks can differ, so times with an offset are one way.
     one_way = names.is_one_way(column.name) or has_offset
@@ -43,7 +42,7 @@ def find_stamps(columns: list[Column]) -> tuple[Column, Column] | None:
     start, end = (each.rows(slice(ROWS_JUDGED)).stamps() for each in (sent, received))
     is_a_clock = 2 * np.count_nonzero(np.diff(start) < 0) < np.count_nonzero(np.diff(start) > 0)
     # Under bare names such as "sent" and "received" they could be counts.
-    is_named = _unit(received, None) or names.is_clock(received.name)
+    is_named = received.unit() or names.is_clock(received.name)
     return (sent, received) if is_a_clock and (is_named or (end > start).any()) else None
 
 
@@ -51,7 +50,7 @@ def from_stamps(sent: Column, received: Column, unit: str | None) -> Trace:
     start, end = sent.stamps(), received.stamps()
     sent.require(~np.isnan(start), "Write the time at which the packet was sent.")
     _require_values(received, end)
-    start_unit, end_unit = _unit(sent, unit), _unit(received, unit)
+    start_unit, end_unit = sent.unit(unit), received.unit(unit)
     if start_unit and end_unit:
         start, end = start * start_unit, end * end_unit
     is_unset = (received.values == 0) | (received.values == -1)
@@ -70,7 +69,7 @@ def period_of(columns: list[Column], numbers: Array | None = None) -> float | No
     clocks = [each for each in columns if names.event_stamped(each.name) == "sent"]
     clocks += [each for each in columns if names.is_clock(each.name) or not each.name]
     for clock in (each.rows(slice(ROWS_JUDGED)) for each in clocks):
-        if unit := _unit(clock, None):
+        if unit := clock.unit():
             packets = 1 if numbers is None else np.diff(numbers[:ROWS_JUDGED])
             with np.errstate(invalid="ignore", divide="ignore"):
                 gaps = np.diff(clock.stamps()) / packets
@@ -105,20 +104,10 @@ def _means_no_value(cell: str) -> bool:
     return cell.lower() in (*NO_VALUE, "nan", "-nan", "nat") or names.outcome(cell) is False
 
 
-def _unit(column: Column, unit: str | None) -> float | None:
-    """The seconds in one unit of the column, or None if that is unknown."""
-    if column.has_times_of_day:
-        return 1.0
-    stated, given = names.unit_of(column.name), names.unit_of(unit or "")
-    if stated and given and stated != given:
-        raise BadFile(f"gives its own unit in column {column.label!r}, not {unit}. Give no unit.")
-    return stated or given
-
-
 def _timed(delays: Array, reading: str, column: Column, unit: str | None) -> Trace:
     """The trace of `delays`: in seconds if the column has a unit, and NaN for a loss."""
     arrived = ~np.isnan(delays)
-    if _unit(column, unit) is None:
+    if column.unit(unit) is None:
         why = (
             f"does not give the unit of column {column.label!r}. Put it in the header, as in "
             f'"rtt_ms", or give it {GIVE_UNIT}.'

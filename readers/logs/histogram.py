@@ -37,16 +37,11 @@ def read_histogram(
     weights.require_clear_marks()
     is_weight = np.isfinite(weights.values) & (weights.values >= 0)
     weights.require(is_weight, "Write a count or a share, of 0 or more.")
-    stated, given = names.unit_of(delays.name), names.unit_of(unit or "")
-    if stated and given and stated != given:
-        raise BadFile(f"gives its own unit in column {delays.label!r}, not {unit}. Give no unit.")
-    seconds = delays.values * (stated or given or 1)
-    reading = "round trips, halved"
+    known_unit = delays.unit(unit)
+    seconds, reading = delays.values * (known_unit or 1), "one-way times"
     if one_way is False or (one_way is None and names.says_round_trip(delays.name)):
-        seconds = seconds / 2
-    else:
-        reading = "one-way times"
-    if not (stated or given):
+        seconds, reading = seconds / 2, "round trips, halved"
+    if not known_unit:
         reading += ", in seconds"
     reading = f"Column {delays.label!r} is read as {reading}, weighted by {weights.label!r}."
     return Histogram(np.round(seconds, 12), bin_weights(weights), reading)
