@@ -3,8 +3,7 @@
 from typing import Any
 
 from lossyloop.readers.phrases import counted
-from lossyloop.reports.cases.text import worst_case_text
-from lossyloop.reports.wording import Facts, short_time
+from lossyloop.reports.wording import Facts, short_time, worst_case_text
 from lossyloop.scenario.errors import argument
 from lossyloop.study.budgets.outage import Crossings, Survival
 

@@ -1,1 +1,0 @@
-"""The cases of [uncertainty] in plain words."""
