@@ -33,6 +33,7 @@ from lossyloop.study.sweeps.worst_cell import WorstCell
 Progress = Callable[[int, int], None]  # takes the work done and the work in all
 
 MOST_CELLS = 10_000
+_RESUME = " Finished work is kept: the same command resumes."
 
 log = logging.getLogger("lossyloop")
 
@@ -110,9 +111,12 @@ class Grid:
         self, folder: Path | None, workers: Workers, progress: Progress = lambda done, total: None
     ) -> SweepResult:
         """Without a folder, nothing is kept."""
-        if folder is None:
-            with tempfile.TemporaryDirectory() as scratch:
-                return replace(self.run(Path(scratch), workers, progress), folder=None)
+        if folder is not None:
+            return self._run(folder, workers, progress, _RESUME)
+        with tempfile.TemporaryDirectory() as scratch:
+            return replace(self._run(Path(scratch), workers, progress, ""), folder=None)
+
+    def _run(self, folder: Path, workers: Workers, progress: Progress, advice: str) -> SweepResult:
         store = Store(folder, self._scenarios, self._vary, self._warmup)
         done = sum(
             batch.paths for loop in self._loops for batch in self._batches(loop) if store.has(batch)
@@ -120,13 +124,13 @@ class Grid:
         if 0 < done < self.work:
             log.info(f"Resuming: {done:,} of {self.work:,} paths are done.")
         progress(done, self.work)
-        for batch, result in workers.compute(self._unfinished(store)):
+        for batch, result in workers.compute(self._unfinished(store), advice):
             if store.has(batch):
                 continue
             store.save(batch, result)
             done += batch.paths
             progress(done, self.work)
-        failing = self._failing_rounded_up(store, workers)
+        failing = self._failing_rounded_up(store, workers, advice)
         with np.errstate(over="ignore", invalid="ignore"):
             finished = self._gather(store, failing)
         if fallbacks := sum(cell.solver_fallbacks for cell in finished.cells):
@@ -164,7 +168,7 @@ class Grid:
                 if not all(map(store.has, bundle)):
                     yield bundle
 
-    def _failing_rounded_up(self, store: Store, workers: Workers) -> set[int]:
+    def _failing_rounded_up(self, store: Store, workers: Workers, advice: str) -> set[int]:
         """The cells whose figures rest on delays being rounded down."""
         rounded = (
             rounded_up_batch(loop.scenario, number, self._paths, self._warmup)
@@ -172,7 +176,7 @@ class Grid:
         )
         return {
             self._loops[batch.cell].cell
-            for batch, result in workers.compute((batch,) for batch in rounded if batch)
+            for batch, result in workers.compute(((batch,) for batch in rounded if batch), advice)
             if is_much_worse(result, store.load(next(self._batches(self._loops[batch.cell]))))
         }
 

@@ -17,7 +17,6 @@ from lossyloop.study.sweeps.cluster import Cluster
 from lossyloop.study.sweeps.paths import Arrays, Batch, Bundle, simulate_bundle
 
 _MOST_RESTARTS = 3  # in a row, without a result between them
-_RESUME = "Finished work is kept: the same command resumes."
 
 Work = TypeVar("Work")
 Result = TypeVar("Result")
@@ -46,9 +45,11 @@ class Workers:
         self._cluster = None
         self._cleanup.close()
 
-    def compute(self, bundles: Iterable[Bundle]) -> Iterator[tuple[Batch, Arrays]]:
+    def compute(
+        self, bundles: Iterable[Bundle], advice: str = ""
+    ) -> Iterator[tuple[Batch, Arrays]]:
         """In any order. Only a few are in flight, so memory does not grow with their number."""
-        for bundle, results in self.map(simulate_bundle, bundles, f" {_RESUME}"):
+        for bundle, results in self.map(simulate_bundle, bundles, advice):
             yield from zip(bundle, results, strict=True)
 
     def map(
