@@ -1,7 +1,6 @@
 """The poorest link on which a controller still meets an average cost."""
 
-from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -10,15 +9,20 @@ from lossyloop.launch.runner import warn_about
 from lossyloop.scenario.load import load_scenario
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.stability.loops import is_linear
-from lossyloop.scenario.stability.verdict import Verdict
 from lossyloop.study.analysis.lower_bound import (
     PERFECT_LINK,
     Feedback,
     Regulator,
     non_gaussian_noise,
 )
-from lossyloop.study.budgets.parameters import Delay, Delivery, Good, search_parameter
-from lossyloop.study.budgets.trials import Trials, costliest_case, long_run_cost, with_one_timing
+from lossyloop.study.budgets.parameters import Delivery, search_parameter
+from lossyloop.study.budgets.trials import (
+    Trials,
+    costliest_case,
+    costs_at_most,
+    long_run_cost,
+    with_one_timing,
+)
 from lossyloop.study.estimates.statistics import Estimate, t_factor
 from lossyloop.study.sweeps.results import Cell
 from lossyloop.study.sweeps.sweeping import Progress
@@ -27,139 +31,116 @@ _USUAL_TRIALS = 20
 OF_THE_MEAN_SQUARE_BOUND = {"rough_bound", "biased_bound"}  # which a budget does not state
 
 
-@dataclass(frozen=True, eq=False)
-class Budget:
-    parameter: Delivery | Delay
-    max_cost: float
-    paths: int
-    warmup: int
-    answer: float | None  # the poorest value that meets the cost
-    low: float | None  # the ends of its 95% interval
-    high: float | None
-    upper: float | None  # a delivery above which the cost is missed again
-    bound_allows: float | None  # the poorest value that the lower bound does not rule out
-    # At the answer or, if there is none, at the parameter's best value:
-    cost: Estimate
-    diverged: int
-    exact: bool
-    predicted_cost: float | None
-    verdict: Verdict
-    worst_case: str | None  # of [uncertainty]
-    diagnostics: set[str]
-    # On a perfect link:
-    best_value_meets: bool
-    perfect_link: Cell | None  # simulated only if the best value fails, and is no perfect link
-    perfect_link_bound: float
-    non_gaussian_noise: str | None
-
-
 def search(
     scenario: Scenario,
     key: str,
     max_cost: float,
     trials: Trials,
     progress: Progress = lambda done, total: None,
-) -> Budget:
-    key, paths, warmup = str(key), trials.paths, trials.warmup
+) -> "Budget":
+    key = str(key)
     if key.startswith("sensor.") and scenario.sensor is None:
         scenario = load_scenario(scenario, {"sensor.C": np.eye(scenario.plant.shown)})
     scenario = with_one_timing(scenario, varies_delay=key.endswith(("delay", "jitter")))
-    parameter = search_parameter(scenario, key)
-    warn_about(scenario)
-    regulator = Regulator(scenario)
-    feedback = Feedback.of(scenario)
+    return Budget(scenario, key, max_cost, trials, progress)
 
-    @cache
-    def trial(value: float) -> Cell:
-        cell = trials.simulate(scenario, {parameter.key: value})
-        done = trial.cache_info().currsize + 1
-        progress(done, max(done + 1, _USUAL_TRIALS))
+
+class Budget:
+    """Making one carries the search out. Its public attributes are the findings."""
+
+    def __init__(
+        self, scenario: Scenario, key: str, max_cost: float, trials: Trials, progress: Progress
+    ) -> None:
+        self.parameter = search_parameter(scenario, key)
+        warn_about(scenario)
+        self.max_cost, self.paths, self.warmup = max_cost, trials.paths, trials.warmup
+        self.non_gaussian_noise = non_gaussian_noise(scenario)
+        self._scenario, self._trials, self._progress = scenario, trials, progress
+        self._regulator, self._feedback = Regulator(scenario), Feedback.of(scenario)
+        # The searches try many of the same values.
+        self._variant = cache(lambda value: load_scenario(scenario, {self.parameter.key: value}))
+        self._trial = cache(self._simulate)
+        self._predicted_cost = cache(lambda value: long_run_cost(self._variant(value)))
+        self._within_bound = cache(self._bound_allows)
+        self._find_answer()
+        self._describe_answer()
+        self._describe_perfect_link()
+
+    def _find_answer(self) -> None:
+        parameter = self.parameter
+        # Nothing poorer than this can do, so a simulation has only to confirm it.
+        self._edge = None
+        if is_linear(self._scenario):
+            edge = parameter.poorest(self._is_possible, precisely=True)
+            if edge is not None and self._predicted_cost(edge) is not None:
+                self._edge = edge
+        self.answer = self._poorest(0)
+        wary, hopeful = (self._poorest(sign * t_factor(self.paths)) for sign in (1, -1))
+        self.low, self.high = wary, hopeful  # the ends of the answer's 95% interval
+        self.upper = None  # a delivery above which the cost is missed again
+        if isinstance(parameter, Delivery):
+            self.low, self.high = hopeful, wary
+            if hopeful and hopeful != self._edge:  # the search rounds up, but for the edge
+                self.low = parameter.just_poorer(hopeful)
+            if self.answer is not None:
+                is_exact = self._is_exact(self.answer)
+                self.upper = parameter.richest(self._meets, self.answer, precisely=is_exact)
+        # The poorest value that the lower bound does not rule out.
+        self.bound_allows = parameter.poorest(self._within_bound, precisely=True)
+
+    def _describe_answer(self) -> None:
+        """If there is none, the parameter's best value."""
+        shown = self.parameter.best if self.answer is None else self.answer
+        self.exact = self._is_exact(shown)
+        cell = None if self.exact else self._trial(shown)
+        self.predicted_cost = self._predicted_cost(shown)
+        self.cost = cell.cost if cell else Estimate(self.predicted_cost or 0.0, 0.0)
+        self.diverged = cell.diverged if cell else 0
+        self.verdict = self._variant(shown).verdict
+        self.worst_case = cell.worst_case if cell else costliest_case(self._variant(shown))
+        self.diagnostics = set(cell.diagnostics if cell else ()) - OF_THE_MEAN_SQUARE_BOUND
+        poorer = None if self.answer in (None, self._edge) else self.parameter.just_poorer(shown)
+        if poorer is not None and self._trial(poorer).diverged:
+            # The worst path set the answer, and a standard error says nothing about that.
+            self.diagnostics.add("heavy_tails")
+
+    def _describe_perfect_link(self) -> None:
+        link, best = self.parameter.link, self.parameter.best
+        self.best_value_meets = self._meets(best)
+        perfect = self._feedback.with_link(link, PERFECT_LINK)
+        self.perfect_link_bound = self._regulator.bound(perfect, self.warmup)
+        self.perfect_link = None  # simulated only if the best value fails, and is no perfect link
+        at_best = self.parameter.feedback(self._feedback, best).links[link]
+        if self.answer is None and not _is_perfect(at_best):
+            lossless = {"kind": "bernoulli", "delivery": 1}
+            self.perfect_link = self._trials.simulate(self._scenario, {link: lossless})
+
+    def _poorest(self, standard_errors: float) -> float | None:
+        good, edge = partial(self._meets, standard_errors=standard_errors), self._edge
+        return edge if edge is not None and good(edge) else self.parameter.poorest(good)
+
+    def _meets(self, value: float, standard_errors: float = 0) -> bool:
+        if self._is_exact(value) or not self._is_possible(value):
+            return self._is_possible(value)
+        return costs_at_most(self._trial(value), self.max_cost, standard_errors)
+
+    def _is_exact(self, value: float) -> bool:
+        return self._predicted_cost(value) is not None and _has_no_input_bounds(self._scenario)
+
+    def _is_possible(self, value: float) -> bool:
+        """A short run, by chance, can cost less than this loop or any other in the long run."""
+        costs = map(self._predicted_cost, self.parameter.on_the_way_to(value))
+        return self._within_bound(value) and all((cost or 0) <= self.max_cost for cost in costs)
+
+    def _simulate(self, value: float) -> Cell:
+        cell = self._trials.simulate(self._scenario, {self.parameter.key: value})
+        done = self._trial.cache_info().currsize + 1
+        self._progress(done, max(done + 1, _USUAL_TRIALS))
         return cell
 
-    @cache
-    def within_bound(value: float) -> bool:
-        return regulator.bound(parameter.feedback(feedback, value), warmup) <= max_cost
-
-    @cache
-    def variant(value: float) -> Scenario:
-        return load_scenario(scenario, {parameter.key: value})
-
-    @cache
-    def predicted_cost(value: float) -> float | None:
-        return long_run_cost(variant(value)) if is_linear(scenario) else None
-
-    def is_exact(value: float) -> bool:
-        return predicted_cost(value) is not None and _has_no_input_bounds(scenario)
-
-    def is_possible(value: float) -> bool:
-        """A short run, by chance, can cost less than this loop or any other in the long run."""
-        costs = map(predicted_cost, parameter.on_the_way_to(value))
-        return within_bound(value) and all((cost or 0) <= max_cost for cost in costs)
-
-    def meets(standard_errors: float) -> Good:
-        def test(value: float) -> bool:
-            if is_exact(value) or not is_possible(value):
-                return is_possible(value)
-            cell = trial(value)
-            cost = cell.cost.value + standard_errors * cell.cost.stderr
-            is_sound = not (cell.diverged or "rounding" in cell.diagnostics)
-            return is_sound and bool(cost <= max_cost)
-
-        return test
-
-    # Nothing poorer than this can do, so a simulation has only to confirm it.
-    edge = parameter.poorest(is_possible, precisely=True) if is_linear(scenario) else None
-    if edge is not None and predicted_cost(edge) is None:
-        edge = None
-
-    def poorest(good: Good) -> float | None:
-        return edge if edge is not None and good(edge) else parameter.poorest(good)
-
-    answer = poorest(meets(0))
-    wary, hopeful = (poorest(meets(sign * t_factor(paths))) for sign in (1, -1))
-    low, high, upper = wary, hopeful, None
-    if isinstance(parameter, Delivery):
-        # The search rounds up, but for the edge.
-        low = parameter.just_poorer(hopeful) if hopeful and hopeful != edge else hopeful
-        high = wary
-        if answer is not None:
-            upper = parameter.richest(meets(0), answer, precisely=is_exact(answer))
-    shown = parameter.best if answer is None else answer
-    cell = None if is_exact(shown) else trial(shown)
-    diagnostics = set(cell.diagnostics if cell else ()) - OF_THE_MEAN_SQUARE_BOUND
-    poorer = None if answer in (None, edge) else parameter.just_poorer(shown)
-    if poorer is not None and trial(poorer).diverged:
-        # The worst path set the answer, and a standard error says nothing about that.
-        diagnostics.add("heavy_tails")
-    perfect = None
-    if answer is None and not _is_perfect(
-        parameter.feedback(feedback, parameter.best).links[parameter.link]
-    ):
-        perfect = trials.simulate(scenario, {parameter.link: {"kind": "bernoulli", "delivery": 1}})
-    return Budget(
-        parameter=parameter,
-        max_cost=max_cost,
-        paths=paths,
-        warmup=warmup,
-        answer=answer,
-        low=low,
-        high=high,
-        upper=upper,
-        bound_allows=parameter.poorest(within_bound, precisely=True),
-        cost=cell.cost if cell else Estimate(predicted_cost(shown) or 0.0, 0.0),
-        diverged=cell.diverged if cell else 0,
-        exact=cell is None,
-        predicted_cost=predicted_cost(shown),
-        verdict=variant(shown).verdict,
-        worst_case=cell.worst_case if cell else costliest_case(variant(shown)),
-        diagnostics=diagnostics,
-        best_value_meets=meets(0)(parameter.best),
-        perfect_link=perfect,
-        perfect_link_bound=regulator.bound(
-            feedback.with_link(parameter.link, PERFECT_LINK), warmup
-        ),
-        non_gaussian_noise=non_gaussian_noise(scenario),
-    )
+    def _bound_allows(self, value: float) -> bool:
+        feedback = self.parameter.feedback(self._feedback, value)
+        return self._regulator.bound(feedback, self.warmup) <= self.max_cost
 
 
 def _has_no_input_bounds(scenario: Scenario) -> bool:

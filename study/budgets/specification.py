@@ -20,7 +20,7 @@ from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.analysis.lower_bound import Feedback, Regulator
 from lossyloop.study.budgets.outage import Survival, require_chance, survival_time
 from lossyloop.study.budgets.parameters import require_dt
-from lossyloop.study.budgets.trials import Trials, long_run_cost, with_one_timing
+from lossyloop.study.budgets.trials import Trials, costs_at_most, long_run_cost, with_one_timing
 from lossyloop.study.estimates.statistics import t_factor
 from lossyloop.study.folder import StudyFolder, fingerprint, finite
 from lossyloop.study.sweeps.results import Cell
@@ -208,9 +208,7 @@ class LinkStudy:
 
     def _is_safely_met(self, cell: Cell) -> bool:
         """With room for the errors of this sweep and of another like it."""
-        room = t_factor(cell.paths, _CONFIDENCE) * math.sqrt(2) * cell.cost.stderr
-        is_sound = not (cell.diverged or "rounding" in cell.diagnostics)
-        return is_sound and bool(cell.cost.value + room <= self._max_cost)
+        return costs_at_most(cell, self._max_cost, t_factor(cell.paths, _CONFIDENCE) * math.sqrt(2))
 
     def _confirmed(self, edge: Point) -> _Corner:
         """On a new seed. The same controller must also bear the slowest and the fastest link."""

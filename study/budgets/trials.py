@@ -41,6 +41,12 @@ class Trials:
         return grid.run(None, self.workers).cells[0]
 
 
+def costs_at_most(cell: Cell, max_cost: float, standard_errors: float) -> bool:
+    """With so much room, and only if no path diverged and no rounding of delays flatters it."""
+    is_sound = not (cell.diverged or "rounding" in cell.diagnostics)
+    return is_sound and bool(cell.cost.value + standard_errors * cell.cost.stderr <= max_cost)
+
+
 def long_run_cost(scenario: Scenario) -> float | None:
     """Exact, and without the input bounds. None if it is not known."""
     with threadpool_limits(1):
