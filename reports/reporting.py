@@ -15,10 +15,10 @@ from lossyloop.study.verifying.results import VERIFY_FOLDER
 
 
 def report(folder: str | PathLike[str]) -> Path:
-    """Write report.html and figures/ for a run, a sweep or a reproduction.
+    """Write report.html and figures/ for the results of a run or of a study.
 
     Args:
-        folder: The folder that `run`, `sweep` or `reproduce` wrote.
+        folder: The folder that `run` wrote, or a study such as `sweep` or `risk`.
 
     Returns:
         The path of report.html.
