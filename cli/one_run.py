@@ -18,7 +18,6 @@ from lossyloop.launch.nodes.processes import Processes
 from lossyloop.launch.record.crossings import crossing_text
 from lossyloop.launch.record.folders import claim_run_folder
 from lossyloop.launch.runner import execute, require_mode
-from lossyloop.protocol.messages import Transport
 from lossyloop.reports.run_text import run_facts
 from lossyloop.reports.wording import Facts
 
@@ -46,19 +45,15 @@ def carry_out(
     *,
     out: Path | None,
     overwrite: bool,
-    in_process: bool,
-    realtime: bool,
-    transport: Transport,
-    external: str | None,
     watch: bool,
     no_report: bool,
     as_json: bool,
+    **mode: Any,
 ) -> int:
-    require_mode(
-        scenario, in_process=in_process, realtime=realtime, external=external, transport=transport
-    )
+    """`mode` holds --in-process, --realtime, --external and --transport."""
+    require_mode(scenario, **mode)
     folder = claim_run_folder(out, scenario, overwrite=overwrite)
-    if not (no_report or realtime or in_process):
+    if not (no_report or mode["realtime"] or mode["in_process"]):
         # matplotlib is slow to load, and this process has nothing else to do while nodes run.
         Thread(target=import_module, args=["lossyloop.reports.pages.run_report"]).start()
     if watch:
@@ -67,12 +62,9 @@ def carry_out(
         result = execute(
             scenario,
             folder,
-            in_process=in_process,
-            realtime=realtime,
-            external=external,
-            transport=transport,
             progress=lambda steps: show(steps, scenario.steps),
             waiting=waiting,
+            **mode,
         )
     # Someone who pressed Ctrl-C, or whose node died, should not wait for pictures.
     if not no_report and deserves_report(result.summary):
