@@ -21,7 +21,6 @@ OPTIONAL_LABELS = {
     "limit_violation_percent": "Over a limit (%)",
 }
 NO_CONTROLLER = "infinite: no controller can work on this link"
-NO_PROOF = "The cases are no proof for what lies between them."
 
 
 def number(value: float | None) -> str:
@@ -70,12 +69,3 @@ def verdict(reasons: list[str]) -> str:
     if reasons:
         return f"not guaranteed: {'; '.join(reasons)}"
     return "guaranteed: the state stays bounded in mean square"
-
-
-def worst_case_text(name: str | None) -> list[str]:
-    """Nothing without [uncertainty]."""
-    return [f'That is for the worst case of [uncertainty], "{name}".', NO_PROOF] if name else []
-
-
-def scope_text(cases: int) -> list[str]:
-    return [f"Each figure is the worst of {cases} cases of [uncertainty].", NO_PROOF]

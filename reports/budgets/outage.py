@@ -3,7 +3,8 @@
 from typing import Any
 
 from lossyloop.readers.phrases import counted
-from lossyloop.reports.wording import Facts, short_time, worst_case_text
+from lossyloop.reports.cases.text import worst_case_text
+from lossyloop.reports.wording import Facts, short_time
 from lossyloop.scenario.errors import argument
 from lossyloop.study.budgets.outage import Crossings, Survival
 

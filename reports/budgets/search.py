@@ -4,15 +4,9 @@ import math
 from decimal import ROUND_DOWN, Context
 from typing import Any
 
+from lossyloop.reports.cases.text import worst_case_text
 from lossyloop.reports.diagnostics import DIAGNOSTICS, WARNINGS, doubt_text, sentences_on
-from lossyloop.reports.wording import (
-    bound_caveat,
-    bound_text,
-    number,
-    verdict,
-    with_error,
-    worst_case_text,
-)
+from lossyloop.reports.wording import bound_caveat, bound_text, number, verdict, with_error
 from lossyloop.study.budgets.parameters import Delay
 from lossyloop.study.budgets.search import Budget
 from lossyloop.study.sweeps.results import Cell

@@ -2,15 +2,9 @@
 
 from lossyloop.protocol.datagrams import MAX_BODY_BYTES, MAX_DATAGRAM_BYTES
 from lossyloop.reports.budgets.outage import survival_remarks, survival_text, survival_warnings
+from lossyloop.reports.cases.text import worst_case_text
 from lossyloop.reports.diagnostics import doubt_text
-from lossyloop.reports.wording import (
-    Facts,
-    number,
-    rough_number,
-    short_time,
-    with_error,
-    worst_case_text,
-)
+from lossyloop.reports.wording import Facts, number, rough_number, short_time, with_error
 from lossyloop.scenario.toml_text import toml_lines
 from lossyloop.study.budgets.search import OF_THE_MEAN_SQUARE_BOUND
 from lossyloop.study.budgets.specification import Specification

@@ -3,7 +3,8 @@
 import math
 from typing import Any
 
-from lossyloop.reports.wording import Facts, bound_text, scope_text
+from lossyloop.reports.cases.text import scope_text
+from lossyloop.reports.wording import Facts, bound_text
 from lossyloop.study.analysis.gain_margins import GainMargin
 from lossyloop.study.analysis.worst_figures import CheckedCase, worst_case
 from lossyloop.study.checking import Check

@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable
 
 from lossyloop.readers.phrases import counted
-from lossyloop.reports.wording import Facts, scope_text, verdict
+from lossyloop.reports.cases.text import scope_text
+from lossyloop.reports.wording import Facts, verdict
 from lossyloop.scenario.errors import argument
 from lossyloop.study.risks.figures import Figure
 from lossyloop.study.risks.results import Figures, Risk, Rounding

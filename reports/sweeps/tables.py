@@ -4,17 +4,11 @@ import math
 from collections.abc import Iterable, Sequence
 
 from lossyloop.readers.phrases import counted
+from lossyloop.reports.cases.text import scope_text
 from lossyloop.reports.diagnostics import sentences_on, warning_labels
 from lossyloop.reports.runs.step_response import STEP_LABELS
 from lossyloop.reports.sweeps.labels import Labels, short_keys
-from lossyloop.reports.wording import (
-    LABELS,
-    NO_CONTROLLER,
-    OPTIONAL_LABELS,
-    bound_text,
-    scope_text,
-    with_error,
-)
+from lossyloop.reports.wording import LABELS, NO_CONTROLLER, OPTIONAL_LABELS, bound_text, with_error
 from lossyloop.study.sweeps.results import GRAVE, Cell, Figures, SweepResult
 from lossyloop.study.sweeps.store import Sweep
 

@@ -2,7 +2,7 @@
 
 from lossyloop.readers.phrases import counted
 from lossyloop.reports.risks.text import duration
-from lossyloop.reports.wording import NO_PROOF, number
+from lossyloop.reports.wording import number
 from lossyloop.scenario.errors import argument
 from lossyloop.study.verifying.results import Finding, Requirement, Verification
 
@@ -69,7 +69,7 @@ def remarks(found: Verification) -> list[str]:
         if each.verdict == "undecided" and not worst.doubts:
             lines += _why_open(each, worst, found.effort)
     if any(len(each.cases) > 1 for each in found.requirements):
-        lines.append(NO_PROOF)
+        lines.append("The cases are no proof for what lies between them.")
     if found.verdict == "fail":
         lines.append("Next: `lossyloop compare` looks for a controller that does better.")
     return lines

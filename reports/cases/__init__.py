@@ -1,0 +1,1 @@
+"""The cases of [uncertainty] in plain words."""
