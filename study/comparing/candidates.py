@@ -142,8 +142,9 @@ class CandidateSet:
         # Its program grows with the square of the horizon, and gains little from a long one.
         horizon = min(usual.problem.horizon, max(usual.problem.interval + 1, _PAPER_HORIZON))
         self._add("mpc", horizon=usual.problem.horizon)
-        if usual.plant.shown > MOST_STATES_FOR_ALL and not usual.problem.modes.lyapunov_stable:
-            reason = "it is slow on so large a plant, and has no guarantee on an unstable one."
+        is_slow = usual.plant.shown > MOST_STATES_FOR_ALL or usual.plant.limits is not None
+        if is_slow and not usual.problem.modes.lyapunov_stable:
+            reason = "it would be slow here, and has no guarantee on an unstable plant."
             self.refusals.append(Refusal("sparse", reason))
             return
         self._add("sparse", horizon=horizon)
