@@ -15,6 +15,7 @@ from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.load import load_scenario
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.stated import stated_controller_keys
+from lossyloop.study.analysis.margins import exact_cost
 from lossyloop.study.analysis.timing import long_stall
 from lossyloop.study.comparing import families
 from lossyloop.study.comparing.cases import MOST_STATES_FOR_ALL, slowest_link
@@ -135,7 +136,10 @@ class CandidateSet:
             self._add("ppc", horizon=usual.problem.horizon, **keys)
 
     def _add_streamers(self) -> None:
-        self._add("lqr", families.factor_at(self._tuned("lqr").best))
+        # Where a search would have to simulate, the planner's factor serves: they share a gain.
+        lqr = self._with_usual_horizon("lqr")
+        is_exact = lqr is not None and exact_cost(lqr) is not None
+        self._add("lqr", families.factor_at(self._tuned("lqr").best) if is_exact else None)
         usual = self._with_usual_horizon("sparse")
         if usual is None:
             return

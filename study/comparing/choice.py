@@ -74,7 +74,7 @@ class Rules(NamedTuple):
 def pass_over(trials: Sequence[Trial], rules: Rules) -> None:
     """Marks those whose worst case speaks against them. `trials` starts with the user's own.
 
-    Until a candidate has met the other cases, it is taken to bear them well.
+    Until a candidate has met the other cases, it is taken to bear them as well as it may.
     """
     for trial in trials:
         trial.passed_over = None
@@ -88,7 +88,12 @@ def pass_over(trials: Sequence[Trial], rules: Rules) -> None:
         return
     # A ruined one counts at a share of its worst cost, so that it stays if none does better.
     leader = cheapest(eligible)
-    ruin = {trial: trial.worst.ratio / RUINOUS if trial.worst else 0 for trial in eligible}
+    ruin = {trial: trial.worst.ratio / RUINOUS for trial in eligible if trial.worst}
+    least_ruin = min(ruin.values(), default=0)
+    for trial in eligible:
+        # Sending less makes no controller more robust.
+        is_thrifty = (trial.scenario.controller.packet_share or 1) < rules.most_share
+        ruin.setdefault(trial, least_ruin if is_thrifty else 0)
     scores = {each: (1 + excess(each, leader).value) * max(ruin[each], 1) for each in eligible}
     best = min(eligible, key=scores.__getitem__)
     for trial in eligible:

@@ -156,13 +156,20 @@ def _risk(trial: Trial, workers: Workers) -> Risk | None:
     late = _rounded_up(trial)
     if trial.scenario.verdict.may_be_unstable or (late and late.much_worse):
         return None  # a time that rests on the rounding would be false comfort
-    if scenario.user_files or scenario.uncertainty or _size(scenario) > _LARGEST_FOR_RISK:
+    if _is_slow_to_split(scenario):
         return None  # it would take longer than all the rest
     try:
         with doing(f"estimating the time to failure of {trial.candidate.name}"):
             return quick_risk(scenario, workers)
     except ScenarioError:  # such as a start outside the limits, which `risk` itself explains
         return None
+
+
+def _is_slow_to_split(scenario: Scenario) -> bool:
+    if scenario.user_files or scenario.uncertainty or _size(scenario) > _LARGEST_FOR_RISK:
+        return True
+    # Each path near a limit takes a solve, and each copy carries the commands in flight.
+    return scenario.problem.constraints is not None and scenario.actuator.timing == "exact"
 
 
 def _size(scenario: Scenario) -> int:

@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -58,7 +59,7 @@ class Search:
         active = [AS_MODELLED]
         best = boldest = self._minimum(active, self._untuned)
         while cases := self._cases_at(best):
-            self._measure(best, list(cases))
+            self._measure([best], list(cases))
             costs = self._costs[best]
             worst = max(costs, key=costs.__getitem__)
             if self._score(best, active) >= self._score(best, [worst, *active]):
@@ -79,12 +80,23 @@ class Search:
             best = point if is_better else best
             return is_better
 
-        for first in (0.0, *self._family.scan):
-            improves((first, *start[1:]))
-            if score(best) < math.inf and first >= max(best[0], 0) + _BEYOND_THE_BEST:
+        def look_ahead(points: Sequence[Point]) -> None:
+            """Two cores try two points in the time of one."""
+            least = score(best)
+            hopeful = [point for point in points if self._known_score(point, active) < least]
+            self._measure(hopeful, active[:1])
+
+        scan = [(first, *start[1:]) for first in (0.0, *self._family.scan)]
+        for index, point in enumerate(scan):
+            if index % 2:
+                look_ahead(scan[index : index + 2])
+            improves(point)
+            if score(best) < math.inf and point[0] >= max(best[0], 0) + _BEYOND_THE_BEST:
                 break
         low, high = self._family.bounds[0]
         for stride in self._family.strides:
+            near = (best[0] + stride, best[0] - stride)
+            look_ahead([(first, *best[1:]) for first in near if low <= first <= high])
             for step in (stride, -stride):
                 while low <= best[0] + step <= high and improves((best[0] + step, *best[1:])):
                     pass
@@ -116,15 +128,21 @@ class Search:
 
     def _score(self, point: Point, names: Sequence[str], unless_over: float = math.inf) -> float:
         """With [uncertainty], the worst cost. Else that as modelled, unless a case ruins it."""
-        score = 0.0
         if not self._cases_at(point):
             return math.inf
-        for name in names:
-            self._measure(point, [name])
+        # The first is the likeliest to decide.
+        for some in (names[:1], names[1:]):
+            if self._known_score(point, names) <= unless_over:
+                self._measure([point], some)
+        return self._known_score(point, names)
+
+    def _known_score(self, point: Point, names: Sequence[str]) -> float:
+        """From those of the cases that have been tried, so the whole score is no less."""
+        score = 0.0
+        for name, cost in self._costs.get(point, {}).items():
             counts_whole = name == AS_MODELLED or self._base.uncertainty
-            score = max(score, self._costs[point][name] / (1 if counts_whole else _BEARABLE))
-            if score > unless_over:
-                break
+            if name in names:
+                score = max(score, cost / (1 if counts_whole else _BEARABLE))
         return score
 
     def _cases_at(self, point: Point) -> dict[str, Scenario]:
@@ -139,18 +157,20 @@ class Search:
                 self._cases[point] = {}
         return self._cases[point]
 
-    def _measure(self, point: Point, names: Sequence[str]) -> None:
-        costs, cases = self._costs.setdefault(point, {}), self._cases_at(point)
+    def _measure(self, points: Sequence[Point], names: Sequence[str]) -> None:
         unknown = {}
-        for name in names:
-            if name in costs:
+        for point, name in product(points, names):
+            costs, cases = self._costs.setdefault(point, {}), self._cases_at(point)
+            if name in costs or not cases:
                 continue
             exact = self._exact_cost(cases[name])
             if exact is None:
-                unknown[name] = cases[name]
+                unknown[point, name] = cases[name]
             else:
                 costs[name] = exact
-        costs.update(zip(unknown, self._simulated(list(unknown.values())), strict=True))
+        simulated = self._simulated(list(unknown.values()))
+        for (point, name), cost in zip(unknown, simulated, strict=True):
+            self._costs[point][name] = cost
 
     def _exact_cost(self, scenario: Scenario) -> float | None:
         if not is_linear(scenario):
