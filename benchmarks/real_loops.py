@@ -64,6 +64,7 @@ def _tables(loop: Loop, dt: float, sensor: dict[str, Any], steps: int) -> dict[s
     return {
         "channel": in_seconds(loop.commands),
         "sensor": sensor | {"channel": in_seconds(measurements)} if measurements else None,
+        "actuator.timing": "ideal",
         "controller.horizon": 20,
         "run.steps": steps,
     }

@@ -72,7 +72,8 @@ def test_the_terminal_tells_while_the_run_goes_on(spawn, mode):
 @pytest.mark.slow
 def test_a_fallen_pole_comes_first_everywhere(spawn):
     source = ROOT / "scenario/examples/cart-pole.toml"
-    process = spawn("run", source, *sets(**FALLING), "--no-report", "--out", "here")
+    falling = sets(**FALLING, actuator__timing="ideal")  # with exact timing it also diverges
+    process = spawn("run", source, *falling, "--no-report", "--out", "here")
     first_line = process.stdout.readline()
     finish(process)
     states = np.loadtxt("here/steps.csv", delimiter=",", skiprows=1, usecols=(1, 3))

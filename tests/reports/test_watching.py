@@ -192,7 +192,9 @@ def test_chromium_follows_a_run_to_its_end_and_to_its_failure(spawn):
             "return [...document.querySelectorAll('canvas')].map(canvas => canvas.getContext('2d')"
             ".getImageData(0, 0, canvas.width, canvas.height).data.includes(0xB2))"
         )
-        assert drawn[:-1] == [True] * 8  # our blue: 4 states, the input, the buffer and 2 strips
+        assert (
+            drawn[:-1] == [True] * 9
+        )  # our blue: 4 states, the input, its delay, buffer, 2 strips
         run("named.toml", out="alone", in_process=True)
         assert Path(NASTY, "steps.csv").read_bytes() == Path("alone/steps.csv").read_bytes()
 

@@ -311,7 +311,7 @@ def test_late_commands_that_are_dropped_count_as_losses():
 def test_fifty_states_have_all_their_figures():
     for kind in ("gain", "dynamic"):
         found = check(random_loop(0, kind, states=50, radius=(0.9, 0.95)))
-        assert set(found["no_exact_figure"]) <= {"delay_margin_steps"}
+        assert set(found["no_exact_figure"]) <= {"delay_margin_steps", "delay_margin_seconds"}
 
 
 @pytest.mark.slow
