@@ -34,7 +34,8 @@ def test_the_tilt_bears_four_lost_commands(delivery):
     assert found["at_survival"]["chance_high"] <= 0.01
 
 
-@pytest.mark.parametrize(("chance", "steps"), [(0.1, 6), slow(0.002, 3)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("chance", "steps"), [(0.1, 6), (0.002, 3)])
 def test_other_chances(chance, steps):
     assert crossing_chance(steps) < chance < crossing_chance(steps + 1)
     assert survival(chance, channel__delivery=1)["survival_steps"] == steps

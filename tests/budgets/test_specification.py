@@ -31,6 +31,7 @@ def fresh_cost(scenario, corner, paths, warmup, **more):
     return cell["average_cost"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("key", "overrides", "cost", "seconds"),
     [

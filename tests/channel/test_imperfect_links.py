@@ -23,6 +23,7 @@ def rough(**overrides):
     return paper(**{"format": 1, "plant__dt": 1, "channel": ROUGH, "controller__mu": 0} | overrides)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KIND_NAMES)
 def test_a_rough_link_is_the_same_on_sockets_and_keeps_the_bound(kind):
     scenario = rough(controller__kind=kind, plant__u_max=4, plant__x0=[60, 0, 0])

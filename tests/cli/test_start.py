@@ -76,6 +76,7 @@ def reading(spawn):
     wait_for(lambda: not any(map(alive, nodes.values())), 10)
 
 
+@pytest.mark.slow
 def test_a_refused_scenario_leaves_no_node_behind(reading):
     Path("go").touch()
     assert "no model" in finish(reading, 2)

@@ -63,6 +63,7 @@ def test_the_actuator_enforces_the_bound_itself():
     assert replies[1].message.u == [1.0, -2.0]
 
 
+@pytest.mark.slow
 def test_only_the_drift_constraint_holds_a_lazy_controller():
     def late_mean_square(drift):
         scenario = paper(controller__mu=1e8, controller__drift=drift, run__steps=9000)

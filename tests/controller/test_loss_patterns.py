@@ -21,6 +21,7 @@ TP1 = {pattern: pattern.replace("1", "C") for pattern in TP2}
 SOURCES = {"C": "packet", "O": "buffer", "0": "zero"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("protocol", "table"), [("tp1", TP1), ("tp2", TP2)])
 @pytest.mark.parametrize(
     "patterns", [[*TP2, "000", "001"], ["000"] * 3, ["111"] * 3], ids=["all", "blackout", "perfect"]

@@ -35,6 +35,7 @@ def test_half_the_packets_cost_little_on_the_papers_plant():
     assert cell["average_cost"] < 1.07 * cell["cost_limit"]
 
 
+@pytest.mark.slow
 def test_fewer_packets_cost_little_on_the_cart_pole():
     """Beside the same paths with every packet, which cancels most of the sampling error."""
     scenario = loop_of(CART_POLE_LOOP, channel__delivery=0.9, run__steps=1200)

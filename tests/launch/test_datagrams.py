@@ -358,6 +358,7 @@ def test_a_restarted_controller_or_channel_gets_datagrams_again(spawn):
     assert not load_run("here").summary["realtime"]["links"]["commands"]["complete"]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("priority")
 def test_simulated_links_act_over_datagrams_as_in_lock_step():
     scenario = load_scenario(CART_POLE, {"run.steps": 100, "actuator.timing": "ideal"})

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import zmq
 from msgspec.structs import replace
-from support import ROOT, finish, recorded, require, sets, slow, tool, wait_for
+from support import ROOT, finish, recorded, require, sets, tool, wait_for
 
 from lossyloop.actuator.buffer import ActuatorRules
 from lossyloop.actuator.limiter import Limiter
@@ -57,15 +57,16 @@ def run_with(spawn, role, program, peers, *arguments):
     return load_run("here")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
     [
-        slow([]),
-        slow(sets(controller__protocol="tp1")),
-        slow(sets(controller__kind="guarded-ppc", plant__x0="[300,0,0]")),
-        slow([EXAMPLES / "cart-pole.toml"]),
+        [],
+        sets(controller__protocol="tp1"),
+        sets(controller__kind="guarded-ppc", plant__x0="[300,0,0]"),
+        [EXAMPLES / "cart-pole.toml"],
         [EXAMPLES / "cart-pole.toml", *sets(actuator__timing="exact")],
-        slow([EXAMPLES / "cart-pole.toml", *sets(actuator__rate_max=300, actuator__resolution=1)]),
+        [EXAMPLES / "cart-pole.toml", *sets(actuator__rate_max=300, actuator__resolution=1)],
         [
             EXAMPLES / "building.toml",
             *sets(channel__duplicate=0.2, channel__reorder=0.2, channel__ack_delivery=0.7),
@@ -234,21 +235,23 @@ def test_a_released_run_with_late_packets_repeats():
     assert_repeats_the_released_run(run(RELEASE / "late-run/scenario.toml", in_process=True))
 
 
+@pytest.mark.slow
 def test_the_released_actuator_runs_what_it_could(spawn, released_actuator):
     scenario = RELEASE / "late-run/scenario.toml"
     result = run_with(spawn, "actuator", [released_actuator], ["channel", "plant"], scenario)
     assert_repeats_the_released_run(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("feature", "settings"),
     [
         ("late-plans", sets(plant__dt=0.01, channel__delay=0.025)),
-        slow("exact-timing", [EXAMPLES / "cart-pole.toml", *sets(actuator__timing="exact")]),
-        slow("limiter", sets(actuator__resolution=0.1)),
-        slow("hold", sets(actuator__idle="hold")),
-        slow("bounds", sets(plant__u_min=-10)),
-        slow("datagrams", ["--realtime", "--transport", "udp", *sets(plant__dt=0.01)]),
+        ("exact-timing", [EXAMPLES / "cart-pole.toml", *sets(actuator__timing="exact")]),
+        ("limiter", sets(actuator__resolution=0.1)),
+        ("hold", sets(actuator__idle="hold")),
+        ("bounds", sets(plant__u_min=-10)),
+        ("datagrams", ["--realtime", "--transport", "udp", *sets(plant__dt=0.01)]),
     ],
 )
 def test_the_released_actuator_is_refused_by_feature(spawn, released_actuator, feature, settings):
@@ -263,8 +266,9 @@ def test_the_released_actuator_is_refused_by_feature(spawn, released_actuator, f
     assert recorded("here") == 0
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("priority")
-@pytest.mark.parametrize("transport", [slow("tcp"), "udp"])
+@pytest.mark.parametrize("transport", ["tcp", "udp"])
 def test_the_c_actuator_runs_in_real_time(spawn, c_actuator, transport):
     settings = sets(
         controller__kind="guarded-ppc", plant__x0="[100,0,0]", plant__dt=0.03, run__steps=80
@@ -280,7 +284,8 @@ def test_the_c_actuator_runs_in_real_time(spawn, c_actuator, transport):
     assert abs(result.states[-1]).max() < 30
 
 
-@pytest.mark.parametrize("mode", [slow([]), ["--realtime"]])
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [[], ["--realtime"]])
 def test_the_death_of_an_external_actuator_fails_the_run(spawn, c_actuator, mode):
     settings = sets(plant__dt=0.02, run__steps=10**7)
     launcher = spawn("run", *mode, *settings, "--external", "actuator", "--out", "here")

@@ -40,6 +40,7 @@ def seconds(fates):
     return np.where(fates == LOST, np.nan, fates / 1e6)
 
 
+@pytest.mark.slow
 def test_each_link_has_its_own_losses_and_delays():
     record(fates := random_fates(2000))
     fitted = fit("here")

@@ -12,6 +12,7 @@ from lossyloop.study.sweeps.paths import blocks
 CART_POLE = ROOT / "scenario/examples/cart-pole.toml"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [

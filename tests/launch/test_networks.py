@@ -18,7 +18,6 @@ from support import (
     recorded,
     require,
     sets,
-    slow,
     tool,
     wait_for,
 )
@@ -68,11 +67,12 @@ def assert_undisturbed():
     assert Path("here/steps.csv").read_bytes() == Path("reference/steps.csv").read_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("addresses", "bind"),
     [
-        slow(["::1"], "[::1]"),
-        slow(["127.0.0.1", "::1"], "[::1]"),
+        (["::1"], "[::1]"),
+        (["127.0.0.1", "::1"], "[::1]"),
         (["::1", "127.0.0.2", "127.0.0.1"], "127.0.0.1"),
     ],
 )
@@ -124,9 +124,9 @@ def await_connections(process, count):
     ("victim", "latecomer"),
     [
         ("controller", "plant"),
-        slow("channel", "plant"),
-        slow("actuator", "controller"),
-        slow("plant", "controller"),
+        ("channel", "plant"),
+        ("actuator", "controller"),
+        ("plant", "controller"),
     ],
 )
 @pytest.mark.slow

@@ -71,13 +71,14 @@ def assert_undisturbed(steps=STEPS):
 
 
 # Each role comes first once and last once, and each pair of neighbours starts either way round.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "order",
     [
         ("plant", "controller", "channel", "actuator"),
-        slow(("actuator", "channel", "controller", "plant")),
-        slow(("controller", "actuator", "plant", "channel")),
-        slow(("channel", "plant", "actuator", "controller")),
+        ("actuator", "channel", "controller", "plant"),
+        ("controller", "actuator", "plant", "channel"),
+        ("channel", "plant", "actuator", "controller"),
     ],
     ids="-".join,
 )
@@ -94,6 +95,7 @@ def test_a_taken_port():
     assert f"{address} is already in use" in errors
 
 
+@pytest.mark.slow
 def test_a_lonely_node_says_whom_it_waits_for_and_gives_up(ring):
     errors = finish(ring("plant", "--timeout", 1.5), 1)
     assert mentions(errors, "waits", "1.5 s", "actuator")
@@ -120,6 +122,7 @@ def test_another_protocol_version_is_refused(ring, dealer):
     assert mentions(answer["reason"], "version 2", "version 1")
 
 
+@pytest.mark.slow
 def test_a_node_whose_peer_dies_ends_the_run(ring):
     nodes = {role: ring(role, steps=10**7) for role in ROLES}
     wait_for(
@@ -218,7 +221,8 @@ def spoilt(message, rng):
     return rng.choice(choices)()
 
 
-@pytest.mark.parametrize("role", ["channel", slow("actuator")])
+@pytest.mark.slow
+@pytest.mark.parametrize("role", ["channel", "actuator"])
 def test_bad_frames_change_nothing(ring, dealer, role):
     """The test plays one role. It slips frames to both its peers, and as a stranger to all."""
     scenario, rng, index = paper(run__steps=200), random.Random(0), ROLES.index(role)

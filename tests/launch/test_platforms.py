@@ -75,6 +75,7 @@ def keyed_node(role, addresses):
     return ["node", role, *links, "--keys", "keys", "--out", "here", "--no-report"]
 
 
+@pytest.mark.slow
 def test_keys_work_with_the_event_loop_of_windows(spawn):
     cli("keys", "keys")
     addresses, program = free_addresses(4), lossyloop_after(WINDOWS_LOOP)
@@ -89,6 +90,7 @@ def test_a_node_whose_keys_cannot_be_checked_ends(spawn):
     assert "cannot check keys" in finish(node, 1, timeout=20)
 
 
+@pytest.mark.slow
 def test_no_thread_of_a_node_waits_in_a_read_of_its_input(spawn):
     launcher = spawn("run", "--out", "here", *sets(run__steps=10**7))
     wait_for(lambda: recorded("here") > 50)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import finish, nodes_of, recorded, sets, slow, wait_for
+from support import finish, nodes_of, recorded, sets, wait_for
 
 from lossyloop.actuator.buffer import ActuatorRules
 from lossyloop.actuator.role import Actuator
@@ -41,7 +41,7 @@ def assert_no_stale_offset(result, played):
         assert any(offset == pytest.approx(result.applied[step, 0], abs=1e-6) for offset in plans)
 
 
-@pytest.mark.parametrize(("kind", "late"), [("sparse", "use"), slow("guarded-ppc", "drop")])
+@pytest.mark.parametrize(("kind", "late"), [("sparse", "use"), ("guarded-ppc", "drop")])
 @pytest.mark.slow
 def test_the_loop_outlives_its_controller_and_its_channel(spawn, kind, late):
     settings = sets(
@@ -92,6 +92,7 @@ def test_the_loop_outlives_its_controller_and_its_channel(spawn, kind, late):
         assert len(unexplained) <= 5 * timing["missed_inputs"]
 
 
+@pytest.mark.slow
 def test_steps_follow_the_clock_and_meet_the_same_losses(spawn):
     settings = sets(plant__dt=0.05, run__steps=40, controller__mu=0, channel__delay=0.01)
     finish(spawn("run", "--realtime", "--no-report", "--out", "here", *settings))

@@ -108,6 +108,7 @@ def test_bad_usage_leaves_nothing_behind(arguments, says):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.slow
 def test_a_long_run_shows_progress_on_a_terminal(spawn):
     ours, theirs = pty.openpty()
     spawn("run", *sets(run__steps=10**7), stderr=theirs, env=os.environ | {"TERM": "xterm"})

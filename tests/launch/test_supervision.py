@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 import pytest
-from support import alive, finish, nodes_of, paper, recorded, sets, slow, wait_for
+from support import alive, finish, nodes_of, paper, recorded, sets, wait_for
 
 from lossyloop.launch import load_run, run
 from lossyloop.protocol.messages import ROLES
@@ -31,14 +31,15 @@ def assert_steps_kept(status):
     assert result.summary["average_cost"] == pytest.approx(whole.summary["average_cost"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("role", "number"),
     [
         ("plant", signal.SIGKILL),
         ("controller", signal.SIGTERM),
-        slow("plant", signal.SIGTERM),
-        slow("channel", signal.SIGKILL),
-        slow("actuator", signal.SIGKILL),
+        ("plant", signal.SIGTERM),
+        ("channel", signal.SIGKILL),
+        ("actuator", signal.SIGKILL),
     ],
 )
 def test_a_killed_node_is_named(running, role, number):
@@ -48,6 +49,7 @@ def test_a_killed_node_is_named(running, role, number):
     assert_steps_kept("failed")
 
 
+@pytest.mark.slow
 def test_a_node_killed_while_starting_is_named(spawn):
     launcher = spawn("run", "--out", "here")
     wait_for(lambda: nodes_of(launcher).get("channel")).kill()
@@ -55,6 +57,7 @@ def test_a_node_killed_while_starting_is_named(spawn):
     assert load_run("here").summary["steps"] == 0
 
 
+@pytest.mark.slow
 def test_ctrl_c(running):
     launcher, _ = running
     os.killpg(launcher.pid, signal.SIGINT)
@@ -70,6 +73,7 @@ def test_ctrl_c_in_process(spawn):
     assert_steps_kept("interrupted")
 
 
+@pytest.mark.slow
 def test_no_child_outlives_a_killed_launcher(running):
     launcher, nodes = running
     launcher.kill()
@@ -99,6 +103,7 @@ def test_a_folder_whose_writers_all_died_still_opens():
     assert load_run("here").summary["steps"] == 299
 
 
+@pytest.mark.slow
 def test_nodes_import_no_plotting_or_modelling_library(running):
     launcher, nodes = running
     for node in nodes.values():

@@ -77,6 +77,7 @@ def test_only_boundedness_is_claimed_for_a_strictly_stable_linear_truth():
     assert "of the linear model" in found["notes"][0]
 
 
+@pytest.mark.slow
 def test_a_folder_repeats_without_the_file_and_four_processes_agree():
     first = run(with_code(CART_POLE, PENDULUM), out="first", in_process=True)
     Path("mine.py").unlink()
@@ -167,6 +168,7 @@ def test_a_spinning_function_is_stopped():
     wait_for(lambda: set(threading.enumerate()) <= before, 5)
 
 
+@pytest.mark.slow
 def test_a_file_that_cannot_start_or_be_integrated_says_so():
     reason = run(with_code(LAG, f"\n{DECAY}import absent_"), in_process=True).summary["reason"]
     assert mentions(reason, "mine.py, line 3", "ModuleNotFoundError")

@@ -54,6 +54,7 @@ def rollout(problem, policy, slots, noise):
     return cost + x @ problem.Qf @ x
 
 
+@pytest.mark.slow
 @cases
 def test_sampled(protocol, channel, interval):
     scenario = random_scenario(

@@ -62,7 +62,8 @@ def test_a_limit_that_cannot_be_kept_is_crossed_no_more_than_it_must_be(kind):
     assert speeds.min() == pytest.approx(-0.3 - 1**2 / 2, abs=1e-6)  # under full braking
 
 
-@pytest.mark.parametrize("problems", [4, slow(30)])
+@pytest.mark.slow
+@pytest.mark.parametrize("problems", [4, 30])
 def test_badly_scaled_problems_give_the_first_input_of_hard_limits(problems):
     """benchmarks/state_limits.py tries 200, with every solver."""
     found = compare_with_cvxpy(problems, ["daqp", "piqp"])

@@ -47,6 +47,7 @@ def in_chromium(path):
     return Page(done.stdout)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [

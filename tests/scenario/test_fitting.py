@@ -30,6 +30,7 @@ def bursty_trace(count, good, bad, to_bad, to_good, seed=0):
     return np.array(trace)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "truth", [(0.95, 0.2, 0.02, 0.1), (1.0, 0.0, 0.2, 0.5), (0.9, 0.6, 0.002, 0.004)]
 )

@@ -14,6 +14,7 @@ UNIT_BLOCKS = [np.eye(1), -np.eye(1), rotation(0.7), rotation(2.1)]
 SCHUR_BLOCKS = [np.zeros((1, 1)), 0.9 * rotation(1.2), np.array([[0.5, 1.0], [0.0, 0.5]])]
 
 
+@pytest.mark.slow
 @given(
     unit=st.lists(st.integers(0, 3), min_size=1, max_size=4),
     schur=st.lists(st.integers(0, 2), max_size=2),

@@ -81,6 +81,7 @@ def expected_move(scenario, x):
     return np.linalg.matrix_power(np.linalg.inv(modes.A_o), n) @ modes.projection @ mean
 
 
+@pytest.mark.slow
 def test_wherever_it_says_guaranteed_the_drift_is_inward_by_the_stated_margin():
     cases, guaranteed = list(itertools.product(["sparse", "spc", "guarded-ppc"], range(20))), 0
     for seed, (kind, _) in enumerate(cases):
@@ -152,6 +153,7 @@ def test_check_prints_the_radii_and_says_when_they_are_huge():
         assert name in found["notes"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TEXTBOOK)
 def test_the_default_drift_costs_textbook_plants_nothing(name):
     def cost(changes, warmup):

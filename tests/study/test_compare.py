@@ -136,6 +136,7 @@ def test_a_plan_of_one_candidate_outlasts_a_long_outage():
     assert max(horizons) > 25
 
 
+@pytest.mark.slow
 def test_equal_controllers_are_called_a_tie_and_the_users_is_kept():
     perfect = loop_of(RUNAWAY, channel__delivery=1, controller__kind="lqr")
     found = lossyloop.compare(perfect, **BRIEF)
@@ -149,6 +150,7 @@ def test_equal_controllers_are_called_a_tie_and_the_users_is_kept():
             assert each["tie"] == ("," not in each["name"])  # no share, and no other R
 
 
+@pytest.mark.slow
 def test_a_controller_that_diverged_is_never_chosen():
     found = lossyloop.compare(loop_of(RUNAWAY, controller__K=0.1), **BRIEF)
     assert own_of(found)["objection"] == "diverged"
@@ -157,12 +159,14 @@ def test_a_controller_that_diverged_is_never_chosen():
     assert "24 of 24" in said(found)
 
 
+@pytest.mark.slow
 def test_a_law_that_grows_too_slowly_to_show_is_set_aside():
     slow = loop_of(RUNAWAY, plant__A=1.001, controller__K=0.0, controller__Q=1e-6)
     own = own_of(lossyloop.compare(slow, **BRIEF))
     assert (own["diverged"], own["objection"]) == (0, "unstable")
 
 
+@pytest.mark.slow
 def test_below_the_least_delivery_nothing_is_recommended():
     found = lossyloop.compare(loop_of(RUNAWAY, channel__delivery=0.5), **BRIEF)  # 1 - 1/1.5^2
     assert found["recommended"] is None

@@ -144,6 +144,7 @@ def test_a_difference_that_few_paths_make_is_doubted():
     assert mentions(result.summary["warnings"][-1], "few paths", "difference")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "says"), [(room(), "too short"), (scalar(1.5, 0.6), "cannot be trusted")]
 )
@@ -170,6 +171,7 @@ def test_a_short_run_does_not_make_a_budget_look_met(caplog):
     assert "too short" in printed
 
 
+@pytest.mark.slow
 def test_a_budgets_interval_is_where_students_t_meets_the_target():
     scenario = scalar(1, 0.5, controller__horizon=1, controller__Qf=0.1, run__steps=100)
     found = budget(scenario, max_cost=9, paths=12, warmup=10, jobs=1)
@@ -184,6 +186,7 @@ def test_a_budgets_interval_is_where_students_t_meets_the_target():
     assert met == [False, True, False, True]
 
 
+@pytest.mark.slow
 def test_a_sweep_of_the_first_release_reports_resumes_and_grows():
     shutil.copytree(ROOT / "tests/data/format-1/sweep", "old")
     stored = load_sweep("old")

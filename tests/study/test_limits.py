@@ -91,6 +91,7 @@ def test_no_controller_beats_the_limit_and_an_unbounded_ppc_meets_it(channel):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("channel", "cost"), [({"delivery": 0.5}, 20), (BURSTY, 25)])
 def test_a_budget_holds_on_fresh_seeds(channel, cost):
     scenario = paper(channel=channel, controller__kind="guarded-ppc", run__steps=150)

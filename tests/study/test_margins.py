@@ -211,6 +211,7 @@ def delay_margin_by_poles(plant, controller):
     return None
 
 
+@pytest.mark.slow
 def test_the_delay_margin_is_that_of_python_controls_poles():
     margins = []
     for seed in range(8):

@@ -11,6 +11,7 @@ from lossyloop.study import load_sweep, sweep
 from lossyloop.study.paper.reproduction import published
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("protocol", ["tp1", "tp2"])
 def test_gilbert_elliott_costs_are_near_the_papers(protocol):
     link = {"delivery_good": 1, "delivery_bad": 0, "good_to_bad": 0.2, "bad_to_good": 0.9}

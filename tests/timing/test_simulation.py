@@ -151,6 +151,7 @@ def test_a_sweep_is_its_runs(kind, changes):
     assert_sweep_equals_runs(scenario, paths=2, tolerance=1e-6)
 
 
+@pytest.mark.slow
 def test_four_processes_one_process_a_sweep_and_the_stored_scenario_agree():
     scenario = example("cart-pole", actuator__timing="exact", run__steps=60)
     four = lossyloop.run(scenario, out="four")
