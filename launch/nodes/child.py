@@ -56,7 +56,10 @@ def main() -> None:
         import_module("lossyloop.launch.nodes.scenario_node")  # while the orders are on their way
     gc.freeze()
     gc.enable()
-    os._exit(_play(role))  # there is nothing left to flush, and tearing down is slow
+    try:
+        os._exit(_play(role))  # there is nothing left to flush, and tearing down is slow
+    except KeyboardInterrupt:  # the signal came as the node was ending anyway
+        os._exit(TERMINATED)
 
 
 def _play(role: str) -> int:
