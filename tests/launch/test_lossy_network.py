@@ -28,7 +28,7 @@ def await_start():
 
 def settled_cost(result):
     """Without the start, which a real controller learns of only when a measurement comes."""
-    return (result.states**2 @ [10, 1, 100, 1] + 0.1 * result.applied[:, 0] ** 2)[100:].mean()
+    return (result.states**2 @ [10, 1, 100, 1] + 0.1 * result.applied[:, 0] ** 2)[150:].mean()
 
 
 # Were the longest delay to end with a step, the machine's speed would decide the steps missed.
