@@ -100,7 +100,7 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
         cost=cost,
         require=require,
         run=tables.run,
-        notes=tuple(place.notes),
+        notes=tuple(dict.fromkeys(place.notes)),  # two links may replay one log
         stated=stated,
         uncertainty=uncertainty,
         timing_is_default=tables.actuator.timing is None,

@@ -45,8 +45,7 @@ class ProgramSize(NamedTuple):
                 f"The program has {self.variables:,} decision variables, so one solve may take "
                 f"{time}. A lower controller.horizon or controller.memory is quicker."
             )
-            if note not in place.notes:
-                place.notes.append(note)
+            place.notes.append(note)
 
 
 def program_size(
