@@ -1,4 +1,4 @@
-"""Packetised predictive control with a guarantee. docs/guarantee.md has the argument.
+"""Packetised predictive control with a guarantee, which docs/method/guarantee.md proves.
 
 The actuator plays its old plan until a packet arrives, so the guard watches the *committed*
 state: where x_o ends up if that plan plays out. At the start of an interval, if both x_o and the

@@ -1,6 +1,6 @@
 """Whether the closed loop is sure to be mean-square bounded, and if not, why.
 
-Each assumption of docs/guarantee.md is checked on the numbers that the controller will use.
+Each assumption of docs/method/guarantee.md is checked on the numbers that the controller will use.
 """
 
 import numpy as np
