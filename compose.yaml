@@ -1,5 +1,5 @@
 # `docker compose up` runs the paper's example and leaves its folder in ./runs.
-# docs/real-networks.md shows how to run your own scenario, and the demo in compose.demo.yaml.
+# docs/guides/real-networks.md shows how to run your own scenario, and the demo in compose.demo.yaml.
 
 # The volumes keep each node's key, which only its first user can read. After a change of
 # LOSSYLOOP_USER, run `docker compose down --volumes`.

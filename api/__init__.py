@@ -1,4 +1,4 @@
-"""A co-simulator for control over lossy networks. See docs/python.md.
+"""A co-simulator for control over lossy networks. See docs/reference/python.md.
 
 Each name loads on first use, so that importing the package, as every node does, costs nothing.
 """

@@ -1,4 +1,4 @@
-"""Runs the benchmarks, and prints the tables of docs/performance.md.
+"""Runs the benchmarks, and prints the tables of docs/method/measurements.md.
 
     uv run --group bench python benchmarks/run.py [NAME ...]
 

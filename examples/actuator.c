@@ -1,4 +1,4 @@
-/* An actuator for lossyloop, in lock step or real time. It follows docs/protocol.md.
+/* An actuator for lossyloop, in lock step or real time. It follows docs/reference/wire.md.
  *
  * Build (on Debian, with libzmq3-dev and libmsgpack-dev):
  *   gcc -O2 examples/actuator.c -o c-actuator -lzmq -lmsgpackc -lm

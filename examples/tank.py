@@ -1,4 +1,4 @@
-"""The nonlinear quadruple tank, as an external plant. It follows docs/protocol.md.
+"""The nonlinear quadruple tank, as an external plant. It follows docs/reference/wire.md.
 
 Run it, with pyzmq and msgpack installed, on the address that the second command prints:
 

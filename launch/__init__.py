@@ -1,4 +1,4 @@
-"""Scenarios, closed-loop runs and their records. See docs/python.md."""
+"""Scenarios, closed-loop runs and their records. See docs/reference/python.md."""
 
 from typing import TYPE_CHECKING
 

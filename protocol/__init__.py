@@ -1,4 +1,4 @@
-"""Message types, their msgpack codec and the ZeroMQ transport. See docs/protocol.md."""
+"""Message types, their msgpack codec and the ZeroMQ transport. See docs/reference/wire.md."""
 
 from lossyloop.protocol.messages import VERSION
 

@@ -1,4 +1,6 @@
-"""One end of a link's datagrams, which run beside its ZeroMQ connection. See docs/protocol.md.
+"""One end of a link's datagrams, which run beside its ZeroMQ connection.
+
+See docs/reference/wire.md.
 
 Each end makes a token, and with keys also the key that it seals with, and tells its peer in the
 handshake. Both last as long as its process, and so does its count of datagrams. So no nonce is

@@ -1,4 +1,4 @@
-"""The messages of docs/protocol.md. The codec checks their fields; making one does not."""
+"""The messages of docs/reference/wire.md. The codec checks their fields; making one does not."""
 
 import sys
 from typing import Annotated, Any, Literal, get_args

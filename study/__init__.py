@@ -1,4 +1,4 @@
-"""Answers that need many runs, or none. See docs/python.md."""
+"""Answers that need many runs, or none. See docs/reference/python.md."""
 
 from typing import TYPE_CHECKING
 

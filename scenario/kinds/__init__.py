@@ -1,1 +1,1 @@
-"""The keys of each kind of controller. See docs/extending.md."""
+"""The keys of each kind of controller. See docs/guides/extending.md."""

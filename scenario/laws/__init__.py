@@ -1,1 +1,1 @@
-"""The keys of each loss law. See docs/extending.md."""
+"""The keys of each loss law. See docs/guides/extending.md."""

@@ -1,8 +1,8 @@
 """The one place that decides whether a loop is stable. Every command and page gives its answer.
 
-There are two kinds of evidence: the proofs of docs/guarantee.md, and for a linear controller the
-exact growth of the loop's second moments. Where delays are rounded, both are sought under
-both roundings.
+There are two kinds of evidence: the proofs of docs/method/guarantee.md, and for a linear
+controller the exact growth of the loop's second moments. Where delays are rounded, both are sought
+under both roundings.
 """
 
 from contextlib import suppress

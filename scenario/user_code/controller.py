@@ -19,7 +19,7 @@ from lossyloop.scenario.user_code.watch import Watch, real_numbers, shown
 
 @dataclass(frozen=True, eq=False)
 class Loop:
-    """What the class is told once. Its fields are public: see docs/your-own-code.md."""
+    """What the class is told once. Its fields are public: see docs/guides/your-own-code.md."""
 
     A: Array
     B: Array

@@ -1,4 +1,4 @@
-"""The result of `compare`. docs/choosing-a-controller.md describes the keys of its JSON.
+"""The result of `compare`. docs/guides/choosing-a-controller.md describes the keys of its JSON.
 
 A number that is not finite is None. Earlier releases did not store all that has a default.
 """

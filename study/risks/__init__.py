@@ -1,1 +1,1 @@
-"""The time until the state leaves its limits, by splitting. docs/risk.md has the method."""
+"""The time until the state leaves its limits, by splitting. docs/guides/risk.md has the method."""

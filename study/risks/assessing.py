@@ -274,7 +274,7 @@ def _require_clones(scenario: Scenario) -> None:
     if scenario.kind.rule and hides_state(scenario):
         raise ScenarioError(
             f"{scenario.name}: risk copies paths as they run, but this loop remembers something "
-            f"that it does not declare as its state. See docs/extending.md. {plain}"
+            f"that it does not declare as its state. See docs/guides/extending.md. {plain}"
         )
 
 

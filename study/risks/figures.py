@@ -6,7 +6,7 @@ TAIL = 0.025  # on each side of an interval
 
 
 class Figure(NamedTuple):
-    """Without a value, `low` and `high` are bounds, and the diagnostics (docs/risk.md) say why."""
+    """Without a value, `low` and `high` are bounds, and the diagnostics say why."""
 
     value: float | None
     low: float

@@ -1,4 +1,4 @@
-"""The result of `risk`, and the worst of several. The fields are the keys of docs/risk.md."""
+"""The result of `risk`, and the worst of several. The fields are the keys of its JSON."""
 
 import math
 from collections.abc import Iterable, Mapping

@@ -1,4 +1,4 @@
-"""The schema accepts what the loader accepts, and docs/scenario.md says what the schema says."""
+"""The schema accepts what the loader accepts, and the key reference says what the schema says."""
 
 import json
 import re
@@ -17,7 +17,7 @@ from lossyloop.scenario.laws.registry import LAWS
 from lossyloop.scenario.root import keys_by_table
 
 SCHEMA = schema()
-DOCS = (ROOT / "docs/scenario.md").read_text()
+DOCS = (ROOT / "docs/reference/keys.md").read_text()
 TABLES = [name for name, entry in SCHEMA["properties"].items() if "properties" in entry]
 STORED = sorted((ROOT / "tests/data").glob("format-*/**/scenario.toml"))
 

@@ -1,4 +1,4 @@
-"""Each figure and reason that `check` gives, against closed forms and docs/guarantee.md."""
+"""Each figure and reason that `check` gives, against closed forms and docs/method/guarantee.md."""
 
 import re
 

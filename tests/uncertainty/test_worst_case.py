@@ -32,8 +32,8 @@ def cost(gain, K=K, delivery=DELIVERY):
 
 
 def motor():
-    """That of docs/uncertainty.md."""
-    page = (ROOT / "docs/uncertainty.md").read_text()
+    """That of docs/guides/uncertainty.md."""
+    page = (ROOT / "docs/guides/uncertainty.md").read_text()
     Path("motor.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.S)[1])
     return "motor.toml"
 
