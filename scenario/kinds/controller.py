@@ -126,17 +126,22 @@ class ControllerTable(Table):
     """A kind that solves no program extends this. The weights give every run its cost."""
 
     kind: str
-    Q: Matrix = optional(1, "The weight of the state: a number, a diagonal or a matrix.")
-    R: Matrix = optional(1, "The weight of the input: a number, a diagonal or a matrix.")
+    Q: Matrix = optional(1, "The state's weight, positive semidefinite.")
+    R: Matrix = optional(1, "The input's weight, positive definite.")
     lead: Annotated[int, Whole(0, LONGEST_DELAY + 2)] | None = optional(
-        None, "How many steps ahead a plan is meant to start."
+        None,
+        "How many steps ahead a plan starts. Default: the median delay for the ppc kinds, else "
+        "its 90th percentile; 0 if late plans are dropped. Under exact timing, the whole steps "
+        "of the planned delay.",
     )
-    compute_time: NonNegative | None = optional(None, "Seconds from a measurement to its command.")
+    compute_time: NonNegative | None = optional(
+        None, "Seconds from a measurement to its command. It is added before a delay is rounded."
+    )
     packet_share: Probability | None = optional(
-        None, "The long-run share of steps in which ppc or guarded-ppc may send."
+        None, "The long-run share of steps in which ppc or guarded-ppc sends, from 0.01."
     )
     assumes: Annotated[ChannelTable, Subtable(ChannelTable)] | None = optional(
-        None, "The link to design for, if it is not [channel]."
+        None, "The link to design for. Default: [channel], with a trace's mean delivery."
     )
 
     @property

@@ -53,8 +53,12 @@ class Lqr(ControllerTable):
 class OwnLaw(ControllerTable):
     """The user's linear law. It uses no model of the plant or the link, so it has no lead."""
 
-    outputs: Matrix | None = optional(None, "The outputs that the law acts on, numbered from 1.")
-    feedforward: Flag = optional(True, "Add the input that holds the setpoint to the law's own.")
+    outputs: Matrix | None = optional(
+        None, "The outputs that linear or pid acts on, numbered from 1. Default: all, in order."
+    )
+    feedforward: Flag = optional(
+        True, "linear and pid add the setpoint's steady-state input to their own."
+    )
 
     law: InstanceOf[LinearLaw] | None = derived()
 
@@ -165,10 +169,18 @@ class Pid(OwnLaw):
     kp: Matrix = optional(0, "The proportional gain: one number, or one for each input.")
     ki: Matrix = optional(0, "The integral gain, per second.")
     kd: Matrix = optional(0, "The derivative gain, in seconds.")
-    filter_time: Matrix | None = optional(None, "The time constant of the derivative's filter.")
-    anti_windup: Flag = optional(True, "Stop an integral that would push an input further out.")
+    filter_time: Matrix | None = optional(
+        None,
+        "The time constant of the derivative's filter. Default: kd / (10 kp), at least dt / 2. 0 "
+        "stands for dt / 2, the plain difference.",
+    )
+    anti_windup: Flag = optional(
+        True, "The integral stops while it would push the command beyond a bound or the rate limit."
+    )
     derivative: Annotated[str, Choice(("error", "measurement"))] | None = optional(
-        None, "What the derivative acts on. On the measurement, a setpoint step gives no kick."
+        None,
+        'What it acts on, in all loops: the `"error"` (the default), or the `"measurement"`, '
+        "which gives no kick at a setpoint's step.",
     )
 
     def _law(self, plant: LinearPlant) -> LinearLaw:

@@ -54,31 +54,54 @@ class PredictiveTable(ControllerTable):
     )
 
     protocol: Annotated[str, Choice(("tp1", "tp2"))] = optional(
-        "tp2", "tp1 sends no offsets for the actuator to buffer."
+        "tp2", '`"tp1"` sends no offsets for the actuator to buffer. The ppc kinds ignore it.'
     )
-    horizon: _Steps | None = optional(None, "Steps that the program looks ahead.")
-    interval: _Steps | None = optional(None, "Steps between solves.")
-    Qf: _TerminalWeight = optional("riccati", 'The terminal weight, or "riccati" for the LQR cost.')
-    mu: NonNegative = optional(0, "The weight of the regulariser. More gives fewer packets.")
+    horizon: _Steps | None = optional(
+        None,
+        "Steps that a plan looks ahead. Default: `interval` + 1, at least 4; with limits or a "
+        "preview, 20 (8 for sparse and spc). With late plans or `packet_share`, the ppc kinds "
+        "add the delay's spread and a rare outage.",
+    )
+    interval: _Steps | None = optional(
+        None,
+        "Steps between solves, from the reachability index to the horizon. Default: that index, "
+        "or more at fast sampling; 1 for a strictly stable or unstable plant.",
+    )
+    Qf: _TerminalWeight = optional(
+        "riccati",
+        'The terminal weight. `"riccati"`, which guarded-ppc always uses, is the LQR cost, or Q '
+        "where that is infinite.",
+    )
+    mu: NonNegative = optional(
+        0, "The weight of the regulariser. More gives more zero inputs and fewer packets."
+    )
     drift: Annotated[str, Choice(("applied", "paper", "off"))] = optional(
         "applied", "The stability constraint."
     )
-    zeta: Positive | None = optional(None, "The size of the drift.")
-    radius: _Radius | None = optional(None, "The drift acts beyond radius + epsilon.")
-    epsilon: NonNegative | None = optional(None, "The drift acts beyond radius + epsilon.")
+    zeta: Positive | None = optional(None, "The size of the drift. Default: 0.9 of its bound.")
+    radius: _Radius | None = optional(
+        None,
+        "The drift acts on components beyond `radius` + `epsilon`. Default: outside the loop's "
+        "usual motion.",
+    )
+    epsilon: NonNegative | None = optional(
+        None, "Default: 0.02, or `radius` / 100 if that is less."
+    )
     saturation: Annotated[str, Choice(SATURATIONS)] = optional(
-        "sigmoid", "Of the noise that is fed back."
+        "sigmoid", 'How the noise that is fed back is bounded: tanh(w / 2), or `"clip"` to ±1.'
     )
     memory: Annotated[int, Whole(0, 10**6)] | None = optional(
-        None, "Feed back only so many past steps."
+        None, "Feed back only so many past steps, which makes a large QP much smaller."
     )
-    solver: Annotated[str, Choice(SOLVER_NAMES)] = optional("auto", "The solver of the program.")
-    guard_radius: Positive | None = optional(None, "The ball inside which guarded-ppc is ppc.")
+    solver: Annotated[str, Choice(SOLVER_NAMES)] = optional("auto", "The QP solver.")
+    guard_radius: Positive | None = optional(
+        None, "The ball inside which guarded-ppc is ppc. Default: derived from the noise."
+    )
     limits: Annotated[str, Choice(("soft", "ignore"))] | None = optional(
-        None, "Whether the program keeps to plant.x_min and plant.x_max."
+        None, 'Whether plans keep to the state limits (`"soft"`, the default) or `"ignore"` them.'
     )
     crossing_chance: Probability | None = optional(
-        None, "The share of steps in which noise and losses may take a state over a limit."
+        None, "The share of steps in which a state may cross a limit. Default: 0.05."
     )
 
     def complete(self, place: Place, setting: Setting) -> Self:

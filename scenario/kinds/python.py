@@ -55,13 +55,17 @@ class Python(ControllerTable):
         None, "The keyword arguments of the class."
     )
     sees: Annotated[str, Choice(("measurement", "estimate"))] = optional(
-        "measurement", "The last measurement received, or the state as estimated and predicted."
+        "measurement", "What the class is given."
     )
     plan_steps: Annotated[int, Whole(1, LONGEST_HORIZON)] = optional(
         1, "The most steps for which the class returns inputs."
     )
-    timeout: Positive | None = optional(None, "Seconds after which a call is taken to hang.")
-    sha256: Sha256 | None = optional(None, "Of the code. A run's folder states it.")
+    timeout: Positive | None = optional(
+        None, "Seconds after which a call is taken to hang. Default: 10."
+    )
+    sha256: Sha256 | None = optional(
+        None, "The hash of the file. If it differs, the file is not run."
+    )
 
     user_class: InstanceOf[UserClass] | None = derived()
 

@@ -12,7 +12,9 @@ from lossyloop.scenario.place import Place
 class Bernoulli(LawTable):
     delivery_key = "delivery"
 
-    delivery: Probability = required("The probability that a packet arrives.", example=0.9)
+    delivery: Probability = required(
+        'The probability that a packet arrives (`"bernoulli"`).', example=0.9
+    )
 
     def losses(self) -> MarkovLoss:
         return bernoulli(self.delivery)
@@ -21,7 +23,11 @@ class Bernoulli(LawTable):
 class GilbertElliott(LawTable):
     delivery_key = "delivery_good"
 
-    delivery_good: Probability = required("The delivery in the good state.", example=0.9)
+    delivery_good: Probability = required(
+        'The delivery in the good state (`"gilbert-elliott"`, which starts from its stationary '
+        "law).",
+        example=0.9,
+    )
     delivery_bad: Probability = required("The delivery in the bad state.", example=0.1)
     good_to_bad: Probability = required("The chance in a step that a burst starts.", example=0.05)
     bad_to_good: Probability = required("The chance in a step that a burst ends.", example=0.3)

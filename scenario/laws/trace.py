@@ -45,9 +45,9 @@ class ColumnRule(Rule):
 
 class Trace(LawTable):
     pattern: Annotated[str, _Pattern()] | None = optional(
-        None, '1 for delivered and 0 for lost, as [1, 0, 1] or "101".'
+        None, 'Losses to replay in a cycle (`"trace"`), as [1, 0, 1] or "101". 1 is delivered.'
     )
-    file: File | None = optional(None, "A log of ping, irtt or the like, or a table, to replay.")
+    file: File | None = optional(None, "A log whose losses are replayed, in place of `pattern`.")
     column: Annotated[str, ColumnRule()] | None = optional(
         None, "The table's column, by name or number; or one of the log's hosts or hops."
     )

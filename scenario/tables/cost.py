@@ -10,8 +10,10 @@ from lossyloop.scenario.place import Place
 
 
 class CostTable(Table):
-    Q: Matrix | None = optional(None, "The weight of the state in the cost x'Qx + u'Ru.")
-    R: Matrix | None = optional(None, "The weight of the input in it.")
+    Q: Matrix | None = optional(
+        None, "The state's weight in x'Qx + u'Ru, and the default of `controller.Q`."
+    )
+    R: Matrix | None = optional(None, "The input's weight, and the default of `controller.R`.")
 
     def complete(self, place: Place, plant: LinearPlant) -> Self:
         """A weight that is left out stays so, and is the controller's."""

@@ -34,20 +34,28 @@ class LawVariablesTable(Table):
 
 
 class LawModelTable(Table):
-    A: Matrix | None = optional(None, "Of the controller's state c: A c + B e, with e = r - y.")
-    B: Matrix | None = optional(None, "A column for each output that is measured.")
-    C: Matrix | None = optional(None, "Of u = C c + D e: a row for each input of the plant.")
-    D: Matrix | None = optional(None, "The feedthrough. Zero if it is left out.")
-    num: Matrix | None = optional(None, "The numerator from r - y to u, the highest power first.")
-    den: Matrix | None = optional(None, "The denominator, the highest power first.")
-    file: File | None = optional(None, "A .mat, .npz, .json or Octave file that holds the model.")
+    A: Matrix | None = optional(
+        None, "The controller's state matrix: c moves by A c + B e, with e = r - y."
+    )
+    B: Matrix | None = optional(None, "Its input matrix, with a column for each output.")
+    C: Matrix | None = optional(None, "Its output matrix, in u = C c + D e.")
+    D: Matrix | None = optional(None, "Its feedthrough. Default: zero.")
+    num: Matrix | None = optional(
+        None, "Or a proper transfer function's numerator, highest power first."
+    )
+    den: Matrix | None = optional(None, "Its denominator.")
+    file: File | None = optional(None, "Or a model file that holds one of those, or a gain K.")
     variables: Annotated[LawVariablesTable, Subtable(LawVariablesTable)] | None = optional(
         None, "What the file calls its variables."
     )
-    continuous: Flag | None = optional(None, "Whether the model is in s, or else in z.")
-    dt: Positive | None = optional(None, "The sample time that a discrete model was made for.")
+    continuous: Flag | None = optional(
+        None, "Whether the model is in s. Needed unless `dt` or the file says."
+    )
+    dt: Positive | None = optional(
+        None, "A discrete model's sample time, which must equal `plant.dt`."
+    )
     method: Annotated[str, Choice(("tustin", "zoh"))] | None = optional(
-        None, "How a continuous model is sampled: by Tustin's rule, unless this says otherwise."
+        None, 'How a continuous model is sampled: `"tustin"` (the default) or `"zoh"`.'
     )
     system: Any = derived()  # the object that Python gave in place of this table
 

@@ -36,8 +36,10 @@ class LinkTable(Table):
     perfect_by_default: ClassVar[bool] = False
 
     law: InstanceOf[LawTable] = derived()  # its keys are written among the link's own
-    delay: NonNegative = optional(0, "Seconds each way.")
-    jitter: NonNegative = optional(0, "A transit takes delay, give or take so many seconds.")
+    delay: NonNegative = optional(0, "Seconds for a packet, and again for its ACK.")
+    jitter: NonNegative = optional(
+        0, "A transit is uniform on `delay` ± `jitter`, and never negative."
+    )
     duplicate: Probability = optional(0, "The probability that a packet arrives twice.")
     reorder: Probability = optional(0, "The probability that a packet is held back for a step.")
     delays: Annotated[MatrixValue | Path, DelaysRule()] | None = optional(
@@ -46,12 +48,14 @@ class LinkTable(Table):
     histogram: Annotated[MatrixValue | Path, HistogramRule()] | None = optional(
         None, "A file, or rows of [seconds, weight], from which each delay is drawn independently."
     )
-    delays_period: Positive | None = optional(None, "The seconds between the packets of delays.")
+    delays_period: Positive | None = optional(
+        None, "The seconds between the packets of `delays`. Default: the log's, else dt."
+    )
     delays_unit: Annotated[str, Choice(UNITS)] | None = optional(
         None, "The unit of the log's delays, if its header gives none."
     )
     delays_one_way: Flag | None = optional(
-        None, "Whether the log's times are one way. Round trips are halved."
+        None, "Whether the log's times are one way. Default: by the column's name."
     )
     column: Annotated[str, ColumnRule()] | None = optional(
         None, "The table's column, by name or number; or one of the log's hosts or hops."
@@ -224,7 +228,7 @@ class SensorLinkTable(LinkTable):
     perfect_by_default = True
 
     timing: Annotated[str, Choice(TIMINGS)] | None = optional(
-        None, "Takes the place of actuator.timing on this link."
+        None, "Replaces `actuator.timing` for measurements."
     )
 
 

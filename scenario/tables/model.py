@@ -62,18 +62,24 @@ class ModelTable(Table):
 
     A: Matrix | None = optional(None, "The state matrix of x(t+1) = A x(t) + B u(t) + w(t).")
     B: Matrix | None = optional(None, "The input matrix. A flat list serves for a single input.")
-    num: Matrix | None = optional(None, "A transfer function's numerator, highest power first.")
-    den: Matrix | None = optional(None, "Its denominator. Both are in s, unless said otherwise.")
-    dead_time: Matrix | None = optional(None, "Seconds until an input acts: one, or one for each.")
+    num: Matrix | None = optional(
+        None, "A transfer function's numerator, highest power first, in place of A and B."
+    )
+    den: Matrix | None = optional(
+        None, "Its denominator. Both are in s, unless `continuous = false`."
+    )
+    dead_time: Matrix | None = optional(
+        None, "Seconds until an input acts: one number, or one for each. ACKs do not wait for it."
+    )
     hidden_states: Annotated[int, Whole(0, MOST_STATES)] | None = optional(
-        None, "The last so many states are internal: no key or record has an entry for them."
+        None, "How many of the last states are internal, with no entry in any key or record."
     )
     file: File | None = optional(None, "A .mat, .npz, .json or Octave file, in place of A and B.")
     variables: Annotated[VariablesTable, Subtable(VariablesTable)] | None = optional(
         None, "What the model file calls its variables."
     )
     model: Annotated[object, _PythonObject()] | None = optional(
-        None, "From Python only: a state space or transfer function of python-control or SciPy."
+        None, "From Python only: a python-control or SciPy model, in place of A and B."
     )
     continuous: Flag | None = None
 

@@ -22,13 +22,15 @@ class NoiseTable(Table):
     )
 
     covariance: Matrix | None = optional(
-        None, "Of the noise in each step: a number, a diagonal or a matrix."
+        None, "The covariance of w in one step, even for a continuous model. It may be 0."
     )
     intensity: Matrix | None = optional(
-        None, "Of white noise on dx/dt, in place of covariance, so that plant.dt can be varied."
+        None, "The intensity of white noise on dx/dt. Give this or `covariance`."
     )
-    kind: Annotated[str, Choice(SHAPES)] = optional("gaussian", "The law of each component.")
-    mean: Matrix = optional(0, "A constant load in each step, which the controller is not told.")
+    kind: Annotated[str, Choice(SHAPES)] = optional(
+        "gaussian", "The law of each component. A Gaussian copula joins correlated ones."
+    )
+    mean: Matrix = optional(0, "A constant disturbance in each step, unknown to the controller.")
 
     def resolve(self, place: Place, plant: LinearPlant) -> Noise:
         stated = compact(self._step_covariance(place, plant)).square

@@ -18,20 +18,32 @@ from lossyloop.scenario.tables.model import ModelTable, stored_model
 
 
 class PlantTable(ModelTable):
-    x0: Matrix | None = optional(None, "The first state.")
+    x0: Matrix | None = optional(None, "The first state. Default: `x_op`.")
     u_max: Bound = required(
         "The upper bound of the inputs: one number, or one for each. It may be inf.", example=10
     )
-    u_min: Bound | None = optional(None, "Their lower bound, if it is not -u_max.")
-    x_max: Bound | None = optional(None, "The upper limit of each state, or inf for none.")
-    x_min: Bound | None = optional(None, "Their lower limit, if it is not -x_max.")
-    x_op: Matrix | None = optional(None, "The steady state about which the model is linear.")
+    u_min: Bound | None = optional(None, "Their lower bound. Default: `-u_max`.")
+    x_max: Bound | None = optional(None, "The upper limit of each state. Default: inf.")
+    x_min: Bound | None = optional(None, "Their lower limit. Default: `-x_max`.")
+    x_op: Matrix | None = optional(
+        None,
+        "The steady state about which the model is linear; zero by default. All other keys, and "
+        "all results, are absolute values.",
+    )
     u_op: Matrix | None = optional(None, "The input that holds that state.")
-    states: Names | None = optional(None, 'The name and unit of each state, as "angle [rad]".')
+    states: Names | None = optional(
+        None, 'The name and unit of each state, as "angle [rad]". Default: the model file\'s.'
+    )
     outputs: Names | None = optional(None, "The same for the outputs of a transfer function.")
     inputs: Names | None = optional(None, "The name and unit of each input.")
-    continuous: Flag = optional(False, "A and B are in continuous time, and are sampled at dt.")
-    dt: Positive | None = optional(None, "The sample time: seconds per step.")
+    continuous: Flag = optional(
+        False,
+        "A and B are continuous, and are sampled with a zero-order hold. Stating false silences "
+        "the hint that A looks continuous.",
+    )
+    dt: Positive | None = optional(
+        None, "The sample time, in seconds. Continuous models, delays and real time need it."
+    )
 
     def resolve(
         self, place: Place, *, outputs: bool = False, linearised: Model | None = None

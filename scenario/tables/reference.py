@@ -49,18 +49,24 @@ class _TrackRule(Rule):
 
 class ReferenceTable(Table):
     track: Annotated[MatrixValue | list[str], _TrackRule()] | None = optional(
-        None, "What is to follow the setpoint: names of states or outputs, or rows like those of C."
+        None,
+        "Names of states or outputs, or rows like those of C. Default: the sensor's C, else "
+        "every state.",
     )
     setpoint: Annotated[SetpointValue, SetpointRule()] | None = optional(
-        None, "A value for each tracked output; or rows of a time and such values; or a CSV file."
+        None,
+        "A value for each; or a schedule, as rows of a time and such values, or a CSV file. "
+        "Default: the operating point.",
     )
     time: Annotated[str, Choice(("seconds", "steps"))] | None = optional(
         None, "The unit of a schedule's first column."
     )
     preview: Flag = optional(False, "The predictive kinds look ahead along the schedule.")
-    offset_free: Flag = optional(False, "Estimate a constant load, and cancel it.")
+    offset_free: Flag = optional(False, "Estimate a constant disturbance, and cancel it.")
     load_steps: Annotated[int, Whole(2, 10**7)] | None = optional(
-        None, "The time constant of that estimate, in steps."
+        None,
+        "That estimate's time constant, in steps. Default: LQR's slowest, up to 500, but at "
+        "least 10 and four times the delay.",
     )
 
     def complete(self, place: Place, around: Surroundings, lag: int) -> Self:

@@ -10,12 +10,16 @@ from lossyloop.scenario.place import Place
 
 
 class RequireTable(Table):
-    max_cost: Positive | None = optional(None, "The most that the average cost may be.")
-    max_tracking_rms: Positive | None = optional(None, "The most for the RMS tracking error.")
-    max_packet_share: Probability | None = optional(
-        None, "The largest share of the steps in which a command may be sent."
+    max_cost: Positive | None = optional(None, "The largest average cost.")
+    max_tracking_rms: Positive | None = optional(
+        None, "The largest RMS tracking error. It needs a [reference]."
     )
-    mission: Duration | None = optional(None, 'Seconds, or a number with a unit, as "1 year".')
+    max_packet_share: Probability | None = optional(
+        None, "The largest share of steps in which a command is sent."
+    )
+    mission: Duration | None = optional(
+        None, 'Seconds, or a number with a unit from ms to year, as "8 h". Default: `run.steps`.'
+    )
     failure_chance: Probability | None = optional(
         None, "The largest chance of crossing a state limit within the mission."
     )

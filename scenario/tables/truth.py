@@ -52,27 +52,33 @@ def says_discrete(stated: object) -> bool:
 
 
 class TruthTable(ModelTable):
-    A: Matrix | None = optional(None, "The true state matrix, if it is not the model's.")
-    B: Matrix | None = optional(None, "The true input matrix, if it is not the model's.")
+    A: Matrix | None = optional(None, "The true state matrix. Default: the model's.")
+    B: Matrix | None = optional(None, "The true input matrix. Default: the model's.")
     code: Annotated[Code, CodeRule("pendulum.py:derivative")] | None = optional(
-        None, 'A Python function of (x, u), as "pendulum.py:derivative". It will be run.'
+        None,
+        'A Python function of (x, u), as "pendulum.py:derivative". It will be run. An override '
+        "of the matrices, `code` or `fmu` removes the others.",
     )
     fmu: File | None = optional(None, "An FMI 2 or 3 co-simulation FMU. It will be run.")
     continuous: Flag | None = optional(
-        None, "The matrices or the function give dx/dt, and not the next state."
+        None, "The matrices or the function give dx/dt. By default, matrices follow [plant]."
     )
     states: Names | None = optional(None, "The FMU's variable for each state.")
     inputs: Names | None = optional(None, "The FMU's variable for each input.")
-    substeps: Annotated[int, Whole(1, 100_000)] = optional(
-        1, "Calls of the FMU for each step, for one whose solver needs short ones."
-    )
+    substeps: Annotated[int, Whole(1, 100_000)] = optional(1, "Calls of the FMU in each step.")
     parameters: Annotated[dict[str, float], Parameters()] | None = optional(
         None, "Numbers for the function's keyword arguments, or for the FMU's parameters."
     )
-    gain: Matrix | None = optional(None, "The factor on each input's effect.")
-    noisy: Flag = optional(True, "Add [noise] to it. If not, that only tunes the controller.")
-    timeout: Positive | None = optional(None, "Seconds after which a call is taken to hang.")
-    sha256: Sha256 | None = optional(None, "Of the code or the FMU. A run's folder states it.")
+    gain: Matrix | None = optional(None, "A factor on each input's effect.")
+    noisy: Flag = optional(
+        True, "Add [noise] to this plant. If false, [noise] only tunes the controller."
+    )
+    timeout: Positive | None = optional(
+        None, "Seconds after which a call is taken to hang. Default: 10."
+    )
+    sha256: Sha256 | None = optional(
+        None, "The hash of the file. If it differs, the file is not run."
+    )
 
     def checked(self, place: Place, plant: PlantTable) -> Self:
         """This table with one source of dynamics, its code read, and `continuous` set."""

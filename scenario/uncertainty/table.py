@@ -39,13 +39,15 @@ class _Models(Rule):
 
 
 class UncertaintyTable(Table):
-    gain: NonNegative = optional(0, "The share by which each input's effect may be off.")
+    gain: NonNegative = optional(
+        0, "The share by which each input's effect may be off: 0.2 for ±20%."
+    )
     delay: NonNegative = optional(0, "Seconds more, or fewer, on the commands' link.")
     models: Annotated[list[TruthTable], _Models()] | None = optional(
-        None, "Other plants that the controller must meet, each a table like [truth]."
+        None, 'Other plants, each like [truth]: `[{ B = [0, 16] }, { file = "heavy.mat" }]`.'
     )
     parameters: Annotated[dict[str, list[float]], Ranges()] | None = optional(
-        None, "The least and the most of some of truth.parameters."
+        None, "Ranges of `truth.parameters`: `{ mass = [0.15, 0.3] }`."
     )
 
     def resolve(
