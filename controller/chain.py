@@ -35,7 +35,7 @@ class Chain:
         return ChainState(self.history.start(paths), self.estimator.start(paths), stages)
 
     def measure(self, state: ChainState, readings: Readings, arrived: Mask) -> None:
-        self.estimator.receive(state.estimator, readings, arrived)
+        self.estimator.receive(state.estimator, 0, readings, arrived)
 
     def acknowledge(self, state: ChainState, acks: Acks, arrived: Mask) -> None:
         self.history.hear(state.history, acks, arrived)

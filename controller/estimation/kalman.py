@@ -56,10 +56,17 @@ class KalmanFilter:
         return predicted
 
     def update(self, predicted: Array, outputs: Array, measured: Mask) -> Array:
-        """x(t|t) = x(t|t-1) + L (y(t) - C x(t|t-1)), on the paths where y(t) has arrived."""
+        """x(t|t) = x(t|t-1) + L (y(t) - C x(t|t-1)), where `measured` (path, 1) says y(t) is in."""
         innovations = outputs - predicted.dot(self.C.T)
-        innovations *= measured[:, None]
+        innovations *= measured
         return np.asarray(predicted + innovations.dot(self.gain.T))
+
+    def update_by(self, gains: Array, predicted: Array, outputs: Array) -> Array:
+        """The same with each path's own L, which may leave out the rows of the last entries."""
+        innovations = outputs - predicted.dot(self.C.T)
+        estimates = predicted.copy()
+        estimates[:, : gains.shape[1]] += (gains @ innovations[:, :, None])[:, :, 0]
+        return estimates
 
 
 def steady_filter(A: Array, W: Array, sensor: Sensor) -> Kalman | None:
@@ -113,12 +120,17 @@ def _by_size(values: Spectrum) -> Spectrum:
     return values[np.argsort(-abs(values))]
 
 
-def _stabilising_gain(A: Array, W: Array, C: Array, V: Array) -> Array | None:
+def noise_sizes(A: Array, W: Array) -> Array:
+    """A positive variance for each state, of the order that the noise gives it in a few steps."""
     reached = W
     for _ in range(min(len(A), 20)):
         reached = W + A @ reached @ A.T / max(abs(np.linalg.eigvals(A)).max() ** 2, 1)
     sizes = np.diag(reached)
-    sizes = np.where(sizes > 0, sizes, sizes[sizes > 0].min() if sizes.any() else 1.0)
+    return np.where(sizes > 0, sizes, sizes[sizes > 0].min() if sizes.any() else 1.0)
+
+
+def _stabilising_gain(A: Array, W: Array, C: Array, V: Array) -> Array | None:
+    sizes = noise_sizes(A, W)
     W = W + _FLOOR * np.diag(sizes)
     seen = C**2 @ sizes
     V = V + _FLOOR * np.diag(np.where(seen > 0, seen, 1.0) + np.diag(V))

@@ -60,7 +60,7 @@ class GainControl:
 @dataclass(slots=True, eq=False)
 class LawState:
     memory: Array  # c
-    was_measured: Mask  # whether a measurement had come by the last step
+    was_measured: Mask  # whether each output had been measured by the last step
     setpoints: Array | float = 0.0  # those of the last step
     in_force: Array | None = None  # out of the actuator's limiter, if every command arrives
 
@@ -74,7 +74,8 @@ class LawControl:
     plan_length = 1
 
     def start(self, paths: int) -> LawState:
-        return LawState(np.zeros((paths, len(self.law.A))), np.zeros(paths, bool))
+        memories, outputs = self.law.B.shape
+        return LawState(np.zeros((paths, memories)), np.zeros((paths, outputs), bool))
 
     def decide(self, situation: Situation) -> Decision:
         assert situation.outputs is not None
@@ -102,7 +103,7 @@ def _hide_setpoints(
     """A derivative's state jumps with the setpoint, and starts at rest on the first measurement."""
     assert situation.measured_at is not None
     state.memory += (np.zeros_like(errors) + situation.setpoints - state.setpoints) @ derivatives.T
-    starts = ~state.was_measured[:, None] & derivatives.any(axis=1)
+    starts = (~state.was_measured).dot(derivatives.T != 0)
     np.copyto(state.memory, errors @ derivatives.T, where=starts)
     state.setpoints, state.was_measured = situation.setpoints, situation.measured_at >= 0
 

@@ -49,7 +49,7 @@ class Situation:
     is_measured: Mask = field(init=False)  # with a sensor: whether this step's sample is in
     disturbances: Array | None = None  # constant ones, if they are estimated
     outputs: Array | None = None  # for a law on the measurement: the last, less its setpoint
-    measured_at: Steps | None = None  # and the step of that measurement, or -1 before the first
+    measured_at: Steps | None = None  # and the step of each output's, or -1 before its first
     # From the target and the predictor.
     target: Target | None = None  # None if it is zero
     setpoints: Array | float = 0.0  # of `outputs`

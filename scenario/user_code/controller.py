@@ -103,7 +103,7 @@ class ClassControl:
         shared = (step, time, user.setpoints[row].copy(), target.copy(), targets.input[path].copy())
         if situation.outputs is None or situation.measured_at is None:
             return Estimated(*shared, x=situation.states[path] + target)
-        measured_at = int(situation.measured_at[path])
+        measured_at = int(situation.measured_at[path].min())  # of the oldest output
         age = step - measured_at if measured_at >= 0 else None
         return Measured(*shared, y=situation.outputs[path] + user.loop.C @ target, age=age)
 
