@@ -5,7 +5,7 @@ Each name loads on first use, so that importing the package, as every node does,
 
 from typing import TYPE_CHECKING
 
-from lossyloop._lazy import loader
+from lossyloop._lazy import keep_function, loader
 
 __all__ = [
     "Policy",
@@ -17,6 +17,7 @@ __all__ = [
     "budget",
     "check",
     "compare",
+    "export",
     "fit",
     "load_run",
     "load_scenario",
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
         budget,
         check,
         compare,
+        export,
         fit,
         load_sweep,
         report,
@@ -57,6 +59,7 @@ else:
     _HOMES |= dict.fromkeys(_OF_LAUNCH, "lossyloop.launch")
     _HOMES |= {"Policy": "lossyloop.controller", "schema": "lossyloop.scenario"}
     _load, _ = loader(__name__, _HOMES)
+    keep_function(__name__, "export")
 
     def __getattr__(name: str) -> object:
         if name != "__version__":

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Mapping
 from importlib import import_module
+from types import ModuleType
 
 
 def loader(
@@ -19,3 +20,14 @@ def loader(
         return [*vars(sys.modules[package]), *homes]
 
     return load, names
+
+
+def keep_function(package: str, function: str) -> None:
+    """For a function with the name of a subpackage, which an import would bind in its place."""
+
+    class Package(ModuleType):
+        def __setattr__(self, name: str, value: object) -> None:
+            if name != function or not isinstance(value, ModuleType):
+                super().__setattr__(name, value)
+
+    sys.modules[package].__class__ = Package

@@ -9,6 +9,7 @@ __all__ = [
     "budget",
     "check",
     "compare",
+    "export",
     "fit",
     "load_sweep",
     "report",
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from lossyloop._studies.budget import budget
     from lossyloop._studies.check import check
     from lossyloop._studies.compare import compare
+    from lossyloop._studies.export import export
     from lossyloop._studies.fit import fit
     from lossyloop._studies.reproduce import reproduce
     from lossyloop._studies.risk import risk

@@ -21,9 +21,10 @@ MAY_IMPORT = {
     "scenario": ROLES | {"readers"},
     "launch": ROLES | {"readers", "scenario"},
     "study": ROLES | {"readers", "scenario", "launch"},
-    "reports": ROLES | {"readers", "scenario", "launch", "study"},
-    "cli": ROLES | {"readers", "scenario", "launch", "study", "reports"},
-    "api": ROLES | {"readers", "scenario", "launch", "study", "reports"},
+    "export": ROLES | {"readers", "scenario", "launch", "study"},
+    "reports": ROLES | {"readers", "scenario", "launch", "study", "export"},
+    "cli": ROLES | {"readers", "scenario", "launch", "study", "export", "reports"},
+    "api": ROLES | {"readers", "scenario", "launch", "study", "export", "reports"},
 }
 PUBLIC = {
     "protocol": {"VERSION"},
@@ -35,6 +36,7 @@ PUBLIC = {
         "budget",
         "check",
         "compare",
+        "export",
         "fit",
         "load_sweep",
         "report",

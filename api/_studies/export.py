@@ -1,0 +1,31 @@
+"""`lossyloop.export`."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from lossyloop.export.exporting import export_to
+from lossyloop.export.parts import Precision
+from lossyloop.scenario.load import Source, load_scenario
+
+
+def export(
+    scenario: Source = None,
+    *,
+    out: str | PathLike[str],
+    precision: Precision = "float",
+    overwrite: bool = False,
+) -> dict[str, Any]:
+    """Write the controller and the actuator as C99 for a microcontroller.
+
+    Args:
+        scenario: A Scenario, a TOML file's path or a mapping of tables.
+        out: The folder.
+        precision: "float" or "double".
+        overwrite: Replace an earlier export in `out`.
+
+    Returns:
+        What `lossyloop export --json` prints. If its "controller" is false, the folder holds only
+        the actuator, and "refusal" says why.
+    """
+    return export_to(Path(out), load_scenario(scenario), precision, overwrite=overwrite).record

@@ -1,0 +1,3 @@
+"""A fixed C runtime, and the generator of its constants. See docs/guides/firmware.md."""
+
+__all__: list[str] = []

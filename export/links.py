@@ -1,0 +1,90 @@
+"""The constants of the actuators and the sensors, which both ends of a link need."""
+
+from typing import Any
+
+import numpy as np
+
+from lossyloop.actuator.buffer import ActuatorRules
+from lossyloop.actuator.limiter import Limiter
+from lossyloop.export.parts import Job, Part, Structs
+from lossyloop.plant.model import Array
+
+_LONGEST_LAG = 2**30  # at which the ages of the C stop
+_LEAST_DIGITS = 1e3  # roundings in the least step of an input
+
+
+def links_part(job: Job) -> Part:
+    wiring = job.scenario.wiring
+    model, sensing = wiring.model, wiring.sensing
+    actuators = [wiring.actuator]
+    width = max(len(rules.upper) for rules in actuators)
+    outputs = len(sensing.sensor.C) if sensing else model.states
+    repeats = sensing.repeats if sensing else 1
+    sensors = [{"outputs": outputs, "period": 1, "phase": 0, "repeats": repeats}]
+    return Part(
+        macros={
+            "LL_DOUBLE": job.precision == "double",
+            "LL_DT": float(model.dt or 0),
+            "LL_STATES": model.states,
+            "LL_INPUTS": model.inputs,
+            "LL_OUTPUTS": sum(sensor["outputs"] for sensor in sensors),
+            "LL_ACTUATORS": len(actuators),
+            "LL_ACTUATOR_INPUTS": width,
+            "LL_PLAN_LENGTH": job.chain.history.plan_length,
+            "LL_SENSORS": len(sensors),
+            "LL_SENSOR_OUTPUTS": max(sensor["outputs"] for sensor in sensors),
+            "LL_REPEATS": max(sensor["repeats"] for sensor in sensors),
+            "LL_EXACT_TIMING": job.scenario.is_exact,
+            "LL_PHASE": float(wiring.link.phase),
+        },
+        arrays={
+            "ll_actuators": Structs(
+                "ll_actuator_rules", [_rules(job, rules, width) for rules in actuators]
+            ),
+            "ll_sensors": Structs("ll_sensor_rules", sensors),
+        },
+        warnings=tuple(warning for rules in actuators for warning in _warnings(job, rules)),
+    )
+
+
+def _limiter(rules: ActuatorRules) -> Limiter:
+    zeros = np.zeros(len(rules.upper))
+    return rules.limiter or Limiter(rules.lower, rules.upper, zeros + np.inf, zeros)
+
+
+def _rules(job: Job, rules: ActuatorRules, width: int) -> dict[str, Any]:
+    limiter, inputs = _limiter(rules), len(rules.upper)
+    vectors = {
+        "lowest": -_rounded_down(job, -limiter.lowest),
+        "highest": _rounded_down(job, limiter.highest),
+        "stride": _rounded_down(job, limiter.stride),
+        "resolution": limiter.resolution,
+        "rest": np.zeros(inputs) if rules.rest is None else rules.rest,
+    }
+    return {
+        "inputs": inputs,
+        "usable_lag": min(rules.usable_lag, _LONGEST_LAG),
+        "holds": rules.holds,
+        "applies_expired": rules.applies_expired,
+        **{name: np.pad(vector + 0.0, (0, width - inputs)) for name, vector in vectors.items()},
+    }
+
+
+def _rounded_down(job: Job, limits: Array) -> Array:
+    """To ll_real, so that no limit is wider than the scenario's."""
+    with np.errstate(over="ignore"):
+        nearest = limits.astype(job.real)
+    below = np.nextafter(nearest, job.real(-np.inf))
+    return np.where(nearest > limits, below, nearest).astype(np.float64)
+
+
+def _warnings(job: Job, rules: ActuatorRules) -> list[str]:
+    limiter = _limiter(rules)
+    sizes = abs(np.array([limiter.lowest, limiter.highest, rules.first_input]))
+    rounding = np.where(np.isfinite(sizes), sizes, 0).max(axis=0) * np.finfo(job.real).eps
+    steps = {"rate_max": limiter.stride, "resolution": limiter.resolution}
+    return [
+        f"In float, actuator.{key} is too fine for the input's range. Use the precision double."
+        for key, step in steps.items()
+        if job.precision == "float" and ((step > 0) & (step < _LEAST_DIGITS * rounding)).any()
+    ]
