@@ -8,8 +8,10 @@ from lossyloop.actuator.buffer import ActuatorRules
 from lossyloop.actuator.limiter import Limiter
 from lossyloop.export.parts import Job, Part, Structs
 from lossyloop.plant.model import Array
+from lossyloop.scenario.resolved import Scenario
 
 _LONGEST_LAG = 2**30  # at which the ages of the C stop
+_SPARE_STEPS = 256  # by which a real link may be slower than its model
 _LEAST_DIGITS = 1e3  # roundings in the least step of an input
 
 
@@ -34,6 +36,7 @@ def links_part(job: Job) -> Part:
             "LL_SENSORS": len(sensors),
             "LL_SENSOR_OUTPUTS": max(sensor["outputs"] for sensor in sensors),
             "LL_REPEATS": max(sensor["repeats"] for sensor in sensors),
+            "LL_OLDEST_PACKET": _SPARE_STEPS + _longest_lag(job.scenario),
             "LL_EXACT_TIMING": job.scenario.is_exact,
             "LL_PHASE": float(wiring.link.phase),
         },
@@ -45,6 +48,10 @@ def links_part(job: Job) -> Part:
         },
         warnings=tuple(warning for rules in actuators for warning in _warnings(job, rules)),
     )
+
+
+def _longest_lag(scenario: Scenario) -> int:
+    return max(max(link.longest_lag, link.longest_ack_lag) for link in scenario.links.values())
 
 
 def _limiter(rules: ActuatorRules) -> Limiter:
