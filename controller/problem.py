@@ -3,8 +3,10 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lossyloop.channel.laws import MarkovLoss, bernoulli
 from lossyloop.controller.quadratic import pseudo_inverse
@@ -22,6 +24,13 @@ SATURATIONS: dict[str, Callable[[Array], Array]] = {
     "sigmoid": lambda w: np.tanh(w / 2),
     "clip": lambda w: np.clip(w, -1.0, 1.0),
 }
+
+
+class ActuatorLink(NamedTuple):
+    """An actuator's link. It loses packets independently of the others."""
+
+    inputs: NDArray[np.intp]  # those that it drives
+    losses: MarkovLoss  # the law designed for, which need not be the real link's
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +57,7 @@ class Problem:
     plant: LinearPlant
     modes: Modes
     noise: Noise
-    losses: MarkovLoss  # the law designed for, which need not be the real link's
+    links: tuple[ActuatorLink, ...]  # each input is in exactly one
     protocol: str
     horizon: int
     interval: int
@@ -71,6 +80,42 @@ class Problem:
     N: Array | None = None  # (state, input): a step costs x'Qx + 2 x'Nu + u'Ru. None for zero
 
     @property
+    def losses(self) -> MarkovLoss:
+        """Of the only link."""
+        (link,) = self.links
+        return link.losses
+
+    @cached_property
+    def deliveries(self) -> Array:
+        """The mean of each link."""
+        return np.array([link.losses.mean_delivery for link in self.links])
+
+    @cached_property
+    def link_of_input(self) -> NDArray[np.intp]:
+        numbers = np.empty(self.plant.inputs, np.intp)
+        for number, link in enumerate(self.links):
+            numbers[link.inputs] = number
+        return numbers
+
+    @property
+    def input_deliveries(self) -> Array:
+        return self.deliveries[self.link_of_input]
+
+    @property
+    def is_lossless(self) -> bool:
+        return bool((self.deliveries == 1).all())
+
+    def loss_covariance(self, input_deliveries: Array) -> Array:
+        """Of the loss indicators of a step's inputs. Those on one link share theirs."""
+        on_one_link = self.link_of_input[:, None] == self.link_of_input
+        return np.asarray(on_one_link * input_deliveries * (1 - input_deliveries))
+
+    @cached_property
+    def drift_delivery(self) -> float:
+        """The p of the drift p * zeta."""
+        return self.modes.effective_delivery(self.interval, self.input_deliveries)
+
+    @property
     def input_units(self) -> Array:
         """The QP's unit of each input: its bound, where that is the same on both sides."""
         return self.plant.u_max if self.constraints is None else self.constraints.input_units
@@ -87,7 +132,7 @@ class Problem:
     def has_drift(self) -> bool:
         """A rate limit may forbid the push that the drift asks for, so it switches that off."""
         is_wanted = self.drift != "off" and self.max_change is None
-        return is_wanted and self.modes.admits_drift and self.losses.mean_delivery > 0
+        return is_wanted and self.modes.admits_drift and self.drift_delivery > 0
 
     @property
     def R_in_bounds(self) -> Array:
@@ -122,7 +167,7 @@ def nominal(problem: Problem) -> Problem:
     return replace(
         problem,
         noise=Noise("gaussian", np.zeros_like(problem.Q)),
-        losses=bernoulli(1.0),
+        links=tuple(link._replace(losses=bernoulli(1.0)) for link in problem.links),
         mu=0.0,
         drift="off",
         memory=0,

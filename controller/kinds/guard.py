@@ -15,8 +15,8 @@ import numpy as np
 from lossyloop.actuator.buffer import Mask, Steps
 from lossyloop.controller.problem import Problem, nominal
 from lossyloop.controller.qp.assembly import QP
-from lossyloop.controller.qp.drift import Drift, scaled_drift
-from lossyloop.controller.qp.loss_indicators import step_indicators
+from lossyloop.controller.qp.drift import Drift, feasible_push, scaled_drift
+from lossyloop.controller.qp.loss_indicators import row_indicators
 from lossyloop.controller.qp.policy import Layout
 from lossyloop.controller.solving.planner import Planner, Solution
 from lossyloop.controller.stages.stage import Decision, Situation
@@ -110,13 +110,15 @@ class GuardedControl:
         return np.asarray(np.linalg.norm(orthogonal, axis=1) > self._problem.guard_radius)
 
     def _guard(self, stale: int) -> Planner:
-        """The planner for when the actuator has `stale` steps of an old plan left."""
         if stale not in self._guards:
-            horizon = max(self._problem.horizon, stale + self._problem.interval)
-            problem = replace(nominal(self._problem), horizon=horizon)
-            constrain = partial(_committed_drift, self._problem, stale)
-            self._guards[stale] = Planner(QP(problem, constrain))
+            self._guards[stale] = Planner(guard_qp(self._problem, stale))
         return self._guards[stale]
+
+
+def guard_qp(problem: Problem, stale: int) -> QP:
+    """For when no actuator has more than `stale` steps of an old plan left."""
+    horizon = max(problem.horizon, stale + problem.interval)
+    return QP(replace(nominal(problem), horizon=horizon), partial(_committed_drift, problem, stale))
 
 
 def _target_of(situation: Situation, paths: Mask) -> Target | None:
@@ -124,17 +126,18 @@ def _target_of(situation: Situation, paths: Mask) -> Target | None:
 
 
 def _committed_drift(problem: Problem, stale: int, _: Problem, layout: Layout) -> Drift:
-    """The new plan replaces the old one from the step at which its first copy arrives."""
+    """At each actuator, the new plan replaces the old one as its first copy arrives."""
     interval, inputs = problem.interval, layout.inputs
     length = stale + interval
-    arrived_by = step_indicators(replace(problem, protocol="tp2"), buffered=True).mean()
-    chance = np.repeat(arrived_by[np.minimum(np.arange(length), interval - 1)], inputs)
+    arrived_by = row_indicators(replace(problem, protocol="tp2"), buffered=True).mean()
+    chance = arrived_by.reshape(-1, inputs)[np.minimum(np.arange(length), interval - 1)].ravel()
     displacement = problem.modes.displacement(length)
-    margin = problem.losses.mean_delivery * problem.zeta
+    margin = problem.drift_delivery * problem.zeta
     rows = np.zeros((len(displacement), layout.size))
     rows[:, : length * inputs] = displacement * chance
     # The old plan leaves the last interval free, so the paper's push always fits there.
     last = slice(stale * inputs, length * inputs)
     backup = np.zeros_like(rows.T)
-    backup[last] = np.linalg.pinv(displacement[:, last]) * margin / chance[last, None]
+    deliveries = problem.input_deliveries
+    backup[last] = feasible_push(displacement[:, last], deliveries, chance[last], margin)
     return scaled_drift(problem, rows, backup, margin)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lossyloop.controller.problem import SATURATIONS, Problem
-from lossyloop.controller.qp.loss_indicators import NO_DROPOUT, loss_indicators, step_indicators
-from lossyloop.controller.qp.policy import DROPOUT, OFFSET, Index, Layout
+from lossyloop.controller.qp.loss_indicators import loss_indicators, row_indicators
+from lossyloop.controller.qp.policy import DROPOUT, Index, Layout
 from lossyloop.plant.model import Array
 
 
@@ -55,7 +55,7 @@ def expected_cost(problem: Problem, layout: Layout) -> ExpectedCost:
         to_go = problem.Q + A.T @ to_go @ A
 
     noise_square, noise_cross = problem.noise.moments(SATURATIONS[problem.saturation])
-    streamed = step_indicators(problem, buffered=False)
+    streamed = row_indicators(problem, buffered=False)
     streamed_mean = streamed.mean()
     alpha = np.zeros((horizon, inputs, horizon, inputs))  # the paper's B'QB + R, stacked
     state_pull, linear = np.empty_like(pull), np.zeros(layout.size)
@@ -67,7 +67,7 @@ def expected_cost(problem: Problem, layout: Layout) -> ExpectedCost:
         at = np.flatnonzero((signal > DROPOUT) & (step - source == lag))
         if at.size:
             gain_pull = (pull @ noise_cross)[source[at], row[at] % inputs, signal[at] - 1]
-            linear[at] = streamed_mean[step[at]] * gain_pull
+            linear[at] = streamed_mean[row[at]] * gain_pull
         pull = (pull.reshape(-1, plant.states) @ A).reshape(pull.shape)
         if lag == 0 and problem.N_in_bounds is not None:
             pull += problem.N_in_bounds.T  # now that pull[l] acts on x(l)
@@ -76,18 +76,15 @@ def expected_cost(problem: Problem, layout: Layout) -> ExpectedCost:
     weight = alpha.reshape(horizon * inputs, -1) + np.kron(np.eye(horizon), problem.R_in_bounds)
 
     xi = np.flatnonzero(signal <= DROPOUT)
-    terms = np.stack([step[xi], np.where(signal[xi] == OFFSET, NO_DROPOUT, source[xi])])
-    distinct, which = np.unique(terms, axis=1, return_inverse=True)
-    which = which.ravel()
-    xi_indicators = loss_indicators(problem, *distinct)
-    blocks = [(xi, _pick(xi_indicators.products(), which) * _pick(weight, row[xi]))]
+    xi_indicators = loss_indicators(problem, row[xi], layout.dropouts()[xi])
+    blocks = [(xi, xi_indicators.products() * _pick(weight, row[xi]))]
     coupling = np.zeros((layout.size, plant.states))
-    coupling[xi] = xi_indicators.mean()[which, None] * state_pull.reshape(-1, plant.states)[row[xi]]
+    coupling[xi] = xi_indicators.mean()[:, None] * state_pull.reshape(-1, plant.states)[row[xi]]
 
     groups = noise_gain_groups(layout, noise_square)
     gain_weight = np.empty((0, 0))
     if groups:
-        gain_weight = _pick(streamed.products(), step[layout.offsets]) * weight
+        gain_weight = streamed.products() * weight
     for index in groups:
         block = _pick(gain_weight, row[index]) * _pick(noise_square, signal[index] - 1)
         blocks.append((index, block))

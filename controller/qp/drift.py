@@ -5,7 +5,7 @@ For each component j of x_o with |x_j| >= radius + epsilon, over the n steps of 
     sign(x_j) * ((A_o^n)' R_n E[input])_j <= -margin
 
 The input is the applied one and the margin is p * zeta, or, with drift = "paper", the input is
-the command and the margin is zeta.
+the command and the margin is zeta. With several links, p is `Modes.effective_delivery`.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lossyloop.controller.problem import LEAST_MARGIN, Problem
-from lossyloop.controller.qp.loss_indicators import NO_DROPOUT, loss_indicators
+from lossyloop.controller.qp.loss_indicators import loss_indicators
 from lossyloop.controller.qp.policy import DROPOUT, OFFSET, Layout
 from lossyloop.plant.model import Array
 
@@ -54,29 +54,40 @@ def drift_constraint(problem: Problem, layout: Layout) -> Drift:
     if not problem.has_drift:
         nothing = np.zeros((0, layout.size))
         return Drift(nothing, nothing.T, 1.0, np.zeros((0, layout.states)), np.inf)
-    row, signal, source = layout.entries()
+    row, signal, _ = layout.entries()
     moving = np.flatnonzero((signal <= DROPOUT) & (row < problem.interval * layout.inputs))
     is_offset = signal[moving] == OFFSET
-    delivery = problem.losses.mean_delivery
+    dropouts = layout.dropouts()[moving]
     if problem.drift == "applied":
-        dropouts = np.where(is_offset, NO_DROPOUT, source[moving])
-        chance = loss_indicators(problem, row[moving] // layout.inputs, dropouts).mean()
-        margin = delivery * problem.zeta
+        chance = loss_indicators(problem, row[moving], dropouts).mean()
+        margin, deliveries = problem.drift_delivery * problem.zeta, problem.input_deliveries
     else:
-        chance = np.where(is_offset, 1.0, delivery)
-        margin = problem.zeta
+        chance = np.where(is_offset, 1.0, problem.deliveries[dropouts % layout.links])
+        margin, deliveries = problem.zeta, np.ones(layout.inputs)
     displacement = problem.modes.displacement(problem.interval)
     rows = np.zeros((len(displacement), layout.size))
     rows[:, moving] = displacement[:, row[moving]] * chance
     backup = np.zeros_like(rows.T)
-    backup[moving[is_offset]] = np.linalg.pinv(displacement) * margin / chance[is_offset, None]
+    backup[moving[is_offset]] = feasible_push(displacement, deliveries, chance[is_offset], margin)
     return scaled_drift(problem, rows, backup, margin)
+
+
+def feasible_push(displacement: Array, deliveries: Array, chances: Array, margin: float) -> Array:
+    """An interval's offsets, as a matrix on d, that move x_o by margin * d in expectation.
+
+    pinv(R_n D) margin d is within the input bound, for the deliveries D of the inputs. An offset
+    is applied with a chance of at least its delivery, and is scaled down by their ratio.
+    """
+    weights = np.resize(deliveries / deliveries.max(), len(chances))
+    mean_inputs = weights[:, None] * np.linalg.pinv(displacement * weights) * margin
+    return np.asarray(mean_inputs / np.where(chances > 0, chances, 1.0)[:, None])
 
 
 def scaled_drift(problem: Problem, rows: Array, backup: Array, margin: float) -> Drift:
     unit = float(np.abs(rows).sum(axis=1).max())
     threshold = problem.radius + problem.epsilon
-    enforceable = margin / unit >= LEAST_MARGIN * problem.losses.mean_delivery
+    # Each link's dropout gains add to the unit, but not to what the inputs can do.
+    enforceable = margin / unit >= LEAST_MARGIN * problem.deliveries.max() / len(problem.links)
     return Drift(
-        rows / unit, backup, margin / unit, problem.modes.projection, threshold, enforceable
+        rows / unit, backup, margin / unit, problem.modes.projection, threshold, bool(enforceable)
     )

@@ -3,8 +3,8 @@
 import numpy as np
 
 from lossyloop.controller.qp.assembly import QP
-from lossyloop.controller.qp.loss_indicators import NO_DROPOUT, loss_indicators
-from lossyloop.controller.qp.policy import DROPOUT, OFFSET
+from lossyloop.controller.qp.loss_indicators import loss_indicators
+from lossyloop.controller.qp.policy import DROPOUT
 from lossyloop.controller.qp.stabilised import StabilisedCost
 from lossyloop.plant.model import Array, SteadyState
 
@@ -16,13 +16,9 @@ class Preview:
         self._inverse_weights = np.divide(
             1.0, weights, out=np.zeros_like(weights), where=weights > 0
         )
-        row, signal, source = qp.layout.entries()
-        moving = signal <= DROPOUT
-        dropouts = np.where(signal[moving] == OFFSET, NO_DROPOUT, source[moving])
         # The mean of each variable's factor in the applied input.
-        self._passed = np.zeros(len(row))
-        steps = row[moving] // qp.layout.inputs
-        self._passed[moving] = loss_indicators(qp.problem, steps, dropouts).mean()
+        passed = loss_indicators(qp.problem, qp.row, qp.layout.dropouts()).mean()
+        self._passed = np.where(qp.signal <= DROPOUT, passed, 0.0)
 
     def shift(self, ahead: SteadyState) -> Array:
         """v = basis' g / weights, where -2 g is the gradient in z that the targets add to the cost.

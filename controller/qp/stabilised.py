@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from lossyloop.channel.laws import DELIVERED
+from lossyloop.channel.laws import DELIVERED, MarkovLoss
 from lossyloop.controller.problem import SATURATIONS, Problem
 from lossyloop.controller.qp.assembly import QP
 from lossyloop.controller.qp.cost import noise_gain_groups
@@ -31,8 +31,8 @@ _EXPLAINED = 1e-12  # a share of the noise's variance below this is the quadratu
 
 
 def stabilisable_offsets(problem: Problem) -> bool:
-    """Whether the later inputs can answer all that the link does to the offsets."""
-    if problem.losses.mean_delivery == 1:
+    """Whether the later inputs can answer all that the links do to the offsets."""
+    if problem.is_lossless:
         return True
     all_or_nothing = problem.memory in (0, problem.horizon - 1) or not problem.dropout_feedback
     return problem.interval == 1 and all_or_nothing
@@ -41,8 +41,20 @@ def stabilisable_offsets(problem: Problem) -> bool:
 def stabilisable_gains(problem: Problem, source: int) -> bool:
     """Whether every later input can answer the noise of this step, and none of them is lost."""
     remembered = source + problem.memory >= problem.horizon - 1
-    delivered = problem.losses.mean_delivery == 1 or source + 1 >= problem.interval
+    delivered = problem.is_lossless or source + 1 >= problem.interval
     return remembered and delivered
+
+
+def _loss_innovations(losses: MarkovLoss, steps: int) -> tuple[Array, Array]:
+    """L and d: L (nu - p) is uncorrelated, with the variances d. L is lower triangular."""
+    delivery = losses.mean_delivery
+    variance = delivery * (1 - delivery)
+    if losses.independent or not variance:
+        return np.eye(steps), np.full(steps, variance)
+    each = (DELIVERED * np.eye(steps)).astype(np.int8)
+    covariance = losses.probability(each[:, None] | each) - delivery**2
+    root = np.linalg.cholesky(covariance + 1e-12 * variance * np.eye(steps))
+    return np.linalg.inv(root / np.diag(root)), np.diag(root) ** 2
 
 
 class StabilisedCost:
@@ -59,7 +71,7 @@ class StabilisedCost:
         # The basis is large and only a constrained solve needs it, so its parts wait.
         self._parts: list[Callable[[Triplets, Array], None]] = []
         self._state_responses = self._responses_to_states()
-        self._signal_index = np.flatnonzero(qp.signal <= DROPOUT)
+        self._dropouts = qp.layout.dropouts()
         if stabilisable_offsets(self._problem):
             self._stabilise_offsets()
         else:
@@ -130,80 +142,79 @@ class StabilisedCost:
         self._parts.append(partial(self._add_plain, index, block))
 
     def _stabilise_offsets(self) -> None:
-        """Only the first input can be lost. The later ones answer its mean, and its fate too."""
-        A, B, first = self._A, self._B, self._stages[0]
-        delivery = self._problem.losses.mean_delivery
+        """Only the first input can be lost. The later ones answer its mean, and its fates too."""
+        problem, A, B, first = self._problem, self._A, self._B, self._stages[0]
+        delivery = problem.input_deliveries
         offsets = self._qp.layout.offsets
         now, later = offsets[: B.shape[1]], offsets[B.shape[1] :]
-        variances = self._innovations[1]
-        answers = self._dropout_gains(0) if variances[0] else np.empty(0, np.intp)
-
-        loss_curvature = first.curvature if len(answers) else first.idle_curvature
-        curvature = delivery**2 * first.curvature
-        if variances[0]:
-            curvature = curvature + variances[0] * loss_curvature
-        first_gain = -delivery * pseudo_inverse(curvature) @ first.curvature @ first.gain
         tail = self._state_responses[1]
+        B_by_link = [B * (problem.link_of_input == n) for n in range(len(problem.links))]
+        # For each lossy link: the gains on its first nu, and their response to the first input.
+        answers = []
+        for number in np.flatnonzero((problem.deliveries > 0) & (problem.deliveries < 1)).tolist():
+            if len(index := self._dropout_gains(0, number)):
+                answers.append((index, tail @ B_by_link[number]))
+
+        loss_curvature = first.curvature if answers else first.idle_curvature
+        covariance = problem.loss_covariance(delivery)
+        of_losses = covariance * np.where(covariance > 0, loss_curvature, 0.0)  # it may overflow
+        curvature = np.outer(delivery, delivery) * first.curvature + of_losses
+        first_gain = (-delivery * pseudo_inverse(curvature)) @ first.curvature @ first.gain
+        closed, mean = A + delivery * B @ first_gain, delivery[:, None] * first_gain
         gain = np.zeros_like(self.gain)
-        gain[now], gain[later] = first_gain, tail @ (A + delivery * B @ first_gain)
-        if len(answers):
-            gain[answers] = tail @ B @ first_gain
+        gain[now], gain[later] = first_gain, tail @ closed
+        for index, response in answers:
+            gain[index] = response @ first_gain
         self.gain = self._from_innovations @ gain
 
-        closed, mean = A + delivery * B @ first_gain, delivery * first_gain
-        self.least = self._problem.Q + closed.T @ first.cost_after @ closed
-        self.least += input_cost(-mean, self._problem.R_in_bounds, self._problem.N_in_bounds)
-        if variances[0]:
-            self.least += variances[0] * first_gain.T @ loss_curvature @ first_gain
+        self.least = problem.Q + closed.T @ first.cost_after @ closed
+        self.least += input_cost(-mean, problem.R_in_bounds, problem.N_in_bounds)
+        self.least += first_gain.T @ of_losses @ first_gain
 
         def add_first_input(basis: Triplets, weights: Array) -> None:
             directions, weights[now] = diagonalise(curvature)
             basis.add(now[:, None], now, directions)
-            basis.add(later[:, None], now, delivery * tail @ B @ directions)
-            if len(answers):
-                basis.add(answers[:, None], now, tail @ B @ directions)
+            to_mean = sum(p * tail @ B for p, B in zip(problem.deliveries, B_by_link, strict=True))
+            basis.add(later[:, None], now, to_mean @ directions)
+            for index, response in answers:
+                basis.add(index[:, None], now, response @ directions)
 
         self._parts += [add_first_input, partial(self._add_tail, later, np.eye(1))]
-        for source, variance in enumerate(variances):
-            index = self._dropout_gains(source)
-            if variance and len(index):
-                self._parts.append(partial(self._add_tail, index, np.array([[variance]])))
-            elif len(index):
-                self._parts.append(partial(self._add_plain, index, np.zeros((len(index),) * 2)))
+        for number, (_, variances) in self._innovations.items():
+            for source, variance in enumerate(variances):
+                index = self._dropout_gains(source, number)
+                if variance and len(index):
+                    self._parts.append(partial(self._add_tail, index, np.array([[variance]])))
+                elif len(index):
+                    self._parts.append(partial(self._add_plain, index, np.zeros((len(index),) * 2)))
 
-    def _dropout_gains(self, source: int) -> Index:
-        index = self._signal_index
-        is_gain = self._qp.signal[index] == DROPOUT
-        return np.asarray(index[is_gain & (self._source[index] == source)])
+    def _dropout_gains(self, source: int, link: int) -> Index:
+        return np.flatnonzero(self._dropouts == source * self._qp.layout.links + link)
 
     @cached_property
-    def _innovations(self) -> tuple[Array, Array]:
-        """L and d: L (nu - p) is uncorrelated, with the variances d. L is lower triangular."""
-        losses, steps = self._problem.losses, self._problem.horizon
-        delivery = losses.mean_delivery
-        variance = delivery * (1 - delivery)
-        if losses.independent or not variance:
-            return np.eye(steps), np.full(steps, variance)
-        each = (DELIVERED * np.eye(steps)).astype(np.int8)
-        covariance = losses.probability(each[:, None] | each) - delivery**2
-        root = np.linalg.cholesky(covariance + 1e-12 * variance * np.eye(steps))
-        return np.linalg.inv(root / np.diag(root)), np.diag(root) ** 2
+    def _innovations(self) -> dict[int, tuple[Array, Array]]:
+        """Those of each link that is fed back."""
+        links, layout = self._problem.links, self._qp.layout
+        numbers = layout.fed_back_links.tolist()
+        return {n: _loss_innovations(links[n].losses, layout.horizon) for n in numbers}
 
     @cached_property
     def _from_innovations(self) -> Any:
         """From mean inputs and gains on the innovations of nu, to offsets and gains on nu."""
-        qp, size = self._qp, self._qp.layout.size
+        qp, layout = self._qp, self._qp.layout
         change = Triplets()
         others = np.flatnonzero(qp.signal != DROPOUT)
         change.add(others, others, 1.0)
-        for row in np.unique(qp.row[qp.signal == DROPOUT]):
-            index = self._signal_index[qp.row[self._signal_index] == row]
-            offset, gains = index[:1], index[1:]
-            sources = self._source[gains]
-            mixing = self._innovations[0][np.ix_(sources, sources)].T
-            change.add(gains[:, None], gains, mixing)
-            change.add(offset, gains, -self._problem.losses.mean_delivery * mixing.sum(axis=0))
-        return change.sparse((size, size))
+        for number, (whitening, _) in self._innovations.items():
+            on_link = (qp.signal == DROPOUT) & (self._dropouts % layout.links == number)
+            index, delivery = np.flatnonzero(on_link), self._problem.deliveries[number]
+            for row in np.unique(qp.row[index]):
+                gains = index[qp.row[index] == row]
+                sources = self._source[gains]
+                mixing = whitening[np.ix_(sources, sources)].T
+                change.add(gains[:, None], gains, mixing)
+                change.add(layout.offsets[row, None], gains, -delivery * mixing.sum(axis=0))
+        return change.sparse((layout.size, layout.size))
 
     def _add_noise_gains(self) -> None:
         problem, qp = self._problem, self._qp

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lossyloop.controller.problem import Problem
-from lossyloop.controller.qp.policy import Layout
+from lossyloop.controller.qp.policy import Layout, fed_back_links
 from lossyloop.controller.solving.conditioning import needs_stabilising
 
 SOLVER_NAMES = ("auto", "daqp", "admm", "piqp", "ecos", "clarabel")
@@ -66,8 +66,7 @@ def admm_serves(problem: Problem) -> bool:
     """Its proof needs a definite Hessian, so no two gains may feed back the same signal."""
     if not problem.memory:
         return True
-    certain_link = problem.losses.mean_delivery in (0, 1)
-    if certain_link and problem.mu and problem.dropout_feedback:
+    if np.isin(problem.deliveries[fed_back_links(problem)], (0, 1)).any():
         return False  # Lambda duplicates eta
     covariance = problem.noise.stated_covariance
     noisy = np.flatnonzero(np.diag(covariance))

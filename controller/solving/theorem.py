@@ -13,8 +13,8 @@ from scipy.linalg import block_diag
 
 from lossyloop.controller.problem import SATURATIONS, Problem
 from lossyloop.controller.qp.assembly import QP
-from lossyloop.controller.qp.loss_indicators import NO_DROPOUT, loss_indicators, step_indicators
-from lossyloop.controller.qp.policy import DROPOUT
+from lossyloop.controller.qp.loss_indicators import loss_indicators, row_indicators
+from lossyloop.controller.qp.policy import NO_DROPOUT
 from lossyloop.plant.model import Array
 
 
@@ -34,19 +34,19 @@ class TheoremForm:
         alpha = on_states @ cal_B + cal_B.T @ cal_N + cal_R
         unit = np.diag(alpha).max()
 
-        # Column i of Lambda, and block column i of Theta, are free in these rows.
+        # Block column i of Lambda, and that of Theta, are free in these rows.
         fed = [np.arange(m * (i + 1), m * min(i + 1 + problem.memory, N)) for i in range(N - 1)]
-        lambda_rows = fed if DROPOUT in self._layout.signals else []
-        self._rows = np.concatenate([np.arange(m * N), *lambda_rows])
-        self._columns = np.concatenate(
-            [np.full(m * N, NO_DROPOUT), *(np.full(len(r), i) for i, r in enumerate(lambda_rows))]
-        )
+        k, links = len(problem.links), self._layout.fed_back_links
+        free = {NO_DROPOUT: np.arange(m * N)}
+        free |= {k * i + link: rows for i, rows in enumerate(fed) for link in links}
+        self._rows = np.concatenate(list(free.values()))
+        self._columns = np.repeat(list(free), [len(rows) for rows in free.values()])
         in_row = np.eye(m * N)[:, self._rows]
         is_gain = self._columns != NO_DROPOUT
 
         Xi = self._Xi = cp.Variable(len(self._rows))
         x = self._x = cp.Parameter(d)
-        passing = loss_indicators(problem, self._rows // m, self._columns)
+        passing = loss_indicators(problem, self._rows, self._columns)
         cal_L = passing.products() * alpha[np.ix_(self._rows, self._rows)]
         cal_M = 2 * passing.mean()[:, None] * on_states[self._rows]
         cost = cp.sum_squares(_root(cal_L / unit) @ Xi) + (cal_M @ cal_A / unit @ x) @ Xi
@@ -55,9 +55,8 @@ class TheoremForm:
             peak += in_row[:, is_gain] @ cp.abs(Xi[is_gain]) / 2
         by_step: list[list[Any]] = [[Xi[self._rows // m == step]] for step in range(N)]
 
-        S = step_indicators(problem, buffered=False)
-        mu_S = np.repeat(S.mean(), m)
-        Sigma_S = np.kron(S.products(), np.ones((m, m))) * alpha
+        S = row_indicators(problem, buffered=False)
+        mu_S, Sigma_S = S.mean(), S.products() * alpha
         Sigma_e, Sigma_we = problem.noise.moments(SATURATIONS[problem.saturation])
         self._Theta = {}
         theta_rows = fed if problem.memory and Sigma_e.any() else []
@@ -104,7 +103,8 @@ class TheoremForm:
         if self._program.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return np.full(self._layout.size, np.nan)
         height, N, d = len(self._layout.offsets), self._layout.horizon, self._layout.states
-        eta_Lambda, Theta = np.zeros((height, N)), np.zeros((height, d * (N - 1)))
+        eta_Lambda = np.zeros((height, 1 + self._layout.links * (N - 1)))
+        Theta = np.zeros((height, d * (N - 1)))
         eta_Lambda[self._rows, 1 + self._columns] = self._Xi.value
         for i, (rows, theta) in self._Theta.items():
             Theta[rows, d * i : d * (i + 1)] = theta.value

@@ -68,6 +68,22 @@ class Modes:
         weakest = np.linalg.svd(self.displacement(interval), compute_uv=False)[-1]
         return float(self.room * weakest / np.sqrt(len(self.A_o)))
 
+    def effective_delivery(self, interval: int, deliveries: Array) -> float:
+        """sigma_min(R_n D) / sigma_min(R_n), where D holds the delivery of each input.
+
+        Losses leave this share of the drift in the direction that is hardest to push. It lies
+        between the least delivery and the greatest.
+        """
+        least, most = float(deliveries.min()), float(deliveries.max())
+        if least == most or not self.admits_drift:
+            return least
+        reach = self.displacement(interval)
+        weakest = np.linalg.svd(reach, compute_uv=False)[-1]
+        lossy = np.linalg.svd(reach * np.tile(deliveries, interval), compute_uv=False)
+        if lossy[-1] <= _RANK_TOLERANCE * lossy[0]:  # rounding would decide the ratio
+            return least
+        return float(np.clip(lossy[-1] / weakest, least, most))
+
 
 def analyse(plant: LinearPlant, room: float = 1.0) -> Modes:
     A, B = plant.A, plant.B * plant.u_max

@@ -13,7 +13,7 @@ from lossyloop.channel.laws import MarkovLoss
 from lossyloop.channel.link import ROUNDING, LinkModel
 from lossyloop.controller.estimation.sensing import Sensing
 from lossyloop.controller.kinds.catalogue import Kind
-from lossyloop.controller.problem import Constraints, Problem
+from lossyloop.controller.problem import ActuatorLink, Constraints, Problem
 from lossyloop.controller.stability.modes import Modes, analyse
 from lossyloop.controller.tracking.reference import Reference
 from lossyloop.controller.tracking.room import Centred, centred
@@ -225,7 +225,7 @@ class ControllerTable(Table):
             plant=setting.plant,
             modes=setting.modes,
             noise=setting.as_seen(self.lead or 0).noise,
-            losses=setting.losses,
+            links=(ActuatorLink(np.arange(setting.plant.inputs), setting.losses),),
             protocol="tp1",
             horizon=1,
             interval=1,

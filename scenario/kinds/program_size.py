@@ -6,6 +6,7 @@ import numpy as np
 
 from lossyloop.controller.problem import Problem
 from lossyloop.controller.qp.cost import correlated_groups
+from lossyloop.controller.qp.policy import fed_back_links
 from lossyloop.controller.solving.choice import DAQP_MOST_VARIABLES, first_solver
 from lossyloop.plant.model import Array
 from lossyloop.scenario.kinds.controller import Setting
@@ -53,35 +54,33 @@ def program_size(
 ) -> ProgramSize:
     if not feedback:
         return ProgramSize(horizon, setting.plant.inputs * horizon, 0)
-    needs_lambda = setting.losses.mean_delivery != 1 or mu > 0
+    links = sum(law.mean_delivery != 1 or mu > 0 for law in (setting.losses,))
     covariance = setting.noise.stated_covariance
-    return _with_gains(setting.plant.inputs, covariance, horizon, memory, needs_lambda)
+    return _with_gains(setting.plant.inputs, covariance, horizon, memory, links)
 
 
 def program_bytes(problem: Problem) -> int:
     """Roughly, the memory that building and solving it takes."""
     plant, horizon = problem.plant, problem.horizon
-    needs_lambda = problem.dropout_feedback and (
-        problem.losses.mean_delivery != 1 or problem.mu > 0
-    )
-    covariance = problem.noise.stated_covariance
-    size = _with_gains(plant.inputs, covariance, horizon, problem.memory, needs_lambda)
+    covariance, links = problem.noise.stated_covariance, len(fed_back_links(problem))
+    size = _with_gains(plant.inputs, covariance, horizon, problem.memory, links)
     is_sparse = problem.memory > 0 and first_solver(problem, size.variables) == "piqp"
     needed = size.hessian_entries * (_SPARSE_ENTRY_BYTES if is_sparse else _DENSE_ENTRY_BYTES)
     margins = problem.margins
     if margins and plant.limits:
-        steps = horizon if margins.whole_plans else horizon + problem.interval * margins.outage
+        outages = problem.interval * (2 * len(problem.links) - 1)  # at most
+        steps = horizon if margins.whole_plans else horizon + outages * margins.outage
         limited = int(np.isfinite(plant.limits).any(axis=0).sum())
         needed += steps * limited * size.variables * _LIMIT_ENTRY_BYTES
     return needed
 
 
 def _with_gains(
-    inputs: int, covariance: Array, horizon: int, memory: int, needs_lambda: bool
+    inputs: int, covariance: Array, horizon: int, memory: int, links: int
 ) -> ProgramSize:
     remembered = inputs * np.minimum(np.arange(horizon), memory).astype(float)
     groups = np.bincount(correlated_groups(covariance)[np.diag(covariance) > 0])
-    first_block = inputs * horizon + (remembered.sum() if needs_lambda else 0)
+    first_block = inputs * horizon + remembered.sum() * links
     variables = first_block + remembered.sum() * groups.sum()
     entries = first_block**2 + (remembered**2).sum() * (groups**2).sum()
     return ProgramSize(horizon, int(variables), int(entries))

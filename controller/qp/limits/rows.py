@@ -1,7 +1,7 @@
 """The limited states along a plan, as rows on the state and on the policy's variables.
 
 They are those of the nominal trajectory and, where a lost packet means a lost input, those of the
-same plan through each outage that is not rare.
+same plan through each outage that is not rare: of all links at once, and of each alone.
 
 Some states must first go the wrong way, as a cart does under its pole. With such a zero z > 1,
 the average of the state's future, weighted by z^-k, is set by the present whatever the inputs do.
@@ -20,9 +20,8 @@ from lossyloop.controller.qp.policy import DROPOUT, OFFSET, Index
 from lossyloop.controller.splitting import balanced
 from lossyloop.plant.model import Array
 
-_LossScenario = tuple[
-    Mask, range
-]  # which variables reach the plant, and the steps that then matter
+# Which variables reach the plant, and the steps that then matter.
+_LossScenario = tuple[Mask, range]
 
 
 class LimitRows(NamedTuple):
@@ -116,32 +115,40 @@ def _rows(
         back_off=back_off.ravel(),
         is_capture_point=np.tile(is_capture_point, len(steps)),
     )
-    movable = rows.on_policy.any(axis=1)
-    return LimitRows._make(part[movable] for part in rows)
+    kept = np.flatnonzero(rows.on_policy.any(axis=1))
+    if layout.links > 1:  # the outage of a link that does not move a state repeats its rows
+        whole = np.column_stack([rows.component, rows.on_state, rows.on_policy + 0.0])[kept]
+        kept = kept[np.sort(np.unique(whole, axis=0, return_index=True)[1])]
+    return LimitRows._make(part[kept] for part in rows)
 
 
 def _loss_scenarios(qp: QP, margins: Margins) -> Iterator[_LossScenario]:
     """The first is the nominal one, without loss."""
     horizon, interval, outage = qp.layout.horizon, qp.problem.interval, margins.outage
-    never = np.zeros(horizon, bool)
+    links = qp.layout.links
+    never = np.zeros((horizon, links), bool)
     if margins.whole_plans:
         yield _passed(qp, never), range(1, max(horizon, outage + 1) + 1)
         return
     yield _passed(qp, never), range(1, horizon + 1)
-    steps = np.arange(horizon)
-    for length in range(1, min(outage + 1, interval)):
-        yield _passed(qp, steps < length), range(length + 1, interval + 1)
-    for first in range(1, interval + 1):
-        yield _passed(qp, steps >= first), range(first + 1, first + outage + 1)
+    steps = np.arange(horizon)[:, None]
+    alone = list(np.eye(links, dtype=bool)) if links > 1 else []
+    for failing in [np.ones(links, bool), *alone]:
+        for length in range(1, min(outage + 1, interval)):
+            yield _passed(qp, failing & (steps < length)), range(length + 1, interval + 1)
+        for first in range(1, interval + 1):
+            yield _passed(qp, failing & (steps >= first)), range(first + 1, first + outage + 1)
+    for failing in alone if outage else []:  # from the start, while the others act
+        yield _passed(qp, failing & (steps < outage)), range(1, outage + 1)
 
 
 def _passed(qp: QP, lost: Mask) -> Mask:
-    """Noise gains are left out, since what they feed back has the mean zero."""
+    """`lost` is (step, link). Noise gains are left out: what they feed back has the mean zero."""
     problem = qp.problem
-    row, signal, source = qp.layout.entries()
-    step = row // qp.layout.inputs
+    step, own_input = np.divmod(qp.row, qp.layout.inputs)
+    own_packet = step, problem.link_of_input[own_input]
     has_arrived = np.logical_or.accumulate(~lost)
-    buffered = has_arrived[step] & (step < problem.interval) & (problem.protocol == "tp2")
-    offsets = (signal == OFFSET) & (~lost[step] | buffered)
-    gains = (signal == DROPOUT) & ~lost[step] & ~lost[source]
+    buffered = has_arrived[own_packet] & (step < problem.interval) & (problem.protocol == "tp2")
+    offsets = (qp.signal == OFFSET) & (~lost[own_packet] | buffered)
+    gains = (qp.signal == DROPOUT) & ~lost[own_packet] & ~lost.ravel()[qp.layout.dropouts()]
     return np.asarray(offsets | gains)
