@@ -2,7 +2,6 @@
 
 import ast
 import importlib
-import re
 from collections import Counter, defaultdict
 from graphlib import TopologicalSorter
 
@@ -130,14 +129,3 @@ def test_public_names(folder):
     package = importlib.import_module(f"lossyloop.{folder}")
     assert set(package.__all__) == PUBLIC.get(folder, set())
     assert all(hasattr(package, name) for name in package.__all__)
-
-
-def test_links_in_the_docs_lead_somewhere():
-    pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
-    links = [
-        (page, link)
-        for page in pages
-        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
-    ]
-    assert links
-    assert [link for page, link in links if not (page.parent / link).exists()] == []

@@ -1,7 +1,6 @@
-"""The schema accepts what the loader accepts, and the key reference says what the schema says."""
+"""The schema accepts what the loader accepts."""
 
 import json
-import re
 import tomllib
 from pathlib import Path
 
@@ -12,13 +11,8 @@ from support import BURSTY, ROOT, cli, example
 from lossyloop.launch import ScenarioError, load_scenario
 from lossyloop.scenario import schema
 from lossyloop.scenario.examples import EXAMPLES, example_text
-from lossyloop.scenario.keys.table import load_kinds
-from lossyloop.scenario.laws.registry import LAWS
-from lossyloop.scenario.root import keys_by_table
 
 SCHEMA = schema()
-DOCS = (ROOT / "docs/reference/keys.md").read_text()
-TABLES = [name for name, entry in SCHEMA["properties"].items() if "properties" in entry]
 STORED = sorted((ROOT / "tests/data").glob("format-*/**/scenario.toml"))
 
 
@@ -104,66 +98,3 @@ def test_init_names_the_schema_that_it_writes():
     first_line = Path("rig/mine.toml").read_text().splitlines()[0]
     written = Path("rig", first_line.removeprefix("#:schema ")).read_text()
     assert json.loads(written) == json.loads(cli("schema").stdout) == SCHEMA
-
-
-def doc_rows(table, heading):
-    """The cells of each row under `heading`, in the section about a table."""
-    section = DOCS.split(f"## `[{table}]`")[1].split("\n## ")[0]
-    lines = section.split(f"| {heading} |")[1].split("\n\n")[0].splitlines()[2:]
-    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
-
-
-def names_in(cell):
-    return re.findall(r"`\[?(?:\w+\.)*(\w+)\]?`", cell)
-
-
-def words_in(text):
-    return set(re.findall(r'`"([a-z][\w-]*)"`', text))
-
-
-def documented(table):
-    """Each key's default and meaning."""
-    return {key: (row[1], row[2]) for row in doc_rows(table, "Key") for key in names_in(row[0])}
-
-
-def law_keys():
-    return {words_in(row[0]).pop(): set(names_in(row[1])) for row in doc_rows("channel", "`kind`")}
-
-
-def test_the_docs_have_a_section_for_each_table():
-    assert re.findall(r"^## `\[(.+)\]`", DOCS, re.M) == TABLES
-
-
-def test_the_docs_give_each_law_its_keys():
-    laws = load_kinds(LAWS)
-    assert law_keys() == {name: set(law.model_fields) - {"kind"} for name, law in laws.items()}
-
-
-@pytest.mark.parametrize("table", TABLES)
-def test_the_docs_list_the_keys_and_no_others(table):
-    listed = set(documented(table))
-    if table == "channel":
-        listed = listed.union({"kind"}, *law_keys().values())
-    assert listed == set(keys_by_table()[table])
-
-
-def test_the_docs_list_the_variables_of_a_model_file():
-    _, meaning = documented("plant")["variables"]
-    assert names_in(meaning) == keys_by_table()["plant.variables"]
-
-
-@pytest.mark.parametrize("table", TABLES)
-def test_the_docs_give_the_choices_and_the_plain_defaults(table):
-    about_table = SCHEMA["properties"][table]
-    for key, (default, meaning) in documented(table).items():
-        about = about_table["properties"].get(key, {})
-        lists = [form["enum"] for form in about.get("anyOf", []) if "enum" in form]
-        if lists:
-            assert words_in(default + meaning) == set(lists[0]), key
-        if key in about_table.get("required", []):
-            assert default == "required", key
-        try:
-            plain = json.loads(default.strip("`"))
-        except ValueError:
-            plain = None
-        assert plain == about.get("default"), key

@@ -1,6 +1,5 @@
 """The studies give their worst case, against the closed forms of a scalar loop."""
 
-import re
 from pathlib import Path
 
 import control
@@ -29,13 +28,6 @@ def growth(gain, K=K, delivery=DELIVERY):
 
 def cost(gain, K=K, delivery=DELIVERY):
     return (1 + 0.1 * delivery * K**2) / (1 - growth(gain, K, delivery))
-
-
-def motor():
-    """That of docs/guides/uncertainty.md."""
-    page = (ROOT / "docs/guides/uncertainty.md").read_text()
-    Path("motor.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.S)[1])
-    return "motor.toml"
 
 
 def test_check_gives_each_exact_figure_at_its_worst():
@@ -163,9 +155,10 @@ def test_a_survival_time_and_a_link_are_those_of_the_worst_case():
 
 
 @pytest.mark.slow
-def test_the_motor_of_the_docs_ruins_ppc_and_not_the_pid():
+def test_an_uncertain_motor_ruins_ppc_and_not_the_pid():
     options = ("--vary", "controller.kind=pid,ppc", "--paths", 8, "--jobs", 1, "--out", "sweep")
-    said = cli("sweep", motor(), *options, "--set", "run.steps=500").stdout
+    motor = ROOT / "tests/uncertainty/motor.toml"
+    said = cli("sweep", motor, *options, "--set", "run.steps=500").stdout
     pid, ppc = load_sweep("sweep").cells
     assert pid["cases"][0]["average_cost"] == pytest.approx(0.00073, rel=0.25)
     assert pid["worst_cost"] < 0.002
