@@ -65,7 +65,7 @@ class Controller:
                 return []  # it was overtaken
             self._begin(message.step)
             self._chain.measure(
-                self.state, Readings(message.step, np.array([[message.x]])), _ARRIVED
+                self.state, 0, Readings(message.step, np.array([[message.x]])), _ARRIVED
             )
         elif from_plant and type(message) is Measurement and self._outputs is not None:
             self._measure(message, self._outputs)
@@ -89,7 +89,7 @@ class Controller:
         for _ in range(len(self._readings)):
             readings = self._readings.popleft()
             if readings.step <= step:
-                self._chain.measure(self.state, readings, _ARRIVED)
+                self._chain.measure(self.state, 0, readings, _ARRIVED)
             elif readings.step <= step + ACK_WINDOW:
                 self._readings.append(readings)  # in real time, it was read before its tick
 
@@ -112,10 +112,10 @@ class Controller:
         self._book(ack)
 
     def _book(self, ack: Ack) -> None:
-        first = max(self.state.history.settled + 1, ack.step + 1 - ACK_WINDOW)
+        first = max(self.state.senders[0].history.settled + 1, ack.step + 1 - ACK_WINDOW)
         origins = [_origin(ack, step) for step in range(first, ack.step + 1)]
         acks = Acks(ack.step, np.array([origins], np.int64), max(ack.ages or [0]))
-        self._chain.acknowledge(self.state, acks, _ARRIVED)
+        self._chain.acknowledge(self.state, 0, acks, _ARRIVED)
 
     def _act(self, step: int) -> list[Outgoing]:
         started = self._stopwatch()
@@ -127,7 +127,7 @@ class Controller:
         solved, fell_back, softened = decision.solved, decision.fell_back, decision.softened
         report = Report(
             step=step,
-            u=outcome.plans[0, self._chain.lead].tolist(),
+            u=outcome.commands[0].tolist(),
             bytes=size,
             solve_seconds=elapsed if solved is not None and solved.item() else None,
             fell_back=fell_back is not None and fell_back.item(),
@@ -147,8 +147,8 @@ def _origin(ack: Ack, step: int) -> int:
 
 def _packet(outcome: Situation) -> tuple[Command | Empty, int]:
     """The message for the channel, and the bytes that it would put on the link."""
-    packets = outcome.packets
-    if not outcome.sent.item():
+    packets = outcome.outgoing[0].packets
+    if not outcome.outgoing[0].sent.item():
         return Empty(step=packets.step), 0
     count = packets.offset_counts.item()
     u, *offsets = packets.values[0, : 1 + max(count, 0)].tolist()

@@ -32,7 +32,7 @@ def links_part(job: Job) -> Part:
             "LL_OUTPUTS": sum(sensor["outputs"] for sensor in sensors),
             "LL_ACTUATORS": len(actuators),
             "LL_ACTUATOR_INPUTS": width,
-            "LL_PLAN_LENGTH": job.chain.history.plan_length,
+            "LL_PLAN_LENGTH": job.chain.senders[0].history.plan_length,
             "LL_SENSORS": len(sensors),
             "LL_SENSOR_OUTPUTS": max(sensor["outputs"] for sensor in sensors),
             "LL_REPEATS": max(sensor["repeats"] for sensor in sensors),

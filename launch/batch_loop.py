@@ -25,15 +25,22 @@ class BatchStep(NamedTuple):
 
 
 @dataclass(slots=True, eq=False)
+class AckState:
+    """Of one actuator."""
+
+    taken: Steps  # (path, step): the origins of the packets that it took, newest last
+    in_flight: InFlight[Acks]
+
+
+@dataclass(slots=True, eq=False)
 class LoopState:
     """All that changes as the loop runs."""
 
     x: Array
-    sensor: Any
+    sensors: list[Any]
     controller: ChainState
     actuation: Any
-    taken: Steps  # (path, step): the origins of the packets that the actuator took, newest last
-    acks: InFlight[Acks]
+    acks: list[AckState]
     step: int = 0
     retired: Mask | None = None  # paths whose states no longer matter
 
@@ -42,33 +49,45 @@ class BatchLoop:
     """Its stages are constant. Only `state` changes."""
 
     def __init__(self, scenario: Scenario, paths: int) -> None:
-        sensing, link = scenario.wiring.sensing, scenario.link
-        self._longest_lag = link.longest_lag
-        self._sensor = SensorLink(sensing) if sensing else StateFeedback()
+        links = scenario.command_links
+        self._longest_lags = [link.longest_lag for link in links]
+        self._sensors: list[SensorLink | StateFeedback] = [
+            SensorLink(sensing) for sensing in scenario.wiring.sensors
+        ] or [StateFeedback()]
         self._controller = scenario.design.chain()
-        self._actuation = (Exactly if scenario.is_exact else InWholeSteps)(scenario, paths)
+        self._actuation: Any = (Exactly if scenario.is_exact else InWholeSteps)(scenario, paths)
+        acks = [
+            # An ACK that is sure to come in time need not repeat the earlier ones.
+            AckState(
+                np.full((paths, 1 if link.reliable_acks else ACK_WINDOW), NO_PLAN),
+                InFlight(sender.history.patience),
+            )
+            for link, sender in zip(links, self._controller.senders, strict=True)
+        ]
         self.state = LoopState(
             x=np.tile(scenario.plant.x0, (paths, 1)),
-            sensor=self._sensor.start(paths),
+            sensors=[sensor.start(paths) for sensor in self._sensors],
             controller=self._controller.start(paths),
             actuation=self._actuation.start(paths),
-            # An ACK that is sure to come in time need not repeat the earlier ones.
-            taken=np.full((paths, 1 if link.reliable_acks else ACK_WINDOW), NO_PLAN),
-            acks=InFlight(self._controller.history.patience),
+            acks=acks,
         )
 
     def advance(self, draws: Draws) -> BatchStep:
         state, controller = self.state, self._controller
         step, x = state.step, state.x
-        for readings, arrived in self._sensor.step(state.sensor, step, x, draws.sensor):
-            controller.measure(state.controller, readings, arrived)
+        for number, drawn in enumerate(draws.sensors or (None,)):
+            arrivals = self._sensors[number].step(state.sensors[number], step, x, drawn)
+            for readings, arrived in arrivals:
+                controller.measure(state.controller, number, readings, arrived)
         outcome = controller.step(state.controller, step, state.retired)
-        actuated = self._actuation.step(state.actuation, x, outcome, draws)
-        state.taken = np.concatenate([state.taken[:, 1:], actuated.taken[:, None]], axis=1)
-        slot, answer = actuated.slot, Acks(step, state.taken, self._longest_lag)
-        state.acks.post(step, answer, slot.ack_carried, slot.ack_lag)
-        for acks, arrived in state.acks.arrivals(step):
-            controller.acknowledge(state.controller, acks, arrived)
+        actuated: Actuated = self._actuation.step(state.actuation, x, outcome, draws)
+        for number, own in enumerate(state.acks):
+            slot, taken = actuated.slots[number], actuated.taken[number]
+            own.taken = np.concatenate([own.taken[:, 1:], taken[:, None]], axis=1)
+            answer = Acks(step, own.taken, self._longest_lags[number])
+            own.in_flight.post(step, answer, slot.ack_carried, slot.ack_lag)
+            for acks, arrived in own.in_flight.arrivals(step):
+                controller.acknowledge(state.controller, number, acks, arrived)
         state.x = actuated.states + draws.noise
         state.step += 1
         return BatchStep(x, outcome, actuated)

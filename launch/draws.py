@@ -1,7 +1,7 @@
 """All that is random in a loop."""
 
 from collections.abc import Iterator, Sequence
-from itertools import repeat
+from itertools import count, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +23,8 @@ class Draws(NamedTuple):
     """Of one step. Paths are on axis 0."""
 
     noise: Array
-    slot: Slot
-    sensor: SensorDraws | None
+    slots: tuple[Slot, ...]  # by actuator
+    sensors: tuple[SensorDraws | None, ...]  # None for one that takes no sample
 
 
 def plant_noises(scenario: Scenario, paths: Sequence[int]) -> Iterator[Array]:
@@ -33,23 +33,24 @@ def plant_noises(scenario: Scenario, paths: Sequence[int]) -> Iterator[Array]:
     return _samples(scenario.noise, streams(scenario.seed, paths, "noise"))
 
 
-def link_slots(scenario: Scenario, paths: Sequence[int]) -> Iterator[Slot]:
-    return command_slots(scenario.link, scenario.seed, paths)
+def link_slots(scenario: Scenario, paths: Sequence[int], number: int = 0) -> Iterator[Slot]:
+    return command_slots(scenario.command_links[number], scenario.seed, paths, number)
 
 
-def sensor_draws(scenario: Scenario, paths: Sequence[int]) -> Iterator[SensorDraws]:
-    sensing = scenario.wiring.sensing
-    assert sensing is not None
-    noises = _samples(sensing.sensor.noise, streams(scenario.seed, paths, "sensor noise"))
-    slots = sensor_slots(sensing.link, scenario.seed, paths)
-    return map(SensorDraws, noises, slots)
+def sensor_draws(
+    scenario: Scenario, paths: Sequence[int], number: int = 0
+) -> Iterator[SensorDraws | None]:
+    sensing, seed = scenario.wiring.sensors[number], scenario.seed
+    noises = _samples(sensing.sensor.noise, streams(seed, paths, "sensor noise", number))
+    samples = map(SensorDraws, noises, sensor_slots(sensing.link, seed, paths, number))
+    return (next(samples) if sensing.samples_at(step) else None for step in count())
 
 
 def random_draws(scenario: Scenario, paths: Sequence[int]) -> Iterator[Draws]:
-    noises, slots = plant_noises(scenario, paths), link_slots(scenario, paths)
-    if scenario.wiring.sensing is None:
-        return (Draws(noise, slot, None) for noise, slot in zip(noises, slots, strict=True))
-    return map(Draws, noises, slots, sensor_draws(scenario, paths))
+    slots = [link_slots(scenario, paths, number) for number in range(len(scenario.actuators))]
+    sensors = [sensor_draws(scenario, paths, number) for number in range(len(scenario.sensors))]
+    sensed = zip(*sensors, strict=True) if sensors else repeat(())
+    return map(Draws, plant_noises(scenario, paths), zip(*slots, strict=True), sensed)
 
 
 def _samples(noise: Noise, generators: list[np.random.Generator]) -> Iterator[Array]:

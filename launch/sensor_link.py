@@ -41,7 +41,9 @@ class SensorLink:
     def step(
         self, state: SensorState, step: int, states: Array, draws: SensorDraws | None
     ) -> Arrivals:
-        assert draws is not None
+        """`draws` is None in a step in which the sensor takes no sample."""
+        if draws is None:
+            return state.in_flight.arrivals(step)
         outputs = self.sensing.sensor.measure(states, draws.noise)
         recent = np.concatenate([state.recent, outputs[:, None]], axis=1)
         state.recent = recent[:, -self.sensing.repeats :]

@@ -11,14 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lossyloop.plant.held_input import HeldInput
+from lossyloop.plant.inputs import Pieces as Pieces
 from lossyloop.plant.model import Array, LinearPlant, SteadyState, discretise
 from lossyloop.plant.noise import Noise
 from lossyloop.plant.truth import ContinuousPlant, LinearTruth
 
 Mask = NDArray[np.bool_]
-# The input over one step: each piece is (path,) times from which (path, input) values hold.
-# The first time is 0, and none is less than the one before it.
-Pieces = list[tuple[Array, Array]]
 
 
 class TimedStep(NamedTuple):

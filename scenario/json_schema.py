@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from pydantic import TypeAdapter
 from pydantic.fields import FieldInfo
 
-from lossyloop.scenario.keys.table import Table, TableReader, subtable_of
+from lossyloop.scenario.keys.table import Table, TableReader, named_tables_of, subtable_of
 from lossyloop.scenario.keys.values import JsonSchema
 from lossyloop.scenario.root import RootTable
 
@@ -53,6 +53,8 @@ def _key_schema(field: FieldInfo) -> JsonSchema | None:
     form = _value_schema(field)
     if form == _NOTHING:
         return None
+    if each := named_tables_of(field):
+        form["additionalProperties"] = _table_schema(each)
     if not field.is_required() and field.default is not None:
         about["default"] = field.default
     return about | form

@@ -14,6 +14,7 @@ import numpy as np
 
 from lossyloop.readers.matrices import MOST_STATES
 from lossyloop.readers.text import BadFile, read_text
+from lossyloop.scenario.actuators.inheriting import with_inherited_keys
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.examples import EXAMPLES, example_text
 from lossyloop.scenario.keys.matrix import names_table
@@ -221,4 +222,5 @@ def _read(stated: Mapping[str, Any], origin: Origin) -> Scenario:
         raise ScenarioError(f"{origin.name}: format {version} needs a newer lossyloop. Upgrade it.")
     place = Place(origin)
     require_known_keys(stated, place)
-    return resolve(RootTable.read(given(stated), place), place, (stated, origin))
+    values, place = with_inherited_keys(given(stated), place)
+    return resolve(RootTable.read(values, place), place, (stated, origin))

@@ -1,6 +1,6 @@
 """Where in a scenario a value was written, so that an error can name the file and the key."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -17,6 +17,7 @@ class Origin:
     folder: Path  # against which file names are resolved
     overridden: frozenset[str] = frozenset()
     prefers_exact: bool = False  # as the default timing, though its own delays are whole steps
+    homes: Mapping[str, str] = field(default_factory=dict)  # where each inherited key was written
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,8 @@ class Place:
 
     def at(self, key: str) -> Self:
         """The place of a key of this table."""
-        return replace(self, name=f"{self.name}.{key}" if self.name else key)
+        name = f"{self.name}.{key}" if self.name else key
+        return replace(self, name=self.origin.homes.get(name, name))
 
     def error(self, complaint: str) -> ScenarioError:
         """`complaint` continues a sentence that starts with the key, and ends with the mend."""

@@ -1,6 +1,6 @@
 """A scenario with every default and outside file resolved, and the models that it describes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NewType
@@ -12,12 +12,14 @@ from lossyloop.controller.kinds.catalogue import Kind
 from lossyloop.controller.problem import Problem
 from lossyloop.controller.solving.conditioning import longest_sound_horizon, obstacle
 from lossyloop.controller.tracking.steady_states import SteadyStates
-from lossyloop.controller.wiring import Wiring
+from lossyloop.controller.wiring import Actuation, Wiring, only
 from lossyloop.plant.model import Array, LinearPlant, SteadyState
 from lossyloop.plant.noise import Noise
 from lossyloop.plant.timed import TimedPlant
 from lossyloop.plant.truth import ContinuousPlant, LinearTruth, TruePlant
 from lossyloop.protocol.features import Needs
+from lossyloop.scenario.actuators.medium import MediumTable
+from lossyloop.scenario.actuators.named import Actuators, NamedActuatorTable, stored_actuators
 from lossyloop.scenario.compatibility import fingerprint, needed_features
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.keys.matrix import MatrixValue
@@ -29,14 +31,13 @@ from lossyloop.scenario.place import Origin
 from lossyloop.scenario.root import SCENARIO_FORMAT, RunTable
 from lossyloop.scenario.stability.rounding import rounded_the_other_way
 from lossyloop.scenario.stability.verdict import Verdict, decide
-from lossyloop.scenario.tables.actuator import ActuatorTable
 from lossyloop.scenario.tables.cost import CostTable
 from lossyloop.scenario.tables.link import MORE_STEPS, ChannelTable
 from lossyloop.scenario.tables.noise import stored_noise
 from lossyloop.scenario.tables.plant import stored_plant
 from lossyloop.scenario.tables.reference import ReferenceTable, Surroundings
 from lossyloop.scenario.tables.require import RequireTable
-from lossyloop.scenario.tables.sensor import SensorTable
+from lossyloop.scenario.tables.sensor import Sensors, SensorTable
 from lossyloop.scenario.timing import Links
 from lossyloop.scenario.toml_text import toml_lines
 from lossyloop.scenario.truth import Truth
@@ -57,9 +58,9 @@ class Scenario:
     plant: LinearPlant = field(repr=False)
     truth: Truth | None = field(repr=False)
     noise: Noise = field(repr=False)
-    channel: ChannelTable = field(repr=False)
-    sensor: SensorTable | None = field(repr=False)
-    actuator: ActuatorTable = field(repr=False)
+    sensors: Sensors = field(repr=False)
+    actuators: Actuators = field(repr=False)
+    medium: MediumTable | None = field(repr=False)
     reference: ReferenceTable | None = field(repr=False)
     controller: ControllerTable = field(repr=False)
     cost: CostTable | None = field(repr=False)
@@ -79,14 +80,19 @@ class Scenario:
     def table(self) -> dict[str, Any]:
         """Plain values, as in a run's scenario.toml."""
         is_as_stated = self.is_exact or self.plant.hidden > 0
+        actuators = stored_actuators(self.actuators)
+        sensors = {sensor.name: sensor.stored() for sensor in self.sensors}
         tables = {
             "format": SCENARIO_FORMAT,
             "plant": stored_plant(self.plant, continuous=self.is_exact),
             "truth": self.truth and self.truth.stored(continuous=self.is_exact),
             "noise": stored_noise(self.noise, continuous=is_as_stated),
-            "channel": self.channel.stored(),
-            "sensor": self.sensor and self.sensor.stored(),
-            "actuator": self.actuator.stored(),
+            "channel": actuators.get("channel"),
+            "sensor": sensors.pop(None, None),
+            "sensors": sensors or None,
+            "actuator": actuators["actuator"],
+            "actuators": actuators.get("actuators"),
+            "medium": self.medium and self.medium.stored(),
             "reference": self.reference and self.reference.stored(),
             "controller": self.controller.stored(),
             "cost": self.cost and self.cost.stored(),
@@ -124,8 +130,8 @@ class Scenario:
             noise=None if self.truth and not self.truth.noisy else self.noise,
             Q=self.weight("Q"),
             R=self.weight("R"),
-            phase=self.link.phase,
-            first_input=self.wiring.actuator.first_input,
+            phase=self.wiring.phase,
+            first_input=self.wiring.first_input,
         )
 
     @property
@@ -141,43 +147,101 @@ class Scenario:
         return self.controller.make_kind()
 
     @cached_property
-    def link(self) -> LinkModel:
-        return self.link_of(self.channel)
+    def command_links(self) -> tuple[LinkModel, ...]:
+        """The real ones, by actuator. Those of `setting` are what the controller assumes."""
+        return tuple(
+            self.link_of(actuator.channel, number) for number, actuator in enumerate(self.actuators)
+        )
 
     @property
     def links(self) -> dict[str, LinkModel]:
-        """The real links. Those of `setting` are the ones that the controller assumes."""
-        return self.setting.links | {"commands": self.link}
+        """All the real links, by what they carry. The commands come first."""
+        labels = [table.link_label for table in self.link_tables]
+        return dict(zip(labels, (*self.command_links, *self._links.measurements), strict=True))
+
+    @property
+    def link_tables(self) -> list[NamedActuatorTable | SensorTable]:
+        """Those that hold the `links`, in their order."""
+        return [*self.actuators, *self.sensors]
+
+    @property
+    def is_single(self) -> bool:
+        """Whether there is one actuator, and at most one sensor, which samples in every step."""
+        is_slow = any(sensor.period for sensor in self.sensors)
+        return len(self.actuators) == 1 and len(self.sensors) <= 1 and not is_slow
+
+    # These four are for a loop with one link of their kind.
+
+    @property
+    def actuator(self) -> NamedActuatorTable:
+        return only(self.actuators)
+
+    @property
+    def channel(self) -> ChannelTable:
+        return self.actuator.channel
+
+    @property
+    def link(self) -> LinkModel:
+        return only(self.command_links)
+
+    @property
+    def sensor(self) -> SensorTable | None:
+        return only(self.sensors) if self.sensors else None
+
+    @property
+    def longest_lag(self) -> int:
+        """Of the commands that are used, on the real links."""
+        return max(link.longest_lag for link in self.command_links)
 
     @property
     def late_plans(self) -> bool:
-        """Whether a packet may be used after its own step, by design or on the real link."""
-        return self.wiring.late_plans or self.link.longest_lag > 0 or self.is_exact
+        """Whether a packet may be used after its own step, by design or on a real link."""
+        return self.wiring.late_plans or self.longest_lag > 0 or self.is_exact
 
-    def link_of(self, channel: ChannelTable) -> LinkModel:
-        """The model of a link in the place of this scenario's."""
-        return self._links.commands(channel)
+    def link_of(self, channel: ChannelTable, actuator: int = 0) -> LinkModel:
+        """The model of a link in the place of that actuator's."""
+        return self._links.commands(actuator, channel)
+
+    def on_links(self, channels: Sequence[ChannelTable]) -> "Scenario":
+        """With other links to its actuators, and the controller as designed for its own."""
+        controller, actuators = self.controller, []
+        for actuator, channel in zip(self.actuators, channels, strict=True):
+            assumes = None if controller.direct else self._links.assumed(actuator)
+            if not actuator.name:
+                controller, assumes = controller.model_copy(update={"assumes": assumes}), None
+            actuators.append(actuator.model_copy(update={"channel": channel, "assumes": assumes}))
+        return replace(self, actuators=tuple(actuators), controller=controller)
 
     @cached_property
     def _links(self) -> Links:
-        return Links(self.plant.dt, self.channel, self.sensor, self.actuator, self.controller)
+        return Links(self.plant.dt, self.sensors, self.actuators, self.medium, self.controller)
 
     @property
+    def timing(self) -> str:
+        assert self._links.timing
+        return self._links.timing
+
+    @cached_property
     def is_exact(self) -> bool:
         """Whether commands are timed within a step, and the cost is a time average."""
-        return self.actuator.timing == "exact"
+        return self.timing == "exact"
 
-    def assumed_link(self, link: LinkModel) -> LinkModel:
-        """What the controller is designed for, if `link` is the real one."""
-        assumed = self.link_of(self.controller.assumes) if self.controller.assumes else link
+    def assumed_link(self, link: LinkModel, actuator: int = 0) -> LinkModel:
+        """What the controller is designed for, if `link` is that actuator's real one."""
+        table = self.actuators[actuator]
+        if (assumed := self._links.assumed(table)) is not table.channel:
+            link = self.link_of(assumed, actuator)
         if self.designed_on_ticks is None:
-            return assumed
-        return replace(assumed, on_ticks=self.designed_on_ticks)
+            return link
+        return replace(link, on_ticks=self.designed_on_ticks)
 
     @cached_property
     def setting(self) -> Setting:
-        around = Surroundings(self.plant, self.sensor, self.weight("Q"), self.weight("R"))
-        setting = self._links.setting(self.plant, self.noise, self.assumed_link(self.link))
+        around = Surroundings(self.plant, self.sensors, self.weight("Q"), self.weight("R"))
+        assumed = (
+            self.assumed_link(link, number) for number, link in enumerate(self.command_links)
+        )
+        setting = self._links.setting(self.plant, self.noise, assumed)
         return replace(
             setting, reference=self.reference.reference(around) if self.reference else None
         )
@@ -195,12 +259,20 @@ class Scenario:
     def wiring(self) -> Wiring:
         lead = self.controller.lead or 0
         setting = self.setting
-        rules = self.actuator.rules(self.plant, lead, setting.reference)
+        actuators = tuple(
+            Actuation(
+                table.name or "",
+                table.indices,
+                link,
+                table.rules(self.plant, lead, setting.reference),
+            )
+            for table, link in zip(self.actuators, setting.command_links, strict=True)
+        )
         return Wiring(
             model=self.plant,
-            link=setting.link,
-            actuator=rules,
-            sensing=setting.sensing,
+            actuators=actuators,
+            sensors=setting.sensors,
+            medium=setting.medium,
             lead=lead,
             reference=setting.reference,
             direct=self.controller.direct,
@@ -258,7 +330,14 @@ class Scenario:
 
     @cached_property
     def design(self) -> Design:
-        return Design(self.wiring, self.kind, self.problem, self.controller.packet_share)
+        return Design(
+            self.wiring,
+            self.kind,
+            self.problem,
+            self.controller.packet_share,
+            self.noise.covariance,
+            self.setting.kalman,
+        )
 
     @cached_property
     def cases(self) -> list[Case]:
@@ -321,7 +400,7 @@ class Scenario:
     @cached_property
     def fingerprint(self) -> str:
         last = self.wiring.lead + (self.problem.horizon - 1 if self.kind.packetised else 0)
-        commands_expire = not self.wiring.direct and self.link.longest_lag > last  # on their way
+        commands_expire = not self.wiring.direct and self.longest_lag > last  # on their way
         return fingerprint(self.table, self.needs, expiry_matters=commands_expire)
 
     @cached_property

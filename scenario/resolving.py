@@ -6,6 +6,7 @@ from typing import Any
 
 from lossyloop.plant.dead_time import expanded
 from lossyloop.plant.model import LinearPlant
+from lossyloop.scenario.actuators.named import Actuators, NamedActuatorTable, completed_actuators
 from lossyloop.scenario.keys.matrix import compact
 from lossyloop.scenario.kinds.controller import ControllerTable
 from lossyloop.scenario.kinds.linear import UNSTABLE_ALREADY
@@ -17,6 +18,7 @@ from lossyloop.scenario.tables.cost import CostTable
 from lossyloop.scenario.tables.plant import note_forbidden_rest, note_unused_outputs
 from lossyloop.scenario.tables.reference import Surroundings
 from lossyloop.scenario.tables.sensor import SensorTable
+from lossyloop.scenario.tables.sensors import completed_sensors, require_detectable
 from lossyloop.scenario.tables.truth import resolve_plants
 from lossyloop.scenario.timing import Links
 from lossyloop.scenario.truth import Truth
@@ -26,7 +28,10 @@ from lossyloop.scenario.uncertainty.table import check_cases, model_place
 
 def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Origin]) -> Scenario:
     """Checks the tables against each other, each after those that it depends on."""
-    wants_outputs = tables.sensor is not None and tables.sensor.C is None
+    if tables.sensor and tables.sensors:
+        raise place.at("sensor").error("is given beside [sensors]. Make it one of those.")
+    sensors = tables.sensors or ((tables.sensor,) if tables.sensor else ())
+    wants_outputs = any(sensor.C is None for sensor in sensors)
     plant, model, truth = resolve_plants(tables.plant, tables.truth, place, outputs=wants_outputs)
     uncertainty = None
     if tables.uncertainty:
@@ -35,41 +40,41 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
         )
     plant, truth, uncertainty = _with_dead_times(place, plant, truth, uncertainty)
     noise = tables.noise.resolve(place.at("noise"), plant)
-    channel = tables.channel.complete(place.at("channel"), plant.dt)
+    stated_actuators = tables.actuators or _lone_actuator(tables)
+    actuators = completed_actuators(stated_actuators, place, plant, tables.format)
+    timing_is_default = not any(actuator.timing for actuator in stated_actuators)
     cost = tables.cost.complete(place.at("cost"), plant) if tables.cost else None
     controller = tables.controller.with_assumed_link(place.at("controller"), plant.dt)
     controller = _with_default_weights(controller, cost)
-    actuator = tables.actuator.complete(tables.format).with_limits(place.at("actuator"), plant)
-    if actuator.late == "use":
-        channel.require_short_delay(place.at("channel"), plant.dt)
-        if controller.assumes:
-            controller.assumes.require_short_delay(place.at("controller.assumes"), plant.dt)
-    sensor = tables.sensor
-    if sensor is None:
+    if controller.assumes and any(actuator.late == "use" for actuator in actuators):
+        controller.assumes.require_short_delay(place.at("controller.assumes"), plant.dt)
+    if not sensors:
         note_unused_outputs(place, model)
         if plant.hidden:  # only the others are measured, exactly and at once
-            sensor = SensorTable.read({}, place.at("sensor"))
-    if sensor is not None:
-        sensor = sensor.complete(
-            place.at("sensor"), plant, noise, model, filtered=not controller.direct
-        )
-    links = Links(plant.dt, channel, sensor, actuator, controller)
-    if tables.actuator.timing is None:
+            sensors = (SensorTable.read({}, place.at("sensor")),)
+    sensors = completed_sensors(sensors, place, plant, model)
+    if sensors and not controller.direct:
+        require_detectable(sensors, place, plant, noise)
+    links = Links(plant.dt, sensors, actuators, tables.medium, controller)
+    if timing_is_default:
         may_be_exact = tables.format >= 3 and (truth is None or truth.is_continuous)
         links = links.with_default_timing(place, plant, uncertainty, may_be_exact=may_be_exact)
     links.require_possible(place, plant, truth)
     if uncertainty:
-        check_cases(uncertainty, place.at("uncertainty"), links.actuator, plant)
-    links.note_dropped_plans(place, by_default=tables.actuator.late is None)
-    setting = links.setting(plant, noise, links.commands(controller.assumes or channel))
-    if setting.sensing and not controller.direct:
-        place.notes.extend(filter_notes(setting.sensing, plant))
+        check_cases(uncertainty, place.at("uncertainty"), links.actuators[0], plant)
+    assumed = []
+    for number, actuator in enumerate(actuators):
+        links.note_dropped_plans(place, number, by_default=stated_actuators[number].late is None)
+        assumed.append(links.commands(number, links.assumed(actuator)))
+    setting = links.setting(plant, noise, assumed)
+    for sensing in () if controller.direct else setting.sensors:
+        place.notes.extend(filter_notes(sensing, plant))
     reference = tables.reference
     if reference is not None:
         Q, R = map(compact, controller.weights(place.at("controller"), plant))
         if cost:
             Q, R = cost.Q or Q, cost.R or R
-        around = Surroundings(plant, sensor, Q.square, R.square)
+        around = Surroundings(plant, sensors, Q.square, R.square)
         if reference.offset_free and controller.direct:
             reference = reference.model_copy(update={"offset_free": False})
             place.notes.append(
@@ -81,9 +86,11 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
     else:
         note_forbidden_rest(place, plant)
     controller = controller.complete(place.at("controller"), setting)
-    channel.note_unplayed(place.at("channel"), plant.dt, tables.run.steps)
-    if sensor is not None:
-        sensor.channel.note_unplayed(place.at("sensor.channel"), plant.dt, tables.run.steps)
+    for actuator in actuators:
+        actuator.channel.note_unplayed(place.at(actuator.link_key), plant.dt, tables.run.steps)
+    for sensor in sensors:
+        samples = tables.run.steps // sensor.steps(plant.dt)[0]
+        sensor.channel.note_unplayed(place.at(sensor.link_key), sensor.period or plant.dt, samples)
     require = tables.require
     if require is not None:
         require = require.complete(place.at("require"), plant, has_reference=bool(reference))
@@ -92,9 +99,9 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
         plant=plant,
         truth=truth,
         noise=noise,
-        channel=channel,
-        sensor=sensor,
-        actuator=links.actuator,
+        sensors=sensors,
+        actuators=links.actuators,
+        medium=tables.medium,
         reference=reference,
         controller=controller,
         cost=cost,
@@ -103,9 +110,14 @@ def resolve(tables: RootTable, place: Place, stated: tuple[Mapping[str, Any], Or
         notes=tuple(dict.fromkeys(place.notes)),  # two links may replay one log
         stated=stated,
         uncertainty=uncertainty,
-        timing_is_default=tables.actuator.timing is None,
+        timing_is_default=timing_is_default,
     )
     return _with_notes_that_agree(scenario)
+
+
+def _lone_actuator(tables: RootTable) -> Actuators:
+    assert tables.channel is not None
+    return (NamedActuatorTable.lone(tables.actuator, tables.channel),)
 
 
 def _with_dead_times(

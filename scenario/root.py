@@ -5,7 +5,17 @@ from difflib import get_close_matches
 from functools import cache
 from typing import Annotated, Any
 
-from lossyloop.scenario.keys.table import Subtable, Table, TableReader, optional, subtable_of
+from lossyloop.scenario.actuators.medium import MediumTable
+from lossyloop.scenario.actuators.named import Actuators, NamedActuatorTable
+from lossyloop.scenario.keys.table import (
+    NamedTables,
+    Subtable,
+    Table,
+    TableReader,
+    named_tables_of,
+    optional,
+    subtable_of,
+)
 from lossyloop.scenario.keys.values import Whole
 from lossyloop.scenario.kinds.controller import ControllerTable
 from lossyloop.scenario.kinds.registry import AnyKind
@@ -17,12 +27,13 @@ from lossyloop.scenario.tables.noise import NoiseTable
 from lossyloop.scenario.tables.plant import PlantTable
 from lossyloop.scenario.tables.reference import ReferenceTable
 from lossyloop.scenario.tables.require import RequireTable
-from lossyloop.scenario.tables.sensor import SensorTable
+from lossyloop.scenario.tables.sensor import Sensors, SensorTable
 from lossyloop.scenario.tables.truth import TruthTable
 from lossyloop.scenario.uncertainty.table import MODELS, UncertaintyTable, model_place
 
 SCENARIO_FORMAT = 3
 MOST_STEPS = 10**9
+ANY_NAME = "NAME"
 
 
 class RunTable(Table):
@@ -41,14 +52,23 @@ class RootTable(Table):
         None, "The plant that is simulated, if it is not the controller's model."
     )
     noise: Annotated[NoiseTable, Subtable(NoiseTable)] = optional({}, "What disturbs the plant.")
-    channel: Annotated[ChannelTable, Subtable(ChannelTable)] = optional(
+    channel: Annotated[ChannelTable, Subtable(ChannelTable)] | None = optional(
         {}, "The link from the controller to the actuator."
     )
     sensor: Annotated[SensorTable, Subtable(SensorTable)] | None = optional(
         None, "What the controller measures, if it is not the exact state on a perfect link."
     )
+    sensors: Annotated[Sensors, NamedTables(SensorTable)] | None = optional(
+        None, "Several sensors by name, each with its own link, in place of [sensor]."
+    )
     actuator: Annotated[ActuatorTable, Subtable(ActuatorTable)] = optional(
         {}, "What the actuator does with late plans, and with none."
+    )
+    actuators: Annotated[Actuators, NamedTables(NamedActuatorTable)] | None = optional(
+        None, "Several actuators by name. [actuator] and [channel] give their defaults."
+    )
+    medium: Annotated[MediumTable, Subtable(MediumTable)] | None = optional(
+        None, "A medium that the actuators' links share."
     )
     reference: Annotated[ReferenceTable, Subtable(ReferenceTable)] | None = optional(
         None, "The setpoint, or a schedule of them, if the target is not zero."
@@ -80,6 +100,8 @@ def keys_by_table() -> dict[str, list[str]]:
             inner = subtable_of(field)
             if inner is not None:
                 visit(f"{name}.{key}" if name else key, inner)
+            elif each := named_tables_of(field):
+                visit(f"{key}.{ANY_NAME}", each)
 
     visit("", RootTable)
     return found
@@ -96,6 +118,10 @@ def require_known_keys(values: Mapping[str, Any], place: Place, table: str = "")
         inner = f"{table}.{key}".lstrip(".")
         if inner in tables and isinstance(value, Mapping):
             require_known_keys(value, place.at(key), inner)
+        elif f"{inner}.{ANY_NAME}" in tables and isinstance(value, Mapping):
+            for name, named in value.items():
+                if isinstance(named, Mapping):
+                    require_known_keys(named, place.at(f"{key}.{name}"), f"{inner}.{ANY_NAME}")
         elif inner == MODELS and isinstance(value, list | tuple):
             for number, model in enumerate(value, 1):
                 if isinstance(model, Mapping):

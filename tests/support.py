@@ -195,6 +195,9 @@ def assert_sweep_equals_runs(scenario, paths=4, tolerance=1e-8):
     together = list(blocks(scenario, list(range(paths)), np.zeros(paths, bool)))
     for field, expected in enumerate(path_by_path(scenario, paths)):
         found = np.concatenate([block[field] for block in together])
+        expected = expected.reshape(
+            found.shape
+        )  # a lone actuator's bytes have no axis of their own
         np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance, err_msg=str(field))
 
 

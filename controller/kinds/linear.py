@@ -110,14 +110,18 @@ def _hide_setpoints(
 
 def _within_reach(state: LawState, commands: Array, situation: Situation) -> Array:
     """As far as the actuator can follow. Its rounding is left out, or an integral would stick."""
-    rules = situation.history.actuator
-    if rules.limiter is None:
+    actuators = [own.history.actuator for own in situation.outgoing]
+    if not any(rules.limiter for rules in actuators):
         return commands
-    steady = 0.0 if situation.target is None else situation.target.input
-    in_force = rules.first_input if state.in_force is None else state.in_force
-    wanted = commands + steady
-    reached = rules.limiter.within_reach(in_force, wanted)
-    state.in_force = rules.limiter.nearest(reached)
+    if state.in_force is None:
+        first = situation.joined([rules.first_input for rules in actuators])
+        state.in_force = np.tile(first, (len(commands), 1))
+    wanted = commands + (0.0 if situation.target is None else situation.target.input)
+    reached = wanted.copy()
+    for own, rules in zip(situation.outgoing, actuators, strict=True):
+        if limiter := rules.limiter:
+            within = limiter.within_reach(state.in_force[:, own.inputs], wanted[:, own.inputs])
+            reached[:, own.inputs], state.in_force[:, own.inputs] = within, limiter.nearest(within)
     return np.asarray(commands + (reached - wanted))
 
 

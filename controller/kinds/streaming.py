@@ -137,7 +137,9 @@ class StreamingWithAcks(Streaming):
             )
         decision = super()._play(interval, situation)
         now, remaining = situation.step - interval.start, decision.plans.shape[1] - 1
-        loaded = situation.heard.newest >= interval.start  # a packet of this interval has arrived
+        loaded = (
+            situation.outgoing[0].heard.newest >= interval.start
+        )  # a packet of this interval has arrived
         decision.offset_counts = uniform(NO_OFFSETS, paths)
         if remaining:
             decision.offset_counts = np.where(loaded, NO_OFFSETS, remaining)
@@ -150,7 +152,7 @@ class StreamingWithAcks(Streaming):
         return decision
 
     def _learn(self, interval: Interval, situation: Situation) -> None:
-        history = situation.heard
+        history = situation.outgoing[0].heard
         for then in range(interval.first_open, situation.step - interval.start):
             step, known = interval.start + then, interval.feeds_back
             arrived = history.origins.at(step) == step

@@ -190,7 +190,7 @@ class Replay:
             else:
                 state.latest = self.kalman.update(predicted, outputs, state.measured.at(step))
             state.estimates.at(step)[:] = state.latest
-        state.stale_from = min(situation.heard.settled + 2, now + 1)
+        state.stale_from = min(situation.settled + 2, now + 1)
         situation.estimates = situation.states = state.latest[:, : self.states]
         situation.is_measured = state.measured.at(now)[:, self.trigger]
         situation.disturbances = state.latest[:, self.states :]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lossyloop.actuator.buffer import NO_OFFSETS, ActuatorRules, Packets
-from lossyloop.controller.stages.stage import Situation, Stateless, uniform
+from lossyloop.controller.stages.stage import Situation, Stateless, Transmission, uniform
 from lossyloop.plant.model import Array
 
 
@@ -18,26 +18,28 @@ class Packetiser(Stateless):
     needs_bounds: bool  # False where the kind itself keeps within them
     on_arrival: bool = False  # whether a command is for whichever step it arrives in
 
-    def step(self, state: None, situation: Situation) -> None:
+    def step(self, state: None, situation: Situation, own: Transmission) -> None:
         decision, target, lead = situation.decision, situation.target, situation.lead
-        paths, length, inputs = decision.plans.shape
+        planned = decision.plans[:, :, own.inputs]
+        paths, length, inputs = planned.shape
         plans: Array = np.zeros((paths, self.plan_length + 1, inputs))
-        plans[:, lead : lead + length] = decision.plans
+        plans[:, lead : lead + length] = planned
         rest = None
         if target is not None:
-            plans += target.input[:, None]
-            rest = None if self.actuator.rest is None else self.actuator.bounded(target.input)
+            steady = target.input[:, own.inputs]
+            plans += steady[:, None]
+            rest = None if self.actuator.rest is None else self.actuator.bounded(steady)
         if self.needs_bounds:
             plans = self.actuator.bounded(plans)
-        counts = decision.offset_counts
+        counts = own.part_of(decision.offset_counts)
         last = uniform(lead, paths)
         if length > 1:
             last = np.where(counts == NO_OFFSETS, length - 1, counts) + last
         if self.actuator.holds:
             places = np.minimum(np.arange(self.plan_length + 1), last[:, None])
             plans = np.take_along_axis(plans, places[:, :, None], axis=1)
-        situation.plans, situation.last_places = plans, last
-        situation.packets = Packets(situation.now, plans[:, :-1], counts, rest, self.on_arrival)
+        own.plans, own.last_places = plans, last
+        own.packets = Packets(situation.now, plans[:, :-1], counts, rest, self.on_arrival)
 
 
 @dataclass(slots=True, eq=False)
@@ -56,12 +58,12 @@ class LeadIn:
     def start(self, paths: int) -> LeadInState:
         return LeadInState(np.tile(self.first_input, (paths, self.plan_length + 1, 1)))
 
-    def step(self, state: LeadInState, situation: Situation) -> None:
-        plans, early, lead = situation.plans, situation.early_inputs, situation.lead
+    def step(self, state: LeadInState, situation: Situation, own: Transmission) -> None:
+        plans, early, lead = own.plans, situation.early_inputs, situation.lead
         places = np.arange(self.plan_length + 1) + (situation.now - state.step)
         previous = state.plans[:, np.minimum(places, self.plan_length)]
-        plans[:, :lead] = previous[:, :lead] if early is None else early
+        plans[:, :lead] = previous[:, :lead] if early is None else early[:, :, own.inputs]
         state.plans, state.step = plans, situation.now
-        situation.changed = np.asarray((plans != previous).any(axis=(1, 2)))
-        counts = np.maximum(situation.packets.offset_counts, 0) + lead
-        situation.packets = situation.packets._replace(offset_counts=counts)
+        own.changed = np.asarray((plans != previous).any(axis=(1, 2)))
+        counts = np.maximum(own.packets.offset_counts, 0) + lead
+        own.packets = own.packets._replace(offset_counts=counts)

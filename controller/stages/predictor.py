@@ -5,10 +5,11 @@ disturbance plays any part.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from lossyloop.actuator.buffer import ActuatorRules, Mask
+from lossyloop.actuator.buffer import Mask
 from lossyloop.controller.stages.stage import Situation, Stateless
 from lossyloop.plant.model import Array, LinearPlant
 
@@ -42,9 +43,9 @@ class EarlyStartPredictor:
     """
 
     model: LinearPlant  # of the deviations
-    actuator: ActuatorRules
     gain: Array
-    arrived_within: Array  # the chance that a packet is in, at each age through the plan's start
+    # (age, input): the chance that a packet is in, given that it is when its plan starts.
+    shares: Array
 
     def start(self, paths: int) -> EarlyStartState:
         return EarlyStartState(np.full(paths, self.model.limits is None))
@@ -53,22 +54,24 @@ class EarlyStartPredictor:
         if situation.previous is not None and situation.previous.departs is not None:
             state.follows_lqr = ~situation.previous.departs
         inputs = situation.expected_inputs_from(situation.now)
-        states, steady, in_time = (
-            situation.states,
-            _steady_input(situation),
-            self.arrived_within[-1],
-        )
+        states, steady = situation.states, _steady_input(situation)
         early = inputs.copy()
         moved = np.zeros_like(states)  # the mean effect of the early inputs on the state
-        for ahead, arrived in enumerate(self.arrived_within[:-1]):
-            if arrived:
-                wanted = steady - (states + moved / arrived).dot(self.gain.T)
-                change = (self.actuator.bounded(wanted) - inputs[:, ahead]) * (arrived / in_time)
+        for ahead, (shares, largest) in enumerate(zip(self.shares, self._largest, strict=True)):
+            if largest:
+                wanted = steady - (states + moved / largest).dot(self.gain.T)
+                wanted = np.minimum(np.maximum(wanted, self.model.u_min), self.model.u_max)
+                change = (wanted - inputs[:, ahead]) * shares
                 change *= state.follows_lqr[:, None]
                 early[:, ahead] += change
-                moved = self.model.predict(moved, arrived * change)
+                moved = self.model.predict(moved, shares * change)
             states = self.model.predict(states, inputs[:, ahead] - steady)
-        situation.states, situation.early_inputs = states + moved / in_time, early
+        situation.states, situation.early_inputs = states + moved, early
+
+    @cached_property
+    def _largest(self) -> list[float]:
+        """Of several links, the quickest stands for all in the state that is expected."""
+        return [float(shares.max()) for shares in self.shares]
 
 
 def _steady_input(situation: Situation) -> Array | float:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from lossyloop.actuator.buffer import Mask, Packets, Steps
 from lossyloop.controller.stages.history import HistoryState, InputHistory
 from lossyloop.controller.tracking.target import Target
+from lossyloop.plant.inputs import Columns, joined
 from lossyloop.plant.model import Array
 
 State = TypeVar("State")
@@ -23,13 +24,34 @@ class Decision:
     """What a kind gives. Its inputs are deviations from the target's."""
 
     plans: Array  # (path, step from the start on, input); zero beyond each path's offsets
-    offset_counts: Steps  # how many follow the first input; NO_OFFSETS keeps the stored ones
+    # How many follow the first input; NO_OFFSETS keeps the stored ones. It may be by actuator.
+    offset_counts: Steps
     solved: Mask | None = None  # the paths for which a QP was solved, if any
     fell_back: Mask | None = None  # and those on which its first solver failed
-    worth_sending: Mask | None = None  # if the kind knows better than the trigger
+    worth_sending: Mask | None = None  # if the kind knows better than the trigger. Likewise
     departs: Mask | None = None  # the paths on which a limit or a coming setpoint shapes the plan
     urgent: Mask | None = None  # the paths whose packets no threshold may hold back
     softened: Mask | None = None  # the paths whose plans could not keep the state limits
+
+
+@dataclass(slots=True, eq=False)
+class Transmission:
+    """One step's packet for one actuator. Its arrays hold that actuator's inputs alone."""
+
+    actuator: int  # its number
+    inputs: Columns
+    history: InputHistory
+    heard: HistoryState
+    sent: Mask  # the paths that will send it: all, until a trigger or the medium says otherwise
+
+    plans: Array = field(init=False)  # (path, step from `now` on, input), and then the idle input
+    last_places: Steps = field(init=False)  # of each plan's last value
+    changed: Mask = field(init=False)  # whether the plan departs from the one before it
+    packets: Packets = field(init=False)
+
+    def part_of(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Of values that are (path,), for all actuators alike, or else (path, actuator)."""
+        return values if values.ndim == 1 else values[:, self.actuator]
 
 
 @dataclass(slots=True, eq=False)
@@ -38,11 +60,9 @@ class Situation:
 
     now: int  # steps increase, but in real time some may be skipped
     step: int  # at which the plan starts
-    history: InputHistory
-    heard: HistoryState
+    outgoing: list[Transmission]  # by actuator
     previous: Decision | None  # that of the step before
     retired: Mask | None  # the paths that have ended, whose plans no one reads
-    sent: Mask  # the paths that will send their packet: all, until a trigger says otherwise
 
     # From the estimator.
     estimates: Array = field(init=False)  # of the present state
@@ -58,11 +78,6 @@ class Situation:
     # From the kind.
     memory: Any = None  # the kind's own state
     decision: Decision = field(init=False)
-    # From the stages that make the packet.
-    plans: Array = field(init=False)  # (path, step from `now` on, input), and then the idle input
-    last_places: Steps = field(init=False)  # of each plan's last value
-    changed: Mask = field(init=False)  # whether the plan departs from the one before it
-    packets: Packets = field(init=False)
 
     _expected: Array | None = None
 
@@ -71,20 +86,33 @@ class Situation:
         return self.step - self.now
 
     @property
+    def settled(self) -> int:
+        """Through this step, the fate of every packet is known."""
+        return min([own.heard.settled for own in self.outgoing])
+
+    @property
     def commands(self) -> Array:
         """The first input of each new plan."""
-        return self.plans[:, self.lead]
+        lead = self.lead
+        return self.joined([own.plans[:, lead] for own in self.outgoing])
+
+    def joined(self, parts: list[Array]) -> Array:
+        """All the inputs, from those of each actuator."""
+        return joined(parts, [own.inputs for own in self.outgoing])
 
     def inputs(self, first: int, end: int) -> Array:
-        """What the actuator applies in those steps without a new packet, less the target's."""
-        inputs = self.history.best_inputs(self.heard, first, end)
+        """What the actuators apply in those steps without a new packet, less the target's."""
+        parts = [own.history.best_inputs(own.heard, first, end) for own in self.outgoing]
+        inputs = self.joined(parts)
         return inputs if self.target is None else inputs - self.target.input[:, None]
 
     def expected_inputs_from(self, first: int) -> Array:
         """Until the plan starts. The estimator and the predictor share one such calculation."""
         count = self.step - first
         if self._expected is None or self._expected.shape[1] < count:
-            self._expected = self.history.expected_inputs(self.heard, first, self.step)
+            self._expected = self.joined(
+                [own.history.expected_inputs(own.heard, first, self.step) for own in self.outgoing]
+            )
         return self._expected[:, self._expected.shape[1] - count :]
 
 
@@ -98,6 +126,14 @@ class Stage(Protocol[State]):
     def start(self, paths: int) -> State: ...
 
     def step(self, state: State, situation: Situation) -> None: ...
+
+
+class PacketStage(Protocol[State]):
+    """A stage of which each actuator has its own. It fills in that actuator's transmission."""
+
+    def start(self, paths: int) -> State: ...
+
+    def step(self, state: State, situation: Situation, own: Transmission) -> None: ...
 
 
 class Stateless:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lossyloop.controller.stages.stage import Situation
+from lossyloop.controller.stages.stage import Situation, Transmission
 from lossyloop.plant.model import Array
 
 # The threshold's logarithm moves by a rate for each packet over or under the share. The rate starts
@@ -30,29 +30,27 @@ class AboveThreshold:
     """Of the packets that the trigger before it would send, it keeps the most valuable."""
 
     share: float
-    gap_weight: Array  # R + B'PB
+    gap_weight: Array  # the actuator's block of R + B'PB
     age_weights: Array  # of each step of a packet, from its own on
     first_threshold: float
 
     def start(self, paths: int) -> ThresholdState:
         return ThresholdState(np.zeros(paths))
 
-    def step(self, state: ThresholdState, situation: Situation) -> None:
-        is_above = self._value(situation) > self.first_threshold * np.exp(state.level)
+    def step(self, state: ThresholdState, situation: Situation, own: Transmission) -> None:
+        is_above = self._value(situation.now, own) > self.first_threshold * np.exp(state.level)
         urgent = situation.decision.urgent
-        situation.sent = situation.sent & (is_above if urgent is None else is_above | urgent)
+        own.sent = own.sent & (is_above if urgent is None else is_above | urgent)
         # No threshold would have held an urgent packet back, so those must not raise it for ever.
-        counted = situation.sent & (is_above | (state.level < _RANGE))
+        counted = own.sent & (is_above | (state.level < _RANGE))
         state.steps += 1
         rate = max(_LEAST_RATE, 1 / np.sqrt(state.steps + 3))
         state.level = np.maximum(state.level + rate * (counted - self.share), -_RANGE)
 
-    def _value(self, situation: Situation) -> Array:
-        weights = self.age_weights[: situation.plans.shape[1]]
-        first, now = int(np.argmax(weights > 0)), situation.now
-        without = situation.history.expected_inputs(
-            situation.heard, now + first, now + len(weights)
-        )
-        gaps = situation.plans[:, first : len(weights)] - without
+    def _value(self, now: int, own: Transmission) -> Array:
+        weights = self.age_weights[: own.plans.shape[1]]
+        first = int(np.argmax(weights > 0))
+        without = own.history.expected_inputs(own.heard, now + first, now + len(weights))
+        gaps = own.plans[:, first : len(weights)] - without
         costs = np.vecdot(gaps @ self.gap_weight, gaps)
         return np.asarray(np.vecdot(costs, weights[first:]))

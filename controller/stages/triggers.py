@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lossyloop.actuator.buffer import NO_PLAN, Mask, Steps
-from lossyloop.controller.stages.stage import Situation, Stateless
+from lossyloop.controller.stages.stage import Situation, Stateless, Transmission
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,29 +14,29 @@ class WhenItMatters(Stateless):
 
     holds: bool  # whether the actuator does
 
-    def step(self, state: None, situation: Situation) -> None:
-        advised = situation.decision.worth_sending
+    def step(self, state: None, situation: Situation, own: Transmission) -> None:
+        now, advised = situation.now, situation.decision.worth_sending
         if advised is None:
-            situation.sent = _changes_the_plan(situation)
+            own.sent = _changes_the_plan(now, own)
         elif self.holds:  # a kind's advice takes the actuator to fall back to zero
-            situation.sent = advised | _changes_the_plan(situation)
+            own.sent = own.part_of(advised) | _changes_the_plan(now, own)
         elif situation.target is not None:
-            situation.sent = advised | _changes_the_idle_input(situation)
+            own.sent = own.part_of(advised) | _changes_the_idle_input(now, own)
         else:
-            situation.sent = advised
+            own.sent = own.part_of(advised)
 
 
-def _changes_the_idle_input(situation: Situation) -> Mask:
-    end = situation.now + situation.plans.shape[1]
-    stored = situation.history.known_inputs(situation.heard, end - 1, end)
-    return np.asarray((situation.plans[:, -1:] != stored).any(axis=(1, 2)))
+def _changes_the_idle_input(now: int, own: Transmission) -> Mask:
+    end = now + own.plans.shape[1]
+    stored = own.history.known_inputs(own.heard, end - 1, end)
+    return np.asarray((own.plans[:, -1:] != stored).any(axis=(1, 2)))
 
 
-def _changes_the_plan(situation: Situation) -> Mask:
-    now, plans = situation.now, situation.plans
-    stored = situation.history.known_inputs(situation.heard, now, now + plans.shape[1])
+def _changes_the_plan(now: int, own: Transmission) -> Mask:
+    plans = own.plans
+    stored = own.history.known_inputs(own.heard, now, now + plans.shape[1])
     # With a fate unknown, the actuator may hold any plan that was sent.
-    return np.asarray((plans != stored).any(axis=(1, 2)) | (situation.heard.heard < now - 1))
+    return np.asarray((plans != stored).any(axis=(1, 2)) | (own.heard.heard < now - 1))
 
 
 class UntilAcknowledged:
@@ -46,6 +46,6 @@ class UntilAcknowledged:
         """The step of each path's last change."""
         return np.full(paths, NO_PLAN)
 
-    def step(self, last_change: Steps, situation: Situation) -> None:
-        last_change[situation.changed] = situation.now
-        situation.sent = situation.heard.newest < last_change
+    def step(self, last_change: Steps, situation: Situation, own: Transmission) -> None:
+        last_change[own.changed] = situation.now
+        own.sent = own.heard.newest < last_change

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from lossyloop.controller.stages.stage import Situation, Stateless
+from lossyloop.controller.stages.stage import Situation, Stateless, Transmission
 from lossyloop.plant.model import Array
 
 
@@ -26,5 +26,5 @@ class PhasePredictor(Stateless):
 class OnMeasurement(Stateless):
     """A controller that acts when a measurement arrives sends nothing for one that does not."""
 
-    def step(self, state: None, situation: Situation) -> None:
-        situation.sent = situation.sent & situation.is_measured
+    def step(self, state: None, situation: Situation, own: Transmission) -> None:
+        own.sent = own.sent & situation.is_measured

@@ -43,10 +43,10 @@ class Totals:
     ) -> None:
         """Adds steps, each at the cost e'Qe + v'Rv for the deviations e and v from the target.
 
-        Arrays are (step, path, ...). `sizes` is in bytes, and 0 where nothing was sent.
+        Arrays are (step, path, ...). `sizes` is in bytes by actuator, and 0 if nothing was sent.
         `costs` are read only under exact timing, where the samples do not tell them.
         """
-        weights = np.ones(sizes.shape) if counted is None else counted
+        weights = np.ones(applied.shape[:2]) if counted is None else counted
         states = self._scenario.plant.padded(states)
         errors, efforts = self._scenario.deviations(steps, states, applied)
         if costs is None or not self._scenario.is_exact:
@@ -56,8 +56,8 @@ class Totals:
             "mean_square_state": _inner(errors, errors),
             "actuator_energy": _inner(applied, applied),
             "null_control_percent": np.where(commands.any(axis=2), 0.0, 100.0),
-            "packets_sent": sizes > 0,
-            "bytes_sent": sizes,
+            "packets_sent": np.count_nonzero(sizes, axis=2),
+            "bytes_sent": sizes.sum(axis=2),
         }
         if self._reference:
             misses = states @ self._reference.track.T - self._reference.setpoints_at(steps)[:, None]

@@ -181,7 +181,7 @@ class Recorder:
                 np.array(part, float)[:, None] for part in zip(*self._uncounted, strict=True)
             )
             steps = np.arange(self.steps - len(x), self.steps)
-            self._totals.add(steps, x, command, applied, sizes, costs)
+            self._totals.add(steps, x, command, applied, sizes[..., None], costs)
             self._response.add(steps, x)
             self._uncounted.clear()
 

@@ -156,7 +156,7 @@ def summary_from_steps(scenario: Scenario, folder: Path, stop: Stop) -> dict[str
             chunk[name][:, None] for name in ("x", "command", "applied", "sent")
         )
         costs = chunk["cost"][:, None] if scenario.is_exact else None
-        totals.add(chunk["step"], x, command, applied, sent, costs)
+        totals.add(chunk["step"], x, command, applied, sent[..., None], costs)
         response.add(chunk["step"], x)
         steps += len(chunk)
         crossing = crossing or first_crossing(scenario.plant, chunk["step"], chunk["x"])

@@ -12,6 +12,8 @@ EXAMPLES = (
     "building",
     "dc-motor",
     "process",
+    "platoon",
+    "vehicle",
     "pendulum",
     "tanks",
 )

@@ -37,7 +37,8 @@ def without_hidden(tables: dict[str, Any], plant: LinearPlant) -> dict[str, Any]
     if not plant.hidden:
         return tables
     shown = plant.shown
-    for name, table in tables.items():
+    sensors = [("sensor", table) for table in tables.get("sensors", {}).values()]
+    for name, table in (*tables.items(), *sensors):
         for key in (*_SQUARES.get(name, ()), *_ROWS.get(name, ())):
             if key not in table:
                 continue

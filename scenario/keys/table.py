@@ -1,6 +1,7 @@
 """What all tables share: how keys are declared, checked and stored."""
 
 import json
+import re
 from collections.abc import Mapping
 from pkgutil import resolve_name
 from typing import Annotated, Any, ClassVar, Protocol, Self, get_args
@@ -14,6 +15,9 @@ from lossyloop.scenario.keys.values import Choice, JsonSchema, Rule
 from lossyloop.scenario.place import Place
 
 Keys = list[tuple[str, FieldInfo]]  # two kinds may each have a key of one name
+
+MOST_NAMED = 32  # sensors, and as many actuators
+_NAME = r"^[A-Za-z0-9_][A-Za-z0-9_-]{0,39}$"  # it goes into keys, flags, file names and C
 
 
 def optional(default: object, meaning: str) -> Any:
@@ -98,6 +102,42 @@ class Subtable(Rule):
         return {"type": "object"}
 
 
+class NamedTables(Rule):
+    """Annotates a key that holds a table for each name. Each then has that as its `name`."""
+
+    def __init__(self, reader: TableReader) -> None:
+        self.reader = reader
+
+    def check(self, value: Any, place: Place) -> tuple[Table, ...]:
+        start = f"Start each with a line such as [{place.name}.NAME]."
+        if not isinstance(value, Mapping) or not (value := given(value)):
+            raise place.error(f"must hold a table for each name. {start}")
+        if len(value) > MOST_NAMED:
+            raise place.error(
+                f"has {len(value)} tables, but the limit is {MOST_NAMED}. Let some share a link."
+            )
+        seen = set()
+        for name, table in value.items():
+            if not isinstance(table, Mapping):
+                raise place.at(name).error(
+                    f"is no table, but {place.name} holds only those. {start}"
+                )
+            if not (isinstance(name, str) and re.fullmatch(_NAME, name)):
+                raise place.error(
+                    f"has the name {str(name)[:50]!r}. Use up to 40 letters, digits, _ and -."
+                )
+            if name.lower() in seen:
+                raise place.error(f"has {name!r} twice, but for its case. Rename one.")
+            seen.add(name.lower())
+        return tuple(
+            self.reader.read({**given(table), "name": name}, place.at(name))
+            for name, table in value.items()
+        )
+
+    def schema(self) -> JsonSchema:
+        return {"type": "object", "propertyNames": {"pattern": _NAME}, "maxProperties": MOST_NAMED}
+
+
 def given(values: Mapping[str, Any]) -> dict[str, Any]:
     """From Python, None leaves a key out."""
     return {key: value for key, value in values.items() if value is not None}
@@ -105,10 +145,19 @@ def given(values: Mapping[str, Any]) -> dict[str, Any]:
 
 def subtable_of(field: FieldInfo) -> TableReader | None:
     """The reader of the table that a key holds, if it holds one."""
+    return next((mark.reader for mark in _marks(field) if isinstance(mark, Subtable)), None)
+
+
+def named_tables_of(field: FieldInfo) -> TableReader | None:
+    """The same for a key that holds a table for each name."""
+    return next((mark.reader for mark in _marks(field) if isinstance(mark, NamedTables)), None)
+
+
+def _marks(field: FieldInfo) -> list[Any]:
     marks = list(field.metadata)
     for alternative in get_args(field.annotation):  # of a table that may be None
         marks += get_args(alternative)
-    return next((mark.reader for mark in marks if isinstance(mark, Subtable)), None)
+    return marks
 
 
 def load_kinds(registry: Mapping[str, str]) -> dict[str, Any]:

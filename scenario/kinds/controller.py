@@ -7,16 +7,21 @@ from typing import Annotated, Self
 
 import numpy as np
 
+from lossyloop.actuator.buffer import Steps
 from lossyloop.actuator.limiter import Limiter
 from lossyloop.channel.exact import ExactLink
 from lossyloop.channel.laws import MarkovLoss
 from lossyloop.channel.link import ROUNDING, LinkModel
-from lossyloop.controller.estimation.sensing import Sensing
+from lossyloop.channel.medium import Medium
+from lossyloop.controller.estimation.kalman import Kalman
+from lossyloop.controller.estimation.sensing import Sensing, has_steady_gain
+from lossyloop.controller.estimation.varying_gain import stacked
 from lossyloop.controller.kinds.catalogue import Kind
 from lossyloop.controller.problem import ActuatorLink, Constraints, Problem
 from lossyloop.controller.stability.modes import Modes, analyse
 from lossyloop.controller.tracking.reference import Reference
 from lossyloop.controller.tracking.room import Centred, centred
+from lossyloop.controller.wiring import only
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.noise import Noise
 from lossyloop.plant.sensor import Sensor
@@ -27,6 +32,7 @@ from lossyloop.scenario.keys.table import Subtable, Table, optional
 from lossyloop.scenario.keys.values import NonNegative, Probability, Whole
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.link import LONGEST_DELAY, ChannelTable
+from lossyloop.scenario.tables.sensors import steady_kalman
 from lossyloop.scenario.user_code.files import UserFile
 
 LEAST_PACKET_SHARE = 0.01
@@ -39,25 +45,44 @@ class Setting:
 
     plant: LinearPlant
     noise: Noise
-    link: LinkModel
-    sensing: Sensing | None = None
+    command_links: tuple[LinkModel, ...]  # by actuator, as the controller assumes them
+    inputs: tuple[Steps, ...]  # those of each actuator
+    sensors: tuple[Sensing, ...] = ()
+    medium: Medium | None = None
     reference: Reference | None = None
     limiter: Limiter | None = None
 
     @property
-    def losses(self) -> MarkovLoss:
-        """Of the commands. Where a measurement triggers each, one that is lost costs one too."""
-        losses = self.link.effective_losses
-        if self.sensing and self.sensing.triggers:
-            return losses.thinned(self.sensing.link.markov_losses.mean_delivery)
-        return losses
+    def link(self) -> LinkModel:
+        return only(self.command_links)
+
+    @property
+    def sensing(self) -> Sensing | None:
+        return only(self.sensors) if self.sensors else None
+
+    @property
+    def phase(self) -> float:
+        return self.command_links[0].phase
+
+    @property
+    def slot_share(self) -> float:
+        """Of the steps in which an actuator has a slot, on average."""
+        return self.medium.slots / len(self.command_links) if self.medium else 1.0
+
+    @property
+    def losses(self) -> tuple[MarkovLoss, ...]:
+        """Of each actuator's commands. A lost trigger, or a step with no slot, costs one too."""
+        survival = self.slot_share
+        for sensing in self.sensors:
+            survival *= sensing.link.markov_losses.mean_delivery if sensing.triggers else 1
+        return tuple(link.effective_losses.thinned(survival) for link in self.command_links)
 
     def stage_cost(self, Q: Array, R: Array) -> tuple[Array, Array, Array | None]:
         """Q, R and N of a step's cost x'Qx + 2 x'Nu + u'Ru, from the user's weights.
 
         Under exact timing it is the time average over the step, with u held.
         """
-        if not isinstance(self.link, ExactLink):
+        if not isinstance(self.command_links[0], ExactLink):
             return Q, R, None
         size, M = len(Q), held_input(self.plant, Q, R).over(1.0).cost
         M = (M + M.T) / 2
@@ -66,15 +91,20 @@ class Setting:
     @cached_property
     def sensor(self) -> Sensor:
         """What is measured: y = C x + v. Without a [sensor], C = I and v = 0."""
-        if self.sensing:
-            return self.sensing.sensor
+        if self.sensors:
+            return stacked([sensing.sensor for sensing in self.sensors])
         return Sensor(np.eye(self.plant.states), np.zeros_like(self.plant.A))
 
-    @property
-    def links(self) -> dict[str, LinkModel]:
-        """By what they carry: "commands", and "measurements" if there is a [sensor]."""
-        sensed = {"measurements": self.sensing.link} if self.sensing else {}
-        return {"commands": self.link} | sensed
+    @cached_property
+    def kalman(self) -> Kalman | None:
+        """The steady filter. For a gain that varies, the one that acts alike on slow motions."""
+        periods = [sensing.period for sensing in self.sensors]
+        if not self.sensors or has_steady_gain(periods):
+            return self.sensors[0].kalman if self.sensors else None
+        mean = [
+            Sensor(each.sensor.C, each.sensor.covariance * each.period) for each in self.sensors
+        ]
+        return steady_kalman(self.plant, self.noise, stacked(mean))
 
     @property
     def max_change(self) -> Array | None:
@@ -83,8 +113,9 @@ class Setting:
 
     @property
     def usual_lag(self) -> int:
-        """The steps from the sensor to the actuator, at the 90th percentile of each link."""
-        return sum(link.lag_quantile(0.9) for link in self.links.values())
+        """The steps from the sensor to the actuator, at the 90th percentile of the worst links."""
+        waits = (each.link.lag_quantile(0.9) + each.period - 1 for each in self.sensors)
+        return max(waits, default=0) + max(link.lag_quantile(0.9) for link in self.command_links)
 
     def as_seen(self, lead: int) -> "Setting":
         """With the noise of the state that a kind is given: its estimate, `lead` steps ahead.
@@ -92,15 +123,15 @@ class Setting:
         Its covariance is F S F', n by n. S is that of the Kalman filter's correction, or else of
         the noise. F is the transition matrix over the lead, the phase and the sensor's least delay.
         """
-        if not lead and self.sensing is None and not self.link.phase:
+        if not lead and not self.sensors and not self.phase:
             return self
         covariance, ahead = self.noise.covariance, lead
-        if self.sensing and self.sensing.kalman:
-            covariance = self.sensing.kalman.correction
-            ahead += self.sensing.link.shortest_lag
+        if self.kalman:
+            covariance = self.kalman.correction
+            ahead += min(sensing.link.shortest_lag for sensing in self.sensors)
         transition = np.linalg.matrix_power(self.plant.A, ahead)
-        if self.link.phase:
-            transition = transition @ over_phase(self.plant, self.link.phase)[0]
+        if self.phase:
+            transition = transition @ over_phase(self.plant, self.phase)[0]
         covariance = transition @ covariance @ transition.T
         covariance = (covariance + covariance.T) / 2
         # Losses move the estimate in other directions too, whose gains must not be arbitrary.
@@ -169,7 +200,7 @@ class ControllerTable(Table):
     def complete(self, place: Place, setting: Setting) -> Self:
         """This table checked against its setting, with every derived default filled in."""
         Q, R = self.weights(place, setting.plant)
-        lead = self.lead_on(setting.link)
+        lead = self.common_lead(setting)
         derived: dict[str, object] = {"Q": compact(Q), "R": compact(R), "lead": lead}
         derived["compute_time"] = self.compute_time or None
         return self.model_copy(update=derived | {"packet_share": self._checked_share(place)})
@@ -193,6 +224,10 @@ class ControllerTable(Table):
         """Q and R, checked."""
         Q = state_weight(self.Q, place.at("Q"), plant)
         return Q, self.R.weight(place.at("R"), plant.inputs, "input", definite=True)
+
+    def common_lead(self, setting: Setting) -> int:
+        """One plan serves all actuators, so it starts when the slowest link allows."""
+        return max(map(self.lead_on, setting.command_links))
 
     def lead_on(self, link: LinkModel) -> int:
         if self.lead is not None:
@@ -219,13 +254,13 @@ class ControllerTable(Table):
 
     def problem(self, setting: Setting) -> Problem:
         """The problem of a completed table. By default: one step, no buffer and no drift."""
-        delayed = bool(self.lead or setting.link.longest_lag)
+        delayed = bool(self.lead or any(link.longest_lag for link in setting.command_links))
         Q, R, N = setting.stage_cost(self.Q.square, self.R.square)
         return Problem(
             plant=setting.plant,
             modes=setting.modes,
             noise=setting.as_seen(self.lead or 0).noise,
-            links=(ActuatorLink(np.arange(setting.plant.inputs), setting.losses),),
+            links=tuple(map(ActuatorLink, setting.inputs, setting.losses)),
             protocol="tp1",
             horizon=1,
             interval=1,
@@ -244,6 +279,6 @@ class ControllerTable(Table):
             guard_radius=0.0,
             dropout_feedback=not delayed,  # no ACK would be back in time
             delayed=delayed,
-            estimated=bool(delayed or setting.sensing or setting.link.phase),
+            estimated=bool(delayed or setting.sensors or setting.phase),
             constraints=None if setting.is_plain else Constraints(setting.centred.plant.u_max),
         )

@@ -102,7 +102,9 @@ class OwnLaw(ControllerTable):
     def _what_is_measured(self, setting: Setting, outputs: int) -> str:
         if self.outputs is not None:
             return f"controller.outputs names {outputs}"
-        if setting.sensing:
+        if len(setting.sensors) > 1:
+            return f"the sensors together have {outputs}"
+        if setting.sensors:
             return f"sensor.C has {outputs}"
         return f"without a [sensor], the outputs are the {outputs} states"
 

@@ -5,7 +5,6 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 
-from lossyloop.channel.link import LinkModel
 from lossyloop.controller.problem import LONGEST_HORIZON, SATURATIONS, Constraints, Problem
 from lossyloop.controller.qp.horizon import longest_effective_horizon
 from lossyloop.controller.qp.limits.back_off import margins
@@ -197,7 +196,7 @@ class PredictiveTable(ControllerTable):
 
     def _require_size(self, place: Place, setting: Setting, horizon: int) -> None:
         feedback = self.make_kind().feedback
-        seen = setting.as_seen(self.lead_on(setting.link))
+        seen = setting.as_seen(self.common_lead(setting))
         size = program_size(seen, horizon, self._memory(horizon), self.mu, feedback=feedback)
         size.require_within_limits(place, self.solver)
 
@@ -206,7 +205,7 @@ class PredictiveTable(ControllerTable):
         # An unstable plant cannot afford to go several steps without a new solve.
         index = (modes.reachability_index or 1) if modes.lyapunov_stable else 1
         wanted = self.interval or self._usual_interval(modes, index)
-        usual = max(wanted + 1, self._foresight(setting)) + self._reserve(setting.link)
+        usual = max(wanted + 1, self._foresight(setting)) + self._reserve(setting)
         horizon = self.horizon or min(usual, LONGEST_HORIZON)
         for key, steps in (("horizon", horizon), ("interval", self.interval or index)):
             if self._drifts(modes) and steps < index:
@@ -236,14 +235,18 @@ class PredictiveTable(ControllerTable):
         wanted = 8 if self.make_kind().feedback else 20
         return max(min(wanted, int(_MOST_DIGITS_LOST / growth / 2)), 4)
 
-    def _reserve(self, link: LinkModel) -> int:
+    def _reserve(self, setting: Setting) -> int:
         """Steps that a whole plan needs besides, to outlast late packets and an outage."""
-        share = self.packet_share or 1
-        if not (self.make_kind().packetised and (link.longest_lag or share < 1)):
+        share, links = min(self.packet_share or 1, setting.slot_share), setting.command_links
+        is_late = any(link.longest_lag for link in links)
+        if not (self.make_kind().packetised and (is_late or share < 1)):
             return 0
-        lateness = max(link.longest_needed_lag - self.lead_on(link), 0)
-        longest = max(_LONGEST_USUAL_OUTAGE, round(3 / share))
-        return lateness + link.used_for(share).longest_outage(_RARE_OUTAGE, longest)
+        lead, longest = self.common_lead(setting), max(_LONGEST_USUAL_OUTAGE, round(3 / share))
+        return max(
+            max(link.longest_needed_lag - lead, 0)
+            + link.used_for(share).longest_outage(_RARE_OUTAGE, longest)
+            for link in links
+        )
 
     def _usual_interval(self, modes: Modes, index: int) -> int:
         kind = self.make_kind()
@@ -277,7 +280,10 @@ class PredictiveTable(ControllerTable):
                 f"is {zeta:g}, but the inputs can only sustain a drift below {bound:.6g}. "
                 "Lower it, or raise plant.u_max."
             )
-        covariance, delivery = setting.noise.covariance, setting.losses.mean_delivery
+        covariance, delivery = (
+            setting.noise.covariance,
+            min(law.mean_delivery for law in setting.losses),
+        )
         radius = stated_radius or zeta
         if self.radius is None and delivery > 0:
             motion = OptimalMotion(

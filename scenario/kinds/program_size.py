@@ -54,7 +54,7 @@ def program_size(
 ) -> ProgramSize:
     if not feedback:
         return ProgramSize(horizon, setting.plant.inputs * horizon, 0)
-    links = sum(law.mean_delivery != 1 or mu > 0 for law in (setting.losses,))
+    links = sum(law.mean_delivery != 1 or mu > 0 for law in setting.losses)
     covariance = setting.noise.stated_covariance
     return _with_gains(setting.plant.inputs, covariance, horizon, memory, links)
 

@@ -10,19 +10,25 @@ if TYPE_CHECKING:
 
 
 def rounded_the_other_way(scenario: "Scenario") -> "Scenario | None":
+    """A controller that keeps its own clock under exact timing rounds nothing: it waits."""
     rounded = [link for link in scenario.links.values() if _rounds_delays(link)]
-    if not rounded or scenario.designed_on_ticks is not None:
+    is_clocked = scenario.is_exact and not any(each.channel.timing for each in scenario.sensors)
+    if not rounded or is_clocked or scenario.designed_on_ticks is not None:
         return None
     timing = {"timing": "ideal" if all(link.on_ticks for link in rounded) else "tick"}
-    sensor, actuator = scenario.sensor, scenario.actuator
-    if sensor is not None:
-        sensor = sensor.model_copy(update={"channel": sensor.channel.model_copy(update=timing)})
+    sensors = tuple(
+        sensor.model_copy(update={"channel": sensor.channel.model_copy(update=timing)})
+        for sensor in scenario.sensors
+    )
+    actuators = scenario.actuators
+    if not scenario.is_exact:
+        actuators = tuple(actuator.model_copy(update=timing) for actuator in actuators)
     return replace(
         scenario,
-        actuator=actuator if scenario.is_exact else actuator.model_copy(update=timing),
-        sensor=sensor,
+        actuators=actuators,
+        sensors=sensors,
         stated=None,
-        designed_on_ticks=actuator.on_ticks,
+        designed_on_ticks=scenario.timing == "tick",
     )
 
 

@@ -19,10 +19,11 @@ def filter_notes(sensing: Sensing, plant: LinearPlant) -> list[str]:
             "the inputs, is then never corrected: give every state some noise."
         )
     if sensing.repeats > 1 and _is_schedule(sensing):
+        key = f"sensors.{sensing.name}" if sensing.name else "sensor"
         notes.append(
-            "The pattern of [sensor.channel] loses packets, not samples: the sensor measures in "
-            f"every step, and each packet repeats the last {sensing.repeats} measurements. A "
-            "sensor that samples only so seldom does worse. Set plant.dt to its period."
+            f"The pattern of [{key}.channel] loses packets, not samples: each packet repeats the "
+            f"last {sensing.repeats} measurements. A sensor that samples only so seldom does "
+            f"worse: give {key}.period for that."
         )
     return notes
 

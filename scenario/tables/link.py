@@ -188,10 +188,15 @@ class LinkTable(Table):
         law = self.law.model_copy(update={self.law.delivery_key: delivery})
         return self.model_copy(update={"law": law})
 
-    def link(self, dt: float | None, *, usable_lag: int, on_ticks: bool) -> LinkModel:
-        """The model of a completed table, with its times in steps of `dt` seconds."""
+    def link(
+        self, dt: float | None, *, usable_lag: int, on_ticks: bool, period: int = 1
+    ) -> LinkModel:
+        """The model of a completed table, with its times in steps of `dt` seconds.
+
+        It carries a packet once in `period` steps.
+        """
         losses = self.law.losses()
-        delays = self.record.transits(dt) if self.record and dt else None
+        delays = self.record.transits(dt * period) * period if self.record and dt else None
         if delays is not None and losses.mean_delivery == 1 and np.isnan(delays).any():
             losses = TraceLoss(~np.isnan(delays))
         return LinkModel(
@@ -239,6 +244,8 @@ class ChannelTable(LinkTable):
 
     ack_delivery: Probability = optional(1, "The probability that an ACK arrives.")
 
-    def link(self, dt: float | None, *, usable_lag: int, on_ticks: bool) -> LinkModel:
-        one_way = super().link(dt, usable_lag=usable_lag, on_ticks=on_ticks)
+    def link(
+        self, dt: float | None, *, usable_lag: int, on_ticks: bool, period: int = 1
+    ) -> LinkModel:
+        one_way = super().link(dt, usable_lag=usable_lag, on_ticks=on_ticks, period=period)
         return replace(one_way, ack_delivery=self.ack_delivery)

@@ -11,7 +11,7 @@ from lossyloop.controller.riccati import lqr_gain, riccati
 from lossyloop.controller.tracking.reference import Reference
 from lossyloop.controller.tracking.steady_states import SteadyStates
 from lossyloop.plant.model import Array, LinearPlant
-from lossyloop.plant.signals import Signal, signals
+from lossyloop.plant.signals import Signal
 from lossyloop.readers.matrices import describe_shape
 from lossyloop.scenario.keys.matrix import MatrixRule, MatrixValue, names_table
 from lossyloop.scenario.keys.names import NamesRule
@@ -19,7 +19,8 @@ from lossyloop.scenario.keys.states import state_rows
 from lossyloop.scenario.keys.table import Table, optional
 from lossyloop.scenario.keys.values import Choice, Flag, JsonSchema, Rule, Whole
 from lossyloop.scenario.place import Place
-from lossyloop.scenario.tables.sensor import SensorTable
+from lossyloop.scenario.tables.sensor import Sensors
+from lossyloop.scenario.tables.sensors import output_signals
 from lossyloop.scenario.tables.setpoint import SetpointRule, SetpointValue
 
 _MATLAB_MATRIX = re.compile(r"\s*(\[|[-+.\d][-+.\d\s,;eE]*\d[.\s;]*$)")
@@ -30,7 +31,7 @@ class Surroundings(NamedTuple):
     """The completed parts of a scenario on which its reference depends."""
 
     plant: LinearPlant
-    sensor: SensorTable | None
+    sensors: Sensors
     Q: Array
     R: Array
 
@@ -125,20 +126,18 @@ class ReferenceTable(Table):
 
 
 def _measured(around: Surroundings) -> Array:
-    if around.sensor is None or around.sensor.C is None:
+    if not around.sensors:
         return np.eye(around.plant.states)
-    C = around.sensor.C.array
+    C = np.vstack([table.sensor.C for table in around.sensors])
     return np.asarray(C[C.any(axis=1)])
 
 
 def _named_rows(around: Surroundings) -> list[tuple[Signal, Array]]:
     """The states, and then the outputs."""
-    plant, sensor = around.plant, around.sensor
+    plant, sensors = around.plant, around.sensors
     named = list(zip(plant.state_signals, np.eye(plant.states), strict=True))[: plant.shown]
-    if sensor is not None and sensor.C is not None:
-        C = sensor.C.array
-        named += zip(signals(sensor.outputs or (), "y", len(C)), C, strict=True)
-    return named
+    rows = (row for table in sensors for row in table.sensor.C)
+    return [*named, *zip(output_signals(sensors), rows, strict=True)]
 
 
 def _row_named(place: Place, label: str, around: Surroundings) -> Array:
@@ -152,7 +151,10 @@ def _row_named(place: Place, label: str, around: Surroundings) -> Array:
 
 def _tracked_signals(track: Array, around: Surroundings) -> tuple[Signal, ...]:
     named = _named_rows(around)
-    if around.sensor and around.sensor.outputs and not around.plant.state_labels:
+    if (
+        any(table.outputs or table.name for table in around.sensors)
+        and not around.plant.state_labels
+    ):
         named.reverse()
     found = []
     for number, row in enumerate(track, 1):

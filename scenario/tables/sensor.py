@@ -1,77 +1,100 @@
-"""The [sensor] table."""
+"""The [sensor] table, or one of [sensors]."""
 
 from typing import Annotated, Self
 
 import numpy as np
 
-from lossyloop.channel.link import LinkModel
-from lossyloop.controller.estimation.kalman import Kalman, hidden_mode, steady_filter
-from lossyloop.controller.estimation.sensing import Sensing
 from lossyloop.plant.model import Array, LinearPlant
-from lossyloop.plant.noise import Noise
 from lossyloop.plant.sensor import Sensor
+from lossyloop.plant.signals import Signal
 from lossyloop.readers.matrices import Model, describe_shape, output_matrix
 from lossyloop.scenario.keys.matrix import Matrix, MatrixValue, compact
 from lossyloop.scenario.keys.names import Names, one_name_each, usable_names
 from lossyloop.scenario.keys.states import state_rows, state_vector
-from lossyloop.scenario.keys.table import Subtable, Table, optional
+from lossyloop.scenario.keys.table import Subtable, Table, derived, optional
+from lossyloop.scenario.keys.values import NonNegative, Positive
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.link import SensorLinkTable
 
+LONGEST_PERIOD = 10_000  # steps
+
 
 class SensorTable(Table):
+    name: str | None = derived()  # of one of several
     C: Matrix | None = optional(None, "The output matrix of y = C x + v.")
     covariance: Matrix = optional(0, "Of the Gaussian noise v: a number, a diagonal or a matrix.")
     outputs: Names | None = optional(None, 'The name and unit of each output, as "angle [rad]".')
     first_estimate: Matrix | None = optional(None, "Where the controller takes the state to start.")
+    period: Positive | None = optional(
+        None, "Seconds between samples, a whole multiple of plant.dt. Default: plant.dt."
+    )
+    phase: NonNegative | None = optional(None, "The time of the first sample. Default: 0.")
     channel: Annotated[SensorLinkTable, Subtable(SensorLinkTable)] = optional(
         {}, "The link from the sensor to the controller."
     )
 
-    def complete(
-        self,
-        place: Place,
-        plant: LinearPlant,
-        noise: Noise,
-        model: Model,
-        *,
-        filtered: bool = True,
-    ) -> Self:
-        """`model` is the plant's file or object, which may have a C and name its rows.
+    @property
+    def key(self) -> str:
+        return f"sensors.{self.name}" if self.name else "sensor"
 
-        Only a controller whose measurements are `filtered` needs a detectable plant.
-        """
+    @property
+    def link_key(self) -> str:
+        return f"{self.key}.channel"
+
+    @property
+    def link_label(self) -> str:
+        return f"measurements of {self.name}" if self.name else "measurements"
+
+    @property
+    def sensor(self) -> Sensor:
+        """That of a completed table."""
+        assert self.C is not None
+        return Sensor(self.C.array, self.covariance.square)
+
+    def steps(self, dt: float | None) -> tuple[int, int]:
+        """The period and the phase of a completed table."""
+        return round((self.period or 0) / (dt or 1)) or 1, round((self.phase or 0) / (dt or 1))
+
+    def complete(self, place: Place, plant: LinearPlant, model: Model) -> Self:
+        """`model` is the plant's file or object, which may have a C and name its rows."""
         C = self._outputs(place, plant, model.C)
         covariance = self.covariance.weight(place.at("covariance"), len(C), "output")
         one_name_each(self.outputs, place.at("outputs"), len(C), "output")
-        first_estimate = plant.x0
-        if self.first_estimate is not None:
-            here = place.at("first_estimate")
-            first_estimate = state_vector(self.first_estimate, here, plant, plant.x0)
-        channel = self.channel.complete(place.at("channel"), plant.dt)
+        period, phase = self._period_and_phase(place, plant.dt)
+        channel = self.channel.complete(place.at("channel"), period or plant.dt)
         channel.require_short_delay(place.at("channel"), plant.dt)
-        if filtered:
-            _require_detectable(place.at("C"), plant, noise, Sensor(C, covariance))
         completed: dict[str, object] = {
             "C": MatrixValue(np.array(C, order="C")),
             "covariance": compact(covariance),
-            "first_estimate": MatrixValue(first_estimate),
+            "period": period,
+            "phase": phase,
             "channel": channel,
         }
+        if self.first_estimate is not None:
+            first = state_vector(self.first_estimate, place.at("first_estimate"), plant, plant.x0)
+            completed["first_estimate"] = MatrixValue(first)
         if self.outputs is None and self.C is None and len(model.output_labels) == len(C):
             completed["outputs"] = list(usable_names(model.output_labels)) or None
         return self.model_copy(update=completed)
 
-    def sensing(self, plant: LinearPlant, noise: Noise, link: LinkModel) -> Sensing:
-        """The sensor of a completed table, with its link and its Kalman filter."""
-        assert self.C is not None and self.first_estimate is not None
-        sensor = Sensor(self.C.array, self.covariance.square)
-        is_hidden = hidden_mode(plant.A, sensor.C) is not None
-        kalman = None if is_hidden else _steady_filter(plant, noise, sensor)
-        return Sensing(sensor, link, kalman, self.first_estimate.array)
+    def _period_and_phase(
+        self, place: Place, dt: float | None
+    ) -> tuple[float | None, float | None]:
+        """Each is kept only if it is not the default."""
+        for key, seconds in (("period", self.period), ("phase", self.phase)):
+            if seconds:
+                _require_whole_steps(seconds, place.at(key), place.at(key).require_dt(dt))
+        period, phase = self.steps(dt)
+        if phase >= period:
+            raise place.at("phase").wrong(self.phase, f"less than {place.name}.period.")
+        return self.period if period > 1 else None, self.phase or None
 
     def _outputs(self, place: Place, plant: LinearPlant, model_outputs: Array | None) -> Array:
         states = plant.shown
+        names = [signal.name for signal in plant.state_signals[:states]]
+        wanted = [Signal.parse(label).name for label in self.outputs or ()]
+        if self.C is None and self.name and wanted and set(wanted) <= set(names):
+            return np.eye(plant.states)[[names.index(name) for name in wanted]]
         if self.C is not None:
             stated, source = self.C.best(place.at("C"), lambda C: C.shape[-1:] == (states,)), "is"
         elif model_outputs is not None:
@@ -89,29 +112,15 @@ class SensorTable(Table):
         return C
 
 
-def _steady_filter(plant: LinearPlant, noise: Noise, sensor: Sensor) -> Kalman | None:
-    """The inputs within a dead time are free of noise, so no measurement corrects them."""
-    own, more = slice(plant.core.states), (0, plant.states - plant.core.states)
-    sensor = Sensor(sensor.C[:, own], sensor.covariance)
-    kalman = steady_filter(plant.core.A, noise.covariance[own, own], sensor)
-    if kalman is None or plant is plant.core:
-        return kalman
-    gain, error, correction = kalman
-    return Kalman(np.pad(gain, (more, (0, 0))), np.pad(error, more), np.pad(correction, more))
+Sensors = tuple[SensorTable, ...]
 
 
-def _require_detectable(place: Place, plant: LinearPlant, noise: Noise, sensor: Sensor) -> None:
-    hidden = hidden_mode(plant.A, sensor.C)
-    if hidden:
-        value, state = hidden
-        shown = f"{value.real:.5g}" + (f" ± {value.imag:.5g}i" if value.imag else "")
+def _require_whole_steps(seconds: float, place: Place, dt: float) -> None:
+    steps = seconds / dt
+    if steps > LONGEST_PERIOD:
+        raise place.wrong(seconds, f"at most {LONGEST_PERIOD:,} steps of plant.dt. Give seconds.")
+    if abs(steps - round(steps)) > 1e-6 * steps:
         raise place.error(
-            f"does not see the mode at eigenvalue {shown}, which does not decay and moves "
-            f"{plant.state_signals[state].name} most, so the plant is not detectable. "
-            "Add a row that measures it."
-        )
-    if _steady_filter(plant, noise, sensor) is None:
-        raise place.error(
-            "sees a mode that does not decay so faintly that the plant is hardly detectable, and "
-            "no Kalman filter can be found. Add a row that measures it."
+            f"is {seconds:g}, which is no whole multiple of plant.dt = {dt:g}. Make it "
+            f"{max(round(steps), 1) * dt:g}, or choose a plant.dt that divides it."
         )

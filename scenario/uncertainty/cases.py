@@ -27,13 +27,14 @@ def cases_of(scenario: "Scenario", uncertainty: Uncertainty | None = None) -> li
     uncertainty = uncertainty or scenario.uncertainty
     if uncertainty is None:
         return [Case(AS_MODELLED, scenario)]
-    deviations = uncertainty.deviations(scenario.plant.inputs, _longest_delay(scenario.channel))
+    longest_delay = max(_longest_delay(actuator.channel) for actuator in scenario.actuators)
+    deviations = uncertainty.deviations(scenario.plant.inputs, longest_delay)
     return [Case(each.name, deviated(scenario, each)) for each in deviations]
 
 
 def deviated(scenario: "Scenario", deviation: Deviation) -> "Scenario":
     """The loop of `scenario` on a rig that differs so. An override of it keeps the deviation."""
-    truth, channel, controller = scenario.truth, scenario.channel, scenario.controller
+    truth = scenario.truth
     if deviation.model:
         assert scenario.uncertainty is not None
         truth = scenario.uncertainty.models[deviation.model - 1]
@@ -43,17 +44,9 @@ def deviated(scenario: "Scenario", deviation: Deviation) -> "Scenario":
     if deviation.gains:
         truth = (truth or Truth(scenario.plant, noisy=True)).scaled(np.array(deviation.gains))
     if deviation.delay:
-        if not controller.direct:
-            controller = controller.model_copy(update={"assumes": controller.assumes or channel})
-        channel = _delayed(channel, deviation.delay)
-    return replace(
-        scenario,
-        truth=truth,
-        channel=channel,
-        controller=controller,
-        uncertainty=None,
-        deviation=deviation,
-    )
+        channels = [_delayed(actuator.channel, deviation.delay) for actuator in scenario.actuators]
+        scenario = scenario.on_links(channels)
+    return replace(scenario, truth=truth, uncertainty=None, deviation=deviation)
 
 
 def _longest_delay(channel: ChannelTable) -> float:

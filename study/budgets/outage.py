@@ -169,8 +169,9 @@ class _Outages:
         for step in range(self._steps(length)):
             draw, since = next(draws), step - starts
             is_lost = (since >= 0) & (since < length)
-            carried = (draw.slot.carried | (since == -1) | (since == length)) & ~is_lost
-            loop.advance(draw._replace(slot=draw.slot._replace(carried=carried)))
+            is_edge = (since == -1) | (since == length)
+            slots = (s._replace(carried=(s.carried | is_edge) & ~is_lost) for s in draw.slots)
+            loop.advance(draw._replace(slots=tuple(slots)))
             x = loop.state.x
             failed |= (since >= 0) & limits.crossed(x)
             failed |= ~(abs(x).sum(axis=1) <= scenario.divergence)

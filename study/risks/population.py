@@ -80,12 +80,16 @@ class Population:
         if self._sensing is not None:
             sensor = SensorDraws(self._sensing.sensor.noise.shaped(normals[:, size:]), slots[1])
             self._follow_the_filter(noise, sensor.noise, used[:, 1])
-        states, outcome, actuated = self.loop.advance(Draws(noise, slots[0], sensor))
-        arrives = outcome.sent & used[:, 0]
-        self._committed.step(self.commitments, outcome.packets, arrives, actuated.slot.lag)
+        states, outcome, actuated = self.loop.advance(Draws(noise, (slots[0],), (sensor,)))
+        arrives = outcome.outgoing[0].sent & used[:, 0]
+        self._committed.step(
+            self.commitments, outcome.outgoing[0].packets, arrives, actuated.slots[0].lag
+        )
         self._committed.limit(self.commitments, actuated.applied)
         self.commands = outcome.commands.copy()
-        return StepRecord(states.copy(), actuated.applied.copy(), ~used, outcome.sent.copy())
+        return StepRecord(
+            states.copy(), actuated.applied.copy(), ~used, outcome.outgoing[0].sent.copy()
+        )
 
     def beyond_limits(self) -> Mask:
         limits = self._scenario.plant.limits

@@ -15,12 +15,13 @@ from lossyloop.actuator.buffer import NO_OFFSETS, Packets, Steps
 from lossyloop.channel.laws import BLOCK, Mask
 from lossyloop.controller.qp.policy import Layout
 from lossyloop.controller.solving.choice import solves_in_batches
+from lossyloop.controller.wiring import Wiring
 from lossyloop.launch.batch_loop import BatchLoop
 from lossyloop.launch.draws import random_draws
 from lossyloop.launch.memory import require_memory, require_memory_for_program
 from lossyloop.launch.record.metrics import Totals
 from lossyloop.launch.record.step_response import StepResponse
-from lossyloop.plant.model import Array, Limits, LinearPlant
+from lossyloop.plant.model import Array, Limits
 from lossyloop.protocol.codec import command_size
 from lossyloop.scenario.resolved import PackedScenario, Scenario, unpack
 
@@ -56,7 +57,7 @@ class Block(NamedTuple):
     states: Array
     commands: Array
     applied: Array
-    sizes: Array
+    sizes: Array  # in bytes, by actuator
     solved: Mask
     fell_back: Mask
     softened: Mask
@@ -64,11 +65,12 @@ class Block(NamedTuple):
     live: Mask  # false once a path has diverged
 
     @classmethod
-    def empty(cls, steps: int, paths: int, model: LinearPlant) -> "Block":
+    def empty(cls, steps: int, paths: int, wiring: Wiring) -> "Block":
+        model = wiring.model
         commands, applied = np.empty((2, steps, paths, model.inputs))
         solved, fell_back, softened, live = np.zeros((4, steps, paths), bool)
         states = np.empty((steps, paths, model.states))
-        sizes, costs = np.zeros((2, steps, paths))
+        sizes, costs = np.zeros((steps, paths, len(wiring.actuators))), np.zeros((steps, paths))
         return cls(states, commands, applied, sizes, solved, fell_back, softened, costs, live)
 
     def add_to(self, totals: Totals, steps: Steps, counted: Mask) -> None:
@@ -116,7 +118,7 @@ def bundles(scenario: Scenario, batches: Iterable[Batch], paths: int) -> Iterato
 def _bulk_of_a_path(scenario: Scenario) -> int:
     """In rough proportion to its memory: for its draws, its solves and its plans."""
     problem = scenario.kind.restrict(scenario.problem)
-    draws = 20 * problem.plant.states * (2 if scenario.sensor else 1)
+    draws = 20 * problem.plant.states * (2 if scenario.sensors else 1)
     return draws + Layout(problem).size + 3 * problem.horizon * problem.plant.inputs
 
 
@@ -174,13 +176,12 @@ class _Squares:
 def quarters_of(scenario: Scenario, warmup: int) -> list[range]:
     """Four equal spans of counted steps, or none if the run is too short to hold them.
 
-    Each holds whole cycles of the controller and of a trace, so a settled loop is alike in all.
+    Each holds whole cycles of the controller and the links, so a settled loop is alike in all.
     """
-    cycle = scenario.problem.interval
-    sensing = scenario.wiring.sensing
-    for link in (scenario.link, sensing.link) if sensing else (scenario.link,):
+    cycle = math.lcm(scenario.problem.interval, scenario.wiring.cycle)
+    for link, period in zip(scenario.links.values(), scenario.wiring.periods, strict=True):
         if link.delays is not None or not link.losses.independent:
-            cycle = math.lcm(cycle, link.period)
+            cycle = math.lcm(cycle, link.period * period)
     length = (scenario.steps - warmup) // (4 * cycle) * cycle
     if not length:
         return []
@@ -248,7 +249,7 @@ def blocks(
     stride = min(max(_STEPS_OF_ALL_PATHS // count, _FEWEST_STEPS), BLOCK)
     for start in range(0, scenario.steps, stride):
         length = min(stride, scenario.steps - start)
-        block = Block.empty(length, count, model)
+        block = Block.empty(length, count, scenario.wiring)
         for at in range(length):
             block.live[at] = ~diverged
             states, outcome, actuated = loop.advance(next(draws))
@@ -257,7 +258,8 @@ def blocks(
             block.applied[at] = actuated.applied
             if actuated.costs is not None:
                 block.costs[at] = actuated.costs
-            block.sizes[at] = _sizes(outcome.packets) * outcome.sent
+            for own in outcome.outgoing:
+                block.sizes[at, :, own.actuator] = _sizes(own.packets) * own.sent
             if outcome.decision.solved is not None:
                 block.solved[at] = outcome.decision.solved
                 block.fell_back[at] = outcome.decision.fell_back

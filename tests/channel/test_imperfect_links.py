@@ -56,7 +56,7 @@ def test_duplicates_and_short_delays_change_nothing():
 @pytest.mark.parametrize("kind", ["sparse", "ppc"])
 def test_a_later_ack_repairs_what_the_controller_knows(kind):
     ring = Ring.of(paper(controller__kind=kind, channel__ack_delivery=0.4))
-    history, truth, lags = ring.roles[1].state.history, [], []
+    history, truth, lags = ring.roles[1].state.senders[0].history, [], []
     for now, step in enumerate(ring.steps()):
         truth.append(step.input.source == "packet")
         lags.append(now - history.settled)

@@ -31,7 +31,8 @@ class Tap:
 def tapped(scenario, withhold=True):
     chain = scenario.design.chain()
     if not withhold:
-        chain = replace(chain, stages=chain.stages[:-1])  # without the trigger
+        (sender,) = chain.senders
+        chain = replace(chain, senders=(replace(sender, stages=sender.stages[:-1]),))  # no trigger
     controller = Controller(chain, scenario.wiring, lambda: 0.0)
     tap = Tap(make_role("channel", scenario))
     ring = Ring(make_plant(scenario), [controller, tap, make_role("actuator", scenario)])

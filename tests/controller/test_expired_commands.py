@@ -54,7 +54,7 @@ def test_the_input_history_knows_it_once_acknowledged_and_expects_it_before(kind
     loop = BatchLoop(scenario, paths)
     for step, chance in zip(range(40), random_draws(scenario, range(paths)), strict=False):
         _, situation, actuated = loop.advance(chance)
-        history, heard = situation.history, situation.heard
+        history, heard = situation.outgoing[0].history, situation.outgoing[0].heard
         applied.append(actuated.applied[:, 0])
         expected.append(history.expected_inputs(heard, step + 1, step + 2)[:, 0, 0])
         if heard.settled >= 3:

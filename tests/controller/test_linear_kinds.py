@@ -130,7 +130,7 @@ def test_the_newest_value_is_applied_when_it_arrives_on_the_last_measurement(idl
         come = [at for at, slot in enumerate(slots) if slot.carried and at + slot.lag <= step]
         return max(come, default=-1)
 
-    sensed, sent = [each.sensor.slot for each in drawn], [each.slot for each in drawn]
+    sensed, sent = [each.sensors[0].slot for each in drawn], [each.slots[0] for each in drawn]
     commands = [-3 * result.states[max(newest(sensed, step), 0), 0] for step in range(80)]
     applied = 0
     for step in range(80):

@@ -145,10 +145,12 @@ def test_the_input_history_is_exact_once_acknowledged(link):
     for _ in range(250):
         _, outcome, actuated = loop.advance(next(draws))
         applied.append(actuated.applied)
-        end = outcome.heard.settled + 1
+        end = outcome.outgoing[0].heard.settled + 1
         first = max(end - 4, 0)
         if first < end:
-            known = outcome.history.expected_inputs(outcome.heard, first, end)
+            known = outcome.outgoing[0].history.expected_inputs(
+                outcome.outgoing[0].heard, first, end
+            )
             assert known == pytest.approx(np.stack(applied[first:end], axis=1), abs=1e-12)
     assert end > 230
 

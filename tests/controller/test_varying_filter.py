@@ -33,7 +33,7 @@ def plant_of(A, B):
 def situation_at(now, inputs, unsettled=0):
     return SimpleNamespace(
         now=now,
-        heard=SimpleNamespace(settled=now - 1 - unsettled),
+        settled=now - 1 - unsettled,
         expected_inputs_from=lambda first: inputs[:, first:now],
     )
 

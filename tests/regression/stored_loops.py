@@ -73,7 +73,7 @@ def scenario_named(name):
 def trajectory(scenario):
     """(step, path, column): the states, the inputs applied, and the bytes sent."""
     (block,) = blocks(scenario, list(range(PATHS)), np.zeros(PATHS, bool))
-    return np.concatenate([block.states, block.applied, block.sizes[:, :, None]], axis=2)
+    return np.concatenate([block.states, block.applied, block.sizes], axis=2)
 
 
 if __name__ == "__main__":

@@ -56,10 +56,12 @@ def test_it_stays_bounded_where_ppc_does_nothing():
 def play(scenario, chain, controller, stored, x, first, pattern):
     buffer = Buffer(scenario.wiring.actuator)
     for step, arrives in enumerate(pattern, first):
-        chain.measure(controller, Readings(step, x[None, None]), YES)
+        chain.measure(controller, 0, Readings(step, x[None, None]), YES)
         outcome = chain.step(controller, step)
-        taken = buffer.receive(stored, step, outcome.packets, outcome.sent & bool(arrives))
-        chain.acknowledge(controller, Acks(step, np.where(taken, step, -1)[:, None]), YES)
+        taken = buffer.receive(
+            stored, step, outcome.outgoing[0].packets, outcome.outgoing[0].sent & bool(arrives)
+        )
+        chain.acknowledge(controller, 0, Acks(step, np.where(taken, step, -1)[:, None]), YES)
         x = scenario.plant.predict(x, buffer.apply(stored, step)[0])
     return x
 

@@ -48,17 +48,17 @@ class Loop:
 
     def step(self, step, states, arrives):
         states, everywhere = np.array(states, float), np.ones(len(arrives), bool)
-        self.chain.measure(self.state, Readings(step, states[:, None]), everywhere)
+        self.chain.measure(self.state, 0, Readings(step, states[:, None]), everywhere)
         outcome = self.chain.step(self.state, step)
         self.decision = outcome.decision
-        arrived = outcome.sent & np.array(arrives, bool)
+        arrived = outcome.outgoing[0].sent & np.array(arrives, bool)
         self.chain.acknowledge(
-            self.state, Acks(step, np.where(arrived, step, -1)[:, None]), everywhere
+            self.state, 0, Acks(step, np.where(arrived, step, -1)[:, None]), everywhere
         )
         for path in np.flatnonzero(arrived):
-            length = outcome.packets.offset_counts[path] + 1
+            length = outcome.outgoing[0].packets.offset_counts[path] + 1
             self.held[path] = 0
-            self.held[path, :length] = outcome.packets.values[path, :length]
+            self.held[path, :length] = outcome.outgoing[0].packets.values[path, :length]
         applied = self.held[:, 0]
         self.held = np.concatenate([self.held[:, 1:], 0 * self.held[:, :1]], axis=1)
         return states @ self.plant.A.T + applied @ self.plant.B.T

@@ -98,9 +98,9 @@ def sampled_ages(scenario, paths, steps):
             origins[step + slot.lag[used], np.flatnonzero(used)] = step
         return np.maximum.accumulate(origins)
 
-    origins = newest([each.slot for each in drawn], scenario.link.usable_lag)
+    origins = newest([each.slots[0] for each in drawn], scenario.link.usable_lag)
     if scenario.sensor:
-        measured = newest([each.sensor.slot for each in drawn], math.inf)
+        measured = newest([each.sensors[0].slot for each in drawn], math.inf)
         origins = np.take_along_axis(measured, origins, axis=0)
     return np.arange(steps)[:, None] - origins
 

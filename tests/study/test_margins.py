@@ -110,9 +110,9 @@ def test_the_jump_system_takes_the_steps_that_the_simulator_takes(kind):
         loop, z, drawn = BatchLoop(scenario, 1), np.zeros(system.size), []
         for step, chance in zip(range(60), random_draws(scenario, [0]), strict=False):
             drawn.append(chance)
-            outcome = int(not drawn[max(step - lag, 0)].slot.carried.item())
+            outcome = int(not drawn[max(step - lag, 0)].slots[0].carried.item())
             if sensing:
-                outcome += 2 * (not drawn[max(step - sensor_lag, 0)].sensor.slot.carried.item())
+                outcome += 2 * (not drawn[max(step - sensor_lag, 0)].sensors[0].slot.carried.item())
                 chance = chance._replace(sensor=chance.sensor._replace(noise=0))
             loop.advance(chance)
             z = system.matrices[outcome] @ z
@@ -145,7 +145,7 @@ def test_lqr_as_designed_takes_the_steps_that_the_simulator_takes(meets, scenari
             if chance.sensor:
                 chance = chance._replace(sensor=chance.sensor._replace(noise=0))
             loop.advance(chance)
-            z = system.matrices[int(not drawn[max(step - lag, 0)].slot.carried.item())] @ z
+            z = system.matrices[int(not drawn[max(step - lag, 0)].slots[0].carried.item())] @ z
             z[:3] += chance.noise[0]
             np.testing.assert_allclose(z[:3], loop.state.x[0], atol=1e-8, err_msg=f"{seed} {step}")
 
