@@ -30,7 +30,7 @@ class Objective:
         self.curvature = np.empty(size)
         for index, block in cost.blocks:
             self.curvature[index] = np.diag(block)
-        scale = self.curvature.max() or 1.0
+        self.scale = scale = self.curvature.max() or 1.0
         self.curvature = np.where(self.curvature > 0, self.curvature / scale, 1.0)
         self.coupling, self.linear = cost.coupling / scale, cost.linear / scale
         self.price = qp.price / scale

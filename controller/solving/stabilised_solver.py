@@ -15,6 +15,7 @@ from lossyloop.controller.qp.assembly import QP
 from lossyloop.controller.qp.drift import OUT_OF_REACH
 from lossyloop.controller.qp.inequalities import Inequalities
 from lossyloop.controller.qp.limits.constraints import TOLERANCE, Bounds, ConstraintRows
+from lossyloop.controller.qp.limits.rows import LimitRows
 from lossyloop.controller.qp.stabilised import StabilisedCost
 from lossyloop.controller.qp_solvers import ACCURACY, DAQP_TOLERANCE, Daqp, Piqp
 from lossyloop.plant.model import Array
@@ -23,7 +24,7 @@ from lossyloop.plant.model import Array
 # but minimises the crossing. For a capture point that would saturate the inputs.
 HARD, FIRM, MODERATE = np.inf, 1e6, 10.0
 
-_RESIDUAL, _ROUNDING, _LEAST_WEIGHT = 1e-7, 1e-13, 1e-14
+_RESIDUAL, _ROUNDING, LEAST_WEIGHT = 1e-7, 1e-13, 1e-14
 _FAR = 1e3  # times the unconstrained optimum: it stands for an open side, which solvers dislike
 
 
@@ -45,7 +46,11 @@ class StabilisedSolver:
         dearest_by_step = weights[qp.layout.offsets].reshape(qp.layout.horizon, -1).max(axis=1)
         unit = float(np.median(dearest_by_step)) or 1.0  # the cost of one input
         self._weights = weights / unit
-        self._penalties = np.zeros(0) if self._is_hard else self._penalties_at(firmness)
+        self._penalties = np.zeros(0)
+        if rows.limits and not self._is_hard:
+            self._penalties = crossing_penalties(
+                rows.limits, rows.units, self._basis, self._weights, firmness
+            )
         curvatures = np.concatenate([self._weights, self._penalties])
         self._form: _DenseForm | _SparseForm
         if solver == "daqp":
@@ -78,18 +83,20 @@ class StabilisedSolver:
         objective = slope @ v + slack_slope @ slacks + abs(gradient @ z)
         return bool(consistent and stationary and gap <= _RESIDUAL * (1 + objective))
 
-    def _penalties_at(self, firmness: float) -> Array:
-        """All the steps of one state count alike, in that state's own units.
 
-        Moving a row r by d costs at least d^2 / sum((r @ basis)^2 / weights).
-        """
-        limits, used = self._rows.limits, self._weights > _LEAST_WEIGHT
-        assert limits is not None
-        ease = (limits.on_policy @ self._basis)[:, used] ** 2 @ (1 / self._weights[used])
-        easiest = np.full(limits.on_state.shape[1], 1e-300)
-        np.maximum.at(easiest, limits.component, ease)
-        factors = np.where(limits.is_capture_point, MODERATE, firmness)
-        return np.asarray(factors * self._rows.units**2 / easiest[limits.component])
+def crossing_penalties(
+    limits: LimitRows, units: Array, basis: Any, weights: Array, firmness: float
+) -> Array:
+    """All the steps of one state count alike, in that state's own units.
+
+    Moving a row r by d costs at least d^2 / sum((r @ basis)^2 / weights).
+    """
+    used = weights > LEAST_WEIGHT
+    ease = (limits.on_policy @ basis)[:, used] ** 2 @ (1 / weights[used])
+    easiest = np.full(limits.on_state.shape[1], 1e-300)
+    np.maximum.at(easiest, limits.component, ease)
+    factors = np.where(limits.is_capture_point, MODERATE, firmness)
+    return np.asarray(factors * units**2 / easiest[limits.component])
 
 
 class _DenseForm:
@@ -100,7 +107,7 @@ class _DenseForm:
         on_v = np.vstack([basis, rows @ basis])
         count, slacks = len(on_v), len(curvatures) - size
         self._C = np.hstack([on_v, np.eye(count, slacks, slacks - count)])
-        H = np.diag(np.r_[np.maximum(curvatures[:size], _LEAST_WEIGHT), curvatures[size:]])
+        H = np.diag(np.r_[np.maximum(curvatures[:size], LEAST_WEIGHT), curvatures[size:]])
         self._solver = Daqp(H, self._C, -np.ones(count), np.ones(count))
 
     def solve(self, centre: Array, lower: Array, upper: Array) -> Answer | None:

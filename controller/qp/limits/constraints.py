@@ -12,7 +12,7 @@ from lossyloop.controller.tracking.target import Target
 from lossyloop.plant.model import Array
 
 TOLERANCE = 1e-6  # of an input's unit, or of what that moves a row
-_LEEWAY = 0.95  # of the way from the target to a limit
+LEEWAY = 0.95  # of the way from the target to a limit
 
 
 class Bounds(NamedTuple):
@@ -35,7 +35,7 @@ class ConstraintRows:
         self._qp, self.limits, self._soft, self.rows = qp, limits, soft, qp.drift.rows
         self.inputs = slice(len(qp.layout.offsets))
         self.drifts = slice(self.inputs.stop, self.inputs.stop + len(self.rows))
-        changes, self._max_changes = _change_rows(qp)
+        changes, self.max_changes = _change_rows(qp)
         self.rows = np.vstack([self.rows, changes])
         self.states = slice(self.drifts.stop + len(changes), None)
         if limits is not None:
@@ -57,8 +57,8 @@ class ConstraintRows:
         if max_change is not None and target.input_before is not None:
             lower[0] = np.maximum(lower[0], (target.input_before - max_change) / layout.u_max)
             upper[0] = np.minimum(upper[0], (target.input_before + max_change) / layout.u_max)
-        if len(self._max_changes):
-            upper.append(np.tile(self._max_changes, (len(states), 1)))
+        if len(self.max_changes):
+            upper.append(np.tile(self.max_changes, (len(states), 1)))
             lower.append(-upper[-1])
         if self.limits is not None:
             least, most = self._about_the_target(self.limits, states, target.state)
@@ -98,8 +98,8 @@ class ConstraintRows:
         eased = limits.is_capture_point
         if not self._soft:
             # A capture point that ends on its limit could never leave it again.
-            least = np.where(eased & (least < 0), _LEEWAY * least, least)
-            return Bounds(least, np.where(eased & (most > 0), _LEEWAY * most, most))
+            least = np.where(eased & (least < 0), LEEWAY * least, least)
+            return Bounds(least, np.where(eased & (most > 0), LEEWAY * most, most))
         # Of one that is far outside, require only movement back, to avoid saturation.
         now = states @ limits.at_start.T
         least = np.where(eased, np.minimum(least, now + limits.back_off), least)

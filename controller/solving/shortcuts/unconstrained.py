@@ -17,7 +17,7 @@ class UnconstrainedOptimum:
         usual_state = abs(problem.plant.x0) + np.sqrt(np.diag(problem.noise.covariance))
         usual_inputs = (abs(gain[layout.offsets]) @ usual_state).reshape(layout.horizon, -1)
         floors = _ZERO * np.minimum(100 * usual_inputs.max(axis=0), 1.0)
-        self._floor = floors[qp.row % layout.inputs]
+        self.floor = floors[qp.row % layout.inputs]
         # If not, the noise gains alone break the input bound, at every state.
         self.fits_at_rest = bool(qp.peaks(rest).max() < 1)
         self.serves = self.fits_at_rest and not problem.mu
@@ -27,7 +27,7 @@ class UnconstrainedOptimum:
         if not self.serves:
             return np.full((len(states), len(self._rest)), np.nan)
         z: Array = states.dot(self._gain.T) + self._rest
-        z[abs(z) < self._floor] = 0.0
+        z[abs(z) < self.floor] = 0.0
         drift = z.dot(self._qp.drift.rows.T)
         too_large = self._qp.peaks(z) > 1
         outward = (drift < lower) | (drift > upper)
