@@ -10,6 +10,7 @@ from lossyloop.controller.estimation.kalman import Kalman
 from lossyloop.plant.model import Array
 from lossyloop.plant.sensor import Sensor
 
+LONGEST_PERIOD = 10_000  # steps
 _MOST_REPEATS = 32
 _RARE = 1e-5  # the chance of an outage that a packet's repeats need not cover
 

@@ -4,6 +4,8 @@ The command of step l of an interval is eta_l + Theta_l e(w) + Lambda_l nu, from
 the loss indicators nu of its earlier steps. While a packet's fate is unknown, its nu and the e(w)
 of its step stand at their means. Both lie in the range that the QP allows for, so the input bound
 holds regardless. On an estimated or predicted state, w is that state's innovation.
+
+Each actuator has its own nu and its own buffer, and any input may feed back any actuator's nu.
 """
 
 from dataclasses import dataclass, field, replace
@@ -26,11 +28,11 @@ class Interval:
     end: int = 0
     z: Array | None = None  # None if the policy is zero on every path, so that none need be played
     offsets: Array = field(init=False)  # (path, step, input): what a loaded buffer would play
-    signals: Array = field(init=False)  # (path, step, nu and then e(w))
+    signals: Array = field(init=False)  # (path, step, each link's nu and then e(w))
     feeds_back: Mask = field(init=False)
     states: dict[int, Array] = field(default_factory=dict)  # by step of the interval
     first_open: int = 0  # the first of those steps whose signals may still change
-    # Under TP2 with prompt ACKs, each (path, step):
+    # Under TP2 with prompt ACKs, each (path, step, link):
     offsets_due: Mask = field(init=False)  # whether an offset from this step on is not zero
     loss_matters: Mask = field(init=False)  # whether a later input depends on this step's nu
 
@@ -65,7 +67,7 @@ class Streaming:
         step, length = situation.step, self._problem.interval
         interval.start, interval.end, interval.z = step, (step // length + 1) * length, z
         interval.offsets = self._layout.offset_plan(z, interval.end - step) * self._buffered
-        interval.signals = np.zeros((len(z), length, 1 + self._layout.states))
+        interval.signals = np.zeros((len(z), length, self._layout.links + self._layout.states))
         interval.feeds_back = self._is_near(situation.states)
         interval.states, interval.first_open = {}, 0
 
@@ -102,7 +104,7 @@ class Streaming:
             applied = situation.inputs(step, step + 1)[:, 0]
             expected = self._deviations.predict(interval.states[then], applied)
             noise = self._saturate(interval.states[then + 1] - expected)
-            np.copyto(interval.signals[:, then, 1:], noise, where=known[:, None])
+            np.copyto(interval.signals[:, then, self._layout.links :], noise, where=known[:, None])
 
 
 class StreamingWithAcks(Streaming):
@@ -110,13 +112,12 @@ class StreamingWithAcks(Streaming):
 
     def __init__(self, planner: Planner) -> None:
         super().__init__(planner)
-        self._delivery = self._problem.losses.mean_delivery
-        # Which variables feed each step's nu into a later input of the same interval.
-        length = self._problem.interval
-        row, signal, source = self._layout.entries()
-        is_played = row < length * self._layout.inputs
-        self._loss_gains = np.flatnonzero((signal == DROPOUT) & is_played)
-        self._loss_sources = np.eye(length)[source[self._loss_gains]]
+        layout, length = self._layout, self._problem.interval
+        self._link_masks = np.eye(layout.links, dtype=bool)[self._problem.link_of_input]
+        # Which variables feed each nu into a later input of the same interval.
+        row, signal, _ = layout.entries()
+        self._loss_gains = np.flatnonzero((signal == DROPOUT) & (row < length * layout.inputs))
+        self._loss_sources = np.eye(length * layout.links)[layout.dropouts()[self._loss_gains]]
 
     def _begin(self, interval: Interval, situation: Situation, z: Array) -> None:
         if situation.target is None and not np.count_nonzero(z):
@@ -124,9 +125,10 @@ class StreamingWithAcks(Streaming):
             interval.end, interval.z = (situation.step // length + 1) * length, None
             return
         super()._begin(interval, situation, z)
-        nonzero_from_end = np.logical_or.reduce(interval.offsets[:, ::-1] != 0, axis=2)
+        nonzero_from_end = self._any_by_link(interval.offsets[:, ::-1] != 0)
         interval.offsets_due = np.logical_or.accumulate(nonzero_from_end, axis=1)[:, ::-1]
-        interval.loss_matters = abs(z.take(self._loss_gains, axis=1)).dot(self._loss_sources) > 0
+        is_fed_back = abs(z.take(self._loss_gains, axis=1)).dot(self._loss_sources) > 0
+        interval.loss_matters = is_fed_back.reshape(len(z), -1, self._layout.links)
 
     def _play(self, interval: Interval, situation: Situation) -> Decision:
         paths = len(situation.states)
@@ -137,30 +139,35 @@ class StreamingWithAcks(Streaming):
             )
         decision = super()._play(interval, situation)
         now, remaining = situation.step - interval.start, decision.plans.shape[1] - 1
-        loaded = (
-            situation.outgoing[0].heard.newest >= interval.start
-        )  # a packet of this interval has arrived
+        # A buffer is loaded once a packet of this interval has reached it.
+        loaded = interval.start <= np.array([own.heard.newest for own in situation.outgoing]).T
         decision.offset_counts = uniform(NO_OFFSETS, paths)
         if remaining:
             decision.offset_counts = np.where(loaded, NO_OFFSETS, remaining)
         # If it is unknown whether the buffer is loaded, the command must match both outcomes.
-        matters = np.logical_or.reduce(decision.plans[:, 0] != interval.offsets[:, now], axis=1)
+        matters = self._any_by_link(decision.plans[:, 0] != interval.offsets[:, now])
         matters |= interval.loss_matters[:, now]
         matters |= interval.offsets_due[:, now] & ~loaded
-        interval.signals[:, now, DROPOUT] = self._delivery * matters
+        interval.signals[:, now, : self._layout.links] = self._problem.deliveries * matters
         decision.worth_sending = matters
         return decision
 
+    def _any_by_link(self, by_input: Mask) -> Mask:
+        """On the last axis."""
+        by_link: Mask = by_input @ self._link_masks
+        return by_link
+
     def _learn(self, interval: Interval, situation: Situation) -> None:
-        history = situation.outgoing[0].heard
         for then in range(interval.first_open, situation.step - interval.start):
             step, known = interval.start + then, interval.feeds_back
-            arrived = history.origins.at(step) == step
-            if step <= history.settled:
-                interval.signals[:, then, DROPOUT] = arrived
-            else:
-                heard = history.heard >= step
-                np.copyto(interval.signals[:, then, DROPOUT], arrived, where=heard)
-                known = known & heard
+            for link, own in enumerate(situation.outgoing):
+                history = own.heard
+                arrived = history.origins.at(step) == step
+                if step <= history.settled:
+                    interval.signals[:, then, link] = arrived
+                else:
+                    heard = history.heard >= step
+                    np.copyto(interval.signals[:, then, link], arrived, where=heard)
+                    known = known & heard
             self._learn_noise(interval, situation, then, known)
-        interval.first_open = max(history.settled + 1 - interval.start, 0)
+        interval.first_open = max(situation.settled + 1 - interval.start, 0)

@@ -3,35 +3,66 @@
 Each assumption of docs/method/guarantee.md is checked on the numbers that the controller will use.
 """
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 from lossyloop.channel.exact import ExactLink
+from lossyloop.channel.laws import MarkovLoss
 from lossyloop.channel.link import LinkModel
+from lossyloop.controller.estimation.sensing import LONGEST_PERIOD, Sensing
 from lossyloop.controller.kinds.catalogue import Kind
 from lossyloop.controller.problem import LEAST_MARGIN, LONGEST_HORIZON, Problem
 from lossyloop.controller.splitting import surely_decays
 from lossyloop.controller.stability.drift_defaults import drift_share, enforceable_interval
 from lossyloop.controller.stability.filter_modes import has_lasting_error
 from lossyloop.controller.stability.modes import Modes
-from lossyloop.controller.wiring import Wiring
+from lossyloop.controller.wiring import Actuation, Wiring
 
 
 def reasons_against(
-    kind: Kind, name: str, problem: Problem, link: LinkModel, wiring: Wiring
+    kind: Kind, name: str, problem: Problem, links: Sequence[LinkModel], wiring: Wiring
 ) -> list[str]:
-    """Empty if the guarantee holds. Every noise law is symmetric, with a finite fourth moment."""
-    rules = wiring.actuator
-    if not np.isfinite([rules.lower, rules.upper]).all():
+    """Empty if the guarantee holds. `links` are the actuators' real ones.
+
+    Every noise law is symmetric, with a finite fourth moment.
+    """
+    if not all(np.isfinite([own.rules.lower, own.rules.upper]).all() for own in wiring.actuators):
         return [_unbounded_reason(kind)]
     if not len(problem.modes.A_o):
         return _decay_reasons(problem)
     if kind.rule is not None:  # a better link would change nothing, so its faults are not listed
         unproved = f"no proof covers the {name} controller, since its inputs can saturate"
         return [*_plant_reasons(problem.modes), unproved]
-    loop = _delay_reasons(kind, name, link, wiring) or _timing_reasons(link, wiring.lead)
-    loop += _end_reasons(wiring)
-    design = _design_reasons(kind, name, problem, link) + _load_reasons(problem)
-    return _plant_reasons(problem.modes) + _link_reasons(link) + loop + design
+    if wiring.medium:
+        unproved = "no proof covers a shared medium, on which a command may have to wait for a slot"
+        return [*_plant_reasons(problem.modes), unproved]
+    of_links = [
+        _link_reasons(link, is_needed=not (problem.has_drift and delivery == 0))
+        + (_delay_reasons(kind, name, link, own.link, wiring) or _timing_reasons(link, wiring.lead))
+        for own, link, delivery in zip(wiring.actuators, links, problem.deliveries, strict=True)
+    ]
+    return [
+        *_plant_reasons(problem.modes),
+        *_named(wiring.actuators, of_links),
+        *_sensor_reasons(wiring),
+        *_named(wiring.actuators, [_idle_reasons(own) for own in wiring.actuators]),
+        *_design_reasons(kind, name, problem, links, wiring),
+        *_load_reasons(problem),
+    ]
+
+
+def _named(parts: Sequence[Actuation | Sensing], reasons: list[list[str]]) -> list[str]:
+    """Each reason once, with the names of those that it is true of, unless it is of all."""
+    names: dict[str, list[str]] = {}
+    for part, own in zip(parts, reasons, strict=True):
+        for reason in own:
+            names.setdefault(reason, []).append(part.name)
+    return [
+        reason if len(those) == len(parts) else f"for {', '.join(those)}, {reason}"
+        for reason, those in names.items()
+    ]
 
 
 def _unbounded_reason(kind: Kind) -> str:
@@ -76,17 +107,19 @@ def _plant_reasons(modes: Modes) -> list[str]:
     return reasons
 
 
-def _link_reasons(link: LinkModel) -> list[str]:
+def _link_reasons(link: LinkModel, *, is_needed: bool) -> list[str]:
     reasons = []
     if link.effective_losses.mean_delivery == 0:
-        reasons.append("the link delivers no packet in time")
+        reasons += ["the link delivers no packet in time"] if is_needed else []
     elif not link.loses_independently:
         cause = "follow a recorded trace" if link.is_replayed else "are bursty"
         reasons.append(f"losses are not independent: they {cause}")
     return reasons
 
 
-def _delay_reasons(kind: Kind, name: str, link: LinkModel, wiring: Wiring) -> list[str]:
+def _delay_reasons(
+    kind: Kind, name: str, link: LinkModel, assumed: LinkModel, wiring: Wiring
+) -> list[str]:
     if not (link.longest_lag or wiring.late_plans):
         if link.reliable_acks:
             return []
@@ -101,7 +134,7 @@ def _delay_reasons(kind: Kind, name: str, link: LinkModel, wiring: Wiring) -> li
         )
     elif wiring.lead != link.longest_lag:
         reasons.append(f"controller.lead is {wiring.lead}, not the delay of {link.longest_lag}")
-    elif (wiring.link.shortest_lag, wiring.link.longest_lag) != (wiring.lead, wiring.lead):
+    elif (assumed.shortest_lag, assumed.longest_lag) != (wiring.lead, wiring.lead):
         reasons.append("controller.assumes has another delay than the link")
     if kind.packetised and kind.uses_drift:
         reasons.append(
@@ -120,19 +153,31 @@ def _timing_reasons(link: LinkModel, lead: int) -> list[str]:
     return []
 
 
-def _end_reasons(wiring: Wiring) -> list[str]:
-    """Of the sensor and the actuator."""
-    reasons = []
-    link = wiring.sensing.link if wiring.sensing else None
-    if link and link.losses.mean_delivery < 1:
-        reasons.append("measurements can be lost")
-    if link and link.shortest_lag != link.longest_lag:
-        reasons.append("the delay of measurements is not fixed")
-    if wiring.sensing and has_lasting_error(wiring.sensing, wiring.model.A):
+def _sensor_reasons(wiring: Wiring) -> list[str]:
+    sensors = wiring.sensors
+    reasons = _named(sensors, [_measurement_reasons(sensing.link) for sensing in sensors])
+    if any(has_lasting_error(sensing, wiring.model.A) for sensing in sensors):
         reasons.append("the Kalman filter never corrects a mode that does not decay")
-    if wiring.actuator.holds:
-        reasons.append('the actuator holds its last input (actuator.idle = "hold")')
+    # Within this, a scenario whose samples do not detect the plant is refused.
+    if math.lcm(*(sensing.period for sensing in sensors)) > LONGEST_PERIOD:
+        reasons.append("the sensors' common period is too long to show that they see every mode")
+    if wiring.trigger is not None and len(sensors) > 1:
+        reasons.append("no proof covers a controller that one of several sensors triggers")
     return reasons
+
+
+def _measurement_reasons(link: LinkModel) -> list[str]:
+    reasons = []
+    if link.losses.mean_delivery < 1:
+        reasons.append("measurements can be lost")
+    if link.shortest_lag != link.longest_lag:
+        reasons.append("the delay of measurements is not fixed")
+    return reasons
+
+
+def _idle_reasons(actuator: Actuation) -> list[str]:
+    held = 'the actuator holds its last input (actuator.idle = "hold")'
+    return [held] if actuator.rules.holds else []
 
 
 def _load_reasons(problem: Problem) -> list[str]:
@@ -142,31 +187,45 @@ def _load_reasons(problem: Problem) -> list[str]:
     return ["a constant load (noise.mean) may outweigh the drift"]
 
 
-def _design_reasons(kind: Kind, name: str, problem: Problem, link: LinkModel) -> list[str]:
+def _design_reasons(
+    kind: Kind, name: str, problem: Problem, links: Sequence[LinkModel], wiring: Wiring
+) -> list[str]:
     if not kind.uses_drift:
         return [f"the {name} controller has no drift constraint"]
     if problem.drift == "off":
         return ['the drift constraint is off (controller.drift = "off")']
-    reasons, assumed = [], problem.losses
-    printed_form = problem.drift == "paper" and not kind.packetised
-    if printed_form and problem.protocol == "tp2" and assumed.mean_delivery < 1:
-        reasons.append('under TP2, drift = "paper" constrains the command, not the applied input')
-    real = link.effective_losses
-    same_mean = np.isclose(assumed.mean_delivery, real.mean_delivery, rtol=1e-9, atol=0)
-    if not same_mean or (real.independent and not assumed.independent):
-        reasons.append("controller.assumes differs from the link's own loss law")
+    reasons = []
+    if problem.drift == "paper" and not kind.packetised:
+        printed_form = 'drift = "paper" constrains the command, not the applied input'
+        if problem.protocol == "tp2" and not problem.is_lossless:
+            reasons.append(f"under TP2, {printed_form}")
+        elif np.ptp(problem.deliveries):
+            reasons.append(f"the links' deliveries differ, and {printed_form}")
+    pairs = zip(problem.links, links, strict=True)
+    of_laws = [_law_reasons(own.losses, link.effective_losses) for own, link in pairs]
+    reasons += _named(wiring.actuators, of_laws)
     if problem.has_drift:
         reasons += _faint_drift(problem, whole_plans=kind.packetised)
     return reasons
 
 
+def _law_reasons(assumed: MarkovLoss, real: MarkovLoss) -> list[str]:
+    same_mean = np.isclose(assumed.mean_delivery, real.mean_delivery, rtol=1e-9, atol=0)
+    if same_mean and (assumed.independent or not real.independent):
+        return []
+    return ["controller.assumes differs from the link's own loss law"]
+
+
 def _faint_drift(problem: Problem, *, whole_plans: bool) -> list[str]:
     modes, interval = problem.modes, problem.interval
     plan_length = problem.horizon - 1 + interval if whole_plans else interval
-    if drift_share(modes, interval, problem.zeta, plan_length) >= LEAST_MARGIN:
+    share = drift_share(modes, interval, problem.zeta, plan_length)
+    if share * (problem.drift_delivery / problem.deliveries.max()) >= LEAST_MARGIN:
         return []
     enough = enforceable_interval(modes, LONGEST_HORIZON - 1, whole_plans=whole_plans)
-    if drift_share(modes, interval, modes.zeta_max(interval), plan_length) >= 2 * LEAST_MARGIN:
+    if share >= LEAST_MARGIN:
+        mend = "improve the link that delivers least"
+    elif drift_share(modes, interval, modes.zeta_max(interval), plan_length) >= 2 * LEAST_MARGIN:
         mend = "raise controller.zeta"
     elif enough and enough > interval:
         mend = f"set controller.interval = {enough}, or sample more slowly"

@@ -1,10 +1,12 @@
 """The keys of the kinds that solve a program, and the defaults that are derived for them."""
 
+import math
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 
+from lossyloop.channel.link import ROUNDING
 from lossyloop.controller.problem import LONGEST_HORIZON, SATURATIONS, Constraints, Problem
 from lossyloop.controller.qp.horizon import longest_effective_horizon
 from lossyloop.controller.qp.limits.back_off import margins
@@ -157,13 +159,18 @@ class PredictiveTable(ControllerTable):
             kept_clear = margins(
                 problem,
                 setting.noise.covariance,
-                setting.link.used_for(self.packet_share or 1),
-                setting.sensing,
+                [link.used_for(self._share_sent(setting)) for link in setting.command_links],
+                setting.sensors,
                 self.crossing_chance,
                 whole_plans=self.make_kind().packetised,
+                slot_wait=math.ceil(1 / setting.slot_share - ROUNDING) - 1,
             )
         constraints = Constraints(problem.input_units, kept_clear, setting.max_change)
         return replace(problem, constraints=constraints)
+
+    def _share_sent(self, setting: Setting) -> float:
+        """Of the steps, at most, in which one actuator is sent a packet."""
+        return min(self.packet_share or 1, setting.slot_share)
 
     def _keeps_limits(self, plant: LinearPlant) -> bool:
         return plant.limits is not None and self.limits != "ignore"
@@ -237,7 +244,7 @@ class PredictiveTable(ControllerTable):
 
     def _reserve(self, setting: Setting) -> int:
         """Steps that a whole plan needs besides, to outlast late packets and an outage."""
-        share, links = min(self.packet_share or 1, setting.slot_share), setting.command_links
+        share, links = self._share_sent(setting), setting.command_links
         is_late = any(link.longest_lag for link in links)
         if not (self.make_kind().packetised and (is_late or share < 1)):
             return 0
@@ -280,10 +287,8 @@ class PredictiveTable(ControllerTable):
                 f"is {zeta:g}, but the inputs can only sustain a drift below {bound:.6g}. "
                 "Lower it, or raise plant.u_max."
             )
-        covariance, delivery = (
-            setting.noise.covariance,
-            min(law.mean_delivery for law in setting.losses),
-        )
+        covariance = setting.noise.covariance
+        delivery = modes.effective_delivery(interval, super().problem(setting).input_deliveries)
         radius = stated_radius or zeta
         if self.radius is None and delivery > 0:
             motion = OptimalMotion(

@@ -145,7 +145,7 @@ def _with_limiter(
 
 def _reasons_against_proof(scenario: "Scenario") -> list[str]:
     problem, name = scenario.problem, scenario.controller.kind
-    reasons = reasons_against(scenario.kind, name, problem, scenario.link, scenario.wiring)
+    reasons = reasons_against(scenario.kind, name, problem, scenario.command_links, scenario.wiring)
     if len(problem.modes.A_o) and not problem.modes.room:
         reasons += reasons_without_room(scenario.plant, scenario.setting.reference)
     return reasons + reasons_from_truth(scenario.truth)

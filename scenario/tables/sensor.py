@@ -4,6 +4,7 @@ from typing import Annotated, Self
 
 import numpy as np
 
+from lossyloop.controller.estimation.sensing import LONGEST_PERIOD
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.sensor import Sensor
 from lossyloop.plant.signals import Signal
@@ -15,8 +16,6 @@ from lossyloop.scenario.keys.table import Subtable, Table, derived, optional
 from lossyloop.scenario.keys.values import NonNegative, Positive
 from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.link import SensorLinkTable
-
-LONGEST_PERIOD = 10_000  # steps
 
 
 class SensorTable(Table):

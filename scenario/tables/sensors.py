@@ -6,6 +6,7 @@ from collections import Counter
 import numpy as np
 
 from lossyloop.controller.estimation.kalman import Kalman, hidden_mode, steady_filter
+from lossyloop.controller.estimation.sensing import LONGEST_PERIOD
 from lossyloop.controller.estimation.varying_gain import stacked
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.noise import Noise
@@ -14,7 +15,7 @@ from lossyloop.plant.signals import Signal, signals
 from lossyloop.readers.matrices import Model
 from lossyloop.scenario.keys.matrix import MatrixValue
 from lossyloop.scenario.place import Place
-from lossyloop.scenario.tables.sensor import LONGEST_PERIOD, Sensors
+from lossyloop.scenario.tables.sensor import Sensors
 
 _MOST_DIGITS_LOST = 4
 

@@ -5,7 +5,12 @@ prediction by the noise since then, and a prediction further along the plan also
 leave of the innovations to come. With their standard deviation sigma_a, the back-off b solves
 
     sum over a of Pr(a) Phi(-b / sigma_a) = chance
+
+With several actuators, a is the oldest age among those that can move the state. With a slow sensor,
+the sum also runs over the cases of the filter's error.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,6 +18,7 @@ from lossyloop.channel.laws import Mask
 from lossyloop.channel.link import LinkModel
 from lossyloop.controller.estimation.sensing import Sensing
 from lossyloop.controller.problem import Margins, Problem
+from lossyloop.controller.qp.limits.estimate_error import EstimateError, estimate_error
 from lossyloop.controller.riccati import lqr_gain, riccati
 from lossyloop.plant.model import Array
 
@@ -26,64 +32,86 @@ _ROUNDING = 1e-9  # of a limit: a plan that rides it must not cross it in the la
 def margins(
     problem: Problem,
     covariance: Array,
-    link: LinkModel,
-    sensing: Sensing | None,
+    links: Sequence[LinkModel],
+    sensors: Sequence[Sensing],
     chance: float,
     *,
     whole_plans: bool,
+    slot_wait: int,
 ) -> Margins:
     """For a plan whose state is to cross each limit in at most a share `chance` of the steps.
 
-    `covariance` is that of the plant's own noise.
+    `covariance` is that of the plant's own noise. In `links`, a step without a slot counts as a
+    loss, and `slot_wait` of those may come in a row.
     """
     from scipy.special import ndtr
 
     limits = problem.plant.limits
     assert limits is not None
-    outage = link.longest_outage(chance / 2, _LONGEST_SAFE_OUTAGE)
-    ages = link.age_chances
+    outages = [link.longest_outage(chance / 2, _LONGEST_SAFE_OUTAGE) for link in links]
+    outage = max(*outages, slot_wait)
     if not whole_plans or outage >= problem.horizon:
         chance /= 2  # the other half is for longer outages
-    if sensing:
-        ages = np.convolve(ages, sensing.link.age_chances)
-    ages = ages[: np.searchsorted(ages.cumsum(), 1 - chance / 100) + 1]
-    open_loop = 1 if whole_plans else problem.interval
     limited = np.isfinite(limits.lower) | np.isfinite(limits.upper)
-    sigmas = _standard_deviations(problem, covariance, sensing, limited, len(ages), open_loop)
+    error = estimate_error(problem.plant, covariance, sensors, chance / 100)
+    oldest = _oldest_ages(links, _can_move(problem)[:, limited])
+    ages = np.column_stack([np.convolve(each, error.ages) for each in oldest.T])
+    ages = ages[: np.searchsorted(ages.cumsum(axis=0).min(axis=1), 1 - chance / 100) + 1]
+    open_loop = 1 if whole_plans else problem.interval
+    sigmas = _standard_deviations(problem, covariance, error, limited, len(ages), open_loop)
+    weights = error.chances[:, None, None, None] * ages[:, None]
 
-    unseen = min(1 - ages.sum(), chance / 2)  # an older measurement counts as a crossing
-    low, high = np.zeros(sigmas.shape[1:]), 10 * sigmas.max(axis=0)
+    unseen = np.minimum(1 - ages.sum(axis=0), chance / 2)  # an older one counts as a crossing
+    low, high = np.zeros(sigmas.shape[2:]), 10 * sigmas.max(axis=(0, 1))
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        crossing = unseen + np.tensordot(ages, ndtr(-middle / np.maximum(sigmas, 1e-300)), 1)
+        crossing = unseen + (weights * ndtr(-middle / np.maximum(sigmas, 1e-300))).sum(axis=(0, 1))
         low, high = np.where(crossing > chance, (middle, high), (low, middle))
     back_off = np.zeros((len(high), problem.plant.states))
     back_off[:, limited] = np.minimum(high, _WIDEST * (limits.upper - limits.lower)[limited])
     sizes = np.where(np.isfinite(limits), np.abs(limits), 0.0).max(axis=0)
     back_off = np.maximum(back_off, _ROUNDING * sizes)
-    is_sure = link.markov_losses.mean_delivery == 1 and link.shortest_lag == link.longest_lag
-    by_tube = link.longest_lag > 0 and not is_sure
+    by_tube = any(link.longest_lag > 0 and not _is_sure(link) for link in links)
     return Margins(back_off[-1:] if by_tube else back_off, outage, whole_plans, by_tube)
+
+
+def _is_sure(link: LinkModel) -> bool:
+    return link.markov_losses.mean_delivery == 1 and link.shortest_lag == link.longest_lag
+
+
+def _can_move(problem: Problem) -> Mask:
+    """(link, state), by the zeros of A and B."""
+    A, B = problem.plant.A != 0, problem.plant.B != 0
+    moved = np.column_stack([B[:, link.inputs].any(axis=1) for link in problem.links])
+    for _ in range(len(A)):
+        moved |= A @ moved
+    return np.asarray((moved | ~moved.any(axis=1, keepdims=True)).T)
+
+
+def _oldest_ages(links: Sequence[LinkModel], counted: Mask) -> Array:
+    """The chances of the oldest age, as (age, state), among the links (link, state) counted."""
+    length = max(len(link.age_chances) for link in links)
+    each = [np.pad(link.age_chances, (0, length - len(link.age_chances))) for link in links]
+    within = np.where(counted[:, None], np.cumsum(each, axis=1)[:, :, None], 1.0).prod(axis=0)
+    return np.asarray(np.diff(within, axis=0, prepend=0.0))
 
 
 def _standard_deviations(
     problem: Problem,
     covariance: Array,
-    sensing: Sensing | None,
+    estimate: EstimateError,
     limited: Mask,
     ages: int,
     open_loop: int,
 ) -> Array:
-    """Standard deviations, as (age, step after the start, limited state).
+    """Standard deviations, as (case, age, step after the start, limited state).
 
     The variance at step k is that of the estimate's error, carried open loop over the age, plus
     the sum over 0 < j < k of (A - BK)^j S (A - BK)^j', for the predicted innovation's covariance S.
     The plan is renewed only once in `open_loop` steps.
     """
     A, B, W = problem.plant.A, problem.plant.B, covariance
-    error, innovation = np.zeros_like(W), W
-    if sensing and sensing.kalman:
-        error, innovation = sensing.kalman.error, sensing.kalman.correction
+    error, innovation = estimate.covariances, estimate.correction
     cost = riccati(A, B, problem.Q, problem.R, problem.N)
     closed = A - B @ lqr_gain(A, B, problem.R, problem.Qf if cost is None else cost, problem.N)
     length = max(problem.horizon, _SETTLED)
@@ -94,12 +122,13 @@ def _standard_deviations(
     open_loop_parts, closed_loop_parts = [], []
     for _ in range(ages + open_loop):
         error = A @ error @ A.T + W
-        open_loop_parts.append(np.diag(error)[limited])
-        variance = np.vecdot(np.array(responses) @ innovation, responses)
+        open_loop_parts.append(error.diagonal(0, 1, 2)[:, limited])
+        variance = np.maximum(np.vecdot(np.array(responses) @ innovation, responses), 0)
         closed_loop_parts.append(np.cumsum(variance, axis=0) - variance)
         innovation = A @ innovation @ A.T
     steps = np.arange(length)
     blind = np.minimum(steps, open_loop - 1)
     age = np.arange(ages)[:, None] + blind
-    variances = np.array(open_loop_parts)[age] + np.array(closed_loop_parts)[age, steps - blind]
+    variances = np.stack(open_loop_parts, axis=1)[:, age]
+    variances += np.array(closed_loop_parts)[age, steps - blind]
     return np.asarray(np.sqrt(np.clip(np.nan_to_num(variances, nan=np.inf), 0, 1e200)))
