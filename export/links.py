@@ -17,12 +17,13 @@ _LEAST_DIGITS = 1e3  # roundings in the least step of an input
 
 def links_part(job: Job) -> Part:
     wiring = job.scenario.wiring
-    model, sensing = wiring.model, wiring.sensing
-    actuators = [wiring.actuator]
+    model, actuators = wiring.model, [each.rules for each in wiring.actuators]
     width = max(len(rules.upper) for rules in actuators)
-    outputs = len(sensing.sensor.C) if sensing else model.states
-    repeats = sensing.repeats if sensing else 1
-    sensors = [{"outputs": outputs, "period": 1, "phase": 0, "repeats": repeats}]
+    timings = [(each.period, each.phase, each.repeats) for each in wiring.sensors] or [(1, 0, 1)]
+    sensors = [
+        {"outputs": len(C), "period": period, "phase": phase, "repeats": repeats}
+        for C, (period, phase, repeats) in zip(output_matrices(job.scenario), timings, strict=True)
+    ]
     return Part(
         macros={
             "LL_DOUBLE": job.precision == "double",
@@ -38,7 +39,7 @@ def links_part(job: Job) -> Part:
             "LL_REPEATS": max(sensor["repeats"] for sensor in sensors),
             "LL_OLDEST_PACKET": _SPARE_STEPS + _longest_lag(job.scenario),
             "LL_EXACT_TIMING": job.scenario.is_exact,
-            "LL_PHASE": float(wiring.link.phase),
+            "LL_PHASE": float(wiring.phase),
         },
         arrays={
             "ll_actuators": Structs(
@@ -48,6 +49,11 @@ def links_part(job: Job) -> Part:
         },
         warnings=tuple(warning for rules in actuators for warning in _warnings(job, rules)),
     )
+
+
+def output_matrices(scenario: Scenario) -> list[Array]:
+    """Of each sensor. A plant that sends its state counts as one."""
+    return [each.sensor.C for each in scenario.wiring.sensors] or [np.eye(scenario.plant.states)]
 
 
 def _longest_lag(scenario: Scenario) -> int:

@@ -1,14 +1,16 @@
 """The `export` command."""
 
+import textwrap
 from pathlib import Path
 
 import click
 
 from lossyloop.cli import options
-from lossyloop.cli.output import print_json
+from lossyloop.cli.output import print_facts, print_json
 from lossyloop.export.exporting import export_to
 from lossyloop.export.parts import Precision
 from lossyloop.launch import Scenario
+from lossyloop.reports import export_text
 
 
 @click.command()
@@ -29,5 +31,11 @@ def export(
     found = export_to(out, scenario, precision, overwrite=overwrite)
     if as_json:
         print_json(found.record)
-    else:
-        click.echo(f"Exported to {out}. {found.refusal or ''}")
+        return
+    click.echo(f"{_wrapped(export_text.answer(found))}\n")
+    print_facts(export_text.facts(found))
+    click.echo("\n".join(["", *map(_wrapped, export_text.remarks(found))]))
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False)

@@ -1,0 +1,92 @@
+"""The folder's README: a fixed text, with this design's sizes and names."""
+
+import re
+from collections.abc import Iterable, Sequence
+from string import Template
+from typing import NamedTuple
+
+from lossyloop.export.parts import Job, Part, Structs
+from lossyloop.export.sources import RUNTIME
+from lossyloop.protocol.messages import ACK_WINDOW
+
+_HEADER_BYTES = 4
+_ACK_BYTES = _HEADER_BYTES + ACK_WINDOW // 8
+
+
+class Sizes(NamedTuple):
+    """In bytes. Those of the messages are the most that this design sends."""
+
+    constants: int
+    command: int
+    ack: int
+    measurement: int
+
+    @classmethod
+    def of(cls, job: Job, part: Part) -> "Sizes":
+        size = {name: int(part.macros[name]) for name in part.macros if name != "LL_DT"}
+        real, wiring = job.real().itemsize, job.scenario.wiring
+        length, repeats = size["LL_PLAN_LENGTH"], size["LL_REPEATS"]
+        vectors = length + wiring.has_rest
+        command = _count_bytes(length - 1) + vectors * size["LL_ACTUATOR_INPUTS"] * real
+        samples = repeats * size["LL_SENSOR_OUTPUTS"] * real
+        longest_lag = max(link.longest_lag for link in job.scenario.command_links)
+        ages = ACK_WINDOW * _count_bytes(longest_lag + 1) if job.scenario.late_plans else 0
+        arrays = [array for array in part.arrays.values() if not isinstance(array, Structs)]
+        return cls(
+            constants=sum(a.size * {"f": real, "b": 1}.get(a.dtype.kind, 4) for a in arrays),
+            command=_HEADER_BYTES + command,
+            ack=_ACK_BYTES + ages,
+            measurement=_HEADER_BYTES + (repeats > 1) + samples,
+        )
+
+
+def _count_bytes(count: int) -> int:
+    return max(1, -(-count.bit_length() // 7))
+
+
+def readme(job: Job, part: Part, refusal: str | None) -> str:
+    scenario, sizes = job.scenario, Sizes.of(job, part)
+    kind = _plain(scenario.controller.kind)
+    contents = f"The {kind} controller and its actuator"
+    notes = list(part.warnings)
+    if refusal:
+        contents = "The actuator"
+        notes.insert(0, f"The controller is left out, because {refusal}.")
+    if scenario.reasons:
+        notes.append(f"Stability is not guaranteed: {'; '.join(scenario.reasons)}.")
+    shown = ("DT", "STATES", "INPUTS", "OUTPUTS", "ACTUATORS", "SENSORS", "PLAN_LENGTH", "REPEATS")
+    names = [f"LL_{name}" for name in (*shown, "EXACT_TIMING", "PHASE", "OLDEST_PACKET")]
+    return Template((RUNTIME / "top/README.md").read_text()).substitute(
+        sizes._asdict(),
+        name=_plain(scenario.name),
+        contents=contents,
+        precision=job.precision,
+        notes="".join(f"\n**Note.** {_plain(note)}\n" for note in notes),
+        macros=_rows((f"`{name}`", f"{part.macros[name]:g}") for name in names),
+        signals=_rows(_signals(job)),
+    )
+
+
+def _signals(job: Job) -> Iterable[tuple[str, str]]:
+    model, wiring = job.scenario.plant, job.scenario.wiring
+    for place, signal in enumerate(model.state_signals):
+        yield f"`x[{place}]`", _plain(signal.label)
+    for number, actuator in enumerate(wiring.actuators):
+        for place, index in enumerate(actuator.inputs):
+            owner = f"actuator {number} {_plain(actuator.name)}".strip()
+            yield f"`u[{place}]` of {owner}", _plain(model.input_signals[index].label)
+    for number, sensor in enumerate(wiring.sensors):
+        owner = f"sensor {number} {_plain(sensor.name)}".strip()
+        for place, row in enumerate(sensor.sensor.C):
+            terms = [f"{weight:g} x[{index}]" for index, weight in enumerate(row) if weight]
+            yield f"`y[{place}]` of {owner}", f"`{' + '.join(terms) or 0}`"
+
+
+def _rows(rows: Iterable[Sequence[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+def _plain(text: str) -> str:
+    """Users' text, on one line, with nothing that Markdown would act on."""
+    printable = "".join(letter if letter.isprintable() else " " for letter in text)
+    return re.sub(r"[\\`*_\[\]<>|&~#$]", r"\\\g<0>", printable)

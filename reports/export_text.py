@@ -1,0 +1,39 @@
+"""An export in plain words."""
+
+from lossyloop.export.exporting import Export
+from lossyloop.readers.phrases import counted
+from lossyloop.reports.wording import Facts, verdict
+
+
+def answer(found: Export) -> str:
+    scenario, precision = found.job.scenario, found.job.precision
+    if found.refusal:
+        return (
+            f"{scenario.name}: only the actuator is in {found.folder}, as C in {precision}. "
+            f"The controller cannot be exported, because {found.refusal}."
+        )
+    count = len(scenario.wiring.actuators)
+    actuators = "actuator" if count == 1 else counted(count, "actuator")
+    return (
+        f"{scenario.name}: the {scenario.controller.kind} controller and its {actuators} are in "
+        f"{found.folder}, as C in {precision}."
+    )
+
+
+def facts(found: Export) -> Facts:
+    sizes = found.sizes
+    tables = [] if found.refusal else [("Tables in flash", f"{sizes.constants:,} bytes")]
+    return [
+        *tables,
+        ("Largest command", f"{sizes.command:,} bytes"),
+        ("Largest ACK", f"{sizes.ack:,} bytes"),
+        ("Largest measurement", f"{sizes.measurement:,} bytes"),
+    ]
+
+
+def remarks(found: Export) -> list[str]:
+    reasons = found.job.scenario.reasons
+    return [
+        *([f"Stability is {verdict(reasons)}."] if reasons else []),
+        f"Next: {found.folder / 'README.md'} says how to build it, test it and call it.",
+    ]
