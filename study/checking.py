@@ -69,7 +69,9 @@ class Check:
         self.rounding_up = "fails" if "fails" in roundings else next(filter(None, roundings), None)
         self.zeta_max = modes.zeta_max(reach) if modes.admits_drift else None
         self.drift = _drift(scenario)
-        self.least_delivery = _least_delivery(modes) if self.modes.growing else None
+        # Of several actuators, the others may make up for any one.
+        needs_link = self.modes.growing and len(scenario.actuators) == 1
+        self.least_delivery = _least_delivery(modes) if needs_link else None
         self.interval = 1 if kind.packetised else problem.interval  # steps between solves
         self.variables = 0 if kind.rule else variables  # of the QP
         self.stabilised = needs_stabilising(kind.restrict(problem))
@@ -119,7 +121,7 @@ def _drift(scenario: Scenario) -> Drift | None:
     problem = scenario.problem
     if not (scenario.kind.uses_drift and problem.has_drift):
         return None
-    margin = problem.losses.mean_delivery * problem.zeta
+    margin = problem.drift_delivery * problem.zeta
     guard = problem.guard_radius if scenario.kind.packetised else None
     return Drift(problem.zeta, margin, problem.interval, problem.radius, problem.epsilon, guard)
 
@@ -131,7 +133,7 @@ def _weak_guarantee(scenario: Scenario) -> WeakGuarantee | None:
     plant = scenario.setting.centred.plant
     modes = problem.modes
     covariance = problem.noise.covariance
-    push = problem.losses.mean_delivery * problem.zeta
+    push = problem.drift_delivery * problem.zeta
     sizes = {
         "radius": problem.radius + problem.epsilon,
         "guard_radius": problem.guard_radius if scenario.kind.packetised else 0.0,

@@ -35,6 +35,16 @@ class VaryingGain:
     variances: Array  # of T v
     sensor_of: tuple[int, ...]  # each output
 
+    @classmethod
+    def of(cls, A: Array, W: Array, first: Array, sensors: Sequence[Sensor]) -> "VaryingGain":
+        """The sensors' C may have more columns than P has rows, or fewer."""
+        bases, weights = zip(*(diagonalise(sensor.covariance) for sensor in sensors), strict=True)
+        decorrelation, C = block_diag(*bases).T, stacked(sensors).C
+        C = decorrelation @ C @ np.eye(C.shape[1], len(A))
+        variances = np.where(C.any(axis=1), np.concatenate(weights), 1.0)
+        sensor_of = tuple(number for number, sensor in enumerate(sensors) for _ in sensor.C)
+        return cls(A, W, first, decorrelation, C, variances, sensor_of)
+
     def predict(self, covariances: Array) -> Array:
         """P(t|t-1) from P(t-1|t-1)."""
         predicted = _times(_times(covariances, self.A.T).mT, self.A.T)
@@ -51,7 +61,7 @@ class VaryingGain:
         P = predicted
         gains = np.zeros((len(P), len(self.A), len(self.C)))
         variances = self.variances + _ROUNDING * P.diagonal(0, 1, 2).dot(self.C.T**2)
-        is_heard = measured.any(axis=0)
+        is_heard = np.asarray(measured.any(axis=0))
         for row, sensor in enumerate(self.sensor_of):
             if not is_heard[sensor]:
                 continue
@@ -94,10 +104,9 @@ def varying_gain(
     count, extra = (plant.core.states, 0) if E is None else E.shape
     A, W = plant.A[:count, :count], W[:count, :count]
     W = W + _FLOOR * np.diag(noise_sizes(A, W))
-    seen = [Sensor(sensor.C[:, :count], sensor.covariance) for sensor in sensors]
     # Slow motions look the same to a sensor that samples in every step, with more noise.
-    pairs = zip(seen, periods, strict=True)
-    mean = stacked([Sensor(sensor.C, sensor.covariance * period) for sensor, period in pairs])
+    pairs = zip(sensors, periods, strict=True)
+    mean = stacked([Sensor(each.C[:, :count], each.covariance * period) for each, period in pairs])
     steady = steady_filter(A, W, mean)
     assert steady is not None, "the sensors must detect the plant"
     first = A @ steady.error @ A.T + W
@@ -109,15 +118,4 @@ def varying_gain(
         seen_with = pseudo_inverse(innovations.T @ pseudo_inverse(S) @ innovations)
         A = np.block([[A, E], [np.zeros((extra, count)), np.eye(extra)]])
         W, first = block_diag(W, seen_with / steps**2), block_diag(first, seen_with / steps)
-    bases, weights = zip(*(diagonalise(sensor.covariance) for sensor in sensors), strict=True)
-    decorrelation = block_diag(*bases).T
-    C = decorrelation @ np.pad(mean.C, ((0, 0), (0, extra)))
-    return VaryingGain(
-        A=A,
-        W=W,
-        first_covariance=first,
-        decorrelation=decorrelation,
-        C=C,
-        variances=np.where(C.any(axis=1), np.concatenate(weights), 1.0),
-        sensor_of=tuple(number for number, sensor in enumerate(sensors) for _ in sensor.C),
-    )
+    return VaryingGain.of(A, W, first, sensors)

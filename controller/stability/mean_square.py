@@ -45,17 +45,15 @@ def cost(system: JumpSystem, effort: Effort) -> float:
     """The long-run mean cost of a step, for a stable system."""
     system = system.balanced()
     moments = Moments(system, effort)
-    shares = system.stationary[:, None] * system.chances
-    source = np.tensordot(system.transition.T @ shares, system.noises, 1)
-    weights = np.tensordot(system.chances, system.weights, 1)
-    total, left = float(shares.sum(axis=0) @ system.noise_costs), source
+    source, total = moments.cycle(np.zeros(moments.shape), noisy=True)
+    left = source
     # Each pass solves for what the last one left, and so measures its error.
     for _ in range(5):
         if not left.any():
             return total / system.period
         is_first, before = left is source, np.linalg.norm(left)
         correction, left = moments.solve(1.0, left, 1e-8)
-        change = float(np.sum(weights * correction))
+        _, change = moments.cycle(correction, noisy=False)
         total += change
         is_solved = np.linalg.norm(left) < 1e-3 * before
         if is_solved and abs(change) <= 1e-7 * total and not is_first:

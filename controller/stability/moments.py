@@ -4,11 +4,12 @@ With X_i = E[z z' while the hidden state is i],
 
     L(X)_j = sum over i and k of  transition[i, j] chances[i, k] flow_k X_i flow_k'.
 
+Where the chain varies over a cycle of steps, L is the maps of all of them in turn.
 Its matrix has size^4 entries, so it is only ever applied, and equations are solved by GMRES.
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -40,7 +41,12 @@ class Moments:
     def __init__(self, system: JumpSystem, effort: Effort) -> None:
         self.system, self._effort = system, effort
         self.shape = (len(system.stationary), system.size, system.size)
-        self._mean_flow = np.tensordot(system.stationary @ system.chances, system.matrices, 1)
+        self._possible = [np.flatnonzero(each.any(axis=0)) for each in system.chances]
+        flows = np.tensordot(system.stationary @ system.chances, system.matrices, 1)
+        effort.spend(len(flows) - 1, system.size)
+        self._mean_flow: Array = reduce(np.matmul, flows[::-1])
+        if not np.isfinite(self._mean_flow).all():
+            raise NoFigure("the growth over a whole cycle of steps overflows")
 
     @cached_property
     def mean_growth(self) -> float:
@@ -50,12 +56,30 @@ class Moments:
 
     def advance(self, moments: Array) -> Array:
         """L(moments)."""
+        for step in range(len(self._possible)):
+            moments = self._step(moments, step)
+        return moments
+
+    def cycle(self, moments: Array, *, noisy: bool) -> tuple[Array, float]:
+        """The moments after a cycle of steps, and the cost of those steps."""
+        system, cost = self.system, 0.0
+        for step, chances in enumerate(system.chances):
+            cost += float(np.sum(np.tensordot(chances, system.weights, 1) * moments))
+            moments = self._step(moments, step)
+            if noisy:
+                shares = system.stationary[:, None] * chances
+                cost += float(shares.sum(axis=0) @ system.noise_costs)
+                moments += np.tensordot(system.transitions[step].T @ shares, system.noises, 1)
+        return moments, cost
+
+    def _step(self, moments: Array, step: int) -> Array:
         system = self.system
-        self._effort.spend(2 * system.chances.size, system.size)
+        self._effort.spend(2 * len(moments) * len(self._possible[step]), system.size)
         moved = np.zeros(self.shape)
-        for F, chances in zip(system.matrices, system.chances.T, strict=True):
-            moved += chances[:, None, None] * (F @ moments @ F.T)
-        return _mixed(system.transition.T, moved)
+        for outcome in self._possible[step]:
+            F = system.matrices[outcome]
+            moved += system.chances[step, :, outcome, None, None] * (F @ moments @ F.T)
+        return _mixed(system.transitions[step].T, moved)
 
     def solve(self, rate: float, source: Array, tolerance: float) -> tuple[Array, Array]:
         """X with rate X - L(X) = source, and what is left of `source`, which may be much."""
@@ -82,7 +106,7 @@ class Moments:
         In the eigenvectors of the transition matrix, that is one Stein equation for each.
         """
         root = np.sqrt(self.system.stationary)
-        even = self.system.transition * root[:, None] / root
+        even = reduce(np.matmul, self.system.transitions) * root[:, None] / root
         values, vectors = np.linalg.eigh((even + even.T) / 2)  # exact for a reversible chain
         into, back = vectors.T / root, vectors * root[:, None]
         if rate <= self.mean_growth:  # that series would diverge, and a near one serves

@@ -28,18 +28,28 @@ def margin_facts(found: Check) -> Facts:
         # Only the verdict may call the loop stable, and it weighs both roundings.
         other = replace(other, mean_square_stable=other.mean_square_stable and None)
         roundings = {f"delays rounded {ways[0]}: ": own, f"delays rounded {ways[1]}: ": other}
-    facts, is_exact = [], found.scenario.is_exact
+    facts, is_exact, actuators = [], found.scenario.is_exact, found.scenario.actuators
     rows: tuple[tuple[str, str, Callable[[ExactFigures], str]], ...] = (
         ("mean_square_growth", "Mean-square growth", _growth_text),
         ("predicted_cost", "Predicted cost", partial(_cost_text, is_exact=is_exact)),
-        ("critical_delivery", "Critical delivery", _delivery_text),
+        (
+            "critical_delivery",
+            "Critical delivery",
+            partial(_delivery_text, link=actuators[0].link_key),
+        ),
     )
     for key, label, text in rows:
         for prefix, figures in roundings.items():
             reason = figures.no_exact_figure.get(key)
-            shown = f"no figure, since {reason}" if reason else text(figures)
-            facts.append((label if figures is own else "", prefix + shown))
+            lines = [f"no figure, since {reason}" if reason else text(figures)]
+            if key == "critical_delivery" and len(actuators) > 1:
+                lines = _lines_by_link(figures, len(actuators))
+            for line in lines:
+                facts.append((label, prefix + line))
+                label = ""
     margin = _seconds_text(own) if is_exact else _delay_text(own)
+    if len(actuators) > 1 and own.delay_margin_at_least is not None:
+        margin += " (on all the actuators' links together)"
     return [*facts, ("Delay margin", margin), *gain_margin_facts(found), ("Exact figures", _SCOPE)]
 
 
@@ -64,9 +74,20 @@ def _cost_text(found: ExactFigures, is_exact: bool) -> str:
     return f"{number(found.predicted_cost)} {measure}, in the long run"
 
 
-def _delivery_text(found: ExactFigures) -> str:
-    key = f"channel.{found.critical_delivery_key}"
-    lowest, highest = found.critical_delivery, found.critical_delivery_upper
+def _delivery_text(found: ExactFigures, link: str) -> str:
+    key = f"{link}.{found.critical_delivery_key}"
+    return _range_text(key, found.critical_delivery, found.critical_delivery_upper)
+
+
+def _lines_by_link(found: ExactFigures, links: int) -> list[str]:
+    lines = [_range_text(key, *ends) for key, ends in found.critical_deliveries.items()]
+    if not lines:
+        return ["no figure for any one link"]
+    others = "; no figure for the other links" if len(lines) < links else ""
+    return [*lines, f"each while the other links stay as they are{others}"]
+
+
+def _range_text(key: str, lowest: float | None, highest: float | None) -> str:
     if highest is not None:
         span = f"between {lowest:.6g} and" if lowest else "below"
         return f"the loop needs a {key} {span} {highest:.6g}: a better link makes it unstable"

@@ -7,16 +7,15 @@ import numpy as np
 from lossyloop.launch.nodes.packing import datagram_notes
 from lossyloop.reports.diagnostics import DIAGNOSTICS
 from lossyloop.scenario.resolved import Scenario
+from lossyloop.scenario.stability.verdict import limiter_keys
 from lossyloop.study.analysis.timing import MUCH_GROWTH, NEGLIGIBLE_STEPS, IgnoredDelay, long_stall
 from lossyloop.study.checking import Check, WeakGuarantee
-
-_CARGO = {"channel": "commands", "sensor.channel": "measurements"}
 
 
 def check_notes(found: Check) -> list[str]:
     scenario = found.scenario
     notes = list(scenario.notes)
-    if keys := scenario.actuator.limiter_keys:
+    if keys := limiter_keys(scenario):
         figures = " and the exact figures leave" if found.exact else " leaves"
         notes.append(f"The lower bound{figures} out {keys}. The real cost may be far higher.")
     if found.weak_guarantee:
@@ -54,17 +53,16 @@ def _stall_note(steps: int, scenario: Scenario) -> str:
 
 def ignored_delay_note(ignored: IgnoredDelay, dt: float | None) -> str:
     parts = []
-    for name, fractions in ignored.fractions.items():
+    for packets, fractions in ignored.fractions.items():
         mean = fractions.mean
         milliseconds = 1e3 * mean * (dt or 1)
         average = " on average" if np.ptp(fractions.values) > NEGLIGIBLE_STEPS else ""
-        parts.append(f"{mean:.3g} of a step ({milliseconds:.4g} ms){average} for {_CARGO[name]}")
+        parts.append(f"{mean:.3g} of a step ({milliseconds:.4g} ms){average} for {packets}")
     shown = "infinite" if math.isinf(ignored.bound) else f"{ignored.bound:.4g}"
     dropping = ", since more commands are dropped as late" if ignored.drops_more else ""
-    key = "sensor.channel" if ignored.only_sensor else "actuator"
     mend = ' Set it to "exact" to round nothing.' if ignored.could_be_exact else ""
     return (
-        f'{key}.timing = "ideal" rounds each delay down to whole steps, which ignores '
+        f'{ignored.table}.timing = "ideal" rounds each delay down to whole steps, which ignores '
         f'{" and ".join(parts)}. With "tick", which rounds up, the limit is {shown}{dropping}.'
         f"{mend}"
     )

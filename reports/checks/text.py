@@ -2,6 +2,7 @@
 
 from lossyloop.channel.exact import ExactLink, ExactSensorLink
 from lossyloop.channel.link import LinkModel
+from lossyloop.controller.estimation.sensing import Sensing
 from lossyloop.plant.model import LinearPlant
 from lossyloop.readers.phrases import counted
 from lossyloop.reports.checks.cases import case_facts, worst_case_facts
@@ -68,20 +69,35 @@ def _drift_facts(drift: Drift | None) -> Facts:
 
 
 def _link_facts(scenario: Scenario) -> Facts:
-    facts = [("Link", _link_text(scenario.link, scenario.plant.dt))]
-    if sensing := scenario.wiring.sensing:
-        quality = "exactly" if sensing.sensor.is_exact else "through a Kalman filter"
-        use = "used unfiltered" if scenario.wiring.direct else f"the state is known {quality}"
-        facts.append(("Sensor", f"{counted(len(sensing.sensor.C), 'output')}; {use}"))
-        facts.append(("Sensor link", _link_text(sensing.link, scenario.plant.dt)))
-    if isinstance(link := scenario.link, ExactLink):
-        delays, dt = link.total_delays, scenario.plant.dt
-        arrival = _span(delays.shortest, delays.longest, dt)
+    wiring, dt, facts = scenario.wiring, scenario.plant.dt, []
+    for table, link in zip(scenario.actuators, scenario.command_links, strict=True):
+        facts.append((f"Link to {table.name}" if table.name else "Link", _link_text(link, dt)))
+    if medium := wiring.medium:
+        slots = counted(medium.slots, "slot")
+        facts.append(("Medium", f"{slots} a step, by {medium.schedule.replace('-', ' ')}"))
+    for sensing in wiring.sensors:
+        label = f"Sensor {sensing.name}".strip()
+        facts.append((label, _sensor_text(sensing, scenario)))
+        facts.append((f"{label} link", _link_text(sensing.link, dt)))
+    timed = [link for link in scenario.command_links if isinstance(link, ExactLink)]
+    if timed:
+        shortest = min(link.total_delays.shortest for link in timed)
+        arrival = _span(shortest, max(link.total_delays.longest for link in timed), dt)
         text = f"exact: a command arrives {arrival} after its sample"
-        if planned := scenario.wiring.lead + link.phase:
+        if planned := wiring.lead + wiring.phase:
             text += f"; plans start at {_span(planned, planned, dt)}"
         facts.append(("Timing", text))
     return facts
+
+
+def _sensor_text(sensing: Sensing, scenario: Scenario) -> str:
+    outputs = counted(len(sensing.sensor.C), "output")
+    if sensing.period > 1:
+        outputs += f", every {_span(sensing.period, sensing.period, scenario.plant.dt)}"
+    if scenario.wiring.direct:
+        return f"{outputs}; used unfiltered"
+    is_exact = sensing.sensor.is_exact and sensing.period == 1
+    return f"{outputs}; the state is known {'exactly' if is_exact else 'through a Kalman filter'}"
 
 
 def _span(shortest: float, longest: float, dt: float | None) -> str:
@@ -124,16 +140,21 @@ def _qp_facts(found: Check) -> Facts:
 
 
 def _unstable_plant_facts(found: Check) -> Facts:
-    if found.least_delivery is None:
+    scenario = found.scenario
+    if not found.modes.growing or scenario.problem.modes.reachability_index is None:
         return []
-    link = "either link" if found.scenario.sensor else "the link"
-    least = (
-        f"no controller works if {link} delivers {100 * found.least_delivery:.4g}% or less, "
-        "with independent losses; bursts need more"
-    )
     failure = (
         "with bounded inputs, noise and outages can topple an unstable plant under any "
         "controller: `lossyloop risk` says how soon"
+    )
+    if found.least_delivery is None:
+        return [("Time to failure", failure)]
+    link = "either link" if scenario.sensors else "the link"
+    if not scenario.is_single:
+        link = "the link of the commands"
+    least = (
+        f"no controller works if {link} delivers {100 * found.least_delivery:.4g}% or less, "
+        "with independent losses; bursts need more"
     )
     return [("Least delivery", least), ("Time to failure", failure)]
 

@@ -4,12 +4,13 @@ Each command then arrives within a *frame* of its own: one step, from the earlie
 it can act. A step of the jump system is a frame. The plant's state is that at the frame's start,
 one sample is taken within it, and the controller answers an earlier sample as the frame begins.
 The outcomes are a loss, and the nodes of a Gauss rule for the time of arrival.
+With several actuators, each link's delay must be fixed, and the frame is that of the quickest.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
-from itertools import pairwise, product
+from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -18,14 +19,14 @@ from lossyloop.channel.distribution import Distribution
 from lossyloop.channel.exact import NO_DELAY, ExactLink
 from lossyloop.channel.laws import TraceLoss
 from lossyloop.channel.link import ROUNDING, LinkModel, Steps
-from lossyloop.controller.stability.arrivals import Lag, arrivals_of
+from lossyloop.controller.stability.arrivals import Lags
 from lossyloop.controller.stability.jump_system import JumpSystem, NoFigure, Outcome
 from lossyloop.controller.stability.quadrature import Node, gauss_nodes, nodes_needed
 from lossyloop.plant.held_input import Piece
 from lossyloop.plant.model import Array
 from lossyloop.plant.timed import held_input
 from lossyloop.protocol.messages import ACK_WINDOW
-from lossyloop.scenario.stability.loops import Feedback, Loop, Signals
+from lossyloop.scenario.stability.loops import Feedback, Latest, Links, Loop, Signals
 
 if TYPE_CHECKING:
     from lossyloop.scenario.resolved import Scenario
@@ -59,67 +60,86 @@ class TimedLoop(Loop):
         self._motion = held_input(self._true_plant, scenario.weight("Q"), scenario.weight("R"))
         self._noise_cost = scenario.timed_plant(1).noise_cost
 
-    def on(self, link: LinkModel, assumed: LinkModel | None = None) -> JumpSystem:
-        assert isinstance(link, ExactLink)
-        wiring, delays = self._scenario.wiring, link.total_delays
-        earliest = wiring.lead + link.phase  # a packet that comes sooner waits
+    def on(self, links: Links, assumed: Links | None = None) -> JumpSystem:
+        scenario = self._scenario
+        timed = [link for link in links if isinstance(link, ExactLink)]
+        assumed = assumed or scenario.setting.command_links
+        spans = [self._span(number, link) for number, link in enumerate(timed)]
+        is_recorded = any(
+            each.is_replayed and not _is_steady(each)
+            for link in links
+            for each in self._links(link)
+        )
+        if is_recorded and not scenario.is_single:
+            raise NoFigure("a link replays a recording (`lossyloop fit` gives a law for it)")
+        if len(timed) > 1:
+            return self._at_fixed_times(timed, assumed, spans)
+        (link,), ((start, _),) = timed, spans
+        is_direct = scenario.wiring.direct
+        feedback = self._own_law(0) if is_direct else self._timed_regulator(timed, assumed)
+        if is_recorded:
+            return self._replayed(link, self._frame(start, feedback, 1))
+        nodes = self._nodes(link, start)
+        return self._random(link, self._frame(start, feedback, len(nodes)), nodes)
+
+    def _span(self, actuator: int, link: ExactLink) -> tuple[float, float]:
+        """The least and the most time from a sample until its command acts."""
+        delays = link.total_delays
+        earliest = self._scenario.wiring.lead + link.phase  # a packet that comes sooner waits
         start, end = max(delays.shortest, earliest), max(delays.longest, earliest)
         if end - start > 1 + ROUNDING or any(0 < each.reorder < 1 for each in self._links(link)):
             raise NoFigure("packets can overtake each other")
         if end > earliest + ROUNDING:
-            self._require_late_commands_used(link)
-        if wiring.direct:
-            feedback = self._own_law(0)
-        else:
-            feedback = self._timed_regulator(link, assumed or wiring.link)
-        if any(each.is_replayed and not _is_steady(each) for each in self._links(link)):
-            return self._replayed(link, self._frame(start, feedback, 1))
-        nodes = self._nodes(link, start)
-        return self._random(link, self._frame(start, feedback, len(nodes)), nodes)
+            self._require_late_commands_used(actuator, link)
+        return start, end
 
     def _links(self, link: LinkModel) -> list[LinkModel]:
         """Those whose transits add up to a command's delay."""
         return [link, self._waited_for] if self._waited_for else [link]
 
-    def _require_late_commands_used(self, link: ExactLink) -> None:
+    def _require_late_commands_used(self, actuator: int, link: ExactLink) -> None:
         """Each for a whole period, or until the next."""
-        wiring = self._scenario.wiring
-        if self._scenario.actuator.late == "drop" and (link.punctuality < 1 or not self._holds):
-            raise NoFigure('the actuator drops late commands (actuator.late = "drop")')
-        if not (self._holds or wiring.direct or wiring.actuator.applies_expired):
-            raise NoFigure('the actuator cuts late commands short (actuator.expired = "drop")')
+        wiring, table = self._scenario.wiring, self._scenario.actuators[actuator]
+        rules = wiring.actuators[actuator].rules
+        if table.late == "drop" and (link.punctuality < 1 or not rules.holds):
+            raise NoFigure(f'the actuator drops late commands ({table.key}.late = "drop")')
+        if not (rules.holds or wiring.direct or rules.applies_expired):
+            raise NoFigure(f'the actuator cuts late commands short ({table.key}.expired = "drop")')
 
-    def _timed_regulator(self, link: ExactLink, assumed: LinkModel) -> Feedback:
-        """`lqr` sees the link in whole steps, as its ACKs count them."""
-        assert isinstance(assumed, ExactLink)
-        lead = self._scenario.wiring.lead
-        if link.delays is not None and not _is_steady(link):
+    def _timed_regulator(self, links: list[ExactLink], assumed: Links) -> Feedback:
+        """`lqr` sees the links in whole steps, as their ACKs count them."""
+        wiring = self._scenario.wiring
+        lead = wiring.lead
+        if any(link.delays is not None and not _is_steady(link) for link in links):
             raise NoFigure("the delays replay a recording")
-        if not link.effective_losses.mean_delivery:
+        if not any(link.effective_losses.mean_delivery for link in links):
             return self._no_input()
-        if self._sensing and self._sensing.link.shortest_lag != self._sensing.link.longest_lag:
+        if any(each.link.shortest_lag != each.link.longest_lag for each in self._sensors):
             raise NoFigure("the delay of measurements is not fixed")
-        is_lossless = not self._loses_measurements and all(
-            each.effective_losses.mean_delivery == 1 for each in (link, assumed)
+        is_lossless = not (self._loses_measurements or wiring.medium) and all(
+            each.effective_losses.mean_delivery == 1 for each in (*links, *assumed)
         )
-        if is_lossless and link.longest_lag <= assumed.longest_lag <= lead:
+        pairs = zip(links, assumed, strict=True)
+        if is_lossless and all(real.longest_lag <= own.longest_lag <= lead for real, own in pairs):
             # Whatever the timing of packets and ACKs, it takes each command to act as planned.
-            planned = LinkModel(link.losses, delay=lead, usable_lag=lead)
-            return self._regulator(planned, planned, self._certain_acks(link), on_arrival=True)
-        if link.shortest_lag != link.longest_lag:
+            planned = [LinkModel(link.losses, delay=lead, usable_lag=lead) for link in links]
+            acks = [self._certain_acks(link) for link in links]
+            return self._regulator(planned, planned, acks, on_arrival=True)
+        if any(link.shortest_lag != link.longest_lag for link in links):
             raise NoFigure("ACKs count a command of lqr for one step or the next, by chance")
-        if link.may_be_early(lead):
+        if any(link.may_be_early(lead) for link in links):
             raise NoFigure("a packet of lqr that comes early stands in for one that was lost")
-        if link.has_fixed_ack_lag or not link.is_never_late(lead):
-            return self._regulator(link, assumed, link, on_arrival=True)
+        link, *others = links
+        if others or link.has_fixed_ack_lag or not link.is_never_late(lead):
+            return self._regulator(links, assumed, links, on_arrival=True)
         return self._with_uncertain_ack(link, assumed)
 
-    def _with_uncertain_ack(self, link: ExactLink, assumed: LinkModel) -> Feedback:
+    def _with_uncertain_ack(self, link: ExactLink, assumed: Links) -> Feedback:
         """Each ACK leaves as its step begins, and may or may not be back for one later sample."""
         unheard = link.longest_ack_lag
-        slowest = LinkModel(link.losses, link.ack_delivery, delay=unheard, usable_lag=unheard)
-        late = self._regulator(link, assumed, slowest, on_arrival=True)
-        early = self._regulator(link, assumed, slowest, on_arrival=True, hears_sooner=True)
+        slowest = [LinkModel(link.losses, link.ack_delivery, delay=unheard, usable_lag=unheard)]
+        late = self._regulator([link], assumed, slowest, on_arrival=True)
+        early = self._regulator([link], assumed, slowest, on_arrival=True, hears_sooner=True)
         time_left = unheard + link.sensor_transits.shortest - link.phase
         chance = float(link.arrived_by(np.array(time_left - 2 * ROUNDING)))
         return late._replace(alternative=(chance, early.step))
@@ -163,26 +183,63 @@ class TimedLoop(Loop):
         return _Frame(start, feedback, signals)
 
     def _random(self, link: LinkModel, frame: _Frame, nodes: list[Node]) -> JumpSystem:
-        measurements = self._measurements
-        commands = arrivals_of(LinkModel(link.losses), "commands")
-        over = cache(self._motion.over)
-        outcomes, chances = [], []
-        ways = product(measurements.chances, commands.chances, frame.feedback.ways())
-        for measured, lag, (share, feedback) in ways:
-            frame = frame._replace(feedback=feedback)
-            chance = share * np.kron(measurements.chances[measured], commands.chances[lag])
-            if not chance.any():
-                continue
-            ends = [node.time for node in nodes]
-            if lag is None or (measured is None and self._waited_for):
-                outcomes.append(self._step(frame, over, measured, ends, None))
-                chances.append(chance)
-                continue
-            for place, node in enumerate(nodes):
-                sooner = [*ends[:place], max(node.time - node.gap, 0), *ends[place + 1 :]]
-                outcomes.append(self._step(frame, over, measured, sooner, (node.time, place)))
-                chances.append(chance * node.chance)
-        return JumpSystem.of(outcomes, np.array(chances).T, *measurements.beside(commands))
+        over, ends = cache(self._motion.over), [node.time for node in nodes]
+
+        def outcomes(measured: Lags, came: Lags) -> Iterator[tuple[float, Outcome]]:
+            for share, feedback in frame.feedback.ways():
+                way = frame._replace(feedback=feedback)
+                if not share:
+                    continue
+                if came == (None,) or not self._is_sent(measured):
+                    yield share, self._step(way, over, measured, ends, None)
+                    continue
+                for place, node in enumerate(nodes):
+                    sooner = [*ends[:place], max(node.time - node.gap, 0), *ends[place + 1 :]]
+                    step = self._step(way, over, measured, sooner, (node.time, place))
+                    yield share * node.chance, step
+
+        return self._system(frame.signals, self._arrivals_on([LinkModel(link.losses)]), outcomes)
+
+    def _at_fixed_times(
+        self, links: list[ExactLink], assumed: Links, spans: list[tuple[float, float]]
+    ) -> JumpSystem:
+        """Several actuators, each of which changes its input at its own time in the frame."""
+        if any(end - start > ROUNDING for start, end in spans):
+            raise NoFigure("the delay is not fixed on the link of each of several actuators")
+        if self._waited_for and self._waited_for.effective_losses.mean_delivery < 1:
+            raise NoFigure("several actuators go without a command when a measurement is lost")
+        start = min(start for start, _ in spans)
+        lags = [math.floor(end - start + ROUNDING) for _, end in spans]
+        times = [max(end - start - lag, 0) for (_, end), lag in zip(spans, lags, strict=True)]
+        if self._scenario.wiring.direct:
+            feedback = self._own_law(max(lags))
+        elif any(lags):
+            raise NoFigure("lqr predicts over links whose delays differ")
+        else:
+            feedback = self._timed_regulator(links, assumed)
+        frame, over = self._frame(start, feedback, 1), cache(self._motion.over)
+        signals, changes_at = frame.signals, self._by_input(times)
+
+        def outcomes(measured: Lags, came: Lags) -> Iterator[tuple[float, Outcome]]:
+            y, before = signals.past("sample", _sample(start)[0]), signals.past("in force")
+            commands, latest = feedback.step(signals, y, measured, came)
+            latest["in force"] = after = self._applied(commands, came, before)
+            yield (
+                1.0,
+                self._through_frame(
+                    frame,
+                    over,
+                    latest,
+                    times,
+                    lambda time: np.where(time >= changes_at, after, before),
+                ),
+            )
+
+        in_frames = [
+            LinkModel(link.losses, delay=lag, usable_lag=lag)
+            for link, lag in zip(links, lags, strict=True)
+        ]
+        return self._system(signals, self._arrivals_on(in_frames), outcomes)
 
     def _replayed(self, link: ExactLink, frame: _Frame) -> JumpSystem:
         """Where nothing is left to chance, one whole replay is one step of a linear system."""
@@ -190,7 +247,7 @@ class TimedLoop(Loop):
         period = math.lcm(*(each.period for each in links))
         is_sure = all(map(_is_sure, links)) and self._scenario.wiring.direct
         if not self._waited_for:
-            is_sure &= not self._loses_measurements and len(self._measurements.lags) == 1
+            is_sure &= not self._loses_measurements and len(self._measurements[0].lags) == 1
         if not is_sure:
             raise NoFigure("a link replays a recording (`lossyloop fit` gives a law for it)")
         if period > _LONGEST_REPLAY:
@@ -205,7 +262,7 @@ class TimedLoop(Loop):
         arrives = is_measured & link.recorded_delivery(positions)
         over, outcomes = cache(self._motion.over), []
         for position in range(period):
-            measured = self._sensor_lag if is_measured[position] else None
+            measured = (self._sensor_lag if is_measured[position] else None,)
             arrival = (times[position], 0) if arrives[position] else None
             outcomes.append(self._step(frame, over, measured, [times[position - 1]], arrival))
         return JumpSystem.in_turn(outcomes)
@@ -214,7 +271,7 @@ class TimedLoop(Loop):
         self,
         frame: _Frame,
         over: Callable[[float], Piece],
-        measured: Lag,
+        measured: Lags,
         ends: list[float],
         arrival: tuple[float, int] | None,
     ) -> Outcome:
@@ -222,26 +279,42 @@ class TimedLoop(Loop):
 
         `ends` are the times at which the command before runs out, by the node of its arrival.
         """
-        signals, states = frame.signals, self._plant.states
-        sample_age, sample_time = _sample(frame.start)
-        y = signals.past("sample", sample_age)
-        command, latest = frame.feedback.step(signals, y, measured, None if arrival is None else 0)
+        signals = frame.signals
+        y, came = signals.past("sample", _sample(frame.start)[0]), None if arrival is None else 0
+        command, latest = frame.feedback.step(signals, y, measured, (came,))
         ends = [1.0] if self._holds else ends
         stored = signals.past("in force").reshape(len(ends), len(command), -1)
         arrived, place = arrival or (1.0, 0)
-        x, cost = signals.past("x"), np.zeros((command.shape[1],) * 2)
-        changes = {0.0, sample_time, 1.0, arrived, *(end for end in ends if end < arrived)}
-        for first, last in pairwise(sorted(changes)):
-            u = command if first >= arrived else stored[np.array(ends) > first].sum(axis=0)
-            piece, z = over(last - first), np.vstack([x, u])
+        in_force = stored if self._holds and arrival is None else np.zeros_like(stored)
+        if arrival:
+            in_force[0 if self._holds else place] = command
+        latest["in force"] = np.vstack(list(in_force))
+
+        def input_from(time: float) -> Array:
+            return command if time >= arrived else stored[np.array(ends) > time].sum(axis=0)
+
+        changes = [arrived, *(end for end in ends if end < arrived)]
+        return self._through_frame(frame, over, latest, changes, input_from)
+
+    def _through_frame(
+        self,
+        frame: _Frame,
+        over: Callable[[float], Piece],
+        latest: Latest,
+        changes: list[float],
+        input_from: Callable[[float], Array],
+    ) -> Outcome:
+        """The plant's motion and its sample, under an input that changes at these times."""
+        signals, states, (_, sample_time) = frame.signals, self._plant.states, _sample(frame.start)
+        x = signals.past("x")
+        cost = np.zeros((x.shape[1],) * 2)
+        for first, last in pairwise(sorted({0.0, sample_time, 1.0, *changes})):
+            piece, z = over(last - first), np.vstack([x, input_from(first)])
             x, cost = x + piece.change[:states] @ z, cost + z.T @ piece.cost @ z
             if last == sample_time:
                 x = x + signals.noises[:states]
                 latest["sample"] = frame.feedback.reads @ (self._C @ x + signals.noises[states:])
-        in_force = stored if self._holds and arrival is None else np.zeros_like(stored)
-        if arrival:
-            in_force[0 if self._holds else place] = command
-        latest |= {"x": x, "in force": np.vstack(list(in_force))}
+        latest["x"] = x
         outcome = self._outcome(signals.following(latest), cost)
         return outcome._replace(noise_cost=outcome.noise_cost + self._noise_cost)
 

@@ -106,7 +106,7 @@ def _as_rounded(scenario: "Scenario") -> Verdict:
     if is_linear(scenario):
         try:
             with np.errstate(all="ignore"), threadpool_limits(1):
-                system = linear_loop(scenario).on(scenario.link)
+                system = linear_loop(scenario).on(scenario.command_links)
                 stable = mean_square.is_stable(system, Effort(EFFORT))
                 growth = None
                 with suppress(NoFigure):
@@ -115,7 +115,7 @@ def _as_rounded(scenario: "Scenario") -> Verdict:
             caveat = str(obstacle)
     if stable is False:
         return Verdict("unstable", (_instability(growth, is_bounded_anyway),), False)
-    if scenario.wiring.actuator.limiter:
+    if scenario.setting.limiter:
         return _with_limiter(scenario, reasons, is_bounded_anyway, stable)
     if reasons:
         return Verdict("stable" if stable else "unproved", tuple(reasons), stable)
@@ -128,11 +128,16 @@ def _as_rounded(scenario: "Scenario") -> Verdict:
     return Verdict("guaranteed", (), stable)
 
 
+def limiter_keys(scenario: "Scenario") -> str:
+    """Those of the first actuator that has a rate limit or a resolution. Empty if none has."""
+    return next((each.limiter_keys for each in scenario.actuators if each.limiter_keys), "")
+
+
 def _with_limiter(
     scenario: "Scenario", reasons: list[str], is_bounded_anyway: bool, stable: bool | None
 ) -> Verdict:
     """No proof of a drift and no exact figure allows for it, and it may sustain a limit cycle."""
-    keys = scenario.actuator.limiter_keys
+    keys = limiter_keys(scenario)
     if is_bounded_anyway:
         reason = (
             f"only boundedness is known: the plant is stable, but {keys} may keep the loop in a "
@@ -157,8 +162,11 @@ def _design_caveat(scenario: "Scenario") -> str | None:
         return f"nothing is known of the {scenario.controller.kind} controller"
     if scenario.truth is not None:
         return "the plant of [truth] is not the model"
-    if _longest_delay(scenario.link) > _longest_delay(scenario.wiring.link) + ROUNDING:
-        return "commands come later than the controller assumes"
+    for table, link, own in zip(
+        scenario.actuators, scenario.command_links, scenario.wiring.actuators, strict=True
+    ):
+        if _longest_delay(link) > _longest_delay(own.link) + ROUNDING:
+            return f"{table.link_label} come later than the controller assumes"
     return None
 
 

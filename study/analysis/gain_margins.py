@@ -47,8 +47,8 @@ def _margin(scenario: Scenario, factors: list[float]) -> GainMargin:
     @cache
     def clearance(factor: float) -> float:
         loop = deviated(scenario, Deviation(gains=(factor,) * scenario.plant.inputs))
-        system = linear_loop(loop).on(loop.link)
-        effort.spend(100 * system.period, system.size)  # for designing and building it
+        system = linear_loop(loop).on(loop.command_links)
+        effort.spend(system.building_effort, system.size)  # for designing and building it
         return mean_square.clearance(system, effort)
 
     stable = 1.0

@@ -24,8 +24,8 @@ def feedback_gain(scenario: Scenario) -> Array | None:
 
 
 def kalman_gain(scenario: Scenario) -> Array | None:
-    """L of x(t|t) = x(t|t-1) + L (y - C x(t|t-1)), if the controller has a filter."""
-    sensing = scenario.wiring.sensing
-    if sensing is None or sensing.kalman is None or scenario.wiring.direct:
+    """L of x(t|t) = x(t|t-1) + L (y - C x(t|t-1)), if the controller has a steady filter."""
+    sensors = scenario.wiring.sensors
+    if not sensors or sensors[0].kalman is None or scenario.wiring.direct:
         return None
-    return sensing.kalman.gain
+    return sensors[0].kalman.gain

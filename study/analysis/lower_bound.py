@@ -9,28 +9,41 @@ measurement on which the applied input can depend (see `ages`). P, M, W and S ar
 It follows from completing the square in the cost: any input u costs (u + Kx)'(R + B'PB)(u + Kx)
 more than LQR's, and the best estimate of x minimises that. Under exact timing it is a time
 average, of the same form at each instant (see `within_step`).
+
+With several sensors or a slow one, S_0 is a mean over their links (see `sensors`). With several
+actuators, the sum holds for each that has a part of the plant to itself (else see `actuators`).
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
-from typing import Literal, NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
+from lossyloop.actuator.buffer import Steps
+from lossyloop.channel.exact import ExactSensorLink
 from lossyloop.channel.laws import MarkovLoss, bernoulli
 from lossyloop.channel.link import LinkModel
-from lossyloop.controller.estimation.kalman import Kalman
+from lossyloop.controller.estimation.sensing import Sensing
 from lossyloop.controller.riccati import lqr_gain, riccati
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.noise import Noise
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.analysis.ages import ReplayedAges, added_error
-from lossyloop.study.analysis.within_step import ErrorCost, Route, midpoint_problem, routes
+from lossyloop.study.analysis.bounds.actuators import CoupledActuators, independent_parts
+from lossyloop.study.analysis.bounds.ages import ReplayedAges, added_error
+from lossyloop.study.analysis.bounds.feedback import PERFECT_LINK, Feedback
+from lossyloop.study.analysis.bounds.sensors import SampledError, is_unbounded
+from lossyloop.study.analysis.bounds.within_step import (
+    ErrorCost,
+    Route,
+    midpoint_problem,
+    routes,
+    without_delay,
+)
 
-LinkName = Literal["channel", "sensor.channel"]
-
-PERFECT_LINK = LinkModel(bernoulli(1))
+_MEDIUM = "it leaves out the wait for a slot of [medium]"
+_RECORDS = "a link that replays a record counts as free of loss, and at its quickest"
 
 _TP1_ITERATIONS = 20_000
 _STEP_END = 1 - 1e-6
@@ -40,7 +53,7 @@ def lower_bound(scenario: Scenario, warmup: int = 0) -> float:
     """The least long-run average cost of any controller in a scenario, or math.inf.
 
     Args:
-        scenario: Its sensor, its links and its actuator's rules all count.
+        scenario: Its sensors, its links and its actuators' rules all count.
         warmup: Where a link replays a record, the bound is over the run's steps from this one on.
     """
     return Regulator(scenario).bound(Feedback.of(scenario), warmup)
@@ -48,13 +61,15 @@ def lower_bound(scenario: Scenario, warmup: int = 0) -> float:
 
 def non_gaussian_noise(scenario: Scenario) -> str | None:
     """The kind of the noise, if a nonlinear filter might cost less than `lower_bound` under it."""
-    if Feedback.of(scenario).kalman is None or scenario.noise.kind == "gaussian":
+    if not Feedback.of(scenario).is_filtered or scenario.noise.kind == "gaussian":
         return None
     return scenario.noise.kind
 
 
 def tp1_lower_bound(scenario: Scenario) -> float | None:
     """The tighter bound of the paper's loop under TP1. None for any other loop."""
+    if not scenario.is_single:
+        return None
     link = scenario.link
     unbuffered = scenario.problem.protocol == "tp1" and not scenario.kind.packetised
     is_prompt = not (scenario.late_plans or scenario.sensor)
@@ -63,39 +78,9 @@ def tp1_lower_bound(scenario: Scenario) -> float | None:
     return None
 
 
-@dataclass(frozen=True, eq=False)
-class Feedback:
-    """All that lies between the plant's state and its actuator, but for the controller."""
-
-    commands: LinkModel = PERFECT_LINK
-    measurements: LinkModel = PERFECT_LINK
-    kalman: Kalman | None = None  # None if the state is measured exactly
-
-    @classmethod
-    def of(cls, scenario: Scenario) -> Self:
-        sensing = scenario.wiring.sensing
-        if sensing is None:
-            return cls(scenario.link)
-        return cls(scenario.link, sensing.link, None if sensing.sensor.is_exact else sensing.kalman)
-
-    @property
-    def links(self) -> dict[LinkName, LinkModel]:
-        """By the names of their tables."""
-        return {"channel": self.commands, "sensor.channel": self.measurements}
-
-    @property
-    def is_replayed(self) -> bool:
-        return self.commands.is_replayed or self.measurements.is_replayed
-
-    @property
-    def is_cut(self) -> bool:
-        """Whether no packet ever gets through."""
-        return any(not link.effective_losses.mean_delivery for link in self.links.values())
-
-    def with_link(self, name: LinkName, link: LinkModel) -> Self:
-        if name == "channel":
-            return replace(self, commands=link)
-        return replace(self, measurements=link)
+class Bound(NamedTuple):
+    cost: float
+    caveats: frozenset[str] = frozenset()  # clauses: why the best controller may cost more
 
 
 class _Way(NamedTuple):
@@ -117,10 +102,13 @@ class Regulator:
         """`sampled` takes the place of its plant and noise, to try another sample rate."""
         plant, noise = sampled or (scenario.plant, scenario.noise)
         self._Q, self._R = scenario.weight("Q"), scenario.weight("R")
-        plant = _without_free_states(plant, self._Q)
+        self._whole_plant = plant
+        self._plant = plant = _without_free_states(plant, self._Q)
         self._A, self._B = plant.A, plant.B
         self._W = noise.covariance
-        self._steps = scenario.steps
+        self._steps, self._has_medium = scenario.steps, scenario.wiring.medium is not None
+        self._inputs = [actuator.inputs for actuator in scenario.wiring.actuators]
+        self._sampled_error = cache(self._sample_error)
         problem = plant.A, plant.B, self._Q, self._R
         if scenario.is_exact:
             problem = midpoint_problem(plant, self._Q, self._R)
@@ -152,43 +140,132 @@ class Regulator:
             if isinstance(link.losses, MarkovLoss) and math.isinf(self.bound_on(link.losses)):
                 return math.inf
         ways = self._ways(feedback)
-        return max(self._replayed_bound(feedback.kalman, way, warmup) for way in ways)
+        return max(self._replayed_bound(feedback, way, warmup) for way in ways)
+
+    def with_caveats(self, feedback: Feedback) -> Bound:
+        return Bound(self.bound(feedback)) if feedback.is_single else self._long_run(feedback)
 
     def bound_on(self, losses: MarkovLoss) -> float:
-        """With an exact state, and no other fault than these losses."""
-        return self.long_run_bound(Feedback(LinkModel(losses)))
+        """With an exact state, and no other fault than these losses of all commands together."""
+        return self.long_run_bound(Feedback({"channel": LinkModel(losses)}))
 
     def long_run_bound(self, feedback: Feedback, terms: float = math.inf) -> float:
         """With `terms`, no link's age counts for much more than so many steps."""
+        return self._long_run(feedback, terms).cost
+
+    def _long_run(self, feedback: Feedback, terms: float = math.inf) -> Bound:
+        caveats = {_MEDIUM} if self._has_medium else set()
+        if not feedback.is_single:
+            feedback, stated = feedback.without_records(self._steps), feedback
+            caveats |= set() if feedback is stated else {_RECORDS}
+        cost, innovation, of_sensors = self._filtered(feedback)
+        if math.isinf(cost):
+            return Bound(math.inf)
+        if len(feedback.commands) == 1:
+            cost = self._behind_one_link(feedback, cost, innovation, terms)
+        else:
+            cost, of_links = self._behind_several_links(feedback, cost, innovation, terms)
+            caveats |= of_links
+        return Bound(cost, frozenset(caveats | of_sensors if math.isfinite(cost) else ()))
+
+    def _behind_one_link(
+        self, feedback: Feedback, filtered: float, news: Array, terms: float
+    ) -> float:
         bounds: list[float] = []
         for way in self._ways(feedback):
-            cost, innovation = self._filtered(feedback.kalman)
-            cost, innovation = self._across(way.first, cost, innovation, terms)
+            cost, innovation = self._across(way.first, filtered, news, terms)
             floor = cost
             for link, weight in way.instants:
                 cost += self._age_cost(link, weight, floor, innovation, terms)[0]
             if self._error_cost and way.route and not bounds and math.isfinite(cost):
                 cost += self._error_cost.of_sensor_jitter(
-                    way.route, feedback.measurements, innovation
+                    way.route, feedback.before_commands, innovation
                 )
             bounds.append(cost if math.isfinite(cost) else math.inf)
         return max(bounds)
 
+    def _behind_several_links(
+        self, feedback: Feedback, cost: float, news: Array, terms: float
+    ) -> Bound:
+        ways = [
+            self._ways(replace(feedback, commands={name: link}))[0]
+            for name, link in feedback.commands.items()
+        ]
+        cost, news = self._across(ways[0].first, cost, news, terms)
+        floor, caveats = cost, set()
+        for states, numbers in independent_parts(self._A, self._B, self._Q, self._R, self._inputs):
+            if math.isinf(cost) or not len(states):
+                continue
+            if len(numbers) == 1:
+                for link, weight in ways[numbers[0]].instants:
+                    cost += self._age_cost(link, weight, floor, news, terms, states)[0]
+                continue
+            routes = [ways[n].route or Route(None, ways[n].at_step_end, 0.0) for n in numbers]
+            added, of_part = self._coupled_cost(states, numbers, routes, news)
+            cost += added
+            caveats |= of_part
+        return Bound(cost, frozenset(caveats))
+
+    def _coupled_cost(
+        self, states: Steps, numbers: list[int], routes: list[Route], news: Array
+    ) -> tuple[float, set[str]]:
+        """What the links add on a part of the plant that these actuators share."""
+        sizes = [len(self._inputs[number]) for number in numbers]
+        inputs = np.concatenate([self._inputs[number] for number in numbers])
+        own, driven = np.ix_(states, states), np.ix_(states, inputs)
+        A, B, Q, R = self._A[own], self._B[driven], self._Q[own], self._R[np.ix_(inputs, inputs)]
+        is_live = np.repeat(
+            [each.last.effective_losses.mean_delivery > 0 for each in routes], sizes
+        )
+        if not is_live.all() and math.isinf(_discounted_cost(A, B * is_live, Q, R, news[own])[0]):
+            return math.inf, set()
+        if is_continuous := self._error_cost is not None:
+            A, B = (each * (self._plant.dt or 1) for each in self._plant.matrices(continuous=True))
+            A, B = A[own], B[driven]
+        columns = np.split(np.arange(len(inputs)), np.cumsum(sizes)[:-1])
+        actuators = CoupledActuators(A, B, Q, R, self._P[own], columns, is_continuous)
+        with np.errstate(all="ignore"):
+            return actuators.added_cost(routes, news[own])
+
     def _ways(self, feedback: Feedback) -> list[_Way]:
+        (commands,), measurements = feedback.commands.values(), feedback.before_commands
         if self._error_cost is None:
-            instants = [(feedback.commands, self.M)]
-            return [_Way(feedback.measurements, instants, feedback.commands)]
+            return [_Way(measurements, [(commands, self.M)], commands)]
         ways = []
-        for route in routes(feedback.commands, feedback.measurements):
+        for route in routes(commands, measurements):
             instants = [(route.at(f), weight) for f, weight in self._error_cost.instants(route)]
             ways.append(_Way(route.first or PERFECT_LINK, instants, route.at(_STEP_END), route))
         return ways
 
-    def _filtered(self, kalman: Kalman | None) -> tuple[float, Array]:
-        """The bound at age 0, and the covariance of what a step adds to the estimate, S_1 - S_0."""
-        if kalman is None:
-            return self._floor, self._W
-        return self._floor + float(np.sum(self.M * kalman.error)), kalman.correction
+    def _filtered(self, feedback: Feedback) -> tuple[float, Array, set[str]]:
+        """The bound at age 0; the covariance of what a step adds to the estimate; any caveats."""
+        if feedback.sensors and math.isfinite(self._floor):
+            links = (feedback.measurements[name] for name in feedback.sensors)
+            return self._sampled_error(tuple(zip(feedback.sensors.values(), links, strict=True)))
+        if kalman := feedback.kalman:
+            return self._floor + float(np.sum(self.M * kalman.error)), kalman.correction, set()
+        return self._floor, self._W, set()
+
+    def _sample_error(
+        self, pairs: tuple[tuple[Sensing, LinkModel], ...]
+    ) -> tuple[float, Array, set[str]]:
+        """`_filtered` for these sensors on these links. Inputs within a dead time are certain."""
+        sensors = [
+            replace(each, link=without_delay(link) if isinstance(link, ExactSensorLink) else link)
+            for each, link in pairs
+        ]
+        if is_unbounded(self._A, self._W, self._Q, sensors):
+            return math.inf, self._W, set()
+        seen = np.vstack([self._Q, *(each.sensor.C for each in sensors)])
+        A, count = _without_free_states(self._whole_plant, seen).A, self._plant.core.states
+        core = slice(count), slice(count)
+        with np.errstate(all="ignore"):
+            sampled = SampledError(A[core], self._W[core], sensors, self.M[core])
+            error, caveats = sampled.mean(self._floor)
+            error = np.pad(error, (0, len(A) - count))
+            cost = self._floor + float(np.sum(self.M * error))
+            news = A @ error @ A.T + self._W - error
+        return cost if math.isfinite(cost) else math.inf, news, caveats
 
     def _across(
         self, link: LinkModel, cost: float, innovation: Array, terms: float = math.inf
@@ -201,24 +278,33 @@ class Regulator:
             return cost + added, innovation + self._A @ error @ self._A.T - error
 
     def _age_cost(
-        self, link: LinkModel, weight: Array, floor: float, innovation: Array, terms: float
+        self,
+        link: LinkModel,
+        weight: Array,
+        floor: float,
+        innovation: Array,
+        terms: float,
+        states: Steps | slice = slice(None),
     ) -> tuple[float, Array]:
-        """What a link's age adds to the bound, and to the error's covariance."""
-        error = added_error(link, self._A, innovation, self.M, floor, terms)
+        """What a link's age adds to the bound, and to the error's covariance, of those states."""
+        A, M, weight, innovation = (
+            each[states][:, states] for each in (self._A, self.M, weight, innovation)
+        )
+        error = added_error(link, A, innovation, M, floor, terms)
         if error is not None:
             with np.errstate(all="ignore"):
                 if math.isfinite(cost := float(np.sum(weight * error))):
                     return cost, error
         return math.inf, np.zeros_like(innovation)
 
-    def _replayed_bound(self, kalman: Kalman | None, way: _Way, warmup: int) -> float:
+    def _replayed_bound(self, feedback: Feedback, way: _Way, warmup: int) -> float:
         """Over the counted steps of a run that replays its records from their start.
 
         M prices all that unheard noise will cost. So the part that falls due after the last step
         is taken off, and the part that the warm-up leaves unpaid is added.
         """
         steps = self._steps
-        cost, innovation = self._filtered(kalman)
+        cost, innovation, _ = self._filtered(feedback)
         measurements = way.first
         if not measurements.is_replayed:  # its age has the same law at every step
             cost, innovation = self._across(measurements, cost, innovation)

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
 
+from lossyloop.channel.link import LinkModel
 from lossyloop.controller.stability import mean_square
 from lossyloop.controller.stability.jump_system import JumpSystem, NoFigure
 from lossyloop.controller.stability.mean_square import ROUNDING_DECIDES
@@ -41,6 +42,8 @@ class ExactFigures:
     delay_margin_seconds: float | None = None
     delay_margin_at_least: int | None = None
     delay_margin_at_least_seconds: float | None = None
+    # With several actuators: each link's stable range by its key, with the others as they are.
+    critical_deliveries: dict[str, tuple[float, float | None]] = field(default_factory=dict)
     no_exact_figure: dict[str, str] = field(default_factory=dict)  # why one of FIGURES is None
 
     def bears(self, steps: float | None, dt: float | None, *, at_most: bool) -> None:
@@ -80,19 +83,20 @@ def exact_cost(scenario: Scenario) -> float | None:
     """The long-run cost in the worst case and rounding of any delays. None if it is not known."""
     if scenario.verdict.may_be_unstable:
         return math.inf
-    if not scenario.verdict.mean_square_stable or scenario.wiring.actuator.limiter:
+    if not scenario.verdict.mean_square_stable or scenario.setting.limiter:
         return None
     loops = [loop for _, case in scenario.cases for loop in (case, case.rounded_up) if loop]
     try:
         with np.errstate(all="ignore"):
-            return max(_cost(each, linear_loop(each).on(each.link)) for each in loops)
+            return max(_cost(each, linear_loop(each).on(each.command_links)) for each in loops)
     except NoFigure:
         return None
 
 
 def _figures(scenario: Scenario) -> ExactFigures:
     """With the delays as this scenario times them."""
-    found = ExactFigures(scenario.channel.law.delivery_key)
+    first, *others = scenario.actuators
+    found = ExactFigures(None if others else first.channel.law.delivery_key)
     reasons = found.no_exact_figure
 
     @contextmanager
@@ -105,7 +109,7 @@ def _figures(scenario: Scenario) -> ExactFigures:
 
     with attempt(*FIGURES):
         loop = linear_loop(scenario)
-        system = loop.on(scenario.link)
+        system = loop.on(scenario.command_links)
         with attempt("mean_square_growth"):
             found.mean_square_growth = mean_square.growth(system, Effort(EFFORT))
         with attempt("predicted_cost", *_DELAY_MARGINS):
@@ -125,7 +129,10 @@ def _figures(scenario: Scenario) -> ExactFigures:
             found.predicted_cost = math.inf
             del reasons["predicted_cost"]
         with attempt("critical_delivery"):
-            stable_range = _stable_deliveries(scenario, loop)
+            if others:
+                found.critical_deliveries = _by_link(scenario, loop)
+                raise NoFigure("each actuator's link has its own")
+            stable_range = _stable_deliveries(scenario, loop, 0, Effort(EFFORT))
             found.critical_delivery, found.critical_delivery_upper = stable_range
     return found
 
@@ -141,20 +148,36 @@ def _cost(scenario: Scenario, system: JumpSystem) -> float:
     return mean_square.cost(system, Effort(EFFORT))
 
 
-def _stable_deliveries(scenario: Scenario, loop: Loop) -> tuple[float, float | None]:
+def _by_link(scenario: Scenario, loop: Loop) -> dict[str, tuple[float, float | None]]:
+    """Without the links for which there is no figure."""
+    ranges, effort = {}, Effort(EFFORT)
+    for number, table in enumerate(scenario.actuators):
+        with suppress(NoFigure):
+            key = f"{table.link_key}.{table.channel.law.delivery_key}"
+            ranges[key] = _stable_deliveries(scenario, loop, number, effort)
+    return ranges
+
+
+def _stable_deliveries(
+    scenario: Scenario, loop: Loop, actuator: int, effort: Effort
+) -> tuple[float, float | None]:
     """The stable range that holds the link's delivery, or else the next above, or else below.
 
     Its upper end is None if it reaches 1. It need not: losses lower a gain that is too high.
     """
-    channel, effort = scenario.channel, Effort(EFFORT)
+    table = scenario.actuators[actuator]
+    channel = table.channel
     key = channel.law.delivery_key
     if key is None:
         raise NoFigure(f"a {channel.kind} link has no probability to vary")
 
     @cache
     def clearance(delivery: float) -> float:
-        link = scenario.link_of(channel.with_delivery(delivery))
-        return mean_square.clearance(loop.on(link, scenario.assumed_link(link)), effort)
+        links = list(scenario.command_links)
+        links[actuator] = scenario.link_of(channel.with_delivery(delivery), actuator)
+        system = loop.on(links, [scenario.assumed_link(link, n) for n, link in enumerate(links)])
+        effort.spend(system.building_effort, system.size // 4)
+        return mean_square.clearance(system, effort)
 
     def is_stable(delivery: float) -> bool:
         if not clearance(delivery):
@@ -173,7 +196,7 @@ def _stable_deliveries(scenario: Scenario, loop: Loop) -> tuple[float, float | N
     below = [each for each in reversed(_DELIVERIES) if each < own]
     inside = next(filter(is_stable, [own, *above, *below]), None)
     if inside is None:
-        raise NoFigure(f"no higher channel.{key} makes the loop stable, and no lower one")
+        raise NoFigure(f"no higher {table.link_key}.{key} makes the loop stable, and no lower one")
     tried = [*reversed(below), own, *above]
     lowest = end_of_range(inside, (each for each in reversed(tried) if each < inside))
     return lowest or 0.0, end_of_range(inside, (each for each in tried if each > inside))
@@ -182,22 +205,28 @@ def _stable_deliveries(scenario: Scenario, loop: Loop) -> tuple[float, float | N
 def _bearable_delays(scenario: Scenario, loop: Loop) -> Iterator[float]:
     """Ever more steps of delay that the controller as designed bears. The last is the margin.
 
-    They are tried in order, since stability that is lost at one delay can return at a longer one.
+    They are added to all the actuators' links together, and tried in order, since stability that
+    is lost at one delay can return at a longer one.
     """
-    link, effort = scenario.link, Effort(_DELAY_EFFORT)
-    if scenario.actuator.late == "drop":
-        raise NoFigure('the actuator drops late commands (actuator.late = "drop")')
+    effort = Effort(_DELAY_EFFORT)
+    for table in scenario.actuators:
+        if table.late == "drop":
+            raise NoFigure(f'the actuator drops late commands ({table.key}.late = "drop")')
 
     @cache
     def clearance(steps: float) -> float:
-        delays = None if link.delays is None else link.delays + steps
-        system = loop.on(replace(link, delay=link.delay + steps, delays=delays))
-        effort.spend(100 * system.period, system.size // 4)  # for building it
+        system = loop.on([_delayed(link, steps) for link in scenario.command_links])
+        effort.spend(system.building_effort, system.size // 4)
         return mean_square.clearance(system, effort)
 
-    longest = LONGEST_DELAY - link.longest_lag
+    longest = LONGEST_DELAY - scenario.longest_lag
     yield 0
     yield from (_parts_of_steps if scenario.is_exact else _whole_steps)(clearance, longest)
+
+
+def _delayed(link: LinkModel, steps: float) -> LinkModel:
+    delays = None if link.delays is None else link.delays + steps
+    return replace(link, delay=link.delay + steps, delays=delays)
 
 
 def _whole_steps(clearance: Callable[[float], float], longest: int) -> Iterator[float]:

@@ -7,7 +7,8 @@ from lossyloop.channel.link import LinkModel
 from lossyloop.controller.estimation.kalman import steady_filter
 from lossyloop.plant.model import discretise, sampled_covariance
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.analysis.lower_bound import PERFECT_LINK, Feedback, Regulator
+from lossyloop.study.analysis.bounds.feedback import PERFECT_LINK, Feedback
+from lossyloop.study.analysis.lower_bound import Regulator
 
 SPEED_UP = 2
 
@@ -20,13 +21,17 @@ def bound_at_faster_rate(scenario: Scenario) -> float | None:
     plant, intensity, feedback = scenario.plant, scenario.noise.intensity, Feedback.of(scenario)
     if not scenario.is_exact or intensity is None or not all(map(_scales, feedback.links.values())):
         return None
+    if feedback.sensors or scenario.wiring.medium:
+        return None
     assert plant.dt
     dt, (continuous_A, continuous_B) = plant.dt / SPEED_UP, plant.matrices(continuous=True)
     A, B = discretise(continuous_A, continuous_B, dt)
     W = sampled_covariance(continuous_A, intensity, dt)
     kalman = feedback.kalman and steady_filter(A, W, scenario.setting.sensor)
     sampled = replace(plant, A=A, B=B, dt=dt), replace(scenario.noise, stated_covariance=W)
-    faster = Feedback(_faster(feedback.commands), _faster(feedback.measurements), kalman)
+    faster = replace(feedback, kalman=kalman)
+    for name, link in feedback.links.items():
+        faster = faster.with_link(name, _faster(link))
     return Regulator(scenario, sampled).bound(faster)
 
 

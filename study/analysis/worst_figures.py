@@ -93,6 +93,12 @@ def _worst(cases: Sequence[Named], *, named: bool = True) -> ExactFigures:
         else:
             worst.critical_delivery = None
             worst.no_exact_figure["critical_delivery"] = "no one delivery suits all the cases"
+    for key in cases[0][1].critical_deliveries:
+        ranges = [each.critical_deliveries.get(key, (math.inf, None)) for _, each in cases]
+        lowest = max(low for low, _ in ranges)
+        highest = min((high for _, high in ranges if high), default=None)
+        if lowest < (highest or math.inf):
+            worst.critical_deliveries[key] = lowest, highest
     return worst
 
 

@@ -14,7 +14,7 @@ from typing import Any
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.tables.link import LONGEST_DELAY, TABLES_OF_DELAYS, LinkTable
-from lossyloop.study.analysis.lower_bound import Feedback, LinkName
+from lossyloop.study.analysis.bounds.feedback import Feedback, LinkName
 
 Good = Callable[[float], bool]
 

@@ -9,12 +9,8 @@ from lossyloop.launch.runner import warn_about
 from lossyloop.scenario.load import load_scenario
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.stability.loops import is_linear
-from lossyloop.study.analysis.lower_bound import (
-    PERFECT_LINK,
-    Feedback,
-    Regulator,
-    non_gaussian_noise,
-)
+from lossyloop.study.analysis.bounds.feedback import PERFECT_LINK, Feedback
+from lossyloop.study.analysis.lower_bound import Regulator, non_gaussian_noise
 from lossyloop.study.budgets.parameters import Delivery, search_parameter
 from lossyloop.study.budgets.trials import (
     Trials,

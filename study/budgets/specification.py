@@ -17,7 +17,8 @@ from lossyloop.launch.nodes.packing import command_bytes
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.load import load_scenario
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.analysis.lower_bound import Feedback, Regulator
+from lossyloop.study.analysis.bounds.feedback import Feedback
+from lossyloop.study.analysis.lower_bound import Regulator
 from lossyloop.study.budgets.outage import Survival, require_chance, survival_time
 from lossyloop.study.budgets.parameters import require_dt
 from lossyloop.study.budgets.trials import Trials, costs_at_most, long_run_cost, with_one_timing

@@ -15,7 +15,8 @@ import numpy as np
 from lossyloop.controller.riccati import lqr_gain, lyapunov_sums, riccati
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.analysis.lower_bound import Feedback, Regulator
+from lossyloop.study.analysis.bounds.feedback import Feedback
+from lossyloop.study.analysis.lower_bound import Regulator
 from lossyloop.study.estimates.statistics import Sample, t_factor
 
 _LEAST_ERROR = 0.01  # as shares of the figure

@@ -7,7 +7,8 @@ import numpy as np
 
 from lossyloop.channel.laws import MarkovLoss, bernoulli
 from lossyloop.plant.model import Array
-from lossyloop.study.analysis.lower_bound import Feedback, LinkName, Regulator
+from lossyloop.study.analysis.bounds.feedback import Feedback, LinkName
+from lossyloop.study.analysis.lower_bound import Regulator
 from lossyloop.study.estimates.statistics import Estimate, Sample
 
 _LEAST_SKEWNESS = 1.8  # a few paths show less than this by chance

@@ -8,10 +8,9 @@ import numpy as np
 from lossyloop.channel.laws import MarkovLoss
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.analysis.ages import ReplayedAges
+from lossyloop.study.analysis.bounds.ages import ReplayedAges
+from lossyloop.study.analysis.bounds.feedback import PERFECT_LINK, Feedback
 from lossyloop.study.analysis.lower_bound import (
-    PERFECT_LINK,
-    Feedback,
     Regulator,
     lower_bound,
     non_gaussian_noise,
@@ -122,8 +121,8 @@ def _mean_square_bound(
     if settling.starts_high(scenario, warmup):
         peak = peaks.with_suspect(peak, whole, warmup)
     feedback = Feedback.of(scenario)
-    if _replays_seldom(feedback, len(means)):
-        ages = ReplayedAges(feedback.commands, feedback.measurements, scenario.steps)
+    if feedback.is_replayed and _replays_seldom(feedback, len(means)):
+        ages = ReplayedAges(scenario.link, feedback.before_commands, scenario.steps)
         peak = peaks.with_suspect(peak, whole, peaks.after_greatest_age(ages.mean_ages(), warmup))
     if tails.too_few_for_peak(peak, means, stderrs) or peaks.is_unclear(peak, whole, warmup):
         return peak, "rough_bound"

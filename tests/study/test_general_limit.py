@@ -14,8 +14,9 @@ from lossyloop.reports.budgets.search import budget_record, budget_text
 from lossyloop.reports.checks.text import check_facts
 from lossyloop.reports.sweeps.tables import remarks
 from lossyloop.study import budget, check, checking, sweep
-from lossyloop.study.analysis.ages import ReplayedAges
-from lossyloop.study.analysis.lower_bound import Feedback, lower_bound
+from lossyloop.study.analysis.bounds.ages import ReplayedAges
+from lossyloop.study.analysis.bounds.feedback import Feedback
+from lossyloop.study.analysis.lower_bound import lower_bound
 from lossyloop.study.budgets.search import search
 from lossyloop.study.budgets.trials import Trials
 from lossyloop.study.sweeps.workers import Workers

@@ -8,7 +8,8 @@ from scipy.linalg import solve_discrete_are
 from support import scenario_of
 
 from lossyloop.channel.laws import bernoulli, gilbert_elliott
-from lossyloop.study.analysis.lower_bound import Feedback, Regulator, lower_bound, tp1_lower_bound
+from lossyloop.study.analysis.bounds.feedback import Feedback
+from lossyloop.study.analysis.lower_bound import Regulator, lower_bound, tp1_lower_bound
 
 A, B = np.array([[1.05, 0.4], [-0.1, 0.8]]), np.array([[0.2], [1.0]])
 Q, R, W = np.array([[2, 0.3], [0.3, 1]]), 0.7, np.array([[0.5, -0.2], [-0.2, 0.3]])

@@ -30,13 +30,13 @@ def little_effort(monkeypatch):
 
 
 def system_of(scenario):
-    return Loop(scenario).on(scenario.link)
+    return Loop(scenario).on(scenario.command_links)
 
 
 def growth_by_kronecker(system):
     squares = np.array([np.kron(flow, flow) for flow in system.matrices])
-    by_state = np.tensordot(system.chances, squares, 1)
-    rows = [list(column[:, None, None] * by_state) for column in system.transition.T]
+    by_state = np.tensordot(system.chances[0], squares, 1)
+    rows = [list(column[:, None, None] * by_state) for column in system.transitions[0].T]
     return abs(np.linalg.eigvals(np.block(rows))).max()
 
 
@@ -113,7 +113,7 @@ def test_the_jump_system_takes_the_steps_that_the_simulator_takes(kind):
             outcome = int(not drawn[max(step - lag, 0)].slots[0].carried.item())
             if sensing:
                 outcome += 2 * (not drawn[max(step - sensor_lag, 0)].sensors[0].slot.carried.item())
-                chance = chance._replace(sensor=chance.sensor._replace(noise=0))
+                chance = chance._replace(sensors=[chance.sensors[0]._replace(noise=0)])
             loop.advance(chance)
             z = system.matrices[outcome] @ z
             z[:3] += chance.noise[0]
@@ -142,8 +142,8 @@ def test_lqr_as_designed_takes_the_steps_that_the_simulator_takes(meets, scenari
         loop, z, drawn = BatchLoop(scenario, 1), np.zeros(system.size), []
         for step, chance in zip(range(50), random_draws(scenario, [0]), strict=False):
             drawn.append(chance)
-            if chance.sensor:
-                chance = chance._replace(sensor=chance.sensor._replace(noise=0))
+            if chance.sensors:
+                chance = chance._replace(sensors=[chance.sensors[0]._replace(noise=0)])
             loop.advance(chance)
             z = system.matrices[int(not drawn[max(step - lag, 0)].slots[0].carried.item())] @ z
             z[:3] += chance.noise[0]

@@ -9,8 +9,9 @@ from support import scenario_of
 
 from lossyloop.channel.laws import TraceLoss, bernoulli, gilbert_elliott
 from lossyloop.channel.link import LinkModel
-from lossyloop.study.analysis.ages import ReplayedAges
-from lossyloop.study.analysis.lower_bound import PERFECT_LINK, Feedback, Regulator
+from lossyloop.study.analysis.bounds.ages import ReplayedAges
+from lossyloop.study.analysis.bounds.feedback import PERFECT_LINK, Feedback
+from lossyloop.study.analysis.lower_bound import Regulator
 from lossyloop.study.estimates import peaks, settling, tails
 from lossyloop.study.estimates.settling import Trend
 from lossyloop.study.estimates.statistics import (
@@ -207,7 +208,9 @@ def test_a_mode_that_decays_or_gets_no_noise_makes_no_outage_wild():
 def test_bursts_that_the_paths_seldom_meet():
     def unseen(losses, *sample):
         regulator = Regulator(scenario_of([[1]], [1]))
-        return tails.has_unseen_bursts(regulator, Feedback(LinkModel(losses)), "channel", *sample)
+        return tails.has_unseen_bursts(
+            regulator, Feedback({"channel": LinkModel(losses)}), "channel", *sample
+        )
 
     rare = gilbert_elliott(1, 0, 1e-4, 0.01)
     # A path starts in a burst with chance 0.0099, and enters one 0.0099 times in 100 steps.

@@ -11,7 +11,7 @@ repeat older news where its own measurement is lost or slow, though ours do not.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from itertools import pairwise
@@ -27,6 +27,7 @@ from lossyloop.plant.model import Array, LinearPlant
 _MOST_EDGES = 24  # at which the delays of a record or a histogram cut a step
 _PANELS = 4  # in a step, where packets overtake each other
 _FINE_CELLS = 64
+_MOST_PIECES = 12  # of a step, where several links cut it
 
 
 def midpoint_problem(plant: LinearPlant, Q: Array, R: Array) -> tuple[Array, Array, Array, Array]:
@@ -156,6 +157,19 @@ def _waits(measurements: ExactSensorLink) -> Distribution:
     grid = np.linspace(0, 1, 4 * _FINE_CELLS + 1)
     within = measurements.arrived_by(measurements.quantiles.shortest + grid[1:])
     return Distribution.of(grid, np.diff(within, prepend=0.0, append=1.0))
+
+
+def common_edges(routes: Sequence[Route]) -> list[float]:
+    """From 0 to 1. A packet counts from the edge before its arrival, so jitter needs more."""
+    times = np.concatenate([_edges(route) for route in routes])
+    for route in routes:
+        if route.last.jitter:
+            arrivals = np.linspace(route.last.shortest_transit, route.last.longest_transit, 9)
+            times = np.r_[times, (arrivals + route.fixed_delay) % 1]
+    edges = np.unique(times.round(9)).tolist()
+    while len(edges) > _MOST_PIECES + 1:
+        del edges[1 + int(np.argmin(np.subtract(edges[2:], edges[:-2])))]
+    return list(edges)
 
 
 def _edges(route: Route) -> list[float]:

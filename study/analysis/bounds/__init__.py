@@ -1,0 +1,1 @@
+"""What the links and the sensors add to the lower bound."""

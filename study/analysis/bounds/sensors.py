@@ -1,0 +1,157 @@
+"""The mean error E of the best estimate, from sensors with their own periods, losses and delays.
+
+Given which samples have arrived, the Kalman filter that varies in time is the best. The mean of
+its covariance has no closed form, so the covariance is run over random draws of the links, from a
+state that is known. The mean is then lowered by three standard errors.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from lossyloop.actuator.buffer import Mask, Steps
+from lossyloop.channel.laws import MarkovLoss
+from lossyloop.channel.link import ANY_LAG, LinkModel
+from lossyloop.controller.estimation.kalman import hidden_mode
+from lossyloop.controller.estimation.sensing import Sensing
+from lossyloop.controller.estimation.varying_gain import VaryingGain
+from lossyloop.controller.splitting import UNIT_TOLERANCE
+from lossyloop.controller.stability.arrivals import visited_losses
+from lossyloop.plant.model import Array
+
+_GROUPS = 16  # of paths, whose means give the standard error
+_MOST_PATHS = 512
+_STANDARD_ERRORS = 3
+_PRECISION, _SETTLED = 2e-3, 1e-7  # of the cost: with random links, and with sure ones
+_FIRST_STEPS, _LONGEST_CYCLE = 100, 5000
+_MOST_WORK = 3e9  # multiplications: a few seconds
+_CALL = 3e4  # the overhead of an update, in multiplications
+_BATCH = 2**18  # entries of the covariances that are carried on at once
+
+UNSETTLED = "the sensors' error varies so widely, or settles so slowly, that it was cut short"
+
+
+def is_unbounded(A: Array, W: Array, Q: Array, sensors: Sequence[Sensing]) -> bool:
+    """Whether a noisy, costly mode outgrows the outages of the sensors that alone see it."""
+    excused = [mode for mode in (hidden_mode(A.T, W), hidden_mode(A, Q)) if mode]
+    least = max((abs(value) + UNIT_TOLERANCE for value, _ in excused), default=0.0)
+    rates = np.array([_outage_rate(each.link) ** (1 / each.period) for each in sensors])
+    is_dead = rates == 1
+    for is_silent in (is_dead, rates > 0, *(np.diag(rates > 0) | is_dead)):
+        seen = [
+            each.sensor.C for each, silent in zip(sensors, is_silent, strict=True) if not silent
+        ]
+        if mode := hidden_mode(A, np.vstack([0 * A[:1], *seen])):
+            size = max(abs(mode[0]), 1.0)
+            if size > least and size**2 * rates[is_silent].prod() >= 1:
+                return True
+    return False
+
+
+def _outage_rate(link: LinkModel) -> float:
+    """A long outage of k packets has a chance of about its kth power."""
+    if not link.effective_losses.mean_delivery:
+        return 1.0
+    if not isinstance(link.losses, MarkovLoss):
+        return 0.0
+    lose = visited_losses(LinkModel(link.losses)).loss_transition
+    return min(float(abs(np.linalg.eigvals(lose)).max()), 1.0)
+
+
+def _is_random(link: LinkModel) -> bool:
+    loses = isinstance(link.losses, MarkovLoss) and 0 < link.losses.mean_delivery < 1
+    return loses or bool(link.overtaking and (link.delays is None or link.reorder))
+
+
+@dataclass(frozen=True, eq=False)
+class SampledError:
+    A: Array
+    W: Array
+    sensors: Sequence[Sensing]
+    weight: Array  # an error costs tr(weight E)
+
+    def mean(self, floor: float) -> tuple[Array, set[str]]:
+        """E, precise beside a cost of `floor`; and why it may be too low. Each round is longer."""
+        rng = np.random.default_rng(0)
+        P = np.zeros((self._paths, len(self.A), len(self.A)))
+        cycle = math.lcm(*(each.period * each.link.period for each in self.sensors))
+        cycle = min(cycle, _LONGEST_CYCLE)
+        steps = cycle * math.ceil(_FIRST_STEPS / cycle)
+        cost, work = -math.inf, 0.0
+        while True:
+            P, errors, spent = self._run(P, self._delays(steps, rng), steps, rng)
+            costs = np.sum(errors * self.weight, axis=(1, 2))
+            before, cost = cost, float(costs.mean())
+            stderr = float(costs.std(ddof=1) / math.sqrt(_GROUPS)) if len(costs) > 1 else 0.0
+            allowed = (_PRECISION if len(costs) > 1 else _SETTLED) * (cost + floor)
+            is_settled = stderr <= allowed and cost - before <= allowed + _STANDARD_ERRORS * stderr
+            work, steps = work + spent, 2 * steps
+            if is_settled or work + 2 * spent > _MOST_WORK or not math.isfinite(cost):
+                break
+        share = max(1 - _STANDARD_ERRORS * stderr / cost, 0.0) if stderr else 1.0
+        is_close = max(stderr, cost - before - _STANDARD_ERRORS * stderr) <= 0.01 * (cost + floor)
+        return share * errors.mean(axis=0), set() if is_close else {UNSETTLED}
+
+    @cached_property
+    def _paths(self) -> int:
+        if not any(_is_random(each.link) for each in self.sensors):
+            return 1
+        return _GROUPS * max(min(_MOST_PATHS, 30_000 // len(self.A) ** 2) // _GROUPS, 1)
+
+    @cached_property
+    def _filter(self) -> VaryingGain:
+        gain = VaryingGain.of(self.A, self.W, self.W, [each.sensor for each in self.sensors])
+        # An output that is certain already gets no gain.
+        return replace(gain, variances=np.maximum(gain.variances, 1e-300))
+
+    def _delays(self, steps: int, rng: np.random.Generator) -> Steps:
+        """(step, path, sensor): how long after that step its sample is in. ANY_LAG for never."""
+        steps += 2 * max(each.oldest_news for each in self.sensors)
+        delays = np.full((steps, self._paths, len(self.sensors)), ANY_LAG)
+        for number, sensing in enumerate(self.sensors):
+            taken = delays[sensing.phase :: sensing.period, :, number]
+            paths = self._paths if _is_random(sensing.link) else 1
+            slots = sensing.link.slots(lambda _, paths=paths: [rng] * paths)  # type: ignore[misc]
+            own = np.array([np.where(s.carried, s.lag, ANY_LAG) for s in islice(slots, len(taken))])
+            for later in range(min(sensing.repeats, len(taken))):
+                repeated = taken[: len(taken) - later]
+                np.minimum(repeated, own[later:] + later * sensing.period, out=repeated)
+        return delays
+
+    def _run(
+        self, P: Array, delays: Steps, steps: int, rng: np.random.Generator
+    ) -> tuple[Array, Array, float]:
+        """The covariances after so many steps, each group's mean error, and the work it took.
+
+        P takes in every sample that ever arrives. The present estimate is that of `wait` steps
+        ago, carried on with the samples that are in by now. That is done for a share of the paths.
+        """
+        wait = int(delays[delays < ANY_LAG].max(initial=0))
+        groups = np.arange(len(P)).reshape(min(_GROUPS, len(P)), -1)
+        members = math.ceil(groups.shape[1] / max(wait, 1))
+        stride = max(_BATCH // (len(groups) * members * self.A.size), 1)
+        total = np.zeros((len(groups), *self.A.shape))
+        for first in range(0, steps, stride):
+            times = np.arange(first, min(first + stride, steps))
+            picks = rng.integers(groups.shape[1], size=(len(times), 1)) + np.arange(members)
+            paths = groups[:, picks % groups.shape[1]].swapaxes(0, 1)  # (time, group, member)
+            starts = []
+            for time, picked in zip(times, paths, strict=True):
+                P = self._step(P, delays[time] < ANY_LAG)
+                starts.append(P[picked.ravel()])
+            present = np.concatenate(starts)
+            for ahead in range(1, wait + 1):
+                is_in = delays[times[:, None, None] + ahead, paths] <= wait - ahead
+                present = self._step(present, is_in.reshape(len(present), -1))
+            total += present.reshape(*paths.shape, *self.A.shape).sum(axis=(0, 2))
+        updates = 1 + sum(len(each.sensor.C) / each.period for each in self.sensors)
+        covariances = len(P) + wait * len(groups) * members
+        each_update = _CALL + covariances * self.A.size * (8 + len(self.A) / 10)
+        return P, total / (steps * members), steps * updates * each_update
+
+    def _step(self, P: Array, measured: Mask) -> Array:
+        return self._filter.update(self._filter.predict(P), measured)[0]
