@@ -68,9 +68,9 @@ def _limiter(rules: ActuatorRules) -> Limiter:
 def _rules(job: Job, rules: ActuatorRules, width: int) -> dict[str, Any]:
     limiter, inputs = _limiter(rules), len(rules.upper)
     vectors = {
-        "lowest": -_rounded_down(job, -limiter.lowest),
-        "highest": _rounded_down(job, limiter.highest),
-        "stride": _rounded_down(job, limiter.stride),
+        "lowest": -rounded_down(job, -limiter.lowest),
+        "highest": rounded_down(job, limiter.highest),
+        "stride": rounded_down(job, limiter.stride),
         "resolution": limiter.resolution,
         "rest": np.zeros(inputs) if rules.rest is None else rules.rest,
     }
@@ -83,7 +83,7 @@ def _rules(job: Job, rules: ActuatorRules, width: int) -> dict[str, Any]:
     }
 
 
-def _rounded_down(job: Job, limits: Array) -> Array:
+def rounded_down(job: Job, limits: Array) -> Array:
     """To ll_real, so that no limit is wider than the scenario's."""
     with np.errstate(over="ignore"):
         nearest = limits.astype(job.real)

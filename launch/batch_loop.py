@@ -7,7 +7,7 @@ import numpy as np
 
 from lossyloop.actuator.buffer import NO_PLAN, Mask, Steps
 from lossyloop.channel.in_flight import InFlight
-from lossyloop.controller.chain import ChainState
+from lossyloop.controller.chain import Chain, ChainState
 from lossyloop.controller.stages.history import Acks
 from lossyloop.controller.stages.stage import Situation
 from lossyloop.launch.actuation import Actuated, Exactly, InWholeSteps
@@ -48,13 +48,14 @@ class LoopState:
 class BatchLoop:
     """Its stages are constant. Only `state` changes."""
 
-    def __init__(self, scenario: Scenario, paths: int) -> None:
+    def __init__(self, scenario: Scenario, paths: int, chain: Chain | None = None) -> None:
+        """`chain` takes the place of the scenario's own."""
         links = scenario.command_links
         self._longest_lags = [link.longest_lag for link in links]
         self._sensors: list[SensorLink | StateFeedback] = [
             SensorLink(sensing) for sensing in scenario.wiring.sensors
         ] or [StateFeedback()]
-        self._controller = scenario.design.chain()
+        self._controller = chain or scenario.design.chain()
         self._actuation: Any = (Exactly if scenario.is_exact else InWholeSteps)(scenario, paths)
         acks = [
             # An ACK that is sure to come in time need not repeat the earlier ones.

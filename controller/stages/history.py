@@ -217,7 +217,7 @@ class InputHistory:
         origins = np.clip(steps - ages, oldest_open - 1, state.newest_step + 1)
         missed, scale = self._unreported(state, oldest_open, origins)
         scale *= steps > state.heard[:, None, None]
-        arrived = (self._arrived_within[np.minimum(ages, link.longest_lag)] - missed) * scale
+        arrived = (self.arrived_within[np.minimum(ages, link.longest_lag)] - missed) * scale
         none_yet = np.cumprod(1 - arrived, axis=2, dtype=np.float64)
         arrived[:, :, 1:] *= none_yet[:, :, :-1]
         slots = origins % self._depth
@@ -231,14 +231,14 @@ class InputHistory:
 
     def _expired(self, state: HistoryState, slots: Steps, ages: Steps, scale: Array) -> Played:
         """What the packets give that arrive in the very step, at their age, after their end."""
-        chances = np.diff(self._arrived_within, prepend=0.0, append=self._arrived_within[-1])
+        chances = np.diff(self.arrived_within, prepend=0.0, append=self.arrived_within[-1])
         arriving = chances[np.minimum(ages, self.link.longest_lag + 1)] * scale
         places = place_played(ages, state.last_places[:, slots], np.ones(1, bool))
         played = state.plans[np.arange(len(scale))[:, None, None], slots, places]
         return Played(arriving, played)
 
     @cached_property
-    def _arrived_within(self) -> Array:
+    def arrived_within(self) -> Array:
         """The chance that a packet has arrived, at each age up to the longest lag."""
         return np.cumsum(self.link.lag_chances) * self.link.markov_losses.mean_delivery
 
@@ -252,7 +252,7 @@ class InputHistory:
         is_open = state.sent.span(oldest_open, state.newest_step + 1)
         is_open = is_open & (candidates > state.newest[:, None])
         waited = state.heard[:, None] - candidates
-        within = self._arrived_within[np.clip(waited, 0, self.link.longest_lag)]
+        within = self.arrived_within[np.clip(waited, 0, self.link.longest_lag)]
         # A column of zeros at each end stands for the origins that are no candidates.
         scale, missed = np.zeros((2, len(waited), len(candidates) + 2))
         missed[:, 1:-1] = np.where(waited < 0, 0.0, within)

@@ -19,37 +19,37 @@ _FAR = 1e30
 
 class SteadyStates:
     def __init__(self, plant: LinearPlant, track: Array, Q: Array, R: Array) -> None:
-        self._states, self._origin = plant.states, np.concatenate(plant.resting_point)
+        self._states, self.origin = plant.states, np.concatenate(plant.resting_point)
         self._track = np.hstack([track, np.zeros((len(track), plant.inputs))])
         no_limit = np.full(plant.states, np.inf)
         x_min, x_max = plant.limits or (-no_limit, no_limit)
-        self._lower, self._upper = np.r_[x_min, plant.u_min], np.r_[x_max, plant.u_max]
-        self._units, self._steady, against_load = _equilibria(plant)
+        self.lower, self.upper = np.r_[x_min, plant.u_min], np.r_[x_max, plant.u_max]
+        self.units, self._steady, against_load = _equilibria(plant)
 
         # Each tracked output counts in units that even out the plant.
-        self._weights = 1 / np.linalg.norm(self._track * self._units, axis=1)
+        self._weights = 1 / np.linalg.norm(self._track * self.units, axis=1)
         self._reach = self._weights[:, None] * self._track @ self._steady
         left, sizes, right = np.linalg.svd(self._reach)
         rank = np.count_nonzero(sizes > _FAINT)
         towards = self._steady @ right[:rank].T / sizes[:rank] @ left[:, :rank].T * self._weights
-        self._free = self._steady @ right[rank:].T
-        cost = np.zeros((len(self._origin),) * 2)
+        self.free = self._steady @ right[rank:].T
+        cost = np.zeros((len(self.origin),) * 2)
         cost[: plant.states, : plant.states], cost[plant.states :, plant.states :] = Q, R
-        self._free_cost = self._free.T @ cost @ self._free
+        self.free_cost = self.free.T @ cost @ self.free
         cheapest = np.eye(len(cost))
-        if self._free.size:
-            cheapest -= self._free @ pseudo_inverse(self._free_cost) @ self._free.T @ cost
-        self._per_setpoint = cheapest @ towards
-        self._per_load = cheapest @ (against_load - towards @ self._track @ against_load)
+        if self.free.size:
+            cheapest -= self.free @ pseudo_inverse(self.free_cost) @ self.free.T @ cost
+        self.per_setpoint = cheapest @ towards
+        self.per_load = cheapest @ (against_load - towards @ self._track @ against_load)
 
     def points(self, setpoints: Array, loads: Array | None = None) -> Array:
         """A row for each row of either. One that no allowed point gives ignores the bounds."""
-        points = self._origin + (setpoints - self._track @ self._origin) @ self._per_setpoint.T
+        points = self.origin + (setpoints - self._track @ self.origin) @ self.per_setpoint.T
         if loads is not None:
-            points = points + loads @ self._per_load.T
-        if self._free.size:
+            points = points + loads @ self.per_load.T
+        if self.free.size:
             for row in np.flatnonzero(self.outside(points).any(axis=1)):
-                inside = self._least_move(points[row], self._free, self._free_cost)
+                inside = self._least_move(points[row], self.free, self.free_cost)
                 points[row] = points[row] if inside is None else inside
         return np.asarray(points)
 
@@ -58,7 +58,7 @@ class SteadyStates:
 
     def outside(self, points: Array) -> Array:
         """By how much each entry is beyond its bound or limit, with its sign; 0 if by rounding."""
-        excess = points - np.clip(points, self._lower, self._upper)
+        excess = points - np.clip(points, self.lower, self.upper)
         return np.where(abs(excess) > _ROUNDING * self._sizes(points), excess, 0.0)
 
     def misses(self, points: Array, setpoints: Array) -> Array:
@@ -80,21 +80,25 @@ class SteadyStates:
     def tidied(self, points: Array) -> Array:
         """Without the rounding that would make a zero an input, or put a point out of bounds."""
         points = np.where(abs(points) < 1e-13 * self._sizes(points), 0.0, points)
-        return np.where(self.outside(points), points, np.clip(points, self._lower, self._upper))
+        return np.where(self.outside(points), points, np.clip(points, self.lower, self.upper))
+
+    def move_program(self, directions: Array, cost: Array) -> tuple[Array, Array]:
+        """The Hessian of a move along the directions, and its effect on each entry in `units`."""
+        rows = directions / self.units[:, None]
+        rows[abs(rows) < _FAINT] = 0.0
+        return cost / (np.trace(cost) or 1.0) + 1e-10 * np.eye(len(cost)), rows
 
     def _sizes(self, points: Array) -> Array:
         """Each entry's share of its point's size, by which rounding is judged."""
-        return np.asarray(self._units * abs(points / self._units).max(axis=-1, keepdims=True))
+        return np.asarray(self.units * abs(points / self.units).max(axis=-1, keepdims=True))
 
     def _least_move(self, point: Array, directions: Array, cost: Array) -> Array | None:
         """To an allowed point, along the directions. None if there is no such move."""
-        size = max(float(abs(point / self._units).max()), 1e-300)
-        scale = self._units * size
-        rows = directions / self._units[:, None]
-        rows[abs(rows) < _FAINT] = 0.0
-        hessian = cost / (np.trace(cost) or 1.0) + 1e-10 * np.eye(len(cost))
-        lower = np.maximum((self._lower - point) / scale, -_FAR)
-        upper = np.minimum((self._upper - point) / scale, _FAR)
+        size = max(float(abs(point / self.units).max()), 1e-300)
+        scale = self.units * size
+        hessian, rows = self.move_program(directions, cost)
+        lower = np.maximum((self.lower - point) / scale, -_FAR)
+        upper = np.minimum((self.upper - point) / scale, _FAR)
         moved = rows.any(axis=1)
         if self.outside(point)[~moved].any():
             return None

@@ -1,0 +1,129 @@
+"""Whether `float` would spoil the controller.
+
+A short closed loop shows what rounding does at once. What it does only over many steps is found
+from the poles of the filter, and from the frequency response of a law.
+"""
+
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from lossyloop.controller.chain import Chain
+from lossyloop.controller.kinds.control import Planning
+from lossyloop.controller.kinds.linear import LawControl, LinearLaw
+from lossyloop.controller.stages.estimators import Replay
+from lossyloop.export.chain.rounding import rounded_chain, rounded_law
+from lossyloop.export.chain.stages import stage_of
+from lossyloop.export.parts import Job
+from lossyloop.launch.batch_loop import BatchLoop
+from lossyloop.launch.draws import random_draws
+from lossyloop.plant.model import Array
+from lossyloop.scenario.keys.matrix import MatrixValue
+from lossyloop.scenario.resolved import Scenario
+from lossyloop.scenario.tables.setpoint import SetpointValue
+
+_TOLERANCE = 0.01
+_PATHS, _STEPS = 8, 120
+_STANDARD_ERRORS = 3  # rounding may flip a trigger, and the paths then differ by chance
+_ROUNDING = float(np.finfo(np.float32).eps) / 2
+_FREQUENCIES = np.geomspace(1e-6, 3, 40)  # radians a step
+_USE_DOUBLE = "Use the precision double"
+
+
+def float_warnings(job: Job) -> tuple[str, ...]:
+    if job.precision != "float":
+        return ()
+    warnings = _of_the_law(job.chain), _of_the_filter(job.chain), _of_the_cost(job.scenario)
+    return tuple(filter(None, warnings))
+
+
+def _of_the_law(chain: Chain) -> str | None:
+    planning = stage_of(Planning, chain.stages)
+    if not planning or not isinstance(planning.control, LawControl):
+        return None
+    exact = _frequency_response(planning.control.law)
+    errors = abs(_frequency_response(rounded_law(planning.control.law)) - exact)
+    sizes = abs(exact) + 1e-3 * abs(exact[-1])  # so that a washout's zero is no fault
+    change = float((errors / np.where(sizes > 0, sizes, 1)).max())
+    if change <= _TOLERANCE:
+        return None
+    return (
+        f"In float, rounding changes the law's frequency response by up to {change:.0%}. "
+        f"{_USE_DOUBLE}, or state the law in continuous time, or in modal form."
+    )
+
+
+def _frequency_response(law: LinearLaw) -> Array:
+    """(frequency, input, output)"""
+    identity = np.eye(len(law.A))
+    shifted = np.expm1(1j * _FREQUENCIES)[:, None, None] * identity - (law.A - identity)
+    return np.asarray(law.C @ np.linalg.solve(shifted, law.B) + law.D)
+
+
+def _of_the_filter(chain: Chain) -> str | None:
+    """An estimate stalls once the share of its error that a step removes is lost in rounding."""
+    if not isinstance(chain.estimator, Replay):
+        return None
+    kalman = chain.estimator.kalman
+    A = kalman.model.A
+    least_share = float(abs(1 - np.linalg.eigvals(A - A @ kalman.gain @ kalman.C)).min())
+    if least_share * _TOLERANCE >= _ROUNDING:
+        return None
+    return (
+        f"In float, the filter's slowest estimate can stall {_ROUNDING / least_share:.0%} short, "
+        f"since it settles over {1 / least_share:.2g} steps. {_USE_DOUBLE}, or a longer plant.dt."
+    )
+
+
+def _of_the_cost(scenario: Scenario) -> str | None:
+    scenario = _hardest_case(scenario)
+    exact = _costs(scenario, scenario.design.chain())
+    size = float(abs(scenario.target_at(0).state).max())
+    least_cost = np.trace(scenario.weight("Q")) * (1e-12 * size) ** 2  # what double itself leaves
+    if not least_cost < exact.mean() < np.inf:
+        return None
+    rises = _costs(scenario, rounded_chain(scenario.design.chain())) - exact
+    if not np.isfinite(rises).all():
+        return f"In float, rounding makes the loop diverge. {_USE_DOUBLE}."
+    chance = _STANDARD_ERRORS * rises.std(ddof=1) / np.sqrt(_PATHS)
+    if abs(rises.mean()) <= max(_TOLERANCE * exact.mean(), chance):
+        return None
+    return (
+        f"In float, rounding changes the cost by {rises.mean() / exact.mean():+.0%}. "
+        f"{_USE_DOUBLE}, or count the signals from a point near their usual values."
+    )
+
+
+def _hardest_case(scenario: Scenario) -> Scenario:
+    """The model at rest at its largest target, where no transient hides the rounding.
+
+    Without noise nothing moves there, so then it is the model as stated.
+    """
+    scenario = replace(scenario, truth=None)
+    reference, table = scenario.wiring.reference, scenario.reference
+    if not scenario.noise.covariance.any():
+        return scenario
+    state = scenario.plant.resting_point.state
+    if reference and table:
+        row = abs(reference.targets.state).max(axis=1).argmax()
+        state = reference.targets.state[row]
+        table = table.model_copy(update={"setpoint": SetpointValue(reference.setpoints[row])})
+    at_rest = {"first_estimate": MatrixValue(state)}
+    sensors = tuple(sensor.model_copy(update=at_rest) for sensor in scenario.sensors)
+    plant = replace(scenario.plant, x0=state)
+    return replace(scenario, plant=plant, sensors=sensors, reference=table)
+
+
+def _costs(scenario: Scenario, chain: Chain) -> Array:
+    """Of each path, at the samples. All are infinite if one diverges."""
+    loop, Q, R = BatchLoop(scenario, _PATHS, chain), scenario.weight("Q"), scenario.weight("R")
+    states, inputs = [], []
+    for draws in islice(random_draws(scenario, range(_PATHS)), _STEPS):
+        step = loop.advance(draws)
+        states.append(step.states)
+        inputs.append(step.actuated.applied)
+        if not abs(loop.state.x).sum(axis=1).max() < scenario.divergence:
+            return np.full(_PATHS, np.inf)
+    x, u = scenario.deviations(np.arange(_STEPS), np.array(states), np.array(inputs))
+    return np.asarray((np.vecdot(x @ Q, x) + np.vecdot(u @ R, u)).mean(axis=0))
