@@ -63,6 +63,11 @@ class LinkModel:
         losses = len(self.losses.pattern) if isinstance(self.losses, TraceLoss) else 1
         return math.lcm(losses, 1 if self.delays is None else len(self.delays))
 
+    @property
+    def cycle(self) -> int:
+        """The same, but 1 for a record that has neither losses nor delays to repeat."""
+        return 1 if self.delays is None and self.losses.independent else self.period
+
     def recorded_delivery(self, positions: Steps) -> Mask:
         """False where a record has the packet lost."""
         delivered = np.ones(positions.shape, bool)

@@ -1,5 +1,6 @@
 """A scenario with every default and outside file resolved, and the models that it describes."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -187,6 +188,17 @@ class Scenario:
     @property
     def sensor(self) -> SensorTable | None:
         return only(self.sensors) if self.sensors else None
+
+    @property
+    def record_steps(self) -> list[int]:
+        """After which what each link replays comes round again."""
+        links = zip(self.links.values(), self.wiring.periods, strict=True)
+        return [link.cycle * period for link, period in links]
+
+    @property
+    def cycle(self) -> int:
+        """The steps after which the controller, the samples and every record all repeat."""
+        return math.lcm(self.problem.interval, self.wiring.cycle, *self.record_steps)
 
     @property
     def longest_lag(self) -> int:

@@ -24,8 +24,8 @@ from lossyloop.scenario.tables.link import ChannelTable
 class _Inputs(Rule):
     def check(self, value: Any, place: Place) -> list[int | str]:
         entries = list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
-        is_entry = (isinstance(each, Integral | str) and type(each) is not bool for each in entries)
-        if not entries or not all(is_entry):
+        has_flag = any(isinstance(each, bool) for each in entries)
+        if not entries or has_flag or not all(isinstance(e, Integral | str) for e in entries):
             raise place.wrong(value, "names of inputs, or their numbers from 1, such as [1, 2].")
         return [each if isinstance(each, str) else int(each) for each in entries]
 

@@ -63,7 +63,7 @@ class CandidateSet:
         self._add_retuned()
         rounded_up = scenario.rounded_up
         if rounded_up and any(each.scenario.verdict.may_be_unstable for each in self.candidates):
-            self._add_for_delay(rounded_up.link.longest_needed_lag)
+            self._add_for_delay(_longest_needed_lag(rounded_up))
 
     def _add_planners(self, most_share: float) -> None:
         kind = "guarded-ppc" if self._base.problem.modes.admits_drift else "ppc"
@@ -96,7 +96,7 @@ class CandidateSet:
             self._add(kind, horizon=horizon, **keys)
         self._add("ppc", horizon=horizons[-1], **keys)
         if long_stall(self._base):
-            self._add_for_delay(self._base.link.longest_needed_lag)
+            self._add_for_delay(_longest_needed_lag(self._base))
         for share in sorted({*_SHARES, most_share} - {1}, reverse=True):
             thrifty = self._with_usual_horizon(kind, packet_share=share, **keys)
             if thrifty is None:
@@ -207,11 +207,18 @@ def _name(kind: str, keys: Mapping[str, Any]) -> str:
     return f"{kind} ({', '.join(parts)})" if parts else kind
 
 
+def _longest_needed_lag(scenario: Scenario) -> int:
+    return max(link.longest_needed_lag for link in scenario.command_links)
+
+
 def _horizons(usual: Scenario) -> Iterator[int]:
     """The default, one that outlasts all but the rarest outages, and perhaps one between."""
     short = usual.problem.horizon
-    link = usual.setting.link.used_for(usual.controller.packet_share or 1)
-    outlasting = link.longest_outage(_RARE_OUTAGE, _LONGEST_OUTAGE) + link.longest_needed_lag
+    share = min(usual.controller.packet_share or 1, usual.setting.slot_share)
+    outlasting = max(
+        link.used_for(share).longest_outage(_RARE_OUTAGE, _LONGEST_OUTAGE) + link.longest_needed_lag
+        for link in usual.setting.command_links
+    )
     longer = min(2 * short, short + 10)
     long = min(max(outlasting + _PAPER_HORIZON, longer), LONGEST_HORIZON)
     yield short

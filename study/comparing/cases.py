@@ -40,7 +40,12 @@ def far_limits(scenario: Scenario) -> Limits | None:
 
 
 def slowest_link(scenario: Scenario) -> dict[str, Any] | None:
-    """[channel] as in the cases with most delay. None if they add none, or it replays a log."""
+    """[channel] as in the cases with most delay. None if they add none, or it replays a log.
+
+    Several actuators may each have a link of their own, which no one table describes.
+    """
+    if len(scenario.actuators) > 1:
+        return None
     usual = (scenario.plant.dt or 1.0) * _has_delay(scenario)
     more = scenario.uncertainty.delay if scenario.uncertainty else usual
     channel = scenario.channel

@@ -39,7 +39,7 @@ def first_span(scenario: Scenario) -> Span:
 
 def longest_record(scenario: Scenario) -> int:
     """The steps after which what the links replay comes round again."""
-    return max(link.period for link in scenario.links.values())
+    return max(scenario.record_steps)
 
 
 def _is_task(scenario: Scenario) -> bool:

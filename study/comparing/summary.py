@@ -169,7 +169,7 @@ def _is_slow_to_split(scenario: Scenario) -> bool:
     if scenario.user_files or scenario.uncertainty or _size(scenario) > _LARGEST_FOR_RISK:
         return True
     # Each path near a limit takes a solve, and each copy carries the commands in flight.
-    return scenario.problem.constraints is not None and scenario.actuator.timing == "exact"
+    return scenario.problem.constraints is not None and scenario.is_exact
 
 
 def _size(scenario: Scenario) -> int:

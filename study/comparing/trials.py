@@ -101,11 +101,19 @@ class Trial:
 
     @property
     def packet_share(self) -> float:
-        return self.cell.metrics["packets_sent"].value / self._counted_steps
+        return (
+            self.cell.metrics["packets_sent"].value
+            / self._counted_steps
+            / len(self.scenario.actuators)
+        )
 
     @property
     def bytes_per_step(self) -> float:
-        return self.cell.metrics["bytes_sent"].value / self._counted_steps
+        return (
+            self.cell.metrics["bytes_sent"].value
+            / self._counted_steps
+            / len(self.scenario.actuators)
+        )
 
     @cached_property
     def is_slow(self) -> bool:

@@ -189,12 +189,12 @@ class RiskStudy:
             roundings=roundings,
             **scenario.verdict.record(),
             replayed=is_replayed(scenario),
-            timing=scenario.actuator.timing,
+            timing=scenario.timing,
             importance=self._importance,
             unsettled_by=own.unsettled_by,
             warmup_failure_probability=own.warmup_failure_probability,
             diverged_share=own.diverged_share,
-            typical_failure=own.trace.outline(scenario.plant) if own.trace else None,
+            typical_failure=own.trace.outline(scenario) if own.trace else None,
             replicas=own.replicas,
             paths=own.paths,
             steps=own.steps,
@@ -204,8 +204,7 @@ class RiskStudy:
 
     def _rounding(self, scenario: Scenario, answer: _Answer) -> Rounding:
         figures = figures_of(answer.mean, answer.chance, self._mission, scenario.plant.dt)
-        assert scenario.actuator.timing is not None  # a loaded scenario has every default
-        return Rounding(scenario.actuator.timing, **asdict(figures))
+        return Rounding(scenario.timing, **asdict(figures))
 
 
 def _split_answer(plan: Plan, replicas: list[Replica], by_number: dict[int, Tally]) -> _Answer:

@@ -93,8 +93,3 @@ class LinkState:
 def outage_table(model: LinkModel, longest: int) -> Array:
     """(hidden state, length): the chance that so many packets in a row are lost or too late."""
     return model.effective_losses.outage_chances(np.ones(longest)).T
-
-
-def period(model: LinkModel) -> int:
-    """The steps after which a link's records repeat. One without losses or delays has none."""
-    return 1 if model.delays is None and model.losses.independent else model.period

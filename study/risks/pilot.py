@@ -55,7 +55,7 @@ def run_pilot(
     scenario: Scenario, rng: np.random.Generator, earliest: int, latest: int, watched: Mask
 ) -> Pilot:
     """The `watched` states count as settled no sooner than step `earliest`, nor after `latest`."""
-    interval = scenario.problem.interval
+    interval = math.lcm(scenario.problem.interval, scenario.wiring.cycle)
     span = math.ceil(_FIRST_LOOK / interval) * interval
     latest = max(latest, earliest + 4 * span)
     run = _PlainRun(scenario, rng, most_steps=2 * latest - earliest + _SHORTEST_WATCH)

@@ -3,21 +3,23 @@
 Paths are on axis 0.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from lossyloop.actuator.buffer import Buffer, BufferState, Mask, Packets, Steps, place_played
-from lossyloop.channel.link import LinkModel, Slot
+from lossyloop.actuator.buffer import Buffer, Mask, Steps
+from lossyloop.channel.link import Slot
+from lossyloop.controller.stages.stage import Situation
 from lossyloop.launch.batch_loop import BatchLoop
 from lossyloop.launch.draws import Draws, SensorDraws
+from lossyloop.plant.inputs import joined
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.risks.cloning import clone
-from lossyloop.study.risks.links import LinkState, period
+from lossyloop.study.risks.links import LinkState
+from lossyloop.study.risks.steering.commitments import CommittedInputs
 
-_SLEWING_STEPS = 12
+_MOST_SPLIT_LINKS = 2
 
 
 class StepRecord(NamedTuple):
@@ -25,25 +27,29 @@ class StepRecord(NamedTuple):
 
     states: Array  # at its start
     applied: Array
-    missed: Mask  # (path, link): the packet was lost, or too late. The command link is first
-    sent: Mask
+    missed: Mask  # (path, link): the packet was lost, or too late. The command links are first
+    sent: Mask  # by actuator, if there are several
 
 
 class Population:
     def __init__(self, scenario: Scenario, paths: int) -> None:
         self._scenario = scenario
-        self._sensing = sensing = scenario.wiring.sensing
+        wiring, plant = scenario.wiring, scenario.plant
+        self._sensors, self._columns = wiring.sensors, wiring.columns
         self.loop = BatchLoop(scenario, paths)
         self.links = [LinkState(model, paths) for model in scenario.links.values()]
-        self._committed = CommittedInputs(
-            Buffer(scenario.wiring.actuator), scenario.link.longest_lag
-        )
-        self.commitments = self._committed.start(paths)
+        self._committed = [
+            CommittedInputs(Buffer(each.rules), scenario.longest_lag) for each in wiring.actuators
+        ]
+        self._commitments = [each.start(paths) for each in self._committed]
         # The error of the best estimate from the measurements that were not lost.
-        self.estimation_error = np.zeros((paths, scenario.plant.states))
+        self.estimation_error = np.zeros((paths, plant.states))
         self._filter_error = self.estimation_error.copy()
-        self.commands = np.zeros((paths, scenario.plant.inputs))
-        self.normals = scenario.plant.states + (len(sensing.sensor.C) if sensing else 0)
+        self.commands = np.zeros((paths, plant.inputs))
+        self._missed = np.zeros((paths, len(self.links)), bool)  # each link's last packet
+        self._outage_rarities = np.zeros(self._missed.shape)  # -log of the chance of its outage
+        self._ends = np.cumsum([plant.states, *(len(each.sensor.C) for each in self._sensors)])
+        self.normals = int(self._ends[-1])
 
     @property
     def states(self) -> Array:
@@ -55,13 +61,39 @@ class Population:
 
     def clone(self, parents: Steps, children: Steps) -> None:
         """Each child becomes a copy of its parent. No path may be in both."""
-        own = self.commitments, self.estimation_error, self._filter_error, self.commands
+        errors = self.estimation_error, self._filter_error
+        own = self._commitments, errors, self.commands, self._missed, self._outage_rarities
         links = [link.state for link in self.links]
         clone((self.loop.state, links, own), len(self.states), parents, children)
 
+    @property
+    def committed_inputs(self) -> Array:
+        """(path, step, input). The last goes on for ever."""
+        parts = [each.inputs for each in self._commitments]
+        ahead = np.arange(max(part.shape[1] for part in parts))
+        if len(parts) > 1:
+            parts = [part[:, np.minimum(ahead, part.shape[1] - 1)] for part in parts]
+        return joined(parts, self._columns)
+
+    def _carrying(self) -> list[bool]:
+        """Whether each link has a packet's fate drawn in this step."""
+        return [True] * len(self._columns) + [each.samples_at(self.step) for each in self._sensors]
+
     def loss_chances(self) -> Array:
         """(path, link)."""
-        return np.column_stack([link.loss_chances() for link in self.links])
+        return np.column_stack([link.loss_chances() for link in self.links]) * self._carrying()
+
+    def links_to_split(self, chances: Array, rng: np.random.Generator) -> Steps | None:
+        """(path, a few): those on whose next losses a path is split. None if it is on all.
+
+        Many links have too many outcomes. So a path follows up its rarest outages, and else tries
+        links at random. The others lose packets plainly, which costs precision but adds no bias.
+        """
+        if len(self.links) <= _MOST_SPLIT_LINKS:
+            return None
+        scores = self._outage_rarities + 1e-6 * rng.random(chances.shape)
+        scores[(chances <= 0) | (chances >= 1)] = -1
+        return np.argsort(-scores, axis=1)[:, :_MOST_SPLIT_LINKS]
 
     def advance_plainly(self, rng: np.random.Generator) -> StepRecord:
         chances = self.loss_chances()
@@ -69,27 +101,41 @@ class Population:
         return self.advance(lost, rng.standard_normal((len(lost), self.normals)), rng)
 
     def advance(self, lost: Mask, normals: Array, rng: np.random.Generator) -> StepRecord:
-        """`lost` is (path, link). `normals` become the plant's noise, and then the sensor's."""
-        size = self._scenario.plant.states
-        slots = [link.advance(lost[:, at], rng) for at, link in enumerate(self.links)]
-        used = np.column_stack(
-            [_is_used(slot, link.model) for slot, link in zip(slots, self.links, strict=True)]
+        """`lost` is (path, link). `normals` become the plant's noise, and then each sensor's."""
+        plant_normals, *sensor_normals = np.hsplit(normals, self._ends[:-1])
+        noise, actuators = plant_noise(self._scenario, plant_normals), len(self._columns)
+        slots = self._draw_slots(lost, rng)
+        sensors = tuple(
+            slot and SensorDraws(sensing.sensor.noise.shaped(own), slot)
+            for sensing, own, slot in zip(
+                self._sensors, sensor_normals, slots[actuators:], strict=True
+            )
         )
-        noise = plant_noise(self._scenario, normals[:, :size])
-        sensor = None
-        if self._sensing is not None:
-            sensor = SensorDraws(self._sensing.sensor.noise.shaped(normals[:, size:]), slots[1])
-            self._follow_the_filter(noise, sensor.noise, used[:, 1])
-        states, outcome, actuated = self.loop.advance(Draws(noise, (slots[0],), (sensor,)))
-        arrives = outcome.outgoing[0].sent & used[:, 0]
-        self._committed.step(
-            self.commitments, outcome.outgoing[0].packets, arrives, actuated.slots[0].lag
-        )
-        self._committed.limit(self.commitments, actuated.applied)
+        commands = tuple(slot for slot in slots[:actuators] if slot)
+        states, outcome, actuated = self.loop.advance(Draws(noise, commands, sensors))
+        self._follow_the_filter(states, outcome, noise, sensors)
+        for own, committed, state in zip(
+            outcome.outgoing, self._committed, self._commitments, strict=True
+        ):
+            arrives = own.sent & ~self._missed[:, own.actuator]
+            committed.step(state, own.packets, arrives, actuated.slots[own.actuator].lag)
+            committed.limit(state, actuated.applied[:, own.inputs])
         self.commands = outcome.commands.copy()
-        return StepRecord(
-            states.copy(), actuated.applied.copy(), ~used, outcome.outgoing[0].sent.copy()
-        )
+        sent = np.column_stack([own.sent for own in outcome.outgoing])
+        sent = sent if actuators > 1 else sent[:, 0]
+        return StepRecord(states.copy(), actuated.applied.copy(), self._missed.copy(), sent)
+
+    def _draw_slots(self, lost: Mask, rng: np.random.Generator) -> list[Slot | None]:
+        slots: list[Slot | None] = []
+        for at, (link, carries) in enumerate(zip(self.links, self._carrying(), strict=True)):
+            if carries and len(self.links) > _MOST_SPLIT_LINKS:
+                rarities = self._outage_rarities[:, at] - np.log(link.loss_chances() + 1e-300)
+                self._outage_rarities[:, at] = rarities * lost[:, at]
+            slot = link.advance(lost[:, at], rng) if carries else None
+            if slot:
+                self._missed[:, at] = ~slot.carried | (slot.lag > link.model.longest_lag)
+            slots.append(slot)
+        return slots
 
     def beyond_limits(self) -> Mask:
         limits = self._scenario.plant.limits
@@ -100,67 +146,25 @@ class Population:
         """A state may run away on a side where it has no limit."""
         return np.asarray(~(abs(self.states).sum(axis=1) <= self._scenario.divergence))
 
-    def _follow_the_filter(self, noise: Array, sensor_noise: Array, arrives: Mask) -> None:
-        """A packet repeats the measurements before it, so one that arrives makes up for all.
+    def _follow_the_filter(
+        self, states: Array, outcome: Situation, noise: Array, drawn: tuple[SensorDraws | None, ...]
+    ) -> None:
+        """A lone sensor repeats its measurements, so a packet that arrives makes up for all.
 
-        With the Kalman gain L, the filter's error is e(t+1) = A (e - L (C e + v)) + w.
+        With the Kalman gain L, the filter's error is then e(t+1) = A (e - L (C e + v)) + w.
         """
-        assert self._sensing is not None
-        if self._sensing.kalman is None:
+        if not self._sensors or (self._scenario.wiring.direct and not self._sensors[0].kalman):
             return
-        A, C = self._scenario.plant.A, self._sensing.sensor.C
-        innovation = self._filter_error @ C.T + sensor_noise
-        corrected = self._filter_error - innovation @ self._sensing.kalman.gain.T
+        A, sensing = self._scenario.plant.A, self._sensors[0]
+        if sensing.kalman is None or drawn[0] is None:  # the gain varies
+            self.estimation_error = (states - outcome.estimates) @ A.T + noise
+            return
+        innovation = self._filter_error @ sensing.sensor.C.T + drawn[0].noise
+        corrected = self._filter_error - innovation @ sensing.kalman.gain.T
         self._filter_error = corrected @ A.T + noise
         self.estimation_error = np.where(
-            arrives[:, None], self._filter_error, self.estimation_error @ A.T + noise
+            self._missed[:, -1:], self.estimation_error @ A.T + noise, self._filter_error
         )
-
-
-@dataclass(slots=True, eq=False)
-class CommittedState:
-    buffer: BufferState  # of an actuator that is given each packet as it leaves
-    played: Array  # (path, step, input). The last goes on for ever
-    inputs: Array  # the same after the limiter
-
-
-@dataclass(frozen=True, eq=False)
-class CommittedInputs:
-    """The inputs of the steps to come if no more packets get through, with those on their way.
-
-    They only guide the splitting. The plant gets its inputs from the actuator's own buffer.
-    """
-
-    buffer: Buffer
-    longest_lag: int
-
-    def start(self, paths: int) -> CommittedState:
-        idle = np.tile(self.buffer.rules.first_input, (paths, 1, 1))
-        return CommittedState(self.buffer.start(paths), idle, idle)
-
-    def step(self, state: CommittedState, packets: Packets, arrives: Mask, lags: Steps) -> None:
-        """Takes in a step's packets, and moves on to the next step."""
-        stored, rules = state.buffer, self.buffer.rules
-        self.buffer.receive(stored, packets.step, packets, arrives)
-        ahead = np.arange(packets.values.shape[1] + self.longest_lag + 1)
-        plays_last = (ahead == lags[:, None]) & (packets.on_arrival or rules.applies_expired)
-        ages = packets.step + ahead - stored.start[:, None]
-        places = place_played(ages, stored.last[:, None], plays_last | rules.holds)
-        planned = stored.plan[np.arange(len(lags))[:, None], places]
-        is_replaced = arrives[:, None] & (ahead >= lags[:, None])
-        played = state.played[:, np.minimum(ahead, state.played.shape[1] - 1)]
-        state.inputs = state.played = np.where(is_replaced[:, :, None], planned, played)[:, 1:]
-
-    def limit(self, state: CommittedState, in_force: Array) -> None:
-        """Follows `step`. Under a rate limit the input needs more steps to reach its last value."""
-        limiter = self.buffer.rules.limiter
-        if limiter is None:
-            return
-        length = state.played.shape[1]
-        ahead = np.arange(length + _SLEWING_STEPS * limiter.limits_rate)
-        state.inputs = state.played[:, np.minimum(ahead, length - 1)]
-        for at in ahead:
-            in_force = state.inputs[:, at] = limiter.step(in_force, state.inputs[:, at])
 
 
 def plant_noise(scenario: Scenario, normals: Array) -> Array:
@@ -170,8 +174,4 @@ def plant_noise(scenario: Scenario, normals: Array) -> Array:
 
 
 def is_replayed(scenario: Scenario) -> bool:
-    return any(period(link) > 1 for link in scenario.links.values())
-
-
-def _is_used(slot: Slot, model: LinkModel) -> Mask:
-    return np.asarray(slot.carried & (slot.lag <= model.longest_lag))
+    return any(link.cycle > 1 for link in scenario.links.values())

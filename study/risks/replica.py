@@ -17,7 +17,7 @@ from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import PackedScenario, Scenario, unpack
 from lossyloop.study.risks.pilot import Pilot
 from lossyloop.study.risks.population import Population, StepRecord
-from lossyloop.study.risks.resampling import places_for, resample
+from lossyloop.study.risks.resampling import Offspring, places_for, resample
 from lossyloop.study.risks.steering import barriers
 from lossyloop.study.risks.steering.combining import MahalanobisDistance, combined_importance
 from lossyloop.study.risks.steering.importance import IMPORTANCE_FUNCTIONS, LEVELS, Margin
@@ -153,7 +153,7 @@ class _Splitter:
         order = combined_importance(
             [importance, *(backup(population) for backup in self._backups)], self.weights
         )
-        offspring = resample(self.weights, order, population.loss_chances(), floor, rng)
+        offspring = self._offspring(order, floor)
         normals, weights = self._shocks.draw(offspring.weights, rng)
         at_place = np.argsort(places_for(offspring.parents))
         parents = offspring.parents[at_place]
@@ -161,6 +161,16 @@ class _Splitter:
         population.clone(parents[children], children)
         self.weights, self.parents_importance = weights[at_place], importance[parents]
         return parents, population.advance(offspring.lost[at_place], normals[at_place], rng)
+
+    def _offspring(self, order: Array, floor: float) -> Offspring:
+        chances, rng = self.population.loss_chances(), self._rng
+        split = self.population.links_to_split(chances, rng)
+        if split is None:
+            return resample(self.weights, order, chances, floor, rng)
+        offspring = resample(self.weights, order, np.take_along_axis(chances, split, 1), floor, rng)
+        lost = rng.random(chances.shape) < chances[offspring.parents]
+        np.put_along_axis(lost, split[offspring.parents], offspring.lost, axis=1)
+        return offspring._replace(lost=lost)
 
     def remove(self, failed: Mask) -> float:
         """Gives the share of the weight that is left."""

@@ -64,6 +64,7 @@ class TypicalFailure(Struct, frozen=True):
     command_outage_steps: int
     sensor_outage_steps: int | None
     saturated_steps: int
+    outage_steps: dict[str, int] | UnsetType = UNSET  # on each of several links
 
 
 class Risk(Figures, frozen=True, kw_only=True):

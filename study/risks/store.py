@@ -39,13 +39,14 @@ def load_risk(folder: Path) -> StoredRisk:
 
 def _read_trace(path: Path, scenario: Scenario) -> FailureTrace:
     stored, plant = read_versioned(path, RISK_FOLDER.format, FailureTrace._fields), scenario.plant
+    by_actuator = [len(scenario.actuators)] if len(scenario.actuators) > 1 else []
     try:
         steps = len(stored["sent"])
         return FailureTrace(
             states=np.array(stored["states"], float).reshape(steps + 1, plant.states),
             applied=np.array(stored["applied"], float).reshape(steps, plant.inputs),
             missed=np.array(stored["missed"], bool).reshape(steps, -1),
-            sent=np.array(stored["sent"], bool).reshape(steps),
+            sent=np.array(stored["sent"], bool).reshape(steps, *by_actuator),
         )
     except (ValueError, TypeError):
         raise RISK_FOLDER.damaged(path) from None

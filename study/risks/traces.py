@@ -4,10 +4,12 @@ from collections import deque
 from typing import NamedTuple
 
 import numpy as np
+from msgspec import UNSET
 
 from lossyloop.channel.laws import Mask
 from lossyloop.channel.link import Steps
-from lossyloop.plant.model import Array, LinearPlant
+from lossyloop.plant.model import Array
+from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.risks.population import StepRecord
 from lossyloop.study.risks.results import TypicalFailure
 
@@ -20,7 +22,7 @@ class FailureTrace(NamedTuple):
     states: Array
     applied: Array
     missed: Mask  # (step, link)
-    sent: Mask
+    sent: Mask  # by actuator, if there are several
 
     @property
     def outages(self) -> list[int]:
@@ -29,21 +31,23 @@ class FailureTrace(NamedTuple):
         runs = (np.flatnonzero(each < 0) - np.flatnonzero(each > 0) for each in edges)
         return [int(lengths.max(initial=0)) for lengths in runs]
 
-    def outline(self, plant: LinearPlant) -> TypicalFailure:
+    def outline(self, scenario: Scenario) -> TypicalFailure:
+        plant, actuators, outages = scenario.plant, len(scenario.actuators), self.outages
         assert plant.limits is not None
         last, (lower, upper) = self.states[-1], plant.limits
         crossed = np.flatnonzero((last < lower) | (last > upper))
         state = int(crossed[0]) if len(crossed) else None
         at_bounds = (self.applied <= plant.u_min) | (self.applied >= plant.u_max)
-        command_outage, *sensor_outage = self.outages
+        by_link = dict(zip(scenario.links, outages, strict=True))
         return TypicalFailure(
             state=None if state is None else plant.state_signals[state].name,
             unit=None if state is None else plant.state_signals[state].unit,
             limit=None if state is None else float(np.clip(last, lower, upper)[state]),
             steps_traced=len(self.applied),
-            command_outage_steps=command_outage,
-            sensor_outage_steps=sensor_outage[0] if sensor_outage else None,
+            command_outage_steps=max(outages[:actuators]),
+            sensor_outage_steps=max(outages[actuators:], default=None),
             saturated_steps=int(at_bounds.any(axis=1).sum()),
+            outage_steps=UNSET if scenario.is_single else by_link,
         )
 
 

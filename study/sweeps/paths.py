@@ -1,6 +1,5 @@
 """Many paths of one scenario at once, on the controllers' own code."""
 
-import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
@@ -178,10 +177,7 @@ def quarters_of(scenario: Scenario, warmup: int) -> list[range]:
 
     Each holds whole cycles of the controller and the links, so a settled loop is alike in all.
     """
-    cycle = math.lcm(scenario.problem.interval, scenario.wiring.cycle)
-    for link, period in zip(scenario.links.values(), scenario.wiring.periods, strict=True):
-        if link.delays is not None or not link.losses.independent:
-            cycle = math.lcm(cycle, link.period * period)
+    cycle = scenario.cycle
     length = (scenario.steps - warmup) // (4 * cycle) * cycle
     if not length:
         return []

@@ -87,7 +87,8 @@ class Averages:
             interval = math.sqrt(value), math.sqrt(low), math.sqrt(high)
         else:
             counted = self._span.steps - self._span.warmup
-            value, low, high = _mean(each_path(self._results, "packets_sent") / counted)
+            chances_to_send = counted * len(self._scenario.actuators)
+            value, low, high = _mean(each_path(self._results, "packets_sent") / chances_to_send)
             interval = value, low, min(high, 1.0)
             doubts = tuple(each for each in doubts if each != "heavy_tails")  # a share has none
             if "diverged" in doubts:  # such a path stopped sending

@@ -4,13 +4,14 @@ It is close for slow modes, which average over many packets. Fast ones are left 
 A signal is a matrix here: the rows of its coefficients on the loop's state z and on what drives it.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from lossyloop.channel.exact import ExactLink
 from lossyloop.channel.laws import Mask
-from lossyloop.channel.link import ROUNDING
+from lossyloop.channel.link import ROUNDING, LinkModel
 from lossyloop.controller.kinds.linear import LinearLaw
 from lossyloop.controller.tracking.disturbance import disturbance_filter
 from lossyloop.plant.model import Array, LinearPlant, SteadyState
@@ -59,9 +60,15 @@ class MeanLoops:
     def __init__(self, scenario: Scenario, truth: AffinePlant, input_squares: Array) -> None:
         """A lost command is a kick to the plant, whose mean square is `input_squares`."""
         self._scenario, self._truth, self._input_squares = scenario, truth, input_squares
-        sensing = scenario.wiring.sensing
-        self._C = sensing.sensor.C if sensing else np.eye(scenario.plant.states)
-        self._first_estimate = sensing.first_estimate if sensing else scenario.plant.x0
+        wiring = scenario.wiring
+        self._sensors, self._C = wiring.sensors, scenario.setting.sensor.C
+        self._first_estimate = (
+            wiring.sensors[0].first_estimate if wiring.sensors else scenario.plant.x0
+        )
+        self._holds = self._by_input([each.rules.holds for each in wiring.actuators])
+        self._periods = self._by_output([each.period for each in wiring.sensors])
+        self._repeats = self._by_output([each.repeats for each in wiring.sensors])
+        self._triggers = self._by_output([each.triggers for each in wiring.sensors], 0)
         controller = scenario.controller
         self._law = controller.law if isinstance(controller, OwnLaw) else None
         self._plan_length = 1
@@ -69,14 +76,28 @@ class MeanLoops:
             self._gain, self._filter = _tidied(state_gain(scenario)), self._make_filter()
             if not isinstance(controller, Lqr):
                 self._plan_length = scenario.problem.horizon
-        self._is_triggered = sensing is not None and sensing.triggers
-        delay = _delay(scenario)
+        delay = max(_delay(scenario, link) for link in scenario.command_links)
         self._lag = int(delay + ROUNDING)
         # Under exact timing, the input before a step's own acts for the rest of the delay.
         self._B_before = earlier_share(scenario, truth, max(delay - self._lag, 0))
         self._stages = min(self._lag, max(_LONGEST_DELAY_LINE // scenario.plant.inputs, 1))
 
-    def at(self, delivery: float, sensor_delivery: float = 1.0) -> MeanLoop:
+    def _by_input(self, values: Sequence[float]) -> Array:
+        """A column, from a value for each actuator."""
+        problem = self._scenario.problem
+        return np.array(values, float)[problem.link_of_input, None]
+
+    def _by_output(self, values: Sequence[float], of_the_state: float = 1) -> Array:
+        """A column, from a value for each sensor."""
+        counts = [len(each.sensor.C) for each in self._sensors] or [len(self._C)]
+        return np.repeat(np.array(values or [of_the_state], float), counts)[:, None]
+
+    def at_commands(self, delivery: float) -> MeanLoop:
+        """With that delivery to every actuator, and no measurement lost."""
+        return self.at([delivery] * len(self._scenario.actuators) + [1.0] * len(self._sensors))
+
+    def at(self, deliveries: Sequence[float]) -> MeanLoop:
+        """One for each of the scenario's links."""
         scenario, truth = self._scenario, self._truth
         states, inputs = truth.B.shape
         starts = self._starts()
@@ -86,11 +107,15 @@ class MeanLoops:
         rows = np.split(np.eye(sum(widths.values())), np.cumsum(list(widths.values()))[:-1])
         now = dict(zip(widths, rows, strict=True))
 
-        if self._is_triggered:  # a lost measurement gets no command
-            delivery *= sensor_delivery
+        wiring, actuators = scenario.wiring, len(scenario.actuators)
+        delivery = self._by_input(deliveries[:actuators]) * scenario.setting.slot_share
+        sensor_delivery = self._by_output(deliveries[actuators:])
+        if wiring.trigger is not None:  # a lost measurement gets no command
+            delivery *= deliveries[actuators + wiring.trigger]
         served = 1 - (1 - delivery) ** self._plan_length
-        rules = scenario.wiring.actuator
-        idle = now["held"] if rules.holds else now["target"][states:] * (rules.rest is not None)
+        idle = now["target"][states:] * wiring.has_rest
+        if self._holds.any():
+            idle = np.where(self._holds, now["held"], idle)
         if self._law is None:
             command, following = self._regulate(now, sensor_delivery)
         else:
@@ -110,9 +135,9 @@ class MeanLoops:
         transition, offset, per_target, per_v = np.hsplit(
             step, [size, size + 1, size + 1 + widths["target"]]
         )
-        sensing = scenario.wiring.sensing
-        noise = per_v @ sensing.sensor.covariance @ per_v.T if sensing else np.zeros((size, size))
-        kicks = truth.B * (served * (1 - served) * self._input_squares) @ truth.B.T
+        # To a slow mode, a slow sensor is one that samples in every step, with more noise.
+        noise = per_v @ (scenario.setting.sensor.covariance * self._periods) @ per_v.T
+        kicks = truth.B * ((served * (1 - served))[:, 0] * self._input_squares) @ truth.B.T
         noise[:states, :states] += covariance + kicks
         couplings = transition != 0
         couplings[:states] |= truth.couplings @ (np.vstack([now["x"], applied])[:, :size] != 0)
@@ -123,18 +148,18 @@ class MeanLoops:
 
     def _starts(self) -> Signals:
         """The parts of z, at step 0."""
-        rules = self._scenario.wiring.actuator
-        is_kept = rules.holds or self._B_before.any() or self._scenario.link.phase
+        wiring = self._scenario.wiring
+        is_kept = self._holds.any() or self._B_before.any() or wiring.phase
         starts = {
             "x": self._scenario.plant.x0,
-            "held": rules.first_input if is_kept else np.zeros(0),
+            "held": wiring.first_input if is_kept else np.zeros(0),
         }
         if self._law is None:
             starts["estimate"] = self._filter.start if self._filter else np.zeros(0)
         else:
             starts["measurement"] = self._C @ self._first_estimate
             starts["memory"] = np.zeros(len(self._law.A))
-        return starts | {"in flight": np.tile(rules.first_input, self._stages)}
+        return starts | {"in flight": np.tile(wiring.first_input, self._stages)}
 
     def _delayed(self, command: Array, line: Array) -> tuple[Array, Array]:
         """The command that leaves the delay line, and the line one step on."""
@@ -143,30 +168,31 @@ class MeanLoops:
         behind = np.vstack([command, line[: -len(command)]])
         return line[-len(command) :], line + (behind - line) * self._stages / self._lag
 
-    def _follow_law(self, law: LinearLaw, now: Signals, delivery: float) -> tuple[Array, Signals]:
+    def _follow_law(self, law: LinearLaw, now: Signals, delivery: Array) -> tuple[Array, Signals]:
         plant = self._scenario.plant
         target_state, target_input = np.vsplit(now["target"], [plant.states])
         fresh = self._C @ now["x"] + now["v"]
-        measured = delivery * fresh + (1 - delivery) * now["measurement"]
+        renewed = delivery / self._periods
+        measured = renewed * fresh + (1 - renewed) * now["measurement"]
         error = self._C @ target_state - measured
         resting = np.outer(plant.resting_point.input, now["one"])
-        answered = self._C @ target_state - fresh if self._is_triggered else error
+        answered = np.where(self._triggers, self._C @ target_state - fresh, error)
         command = law.C @ now["memory"] + law.D @ answered
         command += target_input if law.feedforward else resting
         memory = law.A @ now["memory"] + law.B @ error
         return command, {"measurement": measured, "memory": memory}
 
-    def _regulate(self, now: Signals, delivery: float) -> tuple[Array, Signals]:
+    def _regulate(self, now: Signals, delivery: Array) -> tuple[Array, Signals]:
         """The command, and the estimate after this step's measurement."""
-        states, sensing = self._scenario.plant.states, self._scenario.wiring.sensing
+        states = self._scenario.plant.states
         estimate, target = now["x"], now["target"]
         if self._filter:
-            heard = 1 - (1 - delivery) ** (sensing.repeats if sensing else 1)
+            heard = 1 - (1 - delivery) ** self._repeats
             innovation = self._C @ now["x"] + now["v"] - self._filter.C @ now["estimate"]
-            estimate = now["estimate"] + heard * self._filter.gain @ innovation
+            estimate = now["estimate"] + self._filter.gain @ (heard * innovation)
             target = target + self._filter.target_shift @ estimate[states:]
         deviation = estimate[:states] - target[:states]
-        if phase := self._scenario.link.phase:
+        if phase := self._scenario.wiring.phase:
             A, B = over_phase(self._scenario.plant, phase)
             deviation = A @ deviation + B @ (now["held"] - target[states:])
         command = target[states:] - self._gain @ deviation
@@ -177,14 +203,14 @@ class MeanLoops:
             return estimate
         model, plant = affine(self._filter.model), self._scenario.plant
         predicted = model.A @ estimate + model.B @ applied + np.outer(model.offset, now["one"])
-        if phase := self._scenario.link.phase:
+        if phase := self._scenario.wiring.phase:
             predicted[: plant.states] += before_phase(plant, phase) @ (now["held"] - applied)
         return np.asarray(predicted)
 
     def _make_filter(self) -> _Filter | None:
         """None if the controller takes the state as it is."""
         plant, wiring = self._scenario.plant, self._scenario.wiring
-        kalman, reference = wiring.sensing and wiring.sensing.kalman, wiring.reference
+        kalman, reference = self._scenario.setting.kalman, wiring.reference
         gain = _tidied(kalman.gain) if kalman else np.eye(plant.states)
         if reference is None or not reference.load_steps:
             no_shift = np.zeros((plant.states + plant.inputs, 0))
@@ -204,10 +230,10 @@ def targets(scenario: Scenario) -> SteadyState:
     return reference.targets if reference else SteadyState(point.state[None], point.input[None])
 
 
-def _delay(scenario: Scenario) -> float:
+def _delay(scenario: Scenario, link: LinkModel) -> float:
     """In steps, from a sample to its command's effect, less the lead that is predicted across."""
-    link, wiring = scenario.link, scenario.wiring
-    sensor_lag = wiring.sensing.link.lag_quantile(0.5) if wiring.sensing else 0
+    wiring = scenario.wiring
+    sensor_lag = max((each.link.lag_quantile(0.5) for each in wiring.sensors), default=0)
     is_own_law = isinstance(scenario.controller, OwnLaw)
     if not isinstance(link, ExactLink):
         return link.lag_quantile(0.5) + sensor_lag if is_own_law else 0

@@ -63,11 +63,11 @@ def steps_until_all_fail(rate: float) -> float:
 
 
 def is_linear(scenario: Scenario) -> bool:
-    """Apart from the bounds of the inputs."""
+    """Apart from the bounds of the inputs. The mean loop of several links is too rough to count."""
     controller = scenario.controller
     has_trigger = (controller.packet_share or 1) < 1
-    is_law = isinstance(controller, Lqr | OwnLaw) and not scenario.wiring.actuator.limiter
-    return is_law and not has_trigger and not is_code(scenario)
+    is_law = isinstance(controller, Lqr | OwnLaw) and not scenario.setting.limiter
+    return is_law and scenario.is_single and not has_trigger and not is_code(scenario)
 
 
 def states_to_watch(scenario: Scenario) -> Mask:
@@ -78,7 +78,7 @@ def states_to_watch(scenario: Scenario) -> Mask:
     point = np.r_[plant.x0, plant.resting_input]
     deviations = np.r_[np.sqrt(np.diag(scenario.noise.covariance)), np.zeros(plant.inputs)]
     loops = MeanLoops(scenario, linearise(scenario, point, deviations), np.zeros(plant.inputs))
-    return loops.at(1.0).reaching(limited)[: plant.states]
+    return loops.at_commands(1.0).reaching(limited)[: plant.states]
 
 
 def last_change(scenario: Scenario, latest: float = math.inf) -> int:
@@ -97,12 +97,12 @@ class Settling:
         self._loops = MeanLoops(scenario, self._truth, pilot.mean_input**2 + pilot.input_variances)
         links = scenario.links.values()
         self._deliveries = [link.effective_losses.mean_delivery for link in links]
-        self._loop = self._loops.at(*self._deliveries)
-        self._reaching = self._loops.at(1.0).reaching(_limited(scenario))
+        self._loop = self._loops.at(self._deliveries)
+        self._reaching = self._loops.at_commands(1.0).reaching(_limited(scenario))
         self._links = [self._slow_link(index, link) for index, link in enumerate(links)]
         if self._radius(self._loop) > _FAST_GROWTH:
             # The mean is then that of rare outages, and tells nothing of the usual path.
-            self._loop = self._loops.at(1.0)
+            self._loop = self._loops.at_commands(1.0)
         self._is_additive = self._stays_linear(deviations)
         self._shares, self._first_move = self._shares_of_room(), self._move_after_last_change()
         self.warmup = self._least_warmup(patience)
@@ -141,9 +141,9 @@ class Settling:
         def radius_at(delivery: float) -> float:
             deliveries = self._deliveries.copy()
             deliveries[index] = delivery
-            return self._radius(self._loops.at(*deliveries))
+            return self._radius(self._loops.at(deliveries))
 
-        return SlowLink(link, radius_at)
+        return SlowLink(link, radius_at, self._scenario.wiring.periods[index])
 
     def _radius(self, loop: MeanLoop) -> float:
         """Of the part that can move a limited state. A value that is only held is no mode."""
@@ -167,9 +167,11 @@ class Settling:
         inputs = (_INPUT_MARGIN * loop.commands / input_rooms[:, None])[self._telling_inputs()]
         rows = [limits, inputs, states / (_DIVERGENCE_SLACK * scenario.divergence)]
         # A mode that the inputs hide from the limits shows when they are lost.
-        outage, kicked = self._loops.at(0.0), limits
+        outage, kicked = self._loops.at_commands(0.0), limits
         growth = math.log(max(self._radius(outage), 1.0))
-        for length in range(1, scenario.link.longest_outage(_RARE_OUTAGE, _LONGEST_OUTAGE) + 1):
+        links = scenario.command_links
+        longest = max(link.longest_outage(_RARE_OUTAGE, _LONGEST_OUTAGE) for link in links)
+        for length in range(1, longest + 1):
             if length > 1 and length * growth > math.log(_MOST_GROWTH):
                 break
             kicked = kicked @ outage.transition
@@ -193,7 +195,7 @@ class Settling:
 
     def _stays_linear(self, deviations: Array) -> bool:
         """Whether a state meets its limit long before an input saturates, or a plant runs away."""
-        if not is_linear(self._scenario) or self._radius(self._loops.at(0.0)) > _UNSTABLE:
+        if not is_linear(self._scenario) or self._radius(self._loops.at_commands(0.0)) > _UNSTABLE:
             return False
         shares = deviations / np.concatenate(self._rooms())
         states, inputs = np.split(shares, [self._scenario.plant.states])

@@ -9,7 +9,6 @@ from threadpoolctl import threadpool_limits
 
 from lossyloop.launch.activity import doing
 from lossyloop.scenario.resolved import Scenario, unpack
-from lossyloop.study.risks.links import period
 from lossyloop.study.risks.pilot import Pilot, run_pilot
 from lossyloop.study.risks.replica import Timeline, generator
 from lossyloop.study.risks.sampling import PlainSample
@@ -47,7 +46,7 @@ def make_plan(scenario: Scenario, steps: int | None, mission: int) -> Plan:
         pilot = run_pilot(scenario, generator(scenario), change, latest, states_to_watch(scenario))
         settling = Settling(scenario, pilot, latest - change)
         outlook = settling.outlook(pilot.settling)
-    cycle = math.lcm(scenario.problem.interval, *map(period, scenario.links.values()))
+    cycle = scenario.cycle
     plain = PlainSample(pilot, cycle, outlook)
     can_wait = pilot.has_settled and not pilot.failed_at.all()
     settled = settling.warmup if can_wait else pilot.settling

@@ -12,7 +12,6 @@ import numpy as np
 
 from lossyloop.channel.link import LinkModel
 from lossyloop.plant.model import Array
-from lossyloop.study.risks.links import period
 
 _SETTLED = 7.0  # time constants
 _RUN_AWAY = math.log(1e6)  # the growth after which an unstable loop has surely failed
@@ -21,8 +20,14 @@ _RAREST_SPELL = 1e-15  # a warm-up need not hold a longer one. It still counts a
 
 
 class SlowLink:
-    def __init__(self, link: LinkModel, radius_at: Callable[[float], float]) -> None:
-        """`radius_at` gives the spectral radius of the loop, were a delivery to last."""
+    def __init__(
+        self, link: LinkModel, radius_at: Callable[[float], float], period: int = 1
+    ) -> None:
+        """`radius_at` gives the spectral radius of the loop, were a delivery to last.
+
+        The link carries a packet once in `period` steps.
+        """
+        self._period = period
         law = link.effective_losses
         visited = law.stationary > 0
         self._delivery, self._stationary = law.delivery[visited], law.stationary[visited]
@@ -33,7 +38,7 @@ class SlowLink:
         self._outage_response = _response_steps(radius_at(0.0))
         self._is_worse = self._delivery < self._delivery.max()
         # The window holds a whole record, but must not start within the harm of its last part.
-        self.record_warmup = int(min(self._outage_response, period(link) - 1))
+        self.record_warmup = int(min(self._outage_response, link.cycle * period - 1))
 
     def has_settled(self, warmup: int) -> bool:
         return self.long_spells(warmup)[0] < _RAREST_SPELL and not self.depletion(warmup)
@@ -51,10 +56,10 @@ class SlowLink:
         at_start = rate = 0.0
         for continues in kinds:
             step = continues[:, None] * self._transition
-            lasts = np.linalg.matrix_power(step, warmup).sum(axis=1)
+            lasts = np.linalg.matrix_power(step, warmup // self._period).sum(axis=1)
             at_start += float(self._stationary @ lasts)
             rate += float(self._stationary * (1 - continues) @ self._transition @ lasts)
-        return at_start, rate
+        return at_start, rate / self._period
 
     def depletion(self, warmup: int) -> float:
         """Times the rate of failure: the most by which that may yet fall, as a share of it."""
@@ -63,7 +68,7 @@ class SlowLink:
         if len(left) < 2 or not self._is_worse.any():
             return 0.0
         moduli: Array = np.sort(abs(np.linalg.eigvals(self._transition[np.ix_(left, left)])))
-        mixing_steps = 1 / max(1 - moduli[-2], np.finfo(float).eps)
+        mixing_steps = self._period / max(1 - moduli[-2], np.finfo(float).eps)
         if warmup >= _MIXED * mixing_steps:
             return 0.0
         return float(mixing_steps / self._stationary[left].min())

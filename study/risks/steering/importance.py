@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lossyloop.channel.link import LinkModel, Steps
+from lossyloop.controller.riccati import lqr_gain, riccati
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.risks.links import outage_table
@@ -44,6 +45,10 @@ class _Outage(NamedTuple):
     # (path, state) and (path, step, input), as deviations. The last input goes on for ever.
     start: Callable[[Population], Array]
     inputs: Callable[[Population], Array]
+    # Of x(t+1) = A x + B u, in which the other links keep their loops closed.
+    A: Array
+    B: Array
+    period: int = 1  # the steps between its packets
 
 
 class Forecast:
@@ -95,9 +100,9 @@ class _Routes:
         self._outage = outage
         model = population.links[outage.link].model
         self._table = outage_table(model, _LONGEST_OUTAGE)
-        lengths = _outage_lengths(scenario, model, self._table)
+        lengths = _outage_lengths(outage, model, self._table)
         plan_length = outage.inputs(population).shape[1]
-        drifts = _drifts(scenario, pilot, lengths + outage.blind_steps, plan_length)
+        drifts = _drifts(scenario, pilot, outage, lengths, plan_length)
         at_rest = np.log(model.effective_losses.stationary @ self._table[:, lengths])
         ends = _likeliest_barriers(scenario, pilot, drifts, at_rest)
         stds, shortfalls = _shortfalls(ends, drifts)
@@ -145,7 +150,9 @@ class Margin:
         self._rows = barriers.share_rows(plant, pilot)
         self._modes = barriers.unstable_modes(plant)
         self._growth = np.log(max((abs(value) for value, _ in self._modes), default=1.0))
-        self._table = outage_table(scenario.link, _LONGEST_OUTAGE // 16)
+        deliveries = [link.effective_losses.mean_delivery for link in scenario.command_links]
+        self._poorest = int(np.argmin(deliveries))
+        self._table = outage_table(scenario.command_links[self._poorest], _LONGEST_OUTAGE // 16)
         # A mode counts by the first barrier that it would meet if it grew alone.
         values, vectors = np.linalg.eig(plant.A)
         self._scales = []
@@ -156,7 +163,7 @@ class Margin:
 
     def __call__(self, population: Population) -> Array:
         deviations = population.states - self._pilot.mean_state
-        inputs = population.commitments.inputs - self._pilot.mean_input
+        inputs = population.committed_inputs - self._pilot.mean_input
         shares = (deviations @ self._rows.T).max(axis=1)
         for (value, sides), scale in zip(self._modes, self._scales, strict=True):
             discounts = value ** -np.arange(1.0, inputs.shape[1] + 1)
@@ -164,7 +171,8 @@ class Margin:
             unseen = abs(population.estimation_error @ sides[0])
             shares = shares + scale * np.maximum(abs(left), unseen) * _MODE_WEIGHT
         lengths = np.arange(1, self._table.shape[1])
-        outage = np.exp(population.links[0].outage_log_chances(lengths, self._table, slice(None)))
+        link = population.links[self._poorest]
+        outage = np.exp(link.outage_log_chances(lengths, self._table, slice(None)))
         return np.asarray(shares * np.exp(self._growth * outage.sum(axis=1)))
 
 
@@ -187,7 +195,7 @@ def _outages(scenario: Scenario, pilot: Pilot) -> list[_Outage]:
         return population.states - pilot.mean_state
 
     def committed(population: Population) -> Array:
-        return population.commitments.inputs - pilot.mean_input
+        return population.committed_inputs - pilot.mean_input
 
     def held(population: Population) -> Array:
         return (population.commands - pilot.mean_input)[:, None]
@@ -198,33 +206,56 @@ def _outages(scenario: Scenario, pilot: Pilot) -> list[_Outage]:
     def usual(population: Population) -> Array:
         return np.zeros((len(population.states), 1, scenario.plant.inputs))
 
-    lag = scenario.link.lag_quantile(0.5)
-    outages = [_Outage(0, lag, states, committed)]
-    sensing = scenario.wiring.sensing
-    if sensing is not None and sensing.kalman is None:
-        # A law without a filter goes on acting on its last measurement.
-        outages.append(_Outage(1, lag, states, held))
-    elif sensing is not None:
-        outages.append(_Outage(1, lag + sensing.link.lag_quantile(0.5), unseen, usual))
+    plant, setting = scenario.plant, scenario.setting
+    A, B, K = plant.A, plant.B, _regulator_gain(scenario)
+    outages: list[_Outage] = []
+    for inputs, link in zip(setting.inputs, scenario.command_links, strict=True):
+        own = B * np.isin(np.arange(plant.inputs), inputs)
+        lag = link.lag_quantile(0.5)
+        outages.append(_Outage(len(outages), lag, states, committed, A - (B - own) @ K, own))
+    lag = max(outage.blind_steps for outage in outages)
+    owners = np.repeat(range(len(setting.sensors)), [len(s.sensor.C) for s in setting.sensors])
+    for number, sensing in enumerate(setting.sensors):
+        if setting.kalman is None or (scenario.wiring.direct and not sensing.kalman):
+            # A law without a filter goes on acting on its last measurement.
+            outages.append(_Outage(len(outages), lag, states, held, A, B, sensing.period))
+            continue
+        corrected = A - A @ (setting.kalman.gain * (owners != number)) @ setting.sensor.C
+        blind = lag + sensing.link.lag_quantile(0.5) + sensing.period // 2
+        outages.append(_Outage(len(outages), blind, unseen, usual, corrected, B, sensing.period))
     return outages
 
 
-def _outage_lengths(scenario: Scenario, model: LinkModel, table: Array) -> Steps:
+def _regulator_gain(scenario: Scenario) -> Array:
+    """LQR stands in for whatever the actuators do whose links are not out."""
+    A, B, R = scenario.plant.A, scenario.plant.B, scenario.weight("R")
+    P = riccati(A, B, scenario.weight("Q"), R) if len(scenario.actuators) > 1 else None
+    return np.zeros_like(B.T) if P is None else lqr_gain(A, B, R, P)
+
+
+def _outage_lengths(outage: _Outage, model: LinkModel, table: Array) -> Steps:
     """Every length up to 48, and then ever fewer."""
     lengths = np.unique(np.r_[np.arange(48), np.geomspace(48, _LONGEST_OUTAGE, 48).astype(int)])
-    radius = max(abs(np.linalg.eigvals(scenario.plant.A)).max(), 1.0)
+    radius = max(abs(np.linalg.eigvals(outage.A)).max(), 1.0)
+    steps = lengths * outage.period
     is_possible = model.effective_losses.stationary @ table[:, lengths] > _RAREST_OUTAGE
-    return np.asarray(lengths[is_possible & (lengths * np.log(radius) < np.log(_MOST_GROWTH))])
+    is_followed = (steps <= _LONGEST_OUTAGE) & (steps * np.log(radius) < np.log(_MOST_GROWTH))
+    return np.asarray(lengths[is_possible & is_followed])
 
 
-def _drifts(scenario: Scenario, pilot: Pilot, steps: Steps, plan_length: int) -> _Drifts:
+def _drifts(
+    scenario: Scenario, pilot: Pilot, outage: _Outage, lengths: Steps, plan_length: int
+) -> _Drifts:
     """Open loop, x(t+1) = A x + B u + w. The features are x(0) and the planned inputs.
 
     The transitions are (outage, state, feature), and a covariance follows P <- A P A' + W.
     """
-    A, B = scenario.plant.A, scenario.plant.B
+    plant, A, B = scenario.plant, outage.A, outage.B
     size, inputs = B.shape
-    unrest = A @ pilot.mean_state + B @ pilot.mean_input + pilot.drift - pilot.mean_state
+    steps = lengths * outage.period + outage.blind_steps
+    unrest = (
+        plant.A @ pilot.mean_state + plant.B @ pilot.mean_input + pilot.drift - pilot.mean_state
+    )
     transition = np.eye(size, size + plan_length * inputs)
     offset, covariance = np.zeros(size), np.zeros((size, size))
     wanted, found = set(steps.tolist()), []

@@ -77,8 +77,7 @@ def telling_directions(scenario: Scenario, pilot: Pilot, normals: int) -> Array:
     _, strengths, directions = np.linalg.svd(np.vstack([rows, rows @ plant.A]) @ effects.T)
     telling = directions[: len(strengths)][strengths > _FAINT * strengths[0]]
     found = np.hstack([telling, np.zeros((len(telling), normals - size))])
-    sensing = scenario.wiring.sensing
-    if sensing is None:
+    if not scenario.sensors:
         return found
-    is_noisy = np.diag(sensing.sensor.covariance) > 0
+    is_noisy = np.diag(scenario.setting.sensor.covariance) > 0
     return np.vstack([found, np.eye(normals)[size:][is_noisy]])
