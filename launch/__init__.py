@@ -7,8 +7,9 @@ from lossyloop._lazy import loader
 __all__ = ["Run", "Scenario", "ScenarioError", "load_run", "load_scenario", "plan", "run"]
 
 if TYPE_CHECKING:
+    from lossyloop._studies.run import run
     from lossyloop.launch.record.results import Run, load_run
-    from lossyloop.launch.runner import plan, run
+    from lossyloop.launch.runner import plan
     from lossyloop.scenario.errors import ScenarioError
     from lossyloop.scenario.load import load_scenario
     from lossyloop.scenario.resolved import Scenario
@@ -22,6 +23,6 @@ else:
             "load_run": "lossyloop.launch.record.results",
             "load_scenario": "lossyloop.scenario.load",
             "plan": "lossyloop.launch.runner",
-            "run": "lossyloop.launch.runner",
+            "run": "lossyloop._studies.run",
         },
     )

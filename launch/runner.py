@@ -1,9 +1,9 @@
 """One closed-loop run, or one plan, from a scenario."""
 
 import logging
-import tempfile
-from os import PathLike
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 from msgspec.structs import replace
 from threadpoolctl import threadpool_limits
@@ -20,12 +20,11 @@ from lossyloop.launch.nodes.supervisor import Supervisor
 from lossyloop.launch.record.folders import (
     SUMMARY_FILE,
     DiskFull,
-    claim_run_folder,
     to_json,
     write_whole,
 )
 from lossyloop.launch.record.recorder import Recorder, ending
-from lossyloop.launch.record.results import Run, detached, read_summary, summary_from_steps
+from lossyloop.launch.record.results import Run, read_summary, summary_from_steps
 from lossyloop.launch.record.run_verdict import run_verdict
 from lossyloop.protocol.messages import Stop, Transport
 from lossyloop.scenario.errors import ScenarioError, argument, override
@@ -34,46 +33,6 @@ from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.user_code.watch import CodeFailure
 
 log = logging.getLogger("lossyloop")
-
-
-def run(
-    scenario: Source = None,
-    *,
-    out: str | PathLike[str] | None = None,
-    in_process: bool = False,
-    realtime: bool = False,
-    transport: Transport = "tcp",
-    overwrite: bool = False,
-) -> Run:
-    """Run the closed loop once, as four processes.
-
-    Warnings go to the "lossyloop" logger. After Ctrl-C the folder is completed, and then
-    KeyboardInterrupt is raised.
-
-    Args:
-        scenario: A Scenario, a TOML file's path, a mapping of tables, or None for the paper's.
-        out: The folder for the results. Without it, none is kept.
-        in_process: Use one process and no sockets. The result is the same.
-        realtime: Follow the wall clock, at one step every `plant.dt` seconds.
-        transport: "udp" sends measurements, commands and ACKs as datagrams. It needs `realtime`.
-        overwrite: Replace an earlier run in `out`.
-
-    Returns:
-        The Run, even one that failed or diverged: see its summary["status"].
-    """
-    scenario = load_scenario(scenario)
-    require_mode(scenario, in_process=in_process, realtime=realtime, transport=transport)
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch if out is None else out)
-        claim_run_folder(folder, scenario, overwrite=overwrite)
-        result = execute(
-            scenario, folder, in_process=in_process, realtime=realtime, transport=transport
-        )
-        if result.summary["status"] == "interrupted":
-            raise KeyboardInterrupt
-        if result.summary["status"] == "failed":
-            log.warning(result.summary["reason"])
-        return detached(result) if out is None else result
 
 
 def plan(scenario: Source = None) -> Policy:
@@ -96,7 +55,8 @@ def plan(scenario: Source = None) -> Policy:
     require_memory_for_program(scenario)
     with threadpool_limits(1):
         policy, fell_back = scenario.design.first_policy()
-    warn_of_fallbacks(fell_back, 1)
+    if fell_back:
+        log.warning(_fallback_text(1, 1))
     return policy
 
 
@@ -138,12 +98,21 @@ def warn_about(scenario: Scenario) -> None:
         log.warning(scenario.warning)
 
 
-def warn_of_fallbacks(count: int | None, solves: int | None) -> None:
-    if count:
-        log.warning(
-            f"The solver failed in {count:,} of {solves:,} solves. Another solver, or else the "
-            "always-feasible policy, took its place."
+def solver_warnings(summary: Mapping[str, Any]) -> Iterator[str]:
+    if count := summary.get("solver_fallbacks"):
+        yield _fallback_text(count, summary["solves"])
+    if softened := summary.get("softened_steps"):
+        yield (
+            f"The controller had to soften the state limits in {softened:,} of "
+            f"{summary['steps']:,} steps."
         )
+
+
+def _fallback_text(count: int, solves: int) -> str:
+    return (
+        f"The solver failed in {count:,} of {solves:,} solves. Another solver, or else the "
+        "always-feasible policy, took its place."
+    )
 
 
 def execute(
@@ -188,12 +157,8 @@ def finish_run(
     except DiskFull as error:
         if str(error) not in summary["reason"]:
             log.warning(str(error))
-    warn_of_fallbacks(summary["solver_fallbacks"], summary["solves"])
-    if softened := summary["softened_steps"]:
-        log.warning(
-            f"The controller had to soften the state limits in {softened:,} of "
-            f"{summary['steps']:,} steps."
-        )
+    for text in solver_warnings(summary):
+        log.warning(text)
     return Run(scenario, summary, folder)
 
 

@@ -18,9 +18,11 @@ from lossyloop.launch.record.folders import (
     read_versioned,
     to_json,
     write_copies,
+    write_provenance,
     write_whole,
     writing_to,
 )
+from lossyloop.launch.record.provenance import Provenance
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.resolved import Scenario
 
@@ -60,6 +62,7 @@ class StudyFolder:
         with writing_to(folder):
             write_copies(folder, copies)
             write_whole(folder / SCENARIO_FILE, scenario.to_toml())
+            write_provenance(folder, Provenance.of(scenario, scenario.lasting_notes))
 
     def read_summary(self, folder: Path, keys: tuple[str, ...] = ()) -> dict[str, Any]:
         """It must have the given keys."""

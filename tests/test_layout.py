@@ -76,8 +76,9 @@ def is_within(name, modules):
 @pytest.mark.parametrize("folder", MAY_IMPORT)
 def test_imports(folder):
     allowed = MAY_IMPORT[folder] | {folder, "_lazy"}
-    # study/__init__.py names the public functions of api/, only to load them on first use.
-    found = [each for each in our_imports(folder) if each[0] != "study/__init__.py"]
+    # These name the public functions of api/, only to load them on first use.
+    exempt = ("launch/__init__.py", "study/__init__.py")
+    found = [each for each in our_imports(folder) if each[0] not in exempt]
     assert [each for each in found if not is_within(each[1], allowed)] == []
 
 

@@ -13,6 +13,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import msgspec
+
+from lossyloop.launch.record.provenance import PROVENANCE_FORMAT, Provenance
 from lossyloop.readers.text import BadFile, read_text
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.resolved import Scenario
@@ -25,6 +28,7 @@ SUMMARY_FILE = "summary.json"
 DATAGRAMS_FILE = "datagrams.csv"
 DELAYS_FILE = "delays.csv"
 CONNECT_FILE = "connect.json"
+PROVENANCE_FILE = "provenance.json"
 REPORT_FILE = "report.html"
 FIGURES_FOLDER = "figures"
 
@@ -97,6 +101,7 @@ def claim_run_folder(folder: Path | None, scenario: Scenario, *, overwrite: bool
         try:
             write_whole(folder / SCENARIO_FILE, scenario.to_toml())
             write_copies(folder, copies)
+            write_provenance(folder, Provenance.of(scenario, scenario.notes))
         except DiskFull as error:
             (folder / SCENARIO_FILE).unlink()
             _remove_copies(folder, but={})
@@ -113,6 +118,26 @@ def write_copies(folder: Path, copies: dict[str, bytes]) -> None:
     for name, content in copies.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         write_whole(folder / name, content)
+
+
+def write_provenance(folder: Path, provenance: Provenance) -> None:
+    """There is no file where there is nothing to tell."""
+    path = folder / PROVENANCE_FILE
+    if provenance == Provenance():
+        with writing_to(path):
+            path.unlink(missing_ok=True)
+    else:
+        write_whole(path, to_json({"format": PROVENANCE_FORMAT, **msgspec.to_builtins(provenance)}))
+
+
+def read_provenance(folder: Path) -> Provenance:
+    path = folder / PROVENANCE_FILE
+    if not path.exists():
+        return Provenance()
+    try:
+        return msgspec.convert(read_versioned(path, PROVENANCE_FORMAT, ()), Provenance)
+    except msgspec.ValidationError:
+        raise _damaged(path) from None
 
 
 def _remove_copies(folder: Path, but: dict[str, bytes]) -> None:
@@ -189,6 +214,10 @@ def as_stored(value: Any) -> Any:
     return json.loads(to_json(value))
 
 
+def _damaged(path: Path) -> ScenarioError:
+    return ScenarioError(f"{path} is damaged or not lossyloop's. Restore or remove it.")
+
+
 def read_versioned(path: Path, newest: int, keys: tuple[str, ...]) -> dict[str, Any]:
     """One of our own JSON files, which must have the given keys."""
     try:
@@ -199,9 +228,7 @@ def read_versioned(path: Path, newest: int, keys: tuple[str, ...]) -> dict[str, 
     except BadFile as error:
         raise ScenarioError(f"{path} {error}") from None
     except (ValueError, KeyError, TypeError, RecursionError):
-        raise ScenarioError(
-            f"{path} is damaged or not lossyloop's. Restore or remove it."
-        ) from None
+        raise _damaged(path) from None
     if too_new:
         raise ScenarioError(
             f"{path}: format {content['format']} needs a newer lossyloop. Upgrade it."

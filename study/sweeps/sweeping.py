@@ -8,6 +8,7 @@ import math
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
@@ -15,7 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lossyloop.launch.record.folders import as_stored
+from lossyloop.launch.record.folders import as_stored, write_provenance
+from lossyloop.launch.record.provenance import Provenance
 from lossyloop.launch.record.results import in_chunks
 from lossyloop.plant.model import Array
 from lossyloop.scenario.errors import ScenarioError, argument
@@ -101,20 +103,34 @@ class Grid:
     def warn(self) -> None:
         if remark := self._idle_keys():
             log.warning(remark)
-        cells_by_warning = Counter(scenario.warning for scenario in self._scenarios)
+        for text in self._by_cells(scenario.warning for scenario in self._scenarios):
+            log.warning(text)
+
+    def _by_cells(self, texts: Iterable[str]) -> list[str]:
+        """Each text once, with the number of cells that have it."""
         cells = len(self._scenarios)
-        for text, count in cells_by_warning.items():
-            if text:
-                log.warning(text if count == cells else f"In {count} of {cells} cells: {text}")
+        return [
+            text if count == cells else f"In {count} of {cells} cells: {text}"
+            for text, count in Counter(filter(None, texts)).items()
+        ]
 
     def run(
         self, folder: Path | None, workers: Workers, progress: Progress = lambda done, total: None
     ) -> SweepResult:
         """Without a folder, nothing is kept."""
+        with self.finished(folder, workers, progress) as found:
+            return replace(found, folder=folder)
+
+    @contextmanager
+    def finished(
+        self, folder: Path | None, workers: Workers, progress: Progress = lambda done, total: None
+    ) -> Iterator[SweepResult]:
+        """The same. Without a folder, the result has one that lasts until the block ends."""
         if folder is not None:
-            return self._run(folder, workers, progress, _RESUME)
+            yield self._run(folder, workers, progress, _RESUME)
+            return
         with tempfile.TemporaryDirectory() as scratch:
-            return replace(self._run(Path(scratch), workers, progress, ""), folder=None)
+            yield self._run(Path(scratch), workers, progress, "")
 
     def _run(self, folder: Path, workers: Workers, progress: Progress, advice: str) -> SweepResult:
         store = Store(folder, self._scenarios, self._vary, self._warmup)
@@ -133,12 +149,12 @@ class Grid:
         failing = self._failing_rounded_up(store, workers, advice)
         with np.errstate(over="ignore", invalid="ignore"):
             finished = self._gather(store, failing)
-        if fallbacks := sum(cell.solver_fallbacks for cell in finished.cells):
-            log.warning(
-                f"The solver failed in {fallbacks:,} solves, and a fallback took its place."
-            )
-        if softened := sum(cell.softened_steps or 0 for cell in finished.cells):
-            log.warning(f"The controller had to soften the state limits in {softened:,} steps.")
+        troubles = list(_solver_warnings(finished.cells))
+        for text in troubles:
+            log.warning(text)
+        notes = self._by_cells(note for scenario in self._scenarios for note in scenario.notes)
+        told = filter(None, [self._idle_keys(), *notes, *troubles])
+        write_provenance(folder, Provenance.of(self._scenarios[0], told, varied=self._vary))
         return finished
 
     def _idle_keys(self) -> str:
@@ -249,6 +265,13 @@ class Grid:
         found.cell, found.settings = cell, self._settings[cell]
         found.baseline_cell, found.baseline = baseline, self._settings[baseline]
         return found
+
+
+def _solver_warnings(cells: list[Cell]) -> Iterator[str]:
+    if fallbacks := sum(cell.solver_fallbacks for cell in cells):
+        yield f"The solver failed in {fallbacks:,} solves, and a fallback took its place."
+    if softened := sum(cell.softened_steps or 0 for cell in cells):
+        yield f"The controller had to soften the state limits in {softened:,} steps."
 
 
 def _values(key: str, given: Iterable[Any]) -> list[Any]:

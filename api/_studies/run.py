@@ -1,0 +1,54 @@
+"""`lossyloop.run`."""
+
+import logging
+import tempfile
+from os import PathLike
+from pathlib import Path
+
+from lossyloop.launch.record.folders import claim_run_folder
+from lossyloop.launch.record.results import Run, detached
+from lossyloop.launch.runner import execute, require_mode
+from lossyloop.protocol.messages import Transport
+from lossyloop.scenario.load import Source, load_scenario
+
+log = logging.getLogger("lossyloop")
+
+
+def run(
+    scenario: Source = None,
+    *,
+    out: str | PathLike[str] | None = None,
+    in_process: bool = False,
+    realtime: bool = False,
+    transport: Transport = "tcp",
+    overwrite: bool = False,
+) -> Run:
+    """Run the closed loop once, as four processes.
+
+    Warnings go to the "lossyloop" logger. After Ctrl-C the folder is completed, and then
+    KeyboardInterrupt is raised.
+
+    Args:
+        scenario: A Scenario, a TOML file's path, a mapping of tables, or None for the paper's.
+        out: The folder for the results. Without it, none is kept.
+        in_process: Use one process and no sockets. The result is the same.
+        realtime: Follow the wall clock, at one step every `plant.dt` seconds.
+        transport: "udp" sends measurements, commands and ACKs as datagrams. It needs `realtime`.
+        overwrite: Replace an earlier run in `out`.
+
+    Returns:
+        The Run, even one that failed or diverged: see its summary["status"].
+    """
+    scenario = load_scenario(scenario)
+    require_mode(scenario, in_process=in_process, realtime=realtime, transport=transport)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch if out is None else out)
+        claim_run_folder(folder, scenario, overwrite=overwrite)
+        result = execute(
+            scenario, folder, in_process=in_process, realtime=realtime, transport=transport
+        )
+        if result.summary["status"] == "interrupted":
+            raise KeyboardInterrupt
+        if result.summary["status"] == "failed":
+            log.warning(result.summary["reason"])
+        return detached(result) if out is None else result
