@@ -7,8 +7,7 @@ from lossyloop._lazy import loader
 __all__ = ["Run", "Scenario", "ScenarioError", "load_run", "load_scenario", "plan", "run"]
 
 if TYPE_CHECKING:
-    from lossyloop._studies.run import run
-    from lossyloop.launch.record.results import Run, load_run
+    from lossyloop._studies.run import Run, load_run, run
     from lossyloop.launch.runner import plan
     from lossyloop.scenario.errors import ScenarioError
     from lossyloop.scenario.load import load_scenario
@@ -17,10 +16,10 @@ else:
     __getattr__, __dir__ = loader(
         __name__,
         {
-            "Run": "lossyloop.launch.record.results",
+            "Run": "lossyloop._studies.run",
             "Scenario": "lossyloop.scenario.resolved",
             "ScenarioError": "lossyloop.scenario.errors",
-            "load_run": "lossyloop.launch.record.results",
+            "load_run": "lossyloop._studies.run",
             "load_scenario": "lossyloop.scenario.load",
             "plan": "lossyloop.launch.runner",
             "run": "lossyloop._studies.run",

@@ -3,15 +3,30 @@
 from os import PathLike
 from pathlib import Path
 
-from lossyloop.launch.record.folders import REPORT_FILE, STEPS_FILE, SUMMARY_FILE, read_versioned
-from lossyloop.launch.record.results import load_run
+from lossyloop.launch.record.folders import (
+    REPORT_FILE,
+    SCENARIO_FILE,
+    STEPS_FILE,
+    SUMMARY_FILE,
+    read_versioned,
+)
+from lossyloop.launch.record.results import load_run, step_chunks
+from lossyloop.reports.pages.budget_page import link_page
+from lossyloop.reports.pages.compare_page import compare_page
+from lossyloop.reports.pages.page import Page
+from lossyloop.reports.pages.reproduction_page import reproduction_page
+from lossyloop.reports.pages.risk_page import risk_page
+from lossyloop.reports.pages.subject import Subject
+from lossyloop.reports.pages.verify_page import verify_page
 from lossyloop.scenario.errors import ScenarioError
+from lossyloop.scenario.load import load_stored
 from lossyloop.study.budgets.specification import LINK_FOLDER, Specification
 from lossyloop.study.comparing.results import COMPARE_FOLDER, Comparison
 from lossyloop.study.paper.reproduction import COMPARISON_FILE, REPRODUCTION_FORMAT
 from lossyloop.study.risks.store import RISK_FOLDER, load_risk
+from lossyloop.study.sweeps.ranking import rank
 from lossyloop.study.sweeps.store import MANIFEST_FILE, load_sweep
-from lossyloop.study.verifying.results import VERIFY_FOLDER
+from lossyloop.study.verifying.results import VERIFY_FOLDER, Verification
 
 
 def report(folder: str | PathLike[str]) -> Path:
@@ -25,40 +40,39 @@ def report(folder: str | PathLike[str]) -> Path:
     """
     if not isinstance(folder, str | PathLike):
         raise ScenarioError("report needs a folder's path. Give out= to run or sweep to keep one.")
-    folder = Path(folder)
+    from lossyloop.reports.pages.rendering import write_page
+
+    write_page(_page_of(Path(folder)), Path(folder))
+    return Path(folder, REPORT_FILE)
+
+
+def _page_of(folder: Path) -> Page:
     if (folder / MANIFEST_FILE).exists():
-        from lossyloop.reports.pages.sweep_report import write_sweep_report
+        from lossyloop.reports.pages.sweep_page import sweep_page
 
-        write_sweep_report(load_sweep(folder), folder)
-    elif (folder / COMPARISON_FILE).exists():
-        from lossyloop.reports.pages.reproduction_report import write_reproduction_report
-
+        sweep = load_sweep(folder)
+        return sweep_page(sweep, rank(sweep.result), Subject.of_sweep(sweep.result))
+    if (folder / COMPARISON_FILE).exists():
         keys = ("settings", "points", "observations")
-        write_reproduction_report(
-            read_versioned(folder / SUMMARY_FILE, REPRODUCTION_FORMAT, keys), folder
-        )
-    elif (folder / RISK_FOLDER.manifest).exists():
-        from lossyloop.reports.pages.risk_report import write_risk_report
+        return reproduction_page(read_versioned(folder / SUMMARY_FILE, REPRODUCTION_FORMAT, keys))
+    if (folder / RISK_FOLDER.manifest).exists():
+        risk = load_risk(folder)
+        return risk_page(risk, Subject.stored(risk.summary.scenario, folder))
+    if (folder / COMPARE_FOLDER.manifest).exists():
+        comparison = COMPARE_FOLDER.load_summary(folder, Comparison)
+        return compare_page(comparison, Subject.stored(comparison.scenario, folder))
+    if (folder / VERIFY_FOLDER.manifest).exists():
+        found = VERIFY_FOLDER.load_summary(folder, Verification)
+        toml = load_stored(folder / SCENARIO_FILE).to_toml()
+        return verify_page(found, Subject.stored(found.scenario, folder), toml)
+    if (folder / LINK_FOLDER.manifest).exists():
+        link = LINK_FOLDER.load_summary(folder, Specification)
+        return link_page(link, Subject.stored(link.scenario, folder))
+    if (folder / STEPS_FILE).exists():
+        from lossyloop.reports.pages.run_report import run_page
 
-        write_risk_report(load_risk(folder), folder)
-    elif (folder / COMPARE_FOLDER.manifest).exists():
-        from lossyloop.reports.pages.compare_report import write_compare_report
-
-        write_compare_report(COMPARE_FOLDER.load_summary(folder, Comparison), folder)
-    elif (folder / VERIFY_FOLDER.manifest).exists():
-        from lossyloop.reports.verifications.page import write_verify_report
-
-        write_verify_report(folder)
-    elif (folder / LINK_FOLDER.manifest).exists():
-        from lossyloop.reports.pages.link_report import write_link_report
-
-        write_link_report(LINK_FOLDER.load_summary(folder, Specification), folder)
-    elif (folder / STEPS_FILE).exists():
-        from lossyloop.reports.pages.run_report import write_run_report
-
-        write_run_report(load_run(folder), folder)
-    else:
-        raise ScenarioError(
-            f"{folder} holds no results. Name the folder of a run, a sweep or a reproduction."
-        )
-    return folder / REPORT_FILE
+        run = load_run(folder)
+        return run_page(run, step_chunks(run.scenario, folder))
+    raise ScenarioError(
+        f"{folder} holds no results. Name the folder of a run, a sweep or a reproduction."
+    )

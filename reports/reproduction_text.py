@@ -96,6 +96,11 @@ def points_of(summary: Mapping[str, Any], figure: str) -> list[Point]:
     return [point for point in convert(summary["points"], list[Point]) if point.figure == figure]
 
 
+def reproduction_answer(summary: Mapping[str, Any]) -> str:
+    held = [each["held"] for each in summary["observations"]]
+    return f"{sum(held)} of the paper's {len(held)} observations hold in our simulation."
+
+
 def reproduction_settings(settings: Mapping[str, Any]) -> str:
     return (
         "The paper omits these settings, and ours are: {steps} steps, seed {seed}, drift on the "

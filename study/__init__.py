@@ -27,12 +27,11 @@ if TYPE_CHECKING:
     from lossyloop._studies.fit import fit
     from lossyloop._studies.reproduce import reproduce
     from lossyloop._studies.risk import risk
-    from lossyloop._studies.sweep import sweep
+    from lossyloop._studies.sweep import Sweep, load_sweep, sweep
     from lossyloop._studies.verify import verify
     from lossyloop.reports.reporting import report
-    from lossyloop.study.sweeps.store import Sweep, load_sweep
 else:
     _HOMES = {name: f"lossyloop._studies.{name}" for name in __all__}
-    _HOMES |= dict.fromkeys(("Sweep", "load_sweep"), "lossyloop.study.sweeps.store")
+    _HOMES |= dict.fromkeys(("Sweep", "load_sweep"), "lossyloop._studies.sweep")
     _HOMES["report"] = "lossyloop.reports.reporting"
     __getattr__, __dir__ = loader(__name__, _HOMES)

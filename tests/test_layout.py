@@ -75,7 +75,7 @@ def is_within(name, modules):
 
 @pytest.mark.parametrize("folder", MAY_IMPORT)
 def test_imports(folder):
-    allowed = MAY_IMPORT[folder] | {folder, "_lazy"}
+    allowed = MAY_IMPORT[folder] | {"_studies" if folder == "api" else folder, "_lazy"}
     # These name the public functions of api/, only to load them on first use.
     exempt = ("launch/__init__.py", "study/__init__.py")
     found = [each for each in our_imports(folder) if each[0] not in exempt]

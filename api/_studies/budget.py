@@ -2,10 +2,12 @@
 
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
+from lossyloop._studies.result import Result
 from lossyloop.reports.budgets.running import Question, run_budget
 from lossyloop.reports.diagnostics import log_warnings
+from lossyloop.reports.pages.budget_page import budget_page
+from lossyloop.reports.pages.subject import Subject
 from lossyloop.scenario.load import Source, load_scenario
 from lossyloop.study.budgets.trials import Trials
 from lossyloop.study.sweeps.workers import Workers
@@ -22,7 +24,7 @@ def budget(
     out: str | PathLike[str] | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
-) -> dict[str, Any]:
+) -> Result:
     """Find the poorest link that meets an average cost, or the longest outage that is survived.
 
     Args:
@@ -43,7 +45,8 @@ def budget(
         `survival_steps`, is None if no value is good enough.
     """
     question = Question(key, max_cost, chance, None if out is None else Path(out))
+    scenario = load_scenario(scenario)
     with Workers(jobs, scheduler) as workers:
-        answer = run_budget(load_scenario(scenario), question, Trials(paths, warmup, workers))
+        answer = run_budget(scenario, question, Trials(paths, warmup, workers))
     log_warnings(answer.record)
-    return answer.record
+    return Result(answer.record).shown_as(budget_page(answer, Subject.of(scenario)))

@@ -1,13 +1,13 @@
 """`lossyloop.check`."""
 
-from typing import Any
-
+from lossyloop._studies.result import Result
 from lossyloop.reports.checks.record import check_record
+from lossyloop.reports.pages.check_page import check_page
 from lossyloop.scenario.load import Source, load_scenario
 from lossyloop.study import checking
 
 
-def check(scenario: Source = None) -> dict[str, Any]:
+def check(scenario: Source = None) -> Result:
     """Say what the plant is, whether stability is guaranteed, and the least possible cost.
 
     Args:
@@ -16,4 +16,5 @@ def check(scenario: Source = None) -> dict[str, Any]:
     Returns:
         What `lossyloop check --json` prints, except that an infinite lower bound is math.inf here.
     """
-    return check_record(checking.check(load_scenario(scenario)))
+    found = checking.check(load_scenario(scenario))
+    return Result(check_record(found)).shown_as(check_page(found))

@@ -2,9 +2,11 @@
 
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
+from lossyloop._studies.result import Result, plain_values
 from lossyloop.reports.comparisons.running import run_comparison
+from lossyloop.reports.pages.compare_page import compare_page
+from lossyloop.reports.pages.subject import Subject
 from lossyloop.scenario.load import Source, load_scenario
 from lossyloop.study.comparing.comparing import CompareStudy
 from lossyloop.study.folder import as_record
@@ -21,7 +23,7 @@ def compare(
     out: str | PathLike[str] | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
-) -> dict[str, Any]:
+) -> Result:
     """Try the scenario's controller and ours on the same noise and losses, and name the best.
 
     Args:
@@ -42,4 +44,7 @@ def compare(
     """
     study = CompareStudy(load_scenario(scenario), max_packet_share, paths, steps, warmup)
     with Workers(jobs, scheduler) as workers:
-        return as_record(run_comparison(study, workers, None if out is None else Path(out)))
+        found = run_comparison(study, workers, None if out is None else Path(out))
+    result = Result(as_record(found))
+    page = compare_page(found, Subject.of(study.scenario))
+    return result.shown_as(page, list(map(plain_values, result["candidates"])))

@@ -2,10 +2,11 @@
 
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
+from lossyloop._studies.result import Result
 from lossyloop.export.exporting import export_to
 from lossyloop.export.parts import Precision
+from lossyloop.reports.pages.export_page import export_page
 from lossyloop.scenario.load import Source, load_scenario
 
 
@@ -15,7 +16,7 @@ def export(
     out: str | PathLike[str],
     precision: Precision = "float",
     overwrite: bool = False,
-) -> dict[str, Any]:
+) -> Result:
     """Write the controller and the actuator as C99 for a microcontroller.
 
     Args:
@@ -28,4 +29,5 @@ def export(
         What `lossyloop export --json` prints. If its "controller" is false, the folder holds only
         the actuator, and "refusal" says why.
     """
-    return export_to(Path(out), load_scenario(scenario), precision, overwrite=overwrite).record
+    found = export_to(Path(out), load_scenario(scenario), precision, overwrite=overwrite)
+    return Result(found.record).shown_as(export_page(found))

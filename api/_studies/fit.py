@@ -1,9 +1,10 @@
 """`lossyloop.fit`."""
 
 from os import PathLike
-from typing import Any
 
+from lossyloop._studies.result import Result
 from lossyloop.reports.fits.record import fit_record, warn_about_fit
+from lossyloop.reports.pages.fit_page import fit_page
 from lossyloop.study.analysis.fitting import fit_log
 
 
@@ -14,7 +15,7 @@ def fit(
     unit: str | None = None,
     one_way: bool | None = None,
     period: float | None = None,
-) -> dict[str, Any]:
+) -> Result:
     """Fit the Bernoulli and Gilbert-Elliott loss laws to a log, and measure its delays.
 
     Args:
@@ -34,4 +35,4 @@ def fit(
     """
     fitted = fit_log(log, column=column, unit=unit, one_way=one_way, period=period)
     warn_about_fit(fitted)
-    return fit_record(fitted)
+    return Result(fit_record(fitted)).shown_as(fit_page(fitted, str(log)))

@@ -3,8 +3,9 @@
 import tempfile
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
+from lossyloop._studies.result import Result
+from lossyloop.reports.pages.reproduction_page import reproduction_page
 from lossyloop.reports.reproduction_text import record_reproduction
 from lossyloop.study.paper import reproduction
 from lossyloop.study.sweeps.workers import Workers
@@ -16,7 +17,7 @@ def reproduce(
     out: str | PathLike[str] | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
-) -> dict[str, Any]:
+) -> Result:
     """Simulate the paper's figures again, and set them beside its own values.
 
     Args:
@@ -30,4 +31,5 @@ def reproduce(
     """
     with Workers(jobs, scheduler) as workers, tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch if out is None else out)
-        return record_reproduction(reproduction.reproduce(folder, paths, workers), folder)
+        summary = record_reproduction(reproduction.reproduce(folder, paths, workers), folder)
+    return Result(summary).shown_as(reproduction_page(summary), summary["points"])

@@ -2,8 +2,10 @@
 
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
+from lossyloop._studies.result import Result, plain_values
+from lossyloop.reports.pages.risk_page import risk_page
+from lossyloop.reports.pages.subject import Subject
 from lossyloop.reports.risks.running import run_risk
 from lossyloop.scenario.load import Source, load_scenario
 from lossyloop.study.folder import as_record
@@ -21,7 +23,7 @@ def risk(
     out: str | PathLike[str] | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
-) -> dict[str, Any]:
+) -> Result:
     """Estimate the time until the state first leaves plant.x_min and plant.x_max, by splitting.
 
     Args:
@@ -42,4 +44,7 @@ def risk(
     """
     study = RiskStudy(load_scenario(scenario), mission, paths, steps, nearness)
     with Workers(jobs, scheduler) as workers:
-        return as_record(run_risk(study, workers, None if out is None else Path(out)))
+        found = run_risk(study, workers, None if out is None else Path(out))
+    result = Result(as_record(found.summary))
+    rows = list(map(plain_values, result.get("cases", [result])))
+    return result.shown_as(risk_page(found, Subject.of(study.scenario)), rows)

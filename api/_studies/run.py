@@ -1,17 +1,39 @@
-"""`lossyloop.run`."""
+"""`lossyloop.run` and `lossyloop.load_run`."""
 
 import logging
 import tempfile
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
+
+from lossyloop._studies.result import Displayed, Records
+from lossyloop.launch.record import results
+from lossyloop.launch.record.columns import columns_of, header
 from lossyloop.launch.record.folders import claim_run_folder
-from lossyloop.launch.record.results import Run, detached
 from lossyloop.launch.runner import execute, require_mode
 from lossyloop.protocol.messages import Transport
+from lossyloop.reports.pages.page import Page
 from lossyloop.scenario.load import Source, load_scenario
 
 log = logging.getLogger("lossyloop")
+
+
+class Run(Displayed, results.Run):
+    """`summary` is summary.json. Each array has one row a step, as in steps.csv.
+
+    `plot()` draws its signals and links, and `to_pandas()` has the columns of steps.csv.
+    """
+
+    def _page(self) -> Page:
+        from lossyloop.reports.pages.run_report import run_page
+
+        return run_page(self, [self._steps])
+
+    def _records(self) -> Records:
+        columns, steps = columns_of(self.scenario), self._steps
+        values = (each for name, *_ in columns for each in np.atleast_2d(steps[name].T))
+        return dict(zip(header(columns), values, strict=True))
 
 
 def run(
@@ -51,4 +73,15 @@ def run(
             raise KeyboardInterrupt
         if result.summary["status"] == "failed":
             log.warning(result.summary["reason"])
-        return detached(result) if out is None else result
+        found = Run(scenario, result.summary, folder)
+        return results.detached(found) if out is None else found
+
+
+def load_run(folder: str | PathLike[str]) -> Run:
+    """Open a stored run. One whose writer was killed gets its summary from the steps.
+
+    Args:
+        folder: The folder that `run` wrote.
+    """
+    found = results.load_run(folder)
+    return Run(found.scenario, found.summary, found.folder)

@@ -2,8 +2,10 @@
 
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
+from lossyloop._studies.result import Result, plain_values
+from lossyloop.reports.pages.subject import Subject
+from lossyloop.reports.pages.verify_page import verify_page
 from lossyloop.reports.verifications.running import run_verify
 from lossyloop.scenario.load import Source, load_scenario
 from lossyloop.study.folder import as_record
@@ -18,7 +20,7 @@ def verify(
     out: str | PathLike[str] | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
-) -> dict[str, Any]:
+) -> Result:
     """Judge every requirement of [require] in every case of [uncertainty].
 
     Args:
@@ -33,4 +35,12 @@ def verify(
     """
     study = VerifyStudy(load_scenario(scenario), effort)
     with Workers(jobs, scheduler) as workers:
-        return as_record(run_verify(study, workers, None if out is None else Path(out)))
+        found = run_verify(study, workers, None if out is None else Path(out))
+    result = Result(as_record(found))
+    rows = [
+        {"requirement": each["name"], "limit": each["limit"], **plain_values(case)}
+        for each in result["requirements"]
+        for case in each["cases"]
+    ]
+    page = verify_page(found, Subject.of(study.scenario), study.scenario.to_toml())
+    return result.shown_as(page, rows)

@@ -50,7 +50,7 @@ def risk(
     planned = RiskStudy(scenario, mission, paths, steps, nearness)
     folder = out or RUNS_FOLDER / f"risk-{planned.fingerprint}"
     with keeping(folder), progress_bar("Replicas", patience=0) as show:
-        found = run_risk(planned, workers, folder, show)
+        found = run_risk(planned, workers, folder, show).summary
     return Results(folder, as_record(found), partial(_print_risk, found, folder))
 
 

@@ -30,6 +30,7 @@ from lossyloop.scenario.load import load_stored
 from lossyloop.scenario.resolved import Scenario
 
 Item = TypeVar("Item")
+AnyRun = TypeVar("AnyRun", bound="Run")
 
 _CHUNK_CELLS = 100_000
 
@@ -118,11 +119,7 @@ class Run:
 
 
 def load_run(folder: str | PathLike[str]) -> Run:
-    """Open a stored run. One whose writer was killed gets its summary from the steps.
-
-    Args:
-        folder: The folder that `run` wrote.
-    """
+    """One whose writer was killed gets its summary from the steps."""
     folder = Path(folder)
     if not (folder / STEPS_FILE).is_file() and not (folder / SUMMARY_FILE).is_file():
         raise ScenarioError(f"{folder} holds no {STEPS_FILE}. Name the folder of a run.")
@@ -140,7 +137,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
     return read_versioned(folder / SUMMARY_FILE, RUN_FORMAT, keys)
 
 
-def detached(run: Run) -> Run:
+def detached(run: AnyRun) -> AnyRun:
     """The run in memory, so that its folder can go."""
     copy = replace(run, folder=None)
     vars(copy)["_steps"] = run._steps

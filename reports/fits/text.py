@@ -18,12 +18,17 @@ def fit_lines(fitted: LinkFit) -> list[str]:
     return lines
 
 
-def _link_lines(fitted: LinkFit, name: str) -> list[str]:
+def fit_answer(fitted: LinkFit) -> str:
     laws = fitted.laws
-    lines = _comment(
+    return (
         f"{counted(laws.sent, 'packet')} sent, {laws.delivered:,} delivered, "
         f"taking {fitted.measured.reading}."
     )
+
+
+def _link_lines(fitted: LinkFit, name: str) -> list[str]:
+    laws = fitted.laws
+    lines = _comment(fit_answer(fitted))
     if fitted.delay and fitted.timing:
         lines += _delay_lines(fitted.timing, fitted.delay)
     if fitted.delay and fitted.replay and fitted.timing:

@@ -3,7 +3,7 @@
 import logging
 import os
 import time
-from collections import deque
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,21 +11,15 @@ import numpy as np
 
 from lossyloop.launch.record.columns import columns_of, header, parse_rows, row_type
 from lossyloop.launch.record.crossings import Crossing, crossing_text, first_crossing
-from lossyloop.launch.record.folders import SCENARIO_FILE, STEPS_FILE, SUMMARY_FILE
+from lossyloop.launch.record.folders import DATAGRAMS_FILE, SCENARIO_FILE, STEPS_FILE, SUMMARY_FILE
 from lossyloop.launch.record.results import Run, crossing_of, read_summary
+from lossyloop.reports.live.window import WINDOW, Window
+from lossyloop.reports.pages.subject import Subject
 from lossyloop.reports.run_text import run_facts
-from lossyloop.reports.runs import packets
-from lossyloop.reports.runs.effects import DELAY_LABEL, TIMING_NOTE, Effects
-from lossyloop.reports.runs.panels import Panel, Rows, input_panels, state_panels
+from lossyloop.reports.runs.answer import run_answer
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.load import load_stored
-from lossyloop.scenario.resolved import Scenario
 
-WINDOW = 1000  # steps
-
-_FATE = 1  # its place in a row
-_MOST_STATES = 8
-_MOST_INPUTS = 4
 _SEARCH_BYTES = 2**22  # of steps.csv, for each request
 _LONGEST_CELL = 26  # bytes: a double, its comma, and one to spare
 
@@ -65,7 +59,7 @@ class Feed:
         tail = self._tail
         # The summary is written last and read first, so the end never overtakes the last steps.
         summary = read_summary(folder) if (folder / SUMMARY_FILE).exists() else None
-        ending = _ending(summary, tail.scenario) if summary else {}
+        ending = _ending(summary, tail) if summary else {}
         if not ending and not (folder / STEPS_FILE).exists():
             return {"status": "waiting", "folder": str(folder)}
         idle_seconds = tail.catch_up(finished=bool(ending))
@@ -73,10 +67,12 @@ class Feed:
         news["idle"] = idle_seconds
         crossing = tail.crossing(summary)
         news["crossing"] = crossing_text(crossing) if crossing else ""
-        news["fates"] = tail.fates()  # those of earlier steps may have changed
+        news["crossingStep"] = crossing and crossing["step"]
+        news |= tail.window.fates(summary or {}, has_datagrams=(folder / DATAGRAMS_FILE).exists())
+        rows = tail.window.rows
         if run != name:
-            return news | ending | {"layout": tail.layout(), "rows": list(tail.rows)}
-        return news | ending | {"rows": [row for row in tail.rows if row[0] > after]}
+            return news | ending | {"layout": tail.layout(), "rows": list(rows)}
+        return news | ending | {"rows": [row for row in rows if row[0] > after]}
 
 
 def _has_started(folder: Path) -> bool:
@@ -91,65 +87,37 @@ def _run_folder(folder: Path) -> Path:
     return max(stamps, key=os.path.getmtime).parent if stamps else folder
 
 
-def _ending(summary: dict[str, Any], scenario: Scenario) -> dict[str, Any]:
-    facts = run_facts(summary, scenario)
-    return {"status": summary["status"], "reason": summary["reason"], "facts": facts}
+def _ending(summary: dict[str, Any], tail: "_Tail") -> dict[str, Any]:
+    if tail.scenario.name != summary["scenario"]:  # only the summary has its file's name
+        tail.scenario = replace(tail.scenario, name=str(summary["scenario"]))
+    scenario = tail.scenario
+    summary = summary | {"first_crossing": tail.crossing(summary)}
+    return {
+        "status": summary["status"],
+        "reason": summary["reason"],
+        "answer": run_answer(summary, scenario),
+        "diverged": bool(summary.get("diverged")),
+        "facts": run_facts(summary, scenario),
+    }
 
 
 class _Tail:
-    """The last steps of one run, each as [step, fate, source, depth, the panels' series...].
-
-    Under exact timing a row ends in the two values of its Effect.
-    """
+    """Reads the end of one run's steps.csv into a Window."""
 
     def __init__(self, folder: Path, name: str) -> None:
         self.name = name
-        self.rows: deque[list[Any]] = deque(maxlen=WINDOW)
         self._path = folder / STEPS_FILE
-        self.scenario = scenario = load_stored(folder / SCENARIO_FILE)
-        columns = columns_of(scenario)
+        self.scenario = load_stored(folder / SCENARIO_FILE)
+        self.window = Window(self.scenario)
+        columns = columns_of(self.scenario)
         self._header, self._row_type = header(columns), row_type(columns)
-        self._depth = packets.BufferDepth(scenario)
-        self._effects = Effects(scenario) if scenario.is_exact else None
-        self._by_play = packets.records_ages(scenario)  # the folder does not say if time is real
         self._offset = 0
         self._crossing: Crossing | None = None
         self._searched = 0  # bytes of steps.csv in which no limit is crossed
-        states, inputs = state_panels(scenario), input_panels(scenario)
-        ranked = sorted(
-            states, key=lambda panel: (panel.setpoint is None, np.isinf(panel.limits).all())
-        )
-        shown = [panel for panel in states if panel in ranked[:_MOST_STATES]]
-        self._panels: list[Panel] = [*shown, *inputs[:_MOST_INPUTS]]
-        self._left_out = len(states) + len(inputs) - len(self._panels)
 
     def layout(self) -> dict[str, Any]:
-        no_rows = np.empty(0, self._row_type)
-        return {
-            "steps": self.scenario.steps,
-            "dt": self.scenario.plant.dt,
-            "window": WINDOW,
-            "fates": packets.FATES_BY_PLAY if self._by_play else packets.FATES,
-            "note": packets.BY_PLAY_NOTE if self._by_play else "",
-            "timing": {"label": DELAY_LABEL, "note": TIMING_NOTE} if self._effects else None,
-            "sources": packets.SOURCES,
-            "hasDepth": self._depth.is_known,
-            "leftOut": self._left_out,
-            "panels": [
-                {
-                    "label": panel.signal.label,
-                    "limits": _plain(np.array(panel.limits)),
-                    "series": list(panel.series(no_rows)),
-                }
-                for panel in self._panels
-            ],
-        }
-
-    def fates(self) -> list[int]:
-        fates = np.array([row[_FATE] for row in self.rows], np.int8)
-        if self._by_play:
-            packets.spare_the_newest(fates, self.scenario)
-        return list(fates.tolist())
+        subject = Subject.stored(self.scenario.name, self._path.parent)
+        return self.window.layout() | {"about": subject.facts, "warnings": subject.notes}
 
     def catch_up(self, *, finished: bool) -> float:
         """Gives the seconds since the file last grew."""
@@ -158,7 +126,7 @@ class _Tail:
         try:
             lines, end = self._new_lines(finished=finished)
             if lines:
-                self._add(parse_rows(lines, self._row_type))
+                self.window.add(parse_rows(lines, self._row_type))
             if (
                 self.scenario.plant.limits
                 and self._searched < end
@@ -204,30 +172,8 @@ class _Tail:
             file.seek(size - most_bytes if skips else start)
             if skips:
                 file.readline(most_bytes)  # the rest of a row
-                self._depth = packets.BufferDepth(self.scenario)
+                self.window.skip()
             *lines, rest = file.read(most_bytes).split(b"\n")
             if finished and rest.count(b",") == len(self._header) - 1:  # saved by an editor
                 lines, rest = [*lines, rest], b""
             return [line.decode() for line in lines if line.strip()], file.tell() - len(rest)
-
-    def _add(self, rows: Rows) -> None:
-        fates = packets.fates(rows, by_play=self._by_play)
-        columns = [rows["step"], fates, packets.sources(rows), self._depth.of(rows)]
-        with np.errstate(all="ignore"):
-            for panel in self._panels:
-                columns += panel.series(rows).values()
-        if self._effects:
-            columns += self._effects.of(rows)
-        self.rows.extend(_plain(np.column_stack(columns)[-WINDOW:]))
-        if self._by_play:
-            played = set(packets.played(rows).tolist())
-            for row in self.rows:
-                if row[0] in played:
-                    row[_FATE] = packets.ARRIVED
-
-
-def _plain(values: np.ndarray[Any, Any]) -> list[Any]:
-    """JSON has null for what is not finite."""
-    plain = values.astype(object)
-    plain[~np.isfinite(values)] = None
-    return list(plain.tolist())

@@ -1,4 +1,4 @@
-"""Serves the live page: three files of our own and a run's news. No address names any other."""
+"""Serves the live page: four files of our own and a run's news. No address names any other."""
 
 import ipaddress
 import json
@@ -20,9 +20,10 @@ from lossyloop.scenario.errors import ScenarioError
 LOOPBACK = "127.0.0.1"
 
 _FILES = {
-    "/": ("page.html", "text/html"),
-    "/page.css": ("page.css", "text/css"),
-    "/page.js": ("page.js", "text/javascript"),
+    "/": ("live/page.html", "text/html"),
+    "/page.css": ("live/page.css", "text/css"),
+    "/report.css": ("pages/page.css", "text/css"),
+    "/page.js": ("live/page.js", "text/javascript"),
 }
 _HEADERS = {
     "Content-Security-Policy": (
@@ -130,7 +131,7 @@ class _Handler(BaseHTTPRequestHandler):
             self.server.note_told(news["status"], asked)
         elif address.path in _FILES:
             name, media_type = _FILES[address.path]
-            self._send(files("lossyloop.reports.live").joinpath(name).read_bytes(), media_type)
+            self._send(files("lossyloop.reports").joinpath(name).read_bytes(), media_type)
         else:
             self.send_error(HTTPStatus.NOT_FOUND)
 

@@ -1,21 +1,26 @@
-"""The report of one run."""
+"""The page of one run."""
 
 import math
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
-from lossyloop.launch.record.crossings import crossing_text
-from lossyloop.launch.record.results import Run, crossing_of
+from lossyloop.launch.record.results import Run, crossing_of, step_chunks
 from lossyloop.launch.record.run_verdict import run_verdict
+from lossyloop.launch.runner import solver_warnings
 from lossyloop.readers.phrases import counted
-from lossyloop.reports.pages.page import Page, report_page
-from lossyloop.reports.pages.run_figure import run_figure
+from lossyloop.reports.figures.run import run_figure
+from lossyloop.reports.pages.page import Page
+from lossyloop.reports.pages.rendering import write_page
+from lossyloop.reports.pages.subject import Subject
+from lossyloop.reports.risks.text import duration
 from lossyloop.reports.run_text import metric_facts
+from lossyloop.reports.runs import packets
+from lossyloop.reports.runs.answer import run_answer
 from lossyloop.reports.runs.bins import Bins, Outages, Trace
 from lossyloop.reports.runs.effects import TIMING_NOTE
-from lossyloop.reports.runs.packets import BY_PLAY_NOTE
-from lossyloop.reports.runs.panels import input_panels, state_panels
+from lossyloop.reports.runs.panels import Rows, input_panels, state_panels
 from lossyloop.reports.wording import NO_CONTROLLER, bound_caveat, number, verdict
 from lossyloop.study.analysis.lower_bound import lower_bound, non_gaussian_noise
 
@@ -24,38 +29,74 @@ _MOST_INPUTS = 8
 _MOST_NAMED = 4  # in a sentence
 
 
-def write_run_report(run: Run, folder: Path) -> None:
+def run_page(run: Run, chunks: Iterable[Rows]) -> Page:
+    """`chunks` are its steps."""
     scenario = run.scenario
-    summary = run.summary
-    with report_page(folder, f"Run of {scenario.name}") as page:
-        if crossing := crossing_of(run):
-            page.text(crossing_text(crossing), good=False)
-        if summary["status"] != "completed":
-            page.text(f"Status: {summary['status']}. {summary['reason']}", good=False)
-        found = run_verdict(scenario, summary)
-        page.text(f"Stability is {verdict(list(found.reasons))}.", good=found.guaranteed)
-        if summary["steps"]:
-            _add_steps(page, run, folder)
-        page.heading("Metrics")
-        page.table([], metric_facts(summary, scenario))
-        page.scenario(scenario.to_toml())
+    summary = run.summary | {"first_crossing": crossing_of(run)}
+    subject = Subject.stored(scenario.name, run.folder) if run.folder else Subject.of(scenario)
+    is_whole = summary["status"] == "completed"
+    is_good = is_whole and not summary["first_crossing"]
+    page = Page(f"Run of {scenario.name}", run_answer(summary, scenario), good=is_good)
+    if not is_whole:
+        page.text(f"Status: {summary['status']}. {summary['reason']}", good=False)
+    found = run_verdict(scenario, summary)
+    stability = f"Stability is {verdict(list(found.reasons))}."
+    if found.guaranteed:
+        page.text(stability)
+    else:
+        page.warn(stability)
+    page.warn(*(subject.notes if run.folder else scenario.notes), *solver_warnings(summary))
+    page.about(subject.facts)
+    if summary["steps"]:
+        _add_steps(page, run, chunks)
+    page.heading("Metrics")
+    page.table([], metric_facts(summary, scenario))
+    page.start_details()
+    page.scenario(scenario.to_toml())
+    return page
 
 
-def _add_steps(page: Page, run: Run, folder: Path) -> None:
+def write_run_report(run: Run, folder: Path) -> None:
+    write_page(run_page(run, step_chunks(run.scenario, folder)), folder)
+
+
+def _add_steps(page: Page, run: Run, chunks: Iterable[Rows]) -> None:
     scenario = run.scenario
     states = state_panels(scenario)
-    bins = Bins(run, folder, [*states, *input_panels(scenario)])
+    bins = Bins(run, chunks, [*states, *input_panels(scenario)])
     of_states, of_inputs = bins.traces[: len(states)], bins.traces[len(states) :]
     shown = [*_most_telling(of_states, _MOST_STATES), *_most_telling(of_inputs, _MOST_INPUTS)]
-    limit = lower_bound(scenario)
-    page.text(_cost_text(run, bins, limit))
+    bound = lower_bound(scenario)
+    page.text(_cost_text(run, bins, bound))
     if scenario.plant.limits:
         crossed = [trace for trace in of_states if trace.crossings]
-        page.text(_crossings_text(crossed, run.summary["steps"]), good=not crossed)
+        page.text(_crossings_text(crossed, run.summary["steps"]), good=False if crossed else None)
     diverged = bool(run.summary.get("diverged"))
-    figure = run_figure(bins, shown, scenario.plant.dt, limit, diverged=diverged)
-    page.figure("run", figure, "Each signal, the cost, and what the links did")
+    figure = run_figure(bins, shown, scenario.plant.dt, bound, diverged=diverged)
+    page.figure("run", "Each signal, the cost, and what the links did", figure)
     page.text(" ".join(_captions(run, bins, len(bins.traces) - len(shown))))
+    _add_links(page, bins, scenario.plant.dt)
+
+
+def _add_links(page: Page, bins: Bins, dt: float | None) -> None:
+    """A table for each kind of link of which there are several."""
+    for title, links, strips in (
+        ("Commands to", bins.commands, bins.fates),
+        ("Measurements of", bins.sensors, bins.measurements),
+    ):
+        if len(links) < 2:
+            continue
+        met = (name for counts in strips.values() for name in counts if counts[name].any())
+        outcomes = list(dict.fromkeys(met))
+        rows = [
+            [
+                link.name,
+                *(f"{np.sum(strips[link.name].get(name, 0)):,.0f}" for name in outcomes),
+                _length_text(link.outages, dt),
+            ]
+            for link in links
+        ]
+        page.table([title, *(f"Steps: {name}" for name in outcomes), "Longest gap"], rows)
 
 
 def _most_telling(traces: list[Trace], most: int) -> list[Trace]:
@@ -88,7 +129,9 @@ def _cost_text(run: Run, bins: Bins, limit: float) -> str:
         "once it has settled."
     )
     if scenario.truth or scenario.noise.mean is not None:
-        sentences.append("That limit knows of no load, and of no plant other than the model.")
+        sentences.append(
+            "That bound knows of no constant disturbance, and of no plant other than the model."
+        )
     if is_whole:
         extras = "the start and any change of setpoint" if scenario.reference else "the start"
         sentences.append(f"One run includes {extras}, and may fall on either side by chance.")
@@ -111,37 +154,35 @@ def _crossings_text(crossed: list[Trace], steps: int) -> str:
     return f"Limits were crossed: {'; '.join(parts)}."
 
 
-def _captions(run: Run, bins: Bins, left_out: int) -> list[str]:
+def _captions(run: Run, bins: Bins, left_out: int) -> Iterator[str]:
     scenario = run.scenario
-    what = {
-        "command": "the link would carry no command"
-        if bins.probes_each_step
-        else "the command was sent in vain",
-        "sensor": "no measurement arrived",
-    }
-    found = [
-        _outage_text(outages, what[link], scenario.plant.dt)
-        for link, outages in bins.outages.items()
-        if outages.longest
-    ]
-    if bins.by_play:
-        found.append(BY_PLAY_NOTE)
+    what = {"command": "The command was sent in vain", "sensor": "No measurement arrived"}
+    if bins.commands[0].probes_each_step:
+        what["command"] = "The link would carry no command"
+    for kind, outages in bins.outages().items():
+        if outages.longest:
+            yield _outage_text(outages, what[kind], scenario.plant.dt)
+    if len(bins.commands) > 1:
+        yield "The outages of each actuator's link are shaded in the panels of its inputs."
+    if any(link.fates.by_play for link in bins.commands):
+        yield packets.BY_PLAY_NOTE
     if lead := scenario.wiring.lead:
-        found.append(f"A command is drawn when sent, {counted(lead, 'step')} before it is due.")
+        yield f"A command is drawn when sent, {counted(lead, 'step')} before it is due."
     if scenario.is_exact and bins.width == 1:
-        found.append(TIMING_NOTE)
+        yield TIMING_NOTE
     if bins.width > 1:
-        found.append(f"Bands span the least and greatest value in each {bins.width:,} steps.")
+        yield f"Bands span the least and greatest value in each {bins.width:,} steps."
     if run.summary.get("diverged"):
-        found.append("A state that ran away has a logarithmic scale beyond its inner ticks.")
+        yield "A state that ran away has a logarithmic scale beyond its inner ticks."
     if left_out:
-        found.append(f"The figure leaves out {counted(left_out, 'signal')}: see steps.csv.")
-    return found
+        yield f"The figure leaves out {counted(left_out, 'signal')}: see steps.csv."
 
 
 def _outage_text(outages: Outages, what: str, dt: float | None) -> str:
-    longest = counted(outages.longest, "step")
-    if dt:
-        longest += f" ({number(outages.longest * dt)} s)"
     shaded = f"; stretches of {outages.shortest:,} or more are shaded" if len(outages.ends) else ""
-    return f"{what.capitalize()} for up to {longest} in a row{shaded}."
+    return f"{what} for up to {_length_text(outages, dt)} in a row{shaded}."
+
+
+def _length_text(outages: Outages, dt: float | None) -> str:
+    steps = counted(outages.longest, "step")
+    return f"{steps} ({duration(outages.longest * dt)})" if dt and outages.longest else steps

@@ -8,7 +8,7 @@ from lossyloop.reports.risks.text import convergence_text
 from lossyloop.scenario.errors import argument
 from lossyloop.study.risks.assessing import RiskStudy
 from lossyloop.study.risks.results import Risk, danger, is_covered, worst_risk
-from lossyloop.study.risks.store import RISK_FOLDER, save_risk
+from lossyloop.study.risks.store import RISK_FOLDER, StoredRisk, save_risk
 from lossyloop.study.risks.traces import FailureTrace
 from lossyloop.study.sweeps.sweeping import Progress
 from lossyloop.study.sweeps.workers import Workers
@@ -25,7 +25,7 @@ def run_risk(
     workers: Workers,
     folder: Path | None,
     progress: Progress = lambda done, total: None,
-) -> Risk:
+) -> StoredRisk:
     if folder is not None:
         RISK_FOLDER.claim_for(folder, study.scenario, study.fingerprint)
     for note in study.scenario.lasting_notes:
@@ -36,7 +36,7 @@ def run_risk(
         log.warning(warning)
     if folder is not None:
         save_risk(folder, found, trace)
-    return found
+    return StoredRisk(study.scenario, found, trace)
 
 
 def _assess(study: RiskStudy, workers: Workers, progress: Progress) -> _Assessed:

@@ -30,6 +30,10 @@ _UNITS = (("years", 365.25 * _DAY), ("days", _DAY), ("hours", 3600), ("minutes",
 _NOTABLE = 0.01
 
 
+def answer(found: Risk) -> str:
+    return f"{found.scenario}: the mean time to failure is {time_text(found)}."
+
+
 def time_text(found: Risk) -> str:
     """The mean time to failure, to stand alone: with that of the other rounding, if it is worse."""
     _, other = found.roundings or (None, None)

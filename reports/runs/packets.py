@@ -1,21 +1,21 @@
 """What became of each step's packet, and what the actuator had to go on."""
 
+from collections.abc import Mapping
+from itertools import islice
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from lossyloop.actuator.buffer import Mask, Steps
+from lossyloop.launch.streams import command_slots
 from lossyloop.plant.model import Array
-from lossyloop.reports.runs.panels import Rows
-from lossyloop.scenario.resolved import Scenario
+from lossyloop.reports.runs.links import Columns, CommandLink
 
-ARRIVED, MISSED, NOT_SENT, UNKNOWN = range(4)
-FATES = ("delivered", "lost or too late", "not sent", "not known")
-# Where plans come late in real time, `delivered` tells of any packet's arrival in a step, and not
-# of that step's own packet. Then only the plans' ages show which packets got through.
-FATES_BY_PLAY = ("played", "not played", "not sent", "not known")
+ARRIVED, MISSED, NOT_SENT, UNKNOWN, OVERTAKEN = range(5)
 BY_PLAY_NOTE = (
-    "A packet that was not played was lost, came too late, or was overtaken by a newer one that "
-    "came first or in the same step. With jitter, these are many more than the link loses."
+    "An overtaken packet crossed the simulated link, but a newer one came first or in the same "
+    "step, or its plan had run out."
 )
 SOURCES = ("new packet", "buffer", "neither")
 
@@ -24,58 +24,91 @@ Codes = NDArray[np.int8]
 _ONE_VALUE_KINDS = ("lqr", "linear", "pid")
 
 
-def is_delayed(scenario: Scenario) -> bool:
-    """Whether the scenario expects packets after their own steps."""
-    return scenario.wiring.late_plans or scenario.link.longest_lag > 0
+class Fates:
+    """Of one link's packets.
+
+    Where plans come late in real time, `delivered` tells of any packet's arrival in a step, and not
+    of that step's own. Then the fates go by play: the plans' ages show which packets were used, and
+    the link's random draws, made again from the seed, show which of the others it lost.
+    """
+
+    def __init__(self, link: CommandLink, *, may_be_real_time: bool) -> None:
+        self.by_play = may_be_real_time and link.records_ages
+        self._link = link
+        self._slots = command_slots(link.model, link.scenario.seed, [0], link.number)
+        self._lost = np.zeros(0, bool)  # by step, as far as it has been drawn
+        self._draws_hold = True
+        self._may_lose_more = False
+
+    def take_account_of(self, summary: Mapping[str, Any], *, has_datagrams: bool) -> None:
+        """The draws say nothing of a real network, or of a user's own channel."""
+        self._may_lose_more = has_datagrams
+        self._draws_hold &= summary.get("external") != "channel"
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """By code."""
+        if not self.by_play:
+            return "delivered", "lost or too late", "not sent", "not known"
+        others = "overtaken, or lost by the real network" if self._may_lose_more else "overtaken"
+        others = others if self._draws_hold else "not played"
+        return "played", "lost or too late", "not sent", "not known", others
+
+    def of(self, columns: Columns) -> Codes:
+        """By play, a packet counts as overtaken until `played` names it. `settled` has the rest."""
+        is_unreported = np.isnan(columns["command"]).all(axis=1)
+        sent = np.where(columns["delivered"] == 0, MISSED, ARRIVED)
+        cases = [is_unreported, columns["sent"] == 0, self.by_play]
+        return np.select(cases, [UNKNOWN, NOT_SENT, OVERTAKEN], sent).astype(np.int8)
+
+    def played(self, columns: Columns) -> Steps:
+        """By play, the steps of the packets whose plans were applied in these rows."""
+        if not self.by_play:
+            return np.zeros(0, np.int64)
+        origins = columns["step"] - columns["plan_age"]
+        return np.unique(origins[origins >= 0]).astype(np.int64)
+
+    def settled(self, codes: Codes, steps: Steps) -> Codes:
+        """`steps` run up to the last on record. The newest packets may still be on their way."""
+        if not self.by_play:
+            return codes
+        lost = self._is_lost(steps)
+        self._draws_hold &= not (lost & (codes == ARRIVED)).any()
+        codes = np.where(lost & (codes == OVERTAKEN) & self._draws_hold, MISSED, codes)
+        slowest = max(self._link.model.longest_lag, self._link.scenario.wiring.lead) + 1
+        newest = codes[-slowest:]
+        waiting = newest[np.flatnonzero(newest == ARRIVED).max(initial=-1) + 1 :]
+        waiting[waiting == OVERTAKEN] = UNKNOWN
+        return codes
+
+    def _is_lost(self, steps: Steps) -> Mask:
+        steps = steps.clip(0, self._link.scenario.steps)
+        slots = islice(self._slots, max(steps.max(initial=0) + 1 - len(self._lost), 0))
+        usable = self._link.model.usable_lag
+        more = (not slot.carried.item() or slot.lag.item() > usable for slot in slots)
+        self._lost = np.append(self._lost, np.fromiter(more, bool))
+        return self._lost[steps]
 
 
-def records_ages(scenario: Scenario) -> bool:
-    """An actuator that drops late plans leaves the column of ages empty."""
-    return is_delayed(scenario) and scenario.wiring.actuator.usable_lag > 0
-
-
-def fates(rows: Rows, *, by_play: bool) -> Codes:
-    """With `by_play`, a packet counts as missed until `played` names it."""
-    is_unreported = np.isnan(rows["command"]).all(axis=1)
-    is_missed = (rows["delivered"] == 0) | by_play
-    cases = [is_unreported, rows["sent"] == 0, is_missed]
-    return np.select(cases, [UNKNOWN, NOT_SENT, MISSED], ARRIVED).astype(np.int8)
-
-
-def spare_the_newest(fates: Codes, scenario: Scenario) -> None:
-    """Of the fates by play up to the last step, mark those that may still be on their way."""
-    slowest = max(scenario.link.longest_lag, scenario.wiring.lead) + 1
-    newest = fates[-slowest:]
-    last_played = np.flatnonzero(newest == ARRIVED).max(initial=-1)
-    waiting = newest[last_played + 1 :]
-    waiting[waiting == MISSED] = UNKNOWN
-
-
-def played(rows: Rows) -> Steps:
-    """The steps of the packets whose plans were applied in these rows."""
-    origins = rows["step"] - rows["plan_age"]
-    return np.unique(origins[origins >= 0]).astype(np.int64)
-
-
-def sources(rows: Rows) -> Steps:
+def sources(columns: Columns) -> Steps:
     """Places in SOURCES. With neither, the actuator applies zero, its rest or its last input."""
-    return np.select([rows["source"] == "packet", rows["source"] == "buffer"], [0, 1], 2)
+    return np.select([columns["source"] == "packet", columns["source"] == "buffer"], [0, 1], 2)
 
 
 class PlanAges:
     """The steps since the playing plan was sent, or NaN if none plays. Give it rows in order."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        self._are_recorded = records_ages(scenario)
+    def __init__(self, link: CommandLink) -> None:
+        self._are_recorded = link.records_ages
         self._last_packet = np.nan
 
-    def of(self, rows: Rows) -> Array:
+    def of(self, columns: Columns) -> Array:
         if self._are_recorded:
-            return np.asarray(rows["plan_age"])
-        packet_steps = np.where(rows["source"] == "packet", rows["step"], np.nan)
+            return np.asarray(columns["plan_age"])
+        packet_steps = np.where(columns["source"] == "packet", columns["step"], np.nan)
         origins = np.fmax.accumulate(np.append(self._last_packet, packet_steps))
         self._last_packet = origins[-1]
-        return np.where(_is_playing(rows), rows["step"] - origins[1:], np.nan)
+        return np.where(_is_playing(columns), columns["step"] - origins[1:], np.nan)
 
 
 class BufferDepth:
@@ -84,9 +117,9 @@ class BufferDepth:
     Give it the rows in order. The depth is NaN where the rows cannot tell it.
     """
 
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario = scenario
-        self._ages = PlanAges(scenario)
+    def __init__(self, link: CommandLink) -> None:
+        self._scenario, self._holds = link.scenario, link.rules.holds
+        self._ages = PlanAges(link)
 
     @property
     def is_known(self) -> bool:
@@ -94,14 +127,14 @@ class BufferDepth:
         scenario = self._scenario
         return scenario.controller.kind in _ONE_VALUE_KINDS or scenario.kind.rule is None
 
-    def of(self, rows: Rows) -> Array:
-        steps = rows["step"]
-        depths = np.maximum(self._last_step_of_plan(steps - self._ages.of(rows)) - steps, 0)
-        if self._scenario.wiring.actuator.holds and not self._scenario.kind.packetised:
+    def of(self, columns: Columns) -> Array:
+        steps = columns["step"]
+        depths = np.maximum(self._last_step_of_plan(steps - self._ages.of(columns)) - steps, 0)
+        if self._holds and not self._scenario.kind.packetised:
             # A zero that only ends a hold comes without a plan, and looks like one that has one.
-            is_zero = (rows["source"] == "packet") & ~rows["command"].any(axis=1)
+            is_zero = (columns["source"] == "packet") & ~columns["command"].any(axis=1)
             depths[is_zero & (depths > 0)] = np.nan
-        return np.where(_is_playing(rows), depths, 0.0)
+        return np.where(_is_playing(columns), depths, 0.0)
 
     def _last_step_of_plan(self, origins: Array) -> Array:
         scenario = self._scenario
@@ -114,5 +147,5 @@ class BufferDepth:
         return starts
 
 
-def _is_playing(rows: Rows) -> Mask:
-    return np.isin(rows["source"], ("packet", "buffer"))
+def _is_playing(columns: Columns) -> Mask:
+    return np.isin(columns["source"], ("packet", "buffer"))

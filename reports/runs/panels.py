@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lossyloop.plant.model import Array
-from lossyloop.plant.signals import Signal, signals
+from lossyloop.plant.signals import Signal
 from lossyloop.scenario.resolved import Scenario
+from lossyloop.scenario.tables.sensors import output_signals
 
 Rows = NDArray[np.void]  # of steps.csv
 
@@ -33,6 +34,7 @@ class StatePanel:
     row: Array  # the value is row @ x
     limits: Limits
     setpoint: int | None = None  # its place among the setpoints
+    target: float | None = None  # where it is held, in a loop without setpoints
 
     def series(self, rows: Rows) -> dict[str, Array]:
         found = {"true": self._combine(rows["x"])}
@@ -52,6 +54,7 @@ class InputPanel:
     signal: Signal
     place: int
     limits: Limits
+    target = None
 
     def series(self, rows: Rows) -> dict[str, Array]:
         return {
@@ -78,10 +81,9 @@ def state_panels(scenario: Scenario) -> list[StatePanel]:
         panels.append(StatePanel(signal, row, Limits()))
         return len(panels) - 1
 
-    sensor = scenario.sensor
-    if sensor and sensor.outputs and sensor.C is not None:
-        outputs = signals(sensor.outputs, "y", len(sensor.outputs))
-        for signal, row in zip(outputs, sensor.C.array, strict=True):
+    outputs = [(row, bool(table.outputs)) for table in scenario.sensors for row in table.sensor.C]
+    for signal, (row, is_named) in zip(output_signals(scenario.sensors), outputs, strict=True):
+        if is_named:
             place = place_of(signal, row)
             if not plant.state_labels:
                 panels[place] = replace(panels[place], signal=signal)
@@ -89,6 +91,9 @@ def state_panels(scenario: Scenario) -> list[StatePanel]:
         for number, row in enumerate(reference.track):
             place = place_of(reference.signals[number], row)
             panels[place] = replace(panels[place], setpoint=number)
+    else:
+        target = plant.resting_point.state
+        panels = [replace(panel, target=float(panel.row @ target)) for panel in panels]
     return panels[plant.shown :] + panels[: plant.shown]
 
 

@@ -1,4 +1,4 @@
-"""Which value of a varied key does best, and which others the paths cannot tell from it."""
+"""Which values of the varied keys do best, and which others the paths cannot tell from it."""
 
 import json
 import math
@@ -22,7 +22,7 @@ _ROUNDING = 1e-6  # relative: what solvers leave between two forms of one contro
 
 @dataclass(frozen=True, eq=False)
 class Contest:
-    """The cells that differ in the ranked key alone."""
+    """The cells that differ in the ranked keys alone."""
 
     best: Cell  # it has the least mean; any cell if all diverged
     leaders: list[Cell]  # the best and those that tie with it, in the sweep's order
@@ -33,22 +33,24 @@ class Contest:
 
 @dataclass(frozen=True, eq=False)
 class Ranking:
-    key: str  # empty if there is only one cell
+    keys: list[str]  # none if there is only one cell
     metric: str
     contests: list[Contest]
 
 
 def rank(sweep: SweepResult) -> Ranking:
     weights = _judging_keys(sweep)
-    key = _ranked_key(sweep.vary, weights)
-    metric = "mean_square_state" if key in weights else "average_cost"
+    keys = _ranked_keys(sweep.vary, weights)
+    metric = "mean_square_state" if weights & set(keys) else "average_cost"
     groups = defaultdict(list)
     for index, cell in enumerate(sweep.cells):
-        groups[json.dumps(cell.settings | {key: None})].append(index)
+        groups[json.dumps(cell.settings | dict.fromkeys(keys))].append(index)
     # The best is chosen after the fact, so every pair counts as a chance to be wrong.
     pairs = sum(math.comb(len(group), 2) for group in groups.values())
     factor = t_factor(sweep.paths, 1 - _ERROR_RATE / max(pairs, 1))
-    return Ranking(key, metric, [_contest(sweep, each, metric, factor) for each in groups.values()])
+    return Ranking(
+        keys, metric, [_contest(sweep, each, metric, factor) for each in groups.values()]
+    )
 
 
 def _judging_keys(sweep: SweepResult) -> set[str]:
@@ -61,14 +63,12 @@ def _judging_keys(sweep: SweepResult) -> set[str]:
     return {"cost", "cost.Q", "cost.R", *(f"controller.{key}" for key in "QR" if key not in stated)}
 
 
-def _ranked_key(vary: dict[str, list[Any]], weights: set[str]) -> str:
-    """The controller's kind, or else another of its keys, or else the key with most values."""
-
-    def priority(key: str) -> tuple[bool, bool, bool, int]:
-        is_choice = key.startswith("controller.")
-        return key not in weights, key == "controller.kind", is_choice, len(vary[key])
-
-    return max((key for key in vary if len(vary[key]) > 1), key=priority, default="")
+def _ranked_keys(vary: dict[str, list[Any]], weights: set[str]) -> list[str]:
+    """The controller's keys together, or else the key with most values. Weights come last."""
+    varied = [key for key in vary if len(vary[key]) > 1]
+    keys = [key for key in varied if key not in weights] or varied
+    choices = [key for key in keys if key.startswith("controller.")]
+    return choices or sorted(keys, key=lambda key: len(vary[key]), reverse=True)[:1]
 
 
 def _contest(sweep: SweepResult, group: list[int], metric: str, factor: float) -> Contest:

@@ -6,7 +6,6 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -129,13 +128,7 @@ class Store:
         return self.folder / "batches" / name
 
 
-def load_sweep(folder: str | PathLike[str]) -> Sweep:
-    """Open a finished sweep.
-
-    Args:
-        folder: The folder that `sweep` wrote.
-    """
-    folder = Path(folder)
+def load_sweep(folder: Path) -> Sweep:
     if not (folder / MANIFEST_FILE).is_file():
         raise ScenarioError(f"{folder} holds no {MANIFEST_FILE}. Name the folder of a sweep.")
     summary = FOLDER.read_summary(folder, ("cells", "differences", "vary"))

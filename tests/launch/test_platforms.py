@@ -25,7 +25,8 @@ from support import (
 
 from lossyloop.launch import load_run
 from lossyloop.protocol.messages import ROLES
-from lossyloop.reports.pages.page import report_page
+from lossyloop.reports.pages.page import Page
+from lossyloop.reports.pages.rendering import write_page
 from lossyloop.scenario.examples import example_text
 
 # pyzmq on Windows, with Python's default event loop and without tornado.
@@ -156,11 +157,16 @@ def test_names_that_the_output_cannot_encode_are_escaped(command):
 
 def image_of(label):
     """The kind and the content of the page's image of a figure with this label."""
-    with report_page(Path(), "Title") as page:
+
+    def draw(width):
         figure = Figure()
         figure.subplots().plot([0, 1], label=label)
         figure.legend()
-        page.figure("lines", figure, "Lines")
+        return figure
+
+    page = Page("Title", "Answer", good=True)
+    page.figure("lines", "Lines", draw)
+    write_page(page, Path())
     source = Path("report.html").read_text().split('src="data:image/')[1].split('"')[0]
     kind, content = source.split(";base64,")
     return kind, base64.b64decode(content)

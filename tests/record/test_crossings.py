@@ -11,8 +11,9 @@ from support import ROOT, finish, loop_of, mentions, sets, slow, wait_for
 
 import lossyloop
 from lossyloop.launch import load_run, run
-from lossyloop.reports.live.feed import WINDOW, Feed
+from lossyloop.reports.live.feed import Feed
 from lossyloop.reports.live.server import LiveServer
+from lossyloop.reports.live.window import WINDOW
 
 FALLING = {"channel__delivery": 0.1, "run__seed": 4}
 
@@ -81,11 +82,11 @@ def test_a_fallen_pole_comes_first_everywhere(spawn):
     sentence = f"{('position', 'angle')[place]} crossed its limit of .* at {step * 0.02:g} s"
     assert re.search(sentence, first_line)
     page = lossyloop.report("here").read_text()
-    assert re.search(f'</h1>\n<p class="bad">{sentence}', page)
+    assert re.search(f'</h1>\n<p class="bad">.*{sentence}', page)
     with LiveServer() as server, chromium() as browser:
         server.follow(Path("here"))
         browser.get(server.url)
         status = browser.find_element("id", "status")
         wait_for(lambda: "Completed" in status.text)
-        assert re.match(sentence, status.text)
+        assert re.search(sentence, browser.find_element("id", "answer").text)
         assert status.get_attribute("class") == "bad"

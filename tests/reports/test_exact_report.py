@@ -4,25 +4,22 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from pages import panels_and_text
 from small_steps import SERVO
 from support import loop_of
 
-from lossyloop import report, run
+from lossyloop import run
 from lossyloop.reports.live.feed import Feed
-from lossyloop.reports.pages.page import Page
 
 
-def test_a_command_is_drawn_for_one_period_from_its_arrival(monkeypatch):
+def test_a_command_is_drawn_for_one_period_from_its_arrival():
     """Every other packet is lost, so the input is on from 0.3 ms to 1.3 ms, and so forth."""
-    figures = []
-    monkeypatch.setattr(Page, "figure", lambda _, name, figure, text: figures.append(figure))
     link = {"delays": [0.3e-3, np.nan]}
     scenario = loop_of(
         SERVO, plant__x0=[0.01, 0], channel=link, actuator__idle="zero", run__steps=6
     )
     result = run(scenario, out="here", in_process=True)
-    page = report("here").read_text()
-    panels = {axes.get_title("left"): axes for axes in figures[-1].axes}
+    panels, page = panels_and_text("here")
     (applied,) = [line for line in panels["u1"].lines if line.get_label() == "applied"]
     times, inputs = applied.get_xydata()[::2].T
     assert times == pytest.approx(1e-3 * (np.arange(6) + 0.3))

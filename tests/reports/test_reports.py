@@ -9,7 +9,8 @@ import pytest
 from support import cli, paper, scenario_of, tool
 
 from lossyloop.launch import load_scenario
-from lossyloop.reports.pages.sweep_figures import diverged_figure, metrics_figure
+from lossyloop.reports.figures.style import WIDE, our_style
+from lossyloop.reports.figures.sweep import diverged_figure, metrics_figure
 from lossyloop.reports.sweeps.labels import Labels
 from lossyloop.reports.sweeps.tables import cells_table, differences_table
 from lossyloop.scenario.examples import example_text
@@ -97,7 +98,7 @@ def test_odd_sweeps_have_reports(vary):
 
 def test_bars_of_three_paths_are_students():
     result = sweep(paper(run__steps=9), paths=3)
-    (cell,), bars = result.cells, metrics_figure(result.result, "").axes[0].collections[0]
+    (cell,), bars = result.cells, metrics_figure(result.result, "", WIDE).axes[0].collections[0]
     low, high = bars.get_segments()[0][:, 1]
     assert (high - low) / 2 == pytest.approx(4.3027 * cell["average_cost_stderr"], rel=1e-4)
 
@@ -115,9 +116,9 @@ def test_diverged_paths_lead_tables_and_figures():
     assert "±" in rows[0][3]
     header, rows = differences_table(result.result, ["average_cost"])
     assert (header[3], rows[1][4]) == ("Diverged", "n/a")
-    shares = diverged_figure(result.result, "noise.covariance").axes[0].lines[0].get_ydata()
+    shares = diverged_figure(result.result, "noise.covariance", WIDE).axes[0].lines[0].get_ydata()
     assert list(shares) == [0, 2 * count]
-    assert metrics_figure(result.result, "noise.covariance").axes[0].get_ylim()[1] < 1e3
+    assert metrics_figure(result.result, "noise.covariance", WIDE).axes[0].get_ylim()[1] < 1e3
     html = report("here").read_text()
     assert html.index("aths diverged with") < html.index("<img")
     assert html.index('<img alt="The share of paths that diverged"') < html.index("Each metric")
@@ -130,7 +131,7 @@ def test_files_with_alike_names_get_a_line_each():
         Path(name).write_text(pattern)
     vary = {"channel.file": files, "noise.covariance": [1, 2]}
     result = sweep(paper(channel={"pattern": [1]}, run__steps=9), vary, paths=2, jobs=1)
-    lines = metrics_figure(result.result, "noise.covariance").axes[0].containers
+    lines = metrics_figure(result.result, "noise.covariance", WIDE).axes[0].containers
     assert [list(line[0].get_xdata()) for line in lines] == [[1, 2], [1, 2]]
     assert "monday" in lines[0].get_label()
     assert "friday" in lines[1].get_label()
@@ -150,11 +151,12 @@ def test_values_that_differ_never_share_a_label(values):
     assert len({labels.of("key", value) for value in values}) == len(values)
 
 
+@our_style()
 def test_long_tick_labels_leave_the_panels_their_height():
     def drawn(weights):
         scenario = load_scenario(None, {"run.steps": 6})
         figure = metrics_figure(
-            sweep(scenario, {"controller.Q": weights}, paths=2, jobs=1).result, "controller.Q"
+            sweep(scenario, {"controller.Q": weights}, paths=2, jobs=1).result, "controller.Q", WIDE
         )
         figure.draw_without_rendering()
         return figure, figure.axes[0].get_window_extent().height
@@ -163,4 +165,6 @@ def test_long_tick_labels_leave_the_panels_their_height():
     _, slanted = drawn([[100, 200, 3000], [100, 200, 4000]])
     figure, numbered = drawn([[1.00001, 1.00001, 10.00001], [1.00001, 1.00001, 20.00001]])
     assert min(slanted, numbered) > 0.9 * usual
-    assert "#2: [1.00001, 1.00001, 20.00001]" in figure.get_suptitle()
+    assert "#2: [1.00001, 1.00001, 20.00001]" in [
+        each.get_text() for each in figure.legends[0].texts
+    ]

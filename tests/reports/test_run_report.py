@@ -8,30 +8,23 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg, RendererAgg
+from pages import panels_and_text
 from support import ROOT, example, paper, scenario_of
 
 from lossyloop.launch import ScenarioError, load_run, run
 from lossyloop.launch.draws import link_slots
+from lossyloop.reports.figures.style import NARROW, WIDE, our_style
 from lossyloop.reports.live.feed import Feed
-from lossyloop.reports.pages.page import Page
-from lossyloop.reports.runs.packets import ARRIVED, MISSED, UNKNOWN
+from lossyloop.reports.runs.packets import ARRIVED, MISSED, OVERTAKEN, UNKNOWN
 from lossyloop.scenario.examples import EXAMPLES
 from lossyloop.study import check, report
 
 
-@pytest.fixture
-def drawn(monkeypatch):
-    """Runs a scenario if given one, and gives the report's panels by title, and its page."""
-    figures = []
-    monkeypatch.setattr(Page, "figure", lambda _, name, figure, text: figures.append(figure))
-
-    def draw(scenario=None):
-        if scenario:
-            run(scenario, out="here", in_process=True)
-        page = report("here").read_text()
-        return {axes.get_title("left"): axes for axes in figures[-1].axes}, page
-
-    return draw
+def drawn(scenario=None, width=WIDE):
+    """Runs a scenario if given one, and gives the figure's panels by title, and the page's text."""
+    if scenario:
+        run(scenario, out="here", in_process=True)
+    return panels_and_text("here", width)
 
 
 def line(axes, label):
@@ -54,7 +47,7 @@ def draws_of(scenario):
     return np.array([(slot.carried.item(), slot.lag.item()) for slot in slots]).T
 
 
-def test_panels_hold_the_steps_against_seconds(drawn):
+def test_panels_hold_the_steps_against_seconds():
     limited = {"plant__x_max": [2, np.inf, 0.03, np.inf], "controller__limits": "ignore"}
     tracking = {"reference__track": ["position"], "reference__setpoint": [0.2]}
     scenario = example("cart-pole", run__steps=120, **limited, **tracking)
@@ -77,10 +70,10 @@ def test_panels_hold_the_steps_against_seconds(drawn):
 
     mean_so_far = line(panels["Cost"], "mean so far")[1]
     assert mean_so_far[-1] == pytest.approx(result.summary["average_cost"])
-    assert line(panels["Cost"], "least")[1, 0] == pytest.approx(check(scenario)["cost_limit"])
+    assert line(panels["Cost"], "lower bound")[1, 0] == pytest.approx(check(scenario)["cost_limit"])
 
 
-def test_outages_and_ages_follow_a_known_pattern(drawn):
+def test_outages_and_ages_follow_a_known_pattern():
     link = {"pattern": "1000110100001"}
     panels, page = drawn(paper(channel=link, controller__kind="ppc", run__steps=13))
     assert shaded(panels["x1"], "command") == [(1, 4), (8, 12)]
@@ -90,12 +83,12 @@ def test_outages_and_ages_follow_a_known_pattern(drawn):
     assert list(ages[:11]) == [0, 1, 2, 3, 0, 0, 1, 0, 1, 2, 3]
 
 
-def test_silence_is_no_loss(drawn):
+def test_silence_is_no_loss():
     panels, _ = drawn(paper(plant__x0=0, noise__covariance=0))
     assert key(panels["Command packets"]) == ["not sent: 300"]
 
 
-def test_a_long_run_keeps_its_extremes_in_a_small_figure(drawn):
+def test_a_long_run_keeps_its_extremes_in_a_small_figure():
     panels, _ = drawn(paper(run__steps=2_011, controller__kind="lqr"))
     heights = panels["x2"].collections[0].get_paths()[0].vertices[:, 1]
     states = load_run("here").states[:, 1]
@@ -136,7 +129,8 @@ def assert_labels_are_apart(figure, monkeypatch):
         boxes.append((text, x, x + width, y - height + descent, y + descent))
 
     monkeypatch.setattr(RendererAgg, "draw_text", note)
-    FigureCanvasAgg(figure).draw()
+    with our_style():
+        FigureCanvasAgg(figure).draw()
     assert len(boxes) > 3 * len(figure.axes)
     for text, left, right, top, bottom in boxes:
         assert 0 <= left < right <= figure.bbox.width, text
@@ -147,13 +141,13 @@ def assert_labels_are_apart(figure, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_no_labels_overlap_in_an_example(name, drawn, monkeypatch):
-    panels, _ = drawn(example(name, run__steps=40))
+def test_no_labels_overlap_in_an_example(name, monkeypatch):
+    panels, _ = drawn(example(name, run__steps=40), NARROW)
     assert_labels_are_apart(panels["Cost"].figure, monkeypatch)
 
 
-@pytest.mark.parametrize("steps", [1, 200])
-def test_no_labels_overlap_in_a_runaway_with_everything(steps, drawn, monkeypatch):
+@pytest.mark.parametrize(("steps", "width"), [(1, WIDE), (200, NARROW)])
+def test_no_labels_overlap_in_a_runaway_with_everything(steps, width, monkeypatch):
     scenario = scenario_of(
         [[3]],
         [1],
@@ -166,11 +160,11 @@ def test_no_labels_overlap_in_a_runaway_with_everything(steps, drawn, monkeypatc
         controller__kind="lqr",
         run__steps=steps,
     )
-    panels, _ = drawn(scenario)
+    panels, _ = drawn(scenario, width)
     assert_labels_are_apart(panels["Cost"].figure, monkeypatch)
 
 
-def test_packets_are_played_unless_lost_or_overtaken(drawn):
+def test_packets_are_played_unless_lost_or_overtaken():
     scenario = example("cart-pole", run__steps=300, actuator__timing="ideal")
     panels, _ = drawn(scenario)
     carried, lags = draws_of(scenario)
@@ -181,7 +175,8 @@ def test_packets_are_played_unless_lost_or_overtaken(drawn):
     fates = np.array(Feed(Path("here")).news("", -1)["fates"])
     assert list(fates == ARRIVED) == is_played
     assert set(fates[carried.astype(bool) & (arrivals >= 300)]) == {UNKNOWN}
-    assert set(fates[:-5]) == {ARRIVED, MISSED}
+    assert list(fates == MISSED) == list(carried == 0)
+    assert set(fates[:-5]) == {ARRIVED, MISSED, OVERTAKEN}
 
     content = Path("here/steps.csv").read_bytes()
     feed = Feed(Path("here"))
@@ -202,7 +197,7 @@ def test_an_actuator_that_drops_late_plans_still_shows_the_others():
 
 
 @pytest.mark.slow
-def test_in_real_time_a_late_packet_is_filed_under_the_step_that_sent_it(drawn):
+def test_in_real_time_a_late_packet_is_filed_under_the_step_that_sent_it():
     link = {"channel__delivery": 0.8, "channel__delay": 0.125, "plant__dt": 0.05}
     scenario = paper(controller__kind="ppc", controller__horizon=10, run__steps=80, **link)
     run(scenario, out="here", realtime=True)
@@ -212,6 +207,6 @@ def test_in_real_time_a_late_packet_is_filed_under_the_step_that_sent_it(drawn):
     assert not (fates[~carried] == ARRIVED).any()
     assert (fates[carried] == ARRIVED).mean() > 0.5  # a busy machine makes some overtake
     panels, page = drawn()
-    counts = [f"played: {sum(fates == ARRIVED)}", f"not played: {sum(fates == MISSED)}"]
+    counts = [f"played: {sum(fates == ARRIVED)}", f"lost or too late: {sum(~carried)}"]
     assert key(panels["Command packets"])[:2] == counts
     assert "overtaken" in page

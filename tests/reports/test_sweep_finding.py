@@ -9,8 +9,9 @@ from scipy import stats
 from support import ROOT, mentions, paper, scenario_of
 
 from lossyloop import ScenarioError
-from lossyloop.reports.pages.sweep_figures import finding_figure
-from lossyloop.reports.pages.sweep_finding import finding, warning_text
+from lossyloop.reports.figures.style import WIDE
+from lossyloop.reports.figures.sweep import finding_figure
+from lossyloop.reports.sweeps.finding import finding, warning_text
 from lossyloop.study import load_sweep, report, sweep
 from lossyloop.study.estimates.statistics import Estimate
 from lossyloop.study.sweeps.ranking import rank
@@ -23,10 +24,10 @@ def said(result):
     return " ".join(finding(result, rank(result)))
 
 
-def made_up(costs):
+def made_up(costs, key="channel.delivery"):
     """A stored sweep over delivery and horizon, from costs that are (delivery, horizon, path)."""
     links, horizons, paths = costs.shape
-    vary = {"channel.delivery": list(range(links)), "controller.horizon": list(range(horizons))}
+    vary = {key: list(range(links)), "controller.horizon": list(range(horizons))}
     Path("batches").mkdir(exist_ok=True)
     cells = []
     for index, place in enumerate(np.ndindex(links, horizons)):
@@ -73,7 +74,7 @@ def test_one_law_under_two_names_is_a_tie_and_is_ringed():
     scenario = scenario_of([[0.9]], [1], channel__delivery=1, plant__u_max=100, run__steps=30)
     result = sweep(scenario, {"controller.kind": ["lqr", "ppc"]}, paths=6, out="here", jobs=1)
     assert mentions(said(result), "tie", "lqr and ppc", "the same")
-    axes = finding_figure(result.result, "controller.kind", rank(result.result)).axes[0]
+    axes = finding_figure(result.result, "controller.kind", rank(result.result), WIDE).axes[0]
     (rings,) = [line for line in axes.lines if line.get_label().startswith("least")]
     assert list(rings.get_ydata()) == [cell["average_cost"] for cell in result.cells]
 
@@ -109,9 +110,18 @@ def test_a_stored_format_1_sweep_opens_with_its_finding():
     shutil.copytree(ROOT / "tests/data/format-1/sweep", "old")
     (gap,) = load_sweep("old").differences
     assert abs(gap["average_cost"]) < gap["average_cost_stderr"]
-    _, _, first, second, *_ = report("old").read_text().split("<body>")[1].splitlines()
+    _, _, first, *_ = report("old").read_text().split("<body")[1].splitlines()
     assert mentions(first, "tie", "sparse and mpc")
-    assert second.startswith('<img alt="Average cost')
+
+
+@pytest.mark.parametrize(("gap", "is_a_tie"), [(0.2, False), (0, True)])
+def test_the_best_pair_of_two_controller_keys_is_named_first(gap, is_a_tie):
+    luck = np.random.default_rng(0).uniform(0.5, 1.5, 30)
+    factors = np.array([[3, 1.0001 + gap, 1.5], [3, 2, 1.4], [2, 1.3, 1]])
+    result = made_up(factors[:, :, None] * luck, "controller.lead")
+    first = said(result).partition(". ")[0]
+    assert "is that of lead 2 with horizon 2" in first
+    assert ("tie with lead 0 with horizon 1" in first) == is_a_tie
 
 
 def test_a_summary_with_a_damaged_cell_is_named():

@@ -18,8 +18,9 @@ from support import ROOT, cli, example, finish, loop_of, nodes_of, paper, record
 from lossyloop.actuator.buffer import IDLE, Buffer
 from lossyloop.launch import run
 from lossyloop.launch.loop import Ring
-from lossyloop.reports.live.feed import WINDOW, Feed
+from lossyloop.reports.live.feed import Feed
 from lossyloop.reports.live.server import LiveServer
+from lossyloop.reports.live.window import WINDOW
 from lossyloop.scenario.examples import example_text
 
 NASTY = "<img src=x onerror=document.title='run'>"
@@ -141,7 +142,7 @@ def test_it_serves_its_page_and_no_file():
         url = server.url
         assert server.socket.getsockname()[0] == "127.0.0.1"
         assert len(json.loads(get(url, "/news")[1])["rows"]) == 5
-        for path in ("/", "/page.js", "/page.css"):
+        for path in ("/", "/page.js", "/page.css", "/report.css"):
             status, text = get(url, path)
             assert status == 200
             assert not re.search("https?:", text)

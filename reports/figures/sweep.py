@@ -1,7 +1,6 @@
 """The figures of a sweep's report."""
 
 import math
-import textwrap
 from collections import defaultdict
 from typing import Any
 
@@ -10,7 +9,19 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lossyloop.plant.model import Array
-from lossyloop.reports.pages.page import BLACK, COLOURS, MARKERS
+from lossyloop.reports.figures.lettering import LINE, shortened, text_width, with_key, wrapped
+from lossyloop.reports.figures.style import (
+    BLACK,
+    COLOURS,
+    MARKERS,
+    SMALL,
+    USUAL,
+    grid_shape,
+    new_figure,
+    panel_grid,
+    set_scale,
+    spans_decades,
+)
 from lossyloop.reports.sweeps import tables
 from lossyloop.reports.sweeps.labels import Labels, short_keys
 from lossyloop.reports.wording import LABELS
@@ -21,10 +32,10 @@ from lossyloop.study.sweeps.results import Cell, SweepResult
 MOST_LINES = 24
 _MOST_POINTS = 600
 _MOST_ANNOTATED_CELLS = 12
-_MOST_LEVEL_CHARACTERS = 25  # in all of an axis's tick labels; more would overlap
-_TICK_DEGREES = 30
-_LONGEST_TICK_LABEL = 16  # longer ones are numbered, and spelt out above the figure
-_INCHES_PER_CHARACTER = 0.075
+# In inches:
+_HEIGHT, _PANEL_HEIGHT = 3.5, 2.2
+_Y_AXIS = 0.9  # the room that it takes, with its labels
+_LONGEST_TICK_LABEL = 1.2  # longer ones are numbered, and spelt out in the key
 _RING: dict[str, Any] = {
     "linestyle": "none",
     "marker": "o",
@@ -34,32 +45,29 @@ _RING: dict[str, Any] = {
 }
 
 
-def finding_figure(sweep: SweepResult, key: str, ranking: Ranking) -> Figure:
+def finding_figure(sweep: SweepResult, key: str, ranking: Ranking, width: float) -> Figure:
     """The ranked metric against a key, with a ring around each leader."""
-    lines = _lines(sweep, key)
-    figure = _figure(3.8 + _tick_label_inches(sweep, key), len(lines))
+    figure = new_figure(width, _HEIGHT)
     leaders = [cell for contest in ranking.contests for cell in contest.leaders]
-    ringed = leaders if ranking.key and sweep.paths > 1 else []
+    ringed = leaders if ranking.keys and sweep.paths > 1 else []
     _draw_metric(figure.subplots(), sweep, key, ranking.metric, ringed)
     return _finished(figure, sweep, key)
 
 
-def diverged_figure(sweep: SweepResult, key: str) -> Figure:
-    lines = _lines(sweep, key)
-    figure = _figure(3.5 + _tick_label_inches(sweep, key), len(lines))
+def diverged_figure(sweep: SweepResult, key: str, width: float) -> Figure:
+    figure = new_figure(width, _HEIGHT)
     axes = figure.subplots()
-    for index, (label, cells) in enumerate(lines.items()):
+    for index, (label, cells) in enumerate(_lines(sweep, key).items()):
         x, style = _placed(sweep, key, cells, index)
         shares = [100 * cell.diverged / cell.paths for cell in cells]
         axes.errorbar(x, shares, label=label, **style)
     axes.set(ylabel="Paths that diverged (%)", ylim=(-3, 103))
-    _name_x_axis(axes, sweep, key)
     return _finished(figure, sweep, key)
 
 
-def metrics_figure(sweep: SweepResult, key: str) -> Figure:
-    figure = _figure(7.2 + 3 * _tick_label_inches(sweep, key), len(_lines(sweep, key)) + 2)
-    for axes, name in zip(figure.subplots(3, 3).flat, LABELS, strict=True):
+def metrics_figure(sweep: SweepResult, key: str, width: float) -> Figure:
+    figure = panel_grid(width, len(LABELS), _PANEL_HEIGHT)
+    for axes, name in zip(figure.axes, LABELS, strict=True):
         _draw_metric(axes, sweep, key, name)
     return _finished(figure, sweep, key)
 
@@ -86,15 +94,15 @@ def _draw_metric(
             place = axes.get_xaxis_transform()
             axes.plot(fell, top, "x", color=style["color"], transform=place, label="paths diverged")
     axes.set(ylabel=LABELS[name])
-    _fit_scale(axes, _column(sweep.cells, name))
-    _name_x_axis(axes, sweep, key)
+    set_scale(axes, "y", _PANEL_HEIGHT, log=spans_decades(_column(sweep.cells, name)))
 
 
 def _draw_bounds(axes: Axes, x: list[Any], cells: list[Cell], drawn: list[Array]) -> None:
     """Lines often share a lower bound, which is drawn once and added to `drawn`."""
     bounds = np.array([(cell.lower_bound, cell.tp1_lower_bound) for cell in cells], float)
     bounds[np.isinf(bounds)] = np.nan
-    for bound, label, dashes in zip(bounds.T, ("limit", "TP1 limit"), ("--", ":"), strict=True):
+    labels = ("lower bound", "lower bound under TP1")
+    for bound, label, dashes in zip(bounds.T, labels, ("--", ":"), strict=True):
         is_new = not any(np.array_equal(bound, other, equal_nan=True) for other in drawn)
         if is_new and np.isfinite(bound).any():
             drawn.append(bound)
@@ -112,94 +120,83 @@ def _placed(
     return [values.index(place) for place in places], _style(line) | {"linestyle": "none"}
 
 
-def _name_x_axis(axes: Axes, sweep: SweepResult, key: str) -> None:
-    values = sweep.vary.get(key, [""])
-    axes.set(xlabel=key or "The only cell")
-    if not all_numbers(values):
-        names = _tick_labels(sweep, key)
-        axes.set_xticks(range(len(values)), [_escape_dollars(name) for name in names])
-        if _need_slanting(names):
-            for tick_label in axes.get_xticklabels():
-                tick_label.set(rotation=_TICK_DEGREES, horizontalalignment="right")
-        axes.set_xlim(-0.5, len(values) - 0.5)
-    elif min(values) > 0 and max(values) >= 100 * min(values):
-        axes.set_xscale("log")
-
-
-def _value_names(sweep: SweepResult, key: str) -> list[str]:
-    """Empty for numbers, which have an ordinary axis."""
-    values = sweep.vary.get(key, [""])
-    if all_numbers(values):
-        return []
-    labels = Labels({key: values})
-    return [labels.of(key, value) for value in values]
-
-
-def _tick_labels(sweep: SweepResult, key: str) -> list[str]:
-    names = _value_names(sweep, key)
-    if any(len(name) > _LONGEST_TICK_LABEL for name in names):
-        return [f"#{number}" for number in range(1, len(names) + 1)]
-    return names
-
-
-def _need_slanting(tick_labels: list[str]) -> bool:
-    return sum(map(len, tick_labels)) > _MOST_LEVEL_CHARACTERS
-
-
-def _tick_label_inches(sweep: SweepResult, key: str) -> float:
-    """The height that slanted labels take from a row of panels."""
-    tick_labels = _tick_labels(sweep, key)
-    if not _need_slanting(tick_labels):
-        return 0.0
-    length = _INCHES_PER_CHARACTER * max(map(len, tick_labels))
-    return length * math.sin(math.radians(_TICK_DEGREES))
-
-
 def _finished(figure: Figure, sweep: SweepResult, key: str) -> Figure:
-    """With its legend, and the values spelt out where the ticks are only numbered."""
-    names = _value_names(sweep, key)
-    tick_labels = _tick_labels(sweep, key)
-    if tick_labels != names:
-        rows = []
-        for tick_label, name in zip(tick_labels, names, strict=True):
-            rows += textwrap.wrap(f"{tick_label}: {name}", 110)
-        text = _escape_dollars("\n".join(rows))
-        figure.suptitle(text, x=0.01, horizontalalignment="left", fontsize=9)
-        figure.set_figheight(figure.get_figheight() + 0.15 * len(rows))  # panels keep their size
-    return _with_legend(figure)
+    """With the key's values along each panel, and its legend."""
+    rows, columns = grid_shape(figure.get_figwidth(), len(figure.axes))
+    room = figure.get_figwidth() / columns - _Y_AXIS
+    values = sweep.vary.get(key, [""])
+    for axes in figure.axes:
+        axes.set_xlabel(shortened(key or "The only cell", room, USUAL))
+        if all_numbers(values):
+            set_scale(axes, "x", room, log=0 < 100 * min(values) <= max(values))
+    if not all_numbers(values):
+        labels = Labels({key: values})
+        height = _name_ticks(figure, [labels.of(key, value) for value in values], room)
+        figure.set_figheight(figure.get_figheight() + rows * height)
+    return with_key(figure)
 
 
-def trade_figure(sweep: SweepResult, key: str) -> Figure:
-    lines = _lines(sweep, key)
-    labels = Labels(sweep.vary)
-    figure = _figure(4, len(lines))
+def _name_ticks(figure: Figure, names: list[str], room: float) -> float:
+    """They stand upright if they would touch. Gives the height that this takes."""
+    if max(map(text_width, names)) > _LONGEST_TICK_LABEL:
+        for number, name in enumerate(names[:MOST_LINES], 1):
+            figure.axes[0].plot([], [], linestyle="none", label=f"#{number}: {name}")
+        names = [f"#{number}" for number in range(1, len(names) + 1)]
+    widest = max(map(text_width, names))
+    is_upright = (widest + 0.05) * len(names) > room
+    stride = math.ceil(len(names) * 1.3 * SMALL / 72 / room)
+    for axes in figure.axes:
+        places = range(0, len(names), stride)
+        axes.set_xticks(places, names[::stride], rotation=90 if is_upright else 0)
+        axes.set_xlim(-0.5, len(names) - 0.5)
+    return widest if is_upright else 0.0
+
+
+def trade_figure(sweep: SweepResult, key: str, width: float) -> Figure:
+    figure = new_figure(width, _HEIGHT)
     axes = figure.subplots()
-    for index, (label, cells) in enumerate(lines.items()):
-        packets = _column(cells, "packets_sent")
-        costs = _column(cells, "average_cost")
+    for index, (label, cells) in enumerate(_lines(sweep, key).items()):
         axes.errorbar(
-            packets,
-            costs,
+            _column(cells, "packets_sent"),
+            _column(cells, "average_cost"),
             xerr=_interval(cells, "packets_sent"),
             yerr=_interval(cells, "average_cost"),
             label=label,
             **_style(index),
         )
-        if key and len(sweep.cells) <= _MOST_ANNOTATED_CELLS:
-            for cell, x, y in zip(cells, packets, costs, strict=True):
-                text = _escape_dollars(labels.of(key, cell.settings[key]))
-                axes.annotate(text, (x, y), (5, 4), textcoords="offset points", fontsize=8)
     axes.set(xlabel=LABELS["packets_sent"], ylabel=LABELS["average_cost"])
+    set_scale(axes, "x", width - _Y_AXIS)
+    set_scale(axes, "y", _HEIGHT, log=spans_decades(_column(sweep.cells, "average_cost")))
     if key:
-        axes.set_title(f"Each line varies {key}")
-    _fit_scale(axes, _column(sweep.cells, "average_cost"))
-    return _with_legend(figure)
+        axes.set_title(wrapped(f"Each line varies {key}", width - _Y_AXIS, USUAL, bold=True))
+    if key and len(sweep.cells) <= _MOST_ANNOTATED_CELLS:
+        _annotate(axes, sweep, key, width - _Y_AXIS)
+    return with_key(figure)
 
 
-def steps_figure(sweep: SweepResult) -> Figure:
+def _annotate(axes: Axes, sweep: SweepResult, key: str, room: float) -> None:
+    """Each point with its value of the key, unless that would overprint an earlier one."""
+    axes.margins(0.1)
+    axes.autoscale_view()
+    points = np.column_stack(
+        [_column(sweep.cells, each) for each in ("packets_sent", "average_cost")]
+    )
+    places = (axes.transScale + axes.transLimits).transform(points) * [room, _HEIGHT - 1]
+    labels = Labels(sweep.vary)
+    texts = [shortened(labels.of(key, cell.settings[key]), room / 3) for cell in sweep.cells]
+    clearance = [2.2 * max(map(text_width, texts)), LINE]
+    taken: list[Array] = []
+    for text, point, place in zip(texts, points, places, strict=True):
+        if np.isfinite(place).all() and all((abs(place - at) > clearance).any() for at in taken):
+            side, offset = ("right", -5) if place[0] > room / 2 else ("left", 5)
+            axes.annotate(text, point, (offset, 4), textcoords="offset points", size=SMALL, ha=side)
+            taken.append(place)
+
+
+def steps_figure(sweep: SweepResult, width: float) -> Figure:
     cells = sweep.cells[:MOST_LINES]
     labels = Labels(sweep.vary)
-    figure = _figure(4, len(cells))
+    figure = new_figure(width, _HEIGHT)
     axes = figure.subplots()
     for index, cell in enumerate(cells):
         starts = np.arange(0, cell.steps, math.ceil(cell.steps / _MOST_POINTS))
@@ -210,8 +207,9 @@ def steps_figure(sweep: SweepResult) -> Figure:
             label += f": {tables.diverged_text(cell)} diverged"
         axes.plot(starts, peaks, linestyle=dashes, linewidth=1, label=label)
     axes.set(xlabel="Step", ylabel="Mean of |x|²")
-    _fit_scale(axes, sweep.mean_square[: len(cells)])
-    return _with_legend(figure)
+    set_scale(axes, "x", width - _Y_AXIS)
+    set_scale(axes, "y", _HEIGHT, log=spans_decades(sweep.mean_square[: len(cells)]))
+    return with_key(figure)
 
 
 def _lines(sweep: SweepResult, key: str) -> dict[str, list[Cell]]:
@@ -234,11 +232,7 @@ def _label(sweep: SweepResult, labels: Labels, cell: Cell, without: str) -> str:
         if key != without and len(vary[key]) > 1
     }
     parts = (f"{short} {labels.of(key, cell.settings[key])}" for key, short in keys.items())
-    return _escape_dollars(", ".join(parts)) or "simulated"
-
-
-def _escape_dollars(text: str) -> str:
-    return text.replace("$", r"\$")  # or matplotlib would read it as mathematics
+    return ", ".join(parts) or "simulated"
 
 
 def all_numbers(values: list[Any]) -> bool:
@@ -264,21 +258,3 @@ def _style(index: int) -> dict[str, Any]:
         "linewidth": 1,
         "capsize": 2,
     }
-
-
-def _fit_scale(axes: Axes, values: Array) -> None:
-    finite = values[np.isfinite(values)]
-    if finite.size and finite.min() > 0 and finite.max() > 30 * finite.min():
-        axes.set_yscale("log")
-
-
-def _figure(height: float, labels: int) -> Figure:
-    return Figure(figsize=(10, height + 0.1 * labels), layout="constrained")
-
-
-def _with_legend(figure: Figure) -> Figure:
-    handles, labels = figure.axes[0].get_legend_handles_labels()
-    entries = dict(zip(labels, handles, strict=True))
-    columns = max(1, min(len(entries), 135 // (10 + max(map(len, entries)))))
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
-    return figure

@@ -16,6 +16,7 @@ from lossyloop.study.sweeps.results import GRAVE, Cell, SweepResult
 
 _MOST_OUTCOMES = 5
 _MOST_LISTED = 5
+_MOST_TIED = 3  # settings of several keys, in a sentence
 _OF_A_MEAN = (*GRAVE, "no_long_run", "short_run", "heavy_tails", "rare_differences")
 
 
@@ -24,12 +25,17 @@ def finding(sweep: SweepResult, ranking: Ranking) -> list[str]:
     writer = _Writer(sweep, ranking)
     alike = defaultdict(list)
     for contest in ranking.contests:
-        alike[writer.names(contest.leaders), writer.names(contest.diverged)].append(contest)
+        alike[writer.names(writer.leaders(contest)), writer.names(contest.diverged)].append(contest)
     outcomes = sorted(alike.values(), key=len, reverse=True)
     found = [writer.outcome(contests) for contests in outcomes[:_MOST_OUTCOMES]]
     if others := sum(map(len, outcomes[_MOST_OUTCOMES:])):
         found.append(f"The tables hold {counted(others, 'setting')} with other outcomes.")
     return found
+
+
+def sweep_answer(sweep: SweepResult, ranking: Ranking) -> str:
+    """The commonest outcome, for the terminal and the page alike."""
+    return finding(sweep, ranking)[0]
 
 
 def warning_text(sweep: SweepResult) -> str:
@@ -46,17 +52,30 @@ class _Writer:
         self._paths = sweep.paths
         self._labels = Labels(vary)
         self._short_keys = short_keys(vary)
-        self._conditions = [key for key in vary if key != ranking.key and len(vary[key]) > 1]
+        self._conditions = [key for key in vary if key not in ranking.keys and len(vary[key]) > 1]
         self._metric = LABELS[ranking.metric].lower()
 
     def names(self, cells: Iterable[Cell]) -> tuple[str, ...]:
-        key = self._ranking.key
-        return tuple(self._labels.of(key, cell.settings[key]) if key else "" for cell in cells)
+        """Such as "lqr" where one key is ranked, and "kp 2 with ki 1" where several are."""
+        keys = self._ranking.keys
+        if len(keys) == 1:
+            return tuple(self._labels.of(keys[0], cell.settings[keys[0]]) for cell in cells)
+        return tuple(self._setting(cell, keys) for cell in cells)
+
+    def leaders(self, contest: Contest) -> list[Cell]:
+        """Of several keys, many settings may tie, so the best comes first."""
+        if len(self._ranking.keys) == 1:
+            return contest.leaders
+        return sorted(contest.leaders, key=self._mean)
+
+    def _setting(self, cell: Cell, keys: list[str]) -> str:
+        values = (self._labels.of(key, cell.settings[key]) for key in keys)
+        return " with ".join(map("{} {}".format, map(self._short_keys.get, keys), values))
 
     def outcome(self, contests: list[Contest]) -> str:
         """Of contests with the same leaders, and the same rivals that diverged."""
         first = contests[0]
-        if not self._ranking.key:
+        if not self._ranking.keys:
             return self._only_cell(first)
         sentences = [self._verdict(contests)]
         if first.leaders:
@@ -81,25 +100,28 @@ class _Writer:
             return f"At every {_listed(keys)} that was tried,"
         if len(contests) > _MOST_LISTED or (len(keys) > 1 and len(contests) > 2):
             return f"In {len(contests):,} of {total:,} settings,"
-        settings = [
-            [self._labels.of(key, contest.best.settings[key]) for key in self._conditions]
-            for contest in contests
-        ]
         if len(keys) == 1:
-            return f"At {keys[0]} {_listed([values[0] for values in settings])},"
-        pairs = (map(" ".join, zip(keys, values, strict=True)) for values in settings)
-        return f"At {', and at '.join(' with '.join(each) for each in pairs)},"
+            (key,) = self._conditions
+            values = [self._labels.of(key, contest.best.settings[key]) for contest in contests]
+            return f"At {keys[0]} {_listed(values)},"
+        settings = (self._setting(contest.best, self._conditions) for contest in contests)
+        return f"At {', and at '.join(settings)},"
 
     def _verdict(self, contests: list[Contest]) -> str:
-        leaders = contests[0].leaders
+        leaders, keys = self.leaders(contests[0]), self._ranking.keys
         if not leaders:
-            return f"paths diverged with every {self._short_keys[self._ranking.key]}."
+            return f"paths diverged with every {listed(self._short_keys[key] for key in keys)}."
         rivals = self._rivals(leaders)
         if len(leaders) == 1:
             return f"the least {self._metric} is that of {rivals}."
         if self._paths == 1:
             return f"one path cannot rank {rivals}. Run more paths."
         tie = f"the least {self._metric} is a tie between {rivals}"
+        if len(keys) > 1:
+            best, others = self._rivals(leaders[:1]), self._rivals(leaders[1:])
+            if len(leaders) > _MOST_TIED:
+                others = f"{len(leaders) - 1:,} other settings"
+            tie = f"the least {self._metric} is that of {best}, in a tie with {others}"
         widest = max(contest.tie_width for contest in contests)
         if not widest:
             return f"{tie}: every path gave the same."
@@ -140,7 +162,8 @@ class _Writer:
         return cell.metrics[self._ranking.metric].value
 
     def _rivals(self, cells: Sequence[Cell]) -> str:
-        return f"{self._short_keys[self._ranking.key]} {_listed(self.names(cells))}"
+        keys, names = self._ranking.keys, _listed(self.names(cells))
+        return f"{self._short_keys[keys[0]]} {names}" if len(keys) == 1 else names
 
 
 def _crossings(contests: list[Contest]) -> str:

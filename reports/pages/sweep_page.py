@@ -1,15 +1,17 @@
-"""The report of a sweep."""
+"""The page of a sweep."""
 
 from collections import Counter
-from pathlib import Path
+from functools import partial
 from typing import Any
 
-from lossyloop.reports.pages import sweep_figures as figures
-from lossyloop.reports.pages.page import Page, report_page
-from lossyloop.reports.pages.sweep_finding import finding, warning_text
+from lossyloop.readers.phrases import listed
+from lossyloop.reports.figures import sweep as figures
+from lossyloop.reports.pages.page import Page
+from lossyloop.reports.pages.subject import Subject
 from lossyloop.reports.sweeps import tables
+from lossyloop.reports.sweeps.finding import finding, sweep_answer, warning_text
 from lossyloop.reports.wording import LABELS, verdict
-from lossyloop.study.sweeps.ranking import Ranking, rank
+from lossyloop.study.sweeps.ranking import Ranking
 from lossyloop.study.sweeps.results import SweepResult
 from lossyloop.study.sweeps.store import Sweep
 
@@ -27,50 +29,46 @@ _DIFFERENCE_METRICS = (
 )
 
 
-def write_sweep_report(stored: Sweep, folder: Path) -> None:
+def sweep_page(stored: Sweep, ranking: Ranking, subject: Subject) -> Page:
     sweep = stored.result
-    with report_page(folder, f"Sweep of {sweep.scenario}") as page:
-        _add_finding(page, sweep)
-        _add_verdicts(page, sweep)
-        for remark in dict.fromkeys([*tables.remarks(stored), *stored.summary.get("warnings", ())]):
-            page.text(remark, good=False)
-        _add_figures(page, sweep)
-        _add_tables(page, sweep)
-
-
-def _add_finding(page: Page, sweep: SweepResult) -> None:
-    ranking = rank(sweep)
-    for paragraph in finding(sweep, ranking):
+    has_leaders = any(contest.leaders for contest in ranking.contests)
+    page = Page(f"Sweep of {sweep.scenario}", sweep_answer(sweep, ranking), good=has_leaders)
+    for paragraph in finding(sweep, ranking)[1:]:
         page.text(paragraph)
-    if warning := warning_text(sweep):
-        page.text(warning, good=False)
+    page.warn(warning_text(sweep), *subject.notes)
+    page.about(subject.facts)
     key = _axis_keys(sweep.vary)[0]
-    if any(contest.leaders for contest in ranking.contests):
+    if has_leaders:
         _add_ranking(page, sweep, key, ranking)
     if any(cell.diverged for cell in sweep.cells):
         page.heading("Paths that diverged")
-        figure = figures.diverged_figure(sweep, key)
-        page.figure("diverged", figure, "The share of paths that diverged")
+        draw = partial(figures.diverged_figure, sweep, key)
+        page.figure("diverged", "The share of paths that diverged", draw)
+    _add_verdicts(page, sweep)
+    page.warn(*tables.remarks(stored), *stored.summary.get("warnings", ()))
+    _add_cells(page, sweep)
+    page.start_details()
+    _add_figures(page, sweep)
+    _add_tables(page, sweep)
+    return page
 
 
 def _add_ranking(page: Page, sweep: SweepResult, key: str, ranking: Ranking) -> None:
     description = f"{LABELS[ranking.metric]}, with 95% intervals"
-    page.figure("finding", figures.finding_figure(sweep, key, ranking), description)
+    page.figure("finding", description, partial(figures.finding_figure, sweep, key, ranking))
     caption = "Bars are 95% intervals."
-    if ranking.key:
+    if ranking.keys:
         caption += " Cells are ranked path by path, which is surer than their bars suggest."
     if ranking.metric != "average_cost":
-        caption += f" Costs are not ranked, since {ranking.key} changes what they measure."
+        caption += f" Costs are not ranked, since what they measure goes by {listed(ranking.keys)}."
     page.text(caption)
 
 
 def _add_verdicts(page: Page, sweep: SweepResult) -> None:
     cells_by_reasons = Counter(tuple(cell.reasons) for cell in sweep.cells)
     for reasons, count in cells_by_reasons.items():
-        page.text(
-            f"In {count} of {len(sweep.cells)} cells, stability is {verdict(list(reasons))}.",
-            good=not reasons,
-        )
+        say = page.warn if reasons else page.text
+        say(f"In {count} of {len(sweep.cells)} cells, stability is {verdict(list(reasons))}.")
 
 
 def _axis_keys(vary: dict[str, list[Any]]) -> list[str]:
@@ -87,28 +85,35 @@ def _add_figures(page: Page, sweep: SweepResult) -> None:
     keys = _axis_keys(sweep.vary)
     for number, key in enumerate(keys, 1):
         page.heading(f"Metrics against {key}" if key else "Metrics")
-        figure = figures.metrics_figure(sweep, key)
-        page.figure(f"metrics-{number}", figure, "Each metric, with 95% intervals")
+        draw = partial(figures.metrics_figure, sweep, key)
+        page.figure(f"metrics-{number}", "Each metric, with 95% intervals", draw)
     page.text(
         "Bars are 95% intervals, by Student's t. Cells in which paths diverged are left out. "
         f"A figure shows at most {figures.MOST_LINES} lines; the tables hold all cells."
     )
     page.heading("Cost against packets sent")
-    figure = figures.trade_figure(sweep, keys[0])
-    page.figure("cost-against-packets", figure, "Average cost against packets sent")
+    draw = partial(figures.trade_figure, sweep, keys[0])
+    page.figure("cost-against-packets", "Average cost against packets sent", draw)
     page.heading("Mean square state at each step")
-    page.figure("mean-square", figures.steps_figure(sweep), "The mean of |x|^2 at each step")
+    page.figure(
+        "mean-square", "The mean of |x|^2 at each step", partial(figures.steps_figure, sweep)
+    )
 
 
-def _add_tables(page: Page, sweep: SweepResult) -> None:
+def _add_cells(page: Page, sweep: SweepResult) -> None:
     page.heading("Cells")
     caption = tables.caption(sweep)
     if len(sweep.cells) > _MOST_ROWS:
         caption += f" The first {_MOST_ROWS:,} are here; see sweep.csv."
     page.text(caption)
-    for metrics in (_COST_METRICS, _OTHER_METRICS):
-        header, rows = tables.cells_table(sweep, metrics)
-        page.table(header, rows[:_MOST_ROWS])
+    header, rows = tables.cells_table(sweep, _COST_METRICS)
+    page.table(header, rows[:_MOST_ROWS])
+
+
+def _add_tables(page: Page, sweep: SweepResult) -> None:
+    page.heading("The cells' other metrics")
+    header, rows = tables.cells_table(sweep, _OTHER_METRICS)
+    page.table(header, rows[:_MOST_ROWS])
     header, rows = tables.cases_table(sweep)
     if rows:
         page.heading("Cases")
