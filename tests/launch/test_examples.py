@@ -13,6 +13,7 @@ import zmq
 from msgspec.structs import replace
 from support import ROOT, finish, recorded, require, sets, tool, wait_for
 
+from lossyloop import export
 from lossyloop.actuator.buffer import ActuatorRules
 from lossyloop.actuator.limiter import Limiter
 from lossyloop.actuator.role import Actuator
@@ -26,14 +27,14 @@ EXAMPLES = ROOT / "scenario/examples"
 RELEASE = ROOT / "tests/data/release-0.1"
 
 
-def compiled(source, folder):
+def compiled(source, folder, *more):
     require(
         all(Path("/usr/include", name).exists() for name in ("zmq.h", "msgpack.h")),
         "libzmq3-dev and libmsgpack-dev",
     )
-    program = folder / "actuator"
+    program = folder / source.stem
     flags = ["-std=c11", "-Wall", "-Wextra", "-Werror", "-O2", "-lzmq", "-lmsgpackc", "-lm"]
-    subprocess.run([tool("gcc"), source, "-o", program, *flags], check=True)
+    subprocess.run([tool("gcc"), source, *more, "-o", program, *flags], check=True)
     return program
 
 
@@ -78,6 +79,44 @@ def test_the_c_actuator_gives_the_same_steps(spawn, c_actuator, arguments):
     run(theirs.scenario, out="ours", in_process=True)
     assert Path("here/steps.csv").read_bytes() == Path("ours/steps.csv").read_bytes()
     assert theirs.summary["late_packets"] == load_run("ours").summary["late_packets"]
+
+
+def c_controller(scenario):
+    export(scenario, out="firmware", precision="double")
+    more = ["-Ifirmware/include", *Path("firmware/src").glob("*.c")]
+    return compiled(ROOT / "examples/controller.c", Path.cwd(), *more)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("cart-pole", {"run.steps": 150}),
+        ("paper", {"controller.kind": "mpc", "channel.ack_delivery": 0.7}),
+    ],
+)
+def test_the_exported_controller_gives_the_same_steps(spawn, name, settings):
+    program = c_controller(load_scenario(EXAMPLES / f"{name}.toml", settings))
+    peers = ["plant", "channel"]
+    theirs = run_with(spawn, "controller", [program], peers, "firmware/scenario.toml")
+    ours = run(theirs.scenario, in_process=True)
+    assert theirs.states == pytest.approx(ours.states, abs=1e-6)
+    assert theirs.source.tolist() == ours.source.tolist()
+    assert theirs.summary["bytes_sent"] == ours.summary["bytes_sent"]
+    assert not any(theirs.summary["dropped_messages"].values())
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("priority")
+def test_the_exported_controller_holds_a_plant_over_udp(spawn):
+    plant = {"A": [[1.1]], "B": [1], "u_max": 50, "x0": [5], "dt": 0.02}
+    tables = {"plant": plant, "noise": {"covariance": 1e-4}, "sensor": {"C": [[1]]}}
+    tables |= {"channel": {"delivery": 0.9}, "controller": {"kind": "lqr"}, "run": {"steps": 60}}
+    program = c_controller(tables)
+    settings = ["firmware/scenario.toml", "--realtime", "--transport", "udp"]
+    result = run_with(spawn, "controller", [program], ["plant", "channel"], *settings)
+    assert abs(result.states[-1]).max() < 1
+    assert result.summary["realtime"]["links"]["measurements"]["complete"]
 
 
 def random_traffic(rng, next_step):
