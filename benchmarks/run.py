@@ -14,6 +14,7 @@ import sys
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads
 
 import choosing
+import firmware_rate
 import lock_step
 import real_loops
 import real_time
@@ -45,6 +46,7 @@ BENCHMARKS = {
     "million": scaling.a_million_steps,
     "sizes": solves.set_up_and_solve_times,
     "real-time": real_time.rates,
+    "firmware-rate": firmware_rate.against_a_bare_echo,
 }
 
 
