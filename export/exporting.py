@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, get_args
 
+from lossyloop.export.chain.precision import float_warnings
 from lossyloop.export.controller import controller_part
 from lossyloop.export.folder import DESIGN_FILE, DESIGN_FORMAT, earlier_files, write_folder
 from lossyloop.export.links import links_part
@@ -52,6 +53,8 @@ def export_to(folder: Path, scenario: Scenario, precision: Precision, *, overwri
     job = Job(scenario, precision)
     controller, refusal = _controller(job)
     part = Part({"LL_HAS_CONTROLLER": refusal is None}) | links_part(job) | controller
+    if refusal is None:
+        part |= Part(warnings=float_warnings(job))
     try:
         files = _files(job, part, refusal)
     except NotExportable as error:
@@ -71,15 +74,21 @@ def refusal_of(scenario: Scenario) -> str | None:
 def _files(job: Job, part: Part, refusal: str | None) -> dict[str, str]:
     files = {
         **sources(part, job.precision),
-        **vector_files(job, has_controller=refusal is None),
+        **vector_files(job),
         **{f"example/{path.name}": path.read_text() for path in sorted(RUNTIME.glob("example/*"))},
         "example/model.h": model_header(job),
         "CMakeLists.txt": (RUNTIME / "top/CMakeLists.txt").read_text(),
         "README.md": readme(job, part, refusal),
         SCENARIO_FILE: job.scenario.to_toml(),
     }
-    design = {"format": DESIGN_FORMAT, "precision": job.precision, "controller": refusal is None}
-    design |= model_record(job.scenario) | dict(part.record) | {"files": [*files, DESIGN_FILE]}
+    design = {
+        "format": DESIGN_FORMAT,
+        "precision": job.precision,
+        "controller": refusal is None,
+        **model_record(job.scenario),
+        **part.record,
+        "files": [*files, DESIGN_FILE],
+    }
     return files | {DESIGN_FILE: to_json(design)}
 
 

@@ -32,9 +32,7 @@ static const vector_event vector_events[] = {{
 """
 
 
-def vector_files(
-    job: Job, *, has_controller: bool = True, steps: int | None = None
-) -> dict[str, str]:
+def vector_files(job: Job, *, steps: int | None = None) -> dict[str, str]:
     """By their paths in the folder. The plant is the model, whatever [truth] says."""
     scenario, senders = job.scenario, job.chain.senders
     if steps is None:
