@@ -6,10 +6,12 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from lossyloop.export.exporting import refusal_of
 from lossyloop.reports.checks.notes import ignored_delay_note
 from lossyloop.reports.comparisons.text import warnings
 from lossyloop.reports.wording import bound_caveat
 from lossyloop.scenario.errors import argument
+from lossyloop.scenario.load import load_scenario
 from lossyloop.study.analysis.lower_bound import non_gaussian_noise
 from lossyloop.study.analysis.timing import ignored_delay
 from lossyloop.study.comparing.comparing import CompareStudy
@@ -43,6 +45,9 @@ def run_comparison(
         )
     caveat = bound_caveat(non_gaussian_noise(study.scenario))
     found = replace(study.run(workers, progress, show), notes=notes, lower_bound_caveat=caveat)
+    if found.recommended is not None:
+        refusal = refusal_of(load_scenario(study.scenario, found.recommended))
+        found = replace(found, exportable=refusal is None, export_refusal=refusal)
     for text in warnings(found):
         log.warning(text)
     if folder is not None:

@@ -95,6 +95,7 @@ def verdict(found: Comparison) -> list[str]:
         _datagrams(found, chosen),
         _safety(found, chosen),
         _weights(found),
+        _export(found),
     ]
     return [sentence for sentence in sentences if sentence]
 
@@ -371,6 +372,12 @@ def _weights(found: Comparison) -> str:
         f"The cost is x'Qx + u'Ru, with the default of 1 for {' and '.join(keys)}. "
         "State weights that say what matters to you: the choice follows them."
     )
+
+
+def _export(found: Comparison) -> str:
+    if found.export_refusal:
+        return f"The choice cannot be exported as C, because {found.export_refusal}."
+    return "`lossyloop export` writes the choice as C." if found.exportable else ""
 
 
 def _none_holds(found: Comparison) -> str:

@@ -124,6 +124,8 @@ class Comparison(Struct, frozen=True, kw_only=True):
     dt: float | None
     versions: dict[str, str] = {}
     notes: list[str] = []
+    exportable: bool | None = None  # whether `export` can write the choice's controller as C
+    export_refusal: str | None = None  # if not, why
 
     @property
     def chosen(self) -> CandidateResult | None:
