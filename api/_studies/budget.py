@@ -31,8 +31,9 @@ def budget(
         scenario: A Scenario, a TOML file's path, a mapping of tables, or None for the paper's.
         max_cost: The average cost to meet; by default, require.max_cost. "outage" needs none.
         key: What to search, as `--for` does: "channel.delivery", "channel.delay",
-            "channel.jitter", or one of those after "sensor."; "outage", for the survival time;
-            or "link", for a whole specification.
+            "channel.jitter", or one of those after "sensor.", "sensors.NAME." or
+            "actuators.NAME."; "medium.slots"; "outage", for the survival time; or "link", for a
+            whole specification.
         chance: For a survival time: of crossing a limit after an outage. By default 0.01.
         paths: The number of Monte Carlo paths for each link that is tried, 2 or more.
         warmup: The number of first steps that are left out of the metrics.
@@ -41,8 +42,8 @@ def budget(
         scheduler: The address of a Dask scheduler, whose workers take the place of `jobs`.
 
     Returns:
-        What `lossyloop budget --json` prints. Its answer, `delivery`, `delay`, `jitter` or
-        `survival_steps`, is None if no value is good enough.
+        What `lossyloop budget --json` prints. Its answer, `delivery`, `delay`, `jitter`, `slots`
+        or `survival_steps`, is None if no value is good enough.
     """
     question = Question(key, max_cost, chance, None if out is None else Path(out))
     scenario = load_scenario(scenario)

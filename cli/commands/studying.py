@@ -124,7 +124,8 @@ def _print_reproduction(summary: dict[str, Any], folder: Path) -> None:
     "key",
     metavar="KEY",
     default=KEYS[0],
-    help=f"What to search: {', '.join(KEYS)}.",
+    help=f"What to search: {', '.join(KEYS)}. A named link goes by its own key, such as "
+    "actuators.NAME.channel.delivery.",
 )
 @click.option(
     "--chance",

@@ -18,6 +18,7 @@ def survival_record(found: Survival) -> dict[str, Any]:
         "at_survival": _crossings_record(found.borne),
         "one_step_longer": _crossings_record(found.longer),
         **({"worst_case": found.worst_case} if found.worst_case else {}),
+        **({"worst_outage": found.worst_outage} if found.worst_outage else {}),
         "warnings": survival_warnings(found),
     }
 
@@ -65,6 +66,10 @@ def survival_remarks(found: Survival) -> list[str]:
         lines.append(
             f"With 95% confidence, an outage of the survival time crosses a limit with a chance "
             f"under {found.chance:g}."
+        )
+    if found.worst_outage:
+        lines.append(
+            f"Of all links together and each alone, the worst to lose: {found.worst_outage}."
         )
     lines += worst_case_text(found.worst_case)
     if found.longer is None:

@@ -7,7 +7,7 @@ from typing import Any
 from lossyloop.reports.cases.text import worst_case_text
 from lossyloop.reports.diagnostics import DIAGNOSTICS, WARNINGS, doubt_text, sentences_on
 from lossyloop.reports.wording import bound_caveat, bound_text, number, verdict, with_error
-from lossyloop.study.budgets.parameters import Delay
+from lossyloop.study.budgets.parameters import Delay, Delivery, Slots
 from lossyloop.study.budgets.search import Budget
 from lossyloop.study.sweeps.results import Cell
 
@@ -37,8 +37,10 @@ def budget_record(found: Budget) -> dict[str, Any]:
             f"{parameter.quantity}_resolution": parameter.resolution,
             f"longest_{parameter.quantity}": parameter.longest,
         }
-    else:
+    elif isinstance(parameter, Delivery):
         record["delivery_upper"] = found.upper
+    if list(parameter.links) not in ([], [parameter.key.rpartition(".")[0]]):
+        record["links"] = list(parameter.links)
     if found.worst_case:
         record |= {"worst_case": found.worst_case, "worst_cost": found.cost.value}
     if caveat := bound_caveat(found.non_gaussian_noise):
@@ -56,12 +58,16 @@ def _in_order(diagnostics: set[str]) -> list[str]:
 
 
 def budget_text(found: Budget) -> list[str]:
-    if found.answer is None:
+    if isinstance(found.parameter, Slots):
+        lines = _slots_answer(found)
+    elif found.answer is None:
         lines = _refusal(found)
     elif isinstance(found.parameter, Delay):
         lines = _delay_answer(found, found.parameter, found.answer)
     else:
         lines = _delivery_answer(found, found.answer)
+    if links := budget_record(found).get("links"):
+        lines.append(f"That is on the links that take it from [channel]: {', '.join(links)}.")
     lines += worst_case_text(found.worst_case)
     if found.verdict.status in ("unstable", "undecided", "bounded"):
         lines.append(f"There stability is {verdict(list(found.verdict.reasons))}.")
@@ -84,6 +90,18 @@ def _delivery_answer(found: Budget, answer: float) -> list[str]:
         upper = math.floor(1e3 * found.upper) / 1e3
         at_one = "" if found.best_value_meets else f", and at {key} = 1"
         lines.append(f"Beware: this controller misses that cost again above {upper:.3f}{at_one}.")
+    return lines
+
+
+def _slots_answer(found: Budget) -> list[str]:
+    target, actuators = number(found.max_cost), found.parameter.best
+    if found.answer is None:
+        return [f"No medium is enough: with a slot for each actuator {_shortfall(found)}."]
+    needs = f"medium.slots = {found.answer}, for {actuators} actuators"
+    lines = [f"An average cost of {target} needs {needs}.", _there(found)]
+    if found.low != found.high:
+        high = found.high or f"over {actuators}"
+        lines.append(f"It is a near thing: the 95% interval is {found.low} to {high} slots.")
     return lines
 
 
@@ -123,8 +141,7 @@ def _there(found: Budget) -> str:
     return f"{text} Without input bounds it is {number(found.predicted_cost)} in the long run."
 
 
-def _refusal(found: Budget) -> list[str]:
-    key, best, link = found.parameter.key, found.parameter.best, _link(found)
+def _shortfall(found: Budget) -> str:
     cost, target = with_error(*found.cost), number(found.max_cost)
     if found.diverged:
         outcome = f"{found.diverged:,} of {found.paths:,} paths diverge"
@@ -136,6 +153,12 @@ def _refusal(found: Budget) -> list[str]:
         outcome = f"the cost is {cost}, above {target}"
     else:
         outcome = f"the cost is {cost} in this run, but above {target} in the long run"
+    return outcome
+
+
+def _refusal(found: Budget) -> list[str]:
+    key, best, link = found.parameter.key, found.parameter.best, _link(found)
+    outcome = _shortfall(found)
     lines = [f"A perfect {link} is not enough: at {key} = {best:g} {outcome}."]
     if perfect := found.perfect_link:
         there = f"this controller costs {with_error(*perfect.cost)}"
@@ -156,6 +179,8 @@ def _refusal(found: Budget) -> list[str]:
 def _bound_line(found: Budget) -> str:
     parameter, poorest, floor = found.parameter, found.bound_allows, found.perfect_link_bound
     key, link = parameter.key, _link(found)
+    if isinstance(parameter, Slots):
+        return f"With a slot for each actuator, no controller costs less than {bound_text(floor)}."
     if poorest is None:
         perfect = f"a perfect {link} the limit is {bound_text(floor)}"
         if floor > found.max_cost:
@@ -172,4 +197,4 @@ def _bound_line(found: Budget) -> str:
 
 
 def _link(found: Budget) -> str:
-    return "link" if found.parameter.link == "channel" else "sensor link"
+    return "sensor link" if found.parameter.key.startswith("sensor") else "link"

@@ -53,8 +53,10 @@ def specification_remarks(found: Specification) -> list[str]:
         lines.append(f"That corner also passes the rest of [require]: {met}.")
     if "ack_delivery" in found.corner["channel"]:
         lines.append("ACKs come back with the same delays, and at the corner's ack_delivery.")
+    if found.actuators:
+        lines.append("Each actuator needs such a link, in place of any that it states itself.")
     if found.has_sensor_link:
-        lines.append("Measurements travel as [sensor.channel] says, and must do no worse.")
+        lines.append("Measurements travel as the scenario says, and must do no worse.")
     if found.timing != "exact":
         lines.append(
             "Delays are whole steps here. A part of one needs a continuous plant and exact timing."

@@ -38,6 +38,12 @@ def with_inherited_keys(values: dict[str, Any], place: Place) -> tuple[dict[str,
     return values | {"actuators": filled, "actuator": {}, "channel": None}, place
 
 
+def inherits(stated: Mapping[str, Any], actuator: str, key: str) -> bool:
+    """Whether that actuator's link would take this key from [channel]."""
+    own = stated["actuators"][actuator].get("channel") or {}
+    return key not in _displaced(given(own))
+
+
 def _filled(table: Any, key: str, defaults: Mapping[str, Any], homes: dict[str, str]) -> Any:
     if not isinstance(table, Mapping):
         return table

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from numbers import Real
 
 import numpy as np
-from msgspec import Struct
+from msgspec import UNSET, Struct, UnsetType
 from msgspec.structs import replace
 from threadpoolctl import threadpool_limits
 
@@ -60,6 +60,7 @@ class Survival(Struct, frozen=True):
     has_settled: bool
     rounded_up: bool  # whether it is that of the loop with its delays rounded up
     worst_case: str | None = None  # of [uncertainty]
+    worst_outage: str | UnsetType = UNSET  # with several actuators: which of their links were out
 
 
 def require_chance(chance: object) -> None:
@@ -85,7 +86,7 @@ def survival_time(
     with threadpool_limits(1), np.errstate(all="ignore"):
         for name, case in scenario.cases:
             for loop in filter(None, (case, case.rounded_up)):
-                survival = _Outages(loop, float(chance), paths, progress).survival()
+                survival = _Outages(loop, float(chance), paths, progress).shortest_survival()
                 found.append(replace(survival, worst_case=name if scenario.uncertainty else None))
     return replace(min(found, key=_safety), has_settled=all(each.has_settled for each in found))
 
@@ -108,6 +109,20 @@ class _Outages:
         # Outages begin all over a cycle of the controller, and of any replayed record.
         self._spread = min(plan.timeline.cycle, max(scenario.steps, scenario.problem.interval))
         self._tried: dict[int, Crossings] = {}
+        self._out = np.ones(len(scenario.actuators), bool)  # the actuators whose links are out
+
+    def shortest_survival(self) -> Survival:
+        """One link alone may be worse than all, since the other actuators then act out of step."""
+        found, actuators = self.survival(), self._scenario.actuators
+        if len(actuators) == 1:
+            return found
+        found = replace(found, worst_outage="commands to all actuators")
+        for number, actuator in enumerate(actuators):
+            self._out, self._tried = np.arange(len(actuators)) == number, {}
+            if found.steps is not None and not self._passes(found.steps):
+                alone = replace(self.survival(), worst_outage=actuator.link_label)
+                found = min(found, alone, key=_safety)
+        return found
 
     def survival(self) -> Survival:
         """A few paths rule out the long outages. Many then confirm the longest of the rest."""
@@ -170,7 +185,10 @@ class _Outages:
             draw, since = next(draws), step - starts
             is_lost = (since >= 0) & (since < length)
             is_edge = (since == -1) | (since == length)
-            slots = (s._replace(carried=(s.carried | is_edge) & ~is_lost) for s in draw.slots)
+            slots = (
+                slot._replace(carried=(slot.carried | is_edge) & ~is_lost) if is_out else slot
+                for slot, is_out in zip(draw.slots, self._out, strict=True)
+            )
             loop.advance(draw._replace(slots=tuple(slots)))
             x = loop.state.x
             failed |= (since >= 0) & limits.crossed(x)

@@ -1,4 +1,5 @@
-"""What a budget can vary. Each search parameter has a `key`, its `best` value, and these methods:
+"""What a budget can vary. Each search parameter has a `key`, its `best` value, the
+`links` that it changes, and these methods:
 
 feedback       the loop's links with a value of the parameter
 poorest        the poorest good value, or None. `precisely` is for a test that needs no simulation
@@ -7,16 +8,19 @@ on_the_way_to  the values at which an exact test must hold for a value to count 
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from lossyloop.scenario.actuators.inheriting import inherits
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.tables.link import LONGEST_DELAY, TABLES_OF_DELAYS, LinkTable
 from lossyloop.study.analysis.bounds.feedback import Feedback, LinkName
 
 Good = Callable[[float], bool]
+Links = dict[LinkName, LinkTable]
 
 KEYS = (
     "channel.delivery",
@@ -25,6 +29,7 @@ KEYS = (
     "sensor.channel.delivery",
     "sensor.channel.delay",
     "sensor.channel.jitter",
+    "medium.slots",
     "outage",
     "link",
 )
@@ -40,14 +45,14 @@ class Delivery:
     quantity = "delivery"
     best = 1.0
 
-    def __init__(self, link_name: LinkName, table: LinkTable) -> None:
-        self.link: LinkName = link_name
-        self.key = f"{link_name}.{table.law.delivery_key}"
-        self._table = table
+    def __init__(self, key: str, links: Links) -> None:
+        self.key, self.links = key, links
 
     def feedback(self, feedback: Feedback, value: float) -> Feedback:
-        losses = self._table.with_delivery(value).law.losses()
-        return feedback.with_link(self.link, replace(feedback.links[self.link], losses=losses))
+        for name, table in self.links.items():
+            losses = table.with_delivery(value).law.losses()
+            feedback = feedback.with_link(name, replace(feedback.links[name], losses=losses))
+        return feedback
 
     def poorest(self, good: Good, *, precisely: bool = False) -> float | None:
         """A coarse scan comes first, since a better link does not always mean a lower cost."""
@@ -95,8 +100,9 @@ class Delay:
 
     best = 0.0
 
-    def __init__(self, key: str, link_name: LinkName, table: LinkTable, scenario: Scenario) -> None:
-        self.key, self.link, self.quantity = key, link_name, key.rpartition(".")[2]
+    def __init__(self, key: str, links: Links, scenario: Scenario) -> None:
+        self.key, self.links, self.quantity = key, links, key.rpartition(".")[2]
+        table = max(links.values(), key=lambda each: each.delay + each.jitter)
         self.is_continuous = scenario.is_exact
         self.stated_delay = table.delay
         self._dt = require_dt(scenario, key)
@@ -112,7 +118,9 @@ class Delay:
 
     def feedback(self, feedback: Feedback, value: float) -> Feedback:
         change: dict[str, Any] = {self.quantity: value / self._dt}
-        return feedback.with_link(self.link, replace(feedback.links[self.link], **change))
+        for name in self.links:
+            feedback = feedback.with_link(name, replace(feedback.links[name], **change))
+        return feedback
 
     def poorest(self, good: Good, *, precisely: bool = False) -> float | None:
         """The value is doubled until it fails, and the gap is then halved."""
@@ -154,29 +162,81 @@ class Delay:
         return float(f"{increment * self._dt / self._increments_a_step:.14g}")
 
 
-def search_parameter(scenario: Scenario, key: str) -> Delivery | Delay:
+class Slots:
+    """Of the medium. With one for each actuator, none has to wait."""
+
+    key, quantity = "medium.slots", "slots"
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.best = len(scenario.actuators)
+        self.links: Links = {}
+        if self.best == 1:
+            raise ScenarioError(
+                f"{scenario.name}: medium.slots is shared by actuators, but there is only one. "
+                "Give each an [actuators.NAME]."
+            )
+
+    def feedback(self, feedback: Feedback, value: float) -> Feedback:
+        return feedback
+
+    def poorest(self, good: Good, *, precisely: bool = False) -> float | None:
+        """By bisection."""
+        if not good(self.best):
+            return None
+        return 1 + bisect_left(range(1, self.best), True, key=good)
+
+    def on_the_way_to(self, value: float) -> list[float]:
+        return [value]
+
+    def just_poorer(self, value: float) -> float | None:
+        return value - 1 or None
+
+
+def search_parameter(scenario: Scenario, key: str) -> Delivery | Delay | Slots:
     """A key of the sensor's link needs a scenario with a sensor."""
-    link_name: LinkName = "channel"
-    table: LinkTable = scenario.channel
-    if scenario.sensor is not None and key.startswith("sensor."):
-        link_name = "sensor.channel"
-        table = scenario.sensor.channel
-    if key in (f"{link_name}.delivery", f"{link_name}.{table.law.delivery_key}"):
+    if key == Slots.key:
+        return Slots(scenario)
+    name, _, quantity = key.rpartition(".")
+    links = _links_named(scenario, name, quantity)
+    table = next(iter(links.values()), None)
+    if table is None or quantity not in ("delivery", table.law.delivery_key, "delay", "jitter"):
+        raise ScenarioError(f"A budget cannot search {key!r}. Choose from {_choices(scenario)}.")
+    if quantity not in ("delay", "jitter"):
         if table.law.delivery_key is None:
             raise ScenarioError(
-                f"{scenario.name}: {link_name}.kind is {table.kind}, which has no probability to "
-                f"vary. For a trace, use the [{link_name}] table that `lossyloop fit` gives."
+                f"{scenario.name}: {name}.kind is {table.kind}, which has no probability to "
+                f"vary. For a trace, use the [{name}] table that `lossyloop fit` gives."
             )
-        return Delivery(link_name, table)
-    if key not in (f"{link_name}.delay", f"{link_name}.jitter"):
-        raise ScenarioError(f"A budget cannot search {key!r}. Choose from {', '.join(KEYS)}.")
-    for name in TABLES_OF_DELAYS:
-        if getattr(table, name) is not None:
+        return Delivery(f"{name}.{table.law.delivery_key}", links)
+    for source in TABLES_OF_DELAYS:
+        if getattr(table, source) is not None:
             raise ScenarioError(
-                f"{scenario.name}: {link_name}.{name} gives each packet its own delay, so there is "
+                f"{scenario.name}: {name}.{source} gives each packet its own delay, so there is "
                 "no one delay to search. Put a loss law, and any delay and jitter, in its place."
             )
-    return Delay(key, link_name, table, scenario)
+    return Delay(key, links, scenario)
+
+
+def _links_named(scenario: Scenario, name: str, quantity: str) -> Links:
+    """With named actuators, "channel" stands for the links that take the quantity from it."""
+    links: Links = {table.link_key: table.channel for table in scenario.link_tables}
+    if name in links:
+        return {name: links[name]}
+    if name != "channel" or scenario.stated is None:
+        return {}
+    found: Links = {}
+    for each in scenario.actuators:
+        key = each.channel.law.delivery_key if quantity == "delivery" else quantity
+        if inherits(scenario.stated[0], each.name or "", key or "pattern"):
+            found[each.link_key] = each.channel
+    return found
+
+
+def _choices(scenario: Scenario) -> str:
+    if not any(table.name for table in scenario.link_tables):
+        return ", ".join(KEYS)
+    links = ", ".join(table.link_key for table in scenario.link_tables)
+    return f"medium.slots, outage and link; or add .delivery, .delay or .jitter to one of {links}"
 
 
 def require_dt(scenario: Scenario, what: str) -> float:

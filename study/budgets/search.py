@@ -9,9 +9,10 @@ from lossyloop.launch.runner import warn_about
 from lossyloop.scenario.load import load_scenario
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.stability.loops import is_linear
+from lossyloop.scenario.tables.link import ChannelTable, LinkTable
 from lossyloop.study.analysis.bounds.feedback import PERFECT_LINK, Feedback
 from lossyloop.study.analysis.lower_bound import Regulator, non_gaussian_noise
-from lossyloop.study.budgets.parameters import Delivery, search_parameter
+from lossyloop.study.budgets.parameters import Delivery, Slots, search_parameter
 from lossyloop.study.budgets.trials import (
     Trials,
     costliest_case,
@@ -35,7 +36,7 @@ def search(
     progress: Progress = lambda done, total: None,
 ) -> "Budget":
     key = str(key)
-    if key.startswith("sensor.") and scenario.sensor is None:
+    if key.startswith("sensor.") and not scenario.sensors:
         scenario = load_scenario(scenario, {"sensor.C": np.eye(scenario.plant.shown)})
     scenario = with_one_timing(scenario, varies_delay=key.endswith(("delay", "jitter")))
     return Budget(scenario, key, max_cost, trials, progress)
@@ -53,6 +54,7 @@ class Budget:
         self.non_gaussian_noise = non_gaussian_noise(scenario)
         self._scenario, self._trials, self._progress = scenario, trials, progress
         self._regulator, self._feedback = Regulator(scenario), Feedback.of(scenario)
+        self._is_quick = self._feedback.is_single  # a bound for several links may take a second
         # The searches try many of the same values.
         self._variant = cache(lambda value: load_scenario(scenario, {self.parameter.key: value}))
         self._trial = cache(self._simulate)
@@ -66,7 +68,7 @@ class Budget:
         parameter = self.parameter
         # Nothing poorer than this can do, so a simulation has only to confirm it.
         self._edge = None
-        if is_linear(self._scenario):
+        if is_linear(self._scenario) and self._is_quick:
             edge = parameter.poorest(self._is_possible, precisely=True)
             if edge is not None and self._predicted_cost(edge) is not None:
                 self._edge = edge
@@ -74,6 +76,8 @@ class Budget:
         wary, hopeful = (self._poorest(sign * t_factor(self.paths)) for sign in (1, -1))
         self.low, self.high = wary, hopeful  # the ends of the answer's 95% interval
         self.upper = None  # a delivery above which the cost is missed again
+        if isinstance(parameter, Slots):
+            self.low, self.high = hopeful, wary
         if isinstance(parameter, Delivery):
             self.low, self.high = hopeful, wary
             if hopeful and hopeful != self._edge:  # the search rounds up, but for the edge
@@ -82,7 +86,7 @@ class Budget:
                 is_exact = self._is_exact(self.answer)
                 self.upper = parameter.richest(self._meets, self.answer, precisely=is_exact)
         # The poorest value that the lower bound does not rule out.
-        self.bound_allows = parameter.poorest(self._within_bound, precisely=True)
+        self.bound_allows = parameter.poorest(self._within_bound, precisely=self._is_quick)
 
     def _describe_answer(self) -> None:
         """If there is none, the parameter's best value."""
@@ -101,15 +105,17 @@ class Budget:
             self.diagnostics.add("heavy_tails")
 
     def _describe_perfect_link(self) -> None:
-        link, best = self.parameter.link, self.parameter.best
+        links, best = self.parameter.links, self.parameter.best
         self.best_value_meets = self._meets(best)
-        perfect = self._feedback.with_link(link, PERFECT_LINK)
+        perfect = self._feedback
+        for link in links:
+            perfect = perfect.with_link(link, PERFECT_LINK)
         self.perfect_link_bound = self._regulator.bound(perfect, self.warmup)
         self.perfect_link = None  # simulated only if the best value fails, and is no perfect link
-        at_best = self.parameter.feedback(self._feedback, best).links[link]
-        if self.answer is None and not _is_perfect(at_best):
-            lossless = {"kind": "bernoulli", "delivery": 1}
-            self.perfect_link = self._trials.simulate(self._scenario, {link: lossless})
+        at_best = self.parameter.feedback(self._feedback, best).links
+        if self.answer is None and not all(_is_perfect(at_best[link]) for link in links):
+            changes = {link: _perfect(table) for link, table in links.items()}
+            self.perfect_link = self._trials.simulate(self._scenario, changes)
 
     def _poorest(self, standard_errors: float) -> float | None:
         good, edge = partial(self._meets, standard_errors=standard_errors), self._edge
@@ -141,6 +147,12 @@ class Budget:
 
 def _has_no_input_bounds(scenario: Scenario) -> bool:
     return not np.isfinite([scenario.plant.u_min, scenario.plant.u_max]).any()
+
+
+def _perfect(table: LinkTable) -> dict[str, float]:
+    """It states every key, so that it inherits none."""
+    keys = {"delivery": 1.0, "delay": 0.0, "jitter": 0.0, "reorder": 0.0}
+    return keys | ({"ack_delivery": 1.0} if isinstance(table, ChannelTable) else {})
 
 
 def _is_perfect(link: LinkModel) -> bool:

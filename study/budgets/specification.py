@@ -1,4 +1,4 @@
-"""What a loop needs of its command link: a latency, a jitter and a reliability that hold together.
+"""What a loop needs of its command links: a latency, a jitter and a reliability that hold together.
 
 The most latency and the most loss are each found alone. The corner lies on the line from a perfect
 link to those two together, a little inside the region in which the cost is met. So far
@@ -73,6 +73,7 @@ class Specification(Struct, kw_only=True):
     designed_for: str | None  # "corner" or "assumes". None for a law that takes no model of a link
     timing: str
     has_sensor_link: bool
+    actuators: list[str] | UnsetType = UNSET  # the named ones, each of which needs such a link
     # At the corner, on a seed that the search did not use:
     average_cost: float
     average_cost_stderr: float
@@ -109,7 +110,7 @@ class LinkStudy:
 
     def require_possible(self) -> None:
         """On a perfect link."""
-        changes = {"channel": self._channel(Point(0.0, 0.0))}
+        changes = self._on(self._channel(Point(0.0, 0.0)))
         cell = self._trials.simulate(self.scenario, changes)
         predicted = long_run_cost(load_scenario(self.scenario, changes)) or 0.0
         if self._is_safely_met(cell) and max(predicted, cell.lower_bound) <= self._max_cost:
@@ -189,12 +190,17 @@ class LinkStudy:
         }
         if self.scenario.controller.direct:  # it reads no ACK
             return table
-        return table | {"ack_delivery": min(delivery, self.scenario.channel.ack_delivery)}
+        acks = min(each.channel.ack_delivery for each in self.scenario.actuators)
+        return table | {"ack_delivery": min(delivery, acks)}
+
+    def _on(self, channel: dict[str, float]) -> dict[str, Any]:
+        """The overrides that put every actuator on such a link."""
+        return {each.link_key: None for each in self.scenario.actuators} | {"channel": channel}
 
     def _meets(self, latency: float, loss: float) -> bool:
         point = self._rounded(latency, loss)
         if point not in self._tried:
-            self._tried[point] = self._passing_cell({"channel": self._channel(point)}) is not None
+            self._tried[point] = self._passing_cell(self._on(self._channel(point))) is not None
             self._progress(len(self._tried), max(len(self._tried) + 1, _USUAL_TRIALS))
         return self._tried[point]
 
@@ -224,8 +230,8 @@ class LinkStudy:
                 fixed["controller.assumes"] = table
             slowest = self._channel(point)
             fastest = table | {"delay": table["jitter"]}
-            corner = fixed | {"channel": table}
-            others = [fixed | {"channel": each} for each in (slowest, fastest) if each != table]
+            corner = fixed | self._on(table)
+            others = [fixed | self._on(each) for each in (slowest, fastest) if each != table]
             cell = self._passing_cell(corner)
             if not (cell and all(map(self._passing_cell, others))):
                 share *= _RESERVE
@@ -254,12 +260,11 @@ class LinkStudy:
 
     def _specification(self, corner: _Corner, edge: list[Point]) -> Specification:
         table, controller = corner.channel, self.scenario.controller
-        there = load_scenario(self.scenario, {"channel": table})
+        there = load_scenario(self.scenario, self._on(table))
         survival = None
         if there.plant.limits is not None:
             survival = survival_time(there, self._chance, self._trials.paths)
         designed_for = "corner" if controller.assumes is None else "assumes"
-        timing = str(there.actuator.timing)
         return Specification(
             scenario=there.name,
             max_cost=self._max_cost,
@@ -274,11 +279,12 @@ class LinkStudy:
             survival_seconds=survival.seconds if survival else None,
             survival=survival,
             seconds_between_outages=self._between_outages(corner.point.loss, survival),
-            corner={"channel": table, "actuator": {"timing": timing}},
+            corner={"channel": table, "actuator": {"timing": there.timing}},
             controller=controller.kind,
             designed_for=None if controller.direct else designed_for,
-            timing=timing,
-            has_sensor_link=there.sensor is not None,
+            timing=there.timing,
+            has_sensor_link=bool(there.sensors),
+            actuators=[str(each.name) for each in there.actuators if each.name] or UNSET,
             average_cost=float(corner.cell.cost.value),
             average_cost_stderr=float(corner.cell.cost.stderr),
             predicted_cost=long_run_cost(there),
