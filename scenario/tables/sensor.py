@@ -20,10 +20,16 @@ from lossyloop.scenario.tables.link import SensorLinkTable
 
 class SensorTable(Table):
     name: str | None = derived()  # of one of several
-    C: Matrix | None = optional(None, "The output matrix of y = C x + v.")
-    covariance: Matrix = optional(0, "Of the Gaussian noise v: a number, a diagonal or a matrix.")
+    C: Matrix | None = optional(
+        None,
+        "The output matrix of y = C x + v. Default: the model file's, else the identity. It must "
+        "make the plant detectable, except for linear and pid.",
+    )
+    covariance: Matrix = optional(0, "The covariance of the Gaussian noise v.")
     outputs: Names | None = optional(None, 'The name and unit of each output, as "angle [rad]".')
-    first_estimate: Matrix | None = optional(None, "Where the controller takes the state to start.")
+    first_estimate: Matrix | None = optional(
+        None, "The controller's first estimate of the state. Default: `plant.x0`."
+    )
     period: Positive | None = optional(
         None, "Seconds between samples, a whole multiple of plant.dt. Default: plant.dt."
     )
