@@ -87,6 +87,9 @@ for file in map(pathlib.Path, {files}):
     importlib.import_module(package).__path__.append(str(file.parent))
     importlib.import_module(package + "." + file.stem)
 from lossyloop.cli.app import dispatch
+from lossyloop.controller import chain, design
+from lossyloop.controller.stages.heartbeat import Heartbeat
+design.Sender = lambda *parts: chain.Sender(*parts[:-1], (*parts[-1], Heartbeat(10)))
 for words in {commands}:
     sys.argv = ["lossyloop", *words]
     assert dispatch() == 0, words
