@@ -67,7 +67,10 @@ class ClockedActuator(TimedActuator):
         return replies + self._move_to(now)
 
     def _tick(self, sample: int) -> list[Outgoing]:
-        if not self._sample < sample <= self._sample + _MOST_SKIPPED:
+        if self._sample < 0 and sample > ACK_WINDOW:  # this node has joined a run that is under way
+            self._step = self._next_ack = sample
+            self._waiting.clear()
+        elif not self._sample < sample <= self._sample + _MOST_SKIPPED:
             raise Rejected(f"step {sample} is out of turn")
         self._sample, self._sampled_at = sample, self._clock()
         replies = self._move_to(0.0)

@@ -32,7 +32,7 @@ _COMMANDS = {
     "report": ("studying", "Write report.html for a folder of results."),
     "reproduce": ("studying", "Simulate the paper's figures again, and compare."),
     "risk": ("risking", "Estimate the time until the state leaves its limits."),
-    "run": ("running", "Run the closed loop once, as four processes."),
+    "run": ("running", "Run the closed loop once, each node in a process of its own."),
     "schema": ("inspecting", "Print the JSON Schema of a scenario file."),
     "sweep": ("studying", "Run Monte Carlo paths over a grid."),
     "verify": ("verifying", "Judge [require] in every case."),

@@ -2,7 +2,7 @@
 
 import logging
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -15,9 +15,12 @@ from lossyloop.cli.commands import watching
 from lossyloop.cli.output import print_facts, print_json, progress_bar, results_text, write_report
 from lossyloop.launch import Scenario, load_scenario
 from lossyloop.launch.nodes.processes import Processes
+from lossyloop.launch.nodes.standalone import actuators_named
 from lossyloop.launch.record.crossings import crossing_text
 from lossyloop.launch.record.folders import claim_run_folder
+from lossyloop.launch.roles import layout_of
 from lossyloop.launch.runner import execute, require_mode
+from lossyloop.protocol.ring import NodeId
 from lossyloop.reports.run_text import run_facts
 from lossyloop.reports.wording import Facts
 
@@ -27,9 +30,18 @@ _VALUE_WIDTH = 76  # which leaves room for the labels in 100 columns
 log = logging.getLogger("lossyloop")
 
 
+def external_nodes(scenario: Scenario, role: str | None, names: Sequence[str]) -> list[NodeId]:
+    if names and role != "actuator":
+        raise click.UsageError("--name needs --external actuator.")
+    layout = layout_of(scenario)
+    if names:
+        return actuators_named(layout, list(dict.fromkeys(names)))
+    return layout.of_role(role) if role else []
+
+
 def timed_for_external(scenario: Scenario) -> Scenario:
     """The user's program may know no exact timing, so it gets that only where it is stated."""
-    is_stated = scenario.sensor and scenario.sensor.channel.timing == "exact"
+    is_stated = any(sensor.channel.timing == "exact" for sensor in scenario.sensors)
     if is_stated or not (scenario.is_exact and scenario.timing_is_default):
         return scenario
     log.warning(

@@ -9,7 +9,7 @@ from lossyloop.controller.chain import Chain
 from lossyloop.controller.role import Controller
 from lossyloop.controller.wiring import Wiring
 from lossyloop.protocol.messages import ACK_WINDOW, Ack, Measurement, Message, Report
-from lossyloop.protocol.role import UP, Outgoing, require_length
+from lossyloop.protocol.role import UP, Outgoing
 
 _LONGEST_CATCH_UP = 0.5  # of a step. A controller too slow for more would fall ever further behind
 
@@ -25,38 +25,42 @@ class ComputingController(Controller):
         self._dt, self._compute_seconds = wiring.model.dt, compute_seconds
 
     def _act(self, step: int) -> list[Outgoing]:
-        packet, report = super()._act(step)
-        return [packet._replace(delay=self._compute_seconds), report]
+        *packets, report = super()._act(step)
+        return [*(packet._replace(delay=self._compute_seconds) for packet in packets), report]
 
 
 class TriggeredController(ComputingController):
-    """It acts on the newest measurement, once all that is waiting has been read."""
+    """It acts on one sensor's newest measurement, once all that is waiting has been read."""
 
-    _newest: Measurement | None = None
-    _ack: Ack | None = None
+    def __init__(
+        self, chain: Chain, wiring: Wiring, clock: Callable[[], float], compute_seconds: float
+    ) -> None:
+        super().__init__(chain, wiring, clock, compute_seconds)
+        self._trigger = wiring.trigger
+        self._newest: Measurement | None = None
+        self._acks: dict[int, Ack] = {}  # the newest of each actuator
 
     @property
     def due(self) -> float:
         return -math.inf if self._newest else math.inf
 
     def handle(self, side: int, message: Message) -> list[Outgoing]:
-        if side != UP or type(message) is not Measurement:
+        if side != UP or type(message) is not Measurement or message.sensor != self._trigger:
             return super().handle(side, message)
-        for y in message.y:
-            require_length(y, self._outputs or 0)
+        self._require_sound(message)
         if message.step >= (self._newest.step + 1 if self._newest else self._next_step):
             self._newest = message
         return []
 
     def wake(self) -> list[Outgoing]:
-        assert self._newest and self._outputs
+        assert self._newest
         measurement, self._newest = self._newest, None
         reports = self._catch_up(measurement.step)
-        self._measure(measurement, self._outputs)
+        self._measure(measurement)
         self._begin(measurement.step)
         self._waiting = None
-        packet, report = self._act(measurement.step)
-        return [packet, *reports, report]
+        *packets, report = self._act(measurement.step)
+        return [*packets, *reports, report]
 
     def _catch_up(self, step: int) -> list[Outgoing]:
         """A law's own state moves in the steps whose measurements did not come, too."""
@@ -64,16 +68,16 @@ class TriggeredController(ComputingController):
         for missed in range(max(self._next_step, step - ACK_WINDOW), step):
             if self._stopwatch() > end:
                 break
-            _, (_, report, _) = self._act(missed)
+            report = self._act(missed)[-1].message
             assert type(report) is Report
             reports.append(Outgoing(UP, replace(report, unmeasured=True)))
         return reports
 
     def _book(self, ack: Ack) -> None:
         """It may tell of steps that are yet to be caught up on."""
-        self._ack = ack
+        self._acks[ack.actuator] = ack
 
     def _act(self, step: int) -> list[Outgoing]:
-        if self._ack:
-            super()._book(self._ack)
+        for ack in self._acks.values():
+            super()._book(ack)
         return super()._act(step)

@@ -1,36 +1,51 @@
 """All that the channel needs of a scenario."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import repeat
 
-from lossyloop.channel.exact import ExactLink, ExactSensorLink
+from lossyloop.channel.exact import ExactLink
 from lossyloop.channel.laws import Array
 from lossyloop.channel.link import LinkModel
-from lossyloop.channel.role import Channel
+from lossyloop.channel.role import Channel, LinkProxy
 from lossyloop.launch.streams import command_slots, sensor_slots
 
 
 @dataclass(frozen=True)
 class ChannelRecipe:
-    link: LinkModel
+    links: Sequence[LinkModel]  # by actuator
+    inputs: Sequence[int]  # how many each has
+    medium_slots: int | None
     seed: int
     path: int
-    inputs: int
     steps: int
     realtime_dt: float | None
     late_plans: bool
-    sensor_link: LinkModel | None
+    trigger: tuple[int, LinkModel] | None  # the sensor that the controller waits for, and its link
 
     def make(self) -> Channel:
-        slots = command_slots(self.link, self.seed, [self.path])
-        if isinstance(self.link, ExactLink) and self.realtime_dt is None:
-            # Time is simulated here, so the channel adds each measurement's transit too.
-            waits: Iterator[Array | float] = repeat(0.0)
-            if isinstance(self.sensor_link, ExactSensorLink):
-                measurements = sensor_slots(self.sensor_link, self.seed, [self.path])
-                waits = (slot.transit for slot in measurements)
-            slots = map(self.link.timed, slots, waits)
         return Channel(
-            self.link, slots, self.inputs, self.steps, self.realtime_dt, late_plans=self.late_plans
+            [self._proxy(number) for number in range(len(self.links))], self.medium_slots
         )
+
+    def _proxy(self, number: int) -> LinkProxy:
+        link = self.links[number]
+        slots = command_slots(link, self.seed, [self.path], number)
+        if isinstance(link, ExactLink) and self.realtime_dt is None:
+            # Time is simulated here, so the channel adds each measurement's transit too.
+            slots = map(link.timed, slots, self._waits())
+        return LinkProxy(
+            link,
+            slots,
+            self.inputs[number],
+            self.steps,
+            self.realtime_dt,
+            late_plans=self.late_plans,
+            number=number,
+        )
+
+    def _waits(self) -> Iterator[Array | float]:
+        if self.trigger is None:
+            return repeat(0.0)
+        sensor, link = self.trigger
+        return (slot.transit for slot in sensor_slots(link, self.seed, [self.path], sensor))

@@ -1,32 +1,37 @@
-"""The four roles joined in memory, in lock step."""
+"""The roles joined in memory, in lock step."""
 
 from collections import deque
 from collections.abc import Iterator, Sequence
 
-from lossyloop.launch.roles import make_plant, make_role
+from lossyloop.launch.roles import layout_of, make_plant, make_role
 from lossyloop.plant.role import Plant, Step
 from lossyloop.protocol.codec import Rejected
-from lossyloop.protocol.messages import ROLES, Message
-from lossyloop.protocol.role import DOWN, UP, Role
+from lossyloop.protocol.messages import Message
+from lossyloop.protocol.ring import Layout, far_side
+from lossyloop.protocol.role import UP, Role
 from lossyloop.scenario.resolved import Scenario
-
-# From each role's place and a side, to the neighbour there and the side that it hears on.
-_ROUTES = [
-    {DOWN: ((place + 1) % len(ROLES), UP), UP: ((place - 1) % len(ROLES), DOWN)}
-    for place in range(len(ROLES))
-]
 
 
 class Ring:
-    def __init__(self, plant: Plant, others: Sequence[Role]) -> None:
+    def __init__(self, layout: Layout, plant: Plant, others: Sequence[Role]) -> None:
+        """`others` play the layout's nodes, from the controller on."""
         self.plant, self.roles = plant, [plant, *others]
-        self.dropped = dict.fromkeys(ROLES, 0)
+        self._keys = [node.key for node in layout.nodes]
+        self.dropped = dict.fromkeys(self._keys, 0)
+        # From each role's place and a side, to the neighbour there and the side that it hears on.
+        self._routes = [
+            {
+                side: (layout.nodes.index(peer), far_side(node, side))
+                for side, peer in layout.neighbours(node).items()
+            }
+            for node in layout.nodes
+        ]
 
     @classmethod
     def of(cls, scenario: Scenario, path: int = 0) -> "Ring":
-        return cls(
-            make_plant(scenario, path), [make_role(name, scenario, path) for name in ROLES[1:]]
-        )
+        layout = layout_of(scenario)
+        others = [make_role(node, scenario, path) for node in layout.nodes[1:]]
+        return cls(layout, make_plant(scenario, path), others)
 
     def steps(self) -> Iterator[Step]:
         in_flight: deque[tuple[int, int, Message]] = deque()
@@ -36,9 +41,9 @@ class Ring:
             try:
                 replies = self.roles[place].handle(side, message)
             except Rejected:
-                self.dropped[ROLES[place]] += 1
+                self.dropped[self._keys[place]] += 1
                 continue
             for towards, reply, _ in replies:
-                in_flight.append((*_ROUTES[place][towards], reply))
+                in_flight.append((*self._routes[place][towards], reply))
             if place == 0 and (replies or self.plant.finished):  # it has moved
                 yield from self.plant.settled_steps()

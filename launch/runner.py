@@ -1,7 +1,7 @@
 """One closed-loop run, or one plan, from a scenario."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +27,7 @@ from lossyloop.launch.record.recorder import Recorder, ending
 from lossyloop.launch.record.results import Run, read_summary, summary_from_steps
 from lossyloop.launch.record.run_verdict import run_verdict
 from lossyloop.protocol.messages import Stop, Transport
+from lossyloop.protocol.ring import NodeId
 from lossyloop.scenario.errors import ScenarioError, argument, override
 from lossyloop.scenario.load import Source, load_scenario
 from lossyloop.scenario.resolved import Scenario
@@ -65,7 +66,7 @@ def require_mode(
     *,
     realtime: bool,
     in_process: bool = False,
-    external: str | None = None,
+    external: Sequence[NodeId] = (),
     transport: Transport = "tcp",
 ) -> None:
     scenario.require_accuracy()
@@ -121,7 +122,7 @@ def execute(
     *,
     in_process: bool = False,
     realtime: bool = False,
-    external: str | None = None,
+    external: Sequence[NodeId] = (),
     transport: Transport = "tcp",
     progress: Progress = lambda _: None,
     waiting: Processes | None = None,
@@ -137,7 +138,7 @@ def execute(
     else:
         nodes = Supervisor(scenario, folder, realtime, external, progress, transport, waiting or {})
         stop = nodes.run()
-    return finish_run(scenario, folder, stop, external)
+    return finish_run(scenario, folder, stop, external[0].role if external else None)
 
 
 def finish_run(
@@ -177,6 +178,6 @@ def _run_in_process(scenario: Scenario, folder: Path, progress: Progress) -> Non
             stop = Stop(status="failed", reason=str(failure))
         if recorder.failure:
             stop = Stop(status="failed", reason=recorder.failure)
-        late = sum(role.late for role in ring.roles if isinstance(role, Actuator))
-        stop = replace(stop, dropped=ring.dropped, late=late)
-        recorder.finish(stop, diverged=ring.plant.diverged)
+        late = [role.late for role in ring.roles if isinstance(role, Actuator)]
+        stop = replace(stop, dropped=ring.dropped, late=sum(late))
+        recorder.finish(stop, late, diverged=ring.plant.diverged)

@@ -20,7 +20,7 @@ def columns_of(inputs: NDArray[np.int64]) -> Columns:
 
 def joined(parts: Sequence[Array], columns: Sequence[Columns]) -> Array:
     """The inputs are on the last axis."""
-    if _is_whole(columns):
+    if is_whole(columns):
         return parts[0]
     whole = np.empty((*parts[0].shape[:-1], sum(part.shape[-1] for part in parts)))
     for part, own in zip(parts, columns, strict=True):
@@ -30,7 +30,7 @@ def joined(parts: Sequence[Array], columns: Sequence[Columns]) -> Array:
 
 def merged(parts: Sequence[Pieces], columns: Sequence[Columns]) -> Pieces:
     """The plant's input changes whenever one actuator's does."""
-    if _is_whole(columns):
+    if is_whole(columns):
         return parts[0]
     changes = [times for pieces in parts for times, _ in pieces[1:]]
     starts = np.sort([parts[0][0][0], *changes], axis=0)  # (piece, path)
@@ -43,5 +43,5 @@ def merged(parts: Sequence[Pieces], columns: Sequence[Columns]) -> Pieces:
     return list(zip(starts, joined(held, columns), strict=True))
 
 
-def _is_whole(columns: Sequence[Columns]) -> bool:
+def is_whole(columns: Sequence[Columns]) -> bool:
     return len(columns) == 1 and type(columns[0]) is slice

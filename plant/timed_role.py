@@ -1,30 +1,19 @@
 """The plant's role under exact timing. Times are in steps."""
 
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from msgspec.structs import replace
 
 from lossyloop.plant.model import Array
-from lossyloop.plant.role import Dynamics, Plant
-from lossyloop.plant.timed import Pieces
-from lossyloop.protocol.messages import Input, Message
-from lossyloop.protocol.role import UP, Outgoing
-
-
-def pieces_of(applied: Input) -> Pieces:
-    """On one path."""
-    return [(np.array([time]), np.array([u])) for time, u in _changes(applied)]
-
-
-def _changes(applied: Input) -> list[tuple[float, list[float]]]:
-    return [(0.0, applied.u), *(applied.changes or ())]
+from lossyloop.plant.role import Drive, Dynamics, Plant, changes_of, whole_input
+from lossyloop.protocol.messages import Input
 
 
 def between_samples(earlier: Input, applied: Input, phase: float) -> Input:
     """The input from one sample to the next, which two of the actuator's steps share."""
-    changes = [(time - (1 - phase), u) for time, u in _changes(earlier)]
-    changes += [(time + phase, u) for time, u in _changes(applied)]
+    changes = [(time - (1 - phase), u) for time, u in changes_of(earlier)]
+    changes += [(time + phase, u) for time, u in changes_of(applied)]
     first = [u for time, u in changes if time <= 0][-1]
     within = [(time, u) for time, u in changes if 0 < time < 1]
     return replace(applied, u=first, changes=within or None, arrival=None, delays=None)
@@ -38,37 +27,36 @@ class PhasedPlant(Plant):
     """
 
     def __init__(
-        self,
-        x0: Array,
-        inputs: int,
-        dynamics: Dynamics,
-        *,
-        phase: float,
-        first_input: Array,
-        **settings: Any,
+        self, x0: Array, drives: Sequence[Drive], dynamics: Dynamics, *, phase: float, **more: Any
     ) -> None:
-        super().__init__(x0, inputs, self._move, **settings)
-        self._phase, self._between_samples = phase, dynamics
-        self._earlier = Input(step=0, u=first_input.tolist(), source="rest", delivered=False)
-        self._is_provisional = False  # whether `_earlier` is
+        super().__init__(x0, drives, dynamics, **more)
+        self._phase = phase
+        self._earlier = [
+            Input(step=0, u=drive.first_input.tolist(), source="rest", delivered=False)
+            for drive in drives
+        ]
+        self._provisional: set[int] = set()  # the actuators whose `_earlier` is
 
-    def handle(self, side: int, message: Message) -> list[Outgoing]:
-        if not (self._realtime and side == UP and type(message) is Input):
-            return super().handle(side, message)
-        if message.step >= self.step:
-            return super().handle(side, message)
-        self._require_sound(message)
-        if self._is_provisional and message.step == self._earlier.step:
-            message = self._last_inputs[-1] = self._limit(self._last_inputs[0], message)
-            self._earlier, self._is_provisional = message, False
-            self._unrecorded[-1] = self._unrecorded[-1]._replace(input=message)
-        return []
+    def _take_input(self, actuator: int, applied: Input, latest: int) -> None:
+        if not self._realtime or applied.step >= self.step:
+            super()._take_input(actuator, applied, latest)
+            return
+        self._require_sound(actuator, applied)
+        if actuator in self._provisional and applied.step == self._earlier[actuator].step:
+            last = self._last_inputs[actuator]
+            self._earlier[actuator] = last[-1] = self._drives[actuator].limit(last[0], applied)
+            self._provisional.remove(actuator)
+            parts = list(self._earlier)
+            whole = whole_input(parts, self._columns)
+            self._unrecorded[-1] = self._unrecorded[-1]._replace(input=whole, parts=parts)
 
-    def _move(self, state: Array, applied: Input) -> tuple[Array, Array, float]:
-        held = between_samples(self._earlier, applied, self._phase)
-        self._earlier = applied
-        self._is_provisional = self._realtime and self._phase > 0 and self.input is not None
-        return self._between_samples(state, held)
+    def _until_next_sample(self, whole: Input, parts: list[Input]) -> Input:
+        pairs = zip(self._earlier, parts, strict=True)
+        held = [between_samples(earlier, applied, self._phase) for earlier, applied in pairs]
+        self._earlier = list(parts)
+        if self._realtime and self._phase > 0:
+            self._provisional = {actuator for actuator, given in enumerate(self.inputs) if given}
+        return whole_input(held, self._columns)
 
     def _may_change(self) -> bool:
-        return self._is_provisional and len(self._unrecorded) == 1
+        return bool(self._provisional) and len(self._unrecorded) == 1

@@ -45,7 +45,7 @@ MAX_BODY_BYTES = MAX_DATAGRAM_BYTES - _HEADER.size - _CLOCKS.size - _TAG_BYTES
 
 DATAGRAM_TYPES = frozenset({State, Measurement, Tick, Command, Empty, Ack})
 _ACCEPTED_TYPES = DATAGRAM_TYPES | {Stop}  # as a last resort, when ZeroMQ's is held up
-DATAGRAM_SIDES = {"plant": DOWN, "controller": UP, "channel": DOWN, "actuator": UP}
+DATAGRAM_DIRECTIONS = {"plant": DOWN, "controller": UP, "channel": DOWN, "actuator": UP}
 
 # The plant gets only probes, so it never has anything to record.
 _RECEIVED_BY: dict[str, LinkName] = {

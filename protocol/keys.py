@@ -1,9 +1,9 @@
-"""CURVE keys on disk: ROLE.key is public, ROLE.key_secret is private."""
+"""CURVE keys on disk: NODE.key is public, NODE.key_secret is private."""
 
 import os
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,22 +11,24 @@ from pathlib import Path
 import zmq
 
 from lossyloop.protocol.errors import BadKey
+from lossyloop.protocol.ring import NodeId
 
 _KEY = re.compile(rb'(public|secret)-key\s*=\s*"([0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40})"')
+_MAKE_KEYS = "Make keys with `lossyloop keys DIR`, and for several actuators add the scenario."
 
 
 @dataclass(frozen=True)
 class Keys:
     secret: bytes
-    peers: tuple[bytes, bytes]  # the public keys of the upstream and the downstream peer
+    peers: Mapping[NodeId, bytes]  # the public keys of its neighbours
 
 
-def public_path(folder: Path, role: str) -> Path:
-    return folder / f"{role}.key"
+def public_path(folder: Path, node: NodeId) -> Path:
+    return folder / f"{node.key}.key"
 
 
-def secret_path(folder: Path, role: str) -> Path:
-    return folder / f"{role}.key_secret"
+def secret_path(folder: Path, node: NodeId) -> Path:
+    return folder / f"{node.key}.key_secret"
 
 
 def ensure_pair(public: Path, secret: Path) -> None:
@@ -50,9 +52,9 @@ def read_key(path: Path, half: str) -> bytes:
     except PermissionError:
         raise _forbidden(path, "read") from None
     except OSError as error:
-        raise BadKey(f"{path}: {error.strerror}. Make keys with `lossyloop keys DIR`.") from None
+        raise BadKey(f"{path}: {error.strerror}. {_MAKE_KEYS}") from None
     if half.encode() not in found:
-        raise BadKey(f"{path} holds no {half} key. Make keys with `lossyloop keys DIR`.")
+        raise BadKey(f"{path} holds no {half} key. {_MAKE_KEYS}")
     if half == "secret" and os.name == "posix" and mode & 0o077:
         raise BadKey(f"{path} is open to other users. Run `chmod 600` on it.")
     return found[half.encode()]

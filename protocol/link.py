@@ -64,14 +64,14 @@ class Link:
         self,
         context: "zmq.Context[zmq.Socket[bytes]]",
         endpoint: Endpoint,
-        peer_role: str,
+        peer_name: str,
         *,
         give_up_seconds: float | None = None,
         secret: bytes | None = None,
         peer_key: bytes | None = None,
     ) -> None:
         """A connection whose data has not got through for `give_up_seconds` is made anew."""
-        self.peer_role, self.bound = peer_role, endpoint.bind
+        self.peer_name, self.bound = peer_name, endpoint.bind
         self.peer: bytes | None = None  # the peer's routing id (empty on a DEALER) once greeted
         self._finder: HostFinder | None = None
         self._dialled: str | None = None  # the address that a named peer was last found at
@@ -95,7 +95,7 @@ class Link:
             socket.curve_publickey = zmq.curve_public(secret)
             if self.bound:
                 socket.curve_server = True
-                socket.zap_domain = peer_role.encode()
+                socket.zap_domain = peer_name.encode()
             else:
                 socket.curve_serverkey = peer_key
         try:
@@ -120,8 +120,8 @@ class Link:
 
     def __str__(self) -> str:
         if self.bound:
-            return f"the {self.peer_role} to connect to {self.address}"
-        return f"the {self.peer_role} at {self.address}"
+            return f"the {self.peer_name} to connect to {self.address}"
+        return f"the {self.peer_name} at {self.address}"
 
     @property
     def numeric_address(self) -> str:

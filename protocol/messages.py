@@ -39,6 +39,28 @@ class _Message(Struct, frozen=True, kw_only=True, omit_defaults=True, tag=str.lo
         return str(self.__struct_config__.tag)
 
 
+class ActuatorLink(Struct, frozen=True, omit_defaults=True):
+    """One of several actuators. But for the first two, its fields are those of its own `Hello`."""
+
+    name: Text
+    inputs: list[Count]  # their places in the whole input vector, from 0
+    u_max: Vector
+    usable_lag: Count
+    hold: bool
+    applies_expired: bool
+    u_min: Vector | None = None
+    rest: Vector | None = None
+    rate_max: Vector | None = None
+    resolution: Vector | None = None
+
+
+class SensorLink(Struct, frozen=True):
+    name: Text
+    outputs: Count
+    period: Count  # in steps
+    phase: Count  # the step of its first sample
+
+
 class Hello(_Message, frozen=True):
     """Introduces a node, and asks for a `Welcome`."""
 
@@ -60,6 +82,13 @@ class Hello(_Message, frozen=True):
     rate_max: Vector | None = None  # of each input, a second. No limit is the largest finite number
     resolution: Vector | None = None  # each input is a whole multiple of this, unless it is 0
     transport: Text | None = None
+    # Only in a loop of several links:
+    name: Text | None = None  # of the actuator at one end of this link
+    # Its link has this in place of `scenario`, which an actuator that knows one link would refuse.
+    loop: Text | None = None
+    actuators: list[ActuatorLink] | None = None
+    sensors: list[SensorLink] | None = None
+    slots: Count | None = None  # the commands that a shared medium carries in a step
     # Only on a link with datagrams:
     token: Count | None = None  # random, and new for each process
     key: Annotated[bytes, Meta(min_length=KEY_BYTES, max_length=KEY_BYTES)] | None = None
@@ -79,11 +108,12 @@ class State(_Message, frozen=True):
 
 
 class Measurement(_Message, frozen=True):
-    """The outputs of the last steps, oldest first and ending at `step`."""
+    """The outputs at a sensor's last samples, oldest first and ending at `step`."""
 
     step: Count
     y: Annotated[list[Vector], Meta(min_length=1)]
     tick: Count | None = None  # in a datagram: the step that has begun
+    sensor: Count = 0
 
 
 class Tick(_Message, frozen=True):
@@ -101,6 +131,7 @@ class Command(_Message, frozen=True):
     rest: Vector | None = None  # to apply in place of zero
     on_arrival: bool | None = None  # `u` is for whichever step it arrives in
     arrival: Share | None = None  # from the channel, under exact timing: when in its step it comes
+    actuator: Count = 0  # as in `Empty` and `Ack`: only between the controller and the channel
 
 
 class Empty(_Message, frozen=True):
@@ -108,6 +139,7 @@ class Empty(_Message, frozen=True):
 
     step: Count
     open: bool = _stated(False)
+    actuator: Count = 0
 
 
 class Ack(_Message, frozen=True):
@@ -117,6 +149,7 @@ class Ack(_Message, frozen=True):
     history: Annotated[int, Meta(ge=0, lt=2**ACK_WINDOW)]
     # Entry i is the age of the newest plan taken in step - i, or -1 if none was.
     ages: list[Annotated[int, Meta(ge=-1, lt=2**53)]] | None = None
+    actuator: Count = 0
 
 
 class Input(_Message, frozen=True):
@@ -149,6 +182,11 @@ class Report(_Message, frozen=True):
     estimate: Vector | None = None
     softened: bool | None = None  # whether the state limits were relaxed; None if there are none
     unmeasured: bool | None = None  # it caught up on a step whose measurement had not come
+    sizes: list[Count] | None = None  # with several actuators, the part of `bytes` for each
+
+    @property
+    def bytes_by_actuator(self) -> list[int]:
+        return self.sizes or [self.bytes]
 
 
 class Traffic(_Message, frozen=True):

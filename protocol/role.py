@@ -4,9 +4,22 @@ from collections.abc import Sized
 from typing import NamedTuple, Protocol, runtime_checkable
 
 from lossyloop.protocol.codec import Rejected
-from lossyloop.protocol.messages import ROLES, Command, Message
+from lossyloop.protocol.messages import Command, Message
 
 UP, DOWN = 0, 1  # a role's two sides: where its commands come from, and where they go
+
+
+def side_of(direction: int, actuator: int) -> int:
+    """The channel has a side DOWN, and the plant a side UP, for each actuator's number."""
+    return direction + 2 * actuator
+
+
+def direction_of(side: int) -> int:
+    return side % 2
+
+
+def actuator_at(side: int) -> int:
+    return side // 2
 
 
 class Outgoing(NamedTuple):
@@ -35,9 +48,9 @@ class Timer(Protocol):
     def wake(self) -> list[Outgoing]: ...
 
 
-def neighbour(role: str, side: int) -> str:
-    direction = 1 if side == DOWN else -1
-    return ROLES[(ROLES.index(role) + direction) % len(ROLES)]
+def require_link(number: int, links: Sized) -> None:
+    if number >= len(links):
+        raise Rejected(f"there is no link {number}: they count from 0, and are {len(links)}")
 
 
 def require_length(vector: Sized, length: int) -> None:

@@ -5,8 +5,8 @@ it is linked downstream, so the plant's welcome means that the whole ring is up.
 data from someone it does not know, as after its own restart, asks for an introduction.
 Until the first step, any peer may leave and be replaced.
 
-With the transport "udp", one of a node's links has datagrams beside it. That link is up once one
-has come from downstream, so a firewall that blocks them is found before the first step.
+With the transport "udp", a node's links in one direction have datagrams beside them. Such a link is
+up once one has come from downstream, so a firewall that blocks them is found before the first step.
 """
 
 import logging
@@ -14,6 +14,7 @@ import math
 import select
 import time
 from collections import deque
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import zmq
@@ -22,13 +23,14 @@ from zmq.backend import zmq_poll
 
 from lossyloop.protocol.admission import Authenticator
 from lossyloop.protocol.codec import OtherVersion, Rejected, Repeated, decode, encode
-from lossyloop.protocol.datagrams import DATAGRAM_SIDES, DATAGRAM_TYPES, DatagramLink
+from lossyloop.protocol.datagrams import DATAGRAM_DIRECTIONS, DATAGRAM_TYPES, DatagramLink
 from lossyloop.protocol.errors import AddressError, PeerLost, Refused
-from lossyloop.protocol.features import DATAGRAMS, EXACT_TIMING, Needs
+from lossyloop.protocol.handshake import Peer, mismatch
 from lossyloop.protocol.keys import Keys
 from lossyloop.protocol.link import QUIET_SECONDS, Endpoint, Link
 from lossyloop.protocol.messages import Hello, Message, Refuse, Stop, Welcome
-from lossyloop.protocol.role import DOWN, UP, neighbour
+from lossyloop.protocol.ring import NodeId
+from lossyloop.protocol.role import DOWN, UP, direction_of
 
 RECORD_SECONDS = 30.0  # for which a lossy network may hold up what travels beside datagrams
 
@@ -39,61 +41,60 @@ log = logging.getLogger("lossyloop")
 
 
 class Station:
-    def __init__(self, hello: Hello, keys: Keys | None = None, needs: Needs | None = None) -> None:
-        self._needs = needs or {}
-        self.hello, self.dropped = hello, 0
-        self.datagrams: DatagramLink | None = None
-        self.datagram_side = DATAGRAM_SIDES[hello.role] if hello.transport == "udp" else None
-        self.links: list[Link] = []
+    def __init__(self, node: NodeId, peers: Mapping[int, Peer], keys: Keys | None = None) -> None:
+        """`peers` are by side."""
+        self.node, self.peers, self.dropped = node, dict(peers), 0
+        self.realtime = any(peer.greeting.realtime for peer in peers.values())
+        self.links: dict[int, Link] = {}
+        self.datagrams: dict[int, DatagramLink] = {}
         self._keys = keys
-        self._hellos: dict[Link, bytes] = {}
-        self._welcomes: dict[Link, bytes] = {}
-        self._next_call = 0.0  # on a peer whose datagrams have stopped
+        self._hellos: dict[int, bytes] = {}
+        self._welcomes: dict[int, bytes] = {}
+        self._next_calls: dict[int, float] = {}  # on a peer whose datagrams have stopped
         self._inbox: deque[tuple[int, Message]] = deque()
         self._under_way = False
         self._said: set[str] = set()
         self._explained: set[tuple[str, type[Rejected]]] = set()
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
-        self._sides: dict[object, int] = {}
+        self._sides: dict[object, int] = {}  # of each ZeroMQ socket, and each UDP descriptor
         self._watched: list[tuple[Any, int]] = []
         self._descriptors: list[int] = []
         self._authenticator = Authenticator(self._context) if keys else None
 
-    def open(self, endpoint: Endpoint, peer_role: str | None = None) -> str:
-        """Open the next link, upstream first, and give its address."""
-        side, keys = len(self.links), self._keys
-        peer_role = peer_role or neighbour(self.hello.role, side)
-        if keys and self._authenticator:
-            self._authenticator.admit(peer_role, keys.peers[side])
-        hello = self.hello
-        if side == self.datagram_side:
-            self.datagrams = DatagramLink(hello.role, hello.dt or 0, sealed=bool(keys))
-            link = self._link_with_datagrams(endpoint, peer_role, self.datagrams)
-            hello = replace(hello, token=self.datagrams.token, key=self.datagrams.key)
+    def open(self, side: int, endpoint: Endpoint) -> str:
+        """Open a link, and give its address."""
+        peer, hello = self.peers[side], self.peers[side].greeting
+        if self._keys and self._authenticator:
+            self._authenticator.admit(str(peer.node), self._keys.peers[peer.node])
+        if hello.transport == "udp" and direction_of(side) == DATAGRAM_DIRECTIONS[hello.role]:
+            datagrams = DatagramLink(hello.role, hello.dt or 0, sealed=bool(self._keys))
+            self.datagrams[side], self._next_calls[side] = datagrams, 0.0
+            link = self._link_with_datagrams(endpoint, peer.node, datagrams)
+            hello = replace(hello, token=datagrams.token, key=datagrams.key)
+            self.peers[side] = peer._replace(greeting=hello)
         else:
-            link = self._link(endpoint, peer_role, _STALE_SECONDS if hello.realtime else None)
-        self.links.append(link)
-        self._hellos[link] = encode(hello)
-        self._welcomes[link] = encode(Welcome(**asdict(hello)))
-        self._sides[link.socket] = side
+            link = self._link(endpoint, peer.node, _STALE_SECONDS if hello.realtime else None)
+        self.links[side] = link
+        self._hellos[side] = encode(hello)
+        self._welcomes[side] = encode(Welcome(**asdict(hello)))
         self._watch()
         return link.address
 
-    def _link(self, endpoint: Endpoint, peer_role: str, give_up_seconds: float | None) -> Link:
+    def _link(self, endpoint: Endpoint, peer: NodeId, give_up_seconds: float | None) -> Link:
         keys = self._keys
         return Link(
             self._context,
             endpoint,
-            peer_role,
+            str(peer),
             give_up_seconds=give_up_seconds,
             secret=keys.secret if keys else None,
-            peer_key=keys.peers[len(self.links)] if keys else None,
+            peer_key=keys.peers[peer] if keys else None,
         )
 
     def _link_with_datagrams(
-        self, endpoint: Endpoint, peer_role: str, datagrams: DatagramLink, tries: int = 5
+        self, endpoint: Endpoint, peer: NodeId, datagrams: DatagramLink, tries: int = 5
     ) -> Link:
-        link = self._link(endpoint, peer_role, RECORD_SECONDS)
+        link = self._link(endpoint, peer, RECORD_SECONDS)
         try:
             if link.bound:
                 datagrams.bind(link.address)
@@ -102,15 +103,26 @@ class Station:
             # The system picks a free TCP port, whose number may be taken for UDP.
             if tries == 1 or not endpoint.address.endswith("*"):
                 raise
-            return self._link_with_datagrams(endpoint, peer_role, datagrams, tries - 1)
+            return self._link_with_datagrams(endpoint, peer, datagrams, tries - 1)
         return link
 
     def _watch(self) -> None:
+        udp = {each.socket.fileno(): side for side, each in self.datagrams.items() if each.socket}
+        tcp = {link.socket: side for side, link in self.links.items()}
         # Downstream is read first: a deadline or an ACK must not wait behind what it settles.
-        sockets: list[Any] = [link.socket for link in reversed(self.links)]
-        if self.datagrams and self.datagrams.socket:
-            place = 0 if self.datagram_side == DOWN else len(sockets)
-            sockets.insert(place, self.datagrams.socket.fileno())
+        in_order: list[tuple[dict[Any, int], int]] = [
+            (udp, DOWN),
+            (tcp, DOWN),
+            (tcp, UP),
+            (udp, UP),
+        ]
+        sockets = {
+            socket: side
+            for sides, direction in in_order
+            for socket, side in sides.items()
+            if direction_of(side) == direction
+        }
+        self._sides = sockets
         self._watched = [(socket, int(zmq.POLLIN)) for socket in sockets]
         self._descriptors = [each if isinstance(each, int) else each.fileno() for each in sockets]
 
@@ -121,14 +133,17 @@ class Station:
         self.close()
 
     def close(self) -> None:
-        for link in self.links:
+        for link in self.links.values():
             link.socket.close()
-        if self.datagrams:
-            self.datagrams.close()
+        for datagrams in self.datagrams.values():
+            datagrams.close()
         self._context.term()
 
+    def sides(self, direction: int) -> list[int]:
+        return [side for side in self.peers if direction_of(side) == direction]
+
     def join(self, patience: float) -> None:
-        """Wait until both peers have been introduced."""
+        """Wait until all peers have been introduced."""
         start = time.perf_counter()
         next_hello = next_check = start
         while not self._linked():
@@ -138,25 +153,25 @@ class Station:
             if now > start + 1:
                 self._say_waiting(patience, self._missing())
             if now >= next_hello:
-                ungreeted = [link for link in self.links if link.peer is None]
-                sent = [link.send(self._hellos[link], None) for link in ungreeted]
+                ungreeted = [side for side, link in self.links.items() if link.peer is None]
+                sent = [self.links[side].send(self._hellos[side], None) for side in ungreeted]
                 if any(sent):
                     next_hello = now + QUIET_SECONDS
             if now >= next_check:
                 # Not upstream, where the check would pass for the welcome that is withheld.
-                self._forget_departed(self.links[DOWN:])
+                self._forget_departed(self.sides(DOWN))
                 next_check = now + QUIET_SECONDS
             self._poll(0.005)
             if self._missing():
                 self._handle_early_messages()
-        if self.hello.role == "plant":
+        if self.node.role == "plant":
             self._under_way = True
 
     def await_first_message(self, patience: float) -> None:
         """Meanwhile a peer may restart: each check for it introduces this node anew."""
         last_whole = time.perf_counter()
         while (received := self.receive(QUIET_SECONDS)) is None:
-            lost = [link for link in self.links if not self._reaches(link)]
+            lost = self.unreachable()
             if not lost:
                 last_whole = time.perf_counter()
             elif time.perf_counter() > last_whole + patience:
@@ -167,8 +182,8 @@ class Station:
         self._under_way = True
 
     def send(self, side: int, message: Message) -> bool:
-        if self.datagrams and side == self.datagram_side and type(message) in DATAGRAM_TYPES:
-            return self.datagrams.send(encode(message))
+        if side in self.datagrams and type(message) in DATAGRAM_TYPES:
+            return self.datagrams[side].send(encode(message))
         link = self.links[side]
         return link.send(encode(message), link.peer)
 
@@ -185,7 +200,7 @@ class Station:
         return self._inbox.popleft()
 
     def expect(self, side: int) -> tuple[int, Message] | None:
-        """Like `receive`, but deaf to the other side until this one has been silent for a while.
+        """Like `receive`, but deaf to the other sides until this one has been silent for a while.
 
         In lock step a role knows whose turn it is, and this spares it a poll and a waking.
         """
@@ -200,76 +215,80 @@ class Station:
         """Count a message. The first of its kind is logged, since its sender may wait for ever."""
         self.dropped += 1
         link = self.links[side]
-        sender = f"the {link.peer_role}" if from_peer else f"a new node on {link.address}"
+        sender = f"the {link.peer_name}" if from_peer else f"a new node on {link.address}"
         kind = type(rejection)
         if kind is not Repeated and (sender, kind) not in self._explained:
             self._explained.add((sender, kind))
             reason = str(rejection).encode("unicode_escape").decode()[:_LONGEST_REASON]
-            log.warning(f"The {self.hello.role} node dropped a message from {sender}: {reason}.")
+            log.warning(f"The {self.node} node dropped a message from {sender}: {reason}.")
 
-    def departed(self) -> list[str]:
+    def departed(self) -> list[NodeId]:
         """The unreachable peers, once all that they sent is read: it may say why they left."""
         if lost := self.unreachable():
             self._poll(0.05)
-        return [] if self._inbox else lost
+        return [] if self._inbox else [self.peers[side].node for side in lost]
 
-    def unreachable(self) -> list[str]:
-        """The peers whose connection has closed. One that is only busy is still connected."""
-        return [link.peer_role for link in self.links if not self._reaches(link)]
+    def unreachable(self) -> list[int]:
+        """The sides whose connection has closed. A peer that is only busy is still connected."""
+        return [side for side in self.links if not self._reaches(side)]
 
-    def _reaches(self, link: Link) -> bool:
-        return link.send(self._welcomes[link], link.peer)
+    def _reaches(self, side: int) -> bool:
+        link = self.links[side]
+        return link.send(self._welcomes[side], link.peer)
 
-    def _missing(self) -> list[Link]:
-        return [link for link in self.links if link.peer is None or self._lacks_datagrams(link)]
+    def _missing(self) -> list[int]:
+        links = self.links.items()
+        return [side for side, link in links if link.peer is None or self._lacks_datagrams(side)]
 
-    def _lacks_datagrams(self, link: Link) -> bool:
+    def _lacks_datagrams(self, side: int) -> bool:
         """Whether it is a downstream peer that has been greeted, but has sent none."""
-        if self.datagrams is None or self.datagram_side != DOWN:
+        if side not in self.datagrams or direction_of(side) != DOWN:
             return False
-        return link is self.links[DOWN] and link.peer is not None and not self.datagrams.heard
+        return self.links[side].peer is not None and not self.datagrams[side].heard
 
     def _linked(self) -> bool:
-        """Whether both peers are known and still there. The check welcomes the upstream one."""
-        if not self._missing():
-            self._forget_departed(self.links[DOWN:])
-        if not self._missing():
-            self._forget_departed([self.links[UP]])
+        """Whether all peers are known and still there. The check welcomes those upstream."""
+        for direction in (DOWN, UP):
+            if not self._missing():
+                self._forget_departed(self.sides(direction))
         return not self._missing()
 
-    def _forget_departed(self, links: list[Link]) -> None:
-        for link in links:
-            if link.peer is None or self._reaches(link):
+    def _forget_departed(self, sides: Iterable[int]) -> None:
+        for side in sides:
+            if self.links[side].peer is None or self._reaches(side):
                 continue
             self._poll(0.05)  # its last message may say why it left
-            if not self._inbox and not self._reaches(link):
-                link.peer = None
+            if not self._inbox and not self._reaches(side):
+                self.links[side].peer = None
 
-    def _say_waiting(self, patience: float, links: list[Link]) -> None:
+    def _whom(self, sides: list[int]) -> str:
+        return " and ".join(str(self.links[side]) for side in sides)
+
+    def _say_waiting(self, patience: float, sides: list[int]) -> None:
         if math.isfinite(patience):
-            whom = " and ".join(map(str, links))
-            text = f"The {self.hello.role} waits up to {patience:g} s for {whom}."
+            text = f"The {self.node} waits up to {patience:g} s for {self._whom(sides)}."
             self._say_once(text, logging.INFO)
 
-    def _gave_up(self, patience: float, links: list[Link]) -> PeerLost:
-        whom = " and ".join(map(str, links))
-        for link in filter(self._lacks_datagrams, links):
+    def _gave_up(self, patience: float, sides: list[int]) -> PeerLost:
+        for side in filter(self._lacks_datagrams, sides):
+            link = self.links[side]
             return PeerLost(
-                f"The {self.hello.role} reached the {link.peer_role} over TCP, but had no datagram "
+                f"The {self.node} reached the {link.peer_name} over TCP, but had no datagram "
                 f"from it in {patience:g} s. Let UDP through both ways, on the port of "
                 f"{link.address}."
             )
+        links = [self.links[side] for side in sides]
         troubles = "".join(f" ({link.trouble})" for link in links if link.trouble)
         return PeerLost(
-            f"The {self.hello.role} gave up after {patience:g} s of waiting for {whom}{troubles}. "
-            "Check that all four nodes run, with matching addresses and keys."
+            f"The {self.node} gave up after {patience:g} s of waiting for {self._whom(sides)}"
+            f"{troubles}. Check that all nodes run, with matching addresses and keys."
         )
 
     def _handle_early_messages(self) -> None:
         for side, message in self._inbox:
             if type(message) is Stop:
-                raise PeerLost(f"The {self.links[side].peer_role} has left. {message.reason}")
-        if self.hello.realtime:
+                raise PeerLost(f"The {self.peers[side].node} has left. {message.reason}")
+        if self.realtime:
             self._inbox.clear()  # it will be stale
 
     def _poll(self, timeout: float) -> None:
@@ -277,12 +296,12 @@ class Station:
         if not ready and 0 < timeout < 1e-3:
             self._sleep_until_readable(timeout)
         for socket, _ in ready:
-            if socket in self._sides:
-                self._read(self._sides[socket])
+            if isinstance(socket, int):
+                self._read_datagrams(self._sides[socket])
             else:
-                self._read_datagrams()
+                self._read(self._sides[socket])
         if self.datagrams:
-            self._keep_alive(self.datagrams)
+            self._keep_alive()
 
     def _sleep_until_readable(self, seconds: float) -> None:
         """For waits below a millisecond, which ZeroMQ's poll cannot make."""
@@ -291,21 +310,21 @@ class Station:
         except ValueError:  # a descriptor's number is beyond what select takes
             time.sleep(min(seconds, 1e-4))
 
-    def _read_datagrams(self) -> None:
-        assert self.datagrams is not None and self.datagram_side is not None
-        messages, rejections = self.datagrams.receive()
-        self._inbox.extend((self.datagram_side, message) for message in messages)
+    def _read_datagrams(self, side: int) -> None:
+        messages, rejections = self.datagrams[side].receive()
+        self._inbox.extend((side, message) for message in messages)
         for rejection in rejections:
-            self.drop(self.datagram_side, rejection)
+            self.drop(side, rejection)
 
-    def _keep_alive(self, datagrams: DatagramLink) -> None:
+    def _keep_alive(self) -> None:
         now = time.perf_counter()
-        datagrams.probe_if_idle(now)
-        if self._under_way and now > max(datagrams.heard_at + 3 * QUIET_SECONDS, self._next_call):
-            # The peer may have restarted, and only ZeroMQ can introduce this node to it.
-            assert self.datagram_side is not None
-            self._reaches(self.links[self.datagram_side])
-            self._next_call = now + QUIET_SECONDS
+        for side, datagrams in self.datagrams.items():
+            datagrams.probe_if_idle(now)
+            due = max(datagrams.heard_at + 3 * QUIET_SECONDS, self._next_calls[side])
+            if self._under_way and now > due:
+                # The peer may have restarted, and only ZeroMQ can introduce this node to it.
+                self._reaches(side)
+                self._next_calls[side] = now + QUIET_SECONDS
 
     def _read(self, side: int) -> None:
         link = self.links[side]
@@ -316,11 +335,11 @@ class Station:
             if isinstance(message, Hello):
                 self._meet(side, sender, message)
             elif type(message) is Refuse and not link.bound and link.peer is None:
-                raise Refused(f"The {link.peer_role} refused this node: {message.reason}")
+                raise Refused(f"The {link.peer_name} refused this node: {message.reason}")
             elif sender == link.peer:
                 self._inbox.append((side, message))
             else:
-                link.send(self._hellos[link], sender)
+                link.send(self._hellos[side], sender)
                 raise Rejected("it has not said hello")
         except OtherVersion as error:
             self._refuse(link, sender, f"{error}. Install the same release on every host.")
@@ -329,70 +348,34 @@ class Station:
 
     def _meet(self, side: int, sender: bytes, theirs: Hello) -> None:
         link = self.links[side]
-        if mismatch := self._mismatch(link, sender, theirs):
-            self._refuse(link, sender, mismatch)
+        if reason := mismatch(self.peers[side], theirs, link.address) or self._taken(side, sender):
+            self._refuse(link, sender, reason)
             return
         link.peer = sender
-        if self.datagrams and side == self.datagram_side and theirs.token is not None:
+        if side in self.datagrams and theirs.token is not None:
             if not link.bound:
-                self.datagrams.dial(link.numeric_address)
+                self.datagrams[side].dial(link.numeric_address)
                 self._watch()
-            if rest := self.datagrams.meet(theirs.token, theirs.key):
+            if rest := self.datagrams[side].meet(theirs.token, theirs.key):
                 self._inbox.append((side, rest))
-        withheld = side == UP and self.hello.role != "plant" and self.links[DOWN] in self._missing()
-        if type(theirs) is Hello and not withheld:
-            link.send(self._welcomes[link], sender)
+        if type(theirs) is Hello and not self._withholds_welcome(side):
+            link.send(self._welcomes[side], sender)
 
-    def _mismatch(self, link: Link, sender: bytes, theirs: Hello) -> str | None:
-        ours = self.hello
-        if theirs.role != link.peer_role:
-            return f"{link.address} is for the {link.peer_role}, not for {theirs.role!r}."
-        lacking = set(self._needs.get(theirs.role, ())) - set(theirs.features or ())
-        if EXACT_TIMING in lacking:
-            return (
-                f"the scenario needs the feature {EXACT_TIMING}, which this {theirs.role} does not "
-                'list in its hello. Upgrade it, or round the delays with actuator.timing = "ideal" '
-                "or format = 2."
-            )
-        if lacking:
-            return (
-                f"the scenario needs the feature {' and '.join(sorted(lacking))}, which this "
-                f"{theirs.role} does not list in its hello. Upgrade it, or use a simpler scenario."
-            )
-        if theirs.scenario not in (None, ours.scenario):
-            return (
-                f"scenario {theirs.scenario!r} is not the {ours.role}'s scenario "
-                f"{ours.scenario!r}. Give every node the same file and the same --set."
-            )
-        if theirs.run not in (None, ours.run):
-            return (
-                f"run {theirs.run!r} is not the {ours.role}'s run {ours.run!r}. "
-                "Give every node the same --run-id."
-            )
-        if theirs.realtime not in (None, ours.realtime):
-            return "one node runs in real time and one does not. Give --realtime to all or none."
-        if theirs.transport not in (None, ours.transport or "tcp"):
-            return "one node uses UDP and one does not. Give every node the same --transport."
-        if self._sides[link.socket] == self.datagram_side and not self._offers_datagrams(theirs):
-            return (
-                f"the run uses UDP, but this {theirs.role} does not list the feature {DATAGRAMS} "
-                "in its hello, with a token and, where there are keys, a key. Upgrade it, or leave "
-                "out --transport udp."
-            )
-        # Only a real-time run can carry on with a peer that has lost its memory.
-        replaceable = ours.realtime or not self._under_way
-        taken = link.peer not in (None, sender)
-        if taken and (not replaceable or self._reaches(link)):
-            return f"this run already has a {link.peer_role}."
+    def _withholds_welcome(self, side: int) -> bool:
+        if direction_of(side) == DOWN or self.node.role == "plant":
+            return False
+        return DOWN in map(direction_of, self._missing())
+
+    def _taken(self, side: int, sender: bytes) -> str | None:
+        """Only a real-time run can carry on with a peer that has lost its memory."""
+        link, replaceable = self.links[side], self.realtime or not self._under_way
+        if link.peer not in (None, sender) and (not replaceable or self._reaches(side)):
+            return f"this run already has a {link.peer_name}."
         return None
-
-    def _offers_datagrams(self, theirs: Hello) -> bool:
-        has_key = theirs.key is not None or self._keys is None
-        return DATAGRAMS in (theirs.features or ()) and theirs.token is not None and has_key
 
     def _refuse(self, link: Link, sender: bytes, reason: str) -> None:
         self.dropped += 1
-        self._say_once(f"The {self.hello.role} refused a node: {reason}")
+        self._say_once(f"The {self.node} refused a node: {reason}")
         link.send(encode(Refuse(reason=reason[:1000])), sender)
 
     def _say_once(self, text: str, level: int = logging.WARNING) -> None:

@@ -43,6 +43,7 @@ def metric_facts(summary: Mapping[str, Any], scenario: Scenario) -> Facts:
             facts[label] = f"{facts[label]} {units.pop()}".rstrip()
     if summary.get("iae") is not None:
         facts |= step_facts(summary, scenario)
+    facts |= _link_facts(summary)
     if summary.get("solve_seconds"):
         median_ms = 1e3 * summary["solve_seconds"]["median"]
         fallbacks = counted(summary["solver_fallbacks"], "fallback")
@@ -61,11 +62,35 @@ def metric_facts(summary: Mapping[str, Any], scenario: Scenario) -> Facts:
     return list(facts.items())
 
 
+def _link_facts(summary: Mapping[str, Any]) -> dict[str, str]:
+    """A line for each of several links."""
+    facts = {}
+    timings = (summary.get("realtime") or {}).get("actuators", {})
+    for name, link in summary.get("actuators", {}).items():
+        sources = link["sources"]
+        idle = sources["zero"] + sources["rest"] + sources["hold"]
+        text = (
+            f"{counted(link['packets_sent'], 'packet')} sent; input from a new packet in "
+            f"{counted(sources['packet'], 'step')}, from the buffer in {sources['buffer']:,}, "
+            f"idle in {idle:,}"
+        )
+        if missed := timings.get(name, {}).get("missed_inputs"):
+            text += f"; no answer in {missed:,}"
+        facts[f"Actuator {name}"] = text
+    for name, link in summary.get("sensors", {}).items():
+        facts[f"Sensor {name}"] = (
+            f"{counted(link['samples'], 'sample')} taken; "
+            f"a packet arrived in {counted(link['sensed_steps'], 'step')}"
+        )
+    return facts
+
+
 def _timing_facts(timing: Mapping[str, Any]) -> dict[str, str]:
     facts = {"Overruns": f"{counted(timing['overruns'], 'step')} had no input by the deadline"}
     missed = timing["missed_inputs"]
     if missed:
-        facts["Missed inputs"] = f"{missed:,} of those got no answer from the actuator"
+        whom = "an" if "actuators" in timing else "the"
+        facts["Missed inputs"] = f"{missed:,} of those got no answer from {whom} actuator"
     latency = timing["latency_seconds"]
     if latency:
         facts["Latency (ms)"] = ", ".join(

@@ -15,7 +15,11 @@ _LABELS = {
 
 def traffic_facts(timing: Mapping[str, Any]) -> dict[str, str]:
     links = timing.get("links", {})
-    facts = {label: _link_text(links[name]) for name, label in _LABELS.items() if name in links}
+    facts = {}
+    for key, link in links.items():
+        kind, _, name = key.partition(".")
+        if kind in _LABELS:
+            facts[f"{_LABELS[kind]} {name}".rstrip()] = _link_text(link)
     if links and timing["skipped_states"]:
         facts["Unreported"] = (
             f"{counted(timing['skipped_states'], 'step')} without the controller's report, "

@@ -18,7 +18,7 @@ from lossyloop.plant.model import Array, LinearPlant, SteadyState
 from lossyloop.plant.noise import Noise
 from lossyloop.plant.timed import TimedPlant
 from lossyloop.plant.truth import ContinuousPlant, LinearTruth, TruePlant
-from lossyloop.protocol.features import Needs
+from lossyloop.protocol.handshake import Needs
 from lossyloop.scenario.actuators.medium import MediumTable
 from lossyloop.scenario.actuators.named import Actuators, NamedActuatorTable, stored_actuators
 from lossyloop.scenario.compatibility import fingerprint, needed_features
@@ -338,7 +338,7 @@ class Scenario:
 
     @cached_property
     def needs(self) -> Needs:
-        return needed_features(self.wiring, self.link)
+        return needed_features(self.wiring, self.command_links)
 
     @cached_property
     def design(self) -> Design:

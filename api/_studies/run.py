@@ -45,7 +45,7 @@ def run(
     transport: Transport = "tcp",
     overwrite: bool = False,
 ) -> Run:
-    """Run the closed loop once, as four processes.
+    """Run the closed loop once, each node in a process of its own.
 
     Warnings go to the "lossyloop" logger. After Ctrl-C the folder is completed, and then
     KeyboardInterrupt is raised.

@@ -12,10 +12,18 @@ from lossyloop.cli.one_run import conclude, deserves_report
 from lossyloop.cli.output import print_json, progress_bar, write_report
 from lossyloop.launch.nodes.node import NodeSettings
 from lossyloop.launch.nodes.scenario_node import ScenarioNode
-from lossyloop.launch.nodes.standalone import endpoints, load_keys, make_keys, suggest_datagrams
+from lossyloop.launch.nodes.standalone import (
+    endpoints,
+    load_keys,
+    make_keys,
+    node_of,
+    suggest_datagrams,
+)
 from lossyloop.launch.record.folders import REPORT_FILE, DiskFull, claim_run_folder, require_vacant
+from lossyloop.launch.roles import layout_of
 from lossyloop.launch.runner import finish_run, require_mode, warn_about
 from lossyloop.protocol.messages import ROLES, Stop, Transport
+from lossyloop.protocol.ring import Layout
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.load import load_for_role
 
@@ -23,13 +31,18 @@ from lossyloop.scenario.load import load_for_role
 @click.command(context_settings={"auto_envvar_prefix": "LOSSYLOOP"})
 @click.argument("role", type=click.Choice(ROLES, case_sensitive=False))
 @options.with_source
+@click.option("--name", help="Which of several actuators this node is.")
 @click.option(
     "--bind",
-    metavar="ADDRESS",
+    metavar="[NAME=]ADDRESS",
+    multiple=True,
     help="Where the upstream peer reaches this node.  [default: loopback]",
 )
 @click.option(
-    "--connect", metavar="ADDRESS", help="Where the downstream peer listens.  [default: loopback]"
+    "--connect",
+    metavar="[NAME=]ADDRESS",
+    multiple=True,
+    help="Where the downstream peer listens.  [default: loopback]",
 )
 @click.option(
     "--keys",
@@ -62,8 +75,9 @@ def node(
     role: str,
     source: Path | None,
     overrides: dict[str, Any],
-    bind: str | None,
-    connect: str | None,
+    name: str | None,
+    bind: tuple[str, ...],
+    connect: tuple[str, ...],
     keys: Path | None,
     own_key: Path | None,
     insecure: bool,
@@ -79,7 +93,8 @@ def node(
     """Play one role, for another host or container.
 
     The ring is plant, controller, channel, actuator. Each node binds for the one before it and
-    connects to the one after it. The plant keeps the run's folder. Options can also come from
+    connects to the one after it. With several actuators, the plant takes a --bind and the channel
+    a --connect for each, by name. The plant keeps the run's folder. Options can also come from
     the environment, as LOSSYLOOP_BIND, LOSSYLOOP_RUN_ID and so on.
     """
     scenario = load_for_role(role, source, overrides)
@@ -88,13 +103,15 @@ def node(
         raise click.UsageError("--own-key needs --keys DIR, where the public keys are shared.")
     if run_id and len(run_id) > 100:
         raise click.UsageError("--run-id is too long. Use at most 100 characters.")
-    addresses = endpoints(role, bind, connect, protected=bool(keys) or insecure)
+    layout = layout_of(scenario)
+    node = node_of(layout, role, name)
+    addresses = endpoints(layout, node, bind, connect, protected=bool(keys) or insecure)
     if realtime and transport == "tcp":
-        suggest_datagrams(addresses)
+        suggest_datagrams(list(addresses.values()))
     if role == "plant":
         require_vacant(out, overwrite=overwrite)
         warn_about(scenario)
-    node_keys = load_keys(role, keys, own_key, timeout) if keys else None
+    node_keys = load_keys(layout, node, keys, own_key, timeout) if keys else None
     folder: Path | None = None
 
     def claim() -> Path:
@@ -102,15 +119,15 @@ def node(
         folder = claim_run_folder(out, scenario, overwrite=overwrite)
         return folder
 
-    settings = NodeSettings(role, realtime, timeout, run_id, node_keys, transport)
+    settings = NodeSettings(node, realtime, timeout, run_id, node_keys, transport)
     with ScenarioNode(scenario, settings) as running:
-        for address in addresses:
-            running.station.open(address)
+        for side, address in addresses.items():
+            running.station.open(side, address)
         if role != "plant":
             stop = running.serve()
             if as_json:
                 print_json({"status": stop.status, "reason": stop.reason})
-            click.echo(f"The {role} has stopped: {stop.reason or 'the run is complete.'}", err=True)
+            click.echo(f"The {node} has stopped: {stop.reason or 'the run is complete.'}", err=True)
             return 0 if stop.status == "completed" else 1
         failure = None
         try:
@@ -136,9 +153,13 @@ def _report_in_another_process(folder: Path) -> None:
 
 @click.command()
 @click.argument("folder", metavar="DIR", type=options.PATH)
-def keys(folder: Path) -> None:
-    """Make CURVE keys for nodes on other hosts."""
-    make_keys(folder)
+@click.argument("scenario", type=options.PATH, required=False)
+def keys(folder: Path, scenario: Path | None) -> None:
+    """Make CURVE keys for nodes on other hosts.
+
+    Give the SCENARIO if it has several actuators, since each has a key of its own.
+    """
+    make_keys(folder, layout_of(load_for_role("channel", scenario, {})) if scenario else Layout())
     click.echo(
-        f"Keys are in {folder}. Give each host every ROLE.key, but only its own ROLE.key_secret."
+        f"Keys are in {folder}. Give each host every NODE.key, but only its own NODE.key_secret."
     )

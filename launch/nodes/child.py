@@ -51,7 +51,7 @@ class _Warnings(logging.Handler):
 
 
 def main() -> None:
-    role = sys.argv[1]
+    role = sys.argv[1]  # with its name, for one of several actuators
     if role in HOLD_THE_SCENARIO:
         import_module("lossyloop.launch.nodes.scenario_node")  # while the orders are on their way
     gc.freeze()
@@ -88,16 +88,16 @@ def _play(role: str) -> int:
         node: Node
         with unpickled(orders["make_node"])() as node:
             plant_node = cast("ScenarioNode", node)
-            listening = {"up": node.station.open(Endpoint(orders["bind"], bind=True))}
-            anywhere = Endpoint(ANY_LOOPBACK_PORT, bind=True)
-            if orders["binds_down"]:
-                listening["down"] = node.station.open(anywhere)
+            listening = {
+                side: node.station.open(int(side), Endpoint(address, bind=True))
+                for side, address in orders["bind"].items()
+            }
             if orders["external_plant"]:
+                anywhere = Endpoint(ANY_LOOPBACK_PORT, bind=True)
                 listening["plant"] = plant_node.admit_external_plant(anywhere)
             tell(listening=listening)
-            downstream = json.loads(sys.stdin.readline())
-            if downstream:
-                node.station.open(Endpoint(downstream, bind=False))
+            for side, address in json.loads(sys.stdin.readline()).items():
+                node.station.open(int(side), Endpoint(address, bind=False))
             threading.Thread(target=_end_with_input, daemon=True).start()
             if role == "plant":
                 folder = Path(orders["folder"])

@@ -1,10 +1,11 @@
 """Drives the plant in real time under exact timing.
 
-At each sample it sends the actuator a `tick`, and moves through the inputs that the answer lists.
+At each sample it sends each actuator a `tick`, and moves through the inputs that they answer with.
 """
 
 import heapq
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from lossyloop.launch.record.delays import DelayRecorder
 from lossyloop.launch.streams import sensor_slots
 from lossyloop.plant.role import Plant
 from lossyloop.protocol.messages import Input, Measurement, Message, Report, Tick
-from lossyloop.protocol.role import DOWN, UP
+from lossyloop.protocol.role import DOWN, UP, actuator_at
 from lossyloop.protocol.station import Station
 from lossyloop.scenario.resolved import Scenario
 
@@ -24,34 +25,40 @@ class ExactPlantServer(PlantServer):
     ) -> None:
         super().__init__(station, plant, scenario, folder, progress)
         assert scenario.plant.dt
-        self._dt, sensing = scenario.plant.dt, scenario.wiring.sensing
-        self._slots = None  # of the sensor's link, if its timing is exact
-        if sensing and sensing.triggers:
-            self._slots = sensor_slots(sensing.link, scenario.seed, [0])
+        self._dt, self._trigger = scenario.plant.dt, scenario.wiring.trigger
+        self._slots = None  # of the sensor that the controller waits for, if there is one
+        if self._trigger is not None:
+            link = scenario.wiring.sensors[self._trigger].link
+            self._slots = sensor_slots(link, scenario.seed, [0], self._trigger)
         self._held: list[tuple[float, int, Message]] = []  # a heap, by when they are due
         self._newest_sent = -1
-        compute_time = scenario.controller.compute_time or 0.0
-        self._delays = DelayRecorder(folder, compute_time, has_sensor_link=bool(self._slots))
+        self._delays = DelayRecorder(
+            folder,
+            scenario.controller.compute_time or 0.0,
+            [each.node.name for each in self._answers],
+            has_sensor_link=bool(self._slots),
+        )
 
     def _real_time(self, dt: float, patience: float) -> None:
-        plant, station = self._plant, self._station
-        station.send(UP, Tick(step=0))
-        start = heard = sampled = time.perf_counter()
+        plant = self._plant
+        self._tick(0)
+        start = sampled = time.perf_counter()
         while not plant.finished:
             deadline = start + (plant.step + 1) * dt
             self._sample(sampled)
             self._release(time.perf_counter())
             self._record()
-            self._listen_until(deadline, or_input=False)
-            station.send(UP, Tick(step=plant.step + 1))
-            self._listen_until(self._end_of_grace(deadline, dt), or_input=True)
+            self._listen_until(deadline)
+            self._tick(plant.step + 1)
+            self._await_late_inputs(deadline, dt)
             sampled = time.perf_counter()
-            if plant.input is None:
-                self._overruns += 1
-                self._miss_input(sampled - heard - dt, patience)
-            else:
-                heard = sampled
+            self._overruns += not all(plant.inputs)
+            self._count_inputs(dt, patience)
             plant.advance()
+
+    def _tick(self, step: int) -> None:
+        for side in self._station.sides(UP):
+            self._station.send(side, Tick(step=step))
 
     def _sample(self, now: float) -> None:
         step = self._plant.step
@@ -60,10 +67,12 @@ class ExactPlantServer(PlantServer):
             self._announce()
             self._delays.sent(step, now)
             return
-        messages, transit = self._plant.announce(), next(self._slots).transit.item()
-        if type(messages[0]) is Measurement:
-            measurement = self._bundler.bundle(messages) if self._bundler else messages[0]
-            heapq.heappush(self._held, (now + transit * self._dt, step, measurement))
+        transit = next(self._slots).transit.item()
+        for message in self._news():
+            if type(message) is Measurement and message.sensor == self._trigger:
+                heapq.heappush(self._held, (now + transit * self._dt, step, message))
+            elif type(message) is Measurement:
+                self._station.send(DOWN, message)
 
     def _release(self, now: float) -> None:
         while self._held and self._held[0][0] <= now:
@@ -72,21 +81,21 @@ class ExactPlantServer(PlantServer):
             self._station.send(DOWN, measurement)
             self._newest_sent = max(self._newest_sent, step)
 
-    def _listen_until(self, deadline: float, *, or_input: bool) -> None:
+    def _listen_until(self, deadline: float, awaited: Sequence[int] = ()) -> None:
         while self._held and self._held[0][0] < deadline:
-            super()._listen_until(self._held[0][0], or_input=or_input)
+            super()._listen_until(self._held[0][0], awaited)
             self._release(time.perf_counter())
-            if or_input and self._plant.input:
+            if self._has_inputs(awaited):
                 return
-        super()._listen_until(deadline, or_input=or_input)
+        super()._listen_until(deadline, awaited)
 
     def _take(self, side: int, message: Message) -> None:
         if side == DOWN and type(message) is Report:
             self._delays.reported(message, time.perf_counter())
-        if side == UP and type(message) is Input:
+        if side != DOWN and type(message) is Input:
             for step, delay in message.delays or ():
-                self._delays.arrived(step, delay * self._dt)
-                self._latency.add(delay * self._dt)
+                self._delays.arrived(actuator_at(side), step, delay * self._dt)
+                self._add_latency(actuator_at(side), delay * self._dt)
         super()._take(side, message)
 
     def _write_failure(self) -> str | None:

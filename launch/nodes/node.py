@@ -11,20 +11,21 @@ from lossyloop.launch.nodes.serve import (
     pass_on,
     serve_lock_step,
     serve_real_time,
-    wait_for_peer_to_leave,
+    wait_for_peers_to_leave,
 )
 from lossyloop.protocol.errors import PeerLost
-from lossyloop.protocol.features import Needs
+from lossyloop.protocol.handshake import Peer
 from lossyloop.protocol.keys import Keys
-from lossyloop.protocol.messages import Hello, Stop, Transport
-from lossyloop.protocol.role import Role, Timer
+from lossyloop.protocol.messages import Stop, Transport
+from lossyloop.protocol.ring import NodeId
+from lossyloop.protocol.role import UP, Role, Timer
 from lossyloop.protocol.station import Station
 from lossyloop.scenario.user_code.watch import CodeFailure
 
 
 @dataclass(frozen=True)
 class NodeSettings:
-    role: str
+    node: NodeId
     realtime: bool
     patience: float  # seconds to wait for a peer
     run_id: str | None = None
@@ -36,8 +37,7 @@ class NodeSettings:
 class Briefing:
     """The part of a scenario that a node needs. It loads faster than the whole."""
 
-    hello: Hello
-    needs: Needs
+    peers: dict[int, Peer]  # by side
     make_role: Callable[[], Role] | None  # None for the plant
     has_sensor: bool
 
@@ -47,7 +47,7 @@ class Node:
         self._briefing, self._settings = briefing, settings
         self._stations = ExitStack()
         self.station = self._stations.enter_context(
-            Station(briefing.hello, settings.keys, briefing.needs)
+            Station(settings.node, briefing.peers, settings.keys)
         )
 
     def __enter__(self) -> Self:
@@ -57,7 +57,7 @@ class Node:
         self._stations.close()
 
     def serve(self) -> Stop:
-        """Play the controller, the channel or the actuator until the run ends."""
+        """Play the controller, the channel or an actuator until the run ends."""
         settings, station = self._settings, self.station
         assert self._briefing.make_role
         role = self._briefing.make_role()
@@ -75,16 +75,16 @@ class Node:
             pass_on(station, role, Stop(status="failed", reason=str(failure)))
             raise
         except KeyboardInterrupt:
-            self._give_up(role, f"The {settings.role} was interrupted.")
+            self._give_up(role, f"The {settings.node} was interrupted.")
             raise
         stop = pass_on(station, role, stop)
-        if settings.role != "actuator":
-            wait_for_peer_to_leave(station)
+        if settings.node.role != "actuator":
+            wait_for_peers_to_leave(station)
         return stop
 
     def _pacer(self, role: Role) -> Pacer | None:
         """Without a sensor there is no filter, so a controller can act only on a state."""
-        hello = self._briefing.hello
+        hello = self._briefing.peers[UP].greeting
         if isinstance(role, Timer):
             return None
         if hello.role == "controller" and hello.transport == "udp" and self._briefing.has_sensor:
@@ -93,8 +93,7 @@ class Node:
         return None
 
     def _give_up(self, role: Role, reason: str) -> None:
-        # In real time the loop goes on without its controller or its channel.
-        if not self._settings.realtime or self._settings.role == "actuator":
+        if not (self._settings.realtime and self._settings.node.is_expendable):
             pass_on(self.station, role, Stop(status="failed", reason=reason))
 
     def _join(self) -> None:

@@ -1,5 +1,10 @@
 """Fitting a scenario's messages into datagrams."""
 
+from itertools import groupby
+from operator import attrgetter
+
+from msgspec.structs import replace
+
 from lossyloop.protocol.codec import command_size, encode
 from lossyloop.protocol.datagrams import MAX_BODY_BYTES
 from lossyloop.protocol.messages import ACK_WINDOW, Measurement, Message, State, Tick
@@ -48,11 +53,12 @@ def _misfit(scenario: Scenario) -> str | None:
             f"a plan of {length} steps takes {size:,} bytes, but {limit}. "
             f"{mend if fitting else 'Use fewer inputs'}"
         )
-    size = _reading_size(scenario, 1)
-    if size > MAX_BODY_BYTES:
-        return (
-            f"a measurement takes {size:,} bytes, but {limit}. Measure fewer outputs, with sensor.C"
-        )
+    for number in range(max(len(scenario.wiring.sensors), 1)):
+        size = _reading_size(scenario, number, 1)
+        if size > MAX_BODY_BYTES:
+            table = scenario.sensors[number].key if scenario.sensors else "sensor"
+            mend = f"Measure fewer outputs, with {table}.C"
+            return f"a measurement takes {size:,} bytes, but {limit}. {mend}"
     return None
 
 
@@ -71,32 +77,53 @@ def _plan_length(scenario: Scenario) -> int:
 
 
 def _plan_size(scenario: Scenario, length: int) -> int:
-    """With every optional field."""
-    return command_size(scenario.steps, scenario.plant.inputs, length - 1, True, True)
+    """With every optional field, for the actuator that has the most inputs."""
+    inputs = max(len(actuator.inputs) for actuator in scenario.wiring.actuators)
+    return command_size(scenario.steps, inputs, length - 1, True, True)
 
 
-def _reading_size(scenario: Scenario, repeats: int) -> int:
-    step, sensing = scenario.steps, scenario.wiring.sensing
-    if sensing is None:
+def _reading_size(scenario: Scenario, sensor: int, repeats: int) -> int:
+    step, sensors = scenario.steps, scenario.wiring.sensors
+    if not sensors:
         return len(encode(State(step=step, x=[0.0] * scenario.plant.states)))
-    y = [0.0] * len(sensing.sensor.C)
-    return len(encode(Measurement(step=step, y=[y] * repeats, tick=step)))
+    y = [0.0] * len(sensors[sensor].sensor.C)
+    return len(encode(Measurement(step=step, y=[y] * repeats, tick=step, sensor=sensor)))
 
 
 class Bundler:
-    """Makes one datagram of a step's tick and measurements, with the earlier ones that fit."""
+    """Makes a datagram of each sensor's measurements in a step. The last one carries the tick."""
 
     def __init__(self, scenario: Scenario) -> None:
-        sensing = scenario.wiring.sensing
-        wanted = max(sensing.repeats, _LEAST_REPEATS) if sensing else 1
-        sizes = (_reading_size(scenario, each + 1) for each in range(wanted))
+        self._sensors = [_Repeats(scenario, each) for each in range(len(scenario.wiring.sensors))]
+
+    def bundle(self, news: list[Message]) -> list[Message]:
+        measurements = (message for message in news if type(message) is Measurement)
+        datagrams = [
+            datagram
+            for sensor, own in groupby(measurements, attrgetter("sensor"))
+            for datagram in self._sensors[sensor].bundle(list(own))
+        ]
+        if not datagrams:
+            return news  # the state, or a bare tick
+        tick = news[-1]
+        assert type(tick) is Tick
+        return [*datagrams[:-1], replace(datagrams[-1], tick=tick.step)]
+
+
+class _Repeats:
+    """Adds to a sensor's newest sample the earlier ones that fit."""
+
+    def __init__(self, scenario: Scenario, sensor: int) -> None:
+        sensing = scenario.wiring.sensors[sensor]
+        wanted = max(sensing.repeats, _LEAST_REPEATS)
+        sizes = (_reading_size(scenario, sensor, each + 1) for each in range(wanted))
         self._repeats = sum(size <= MAX_BODY_BYTES for size in sizes)
+        self._sensor, self._is_slow = sensor, sensing.period > 1
         self._outputs: dict[int, list[float]] = {}  # by step
 
-    def bundle(self, news: list[Message]) -> Message:
-        measurements = [message for message in news if type(message) is Measurement]
-        if not measurements:
-            return news[-1]  # the state, or a bare tick
+    def bundle(self, measurements: list[Measurement]) -> list[Measurement]:
+        if self._is_slow:
+            return measurements  # it sends each sample once
         for measurement in measurements:
             self._outputs.update(
                 enumerate(measurement.y, measurement.step + 1 - len(measurement.y))
@@ -109,6 +136,4 @@ class Bundler:
         self._outputs = {
             step: outputs for step, outputs in self._outputs.items() if step > newest - ACK_WINDOW
         }
-        tick = news[-1]
-        assert type(tick) is Tick
-        return Measurement(step=newest, y=y, tick=tick.step)
+        return [Measurement(step=newest, y=y, sensor=self._sensor)]

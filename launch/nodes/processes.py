@@ -10,16 +10,16 @@ from lossyloop.launch.lifetime import ONE_BLAS_THREAD
 
 HOLD_THE_SCENARIO = ("plant", "controller")  # the other nodes are only briefed
 
-Processes = dict[str, subprocess.Popen[str]]  # by role
+Processes = dict[str, subprocess.Popen[str]]  # by the key of each node
 
 # Imports are faster without the garbage collector; the node turns it on again.
 _CHILD = "import gc; gc.disable(); from lossyloop.launch.nodes.child import main; main()"
 
 
-def start(role: str) -> subprocess.Popen[str]:
+def start(key: str) -> subprocess.Popen[str]:
     """It does nothing but import until it has its orders."""
     return subprocess.Popen(
-        [sys.executable, "-P", "-c", _CHILD, role],
+        [sys.executable, "-P", "-c", _CHILD, key],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,

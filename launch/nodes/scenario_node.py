@@ -3,48 +3,26 @@
 from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
-
 from lossyloop.launch.nodes.exact_plant import ExactPlantServer
 from lossyloop.launch.nodes.external_plant import ExternalPlant
+from lossyloop.launch.nodes.greetings import peers_of
 from lossyloop.launch.nodes.node import Briefing, Node, NodeSettings
 from lossyloop.launch.nodes.serve_plant import PlantServer, Progress
 from lossyloop.launch.roles import make_plant, role_maker
-from lossyloop.protocol.features import EXACT_TIMING, FEATURES
+from lossyloop.protocol.handshake import EXACT_TIMING, Peer
 from lossyloop.protocol.link import Endpoint
-from lossyloop.protocol.messages import Hello, Stop
-from lossyloop.protocol.role import UP
+from lossyloop.protocol.messages import Stop
+from lossyloop.protocol.ring import PLANT
+from lossyloop.protocol.role import DOWN, UP
 from lossyloop.protocol.station import Station
 from lossyloop.scenario.resolved import Scenario
 
 
 def brief(scenario: Scenario, settings: NodeSettings) -> Briefing:
-    model, rules = scenario.plant, scenario.wiring.actuator
-    rate_max, resolution = scenario.actuator.rate_max, scenario.actuator.resolution
-    hello = Hello(
-        role=settings.role,
-        scenario=scenario.shared_fingerprint,
-        run=settings.run_id or "",
-        realtime=settings.realtime,
-        steps=scenario.steps,
-        dt=model.dt,
-        x0=model.x0[: model.shown].tolist(),
-        u_max=np.nan_to_num(model.u_max).tolist(),
-        u_min=None if model.has_plain_bounds else np.nan_to_num(model.u_min).tolist(),
-        rest=None if rules.rest is None else rules.rest.tolist(),
-        features=list(FEATURES),
-        usable_lag=rules.usable_lag,
-        hold=rules.holds,
-        applies_expired=rules.applies_expired,
-        phase=scenario.link.phase if scenario.is_exact else None,
-        rate_max=np.nan_to_num(rate_max.array).tolist() if rate_max else None,
-        resolution=resolution.array.tolist() if resolution else None,
-        transport=settings.transport,
-    )
     make_role = None
-    if settings.role != "plant":
-        make_role = role_maker(settings.role, scenario, realtime=settings.realtime)
-    return Briefing(hello, scenario.needs, make_role, has_sensor=scenario.sensor is not None)
+    if settings.node != PLANT:
+        make_role = role_maker(settings.node, scenario, realtime=settings.realtime)
+    return Briefing(peers_of(scenario, settings), make_role, bool(scenario.wiring.sensors))
 
 
 class ScenarioNode(Node):
@@ -54,9 +32,11 @@ class ScenarioNode(Node):
         self._outside: Station | None = None
 
     def admit_external_plant(self, endpoint: Endpoint) -> str:
-        needs = {"plant": [EXACT_TIMING]} if self._scenario.is_exact else None
-        self._outside = self._stations.enter_context(Station(self._briefing.hello, needs=needs))
-        return self._outside.open(endpoint, "plant")
+        """It gets the whole input vector, so it needs to know of no links."""
+        needs = [EXACT_TIMING] if self._scenario.is_exact else []
+        theirs = Peer(PLANT, self._briefing.peers[DOWN].greeting, needs)
+        self._outside = self._stations.enter_context(Station(PLANT, {UP: theirs}))
+        return self._outside.open(UP, endpoint)
 
     def serve_plant(self, claim_folder: Callable[[], Path], progress: Progress) -> Stop:
         """The folder is claimed once the ring is up, so a false start leaves none."""

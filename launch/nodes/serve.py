@@ -1,4 +1,4 @@
-"""Drives the controller, the channel or the actuator on its station."""
+"""Drives the controller, the channel or an actuator on its station."""
 
 import heapq
 import itertools
@@ -14,7 +14,7 @@ from lossyloop.protocol.codec import Rejected
 from lossyloop.protocol.errors import PeerLost
 from lossyloop.protocol.link import QUIET_SECONDS
 from lossyloop.protocol.messages import Message, State, Stop, Tick, Traffic
-from lossyloop.protocol.role import DOWN, UP, Outgoing, Role, Timer
+from lossyloop.protocol.role import DOWN, UP, Outgoing, Role, Timer, actuator_at, side_of
 from lossyloop.protocol.station import RECORD_SECONDS, Station
 
 
@@ -28,36 +28,36 @@ def react(station: Station, role: Role, side: int, message: Message) -> list[Out
 
 def require_peers(station: Station) -> None:
     if lost := station.departed():
-        raise PeerLost(
-            f"The {station.hello.role} lost its connection to the {' and the '.join(lost)}."
-        )
+        whom = " and the ".join(map(str, lost))
+        raise PeerLost(f"The {station.node} lost its connection to the {whom}.")
 
 
 def pass_on(station: Station, role: Role, stop: Stop) -> Stop:
-    """Sends the stop to both peers, since the ring may be broken on one side."""
-    if station.datagrams and (rest := station.datagrams.finish_record()):
-        _send_to_the_record(station, rest)
-    stop = replace(stop, dropped=stop.dropped | {station.hello.role: station.dropped})
+    """Sends the stop to all peers, since the ring may be broken on one side."""
+    for side, datagrams in station.datagrams.items():
+        if rest := datagrams.finish_record():
+            _send_to_the_record(station, side, rest)
+    stop = replace(stop, dropped=stop.dropped | {station.node.role: station.dropped})
     if isinstance(role, Actuator):
         stop = replace(stop, late=role.late)
-    for side in (DOWN, UP):
+    for side in station.sides(DOWN) + station.sides(UP):
         station.send(side, stop)
     return stop
 
 
-def wait_for_peer_to_leave(station: Station) -> None:
+def wait_for_peers_to_leave(station: Station) -> None:
     """Across a lossy network, a node that left at once could take its last messages with it."""
-    if station.datagrams is None or station.datagram_side is None:
-        return
-    peer = station.links[station.datagram_side].peer_role
     deadline = time.perf_counter() + RECORD_SECONDS
-    while time.perf_counter() < deadline and not station.datagrams.silent:
-        if station.receive(0.05) is None and peer in station.unreachable():
+    while time.perf_counter() < deadline:
+        heard = {side for side, datagrams in station.datagrams.items() if not datagrams.silent}
+        if not heard or (station.receive(0.05) is None and heard <= set(station.unreachable())):
             return
 
 
-def _send_to_the_record(station: Station, traffic: Traffic) -> None:
-    station.send(UP if station.hello.role == "controller" else DOWN, traffic)
+def _send_to_the_record(station: Station, side: int, traffic: Traffic) -> None:
+    """That of an actuator's link goes by way of that actuator, so the plant knows whose it is."""
+    is_controller = station.node.role == "controller"
+    station.send(UP if is_controller else side_of(DOWN, actuator_at(side)), traffic)
 
 
 def serve_lock_step(station: Station, role: Role) -> Stop:
@@ -78,7 +78,7 @@ def serve_real_time(station: Station, role: Role, patience: float, pacer: Pacer 
     held: list[tuple[float, int, Outgoing]] = []  # a heap of replies, by when they are due
     order = itertools.count()  # keeps those that are due together in order
     heard = time.perf_counter()
-    is_controller = station.hello.role == "controller"
+    is_controller = station.node.role == "controller"
     listen = partial(_freshest if is_controller else _next, station)
     timer = role if isinstance(role, Timer) else None
     timers = [each for each in (pacer, timer) if each]
@@ -91,14 +91,14 @@ def serve_real_time(station: Station, role: Role, patience: float, pacer: Pacer 
         elif now > heard + patience:
             require_peers(station)
             heard = now
-        if pacer and station.datagrams:
-            inbox = pacer.pace(inbox, now, station.datagrams.peer_sent_at)
+        if pacer:
+            inbox = pacer.pace(inbox, now, station.datagrams[UP].peer_sent_at)
         replies = []
         for side, message in inbox:
             if type(message) is Stop:
                 return message
             if type(message) is Traffic:
-                _send_to_the_record(station, message)
+                _send_to_the_record(station, side, message)
             else:
                 replies += react(station, role, side, message)
         if timer and timer.due <= now:
@@ -108,8 +108,9 @@ def serve_real_time(station: Station, role: Role, patience: float, pacer: Pacer 
         while held and held[0][0] <= time.perf_counter():
             _, _, reply = heapq.heappop(held)
             station.send(reply.side, reply.message)
-        if station.datagrams and (part := station.datagrams.due_record(now)):
-            _send_to_the_record(station, part)
+        for side, datagrams in station.datagrams.items():
+            if part := datagrams.due_record(now):
+                _send_to_the_record(station, side, part)
 
 
 def _next(station: Station, timeout: float) -> Inbox:

@@ -33,7 +33,7 @@ REPORT_FILE = "report.html"
 FIGURES_FOLDER = "figures"
 
 _NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
-_STEPS_HEADER = re.compile(rb"step,x1,.*,sent,delivered,source\b")
+_STEPS_HEADER = re.compile(rb"step,x1,.*,sent(\.[^,]+,.*)?,delivered(\.[^,]+,.*)?,source\b")
 
 
 class DiskFull(OSError):

@@ -6,6 +6,7 @@ import operator
 import platform
 import tempfile
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from importlib.metadata import version
 from pathlib import Path
@@ -16,6 +17,7 @@ import numpy as np
 from lossyloop.launch.record.columns import columns_of, header
 from lossyloop.launch.record.crossings import Crossing, crossing_text, first_crossing
 from lossyloop.launch.record.folders import STEPS_FILE, SUMMARY_FILE, DiskFull, to_json, write_whole
+from lossyloop.launch.record.link_totals import LinkTotals
 from lossyloop.launch.record.metrics import METRICS, OPTIONAL_METRICS, Durations, Totals
 from lossyloop.launch.record.row_file import RowFile
 from lossyloop.launch.record.step_response import StepResponse
@@ -27,7 +29,7 @@ from lossyloop.scenario.resolved import Scenario
 RUN_FORMAT = 2
 
 _STEPS_PER_BATCH = 64
-_SUMMARY_BYTES = 8192
+_SUMMARY_BYTES, _BYTES_PER_LINK = 8192, 2048
 
 log = logging.getLogger("lossyloop")
 
@@ -84,16 +86,19 @@ class Recorder:
         self._solves = Durations()
         self._fallbacks = 0
         self._unknown = [float("nan")] * scenario.plant.inputs
-        self._uncounted: list[tuple[list[float], list[float], list[float], int, float]] = []
+        self._unsent = [0] * len(scenario.wiring.actuators)
+        self._uncounted: list[tuple[Step, list[float], list[float], list[int]]] = []
+        self._links = LinkTotals(scenario.wiring)
         self._softened: int | None = None  # until a report tells
         self._crossing: Crossing | None = None
         limits = scenario.plant.limits
         self._limits = (limits.lower.tolist(), limits.upper.tolist()) if limits else None
         names = header(columns_of(scenario))
-        self._has_features = names[-1] != "source"
-        self._has_ages = "plan_age" in names
+        self._has_features = not names[-1].startswith("source")
+        self._has_ages = scenario.late_plans
         self._file = RowFile(folder / STEPS_FILE, ",".join(names))
-        self._summary_room = _reserve(folder, _SUMMARY_BYTES)
+        further_links = len(self._unsent) - 1 + len(scenario.wiring.sensors[1:])
+        self._summary_room = _reserve(folder, _SUMMARY_BYTES + _BYTES_PER_LINK * further_links)
         self._started = time.perf_counter()
 
     @property
@@ -102,12 +107,15 @@ class Recorder:
         return self._file.failure
 
     def add(self, step: Step) -> None:
-        x, w, applied, report, _, cost = step
+        x, w, applied, parts, report, _, _ = step
         u = applied.changes[-1][1] if applied.changes else applied.u
         command = report.u if report else self._unknown
-        size = report.bytes if report else 0
+        sizes = report.bytes_by_actuator if report else self._unsent
         numbers = ",".join(map(repr, x + command + u + w))
-        row = f"{applied.step},{numbers},{size > 0:d},{applied.delivered:d},{applied.source}"
+        cells = ["1" if size else "0" for size in sizes]
+        cells += ["1" if part.delivered else "0" for part in parts]
+        cells += [part.source for part in parts]
+        row = f"{applied.step},{numbers},{','.join(cells)}"
         if self._has_features:
             row += "," + ",".join(map(repr, self._features(step)))
         if not self._file.append(f"{row}\n"):
@@ -118,7 +126,7 @@ class Recorder:
             self._crossing = first_crossing(self._scenario.plant, [applied.step], [x])
             assert self._crossing
             log.warning(crossing_text(self._crossing))
-        self._uncounted.append((x, command, u, size, cost))
+        self._uncounted.append((step, command, u, sizes))
         if len(self._uncounted) == _STEPS_PER_BATCH:
             self._add_to_totals()
 
@@ -146,18 +154,20 @@ class Recorder:
             estimate = step.report.estimate if step.report else None
             values += step.observation.y
             values += estimate or [math.nan] * len(step.x)
-            values.append(int(step.observation.sensed))
+            values += map(int, step.observation.sensed)
         if reference := self._scenario.wiring.reference:
             values += reference.setpoints_at(step.input.step).tolist()
         if self._has_ages:
-            values.append(math.nan if step.input.age is None else step.input.age)
+            values += [math.nan if part.age is None else part.age for part in step.parts]
         if self._scenario.is_exact:
-            arrival = math.nan if step.input.arrival is None else step.input.arrival
-            dt = self._scenario.plant.dt or 1.0
-            values += [(self._scenario.link.phase + arrival) * dt, step.cost]
+            dt, phase = self._scenario.plant.dt or 1.0, self._scenario.wiring.phase
+            for part in step.parts:
+                values.append(math.nan if part.arrival is None else (phase + part.arrival) * dt)
+            values.append(step.cost)
         return values
 
-    def finish(self, stop: Stop, **more: Any) -> None:
+    def finish(self, stop: Stop, late: Sequence[int] | None = None, **more: Any) -> None:
+        """`late` is `stop.late` by actuator."""
         self._file.close()
         self._add_to_totals()
         seen = {
@@ -171,19 +181,30 @@ class Recorder:
         summary = summarise(self._scenario, stop, self.steps, measured, self._crossing)
         self._summary_room.close()
         try:
-            write_whole(self._folder / SUMMARY_FILE, to_json(summary | seen | more))
+            write_whole(
+                self._folder / SUMMARY_FILE,
+                to_json(summary | seen | self._links.summary(late) | more),
+            )
         except DiskFull as error:
             raise DiskFull(self.failure or str(error)) from None
 
     def _add_to_totals(self) -> None:
-        if self._uncounted:
-            x, command, applied, sizes, costs = (
-                np.array(part, float)[:, None] for part in zip(*self._uncounted, strict=True)
+        if not self._uncounted:
+            return
+        steps, commands, applied, sizes = zip(*self._uncounted, strict=True)
+        self._uncounted.clear()
+        columns = [step.x for step in steps], commands, applied, sizes, [s.cost for s in steps]
+        x, *others = (np.array(column, float)[:, None] for column in columns)
+        numbers = np.arange(self.steps - len(steps), self.steps)
+        self._totals.add(numbers, x, *others)
+        self._response.add(numbers, x)
+        if self._links.is_needed:
+            self._links.add(
+                sizes,
+                delivered=[[part.delivered for part in step.parts] for step in steps],
+                sources=[[part.source for part in step.parts] for step in steps],
+                sensed=[step.observation.sensed for step in steps if step.observation],
             )
-            steps = np.arange(self.steps - len(x), self.steps)
-            self._totals.add(steps, x, command, applied, sizes[..., None], costs)
-            self._response.add(steps, x)
-            self._uncounted.clear()
 
 
 def _reserve(folder: Path, size: int) -> ExitStack:

@@ -11,7 +11,7 @@ from typing import Any, TypeVar, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from lossyloop.launch.record.columns import columns_of, header, parse_rows, row_type
+from lossyloop.launch.record.columns import columns_of, header, parse_rows, row_type, side_by_side
 from lossyloop.launch.record.crossings import Crossing, first_crossing
 from lossyloop.launch.record.folders import (
     SCENARIO_FILE,
@@ -20,6 +20,7 @@ from lossyloop.launch.record.folders import (
     as_stored,
     read_versioned,
 )
+from lossyloop.launch.record.link_totals import LinkTotals
 from lossyloop.launch.record.metrics import METRICS, Totals
 from lossyloop.launch.record.recorder import RUN_FORMAT, summarise
 from lossyloop.launch.record.step_response import StepResponse
@@ -37,7 +38,11 @@ _CHUNK_CELLS = 100_000
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """`summary` is summary.json. Each array has one row a step, as in steps.csv."""
+    """`summary` is summary.json. Each array has one row a step, as in steps.csv.
+
+    With several actuators, `sent`, `delivered`, `source`, `plan_age` and `took_effect` have a
+    column for each, in the scenario's order. So has `sensed` with several sensors.
+    """
 
     scenario: Scenario
     summary: dict[str, Any] = field(repr=False)
@@ -61,19 +66,19 @@ class Run:
 
     @property
     def sent(self) -> NDArray[np.bool_]:
-        return np.asarray(self._steps["sent"], bool)
+        return np.asarray(self._by_link("sent"), bool)
 
     @property
     def delivered(self) -> NDArray[np.bool_]:
-        return np.asarray(self._steps["delivered"], bool)
+        return np.asarray(self._by_link("delivered"), bool)
 
     @property
     def source(self) -> NDArray[np.str_]:
-        return np.asarray(self._steps["source"])
+        return np.asarray(self._by_link("source"))
 
     @property
     def outputs(self) -> Array | None:
-        """The measurements y, if the scenario has a sensor."""
+        """The measurements y, if the scenario has a sensor. NaN between a sensor's samples."""
         return self._optional("y")
 
     @property
@@ -82,7 +87,7 @@ class Run:
 
     @property
     def sensed(self) -> NDArray[np.bool_] | None:
-        sensed = self._optional("sensed")
+        sensed = self._by_link("sensed")
         return None if sensed is None else sensed.astype(bool)
 
     @property
@@ -93,7 +98,7 @@ class Run:
     @property
     def plan_age(self) -> Array | None:
         """In steps, if plans can come late. NaN where no plan was playing."""
-        return self._optional("plan_age")
+        return self._by_link("plan_age")
 
     @property
     def took_effect(self) -> Array | None:
@@ -101,11 +106,16 @@ class Run:
 
         NaN where none did. `plan_age` tells which command it was.
         """
-        return self._optional("took_effect")
+        return self._by_link("took_effect")
 
     def _optional(self, name: str) -> Array | None:
         is_recorded = name in (self._steps.dtype.names or ())
         return np.asarray(self._steps[name]) if is_recorded else None
+
+    def _by_link(self, word: str) -> NDArray[Any] | None:
+        if not any(name.startswith(f"{word}.") for name in self._steps.dtype.names or ()):
+            return self._optional(word)
+        return side_by_side(self._steps, word)
 
     @cached_property
     def _steps(self) -> NDArray[np.void]:
@@ -146,18 +156,19 @@ def detached(run: AnyRun) -> AnyRun:
 
 def summary_from_steps(scenario: Scenario, folder: Path, stop: Stop) -> dict[str, Any]:
     totals, response = Totals(scenario), StepResponse(scenario)
+    links = LinkTotals(scenario.wiring)
     steps = 0
     crossing = None
     for chunk in step_chunks(scenario, folder):
-        x, command, applied, sent = (
-            chunk[name][:, None] for name in ("x", "command", "applied", "sent")
-        )
+        x, command, applied = (chunk[name][:, None] for name in ("x", "command", "applied"))
+        by_link = [side_by_side(chunk, word) for word in ("sent", "delivered", "source", "sensed")]
+        links.add(*by_link)
         costs = chunk["cost"][:, None] if scenario.is_exact else None
-        totals.add(chunk["step"], x, command, applied, sent[..., None], costs)
+        totals.add(chunk["step"], x, command, applied, by_link[0][:, None], costs)
         response.add(chunk["step"], x)
         steps += len(chunk)
         crossing = crossing or first_crossing(scenario.plant, chunk["step"], chunk["x"])
-    unknown = dict.fromkeys(("bytes_sent", "late_packets"))
+    unknown = dict.fromkeys(("bytes_sent", "late_packets")) | links.summary(late=None)
     measured = totals.metrics() | response.metrics()
     return dict(as_stored(summarise(scenario, stop, steps, measured, crossing) | unknown))
 

@@ -25,13 +25,13 @@ def run_verdict(scenario: Scenario, summary: Mapping[str, Any]) -> Verdict:
 
 def _delay_reasons(scenario: Scenario, timing: Mapping[str, Any]) -> list[str]:
     """Under exact timing a late command is no overrun, but it makes another loop all the same."""
-    latency = timing.get("latency_seconds")
-    if not latency or not isinstance(scenario.link, ExactLink):
-        return []
-    modelled = scenario.link.total_delays.longest * (scenario.plant.dt or 0)
-    if latency["max"] <= modelled:
-        return []
-    return [f"commands took up to {1e3 * (latency['max'] - modelled):.2g} ms longer than modelled"]
+    excess = 0.0
+    by_actuator = timing["actuators"].values() if "actuators" in timing else [timing]
+    for link, own in zip(scenario.command_links, by_actuator, strict=False):
+        if isinstance(link, ExactLink) and own.get("latency_seconds"):
+            modelled = link.total_delays.longest * (scenario.plant.dt or 0)
+            excess = max(excess, own["latency_seconds"]["max"] - modelled)
+    return [f"commands took up to {1e3 * excess:.2g} ms longer than modelled"] if excess else []
 
 
 def _timing_reasons(timing: Mapping[str, Any]) -> list[str]:

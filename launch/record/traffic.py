@@ -1,6 +1,7 @@
 """The fate of each datagram of a run: written as the nodes tell it, and summed up by link."""
 
 from collections import deque
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,8 @@ from lossyloop.launch.record.folders import DATAGRAMS_FILE
 from lossyloop.launch.record.metrics import Durations
 from lossyloop.launch.record.row_file import RowFile
 from lossyloop.protocol.datagrams import probe_interval
-from lossyloop.protocol.messages import LINKS, LOST, Traffic
+from lossyloop.protocol.messages import LOST, Traffic
+from lossyloop.protocol.ring import of_link
 
 HEADER = "link,number,delay_seconds"
 
@@ -43,29 +45,34 @@ class _Totals:
 
 
 class TrafficRecorder:
-    def __init__(self, folder: Path, dt: float) -> None:
+    def __init__(self, folder: Path, dt: float, actuators: Sequence[str] = ("",)) -> None:
+        """All sensors share the plant's one link to the controller."""
+        self._actuators = actuators
         self._longest_silence = 4 * probe_interval(dt)  # at the end, of a link that is not cut
-        self._totals = {link: _Totals(dt) for link in LINKS}
+        links = [of_link(link, name) for name in actuators for link in ("commands", "acks")]
+        self._totals = {link: _Totals(dt) for link in ("measurements", *links)}
         self._file = RowFile(folder / DATAGRAMS_FILE, HEADER)
-        self._unwritten: deque[Traffic] = deque()
+        self._unwritten: deque[tuple[str, Traffic]] = deque()
 
     @property
     def failure(self) -> str | None:
         return self._file.failure
 
-    def add(self, traffic: Traffic) -> None:
+    def add(self, traffic: Traffic, actuator: int = 0) -> None:
+        name = "" if traffic.link == "measurements" else self._actuators[actuator]
         for start in range(0, max(len(traffic.delays), 1), _ROWS_AT_A_TIME):
             delays = traffic.delays[start : start + _ROWS_AT_A_TIME]
-            self._unwritten.append(replace(traffic, first=traffic.first + start, delays=delays))
+            part = replace(traffic, first=traffic.first + start, delays=delays)
+            self._unwritten.append((of_link(traffic.link, name), part))
 
     def write_some(self) -> None:
         """Call it in each step, and after each `add`."""
         if not self._unwritten:
             return
-        traffic = self._unwritten.popleft()
-        self._totals[traffic.link].add(traffic)
+        link, traffic = self._unwritten.popleft()
+        self._totals[link].add(traffic)
         rows = (
-            f"{traffic.link},{number},{'nan' if delay == LOST else delay / 1e6}\n"
+            f"{link},{number},{'nan' if delay == LOST else delay / 1e6}\n"
             for number, delay in enumerate(traffic.delays, traffic.first)
         )
         self._file.append("".join(rows))

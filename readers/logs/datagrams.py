@@ -30,18 +30,19 @@ def parse_links(table: Table) -> dict[str, Trace]:
     """The trace of each link that has any datagram."""
     named = {column.name.lower(): column for column in columns_of(table)}
     links, numbers, delays = (named[name] for name in COLUMNS)
-    rows = {link: links.cells == link for link in LINKS}
+    # With several actuators, a link is named like "commands.truck2".
+    kinds = np.array([cell.partition(".")[0] for cell in links.cells.tolist()])
     mend = "Write {}, or restore the file.".format
-    links.require(np.any(list(rows.values()), axis=0), mend(f"one of {', '.join(LINKS)}"))
+    links.require(np.isin(kinds, LINKS), mend(f"one of {', '.join(LINKS)}"))
     is_whole = np.isfinite(numbers.values) & (numbers.values == np.floor(numbers.values))
     numbers.require(is_whole, mend("a whole number"))
     is_lost = np.strings.lower(delays.cells) == "nan"
     is_delay = np.isfinite(delays.values) & (delays.values >= 0)
     delays.require(is_lost | is_delay, mend("seconds, or nan for a lost datagram"))
+    names = [name for kind in LINKS for name in np.unique(links.cells[kinds == kind]).tolist()]
+    rows = {name: links.cells == name for name in names}
     return {
-        link: _trace(link, numbers.values[its], delays.values[its])
-        for link, its in rows.items()
-        if its.any()
+        name: _trace(name, numbers.values[its], delays.values[its]) for name, its in rows.items()
     }
 
 

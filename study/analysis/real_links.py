@@ -8,7 +8,7 @@ from lossyloop.readers.logs.datagrams import is_datagram_record, parse_links
 from lossyloop.readers.logs.measured import Trace
 from lossyloop.readers.tables import parse_table
 from lossyloop.readers.text import BadFile, read_text
-from lossyloop.scenario.errors import ScenarioError
+from lossyloop.scenario.errors import ScenarioError, argument
 
 
 def real_links(folder: Path) -> tuple[Run, dict[str, Trace]]:
@@ -24,6 +24,11 @@ def real_links(folder: Path) -> tuple[Run, dict[str, Trace]]:
         traces = _parse(read_text(path))
     except BadFile as error:
         raise ScenarioError(f"{path} {error}") from None
+    if len(run.scenario.wiring.actuators) > 1:
+        raise ScenarioError(
+            f"{folder} is a run of several actuators. Fit one link at a time: name {path}, and as "
+            f"{argument('column')} one of {', '.join(traces)}."
+        )
     if "commands" not in traces:
         raise ScenarioError(
             f"{path} has no datagram of the commands. Run for longer, and with an actuator that "

@@ -15,6 +15,7 @@ from support import alive, finish, nodes_of, paper, wait_for
 from lossyloop.cli.app import lossyloop as command_group
 from lossyloop.launch.nodes.node import NodeSettings
 from lossyloop.launch.nodes.scenario_node import brief
+from lossyloop.protocol.ring import NodeId
 
 SLOW_CODE = """
 import os, time
@@ -54,7 +55,7 @@ def test_a_line_in_the_help_is_the_start_of_its_commands_own(name):
 
 @pytest.mark.parametrize("role", ["channel", "actuator"])
 def test_a_briefed_node_loads_neither_the_scenario_nor_the_controller(role):
-    briefing = pickle.dumps(brief(paper(), NodeSettings(role, False, 1)))
+    briefing = pickle.dumps(brief(paper(), NodeSettings(NodeId(role), False, 1)))
     script = (
         "import pickle, sys, lossyloop.launch.nodes.child; "
         "pickle.load(sys.stdin.buffer).make_role()"

@@ -14,6 +14,7 @@ from lossyloop.launch.loop import Ring
 from lossyloop.launch.roles import make_plant, make_role
 from lossyloop.protocol.codec import encode
 from lossyloop.protocol.messages import Command
+from lossyloop.protocol.ring import ACTUATOR, CHANNEL, Layout
 from lossyloop.protocol.role import UP
 
 
@@ -34,8 +35,8 @@ def tapped(scenario, withhold=True):
         (sender,) = chain.senders
         chain = replace(chain, senders=(replace(sender, stages=sender.stages[:-1]),))  # no trigger
     controller = Controller(chain, scenario.wiring, lambda: 0.0)
-    tap = Tap(make_role("channel", scenario))
-    ring = Ring(make_plant(scenario), [controller, tap, make_role("actuator", scenario)])
+    tap = Tap(make_role(CHANNEL, scenario))
+    ring = Ring(Layout(), make_plant(scenario), [controller, tap, make_role(ACTUATOR, scenario)])
     return list(ring.steps()), tap.commands
 
 

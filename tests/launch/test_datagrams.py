@@ -35,6 +35,7 @@ from lossyloop.protocol.codec import encode
 from lossyloop.protocol.datagrams import MAX_DATAGRAM_BYTES, Cipher, DatagramLink
 from lossyloop.protocol.link import Endpoint
 from lossyloop.protocol.messages import LOST, ROLES, Ack, Command, Empty, Hello, Stop, Tick, Traffic
+from lossyloop.protocol.ring import ACTUATOR, CHANNEL, Layout
 from lossyloop.protocol.role import DOWN, UP
 
 CART_POLE = ROOT / "scenario/examples/cart-pole.toml"
@@ -195,7 +196,7 @@ def test_the_controller_keeps_the_plants_time():
 def test_a_plant_that_has_stalled_uses_what_came_meanwhile():
     scenario = paper(plant__dt=0.02)
     plant = make_plant(scenario, realtime=True)
-    actuator = make_role("actuator", scenario, realtime=True)
+    actuator = make_role(ACTUATOR, scenario, realtime=True)
     for step in (1, 0, 2):
         for side, message, _ in actuator.handle(UP, Command(step=step, u=[step + 1.0])):
             if side == DOWN:
@@ -213,7 +214,7 @@ def test_a_measurement_repeats_as_many_as_fit(outputs):
     for step in range(40):
         news = plant.announce()
         measured.append(news[0].y[-1])
-        bundle = bundler.bundle(news)
+        (bundle,) = bundler.bundle(news)
         assert (bundle.step, bundle.tick) == (step, step)
         assert bundle.y == measured[-16 if outputs == 2 else -3 :]
         plant.advance()
@@ -299,35 +300,35 @@ def bad_datagrams(link, genuine, step, rng):
 @pytest.mark.usefixtures("priority")
 def test_bad_datagrams_are_counted_and_never_move_the_plant(node):
     """The test plays the channel, which passes on one command and nothing else."""
-    make_keys(Path("keys"))
+    make_keys(Path("keys"), Layout())
     settings = {"plant__dt": 0.02, "run__steps": 250}
     scenario, rng = paper(**settings), random.Random(0)
     others = [
         node(role, *UDP, "--keys", "keys", *sets(**settings)) for role in ROLES if role != "channel"
     ]
-    keys = load_keys("channel", Path("keys"), None, 0)
+    keys = load_keys(Layout(), CHANNEL, Path("keys"), None, 0)
     actuator = ("127.0.0.1", Endpoint(node.addresses[3], True).port)
     genuine, slipped = [], 0
-    with ScenarioNode(scenario, NodeSettings("channel", True, 30, None, keys, "udp")) as channel:
+    with ScenarioNode(scenario, NodeSettings(CHANNEL, True, 30, None, keys, "udp")) as channel:
         station = channel.station
-        station.open(Endpoint(node.addresses[2], bind=True))
-        station.open(Endpoint(node.addresses[3], bind=False))
+        station.open(UP, Endpoint(node.addresses[2], bind=True))
+        station.open(DOWN, Endpoint(node.addresses[3], bind=False))
         station.join(30)
-        wire = station.datagrams.socket
+        wire = station.datagrams[DOWN].socket
         while type(message := station.receive(30)[1]) is not Stop:
             if type(message) is Ack and slipped < 10_000:
-                genuine.append(station.datagrams.pack(encode(Empty(step=message.step))))
+                genuine.append(station.datagrams[DOWN].pack(encode(Empty(step=message.step))))
                 wire.sendto(genuine[-1], actuator)
                 for _ in range(10):
                     for datagram in bad_datagrams(
-                        station.datagrams, genuine, message.step + 1, rng
+                        station.datagrams[DOWN], genuine, message.step + 1, rng
                     ):
                         wire.sendto(datagram, actuator)
                         slipped += 1
                     time.sleep(0.001)  # so as not to overflow the actuator's socket
             elif type(message) is Ack and message.step >= 225:
                 station.send(DOWN, Command(step=message.step + 1, u=[1.0], on_arrival=True))
-        pass_on(station, make_role("channel", scenario), message)
+        pass_on(station, make_role(CHANNEL, scenario), message)
     for other in others:
         finish(other)
     result = load_run("here")

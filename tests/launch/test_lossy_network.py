@@ -11,6 +11,7 @@ from support import finish, mentions, paper, recorded, require, wait_for
 
 from lossyloop.launch import load_run, load_scenario, run
 from lossyloop.launch.nodes.standalone import make_keys
+from lossyloop.protocol.ring import Layout
 from lossyloop.study import fit
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("priority")]
@@ -19,7 +20,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("priority")]
 @pytest.fixture(autouse=True)
 def keys(own_folder):
     require(os.geteuid() == 0, "root, for network namespaces")
-    make_keys(Path("keys"))
+    make_keys(Path("keys"), Layout())
 
 
 def await_start():

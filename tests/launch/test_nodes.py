@@ -21,6 +21,8 @@ from lossyloop.protocol.codec import encode
 from lossyloop.protocol.keys import read_key
 from lossyloop.protocol.link import Endpoint
 from lossyloop.protocol.messages import ROLES, Command, Hello, Stop
+from lossyloop.protocol.ring import NodeId
+from lossyloop.protocol.role import DOWN, UP
 
 STEPS = 40
 
@@ -228,11 +230,11 @@ def test_bad_frames_change_nothing(ring, dealer, role):
     scenario, rng, index = paper(run__steps=200), random.Random(0), ROLES.index(role)
     nodes = [ring(other, steps=200) for other in ROLES if other != role]
     strangers = [dealer(address) for other, address in ring.addresses.items() if other != role]
-    logic, slipped = make_role(role, scenario), 0
-    with ScenarioNode(scenario, NodeSettings(role, False, 30)) as node:
+    logic, slipped = make_role(NodeId(role), scenario), 0
+    with ScenarioNode(scenario, NodeSettings(NodeId(role), False, 30)) as node:
         station = node.station
-        station.open(Endpoint(ring.addresses[role], bind=True))
-        station.open(Endpoint(ring.addresses[ROLES[(index + 1) % 4]], bind=False))
+        station.open(UP, Endpoint(ring.addresses[role], bind=True))
+        station.open(DOWN, Endpoint(ring.addresses[ROLES[(index + 1) % 4]], bind=False))
         station.join(30)
         while not isinstance((received := station.receive(30))[1], Stop):
             for side, message, _ in logic.handle(*received):

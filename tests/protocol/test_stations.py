@@ -15,18 +15,21 @@ from lossyloop.launch import load_run
 from lossyloop.launch.nodes.serve import react
 from lossyloop.launch.roles import make_plant
 from lossyloop.protocol.errors import AddressError
+from lossyloop.protocol.handshake import Peer
 from lossyloop.protocol.link import ANY_LOOPBACK_PORT, Endpoint
 from lossyloop.protocol.messages import ROLES, Hello
+from lossyloop.protocol.ring import ACTUATOR, PLANT
+from lossyloop.protocol.role import UP
 from lossyloop.protocol.station import Station
 
 
 @contextmanager
 def foreign_actuator():
     """Our plant's station, and a function that sends it a message as its actuator."""
-    station = Station(Hello(role="plant"))
+    station = Station(PLANT, {UP: Peer(ACTUATOR, Hello(role="plant"))})
     with station, zmq.Context() as context, context.socket(zmq.DEALER) as peer:
         peer.linger = 0
-        peer.connect(station.open(Endpoint(ANY_LOOPBACK_PORT, bind=True)))
+        peer.connect(station.open(UP, Endpoint(ANY_LOOPBACK_PORT, bind=True)))
         yield station, lambda **fields: peer.send(msgpack.packb({"v": 1} | fields))
 
 

@@ -10,7 +10,7 @@ from lossyloop.actuator.buffer import ActuatorRules
 from lossyloop.actuator.role import Actuator
 from lossyloop.channel.laws import bernoulli
 from lossyloop.channel.link import LinkModel
-from lossyloop.channel.role import Channel
+from lossyloop.channel.role import Channel, LinkProxy
 from lossyloop.controller.problem import SATURATIONS
 from lossyloop.controller.qp.assembly import QP
 from lossyloop.launch.draws import link_slots
@@ -34,7 +34,7 @@ def random_policy(scenario):
 def rollout(problem, policy, slots, noise):
     plant, horizon, inputs = problem.plant, problem.horizon, problem.plant.inputs
     rules = ActuatorRules(-plant.u_max, plant.u_max)
-    channel, actuator = Channel(PROMPT, slots, inputs, horizon), Actuator(rules)
+    channel, actuator = Channel([LinkProxy(PROMPT, slots, inputs, horizon)]), Actuator(rules)
     offsets = policy.eta.reshape(horizon, inputs)
     e, nu = np.zeros((horizon, plant.states)), np.zeros(horizon)
     x, cost = plant.x0, 0.0

@@ -16,6 +16,7 @@ from lossyloop.launch.roles import make_plant, make_role
 from lossyloop.launch.streams import sensor_slots
 from lossyloop.protocol.codec import Rejected
 from lossyloop.protocol.messages import ROLES, Tick
+from lossyloop.protocol.ring import NodeId
 from lossyloop.protocol.role import DOWN, UP, Timer
 
 DT = SERVO["plant"]["dt"]
@@ -26,7 +27,7 @@ def run_on_an_ideal_clock(scenario, monkeypatch):
     now, events, order, dt = 0.0, [], itertools.count(), scenario.plant.dt
     monkeypatch.setattr(time, "perf_counter", lambda: now)
     plant = make_plant(scenario, realtime=True)
-    roles = [plant, *(make_role(name, scenario, realtime=True) for name in ROLES[1:])]
+    roles = [plant, *(make_role(NodeId(name), scenario, realtime=True) for name in ROLES[1:])]
     timers = [place for place, role in enumerate(roles) if isinstance(role, Timer)]
     slots = sensor_slots(scenario.wiring.sensing.link, scenario.seed, [0])
 
