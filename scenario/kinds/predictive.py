@@ -1,12 +1,10 @@
 """The keys of the kinds that solve a program, and the defaults that are derived for them."""
 
-import math
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 
-from lossyloop.channel.link import ROUNDING
 from lossyloop.controller.problem import LONGEST_HORIZON, SATURATIONS, Constraints, Problem
 from lossyloop.controller.qp.horizon import longest_effective_horizon
 from lossyloop.controller.qp.limits.back_off import margins
@@ -37,7 +35,7 @@ from lossyloop.scenario.kinds.program_size import program_size
 from lossyloop.scenario.place import Place
 
 _LONGEST_USUAL_INTERVAL = 30  # a longer one makes a large program, so the user must ask for it
-_RARE_OUTAGE, _LONGEST_USUAL_OUTAGE = 1e-5, 30
+_COMMON_OUTAGE, _RARE_OUTAGE, _LONGEST_USUAL_OUTAGE = 1e-2, 1e-5, 30
 
 USUAL_CROSSING_CHANCE = 0.05
 _MOST_DIGITS_LOST = 10
@@ -60,8 +58,9 @@ class PredictiveTable(ControllerTable):
     horizon: _Steps | None = optional(
         None,
         "Steps that a plan looks ahead. Default: `interval` + 1, at least 4; with limits or a "
-        "preview, 20 (8 for sparse and spc). With late plans or `packet_share`, the ppc kinds "
-        "add the delay's spread and a rare outage.",
+        "preview, 20 (8 for sparse and spc). With late plans, `packet_share` or a medium, the ppc "
+        "kinds add the delay's spread and a rare outage. On several links they outlast 99% of "
+        "outages.",
     )
     interval: _Steps | None = optional(
         None,
@@ -159,18 +158,16 @@ class PredictiveTable(ControllerTable):
             kept_clear = margins(
                 problem,
                 setting.noise.covariance,
-                [link.used_for(self._share_sent(setting)) for link in setting.command_links],
+                setting.command_links,
                 setting.sensors,
                 self.crossing_chance,
+                medium=setting.medium,
+                lead=self.lead or 0,
+                packet_share=self.packet_share or 1,
                 whole_plans=self.make_kind().packetised,
-                slot_wait=math.ceil(1 / setting.slot_share - ROUNDING) - 1,
             )
         constraints = Constraints(problem.input_units, kept_clear, setting.max_change)
         return replace(problem, constraints=constraints)
-
-    def _share_sent(self, setting: Setting) -> float:
-        """Of the steps, at most, in which one actuator is sent a packet."""
-        return min(self.packet_share or 1, setting.slot_share)
 
     def _keeps_limits(self, plant: LinearPlant) -> bool:
         return plant.limits is not None and self.limits != "ignore"
@@ -213,6 +210,7 @@ class PredictiveTable(ControllerTable):
         index = (modes.reachability_index or 1) if modes.lyapunov_stable else 1
         wanted = self.interval or self._usual_interval(modes, index)
         usual = max(wanted + 1, self._foresight(setting)) + self._reserve(setting)
+        usual = max(usual, self._common_outage(setting) + 1)
         horizon = self.horizon or min(usual, LONGEST_HORIZON)
         for key, steps in (("horizon", horizon), ("interval", self.interval or index)):
             if self._drifts(modes) and steps < index:
@@ -244,7 +242,7 @@ class PredictiveTable(ControllerTable):
 
     def _reserve(self, setting: Setting) -> int:
         """Steps that a whole plan needs besides, to outlast late packets and an outage."""
-        share, links = self._share_sent(setting), setting.command_links
+        share, links = min(self.packet_share or 1, setting.slot_share), setting.command_links
         is_late = any(link.longest_lag for link in links)
         if not (self.make_kind().packetised and (is_late or share < 1)):
             return 0
@@ -254,6 +252,13 @@ class PredictiveTable(ControllerTable):
             + link.used_for(share).longest_outage(_RARE_OUTAGE, longest)
             for link in links
         )
+
+    def _common_outage(self, setting: Setting) -> int:
+        """Among several links, whole plans must outlast the poorest one's ordinary outages."""
+        links = setting.command_links
+        if len(links) == 1 or not self.make_kind().packetised:
+            return 0
+        return max(link.longest_outage(_COMMON_OUTAGE, _LONGEST_USUAL_OUTAGE) for link in links)
 
     def _usual_interval(self, modes: Modes, index: int) -> int:
         kind = self.make_kind()

@@ -68,7 +68,7 @@ def program_bytes(problem: Problem) -> int:
     needed = size.hessian_entries * (_SPARSE_ENTRY_BYTES if is_sparse else _DENSE_ENTRY_BYTES)
     margins = problem.margins
     if margins and plant.limits:
-        outages = problem.interval * (2 * len(problem.links) - 1)  # at most
+        outages = problem.interval * (1 if len(problem.links) == 1 else 1 + len(problem.links))
         steps = horizon if margins.whole_plans else horizon + outages * margins.outage
         limited = int(np.isfinite(plant.limits).any(axis=0).sum())
         needed += steps * limited * size.variables * _LIMIT_ENTRY_BYTES

@@ -10,15 +10,18 @@ With several actuators, a is the oldest age among those that can move the state.
 the sum also runs over the cases of the filter's error.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from lossyloop.channel.laws import Mask
 from lossyloop.channel.link import LinkModel
+from lossyloop.channel.medium import Medium
 from lossyloop.controller.estimation.sensing import Sensing
 from lossyloop.controller.problem import Margins, Problem
 from lossyloop.controller.qp.limits.estimate_error import EstimateError, estimate_error
+from lossyloop.controller.qp.limits.plan_ages import mismatch, oldest_ages, slot_shares
 from lossyloop.controller.riccati import lqr_gain, riccati
 from lossyloop.plant.model import Array
 
@@ -36,32 +39,38 @@ def margins(
     sensors: Sequence[Sensing],
     chance: float,
     *,
+    medium: Medium | None,
+    lead: int,
+    packet_share: float,
     whole_plans: bool,
-    slot_wait: int,
 ) -> Margins:
     """For a plan whose state is to cross each limit in at most a share `chance` of the steps.
 
-    `covariance` is that of the plant's own noise. In `links`, a step without a slot counts as a
-    loss, and `slot_wait` of those may come in a row.
+    `covariance` is that of the plant's own noise. A step without a packet counts as a loss.
     """
     from scipy.special import ndtr
 
     limits = problem.plant.limits
     assert limits is not None
-    outages = [link.longest_outage(chance / 2, _LONGEST_SAFE_OUTAGE) for link in links]
-    outage = max(*outages, slot_wait)
+    limited = np.isfinite(limits.lower) | np.isfinite(limits.upper)
+    error, K = estimate_error(problem.plant, covariance, sensors, chance / 100), _gain(problem)
+    shares = np.minimum(slot_shares(problem, medium, K, error.correction), packet_share)
+    links = [link.used_for(share) for link, share in zip(links, shares.tolist(), strict=True)]
+    outage = max(link.longest_outage(chance / 2, _LONGEST_SAFE_OUTAGE) for link in links)
+    if medium:
+        outage = max(outage, math.ceil(len(links) / medium.slots) - 1)  # the wait for a turn
     if not whole_plans or outage >= problem.horizon:
         chance /= 2  # the other half is for longer outages
-    limited = np.isfinite(limits.lower) | np.isfinite(limits.upper)
-    error = estimate_error(problem.plant, covariance, sensors, chance / 100)
-    oldest = _oldest_ages(links, _can_move(problem)[:, limited])
+    oldest = oldest_ages(problem, links, lead, limited)
     ages = np.column_stack([np.convolve(each, error.ages) for each in oldest.T])
     ages = ages[: np.searchsorted(ages.cumsum(axis=0).min(axis=1), 1 - chance / 100) + 1]
     open_loop = 1 if whole_plans else problem.interval
-    sigmas = _standard_deviations(problem, covariance, error, limited, len(ages), open_loop)
-    weights = error.chances[:, None, None, None] * ages[:, None]
+    sigmas = _standard_deviations(problem, covariance, K, error, limited, len(ages), open_loop)
 
-    unseen = np.minimum(1 - ages.sum(axis=0), chance / 2)  # an older one counts as a crossing
+    older = 1 - ages.sum(axis=0)
+    unseen = np.minimum(older, chance / 2)  # so many count as crossings, and the rest as the oldest
+    ages[-1] += older - unseen
+    weights = error.chances[:, None, None, None] * ages[:, None]
     low, high = np.zeros(sigmas.shape[2:]), 10 * sigmas.max(axis=(0, 1))
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
@@ -79,26 +88,16 @@ def _is_sure(link: LinkModel) -> bool:
     return link.markov_losses.mean_delivery == 1 and link.shortest_lag == link.longest_lag
 
 
-def _can_move(problem: Problem) -> Mask:
-    """(link, state), by the zeros of A and B."""
-    A, B = problem.plant.A != 0, problem.plant.B != 0
-    moved = np.column_stack([B[:, link.inputs].any(axis=1) for link in problem.links])
-    for _ in range(len(A)):
-        moved |= A @ moved
-    return np.asarray((moved | ~moved.any(axis=1, keepdims=True)).T)
-
-
-def _oldest_ages(links: Sequence[LinkModel], counted: Mask) -> Array:
-    """The chances of the oldest age, as (age, state), among the links (link, state) counted."""
-    length = max(len(link.age_chances) for link in links)
-    each = [np.pad(link.age_chances, (0, length - len(link.age_chances))) for link in links]
-    within = np.where(counted[:, None], np.cumsum(each, axis=1)[:, :, None], 1.0).prod(axis=0)
-    return np.asarray(np.diff(within, axis=0, prepend=0.0))
+def _gain(problem: Problem) -> Array:
+    A, B = problem.plant.A, problem.plant.B
+    cost = riccati(A, B, problem.Q, problem.R, problem.N)
+    return lqr_gain(A, B, problem.R, problem.Qf if cost is None else cost, problem.N)
 
 
 def _standard_deviations(
     problem: Problem,
     covariance: Array,
+    K: Array,
     estimate: EstimateError,
     limited: Mask,
     ages: int,
@@ -112,8 +111,7 @@ def _standard_deviations(
     """
     A, B, W = problem.plant.A, problem.plant.B, covariance
     error, innovation = estimate.covariances, estimate.correction
-    cost = riccati(A, B, problem.Q, problem.R, problem.N)
-    closed = A - B @ lqr_gain(A, B, problem.R, problem.Qf if cost is None else cost, problem.N)
+    closed = A - B @ K
     length = max(problem.horizon, _SETTLED)
     rows, responses = np.eye(len(A))[limited], []
     for _ in range(length):
@@ -131,4 +129,5 @@ def _standard_deviations(
     age = np.arange(ages)[:, None] + blind
     variances = np.stack(open_loop_parts, axis=1)[:, age]
     variances += np.array(closed_loop_parts)[age, steps - blind]
+    variances += mismatch(problem, K, estimate.correction, limited, ages + open_loop)[age]
     return np.asarray(np.sqrt(np.clip(np.nan_to_num(variances, nan=np.inf), 0, 1e200)))

@@ -138,8 +138,6 @@ def _loss_scenarios(qp: QP, margins: Margins) -> Iterator[_LossScenario]:
             yield _passed(qp, failing & (steps < length)), range(length + 1, interval + 1)
         for first in range(1, interval + 1):
             yield _passed(qp, failing & (steps >= first)), range(first + 1, first + outage + 1)
-    for failing in alone if outage else []:  # from the start, while the others act
-        yield _passed(qp, failing & (steps < outage)), range(1, outage + 1)
 
 
 def _passed(qp: QP, lost: Mask) -> Mask:
