@@ -79,12 +79,6 @@ class Problem:
     constraints: Constraints | None = None  # None for the paper's bounds, about zero
     N: Array | None = None  # (state, input): a step costs x'Qx + 2 x'Nu + u'Ru. None for zero
 
-    @property
-    def losses(self) -> MarkovLoss:
-        """Of the only link."""
-        (link,) = self.links
-        return link.losses
-
     @cached_property
     def deliveries(self) -> Array:
         """The mean of each link."""

@@ -38,7 +38,7 @@ def test_a_late_command_is_lost_and_never_applied():
     result = run(rough(run__steps=5000), in_process=True)
     on_time = 0.8 * (1 / 1.2) * 0.9
     assert result.delivered.mean() == pytest.approx(on_time, abs=0.025)
-    assert result.scenario.problem.losses.mean_delivery == pytest.approx(on_time)
+    assert result.scenario.problem.deliveries[0] == pytest.approx(on_time)
     arrived = result.source == "packet"
     assert (arrived == result.delivered & result.sent).all()
     assert (result.applied[arrived] == result.commands[arrived]).all()

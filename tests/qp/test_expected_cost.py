@@ -102,7 +102,7 @@ def test_enumerated_without_noise(protocol, channel, interval):
     policy, total = random_policy(scenario), 0.0
     for pattern in itertools.product((False, True), repeat=4):
         slots = (PROMPT.slot_of(np.array([bit]), np.zeros((4, 1)), np.zeros(1)) for bit in pattern)
-        total += chance(scenario.problem.losses, pattern) * rollout(
+        total += chance(scenario.problem.links[0].losses, pattern) * rollout(
             scenario.problem, policy, slots, np.zeros((4, 3))
         )
     assert total == pytest.approx(policy.expected_cost, rel=1e-10)

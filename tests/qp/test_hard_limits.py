@@ -83,7 +83,7 @@ def test_the_default_horizon_holds_an_unstable_plant(kind, pole, link, x_max):
     scenario = loop_of(tables, controller__kind=kind)
     gain = -lossyloop.plan(scenario).eta[0] / 0.1
     # The second moments of x+ = (pole - nu * gain) x, in each state of the link.
-    law = scenario.problem.losses
+    law = scenario.problem.links[0].losses
     factors = law.delivery * (pole - gain) ** 2 + (1 - law.delivery) * pole**2
     assert abs(np.linalg.eigvals(law.transition * factors)).max() < 0.95
 

@@ -109,9 +109,9 @@ def test_defaults_follow_an_override():
 
 
 def test_the_design_law_is_the_links_own_unless_another_is_assumed():
-    assert paper(channel={"pattern": [1, 0, 0, 0]}).problem.losses.mean_delivery == 0.25
+    assert paper(channel={"pattern": [1, 0, 0, 0]}).problem.deliveries[0] == 0.25
     assuming = paper(controller__assumes=BURSTY)
-    assert assuming.problem.losses.mean_delivery == pytest.approx(0.58)
+    assert assuming.problem.deliveries[0] == pytest.approx(0.58)
     assert assuming.link.losses.mean_delivery == 0.5
     assert "assumes" in assuming.warning
 

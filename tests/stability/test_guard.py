@@ -87,7 +87,7 @@ def test_the_expected_drift_is_inward_whatever_old_plan_is_playing(base, history
     """The old plan is made at an unrelated state, so it may well push the wrong way."""
     scenario = load_scenario(base, {"controller.kind": "guarded-ppc"})
     problem, rng = scenario.problem, np.random.default_rng(0)
-    p, turn = problem.losses.mean_delivery, np.linalg.matrix_power(problem.modes.A_o.T, 3)
+    p, turn = problem.deliveries[0], np.linalg.matrix_power(problem.modes.A_o.T, 3)
     for _ in range(6):
         chain = scenario.design.chain()
         control, buffer = chain.start(1), Buffer(scenario.wiring.actuator).start(1)

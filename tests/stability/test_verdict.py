@@ -67,7 +67,7 @@ def test_the_default_interval_grows_until_the_drift_can_be_enforced():
 def expected_move(scenario, x):
     """Of x_o over an interval from an empty buffer, seen from the frame that turns with it."""
     problem, policy = scenario.problem, plan(load_scenario(scenario, {"plant.x0": x}))
-    plant, n, p = problem.plant, problem.interval, problem.losses.mean_delivery
+    plant, n, p = problem.plant, problem.interval, problem.deliveries[0]
     eta = policy.eta.reshape(-1, plant.inputs)
     gains = policy.lambda_.reshape(len(eta), plant.inputs, -1)
     buffered = problem.protocol == "tp2" or scenario.kind.packetised
