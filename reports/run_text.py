@@ -70,12 +70,11 @@ def _link_facts(summary: Mapping[str, Any]) -> dict[str, str]:
         sources = link["sources"]
         idle = sources["zero"] + sources["rest"] + sources["hold"]
         text = (
-            f"{counted(link['packets_sent'], 'packet')} sent; input from a new packet in "
-            f"{counted(sources['packet'], 'step')}, from the buffer in {sources['buffer']:,}, "
-            f"idle in {idle:,}"
+            f"{counted(link['packets_sent'], 'packet')} sent; steps on a new one "
+            f"{sources['packet']:,}, on the buffer {sources['buffer']:,}, idle {idle:,}"
         )
         if missed := timings.get(name, {}).get("missed_inputs"):
-            text += f"; no answer in {missed:,}"
+            text += f", of which {missed:,} had no answer"
         facts[f"Actuator {name}"] = text
     for name, link in summary.get("sensors", {}).items():
         facts[f"Sensor {name}"] = (

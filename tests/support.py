@@ -170,14 +170,14 @@ def tool(name):
 
 
 def path_by_path(scenario, paths):
-    """Arrays (step, path, ...) from the four roles: states, commands, inputs, bytes and solves."""
+    """Arrays (step, path, ...) from the roles: states, commands, inputs, bytes and solves."""
     rows = [
         [
             (
                 step.x,
                 report.u,
                 last_input(step.input),
-                report.bytes,
+                report.bytes_by_actuator,
                 report.solve_seconds is not None,
             )
             for step in Ring.of(scenario, path).steps()
@@ -195,9 +195,6 @@ def assert_sweep_equals_runs(scenario, paths=4, tolerance=1e-8):
     together = list(blocks(scenario, list(range(paths)), np.zeros(paths, bool)))
     for field, expected in enumerate(path_by_path(scenario, paths)):
         found = np.concatenate([block[field] for block in together])
-        expected = expected.reshape(
-            found.shape
-        )  # a lone actuator's bytes have no axis of their own
         np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance, err_msg=str(field))
 
 

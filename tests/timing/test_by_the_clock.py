@@ -12,12 +12,12 @@ from support import example, loop_of
 
 import lossyloop
 from lossyloop.launch.record.run_verdict import run_verdict
-from lossyloop.launch.roles import make_plant, make_role
+from lossyloop.launch.roles import layout_of, make_plant, make_role
 from lossyloop.launch.streams import sensor_slots
 from lossyloop.protocol.codec import Rejected
-from lossyloop.protocol.messages import ROLES, Tick
-from lossyloop.protocol.ring import NodeId
-from lossyloop.protocol.role import DOWN, UP, Timer
+from lossyloop.protocol.messages import Tick
+from lossyloop.protocol.ring import ACTUATOR, far_side
+from lossyloop.protocol.role import DOWN, UP, Timer, side_of
 
 DT = SERVO["plant"]["dt"]
 
@@ -27,16 +27,19 @@ def run_on_an_ideal_clock(scenario, monkeypatch):
     now, events, order, dt = 0.0, [], itertools.count(), scenario.plant.dt
     monkeypatch.setattr(time, "perf_counter", lambda: now)
     plant = make_plant(scenario, realtime=True)
-    roles = [plant, *(make_role(NodeId(name), scenario, realtime=True) for name in ROLES[1:])]
+    layout, trigger = layout_of(scenario), scenario.wiring.trigger
+    roles = [plant, *(make_role(node, scenario, realtime=True) for node in layout.nodes[1:])]
     timers = [place for place, role in enumerate(roles) if isinstance(role, Timer)]
-    slots = sensor_slots(scenario.wiring.sensing.link, scenario.seed, [0])
+    slots = sensor_slots(scenario.wiring.sensors[trigger].link, scenario.seed, [0], trigger)
 
     def send(place, replies):
+        node = layout.nodes[place]
         for side, message, delay in replies:
-            to = (place + 1, UP) if side == DOWN else (place - 1, DOWN)
-            heapq.heappush(
-                events, (now + delay * (1 + 1e-9), next(order), to[0] % 4, to[1], message)
-            )
+            to = layout.nodes.index(layout.neighbours(node)[side]), far_side(node, side)
+            heapq.heappush(events, (now + delay * (1 + 1e-9), next(order), *to, message))
+
+    def tick(step):
+        send(0, [(side_of(UP, node.number), Tick(step=step), 0) for node in layout.actuators])
 
     def run_until(end):
         nonlocal now
@@ -57,13 +60,13 @@ def run_on_an_ideal_clock(scenario, monkeypatch):
                 assert "repeated" in str(rejection)
 
     steps = []
-    send(0, [(UP, Tick(step=0), 0)])
+    tick(0)
     while not plant.finished:
         *measurements, _ = plant.announce()
         transit = next(slots).transit.item() * dt
-        send(0, [(DOWN, each, transit) for each in measurements])
+        send(0, [(DOWN, each, transit * (each.sensor == trigger)) for each in measurements])
         run_until((plant.step + 1) * dt)
-        send(0, [(UP, Tick(step=plant.step + 1), 0)])
+        tick(plant.step + 1)
         run_until(now)
         plant.advance()
         steps += plant.settled_steps()
@@ -107,6 +110,35 @@ def test_on_an_ideal_clock_it_is_the_simulation(monkeypatch, idle, controller, s
     assert cost == pytest.approx(simulated.summary["average_cost"], rel=1e-5)
     arrivals = np.array([step.input.arrival for step in steps], float) + scenario.link.phase
     np.testing.assert_allclose(arrivals[:-1], simulated.took_effect[:-1] / DT, atol=1e-6)
+
+
+def test_several_links_on_an_ideal_clock_are_the_simulation(monkeypatch):
+    def radio(delay, delivery):
+        return {"delay": delay, "delivery": delivery}
+
+    changes = {
+        "actuator.timing": "exact",
+        "actuators.truck1.channel": radio(0.02, 0.9),
+        "actuators.truck2.channel": radio(0.035, 0.7),
+        "actuators.truck3.channel": radio(0.045, 1),
+        "sensors.gps": {"C": np.eye(9)[::3], "covariance": 0.01, "period": 0.3},
+        "sensors.radar": {"C": np.eye(9)[1::3], "covariance": 0.01},
+        "sensors.radar.channel": radio(0.01, 1) | {"timing": "exact"},
+        "run.steps": 40,
+    }
+    scenario = example("platoon", **changes)
+    simulated = lossyloop.run(scenario, in_process=True)
+    steps = run_on_an_ideal_clock(scenario, monkeypatch)
+    np.testing.assert_allclose([step.x for step in steps], simulated.states, rtol=1e-5, atol=1e-7)
+
+
+def test_an_actuator_joins_a_run_that_is_under_way():
+    actuator = make_role(ACTUATOR, loop_of(SERVO, channel__delay=0.3 * DT), realtime=True)
+    replies = [each for step in (50_000, 50_001) for each in actuator.handle(DOWN, Tick(step=step))]
+    assert [(each.message.type, each.message.step) for each in replies] == [
+        ("ack", 50_000),
+        ("input", 50_000),
+    ]
 
 
 @pytest.mark.parametrize(("longest", "is_within"), [(0.29e-3, True), (0.4e-3, False)])
