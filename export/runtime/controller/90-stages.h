@@ -5,6 +5,9 @@
 #define LL_MAX(a, b) ((a) > (b) ? (a) : (b))
 /* Where step t lies in a ring whose step 0 lies at `head`. t must be above -size. */
 #define LL_SLOT(head, t, size) ((unsigned)((head) + (t) + (size)) % (unsigned)(size))
+/* With one actuator these are constants, which spares the inner loops much of their work. */
+#define LL_OWN_INPUTS(actuator) (LL_ACTUATORS == 1 ? LL_INPUTS : (int)ll_actuators[actuator].inputs)
+#define LL_INPUT_OF(actuator, k) (LL_INPUTS == 1 ? 0 : (int)ll_links[actuator].inputs[k])
 int ll_aged(int t, int elapsed);
 ll_real ll_clip(ll_real value, ll_real least, ll_real most);
 ll_real ll_inner(const ll_real *a, const ll_real *b, int count);

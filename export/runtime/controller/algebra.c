@@ -15,7 +15,7 @@ ll_real ll_inner(const ll_real *a, const ll_real *b, int count) {
 }
 
 #if !LL_LAW
-/* x += (A - I) x + B (u - u_steady). A - I keeps the digits of a pole near 1, which A would lose. */
+/* x += (A - I) x + B (u - u_steady). A - I keeps the digits of a pole near 1. */
 void ll_predict(ll_real *x, const ll_real *u, const ll_real *u_steady) {
     ll_real change[LL_STATES];
     for (int i = 0; i < LL_STATES; i++) {

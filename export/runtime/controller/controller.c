@@ -97,7 +97,8 @@ bool ll_controller_set_setpoint(ll_controller *c, const ll_real *setpoint) {
 static void begin_step(ll_controller *c, uint32_t step, ll_situation *s) {
 #if LL_KEEPS_HISTORY && LL_ACTS_ON_MEASUREMENT
     for (int actuator = 0; actuator < LL_ACTUATORS; actuator++)
-        if (c->has_early_ack[actuator]) c->has_early_ack[actuator] = hear(c, &c->early_acks[actuator]);
+        if (c->has_early_ack[actuator])
+            c->has_early_ack[actuator] = hear(c, &c->early_acks[actuator]);
 #endif
     if (!c->has_started && step >= LL_ACK_WINDOW) c->start = step;
     c->has_started = true;
@@ -129,7 +130,8 @@ static bool make_decision(ll_controller *c, ll_situation *s) {
 #if LL_TUBE
     ll_tube_step(&c->tube, &c->decision, s);
 #endif
-    if (!ll_are_finite(s->state, LL_STATES) || !ll_are_finite(s->tube_error, LL_STATES)) return false;
+    if (!ll_are_finite(s->state, LL_STATES) || !ll_are_finite(s->tube_error, LL_STATES))
+        return false;
 #if LL_PREDICTIVE
     ll_predictive_decide(&c->predictive, s, &c->history, &c->decision);
 #else

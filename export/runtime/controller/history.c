@@ -22,9 +22,13 @@ static const ll_plan *plan_of(const ll_history *h, int origin) {
     return &h->plans[LL_SLOT(h->plan_head, origin, LL_PLAN_RING)];
 }
 
+static const ll_plan *plan_before(const ll_history *h, const ll_plan *plan) {
+    return plan == h->plans ? &h->plans[LL_PLAN_RING - 1] : plan - 1;
+}
+
 static void copy_own(int actuator, ll_real *to, const ll_real *from) {
-    const int32_t *inputs = ll_links[actuator].inputs;
-    for (int k = 0; k < ll_actuators[actuator].inputs; k++) to[inputs[k]] = from[inputs[k]];
+    for (int k = 0; k < LL_OWN_INPUTS(actuator); k++)
+        to[LL_INPUT_OF(actuator, k)] = from[LL_INPUT_OF(actuator, k)];
 }
 
 void ll_history_init(ll_history *h) {
@@ -47,7 +51,7 @@ const ll_real *ll_history_known(const ll_history *h, int actuator, int t) {
 
 /* The actuator's input k, if it plays `values` after applying `before`. */
 static ll_real applied(int actuator, int k, const ll_real *before, const ll_real *values) {
-    int32_t i = ll_links[actuator].inputs[k];
+    int i = LL_INPUT_OF(actuator, k);
     if (!LL_LIMITERS || !ll_links[actuator].has_limiter) return values[i];
     return ll_limit(&ll_actuators[actuator], k, before[i], values[i]);
 }
@@ -59,8 +63,8 @@ static void settle(ll_history *h, int actuator, const ll_real *values, bool was_
     int t = ++h->heard[actuator];
     const ll_real *before = ll_history_input(h, t - 1);
     unsigned slot = input_slot(h, t);
-    for (int k = 0; k < ll_actuators[actuator].inputs; k++)
-        h->inputs[slot][ll_links[actuator].inputs[k]] = applied(actuator, k, before, values);
+    for (int k = 0; k < LL_OWN_INPUTS(actuator); k++)
+        h->inputs[slot][LL_INPUT_OF(actuator, k)] = applied(actuator, k, before, values);
     h->was_prompt[slot][actuator] = was_prompt;
 }
 
@@ -109,12 +113,12 @@ static void stop_waiting(ll_history *h, int actuator) {
 /* The expected inputs */
 
 static ll_real not_arrived(const ll_link *link, int age) {
-    return age < 0 ? 1 : link->not_arrived[LL_MIN(age, LL_LONGEST_LAG)];
+    return link->not_arrived[LL_MIN(age, LL_LONGEST_LAG)];
 }
 
 static void add_outcome(int actuator, ll_real chance, const ll_real *before, const ll_real *values,
                         ll_real *mean) {
-    for (int k = 0; k < ll_actuators[actuator].inputs; k++)
+    for (int k = 0; k < LL_OWN_INPUTS(actuator); k++)
         mean[k] += chance * applied(actuator, k, before, values);
 }
 
@@ -126,27 +130,34 @@ static void add_outcome(int actuator, ll_real chance, const ll_real *before, con
 static void expect(const ll_history *h, int actuator, int t, const ll_real *before, ll_real *u) {
     const ll_link *link = &ll_links[actuator];
     int heard = h->heard[actuator], longest_lag = (int)link->longest_lag;
+    bool applies_expired = ll_actuators[actuator].applies_expired;
     int newest = LL_MIN(t - (int)link->shortest_lag, -1);
     int oldest = LL_MAX(heard - longest_lag, h->origin[actuator]) + 1;
     oldest = LL_MAX(oldest, t - (longest_lag + LL_PLAN_LENGTH + LL_ACK_WINDOW));
     ll_real mean[LL_ACTUATOR_INPUTS] = {0}, none_newer = 1;
-    for (int origin = newest; origin >= oldest && none_newer > NEGLIGIBLE; origin--) {
-        const ll_plan *plan = plan_of(h, origin);
+    const ll_plan *plan = plan_of(h, LL_MAX(newest, 1 - LL_PLAN_RING));
+    for (int origin = newest; origin >= oldest; origin--, plan = plan_before(h, plan)) {
         if (!plan->is_sent[actuator]) continue;
-        ll_real unreported = not_arrived(link, heard - origin);
-        if (unreported <= 0) continue;
-        int age = t - origin, last = plan->last_place[actuator];
-        ll_real missing = not_arrived(link, age) / unreported, played = none_newer * (1 - missing);
-        if (age > last && age <= longest_lag && ll_actuators[actuator].applies_expired) {
-            ll_real arriving = none_newer * (not_arrived(link, age - 1) / unreported - missing);
-            add_outcome(actuator, arriving, before, plan->values[last], mean);
-            played -= arriving;
+        int age = t - origin;
+        ll_real weight = none_newer;
+        if (origin <= heard) {
+            if (not_arrived(link, heard - origin) <= 0) continue;
+            weight /= not_arrived(link, heard - origin);
         }
-        add_outcome(actuator, played, before, plan->values[LL_MIN(age, LL_PLAN_LENGTH)], mean);
-        none_newer *= missing;
+        ll_real none_yet = weight * not_arrived(link, age);
+        if (age <= longest_lag && age > plan->last_place[actuator] && applies_expired) {
+            /* It gives its last value only if it arrives in this very step. */
+            ll_real arriving = weight * not_arrived(link, age - 1) - none_yet;
+            add_outcome(actuator, arriving, before, plan->values[plan->last_place[actuator]], mean);
+            none_newer -= arriving;
+        }
+        const ll_real *values = plan->values[LL_MIN(age, LL_PLAN_LENGTH)];
+        add_outcome(actuator, none_newer - none_yet, before, values, mean);
+        none_newer = none_yet;
+        if (none_newer < NEGLIGIBLE) break;
     }
     add_outcome(actuator, none_newer, before, ll_history_known(h, actuator, t), mean);
-    for (int k = 0; k < ll_actuators[actuator].inputs; k++) u[link->inputs[k]] = mean[k];
+    for (int k = 0; k < LL_OWN_INPUTS(actuator); k++) u[LL_INPUT_OF(actuator, k)] = mean[k];
 }
 
 /* Fills one actuator's inputs into u[count][LL_INPUTS], as they are without this step's packet. */
@@ -202,8 +213,8 @@ void ll_history_inputs(const ll_history *h, uint32_t first, int count, ll_real *
             continue;
         }
         for (int t = start; t < start + count; t++) {
-            bool is_open = t > h->heard[actuator];
-            const ll_real *known = is_open ? ll_history_known(h, actuator, t) : ll_history_input(h, t);
+            const ll_real *known =
+                t > h->heard[actuator] ? ll_history_known(h, actuator, t) : ll_history_input(h, t);
             copy_own(actuator, u + (t - start) * LL_INPUTS, known);
         }
     }

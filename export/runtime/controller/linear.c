@@ -62,16 +62,16 @@ static void hide_setpoints(ll_law *law, const ll_samples *samples, const ll_real
         if (samples->newest_at[sensor] > LL_LONG_AGO) law->was_measured[sensor] = true;
 }
 
-/* Adds what an actuator's rate keeps it from. Its rounding is left out, or an integral would stick. */
+/* Adds what an actuator's rate denies. Its rounding is left out, or an integral would stick. */
 static void add_shortfall(ll_law *law, int actuator, const ll_situation *s, const ll_decision *d,
                           ll_real *excess) {
     const ll_actuator_rules *rules = &ll_actuators[actuator];
     for (int k = 0; k < rules->inputs; k++) {
-        int32_t i = ll_links[actuator].inputs[k];
-        ll_real command = s->target_input[i] + d->plan[i], in_force = law->in_force[i];
-        ll_real reached = ll_clip(command, in_force - rules->stride[k], in_force + rules->stride[k]);
+        int i = LL_INPUT_OF(actuator, k);
+        ll_real command = s->target_input[i] + d->plan[i], before = law->in_force[i];
+        ll_real reached = ll_clip(command, before - rules->stride[k], before + rules->stride[k]);
         excess[i] += command - ll_clip(reached, rules->lowest[k], rules->highest[k]);
-        law->in_force[i] = ll_limit(rules, k, in_force, command);
+        law->in_force[i] = ll_limit(rules, k, before, command);
     }
 }
 

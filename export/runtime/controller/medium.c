@@ -3,6 +3,8 @@
 
 #if LL_SLOTS
 
+#include <string.h>
+
 /* The actuator whose turn is first in this step. The others follow in their order. */
 static int first_in_turn(const ll_controller *c) {
     return (int)(c->now % LL_ACTUATORS * LL_SLOTS % LL_ACTUATORS);
@@ -32,7 +34,7 @@ void ll_medium_step(ll_controller *c) {
         }
         if (best != LL_NONE) has_slot[best] = true;
     }
-    for (int actuator = 0; actuator < LL_ACTUATORS; actuator++) is_sent[actuator] = has_slot[actuator];
+    memcpy(is_sent, has_slot, sizeof has_slot);
 }
 
 #else

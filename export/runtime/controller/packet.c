@@ -5,12 +5,12 @@
 
 #define LEADS_IN (LL_LATE_PLANS && !LL_LAW)
 
-static ll_real bounded(int32_t i, ll_real value) {
+static ll_real bounded(int i, ll_real value) {
     return ll_clip(value, ll_input_lower[i], ll_input_upper[i]);
 }
 
 /* The value of input i for a place from the plan's start on, which may lie beyond its end. */
-static ll_real planned(const ll_decision *d, const ll_situation *s, int place, int32_t i) {
+static ll_real planned(const ll_decision *d, const ll_situation *s, int place, int i) {
     int ahead = place - LL_LEAD;
     ll_real deviation = ahead < d->length ? d->plan[ahead * LL_INPUTS + i] : 0;
     return bounded(i, s->target_input[i] + deviation);
@@ -20,7 +20,7 @@ static ll_real planned(const ll_decision *d, const ll_situation *s, int place, i
  *
  * A packet may come early, so it also says what to do until its plan starts.
  */
-static bool replan(ll_controller *c, const ll_situation *s, int32_t i, int held_from) {
+static bool replan(ll_controller *c, const ll_situation *s, int i, int held_from) {
     bool has_changed = false;
     for (int place = 0; place <= LL_PLAN_LENGTH; place++) {
         ll_real old = c->plan.values[LL_MIN(place + s->elapsed, LL_PLAN_LENGTH)][i], value = old;
@@ -41,8 +41,8 @@ void ll_packet_step(ll_controller *c, const ll_situation *s, int actuator) {
     c->plan.last_place[actuator] = (int16_t)last;
     sender->offsets = LEADS_IN ? LL_LEAD + LL_MAX(count, 0) : count;
     sender->changed_at = ll_aged(sender->changed_at, s->elapsed);
-    for (int k = 0; k < ll_actuators[actuator].inputs; k++) {
-        int32_t i = ll_links[actuator].inputs[k];
+    for (int k = 0; k < LL_OWN_INPUTS(actuator); k++) {
+        int i = LL_INPUT_OF(actuator, k);
         c->rest[i] = bounded(i, s->target_input[i]);
         if (replan(c, s, i, ll_actuators[actuator].holds ? last : LL_PLAN_LENGTH)) {
             sender->has_change = true;
@@ -59,9 +59,9 @@ void ll_packet_fill(const ll_controller *c, int actuator, ll_command *command) {
     command->offsets = c->senders[actuator].offsets;
     command->has_rest = link->has_rest;
     command->on_arrival = link->on_arrival;
-    for (int k = 0; k < ll_actuators[actuator].inputs; k++) {
+    for (int k = 0; k < LL_OWN_INPUTS(actuator); k++) {
         for (int place = 0; place <= LL_MAX(command->offsets, 0); place++)
-            command->values[place][k] = c->plan.values[place][link->inputs[k]];
-        if (link->has_rest) command->rest[k] = c->rest[link->inputs[k]];
+            command->values[place][k] = c->plan.values[place][LL_INPUT_OF(actuator, k)];
+        if (link->has_rest) command->rest[k] = c->rest[LL_INPUT_OF(actuator, k)];
     }
 }

@@ -59,7 +59,8 @@ static void move_inside(ll_real *point) {
 void ll_steady_state(const ll_real *setpoint, const ll_real *disturbances, ll_real *point) {
     for (int i = 0; i < POINT; i++) {
         point[i] = ll_inner(ll_per_setpoint[i], setpoint, LL_SETPOINTS);
-        if (disturbances) point[i] += ll_inner(ll_per_disturbance[i], disturbances, LL_DISTURBANCES);
+        if (disturbances)
+            point[i] += ll_inner(ll_per_disturbance[i], disturbances, LL_DISTURBANCES);
     }
 #if LL_FREE_DIRECTIONS
     move_inside(point);
@@ -75,7 +76,8 @@ bool ll_steady_state_holds(const ll_real *setpoint, const ll_real *point) {
     for (int row = 0; row < LL_SETPOINTS; row++) {
         ll_real miss = ll_inner(ll_track[row], point, LL_STATES) - setpoint[row];
         ll_real allowed = ROUNDING * LL_MATH(fabs)(ll_operating_setpoint[row] + setpoint[row]);
-        for (int i = 0; i < LL_STATES; i++) allowed += LL_MATH(fabs)(ll_track[row][i]) * tolerances[i];
+        for (int i = 0; i < LL_STATES; i++)
+            allowed += LL_MATH(fabs)(ll_track[row][i]) * tolerances[i];
         if (LL_MATH(fabs)(miss) > allowed) return false;
     }
     return true;

@@ -27,8 +27,8 @@ bool ll_trigger_fires(ll_controller *c, int actuator) {
 static bool differs_from_stored(const ll_controller *c, int actuator, int first_place) {
     for (int place = first_place; place <= LL_PLAN_LENGTH; place++) {
         const ll_real *stored = ll_history_known(&c->history, actuator, place);
-        for (int k = 0; k < ll_actuators[actuator].inputs; k++) {
-            int32_t i = ll_links[actuator].inputs[k];
+        for (int k = 0; k < LL_OWN_INPUTS(actuator); k++) {
+            int i = LL_INPUT_OF(actuator, k);
             if (c->plan.values[place][i] != stored[i]) return true;
         }
     }

@@ -211,9 +211,11 @@ int main(void) {
         if (event->type == ARRIVAL) deliver(event);
         if (event->type == INPUT) check_input(event);
     }
-    if (faults)
+    if (faults) {
         printf("FAILED: %ld faults in %d steps.\n", faults, VECTOR_STEPS);
-    else
-        printf("Passed: %d steps, within %d%% of the tolerance.\n", VECTOR_STEPS, (int)(100 * worst) + 1);
-    return faults != 0;
+        return 1;
+    }
+    int percent = (int)(100 * worst) + 1;
+    printf("Passed: %d steps, within %d%% of the tolerance.\n", VECTOR_STEPS, percent);
+    return 0;
 }
