@@ -9,6 +9,8 @@ from lossyloop.channel.medium import Medium
 from lossyloop.controller.stages.stage import Situation, Stateless, Transmission, uniform
 from lossyloop.plant.model import Array
 
+_ROUNDING = 1e-9  # of an input. Saturated ones would otherwise win their slots by rounding alone
+
 
 @dataclass(frozen=True, eq=False)
 class RoundRobin(Stateless):
@@ -52,5 +54,8 @@ class ByPriority(Stateless):
 def _value(situation: Situation, own: Transmission, contender: Contender) -> Array:
     step = situation.now + contender.age
     without = own.history.expected_inputs(own.heard, step, step + 1)[:, 0]
-    gaps = own.plans[:, situation.lead] - without
+    planned = own.plans[:, situation.lead]
+    steady = 0.0 if situation.target is None else situation.target.input[:, own.inputs]
+    gaps = planned - without
+    gaps[abs(gaps) <= _ROUNDING * (abs(planned) + abs(steady))] = 0.0
     return np.where(own.sent, np.vecdot(gaps @ contender.gap_weight, gaps), -np.inf)

@@ -1,10 +1,12 @@
 """The simulated loop, with the exported controller in the place of Python's."""
 
+import subprocess
 from itertools import islice
 from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
+from support import tool
 
 from lossyloop.actuator.buffer import NO_PLAN, Packets
 from lossyloop.launch.batch_loop import BatchLoop
@@ -82,3 +84,10 @@ def gap(path, other):
     """The largest difference of a state or an input, as a share of its range."""
     first, second = (np.hstack([each.states, each.inputs]) for each in (path, other))
     return float((abs(first - second) / np.maximum(np.ptp(first, axis=0), 1e-300)).max())
+
+
+def replayed(folder):
+    """The export's own test, on the library that `loaded` has built."""
+    sources = [f"-I{folder}/include", folder / "test/replay.c", folder / "loop.so"]
+    subprocess.run([tool("gcc"), "-std=c99", *sources, "-o", folder / "replay"], check=True)
+    return subprocess.run([folder / "replay"], capture_output=True, text=True)

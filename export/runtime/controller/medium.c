@@ -3,6 +3,7 @@
 
 #if LL_SLOTS
 
+#include <math.h>
 #include <string.h>
 
 /* The actuator whose turn is first in this step. The others follow in their order. */
@@ -12,11 +13,19 @@ static int first_in_turn(const ll_controller *c) {
 
 #if LL_BY_PRIORITY
 
+#define ROUNDING ((ll_real)1e-9) /* of an input, so that saturated ones tie */
+
 /* The cost of the gap between a packet's first input and what would be played without it. */
 static ll_real priority(const ll_controller *c, int actuator) {
+    const ll_real *planned = c->plan.values[LL_LEAD];
     ll_real without[LL_INPUTS];
     ll_history_expect(&c->history, actuator, (int)ll_priority_ages[actuator], 1, without);
-    return ll_gap_cost(actuator, ll_priority_weights[actuator], c->plan.values[LL_LEAD], without);
+    for (int k = 0; k < LL_OWN_INPUTS(actuator); k++) {
+        int i = LL_INPUT_OF(actuator, k);
+        ll_real size = LL_MATH(fabs)(planned[i]) + LL_MATH(fabs)(c->rest[i]);
+        if (LL_MATH(fabs)(planned[i] - without[i]) <= ROUNDING * size) without[i] = planned[i];
+    }
+    return ll_gap_cost(actuator, ll_priority_weights[actuator], planned, without);
 }
 
 /* The slots go to the packets that lower the expected cost most. Equal values take turns. */
