@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 from tables import Result
 
+from lossyloop import Scenario
+
 TESTS = Path(__file__).parent.parent / "tests"
 STEPS, FLOAT_PATHS = 2000, 2
 
@@ -25,7 +27,7 @@ def against_python() -> Iterator[Result]:
             yield from _compared(name, scenario, Path(folder))
 
 
-def _compared(name, scenario, folder) -> Iterator[Result]:
+def _compared(name: str, scenario: Scenario, folder: Path) -> Iterator[Result]:
     from builds import loaded
     from compiled_loops import CompiledChain, gap, path_of, replayed
 

@@ -45,11 +45,13 @@ class CompiledChain:
         self.lib.ll_controller_decide(self.controller, self.count(now))
         return self.outcome(now)
 
-    def outcome(self, now):
+    def outcome(self, now, is_silent=False):
         outgoing = []
         for number, actuator in enumerate(self.wiring.actuators):
             command, own = self.ffi.new("ll_command *"), slice(len(actuator.inputs))
-            sent = self.lib.ll_controller_command(self.controller, number, command)
+            sent = not is_silent and self.lib.ll_controller_command(
+                self.controller, number, command
+            )
             assert not sent or command.step == self.count(now)
             values = np.array([list(row) for row in command.values])[None, :, own]
             rest = np.array([list(command.rest)])[:, own] if command.has_rest else None

@@ -26,7 +26,7 @@ static bool replan(ll_controller *c, const ll_situation *s, int i, int held_from
         ll_real old = c->plan.values[LL_MIN(place + s->elapsed, LL_PLAN_LENGTH)][i], value = old;
         if (place >= LL_LEAD) value = planned(&c->decision, s, LL_MIN(place, held_from), i);
 #if LL_EARLY_START
-        if (place < LL_LEAD) value = s->early_inputs[place][i];
+        if (place < LL_LEAD) value = bounded(i, s->early_inputs[place][i]);
 #endif
         c->plan.values[place][i] = value;
         has_changed = has_changed || value != old;
