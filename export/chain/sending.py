@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from lossyloop.actuator.buffer import Steps
 from lossyloop.controller.chain import Sender
+from lossyloop.controller.stages.history import InputHistory
 from lossyloop.controller.stages.packets import Packetiser
 from lossyloop.controller.stages.slots import ByPriority, RoundRobin
 from lossyloop.controller.stages.threshold import AboveThreshold
@@ -13,21 +15,23 @@ from lossyloop.export.chain.stages import stage_of
 from lossyloop.export.parts import Job, Part, Structs
 from lossyloop.plant.inputs import joined
 from lossyloop.plant.model import Array
+from lossyloop.protocol.messages import ACK_WINDOW
 
 _SPARE_STEPS = 3  # by which a sample or an ACK may be later than any that the links bring
+_LEAST_ACK_RUN, _NEVER = 16, 1e-12
 
 
 def sending_part(job: Job) -> Part:
     wiring, senders = job.scenario.wiring, job.chain.senders
     histories = [sender.history for sender in senders]
     longest_lag = max(history.link.longest_lag for history in histories)
-    patience = max(history.patience for history in histories)
     oldest_news = max((sensing.oldest_news for sensing in wiring.sensors), default=0)
     width = max(len(actuator.inputs) for actuator in wiring.actuators)
     links = [
-        _link(sender, np.resize(actuator.inputs, width), longest_lag)
+        _link(job, sender, np.resize(actuator.inputs, width), longest_lag)
         for sender, actuator in zip(senders, wiring.actuators, strict=True)
     ]
+    patience = max(link["patience"] for link in links)
     first_inputs = [history.actuator.first_input for history in histories]
     part = Part(
         macros={
@@ -36,8 +40,8 @@ def sending_part(job: Job) -> Part:
             "LL_LIMITERS": any(link["has_limiter"] for link in links),
             "LL_LONGEST_LAG": longest_lag,
             "LL_LOOK_BACK": max(patience, oldest_news) + _SPARE_STEPS,
-            # Only a packet that an ACK can still tell of is kept.
-            "LL_PLAN_RING": 1 + max(each.patience + each.link.longest_lag for each in histories),
+            # Only a packet whose ACK is still awaited is kept.
+            "LL_PLAN_RING": 1 + max(link["patience"] + link["longest_lag"] for link in links),
         },
         arrays={
             "ll_links": Structs("ll_link", links),
@@ -49,7 +53,7 @@ def sending_part(job: Job) -> Part:
     return part | _threshold_part(senders, width) | _medium_part(job.chain.medium, width)
 
 
-def _link(sender: Sender, inputs: Any, longest_lag: int) -> dict[str, Any]:
+def _link(job: Job, sender: Sender, inputs: Steps, longest_lag: int) -> dict[str, Any]:
     history, packetiser = sender.history, stage_of(Packetiser, sender.stages)
     assert packetiser is not None
     link = history.link
@@ -59,11 +63,24 @@ def _link(sender: Sender, inputs: Any, longest_lag: int) -> dict[str, Any]:
         "has_limiter": history.actuator.limiter is not None,
         "has_rest": history.actuator.rest is not None,
         "on_arrival": packetiser.on_arrival,
-        "patience": history.patience,
+        "patience": _patience(job, history),
         "shortest_lag": link.shortest_lag,
         "longest_lag": link.longest_lag,
         "not_arrived": np.where(not_arrived > 1e-12, not_arrived, 0.0),
     }
+
+
+def _patience(job: Job, history: InputHistory) -> int:
+    """The steps after which a packet that no ACK has told of is taken to be lost.
+
+    A plan is kept for each. In float, which is for small parts, it spares the RAM for a run of
+    lost ACKs that would all but never occur.
+    """
+    if job.precision == "double":
+        return history.patience
+    runs = range(_LEAST_ACK_RUN, ACK_WINDOW)
+    rare = (run for run in runs if (1 - history.link.ack_delivery) ** run < _NEVER)
+    return history.patience - ACK_WINDOW + next(rare, ACK_WINDOW)
 
 
 def _threshold_part(senders: Sequence[Sender], width: int) -> Part:

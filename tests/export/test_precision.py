@@ -25,6 +25,7 @@ ROOM = {
     "format": 3,
     "plant": {"continuous": True, "dt": 0.001, "A": [[-1e-3]], "B": [[1e-3]], "u_max": 100},
     "noise": {"intensity": 1e-6},
+    "channel": {"delivery": 0.9},
 }
 
 

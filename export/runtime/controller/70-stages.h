@@ -13,7 +13,7 @@
 typedef struct {
     int32_t inputs[LL_ACTUATOR_INPUTS]; /* where its own lie among the plant's */
     bool has_limiter, has_rest, on_arrival;
-    int32_t patience; /* no ACK can tell of an older step */
+    int32_t patience; /* a packet that no ACK has told of for longer is taken to be lost */
     int32_t shortest_lag, longest_lag;
     ll_real not_arrived[LL_LONGEST_LAG + 1]; /* the chance that a packet is not in, by its age */
 } ll_link;

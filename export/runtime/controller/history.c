@@ -101,7 +101,7 @@ void ll_history_hear(ll_history *h, int actuator, int t, const int32_t *ages) {
     }
 }
 
-/* Gives up on the packets that no ACK can report any more. */
+/* Gives up on the packets whose ACKs are overdue. */
 static void stop_waiting(ll_history *h, int actuator) {
     const int *heard = &h->heard[actuator];
     while (*heard < -1 - ll_links[actuator].patience) settle_without_packet(h, actuator);
