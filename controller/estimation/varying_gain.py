@@ -11,7 +11,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from lossyloop.actuator.buffer import Mask
 from lossyloop.controller.estimation.kalman import noise_sizes, steady_filter
@@ -39,7 +38,7 @@ class VaryingGain:
     def of(cls, A: Array, W: Array, first: Array, sensors: Sequence[Sensor]) -> "VaryingGain":
         """The sensors' C may have more columns than P has rows, or fewer."""
         bases, weights = zip(*(diagonalise(sensor.covariance) for sensor in sensors), strict=True)
-        decorrelation, C = block_diag(*bases).T, stacked(sensors).C
+        decorrelation, C = _block_diagonal(*bases).T, stacked(sensors).C
         C = decorrelation @ C @ np.eye(C.shape[1], len(A))
         variances = np.where(C.any(axis=1), np.concatenate(weights), 1.0)
         sensor_of = tuple(number for number, sensor in enumerate(sensors) for _ in sensor.C)
@@ -81,9 +80,18 @@ def _times(stack: Array, right: Array) -> Array:
     return np.asarray(flat.reshape(*stack.shape[:-1], *right.shape[1:]))
 
 
+def _block_diagonal(*blocks: Array) -> Array:
+    """Of square ones. SciPy's would be slow for a node to import."""
+    ends = np.cumsum([len(block) for block in blocks])
+    whole = np.zeros((ends[-1], ends[-1]))
+    for block, end in zip(blocks, ends, strict=True):
+        whole[end - len(block) : end, end - len(block) : end] = block
+    return whole
+
+
 def stacked(sensors: Sequence[Sensor]) -> Sensor:
     """All the outputs as those of one sensor."""
-    covariance = block_diag(*(sensor.covariance for sensor in sensors))
+    covariance = _block_diagonal(*(sensor.covariance for sensor in sensors))
     return Sensor(np.vstack([sensor.C for sensor in sensors]), covariance)
 
 
@@ -117,5 +125,5 @@ def varying_gain(
         # Each step sees d with this covariance. A random walk of 1 / steps^2 of it sets the poles.
         seen_with = pseudo_inverse(innovations.T @ pseudo_inverse(S) @ innovations)
         A = np.block([[A, E], [np.zeros((extra, count)), np.eye(extra)]])
-        W, first = block_diag(W, seen_with / steps**2), block_diag(first, seen_with / steps)
+        W, first = _block_diagonal(W, seen_with / steps**2), _block_diagonal(first, seen_with / steps)
     return VaryingGain.of(A, W, first, sensors)

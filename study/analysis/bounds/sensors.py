@@ -1,34 +1,35 @@
 """The mean error E of the best estimate, from sensors with their own periods, losses and delays.
 
 Given which samples have arrived, the Kalman filter that varies in time is the best. The mean of
-its covariance has no closed form, so the covariance is run over random draws of the links, from a
-state that is known. The mean is then lowered by three standard errors.
+its covariance has no closed form, so the covariance is run over random draws of the links, and the
+mean is lowered by three standard errors. The covariance is convex in the information that arrives.
+So it starts below its mean, from the steady filter that gets the same information evenly.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
 
 import numpy as np
 
 from lossyloop.actuator.buffer import Mask, Steps
 from lossyloop.channel.laws import MarkovLoss
 from lossyloop.channel.link import ANY_LAG, LinkModel
-from lossyloop.controller.estimation.kalman import hidden_mode
+from lossyloop.controller.estimation.kalman import hidden_mode, steady_filter
 from lossyloop.controller.estimation.sensing import Sensing
-from lossyloop.controller.estimation.varying_gain import VaryingGain
+from lossyloop.controller.estimation.varying_gain import VaryingGain, stacked
 from lossyloop.controller.splitting import UNIT_TOLERANCE
 from lossyloop.controller.stability.arrivals import visited_losses
 from lossyloop.plant.model import Array
+from lossyloop.plant.sensor import Sensor
 
 _GROUPS = 16  # of paths, whose means give the standard error
-_MOST_PATHS = 512
+_MOST_PATHS = 256
 _STANDARD_ERRORS = 3
-_PRECISION, _SETTLED = 2e-3, 1e-7  # of the cost: with random links, and with sure ones
+_PRECISION, _SETTLED = 1.5e-3, 1e-5  # of the cost: with random links, and with sure ones
 _FIRST_STEPS, _LONGEST_CYCLE = 100, 5000
-_MOST_WORK = 3e9  # multiplications: a few seconds
+_MOST_WORK = 1e9  # multiplications: about a second
 _CALL = 3e4  # the overhead of an update, in multiplications
 _BATCH = 2**18  # entries of the covariances that are carried on at once
 
@@ -67,6 +68,30 @@ def _is_random(link: LinkModel) -> bool:
     return loses or bool(link.overtaking and (link.delays is None or link.reorder))
 
 
+def _lags(link: LinkModel, packets: int, paths: int, rng: np.random.Generator) -> Steps:
+    """(packet, path), with ANY_LAG for one that is lost. The draws of a group are stratified."""
+    groups = min(_GROUPS, paths)
+    members = paths // groups
+
+    def uniform() -> Array:
+        strata = rng.permuted(np.tile(np.arange(members), (packets, groups, 1)), axis=2)
+        return np.reshape((strata + rng.random(strata.shape)) / members, (packets, paths))
+
+    positions = np.arange(packets)[:, None]
+    carried = np.broadcast_to(link.recorded_delivery(positions), (packets, paths))
+    if isinstance(law := link.losses, MarkovLoss):
+        states = np.zeros((packets, paths), int)
+        if len(law.delivery) > 1:
+            chances = np.tile(law.stationary, (paths, 1))
+            for state, draws in zip(states, uniform(), strict=True):
+                state[:] = (draws[:, None] >= chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
+                chances = law.transition[state]
+        carried = carried & (uniform() < law.delivery[states])
+    timing = uniform()
+    slot = link.slot_of(carried, np.array([timing, timing, timing, uniform()]), timing, positions)
+    return np.where(slot.carried, slot.lag, ANY_LAG)
+
+
 @dataclass(frozen=True, eq=False)
 class SampledError:
     A: Array
@@ -77,7 +102,7 @@ class SampledError:
     def mean(self, floor: float) -> tuple[Array, set[str]]:
         """E, precise beside a cost of `floor`; and why it may be too low. Each round is longer."""
         rng = np.random.default_rng(0)
-        P = np.zeros((self._paths, len(self.A), len(self.A)))
+        P = np.tile(self._even_error(), (self._paths, 1, 1))
         cycle = math.lcm(*(each.period * each.link.period for each in self.sensors))
         cycle = min(cycle, _LONGEST_CYCLE)
         steps = cycle * math.ceil(_FIRST_STEPS / cycle)
@@ -95,6 +120,16 @@ class SampledError:
         share = max(1 - _STANDARD_ERRORS * stderr / cost, 0.0) if stderr else 1.0
         is_close = max(stderr, cost - before - _STANDARD_ERRORS * stderr) <= 0.01 * (cost + floor)
         return share * errors.mean(axis=0), set() if is_close else {UNSETTLED}
+
+    def _even_error(self) -> Array:
+        """With every sensor in every step, and its noise raised to match its rate of samples."""
+        sensors = []
+        for each in self.sensors:
+            if share := min(each.repeats * each.link.markov_losses.mean_delivery, 1) / each.period:
+                sensors.append(Sensor(each.sensor.C[:, : len(self.A)], each.sensor.covariance / share))
+        is_seen = sensors and hidden_mode(self.A, stacked(sensors).C) is None
+        steady = steady_filter(self.A, self.W, stacked(sensors)) if is_seen else None
+        return steady.error if steady else np.zeros_like(self.A)
 
     @cached_property
     def _paths(self) -> int:
@@ -115,8 +150,7 @@ class SampledError:
         for number, sensing in enumerate(self.sensors):
             taken = delays[sensing.phase :: sensing.period, :, number]
             paths = self._paths if _is_random(sensing.link) else 1
-            slots = sensing.link.slots(lambda _, paths=paths: [rng] * paths)  # type: ignore[misc]
-            own = np.array([np.where(s.carried, s.lag, ANY_LAG) for s in islice(slots, len(taken))])
+            own = _lags(sensing.link, len(taken), paths, rng)
             for later in range(min(sensing.repeats, len(taken))):
                 repeated = taken[: len(taken) - later]
                 np.minimum(repeated, own[later:] + later * sensing.period, out=repeated)
