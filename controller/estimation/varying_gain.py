@@ -125,5 +125,8 @@ def varying_gain(
         # Each step sees d with this covariance. A random walk of 1 / steps^2 of it sets the poles.
         seen_with = pseudo_inverse(innovations.T @ pseudo_inverse(S) @ innovations)
         A = np.block([[A, E], [np.zeros((extra, count)), np.eye(extra)]])
-        W, first = _block_diagonal(W, seen_with / steps**2), _block_diagonal(first, seen_with / steps)
+        W, first = (
+            _block_diagonal(W, seen_with / steps**2),
+            _block_diagonal(first, seen_with / steps),
+        )
     return VaryingGain.of(A, W, first, sensors)

@@ -16,7 +16,7 @@ actuators, the sum holds for each that has a part of the plant to itself (else s
 
 import math
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -56,7 +56,13 @@ def lower_bound(scenario: Scenario, warmup: int = 0) -> float:
         scenario: Its sensors, its links and its actuators' rules all count.
         warmup: Where a link replays a record, the bound is over the run's steps from this one on.
     """
-    return Regulator(scenario).bound(Feedback.of(scenario), warmup)
+    return regulator_of(scenario).bound(Feedback.of(scenario), warmup)
+
+
+@lru_cache(maxsize=2)
+def regulator_of(scenario: Scenario) -> "Regulator":
+    """Those who ask of one scenario in turn share the sampling of its sensors' error."""
+    return Regulator(scenario)
 
 
 def non_gaussian_noise(scenario: Scenario) -> str | None:
@@ -201,13 +207,13 @@ class Regulator:
                     cost += self._age_cost(link, weight, floor, news, terms, states)[0]
                 continue
             routes = [ways[n].route or Route(None, ways[n].at_step_end, 0.0) for n in numbers]
-            added, of_part = self._coupled_cost(states, numbers, routes, news)
+            added, of_part = self._coupled_cost(states, numbers, routes, news, terms)
             cost += added
             caveats |= of_part
         return Bound(cost, frozenset(caveats))
 
     def _coupled_cost(
-        self, states: Steps, numbers: list[int], routes: list[Route], news: Array
+        self, states: Steps, numbers: list[int], routes: list[Route], news: Array, terms: float
     ) -> tuple[float, set[str]]:
         """What the links add on a part of the plant that these actuators share."""
         sizes = [len(self._inputs[number]) for number in numbers]
@@ -225,7 +231,7 @@ class Regulator:
         columns = np.split(np.arange(len(inputs)), np.cumsum(sizes)[:-1])
         actuators = CoupledActuators(A, B, Q, R, self._P[own], columns, is_continuous)
         with np.errstate(all="ignore"):
-            return actuators.added_cost(routes, news[own])
+            return actuators.added_cost(routes, news[own], terms)
 
     def _ways(self, feedback: Feedback) -> list[_Way]:
         (commands,), measurements = feedback.commands.values(), feedback.before_commands

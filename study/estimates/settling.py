@@ -16,7 +16,7 @@ from lossyloop.controller.riccati import lqr_gain, lyapunov_sums, riccati
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.analysis.bounds.feedback import Feedback
-from lossyloop.study.analysis.lower_bound import Regulator
+from lossyloop.study.analysis.lower_bound import regulator_of
 from lossyloop.study.estimates.statistics import Sample, t_factor
 
 _LEAST_ERROR = 0.01  # as shares of the figure
@@ -63,7 +63,7 @@ def outage_trend(scenario: Scenario, warmup: int) -> Trend:
     feedback = Feedback.of(scenario)
     if feedback.is_replayed:
         return Trend()
-    regulator = Regulator(scenario)
+    regulator = regulator_of(scenario)
     whole = regulator.bound(feedback)
     if not 0 < whole < math.inf:
         return Trend()
@@ -72,19 +72,21 @@ def outage_trend(scenario: Scenario, warmup: int) -> Trend:
 
 
 def filter_trend(scenario: Scenario, warmup: int) -> Trend:
-    """The filter's error starts at x0 less the first estimate, and moves to its steady size."""
-    sensing = scenario.wiring.sensing
-    if sensing is None or sensing.sensor.is_exact or scenario.wiring.direct or not sensing.kalman:
+    """The filter's error starts at x0 less the first estimate, and moves to its steady size.
+
+    A gain that varies in time does so much as the steady one that stands in for it.
+    """
+    feedback = Feedback.of(scenario)
+    if scenario.wiring.direct or not feedback.is_filtered or not scenario.setting.kalman:
         return Trend()
-    regulator = Regulator(scenario)
-    scale = regulator.bound(Feedback.of(scenario), warmup)
+    regulator = regulator_of(scenario)
+    scale = regulator.bound(feedback, warmup)
     if not 0 < scale < math.inf:
         return Trend()
-    gain = sensing.kalman.gain
-    kept = np.eye(len(gain)) - gain @ sensing.sensor.C
-    error = kept @ (scenario.plant.x0 - sensing.first_estimate)
-    surplus = np.outer(error, error) + gain @ sensing.sensor.covariance @ gain.T
-    surplus -= sensing.kalman.error
+    (gain, steady, _), C = scenario.setting.kalman, scenario.setting.sensor.C
+    kept = np.eye(len(gain)) - gain @ C
+    error = kept @ (scenario.plant.x0 - scenario.wiring.sensors[0].first_estimate)
+    surplus = np.outer(error, error) + steady @ (gain @ C).T - steady  # as L V = E C'
     moment_at = partial(second_moment, kept @ scenario.plant.A, surplus, 0 * error)
     return _exact_trend(moment_at, regulator.M, scale, warmup, scenario.steps)
 

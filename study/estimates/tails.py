@@ -23,10 +23,24 @@ def has_wild_outages(regulator: Regulator, losses: MarkovLoss) -> bool:
     is infinite if rate g^n >= 1, which is when the lower bound is infinite at a loss of rate^(1/n).
     Student's t needs the third: without it, intervals miss far more than 1 time in 20.
     """
+    return math.isinf(regulator.bound_on(_for_third_moment(losses)))
+
+
+def has_wild_outages_together(regulator: Regulator, feedback: Feedback) -> bool:
+    """The same for several links, of which one may make up for another."""
+    for name, link in feedback.links.items():
+        if isinstance(link.losses, MarkovLoss):
+            feedback = feedback.with_link(
+                name, replace(link, losses=_for_third_moment(link.losses))
+            )
+    return math.isinf(regulator.long_run_bound(feedback))
+
+
+def _for_third_moment(losses: MarkovLoss) -> MarkovLoss:
     visited = losses.stationary > 0
     lose = losses.loss_transition[np.ix_(visited, visited)]
     rate = min(float(abs(np.linalg.eigvals(lose)).max()), 1.0)
-    return math.isinf(regulator.bound_on(bernoulli(1 - rate ** (1 / 3))))
+    return bernoulli(1 - rate ** (1 / 3))
 
 
 def has_unseen_bursts(

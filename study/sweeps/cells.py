@@ -6,14 +6,15 @@ from collections.abc import Iterable
 import numpy as np
 
 from lossyloop.channel.laws import MarkovLoss
+from lossyloop.controller.splitting import UNIT_TOLERANCE
 from lossyloop.plant.model import Array
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.analysis.bounds.ages import ReplayedAges
 from lossyloop.study.analysis.bounds.feedback import PERFECT_LINK, Feedback
 from lossyloop.study.analysis.lower_bound import (
-    Regulator,
     lower_bound,
     non_gaussian_noise,
+    regulator_of,
     tp1_lower_bound,
 )
 from lossyloop.study.estimates import peaks, settling, tails
@@ -148,17 +149,20 @@ def _length_diagnostic(scenario: Scenario, tally: Tally, cost: Estimate, warmup:
 def _has_heavy_tails(scenario: Scenario, tally: Tally, cell: Cell, warmup: int) -> bool:
     if _is_skewed(tally.metrics, 0.005 * tally.metrics.value):
         return True
-    regulator = Regulator(scenario)
+    regulator = regulator_of(scenario)
     feedback = Feedback.of(scenario)
     steps = scenario.steps - warmup
+    grows = scenario.problem.modes.spectral_radius > 1 + UNIT_TOLERANCE
+    if not feedback.is_single and grows and tails.has_wild_outages_together(regulator, feedback):
+        return True
     for name, link in feedback.links.items():
         # A record has the same outages on every path.
         if link is PERFECT_LINK or not isinstance(link.losses, MarkovLoss):
             continue
         losses = link.losses if link.is_replayed else link.effective_losses
-        if tails.has_wild_outages(regulator, losses) or tails.has_unseen_bursts(
-            regulator, feedback, name, cell.paths, steps, cell.cost.stderr
-        ):
+        if feedback.is_single and tails.has_wild_outages(regulator, losses):
+            return True
+        if tails.has_unseen_bursts(regulator, feedback, name, cell.paths, steps, cell.cost.stderr):
             return True
     return False
 

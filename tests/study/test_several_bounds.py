@@ -14,6 +14,7 @@ from lossyloop.study import check
 from lossyloop.study.analysis.bounds import actuators
 from lossyloop.study.analysis.bounds.feedback import Feedback
 from lossyloop.study.analysis.lower_bound import Regulator, lower_bound
+from lossyloop.study.estimates.tails import has_wild_outages_together
 
 PLATOON, VEHICLE = (tomllib.loads(example_text(name)) for name in ("platoon", "vehicle"))
 # A stage in SI units: its position is in metres, and is held to micrometres.
@@ -159,3 +160,13 @@ def test_beside_a_sensor_that_sees_nothing_it_is_the_bound_of_one_sensor(link):
     alone = lower_bound(changed(tables | {"sensor": sensor}))
     several = lower_bound(changed(tables | {"sensors": {"a": sensor, "b": blind}}))
     assert 0.985 * alone < several <= alone
+
+
+def test_wild_outages_need_every_link_that_could_help():
+    tables = {"noise": {"covariance": 1}, "controller": {"kind": "lqr"}}
+    tables |= {"plant": {"A": 1.2, "B": [[1, 1]], "u_max": 9, "dt": 1}}
+    for other, is_wild in ((0.1, True), (0.9, False)):  # the losses' product against 1.2^-6
+        scenario = changed(
+            tables | {"actuators": two_links({"delivery": 0.5}, {"delivery": other})}
+        )
+        assert has_wild_outages_together(Regulator(scenario), Feedback.of(scenario)) == is_wild

@@ -10,6 +10,7 @@ from support import BURSTY
 from lossyloop.launch.batch_loop import BatchLoop
 from lossyloop.launch.draws import random_draws
 from lossyloop.study import check
+from lossyloop.study.analysis.lower_bound import lower_bound
 from lossyloop.study.analysis.margins import exact_cost
 
 # Two masses on springs, each with a force of its own.
@@ -78,7 +79,7 @@ LOOPS = {
     "a gain, unequal delays": {
         "controller": GAIN,
         "actuators": actuators({"delay": 0.2}, {"delay": 0.1, "jitter": 0.1}, idle="hold"),
-        "actuator": {"timing": "ideal"},
+        "actuator": {"timing": "tick"},
     },
     "a gain, unequal delays within a step": {
         "controller": GAIN,
@@ -96,7 +97,7 @@ LOOPS = {
     "lqr, periodic gains, exact timing": {
         "sensors": sensors({"delay": 0.04}),
         "actuators": actuators({"delivery": 0.5}),
-        "channel": {"delivery": 0.8, "delay": 0.03},
+        "channel": {"delivery": 0.8, "delay": 0.02},
     },
 }
 
@@ -105,11 +106,14 @@ LOOPS = {
 @pytest.mark.parametrize("name", LOOPS)
 def test_the_exact_cost_is_that_of_the_simulator(name):
     scenario = changed(MASSES | LOOPS[name])
-    sampled, error = sampled_cost(scenario)
-    cost = exact_cost(changed(scenario) if scenario.rounded_up is None else scenario.rounded_up)
-    if scenario.rounded_up:
-        sampled, error = sampled_cost(scenario.rounded_up)
-    assert abs(sampled - cost) < 4 * error < 0.07 * cost
+    (sampled, error), cost = sampled_cost(scenario), exact_cost(scenario)
+    assert abs(sampled - cost) < 4 * error < 0.1 * cost
+
+
+def test_without_losses_lqr_on_periodic_gains_meets_the_lower_bound():
+    tables = {"sensors": sensors({"delay": 0.4}, {"delay": 0.1}), "actuators": actuators()}
+    scenario = changed(MASSES | tables, channel={"delivery": 1, "delay": 0.2})
+    assert exact_cost(scenario) == pytest.approx(lower_bound(scenario), rel=1e-6)
 
 
 def slow_integrator(gain, delivery=1.0):

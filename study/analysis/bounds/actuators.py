@@ -130,8 +130,13 @@ class CoupledActuators:
     inputs: Sequence[Steps]  # of each actuator
     is_continuous: bool
 
-    def added_cost(self, routes: Sequence[Route], news: Array) -> tuple[float, set[str]]:
-        """tr((Y_none - P) N) for news of covariance N, and why that may be loose."""
+    def added_cost(
+        self, routes: Sequence[Route], news: Array, terms: float
+    ) -> tuple[float, set[str]]:
+        """tr((Y_none - P) N) for news of covariance N, and why that may be loose.
+
+        No outage counts for much more than `terms` steps.
+        """
         if np.sum(self.P * news) <= 0:
             return 0.0, set()
         edges = common_edges(routes) if self.is_continuous else [0.0, 1.0]
@@ -145,12 +150,17 @@ class CoupledActuators:
             varies = route.last.overtaking or (self.is_continuous and route.last.jitter)
             if len(hearing.first) > 2 and varies:
                 caveats.add(BURSTS_AND_JITTER)
-        groups = self._groups([len(each.first) for each in hearings], len(edges) - 1, steps)
+        pieces = len(edges) - 1
+        groups = self._groups([len(each.first) for each in hearings], pieces, steps)
         earliest = [each.at_the_earliest() for each in hearings] if len(groups) > 1 else hearings
         excesses = []
         for group in groups:
             counted = [(hearings if n in group else earliest)[n] for n in range(len(routes))]
-            excess, is_settled = self._excess(counted, edges, news, _MOST_WORK / len(groups))
+            work = (
+                len(groups) * math.prod(len(each.first) for each in counted) * self._work * pieces
+            )
+            passes = int(min(_MOST_WORK / work, _MOST_PASSES / pieces, terms))
+            excess, is_settled = self._excess(counted, edges, news, passes)
             if excess is None:
                 return math.inf, set()
             excesses.append(excess)
@@ -160,9 +170,14 @@ class CoupledActuators:
             caveats.add(GROUPED)
         return _best_of(excesses, news), caveats
 
+    @property
+    def _work(self) -> int:
+        """Of one mode in one piece."""
+        return max(len(self.A), _LEAST_SIZE) ** 3
+
     def _groups(self, sizes: list[int], pieces: int, steps: int) -> list[range]:
         """As few runs of actuators as can be worked out. `sizes` count their chains' states."""
-        work = max(len(self.A), _LEAST_SIZE) ** 3 * pieces * max(steps / 50, 1)
+        work = self._work * pieces * max(steps / 50, 1)
         for length in range(len(sizes), 1, -1):
             starts = range(0, len(sizes), length)
             modes = sum(math.prod(sizes[start : start + length]) for start in starts)
@@ -171,7 +186,7 @@ class CoupledActuators:
         return [range(start, start + length) for start in starts]
 
     def _excess(
-        self, hearings: list[Hearing], edges: list[float], news: Array, budget: float
+        self, hearings: list[Hearing], edges: list[float], news: Array, passes: int
     ) -> tuple[Array | None, bool]:
         """Y_none - P, or None if its cost is infinite; and whether the passes have settled."""
         sizes = [len(each.first) for each in hearings]
@@ -194,10 +209,9 @@ class CoupledActuators:
             return Y
 
         Y = np.tile(self.P, (len(first), 1, 1))
-        passes = budget / (len(first) * len(lengths) * max(len(self.A), _LEAST_SIZE) ** 3)
         cost = floor = float(np.sum(self.P * news))
         is_settled = False
-        for count in range(int(min(passes, _MOST_PASSES / len(lengths)))):
+        for count in range(passes):
             Y = back(Y, -1)
             before, cost = cost, float(np.sum(np.tensordot(first, Y, 1) * news))
             if not cost <= _DIVERGED * floor:

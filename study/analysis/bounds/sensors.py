@@ -126,7 +126,9 @@ class SampledError:
         sensors = []
         for each in self.sensors:
             if share := min(each.repeats * each.link.markov_losses.mean_delivery, 1) / each.period:
-                sensors.append(Sensor(each.sensor.C[:, : len(self.A)], each.sensor.covariance / share))
+                sensors.append(
+                    Sensor(each.sensor.C[:, : len(self.A)], each.sensor.covariance / share)
+                )
         is_seen = sensors and hidden_mode(self.A, stacked(sensors).C) is None
         steady = steady_filter(self.A, self.W, stacked(sensors)) if is_seen else None
         return steady.error if steady else np.zeros_like(self.A)
