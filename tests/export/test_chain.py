@@ -152,6 +152,38 @@ def test_catching_up_takes_the_steps_whose_samples_were_lost(built):
     assert (python.sent == exported.sent).all()
 
 
+def test_a_design_that_waits_for_samples_also_works_by_the_clock(built):
+    scenario, build, _ = built("ppc")
+
+    class ByTheClock(CompiledChain):
+        waiting = None
+
+        def measure(self, state, *arrival):
+            self.waiting = arrival
+
+        def step(self, state, now, retired=None):
+            outcome = super().step(state, now)
+            if self.waiting:
+                super().measure(state, *self.waiting)
+            self.waiting = None
+            return outcome
+
+    late = path_of(scenario, 300, ByTheClock(scenario, build))
+    assert late.states[-20:, 0] == pytest.approx(-1, abs=0.1)
+
+
+def test_it_goes_on_after_the_clock_is_reset(built):
+    scenario, build, _ = built("ppc, tube")
+
+    class Reset(CompiledChain):
+        def count(self, step):
+            return step + 5000 if step < 20 else step
+
+    reset, plain = path_of(scenario, 300, Reset(scenario, build)), path_of(scenario, 300)
+    assert reset.sent[20:].all()
+    assert reset.states[-1] == pytest.approx(plain.states[-1], abs=1e-3)
+
+
 @pytest.mark.parametrize("name", ["pid", "ppc"])
 def test_false_step_numbers_and_values_change_nothing(built, name):
     scenario, build, _ = built(name)

@@ -37,6 +37,7 @@ typedef struct {
     /* Each sensor's newest sample that is due. */
     ll_real newest[LL_OUTPUTS];
     int newest_at[LL_SENSORS];
+    bool is_new[LL_SENSORS]; /* in this step */
 
     /* One from far ahead, until the next step shows whether steps were skipped. */
     ll_real waiting[LL_OUTPUTS];

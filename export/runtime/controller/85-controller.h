@@ -1,7 +1,8 @@
 /* The controller
  *
- * Tell it of all that has arrived, and then take a step. Steps must increase, but some may be
- * skipped. The work of every call is bounded. No call may interrupt another on the same struct.
+ * Tell it of all that has arrived, and then take a step. Steps may be skipped. One that has been
+ * passed is ignored, unless it is over LL_OLDEST_PACKET back, which counts as a reset of the clock.
+ * The work of every call is bounded. No call may interrupt another on the same struct.
  *
  * The schedule of setpoints starts with the first step that is taken, or at 0 if that step is one
  * of the first LL_ACK_WINDOW.
@@ -57,7 +58,7 @@ void ll_controller_receive(ll_controller *c, const ll_measurement *measurement);
 void ll_controller_ack(ll_controller *c, const ll_ack *ack);
 
 #if LL_ACTUATORS == 1
-/* False: stay silent. Without a sensor, a step whose state has not been given is skipped. */
+/* False: stay silent. Without a sensor, a step with no new state is skipped. */
 bool ll_controller_step(ll_controller *c, uint32_t step, ll_command *command);
 #endif
 /* The same in two parts, for several actuators: decide once, then ask for each one's command. */
@@ -67,6 +68,8 @@ bool ll_controller_command(const ll_controller *c, int32_t actuator, ll_command 
 #if LL_ACTS_ON_MEASUREMENT
 /* This design takes step k as soon as sample k of sensor LL_TRIGGER arrives. Call this first: it
  * takes the silent steps whose samples did not come, LL_ACK_WINDOW of them at most.
+ * A firmware that steps by its own clock gets a command after each new sample, but a later one
+ * than was simulated.
  */
 void ll_controller_catch_up(ll_controller *c, uint32_t step);
 #endif

@@ -101,6 +101,9 @@ static void begin_step(ll_controller *c, uint32_t step, ll_situation *s) {
             c->has_early_ack[actuator] = hear(c, &c->early_acks[actuator]);
 #endif
     if (!c->has_started && step >= LL_ACK_WINDOW) c->start = step;
+    /* After a reset of the clock, the loop's own time goes on where it was. */
+    bool is_reset = c->has_started && ll_steps_between(c->start + c->now, step) < 0;
+    if (is_reset) c->start = step - (c->now + 1);
     c->has_started = true;
     memset(s, 0, sizeof *s);
     s->now = step - c->start;
@@ -158,11 +161,16 @@ static void make_packets(ll_controller *c, const ll_situation *s, bool may_send)
 #endif
 }
 
+/* A step that is farther back than any packet can be late is a reset of the clock. */
+static bool is_past(const ll_controller *c, uint32_t step) {
+    return c->samples.is_timed && c->samples.step - step <= LL_OLDEST_PACKET;
+}
+
 static void take_step(ll_controller *c, uint32_t step, bool may_send) {
     memset(c->plan.is_sent, 0, sizeof c->plan.is_sent);
-    if (c->samples.is_timed && ll_steps_between(c->samples.step, step) <= 0) return;
+    if (is_past(c, step)) return;
     ll_samples_advance(&c->samples, step);
-    bool is_measured = c->samples.newest_at[LL_TRIGGER] == 0;
+    bool is_measured = c->samples.is_new[LL_TRIGGER];
     if (!LL_HAS_SENSORS && !is_measured) return;
     ll_situation s;
     begin_step(c, step, &s);

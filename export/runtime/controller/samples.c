@@ -64,11 +64,13 @@ bool ll_samples_add(ll_samples *s, int sensor, uint32_t step, const ll_real *y) 
 }
 
 static void find_newest(ll_samples *s, int sensor) {
+    s->is_new[sensor] = false;
     for (int t = 0; t > s->newest_at[sensor] && t >= -LL_LOOK_BACK; t--) {
         const ll_real *outputs = ll_sample(s, sensor, t);
         if (outputs) {
             copy_outputs(sensor, s->newest, outputs);
             s->newest_at[sensor] = t;
+            s->is_new[sensor] = true;
         }
     }
 }
@@ -76,6 +78,7 @@ static void find_newest(ll_samples *s, int sensor) {
 void ll_samples_advance(ll_samples *s, uint32_t step) {
     uint32_t steps = step - s->step;
     int elapsed = (int)LL_MIN(steps, (uint32_t)-LL_LONG_AGO);
+    if (steps > 2 * LL_SAMPLE_RING) memset(s->is_filled, 0, sizeof s->is_filled);
     s->step = step;
     s->is_timed = true;
     s->head = (s->head + (int)(steps % LL_SAMPLE_RING)) % LL_SAMPLE_RING;

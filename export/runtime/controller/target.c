@@ -65,12 +65,6 @@ void ll_target_ahead(const ll_situation *s, int ahead, ll_real *point) {
     for (int i = 0; i < POINT; i++)
         point[i] = ll_schedule_points[row][i] - ll_schedule_points[s->target_row][i];
 }
-#else
-void ll_target_ahead(const ll_situation *s, int ahead, ll_real *point) {
-    (void)s;
-    (void)ahead;
-    memset(point, 0, POINT * sizeof *point);
-}
 #endif
 
 void ll_target_step(ll_controller *c, ll_situation *s) {
