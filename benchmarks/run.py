@@ -14,6 +14,7 @@ import sys
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads
 
 import choosing
+import exported_loops
 import firmware_rate
 import lock_step
 import real_loops
@@ -42,6 +43,7 @@ BENCHMARKS = {
     "risk": risks.against_quadrature,
     "slow-modes": risks.with_slow_modes,
     "verify": verifying.either_side_of_known_answers,
+    "exported-loops": exported_loops.against_python,
     "scaling": scaling.ten_times_the_work,
     "million": scaling.a_million_steps,
     "sizes": solves.set_up_and_solve_times,
