@@ -48,20 +48,23 @@ class Stack:
 
     def __call__(self, width: float) -> Figure:
         figure = new_figure(width, 1)
-        figure.set_layout_engine("none")
+        figure.set_layout_engine(None)
         for panel in self.panels:
             axes = figure.add_axes((0, 0, 1, 1))
             axes.tick_params(length=2.5, labelbottom=False)
             set_scale(axes, "y", 1.6)
             panel.draw(axes)
             axes.set_xlim(self.times)
-        left = max(_LEAST_LEFT, *(_tick_labels_width(axes) + _TICKS for axes in figure.axes))
-        self._arrange(figure, left, width - left - _RIGHT)
         figure.axes[-1].set_xlabel(self.time_label)
-        return figure
+        return self.arranged(figure, width)
 
-    def _arrange(self, figure: Figure, left: float, room: float) -> None:
-        """Some panels repeat the time, so that it is never far to look."""
+    def arranged(self, figure: Figure, width: float) -> Figure:
+        """The figure of this stack at another width, which is quicker than making it anew.
+
+        Some panels repeat the time, so that it is never far to look.
+        """
+        left = max(_LEAST_LEFT, *(_tick_labels_width(axes) + _TICKS for axes in figure.axes))
+        room = width - left - _RIGHT
         depth, bottoms = 0.0, []
         for number, (panel, axes) in enumerate(zip(self.panels, figure.axes, strict=True), 1):
             depth += _GAP + _add_heading(axes, panel, room) + panel.height
@@ -70,11 +73,12 @@ class Stack:
             if number % _PANELS_PER_TIME_AXIS == 0 or number == len(self.panels):
                 axes.tick_params(labelbottom=True)
                 depth += LINE
-        width, height = figure.get_figwidth(), bottoms[-1] + _BOTTOM
-        figure.set_figheight(height)
+        height = bottoms[-1] + _BOTTOM
+        figure.set_size_inches(width, height)
         for panel, axes, bottom in zip(self.panels, figure.axes, bottoms, strict=True):
             box = (left / width, 1 - bottom / height, room / width, panel.height / height)
             axes.set_position(box)
+        return figure
 
 
 def _tick_labels_width(axes: Axes) -> float:

@@ -73,7 +73,7 @@ def _figure(draw: Draw, description: str, stem: Path | None) -> str:
     """
     figure = draw(WIDE)
     png = _as_png(figure)
-    figure.set_layout_engine("none")  # the PNG has laid it out already
+    figure.set_layout_engine(None)  # the PNG has laid it out already
     needs_svg = any(_lacks_glyphs(text) for text in figure.findobj(Text))
     svg = _as_svg(figure) if stem or needs_svg else b""
     source = _data_url("svg+xml", svg) if needs_svg else _data_url("png", png)
@@ -82,7 +82,8 @@ def _figure(draw: Draw, description: str, stem: Path | None) -> str:
         stem.parent.mkdir(exist_ok=True)
         write_whole(stem.with_name(f"{stem.name}.png"), png)
         write_whole(stem.with_name(f"{stem.name}.svg"), svg)
-        narrow = _data_url("svg+xml", _as_svg(draw(NARROW)))
+        figure = draw.arranged(figure, NARROW) if isinstance(draw, Stack) else draw(NARROW)
+        narrow = _data_url("svg+xml", _as_svg(figure))
         images = f'<picture><source media="{_PHONE}" srcset="{narrow}">{images}</picture>'
     return f"<figure>{images}</figure>"
 
