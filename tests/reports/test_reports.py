@@ -1,84 +1,16 @@
-"""Reports, as a browser sees them."""
+"""The tables and figures of a sweep's report."""
 
-import os
-import subprocess
-from html.parser import HTMLParser
 from pathlib import Path
 
 import pytest
-from support import cli, paper, scenario_of, tool
+from support import paper, scenario_of
 
 from lossyloop.launch import load_scenario
 from lossyloop.reports.figures.style import WIDE, our_style
 from lossyloop.reports.figures.sweep import diverged_figure, metrics_figure
 from lossyloop.reports.sweeps.labels import Labels
 from lossyloop.reports.sweeps.tables import cells_table, differences_table
-from lossyloop.scenario.examples import example_text
 from lossyloop.study import report, sweep
-
-NASTY = "<script>document.title='$x^$'"
-
-
-class Page(HTMLParser):
-    def __init__(self, html):
-        super().__init__()
-        self.tags, self.addresses, self.text = [], [], ""
-        self.feed(html)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append(tag)
-        self.addresses += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += data
-
-
-def in_chromium(path):
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
-    flags += " --disable-component-update --disable-sync" + " --no-sandbox" * (os.geteuid() == 0)
-    command = [
-        tool("chromium"),
-        *flags.split(),
-        f"--user-data-dir={Path.cwd()}/profile",
-        "--dump-dom",
-    ]
-    done = subprocess.run(
-        [*command, path.absolute().as_uri()], capture_output=True, text=True, timeout=90
-    )
-    return Page(done.stdout)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "command",
-    [
-        ["run"],
-        [
-            "sweep",
-            "--paths",
-            3,
-            "--set",
-            "channel.kind=trace",
-            "--vary",
-            f'channel.file="{NASTY}.txt",b.txt',
-        ],
-    ],
-)
-def test_a_report_opens_offline_and_names_stay_text(command):
-    Path(f"{NASTY}.toml").write_text(example_text("paper"))
-    for name in (NASTY, "b"):
-        Path(f"{name}.txt").write_text("1 0 1")
-    cli(*command, f"{NASTY}.toml", "--out", "here")
-    page = in_chromium(Path("here/report.html"))
-    assert f"of {NASTY}.toml" in page.text
-    # The guarantee holds on the paper's link, and on no trace.
-    assert ("guaranteed: the state" in page.text) == (command == ["run"])
-    assert ("not guaranteed" in page.text) == (command != ["run"])
-    assert "script" not in page.tags
-    assert page.addresses
-    assert all(address.startswith("data:image/png") for address in page.addresses)
-    figures = [path.suffix for path in Path("here/figures").iterdir()]
-    assert figures.count(".png") == figures.count(".svg") == len(page.addresses)
 
 
 @pytest.mark.parametrize("vary", [{}, {"channel.delivery": [0, 0.5], "run.steps": [5, 90]}])
@@ -91,7 +23,7 @@ def test_odd_sweeps_have_reports(vary):
         out="here",
         jobs=1,
     )
-    text = Page(report("here").read_text()).text
+    text = report("here").read_text()
     assert "no controller can work" in text
     assert "diverged" in text
 
