@@ -310,7 +310,7 @@ function build() {
   addStrips("Command packets", ofActuators(FATE), () => latest.fateNames, ofFates);
   addStrips("Input from", ofActuators(SOURCE), () => layout.sources, [BLUE, SKY, PALE]);
   if (sensors.length) {
-    addStrips("Measurements", ofSensors, () => ["one arrived", "none arrived"], [BLUE, PALE]);
+    addStrips("Measurements", ofSensors, () => layout.measurements, [BLUE, PALE]);
   }
   const axis = add(add(document.getElementById("panels"), "section"), "canvas");
   axis.className = "axis";

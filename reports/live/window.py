@@ -10,7 +10,7 @@ from lossyloop.launch.record.columns import columns_of, row_type
 from lossyloop.reports.figures.style import time_scale
 from lossyloop.reports.runs import packets
 from lossyloop.reports.runs.effects import DELAY_LABEL, TIMING_NOTE, Effects
-from lossyloop.reports.runs.links import CommandLink, command_links, sensor_links
+from lossyloop.reports.runs.links import MEASUREMENTS, CommandLink, command_links, sensor_links
 from lossyloop.reports.runs.panels import InputPanel, Panel, Rows, input_panels, state_panels
 from lossyloop.scenario.resolved import Scenario
 
@@ -34,7 +34,7 @@ class Window:
     """A row holds, in this order:
 
     the step; the fate, source and depth of each actuator; with several sensors, whether each was
-    silent; the panels' series; and under exact timing, the Effect of each actuator.
+    overdue; the panels' series; and under exact timing, the Effect of each actuator.
     """
 
     def __init__(self, scenario: Scenario) -> None:
@@ -65,6 +65,7 @@ class Window:
             "actuators": [each.link.name for each in self._commands],
             "sensors": [each.name for each in self._sensors],
             "sources": packets.SOURCES,
+            "measurements": MEASUREMENTS,
             "hasDepth": self._commands[0].depth.is_known,
             "leftOut": self._left_out,
             "panels": [
@@ -107,7 +108,7 @@ class Window:
         columns = [rows["step"]]
         for each, own in links:
             columns += [each.fates.of(own), packets.sources(own), each.depth.of(own)]
-        columns += [sensor.is_silent(rows) for sensor in self._sensors]
+        columns += [sensor.is_overdue(rows) for sensor in self._sensors]
         with np.errstate(all="ignore"):
             for panel in self._panels:
                 columns += panel.series(rows).values()

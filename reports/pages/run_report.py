@@ -81,8 +81,8 @@ def _add_steps(page: Page, run: Run, chunks: Iterable[Rows]) -> None:
 def _add_links(page: Page, bins: Bins, dt: float | None) -> None:
     """A table for each kind of link of which there are several."""
     for title, links, strips in (
-        ("Commands to", bins.commands, bins.fates),
-        ("Measurements of", bins.sensors, bins.measurements),
+        ("Actuator", bins.commands, bins.fates),
+        ("Sensor", bins.sensors, bins.measurements),
     ):
         if len(links) < 2:
             continue
@@ -96,7 +96,8 @@ def _add_links(page: Page, bins: Bins, dt: float | None) -> None:
             ]
             for link in links
         ]
-        page.table([title, *(f"Steps: {name}" for name in outcomes), "Longest gap"], rows)
+        page.heading(f"The steps of each {title.lower()}'s link")
+        page.table([title, *map(str.capitalize, outcomes), "Longest outage"], rows)
 
 
 def _most_telling(traces: list[Trace], most: int) -> list[Trace]:
@@ -156,7 +157,7 @@ def _crossings_text(crossed: list[Trace], steps: int) -> str:
 
 def _captions(run: Run, bins: Bins, left_out: int) -> Iterator[str]:
     scenario = run.scenario
-    what = {"command": "The command was sent in vain", "sensor": "No measurement arrived"}
+    what = {"command": "The command was sent in vain", "sensor": "A measurement was overdue"}
     if bins.commands[0].probes_each_step:
         what["command"] = "The link would carry no command"
     for kind, outages in bins.outages().items():
@@ -164,6 +165,8 @@ def _captions(run: Run, bins: Bins, left_out: int) -> Iterator[str]:
             yield _outage_text(outages, what[kind], scenario.plant.dt)
     if len(bins.commands) > 1:
         yield "The outages of each actuator's link are shaded in the panels of its inputs."
+    if any(sensor.link.period > 1 for sensor in bins.sensors):
+        yield "A measurement is overdue once none has arrived for a period of its sensor."
     if any(link.fates.by_play for link in bins.commands):
         yield packets.BY_PLAY_NOTE
     if lead := scenario.wiring.lead:

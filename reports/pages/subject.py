@@ -17,6 +17,7 @@ from lossyloop.study.sweeps.results import SweepResult
 
 Table = Mapping[str, Any]
 
+_MOST_NAMED = 4  # of links that are all alike
 _IN_SECONDS = ("delay", "jitter", "delays_period")
 _RECORDS = {"pattern": "packet", "delays": "packet", "histogram": "bin"}
 _UNREMARKABLE = {"kind": "bernoulli", "ack_delivery": 1}
@@ -78,15 +79,16 @@ def _link_facts(tables: Table, varied: Collection[str]) -> Iterator[tuple[str, s
     if "channel" in tables.get("sensor", {}):
         yield "Sensor link", _link_text(tables["sensor"]["channel"], ["sensor.channel"], varied)
     for group, label, shared in (
-        ("actuators", "Commands to", ["channel"]),
-        ("sensors", "Measurements of", []),
+        ("actuators", "Command link", ["channel"]),
+        ("sensors", "Sensor link", []),
     ):
         alike = defaultdict(list)
         for name, table in tables.get(group, {}).items():
             places = [f"{group}.{name}.channel", *shared]
             alike[_link_text(table.get("channel", {}), places, varied)].append(name)
         for text, names in alike.items():
-            yield f"{label} {listed(names)}", text
+            is_all = len(alike) == 1 and len(names) > _MOST_NAMED
+            yield label, f"{f'each of {len(names)}' if is_all else listed(names)}: {text}"
     if "medium" in tables:
         yield "Shared medium", _link_text(tables["medium"], ["medium"], varied)
     if assumed := tables.get("controller", {}).get("assumes"):

@@ -14,7 +14,13 @@ from lossyloop.launch.record.results import Run
 from lossyloop.plant.model import Array
 from lossyloop.reports.runs import packets
 from lossyloop.reports.runs.effects import Effects
-from lossyloop.reports.runs.links import CommandLink, SensorLink, command_links, sensor_links
+from lossyloop.reports.runs.links import (
+    MEASUREMENTS,
+    CommandLink,
+    SensorLink,
+    command_links,
+    sensor_links,
+)
 from lossyloop.reports.runs.panels import Panel, Rows
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.resolved import Scenario
@@ -125,14 +131,11 @@ class CommandBins:
 class SensorBins:
     def __init__(self, link: SensorLink, steps: int) -> None:
         self.link, self.name = link, link.name
-        self.is_silent = np.zeros(steps, bool)
+        self.is_overdue = np.zeros(steps, bool)
 
     @cached_property
     def outages(self) -> Outages:
-        """The wait for the first measurement is an outage only beyond the link's delay."""
-        is_down = self.is_silent.copy()
-        is_down[: self.link.first_arrival] = False
-        return Outages.of(is_down, self.link.period)
+        return Outages.of(self.is_overdue, self.link.period)
 
 
 class Bins:
@@ -167,8 +170,7 @@ class Bins:
 
     @property
     def measurements(self) -> Strips:
-        outcomes = ("one arrived", "none arrived")
-        return {each.name: self._counts(each.is_silent, outcomes) for each in self.sensors}
+        return {each.name: self._counts(each.is_overdue, MEASUREMENTS) for each in self.sensors}
 
     def command_link_of(self, place: int) -> CommandBins:
         """That which carries an input."""
@@ -215,7 +217,7 @@ class Bins:
         for link in self.commands:
             link.add(rows, places)
         for sensor in self.sensors:
-            sensor.is_silent[rows["step"]] = sensor.link.is_silent(rows)
+            sensor.is_overdue[rows["step"]] = sensor.link.is_overdue(rows)
 
 
 def _costs(scenario: Scenario, rows: Rows) -> Array:

@@ -1,27 +1,23 @@
 """Each link of a run by its name, and its own columns of the record."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lossyloop.actuator.buffer import ActuatorRules, Steps
+from lossyloop.actuator.buffer import ActuatorRules, Mask, Steps
 from lossyloop.channel.link import LinkModel
+from lossyloop.controller.estimation.sensing import Sensing
+from lossyloop.protocol.ring import link_names, of_link
 from lossyloop.reports.runs.panels import Rows, has_column
 from lossyloop.scenario.resolved import Scenario
 
 Columns = dict[str, NDArray[Any]]  # under the names that they have where there is one link
 
+MEASUREMENTS = ("on time", "overdue")
+
 _OF_AN_ACTUATOR = ("sent", "delivered", "source", "plan_age", "took_effect")
-
-
-def of_link(column: str, name: str) -> str:
-    return f"{column}.{name}" if name else column
-
-
-def link_names(links: Any) -> tuple[str, ...]:
-    return ("",) if len(links) == 1 else tuple(link.name for link in links)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +45,20 @@ class CommandLink:
         return {"step": rows["step"], "command": rows["command"][:, self.inputs], **own}
 
 
-class SensorLink(NamedTuple):
-    name: str  # empty if it is the only one
-    period: int  # steps
-    first_arrival: int  # the earliest step in which a measurement can come
+class SensorLink:
+    def __init__(self, name: str, sensing: Sensing) -> None:
+        self.name = name  # empty if it is the only one
+        self.period = sensing.period
+        first_due = sensing.phase + sensing.link.shortest_lag
+        self._last_arrival = first_due - sensing.period
 
-    def is_silent(self, rows: Rows) -> NDArray[np.bool_]:
-        return np.asarray(rows[of_link("sensed", self.name)] == 0)
+    def is_overdue(self, rows: Rows) -> Mask:
+        """Whether no measurement has arrived for a whole period. Give it the rows in order."""
+        steps = rows["step"]
+        arrivals = np.where(rows[of_link("sensed", self.name)], steps, self._last_arrival)
+        latest = np.maximum.accumulate(arrivals)
+        self._last_arrival = int(latest[-1])
+        return np.asarray(steps - latest >= self.period)
 
 
 def command_links(scenario: Scenario) -> list[CommandLink]:
@@ -69,7 +72,4 @@ def command_links(scenario: Scenario) -> list[CommandLink]:
 
 def sensor_links(scenario: Scenario) -> list[SensorLink]:
     sensors = scenario.wiring.sensors
-    return [
-        SensorLink(name, sensor.period, sensor.phase + sensor.link.shortest_lag)
-        for name, sensor in zip(link_names(sensors), sensors, strict=True)
-    ]
+    return list(map(SensorLink, link_names(sensors), sensors))

@@ -12,6 +12,7 @@ import pytest
 from browser import chromium
 from matplotlib.image import imread
 from msgspec.structs import asdict, replace
+from pages import many_links
 from support import ROOT, example, paper, wait_for
 
 import lossyloop
@@ -25,8 +26,8 @@ NASTY = "<script>document.title='$x^$'"
 LONG = "angular deflection of the upper linkage"
 PHONE, A4 = 390, 718  # pixels. The second is within margins of 10 mm.
 STORED = {"compare": "compare-2", "risk": "risk-1", "link": "link-1", "verify": "format-3/verify"}
-REPORTS = ["run", "sweep", "reproduce", *STORED]
-PAGES = [*REPORTS, "live"]
+REPORTS = ["run", "links", "sweep", "reproduce", *STORED]
+PAGES = [*REPORTS, "live run", "live links"]
 
 # Sets each image's SVG in the page at the image's own size, and measures its texts as drawn.
 FIGURE_TEXTS = """
@@ -96,6 +97,7 @@ def show(tmp_path_factory):
     folder = tmp_path_factory.mktemp("pages")
     with chdir(folder):
         make_run()
+        lossyloop.run(many_links(32), out="links", in_process=True)
         make_sweep()
         make_reproduction()
     for name, sample in STORED.items():
@@ -112,12 +114,14 @@ def show(tmp_path_factory):
         browser.execute_cdp_cmd(
             "Emulation.setEmulatedMedia", {"media": media, "features": features}
         )
-        browser.get(urls.get(name, server.url))
+        browser.get(urls[name])
         wait_for(lambda: browser.find_elements("css selector", "td"))
         return browser
 
-    with LiveServer() as server, chromium() as browser:
-        server.follow(folder / "run")
+    with LiveServer() as one, LiveServer() as many, chromium() as browser:
+        for name, server in (("run", one), ("links", many)):
+            server.follow(folder / name)
+            urls[f"live {name}"] = server.url
         yield open_page
 
 
@@ -150,7 +154,7 @@ def test_on_a4_no_table_loses_a_column(show, name):
         assert figure.size["height"] < A4 * 277 / 190  # the sheet's own height
 
 
-@pytest.mark.parametrize("name", ["compare", "live"])
+@pytest.mark.parametrize("name", ["compare", "live run"])
 def test_a_page_and_its_figures_follow_the_dark_setting_except_on_paper(show, name):
     assert brightness(show(name, 800, scheme="dark")) < 0.3
     assert brightness(show(name, 800, "print", "dark")) > 0.7
@@ -175,7 +179,7 @@ def test_a_report_needs_no_other_file_and_names_stay_text(show, name):
 
 def test_the_live_page_of_a_runaway_draws_the_crossing_where_it_was(show):
     """Both limits are far apart on the canvas, and the signal leaves them at the marked step."""
-    browser = show("live", 1000)
+    browser = show("live run", 1000)
     canvas = browser.find_elements("tag name", "canvas")[2]
     url = browser.execute_script("return arguments[0].toDataURL()", canvas)
     pixels = imread(io.BytesIO(base64.b64decode(url.partition(",")[2])))

@@ -19,7 +19,7 @@ from support import ROOT, loop_of, paper, slow, tool
 import lossyloop
 
 LOOP = {
-    "plant": {"A": [[1.1]], "B": [1], "dt": 0.1, "u_max": 5, "x_max": 3},
+    "plant": {"A": [[1.1]], "B": [1], "dt": 0.1, "u_max": 5, "x_max": 2.5},
     "noise": {"covariance": 0.3},
     "channel": {"delivery": 0.7},
     "controller": {"kind": "lqr"},
@@ -39,8 +39,8 @@ STUDIES = {
     "fit without loss": lambda: fit_of("ok\n" + "1\n" * 20),
     "budget": lambda: lossyloop.budget(LOOP, max_cost=1.5, paths=4, jobs=1),
     "budget in vain": lambda: lossyloop.budget(LOOP, max_cost=0.01, paths=4, jobs=1),
-    "outage": lambda: lossyloop.budget(LOOP, key="outage", chance=0.2, jobs=1),
-    "risk": lambda: lossyloop.risk(LOOP, paths=1024, steps=30, jobs=1),
+    "outage": lambda: lossyloop.budget(LOOP, key="outage", chance=0.5, paths=20, jobs=1),
+    "risk": lambda: lossyloop.risk(LOOP, paths=1024, steps=100, jobs=1),
     "verify": lambda: lossyloop.verify(LOOP, jobs=1),
     "export": lambda: lossyloop.export(LOOP, out="firmware"),
 }

@@ -1,6 +1,7 @@
 """What a run's report draws and says, against the run's own steps and the link's draws."""
 
 import json
+import re
 import shutil
 from itertools import combinations, islice
 from pathlib import Path
@@ -8,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg, RendererAgg
-from pages import panels_and_text
+from pages import many_links, panels_and_text
 from support import ROOT, example, paper, scenario_of
 
 from lossyloop.launch import ScenarioError, load_run, run
@@ -210,3 +211,30 @@ def test_in_real_time_a_late_packet_is_filed_under_the_step_that_sent_it():
     counts = [f"played: {sum(fates == ARRIVED)}", f"lost or too late: {sum(~carried)}"]
     assert key(panels["Command packets"])[:2] == counts
     assert "overtaken" in page
+
+
+def test_each_of_several_links_is_shown_by_name_with_its_own_packets():
+    panels, page = drawn(many_links(3))
+    result = load_run("here")
+    names = list(many_links(3)["actuators"])
+    is_lost = result.sent & ~result.delivered
+    assert len(set(is_lost.sum(axis=0))) == 3
+    labels = [label.get_text() for label in panels["Command packets"].get_yticklabels()]
+    assert labels[:2] == names[:2]
+    for name, lost, sent in zip(names, is_lost.sum(axis=0), result.sent.sum(axis=0), strict=True):
+        assert re.search(rf">{name}</td><td[^>]*>{sent - lost}</td><td[^>]*>{lost}<", page)
+    assert key(panels["Measurements"]) == ["on time: 60", "overdue: 20"]  # half of the slow one's
+
+    news = Feed(Path("here")).news("", -1)
+    assert (news["layout"]["actuators"], news["layout"]["sensors"]) == (names, ["fast", "slow"])
+    assert np.array_equal(np.reshape(news["fates"], (3, -1)).T == MISSED, is_lost)
+
+
+@pytest.mark.parametrize(("seed", "word"), [(0, "overtaken"), (1, "not played")])
+def test_losses_are_not_claimed_from_draws_that_the_record_contradicts(seed, word):
+    """As where a user's own program was the channel."""
+    run(paper(plant__dt=1, channel__delay=1, run__steps=40), out="here", in_process=True)
+    path = Path("here/scenario.toml")
+    path.write_text(path.read_text().replace("seed = 0", f"seed = {seed}"))
+    news = Feed(Path("here")).news("", -1)
+    assert (news["fateNames"][OVERTAKEN], MISSED in news["fates"]) == (word, seed == 0)

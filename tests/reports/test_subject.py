@@ -47,9 +47,9 @@ def test_a_sweep_gives_no_value_for_a_key_that_it_varies(caplog):
 
 
 def test_links_are_named_and_those_alike_share_a_line():
-    facts = dict(Subject.of(example("platoon", actuators__truck3__channel__delivery=0.9)).facts)
-    assert facts["Commands to truck1 and truck3"] == "delivery 0.9"
-    assert facts["Commands to truck2"] == "delivery 0.6"
+    facts = Subject.of(example("platoon", actuators__truck3__channel__delivery=0.9)).facts
+    links = [text for name, text in facts if name == "Command link"]
+    assert links == ["truck1 and truck3: delivery 0.9", "truck2: delivery 0.6"]
 
 
 @pytest.mark.parametrize("content", ["{", '{"format": 1, "overrides": [1]}', '{"format": 99}'])
