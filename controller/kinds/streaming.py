@@ -75,7 +75,8 @@ class Streaming:
         assert interval.z is not None
         now = situation.step - interval.start
         interval.states[now] = situation.states
-        self._learn(interval, situation)
+        if now:
+            self._learn(interval, situation)
         plans = interval.offsets[:, now : now + self.plan_length].copy()
         plans[:, 0] = self._layout.command(interval.z, now, interval.signals)
         return Decision(plans, uniform(plans.shape[1] - 1, len(plans)))
@@ -148,13 +149,14 @@ class StreamingWithAcks(Streaming):
         matters = self._any_by_link(decision.plans[:, 0] != interval.offsets[:, now])
         matters |= interval.loss_matters[:, now]
         matters |= interval.offsets_due[:, now] & ~loaded
-        interval.signals[:, now, : self._layout.links] = self._problem.deliveries * matters
+        if situation.step + 1 < interval.end:  # or else no input is left to feed it back
+            interval.signals[:, now, : self._layout.links] = self._problem.deliveries * matters
         decision.worth_sending = matters
         return decision
 
     def _any_by_link(self, by_input: Mask) -> Mask:
         """On the last axis."""
-        by_link: Mask = by_input @ self._link_masks
+        by_link: Mask = by_input.dot(self._link_masks)
         return by_link
 
     def _learn(self, interval: Interval, situation: Situation) -> None:

@@ -1,4 +1,4 @@
-"""How old the plans are that the actuators play, when several of them move a limited state."""
+"""How old the plans are that the actuators play, and what it adds if their ages differ."""
 
 from collections.abc import Sequence
 
@@ -28,7 +28,8 @@ def slot_shares(problem: Problem, medium: Medium | None, K: Array, innovation: A
     values = problem.deliveries * np.bincount(link, costs.sum(axis=1))
     if values.sum() <= 0:
         return even
-    return np.minimum(even, np.maximum(medium.slots * values / values.sum(), _LEAST_SLOT_SHARE))
+    by_value = np.maximum(medium.slots * values / values.sum(), _LEAST_SLOT_SHARE)
+    return np.asarray(np.minimum(even, by_value))
 
 
 def oldest_ages(problem: Problem, links: Sequence[LinkModel], lead: int, states: Mask) -> Array:
