@@ -6,7 +6,7 @@ are lost, and the next arrives. A path fails if it crosses a limit in the outage
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from numbers import Real
 
 import numpy as np
@@ -19,7 +19,7 @@ from lossyloop.launch.draws import random_draws
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.estimates.statistics import clopper_pearson
-from lossyloop.study.risks.settling.planning import make_plan
+from lossyloop.study.risks.settling.planning import Plan, make_plan
 from lossyloop.study.sweeps.sweeping import Progress
 
 CHANCE = 0.01
@@ -32,6 +32,7 @@ _ERROR = 0.05 / _MOST_LOOKS
 _FIRST_LOOK = 6  # paths, times the chance: with no failure among them, the length passes
 _MUCH_WORK = 10**7  # steps of all the paths of one length
 _SCREENING_PATHS, _PATHS_AT_ONCE, _PATHS_OF_USER_CODE = 100, 2000, 100
+_SHORT_OUTAGE = 8  # steps
 _USUAL_LENGTHS = 8
 
 
@@ -82,58 +83,76 @@ def survival_time(
             "has failed. Set plant.x_max, with inf for a state that has none."
         )
     scenario.require_accuracy()
-    found = []
     with threadpool_limits(1), np.errstate(all="ignore"):
-        for name, case in scenario.cases:
-            for loop in filter(None, (case, case.rounded_up)):
-                survival = _Outages(loop, float(chance), paths, progress).shortest_survival()
-                found.append(replace(survival, worst_case=name if scenario.uncertainty else None))
-    return replace(min(found, key=_safety), has_settled=all(each.has_settled for each in found))
+        searches = [
+            _Outages(
+                plan, out, float(chance), paths, progress, name if scenario.uncertainty else None
+            )
+            for name, plan in _plans(scenario)
+            for out in _links_to_cut(scenario)
+        ]
+        # The others mostly have only to bear what the likely worst does, which few paths show.
+        likely_worst, *others = sorted(searches, key=_Outages.screen)
+        found = likely_worst.survival()
+        for search in others:
+            if found.steps is not None and not search.passes(found.steps):
+                found = search.survival(at_most=found.steps - 1)
+    return replace(found, has_settled=all(search.has_settled for search in searches))
 
 
-def _safety(found: Survival) -> tuple[int, float]:
-    """Of two that bear the same outage, the worse fails more often after a longer one."""
-    failed = found.longer.failed / found.longer.paths if found.longer else 0.0
-    return -1 if found.steps is None else found.steps, -failed if found.worst_case else 0.0
+def _plans(scenario: Scenario) -> Iterator[tuple[str, Plan]]:
+    for name, case in scenario.cases:
+        for loop in filter(None, (case, case.rounded_up)):
+            yield name, make_plan(loop, None, loop.steps)
+
+
+def _links_to_cut(scenario: Scenario) -> list[int | None]:
+    """None is all. One alone may be worse, since the other actuators then act out of step."""
+    count = len(scenario.actuators)
+    return [None, *range(count)] if count > 1 else [None]
 
 
 class _Outages:
     """Path k meets the same noise and losses at every length."""
 
-    def __init__(self, scenario: Scenario, chance: float, paths: int, progress: Progress) -> None:
-        self._scenario, self._chance, self._progress = scenario, chance, progress
+    def __init__(
+        self,
+        plan: Plan,
+        out: int | None,
+        chance: float,
+        paths: int,
+        progress: Progress,
+        case: str | None,
+    ) -> None:
+        """`out` is the actuator whose link is out, or None for all."""
+        scenario = plan.scenario
+        self._scenario, self._plan, self._out, self._case = scenario, plan, out, case
+        self._chance, self._progress, self.has_settled = chance, progress, plan.pilot.has_settled
         self._first_look = max(paths, math.ceil(_FIRST_LOOK / chance))
-        self._plan = plan = make_plan(scenario, None, scenario.steps)
         lags = sum(link.longest_lag for link in scenario.links.values())
         self._recovery = plan.pilot.forgetting - plan.pilot.last_change + 2 * lags
         # Outages begin all over a cycle of the controller, and of any replayed record.
         self._spread = min(plan.timeline.cycle, max(scenario.steps, scenario.problem.interval))
         self._tried: dict[int, Crossings] = {}
-        self._out = np.ones(len(scenario.actuators), bool)  # the actuators whose links are out
+        self._ruled_out = LONGEST_OUTAGE + 1
 
-    def shortest_survival(self) -> Survival:
-        """One link alone may be worse than all, since the other actuators then act out of step."""
-        found, actuators = self.survival(), self._scenario.actuators
-        if len(actuators) == 1:
-            return found
-        found = replace(found, worst_outage="commands to all actuators")
-        for number, actuator in enumerate(actuators):
-            self._out, self._tried = np.arange(len(actuators)) == number, {}
-            if found.steps is not None and not self._passes(found.steps):
-                alone = replace(self.survival(), worst_outage=actuator.link_label)
-                found = min(found, alone, key=_safety)
-        return found
+    def screen(self) -> tuple[int, int]:
+        """A few paths rule out the long outages. Gives what sorts the worst loop first."""
+        longest = 1
+        while longest <= LONGEST_OUTAGE and self._may_pass(longest):
+            longest *= 4
+        self._ruled_out = _first_to_fail(
+            self._may_pass, longest // 4, min(longest, self._ruled_out)
+        )
+        return self._ruled_out, -self._tried.get(self._ruled_out, Crossings()).failed
 
-    def survival(self) -> Survival:
-        """A few paths rule out the long outages. Many then confirm the longest of the rest."""
-        ruled_out = 1
-        while ruled_out <= LONGEST_OUTAGE and self._may_pass(ruled_out):
-            ruled_out *= 4
-        fails = _first_to_fail(self._may_pass, ruled_out // 4, min(ruled_out, LONGEST_OUTAGE + 1))
+    def survival(self, at_most: int = LONGEST_OUTAGE) -> Survival:
+        """Many paths confirm the longest outage that the screening left."""
+        fails = min(self._ruled_out, at_most + 1)
         stride = 1
-        while fails and not self._passes(max(fails - stride, 0)):
+        while fails and not self.passes(max(fails - stride, 0)):
             fails, stride = max(fails - stride, 0), 2 * stride
-        fails = _first_to_fail(self._passes, max(fails - stride, 0), fails)
+        fails = _first_to_fail(self.passes, max(fails - stride, 0), fails)
         dt = self._scenario.plant.dt
         return Survival(
             chance=self._chance,
@@ -141,18 +160,27 @@ class _Outages:
             seconds=float(f"{(fails - 1) * dt:.12g}") if fails and dt else None,
             borne=self._tried.get(fails - 1),
             longer=self._tried.get(fails),
-            has_settled=self._plan.pilot.has_settled,
+            has_settled=self.has_settled,
+            worst_case=self._case,
+            worst_outage=self._outage_label(),
             rounded_up=self._scenario.designed_on_ticks is not None,
         )
+
+    def _outage_label(self) -> str | UnsetType:
+        actuators = self._scenario.actuators
+        if self._out is not None:
+            return actuators[self._out].link_label
+        return "commands to all actuators" if len(actuators) > 1 else UNSET
 
     def _may_pass(self, length: int) -> bool:
         return self._sample(length, _SCREENING_PATHS).low <= self._chance
 
-    def _passes(self, length: int) -> bool:
-        """A length that stays undecided fails."""
+    def passes(self, length: int) -> bool:
+        """A length that stays undecided fails. One step more or less matters less in a long one."""
+        affordable = _MUCH_WORK / max(length / _SHORT_OUTAGE, 1)
         for look in range(_MOST_LOOKS):
             paths = self._first_look * 2**look
-            if look >= _FEWEST_LOOKS and paths * self._steps(length) > _MUCH_WORK:
+            if look >= _FEWEST_LOOKS and paths * self._steps(length) > affordable:
                 break
             found = self._sample(length, paths)
             if not found.low <= self._chance < found.high:
@@ -186,8 +214,10 @@ class _Outages:
             is_lost = (since >= 0) & (since < length)
             is_edge = (since == -1) | (since == length)
             slots = (
-                slot._replace(carried=(slot.carried | is_edge) & ~is_lost) if is_out else slot
-                for slot, is_out in zip(draw.slots, self._out, strict=True)
+                slot._replace(carried=(slot.carried | is_edge) & ~is_lost)
+                if self._out in (None, number)
+                else slot
+                for number, slot in enumerate(draw.slots)
             )
             loop.advance(draw._replace(slots=tuple(slots)))
             x = loop.state.x

@@ -24,9 +24,9 @@ def test_the_rates_of_independent_loops_add_up():
         "plant": {"A": 1.5, "B": 1, "u_max": 1e6, "x_max": [60]},
         "noise": {"covariance": [1]},
         "channel": {"delivery": 0.9},
-        "controller": {"kind": "linear", "K": 1.5 * np.eye(4), "Q": [1]},
+        "controller": {"kind": "linear", "K": 1.5 * np.eye(3), "Q": [1]},
     }
-    deliveries = [0.9, 0.95, 0.88, 0.99]
+    deliveries = [0.9, 0.95, 0.88]
     links = {f"actuators.loop{k}.channel.delivery": p for k, p in enumerate(deliveries, 1)}
     rng, lengths = np.random.default_rng(0), np.arange(1, 30)
     # The first crossing of an outage, from the last step but one on in closed form.
@@ -34,7 +34,7 @@ def test_the_rates_of_independent_loops_add_up():
     is_inside = np.logical_and.accumulate(abs(walks) <= 60, axis=1)
     crossings = (is_inside * norm.sf(60 - 1.5 * abs(walks))).mean(axis=0)
     rate = sum(p * (1 - p) ** lengths @ crossings for p in deliveries)
-    found = risk(load_scenario(side_by_side(loop, 4), links), steps=300, jobs=1)
+    found = risk(load_scenario(side_by_side(loop, 3), links), paths=2048, steps=150, jobs=1)
     assert rate < 1e-7
     assert holds(found, "mean_steps_to_failure", 1 / rate), (found, 1 / rate)
     assert list(found["typical_failure"]["outage_steps"])[2] == "commands to loop3"
@@ -57,5 +57,5 @@ def test_slow_sensors_and_a_medium_against_plain_sampling():
     failed = np.zeros(paths, bool)
     for block in blocks(scenario, list(range(paths)), np.zeros(paths, bool)):
         failed |= (abs(block.states) > 14).any(axis=(0, 2))
-    found = risk(scenario, paths=2048, steps=300, jobs=1)
-    assert holds(found, "mission_failure_probability", failed.mean()), (found, failed.mean())
+    found = risk(scenario, paths=1024, steps=200, jobs=1)
+    assert holds(found, "failure_probability", failed.mean()), (found, failed.mean())

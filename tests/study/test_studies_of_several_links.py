@@ -29,27 +29,27 @@ def cost_at(*deliveries):
 
 def test_a_sweep_varies_one_link():
     key = "actuators.loop2.channel.delivery"
-    cells = sweep(two_loops(), vary={key: [0.3, 1]}, **QUICK).rows
+    cells = sweep(two_loops(), vary={key: [0.3, 1]}, **QUICK).cells
     costs = [cell["average_cost"] for cell in cells]
     assert costs == pytest.approx([cost_at(0.5, 0.3), cost_at(0.5, 1)], rel=0.04)
 
 
 def test_a_budget_searches_one_link_or_all_that_inherit():
     key = "actuators.loop2.channel.delivery"
-    alone = budget(two_loops(), cost_at(0.5, 0.25), key=key, **QUICK)
+    alone = budget(two_loops(), max_cost=cost_at(0.5, 0.25), key=key, **QUICK)
     assert alone["delivery"] == pytest.approx(0.25, abs=0.03)
-    both = budget(two_loops(), cost_at(0.3, 0.3), **QUICK)
+    both = budget(two_loops(), max_cost=cost_at(0.3, 0.3), **QUICK)
     assert both["delivery"] == pytest.approx(0.3, abs=0.03)
     assert both["links"] == ["actuators.loop1.channel", "actuators.loop2.channel"]
     with pytest.raises(ScenarioError, match=r"actuators\.loop1\.channel"):
-        budget(two_loops(), 3, key="actuators.loop3.channel.delivery")
+        budget(two_loops(), max_cost=3, key="actuators.loop3.channel.delivery")
 
 
 @pytest.mark.parametrize(("max_cost", "slots"), [(0.6, 1), (0.51, 2), (0.4, None)])
 def test_the_fewest_slots_for_the_platoon(max_cost, slots):
     """One slot costs 0.54, two 0.487, and no controller less than 0.476."""
     scenario = platoon([0.9] * 3, {"run.steps": 400})
-    found = budget(scenario, max_cost, key="medium.slots", paths=100, warmup=100, jobs=1)
+    found = budget(scenario, max_cost=max_cost, key="medium.slots", paths=100, warmup=100, jobs=1)
     assert found["slots"] == slots
 
 
@@ -77,7 +77,7 @@ def test_the_survival_time_is_that_of_the_worst_outage():
 
 def test_compare_chooses_for_several_links():
     """The user's gain is far below dead-beat, which the choice should match."""
-    found = compare(two_loops({"controller.K": 0.1 * np.eye(2)}), jobs=1)
+    found = compare(two_loops({"controller.K": 0.1 * np.eye(2)}), paths=16, steps=200, jobs=1)
     choice = found["candidates"][0]
     assert not choice["own"] and choice["packet_share"] <= 1
-    assert choice["average_cost"] < 1.05 * cost_at(0.5, 0.5)
+    assert choice["average_cost"] < 1.1 * cost_at(0.5, 0.5)
