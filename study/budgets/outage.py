@@ -5,7 +5,6 @@ are lost, and the next arrives. A path fails if it crosses a limit in the outage
 """
 
 import math
-from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from numbers import Real
 
@@ -33,6 +32,7 @@ _FIRST_LOOK = 6  # paths, times the chance: with no failure among them, the leng
 _MUCH_WORK = 10**7  # steps of all the paths of one length
 _SCREENING_PATHS, _PATHS_AT_ONCE, _PATHS_OF_USER_CODE = 100, 2000, 100
 _SHORT_OUTAGE = 8  # steps
+_PARTS = 32  # a survival time is found to one part in so many, and rounded down
 _USUAL_LENGTHS = 8
 
 
@@ -141,18 +141,20 @@ class _Outages:
         longest = 1
         while longest <= LONGEST_OUTAGE and self._may_pass(longest):
             longest *= 4
-        self._ruled_out = _first_to_fail(
-            self._may_pass, longest // 4, min(longest, self._ruled_out)
-        )
+        longest = min(longest, self._ruled_out)
+        _, self._ruled_out = _narrowed(self._may_pass, longest // 4, longest)
         return self._ruled_out, -self._tried.get(self._ruled_out, Crossings()).failed
 
     def survival(self, at_most: int = LONGEST_OUTAGE) -> Survival:
         """Many paths confirm the longest outage that the screening left."""
         fails = min(self._ruled_out, at_most + 1)
-        stride = 1
+        stride = 1 if fails > LONGEST_OUTAGE else _resolution(fails)
         while fails and not self.passes(max(fails - stride, 0)):
             fails, stride = max(fails - stride, 0), 2 * stride
-        fails = _first_to_fail(self.passes, max(fails - stride, 0), fails)
+        if fails:
+            fails = _narrowed(self.passes, max(fails - stride, 0), fails)[0] + 1
+        if fails <= LONGEST_OUTAGE:
+            self._sample(fails, _SCREENING_PATHS)
         dt = self._scenario.plant.dt
         return Survival(
             chance=self._chance,
@@ -230,7 +232,13 @@ class _Outages:
         return int(failed.sum())
 
 
-def _first_to_fail(passes: Callable[[int], bool], passed: int, failed: int) -> int:
+def _resolution(length: int) -> int:
+    return max(length // _PARTS, 1)
+
+
+def _narrowed(passes: Callable[[int], bool], passed: int, failed: int) -> tuple[int, int]:
     """By bisection between two lengths."""
-    between = range(passed + 1, failed)
-    return min(passed + 1, failed) + bisect_left(between, True, key=lambda each: not passes(each))
+    while failed - passed > _resolution(passed):
+        middle = (passed + failed) // 2
+        passed, failed = (middle, failed) if passes(middle) else (passed, middle)
+    return passed, failed
