@@ -21,6 +21,7 @@ import real_loops
 import real_time
 import risks
 import scaling
+import several_links
 import solves
 import tuning
 import verifying
@@ -34,6 +35,8 @@ BENCHMARKS = {
     "lock-step": lock_step.against_other_rings,
     "near-the-limit": real_loops.cost_over_the_limit,
     "real-loops": real_loops.last_loop_against_the_first,
+    "several-links": several_links.cost_over_the_bound,
+    "eight-loops": several_links.eight_loops_against_one,
     "packets": choosing.cost_of_fewer_packets,
     "compare": choosing.compare_on_each_example,
     "quadrotor": choosing.compare_on_a_quadrotor,
