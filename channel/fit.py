@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lossyloop.channel.binomial import clopper_pearson
 from lossyloop.channel.laws import Array, Mask, gilbert_elliott
 
 GILBERT_ELLIOTT_KEYS = ("delivery_good", "delivery_bad", "good_to_bad", "bad_to_good")
@@ -104,11 +105,7 @@ def intervals(found: Fit, pattern: Mask | None) -> dict[str, Interval]:
 
     That of independent losses is Clopper and Pearson's. The others are of the profile likelihood.
     """
-    from scipy.special import betaincinv
-
-    delivered, lost = found.delivered, found.sent - found.delivered
-    low = float(betaincinv(delivered, lost + 1, 0.025)) if delivered else 0.0
-    high = float(betaincinv(delivered + 1, lost, 0.975)) if lost else 1.0
+    low, high = map(float, clopper_pearson(found.delivered, found.sent, 0.025))
     if pattern is None or not found.bursty:
         return {"delivery": (low, high)}
     likelihood = LogLikelihood(pattern)

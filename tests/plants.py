@@ -98,3 +98,18 @@ MOTOR_LOOP = {
     "channel": {"delivery": 0.7},
     "controller": {"Q": [100, 0.1], "R": 0.01},
 }
+
+
+SERVO = {
+    "plant": {
+        "continuous": True,
+        "dt": 0.001,
+        "A": [[0, 1], [0, -10]],
+        "B": [0, 2000],
+        "u_max": 24,
+    },
+    "noise": {"intensity": [0, 1]},
+    "channel": {"delivery": 1},
+    "controller": {"K": [150, 0.45]},
+    "actuator": {"timing": "ideal"},
+}

@@ -13,11 +13,11 @@ from msgspec import UNSET, Struct, UnsetType
 from msgspec.structs import replace
 from threadpoolctl import threadpool_limits
 
+from lossyloop.channel.binomial import clopper_pearson
 from lossyloop.launch.batch_loop import BatchLoop
 from lossyloop.launch.draws import random_draws
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.resolved import Scenario
-from lossyloop.study.estimates.statistics import clopper_pearson
 from lossyloop.study.risks.settling.planning import Plan, make_plan
 from lossyloop.study.sweeps.sweeping import Progress
 

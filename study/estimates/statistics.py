@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from lossyloop.launch.record.metrics import METRICS, OPTIONAL_METRICS
 from lossyloop.plant.model import Array
@@ -23,19 +22,6 @@ def t_factor(paths: int, confidence: float = 0.95) -> float:
     from scipy.special import stdtrit
 
     return float(stdtrit(paths - 1, (1 + confidence) / 2))
-
-
-def clopper_pearson(failed: ArrayLike, paths: int, tail: float) -> tuple[Array, Array]:
-    """Bounds on a chance of failure, each of which is wrong with a chance of at most `tail`.
-
-    For k failures of n, they are quantiles of Beta(k, n - k + 1) and of Beta(k + 1, n - k).
-    """
-    from scipy.special import betaincinv
-
-    k = np.asarray(failed)
-    low = np.where(k > 0, betaincinv(k, paths - k + 1, tail), 0.0)
-    high = np.where(k < paths, betaincinv(k + 1, paths - k, 1 - tail), 1.0)
-    return low, high
 
 
 class Mean:

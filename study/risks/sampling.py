@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from lossyloop.channel.binomial import clopper_pearson
 from lossyloop.channel.link import Steps
 from lossyloop.plant.model import Array
-from lossyloop.study.estimates.statistics import clopper_pearson
 from lossyloop.study.risks.figures import TAIL, Figure
 from lossyloop.study.risks.pilot import FEWEST_ALIVE, Pilot
 from lossyloop.study.risks.settling.ceiling import Ceiling

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from lossyloop.channel.binomial import clopper_pearson
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.comparing.spans import LONGEST
-from lossyloop.study.estimates.statistics import clopper_pearson
 from lossyloop.study.risks.assessing import FEWEST_STEPS, RiskStudy, can_clone, mission_steps
 from lossyloop.study.sweeps.workers import Workers
 from lossyloop.study.verifying.averages import CONFIDENCE, each_path, sample

@@ -4,6 +4,7 @@ import control
 import numpy as np
 import pytest
 from linear_loops import changed
+from plants import SERVO
 from support import mentions
 
 from lossyloop.reports.checks.text import check_facts
@@ -16,19 +17,6 @@ SCALAR = {
     "noise": {"covariance": 1},
     "channel": {"delivery": 1},
     "controller": {"K": 1.1},
-}
-SERVO = {
-    "plant": {
-        "continuous": True,
-        "dt": 0.001,
-        "A": [[0, 1], [0, -10]],
-        "B": [0, 2000],
-        "u_max": 24,
-    },
-    "noise": {"intensity": [0, 1]},
-    "channel": {"delivery": 1},
-    "controller": {"K": [150, 0.45]},
-    "actuator": {"timing": "ideal"},
 }
 BURSTY_JITTER = {"delay": 0.0006, "jitter": 0.00041, "delivery_good": 1, "delivery_bad": 0.8}
 BURSTY_JITTER |= {"good_to_bad": 0.01, "bad_to_good": 0.5}

@@ -8,6 +8,7 @@ from html import unescape
 
 import msgspec
 import numpy as np
+import plants
 import pytest
 from support import ROOT, cli, loop_of
 
@@ -45,17 +46,8 @@ RUNAWAY = {
     "channel": {"delivery": 0.95},
     "controller": {"kind": "linear", "K": 1.5},
 }
-SERVO = {
-    "plant": {
-        "continuous": True,
-        "dt": 0.001,
-        "A": [[0, 1], [0, -10]],
-        "B": [0, 2000],
-        "u_max": 24,
-    },
-    "noise": {"intensity": [0, 1]},
+SERVO = plants.SERVO | {
     "channel": {"delivery": 0.99, "delay": 0.0009},
-    "actuator": {"timing": "ideal"},
     "controller": {"kind": "linear", "K": [150, 0.45]},
 }
 BRIEF = {"paths": 24, "steps": 120, "warmup": 40, "jobs": 1}
