@@ -33,7 +33,7 @@ static void update_by(ll_estimate *e, const ll_real *c, ll_real v, ll_real innov
     ll_real Pc[N], k[N];
     for (int i = 0; i < N; i++) Pc[i] = ll_inner(e->covariance[i], c, N);
     ll_real variance = ll_inner(Pc, c, N) + v;
-    if (!(variance > 0)) return;
+    if (variance <= 0) return; /* a NaN must reach the estimate, so that the controller restarts */
     innovation -= ll_inner(c, correction, N);
     for (int i = 0; i < N; i++) {
         k[i] = Pc[i] / variance;
