@@ -5,13 +5,12 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
 from tables import Result
 
 from lossyloop import Scenario
 
 TESTS = Path(__file__).parent.parent / "tests"
-STEPS, FLOAT_PATHS = 2000, 2
+STEPS = 2000
 
 
 def against_python() -> Iterator[Result]:
@@ -35,11 +34,9 @@ def _compared(name: str, scenario: Scenario, folder: Path) -> Iterator[Result]:
     if not double.record["controller"]:
         return
     single = loaded(scenario, folder / "float", "float")
-    exact = [path_of(scenario, STEPS, path=path) for path in range(FLOAT_PATHS)]
-    difference = gap(exact[0], path_of(scenario, STEPS, CompiledChain(scenario, double)))
-    chain = CompiledChain(scenario, single)
-    costs = [path_of(scenario, STEPS, chain, path).cost for path in range(FLOAT_PATHS)]
-    change = np.mean(costs) / np.mean([path.cost for path in exact]) - 1
+    exact = path_of(scenario, STEPS)
+    difference = gap(exact, path_of(scenario, STEPS, CompiledChain(scenario, double)))
+    change = path_of(scenario, STEPS, CompiledChain(scenario, single)).cost / exact.cost - 1
     passes = all(replayed(folder / each).returncode == 0 for each in ("double", "float"))
     cells = {
         "Loop": name,

@@ -57,5 +57,5 @@ def _value(situation: Situation, own: Transmission, contender: Contender) -> Arr
     planned = own.plans[:, situation.lead]
     steady = 0.0 if situation.target is None else situation.target.input[:, own.inputs]
     gaps = planned - without
-    gaps[abs(gaps) <= _ROUNDING * (abs(planned) + abs(steady))] = 0.0
+    gaps[abs(gaps) <= _ROUNDING * (abs(planned) + np.abs(steady))] = 0.0
     return np.where(own.sent, np.vecdot(gaps @ contender.gap_weight, gaps), -np.inf)

@@ -69,9 +69,9 @@ class Path(NamedTuple):
     cost: float
 
 
-def path_of(scenario, steps, chain=None, path=0):
+def path_of(scenario, steps, chain=None):
     loop = BatchLoop(scenario, 1, chain)
-    taken = [loop.advance(draws) for draws in islice(random_draws(scenario, [path]), steps)]
+    taken = [loop.advance(draws) for draws in islice(random_draws(scenario, [0]), steps)]
     states = np.array([step.states for step in taken])
     inputs = np.array([step.actuated.applied for step in taken])
     sent = np.array([[own.sent[0] for own in step.outcome.outgoing] for step in taken])

@@ -13,7 +13,8 @@ static int first_in_turn(const ll_controller *c) {
 
 #if LL_BY_PRIORITY
 
-#define ROUNDING ((ll_real)1e-9) /* of an input, so that saturated ones tie */
+/* Of an input, so that saturated ones tie. */
+#define ROUNDING (LL_DOUBLE ? (ll_real)1e-9 : (ll_real)5e-7)
 
 /* The cost of the gap between a packet's first input and what would be played without it. */
 static ll_real priority(const ll_controller *c, int actuator) {

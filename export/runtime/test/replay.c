@@ -122,16 +122,27 @@ static void check_input(const vector_event *event) {
 static ll_controller controller;
 static long close_calls;
 
-/* Whether the actuator is known to hold this plan already, but for rounding. */
+#if LL_KEEPS_HISTORY
+static bool is_close(int actuator, const ll_real *inputs, const ll_real *others) {
+    for (int k = 0; k < LL_OWN_INPUTS(actuator); k++) {
+        int i = LL_INPUT_OF(actuator, k);
+        if (!(error_of(actuator, k, inputs[i], others[i]) <= 1)) return false;
+    }
+    return true;
+}
+#endif
+
+/* Whether the packet is worth nothing but for rounding, which then decides if it is sent. */
 static bool changes_nothing(int actuator) {
+#if LL_BY_PRIORITY
+    ll_real without[LL_INPUTS];
+    ll_history_expect(&controller.history, actuator, (int)ll_priority_ages[actuator], 1, without);
+    if (is_close(actuator, controller.plan.values[LL_LEAD], without)) return true;
+#endif
 #if LL_KEEPS_HISTORY
     for (int place = 0; place <= LL_PLAN_LENGTH; place++) {
-        const ll_real *planned = controller.plan.values[place];
         const ll_real *stored = ll_history_known(&controller.history, actuator, place);
-        for (int k = 0; k < ll_actuators[actuator].inputs; k++) {
-            int32_t i = ll_links[actuator].inputs[k];
-            if (!(error_of(actuator, k, planned[i], stored[i]) <= 1)) return false;
-        }
+        if (!is_close(actuator, controller.plan.values[place], stored)) return false;
     }
 #endif
     (void)actuator;
