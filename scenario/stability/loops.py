@@ -1,12 +1,8 @@
-"""The loop that a sweep simulates, without its input bounds, as a jump system.
-
-A signal is a matrix here: the row of its coefficients on the loop's state z and this step's noises.
-So one step of the loop is written as it runs, once for each outcome on the links.
-"""
+"""The loop that a sweep simulates, without its input bounds, as a jump system."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -31,62 +27,15 @@ from lossyloop.plant.timed import before_phase, over_phase
 from lossyloop.protocol.messages import ACK_WINDOW
 from lossyloop.scenario.kinds.linear import Lqr, OwnLaw
 from lossyloop.scenario.stability.periodic_gains import PeriodicGains
+from lossyloop.scenario.stability.signals import Feedback, Latest, Signals
 
 if TYPE_CHECKING:
     from lossyloop.scenario.resolved import Scenario
 
-_LARGEST_LOOP = 1000  # entries of z
 _MOST_OUTCOMES = 20  # of a step, on the two links of a loop that has no more
+_MOST_ENTRIES = 2e7  # of the matrices of all outcomes
 
 Links = Sequence[LinkModel]  # one for each actuator
-Latest = dict[str, Array]  # by signal: what a step adds to its history
-
-
-class Signals:
-    """z holds the last few values of some signals, the newest first."""
-
-    def __init__(self, histories: dict[str, tuple[int, int]], noises: int) -> None:
-        """`histories` gives each signal's width, and how many of its values are kept."""
-        self.size = sum(width * depth for width, depth in histories.values())
-        if self.size > _LARGEST_LOOP:
-            raise NoFigure(f"with its delays, the loop has over {_LARGEST_LOOP:,} states")
-        rows = np.eye(self.size + noises)
-        self.noises = rows[self.size :]
-        self._past: dict[str, list[Array]] = {}
-        for name, (width, depth) in histories.items():
-            self._past[name] = [rows[ago * width : (ago + 1) * width] for ago in range(depth)]
-            rows = rows[width * depth :]
-
-    def past(self, name: str, ago: int = 1) -> Array:
-        return self._past[name][ago - 1]
-
-    def ago(self, name: str, steps: int, present: Array) -> Array:
-        return self.past(name, steps) if steps else present
-
-    def following(self, latest: Latest) -> Array:
-        """z, one step on."""
-        shifted = ([latest[name], *past[:-1]] for name, past in self._past.items() if past)
-        return np.vstack([rows for history in shifted for rows in history])
-
-
-# From what is read of y, and the lags of the measurements and the commands that arrive, to those
-# commands. Each is the one that would have come if its lag is None.
-Step = Callable[[Signals, Array, Lags, Lags], tuple[Array, Latest]]
-
-
-class Feedback(NamedTuple):
-    """A controller with its delays."""
-
-    histories: dict[str, tuple[int, int]]
-    reads: Array  # all that it needs of y is this times y
-    step: Step
-    alternative: tuple[float, Step] | None = None  # with the chance that it takes the step's place
-
-    def ways(self) -> list[tuple[float, "Feedback"]]:
-        if self.alternative is None:
-            return [(1.0, self)]
-        chance, step = self.alternative
-        return [(1 - chance, self), (chance, self._replace(step=step))]
 
 
 def is_linear(scenario: "Scenario") -> bool:
@@ -267,11 +216,9 @@ class Loop:
         is_filtered = gain is not None or periodic is not None
         needs_acks = is_filtered or (self._holds and lead > 0) or phase > 0
         unheard = _shared([self._unheard_steps(link) for link in acks]) if needs_acks else 0
-        if (
-            wiring.medium
-            or (not self._scenario.is_single and any(link.is_replayed for link in links))
-        ) and lead + unheard:
-            raise NoFigure("lqr predicts its inputs from turns or a record")
+        is_replayed = not self._scenario.is_single and any(link.is_replayed for link in links)
+        if (wiring.medium or is_replayed) and lead + unheard:
+            raise NoFigure("lqr predicts its inputs over a delay, behind [medium] or a record")
         if self._waited_for and self._loses_measurements and self._holds and lead + unheard:
             raise NoFigure("lqr predicts from which measurements were lost")
         delivery = self._by_input([link.effective_losses.mean_delivery for link in assumed])
@@ -396,7 +343,7 @@ class Loop:
         `outcomes_of` the measurements and the commands that arrive gives each with its share.
         """
         joint, sensors = together([*self._measurements, *commands]), len(self._measurements)
-        if len(joint.chances) * signals.size**2 > _MOST_OUTCOMES * _LARGEST_LOOP**2:
+        if len(joint.chances) * signals.size**2 > _MOST_ENTRIES:
             raise NoFigure("the loop is too large to work it out in a few seconds")
         outcomes, chances = [], []
         for lags, chance in joint.chances.items():

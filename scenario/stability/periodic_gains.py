@@ -14,6 +14,8 @@ from lossyloop.plant.model import Array
 _MOST_STEPS = 30_000
 _SETTLED = 1e-10
 
+_last_settled: dict[bytes, list[Array]] = {}
+
 
 class PeriodicGains:
     def __init__(self, gain: VaryingGain, sensors: Sequence[Sensing]) -> None:
@@ -25,7 +27,14 @@ class PeriodicGains:
         self._gain = gain
         self._lags = np.array([each.link.longest_lag for each in sensors])
         self._taken = np.array([[s.samples_at(t) for s in sensors] for t in range(self.cycle)])
-        self._covariances = self._settled_covariances()
+        # A search for a margin builds the loop again and again, with the same filter.
+        key = b"".join(
+            each.tobytes() for each in (gain.A, gain.W, gain.C, gain.variances, self._taken)
+        )
+        if key not in _last_settled:
+            _last_settled.clear()
+            _last_settled[key] = self._settled_covariances()
+        self._covariances = _last_settled[key]
 
     @property
     def longest_lag(self) -> int:

@@ -26,7 +26,8 @@ from lossyloop.plant.held_input import Piece
 from lossyloop.plant.model import Array
 from lossyloop.plant.timed import held_input
 from lossyloop.protocol.messages import ACK_WINDOW
-from lossyloop.scenario.stability.loops import Feedback, Latest, Links, Loop, Signals
+from lossyloop.scenario.stability.loops import Links, Loop
+from lossyloop.scenario.stability.signals import Feedback, Latest, Signals
 
 if TYPE_CHECKING:
     from lossyloop.scenario.resolved import Scenario

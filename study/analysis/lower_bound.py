@@ -22,24 +22,22 @@ from typing import NamedTuple
 import numpy as np
 
 from lossyloop.actuator.buffer import Steps
-from lossyloop.channel.exact import ExactSensorLink
 from lossyloop.channel.laws import MarkovLoss, bernoulli
 from lossyloop.channel.link import LinkModel
-from lossyloop.controller.estimation.sensing import Sensing
 from lossyloop.controller.riccati import lqr_gain, riccati
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.noise import Noise
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.analysis.bounds.actuators import CoupledActuators, independent_parts
 from lossyloop.study.analysis.bounds.ages import ReplayedAges, added_error
+from lossyloop.study.analysis.bounds.costly_modes import discounted_cost, without_free_states
 from lossyloop.study.analysis.bounds.feedback import PERFECT_LINK, Feedback
-from lossyloop.study.analysis.bounds.sensors import SampledError, is_unbounded
+from lossyloop.study.analysis.bounds.sensors import SensedPlant
 from lossyloop.study.analysis.bounds.within_step import (
     ErrorCost,
     Route,
     midpoint_problem,
     routes,
-    without_delay,
 )
 
 _MEDIUM = "it leaves out the wait for a slot of [medium]"
@@ -108,13 +106,12 @@ class Regulator:
         """`sampled` takes the place of its plant and noise, to try another sample rate."""
         plant, noise = sampled or (scenario.plant, scenario.noise)
         self._Q, self._R = scenario.weight("Q"), scenario.weight("R")
-        self._whole_plant = plant
-        self._plant = plant = _without_free_states(plant, self._Q)
+        whole_plant = plant
+        self._plant = plant = without_free_states(plant, self._Q)
         self._A, self._B = plant.A, plant.B
         self._W = noise.covariance
         self._steps, self._has_medium = scenario.steps, scenario.wiring.medium is not None
         self._inputs = [actuator.inputs for actuator in scenario.wiring.actuators]
-        self._sampled_error = cache(self._sample_error)
         problem = plant.A, plant.B, self._Q, self._R
         if scenario.is_exact:
             problem = midpoint_problem(plant, self._Q, self._R)
@@ -124,7 +121,7 @@ class Regulator:
         P = riccati(*problem)
         self._solvable = P is not None
         if P is None:
-            self.noise_cost, self._P = _discounted_cost(*problem, added)
+            self.noise_cost, self._P = discounted_cost(*problem, added)
         else:
             self.noise_cost, self._P = float(np.sum(P * added)), P
         self._floor = self.noise_cost  # with what goes unseen between two samples
@@ -137,6 +134,9 @@ class Regulator:
             self.M = step.cost
             if intensity is not None:
                 self._floor += float(np.sum(step.cost_integral * added))
+        self._sensed_error = cache(
+            SensedPlant(whole_plant, self._W, self._Q, self.M, self._floor).error
+        )
 
     def bound(self, feedback: Feedback, warmup: int = 0) -> float:
         """In the long run or, where a link replays a record, over the steps from `warmup` on."""
@@ -207,31 +207,19 @@ class Regulator:
                     cost += self._age_cost(link, weight, floor, news, terms, states)[0]
                 continue
             routes = [ways[n].route or Route(None, ways[n].at_step_end, 0.0) for n in numbers]
-            added, of_part = self._coupled_cost(states, numbers, routes, news, terms)
+            part = CoupledActuators.of(
+                self._plant,
+                self._Q,
+                self._R,
+                self._P,
+                states,
+                [self._inputs[n] for n in numbers],
+                is_exact=self._error_cost is not None,
+            )
+            added, of_part = part.added_cost(routes, news[np.ix_(states, states)], terms)
             cost += added
             caveats |= of_part
         return Bound(cost, frozenset(caveats))
-
-    def _coupled_cost(
-        self, states: Steps, numbers: list[int], routes: list[Route], news: Array, terms: float
-    ) -> tuple[float, set[str]]:
-        """What the links add on a part of the plant that these actuators share."""
-        sizes = [len(self._inputs[number]) for number in numbers]
-        inputs = np.concatenate([self._inputs[number] for number in numbers])
-        own, driven = np.ix_(states, states), np.ix_(states, inputs)
-        A, B, Q, R = self._A[own], self._B[driven], self._Q[own], self._R[np.ix_(inputs, inputs)]
-        is_live = np.repeat(
-            [each.last.effective_losses.mean_delivery > 0 for each in routes], sizes
-        )
-        if not is_live.all() and math.isinf(_discounted_cost(A, B * is_live, Q, R, news[own])[0]):
-            return math.inf, set()
-        if is_continuous := self._error_cost is not None:
-            A, B = (each * (self._plant.dt or 1) for each in self._plant.matrices(continuous=True))
-            A, B = A[own], B[driven]
-        columns = np.split(np.arange(len(inputs)), np.cumsum(sizes)[:-1])
-        actuators = CoupledActuators(A, B, Q, R, self._P[own], columns, is_continuous)
-        with np.errstate(all="ignore"):
-            return actuators.added_cost(routes, news[own], terms)
 
     def _ways(self, feedback: Feedback) -> list[_Way]:
         (commands,), measurements = feedback.commands.values(), feedback.before_commands
@@ -247,31 +235,10 @@ class Regulator:
         """The bound at age 0; the covariance of what a step adds to the estimate; any caveats."""
         if feedback.sensors and math.isfinite(self._floor):
             links = (feedback.measurements[name] for name in feedback.sensors)
-            return self._sampled_error(tuple(zip(feedback.sensors.values(), links, strict=True)))
+            return self._sensed_error(tuple(zip(feedback.sensors.values(), links, strict=True)))
         if kalman := feedback.kalman:
             return self._floor + float(np.sum(self.M * kalman.error)), kalman.correction, set()
         return self._floor, self._W, set()
-
-    def _sample_error(
-        self, pairs: tuple[tuple[Sensing, LinkModel], ...]
-    ) -> tuple[float, Array, set[str]]:
-        """`_filtered` for these sensors on these links. Inputs within a dead time are certain."""
-        sensors = [
-            replace(each, link=without_delay(link) if isinstance(link, ExactSensorLink) else link)
-            for each, link in pairs
-        ]
-        if is_unbounded(self._A, self._W, self._Q, sensors):
-            return math.inf, self._W, set()
-        seen = np.vstack([self._Q, *(each.sensor.C for each in sensors)])
-        A, count = _without_free_states(self._whole_plant, seen).A, self._plant.core.states
-        core = slice(count), slice(count)
-        with np.errstate(all="ignore"):
-            sampled = SampledError(A[core], self._W[core], sensors, self.M[core])
-            error, caveats = sampled.mean(self._floor)
-            error = np.pad(error, (0, len(A) - count))
-            cost = self._floor + float(np.sum(self.M * error))
-            news = A @ error @ A.T + self._W - error
-        return cost if math.isfinite(cost) else math.inf, news, caveats
 
     def _across(
         self, link: LinkModel, cost: float, innovation: Array, terms: float = math.inf
@@ -360,36 +327,6 @@ class Regulator:
         return float(np.sum(P * self._W))  # the iterates rise, so each is a true lower bound
 
 
-def _without_free_states(plant: LinearPlant, Q: Array) -> LinearPlant:
-    """Stills the states that neither cost nor move one that does. Their growth would overflow."""
-    couplings = (plant.A if plant.continuous_A is None else plant.continuous_A) != 0
-    costly = np.asarray(Q.any(axis=0))
-    while (more := couplings[costly].any(axis=0) & ~costly).any():
-        costly |= more
-    both, rows = np.outer(costly, costly), costly[:, None]
-    plant = replace(plant, A=plant.A * both, B=plant.B * rows)
-    if plant.continuous_A is None:
-        return plant
-    A, B = plant.matrices(continuous=True)
-    return replace(plant, continuous_A=A * both, continuous_B=B * rows)
-
-
 def _saving(A: Array, B: Array, P: Array, R: Array) -> Array:
     """M = A'PB inv(R + B'PB) B'PA."""
     return np.asarray((B.T @ P @ A).T @ lqr_gain(A, B, R, P))
-
-
-def _discounted_cost(A: Array, B: Array, Q: Array, R: Array, W: Array) -> tuple[float, Array]:
-    """For a costly mode that is out of reach: the cost is finite only if no noise enters it."""
-    costs = []
-    P = None
-    for discount in (1e-6, 1e-9):
-        shrink = math.sqrt(1 - discount)
-        P = riccati(A * shrink, B * shrink, Q, R)
-        if P is None:
-            return math.inf, np.zeros_like(A)
-        costs.append(float(np.sum(P * W)))
-    assert P is not None
-    if costs[1] <= 2 * costs[0]:
-        return costs[0], P
-    return math.inf, P

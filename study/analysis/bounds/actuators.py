@@ -24,7 +24,8 @@ from lossyloop.actuator.buffer import Mask, Steps
 from lossyloop.channel.link import ROUNDING, LinkModel
 from lossyloop.controller.quadratic import diagonalise
 from lossyloop.controller.stability.arrivals import visited_losses
-from lossyloop.plant.model import Array
+from lossyloop.plant.model import Array, LinearPlant
+from lossyloop.study.analysis.bounds.costly_modes import discounted_cost
 from lossyloop.study.analysis.bounds.within_step import Route, common_edges
 
 # Work is counted in modes times states cubed.
@@ -129,6 +130,29 @@ class CoupledActuators:
     P: Array
     inputs: Sequence[Steps]  # of each actuator
     is_continuous: bool
+    sampled: tuple[Array, Array]  # A and B of a whole step
+
+    @classmethod
+    def of(
+        cls,
+        plant: LinearPlant,
+        Q: Array,
+        R: Array,
+        P: Array,
+        states: Steps,
+        inputs: Sequence[Steps],
+        *,
+        is_exact: bool,
+    ) -> "CoupledActuators":
+        """On these of a plant's states, with these inputs for each actuator."""
+        columns = np.concatenate(inputs)
+        own, driven = np.ix_(states, states), np.ix_(states, columns)
+        A, B = plant.A, plant.B
+        if is_exact:
+            A, B = (each * (plant.dt or 1) for each in plant.matrices(continuous=True))
+        inputs = np.split(np.arange(len(columns)), np.cumsum([len(each) for each in inputs])[:-1])
+        R, sampled = R[np.ix_(columns, columns)], (plant.A[own], plant.B[driven])
+        return cls(A[own], B[driven], Q[own], R, P[own], inputs, is_exact, sampled)
 
     def added_cost(
         self, routes: Sequence[Route], news: Array, terms: float
@@ -139,6 +163,8 @@ class CoupledActuators:
         """
         if np.sum(self.P * news) <= 0:
             return 0.0, set()
+        if self._needs_a_dead_link(routes, news):
+            return math.inf, set()
         edges = common_edges(routes) if self.is_continuous else [0.0, 1.0]
         views = [[route.last] for route in routes]
         if self.is_continuous:
@@ -160,7 +186,8 @@ class CoupledActuators:
                 len(groups) * math.prod(len(each.first) for each in counted) * self._work * pieces
             )
             passes = int(min(_MOST_WORK / work, _MOST_PASSES / pieces, terms))
-            excess, is_settled = self._excess(counted, edges, news, passes)
+            with np.errstate(all="ignore"):
+                excess, is_settled = self._excess(counted, edges, news, passes)
             if excess is None:
                 return math.inf, set()
             excesses.append(excess)
@@ -169,6 +196,15 @@ class CoupledActuators:
         if len(groups) > 1:
             caveats.add(GROUPED)
         return _best_of(excesses, news), caveats
+
+    def _needs_a_dead_link(self, routes: Sequence[Route], news: Array) -> bool:
+        """The passes might then rise too slowly to show that the cost is infinite."""
+        (A, B), is_live = self.sampled, np.zeros(len(self.R), bool)
+        for inputs, route in zip(self.inputs, routes, strict=True):
+            is_live[inputs] = route.last.effective_losses.mean_delivery > 0
+        if is_live.all():
+            return False
+        return math.isinf(discounted_cost(A, B * is_live, self.Q, self.R, news)[0])
 
     @property
     def _work(self) -> int:

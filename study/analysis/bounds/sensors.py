@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from lossyloop.actuator.buffer import Mask, Steps
+from lossyloop.channel.exact import ExactSensorLink
 from lossyloop.channel.laws import MarkovLoss
 from lossyloop.channel.link import ANY_LAG, LinkModel
 from lossyloop.controller.estimation.kalman import hidden_mode, steady_filter
@@ -21,8 +22,10 @@ from lossyloop.controller.estimation.sensing import Sensing
 from lossyloop.controller.estimation.varying_gain import VaryingGain, stacked
 from lossyloop.controller.splitting import UNIT_TOLERANCE
 from lossyloop.controller.stability.arrivals import visited_losses
-from lossyloop.plant.model import Array
+from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.sensor import Sensor
+from lossyloop.study.analysis.bounds.costly_modes import without_free_states
+from lossyloop.study.analysis.bounds.within_step import without_delay
 
 _GROUPS = 16  # of paths, whose means give the standard error
 _MOST_PATHS = 256
@@ -36,7 +39,38 @@ _BATCH = 2**18  # entries of the covariances that are carried on at once
 UNSETTLED = "the sensors' error varies so widely, or settles so slowly, that it was cut short"
 
 
-def is_unbounded(A: Array, W: Array, Q: Array, sensors: Sequence[Sensing]) -> bool:
+@dataclass(frozen=True, eq=False)
+class SensedPlant:
+    plant: LinearPlant
+    W: Array
+    Q: Array
+    M: Array  # an error costs tr(M E)
+    floor: float  # the lower bound with the exact state
+
+    def error(self, pairs: tuple[tuple[Sensing, LinkModel], ...]) -> tuple[float, Array, set[str]]:
+        """With these sensors on these links: the bound; the covariance of what a step adds to the
+        estimate; and why the bound may be loose.
+        """
+        # The wait for a sensor that triggers the controller counts on the commands' links.
+        sensors = [
+            replace(each, link=without_delay(link) if isinstance(link, ExactSensorLink) else link)
+            for each, link in pairs
+        ]
+        if _is_unbounded(without_free_states(self.plant, self.Q).A, self.W, self.Q, sensors):
+            return math.inf, self.W, set()
+        seen = np.vstack([self.Q, *(each.sensor.C for each in sensors)])
+        A, count = without_free_states(self.plant, seen).A, self.plant.core.states
+        core = slice(count), slice(count)  # the inputs within a dead time are certain
+        with np.errstate(all="ignore"):
+            sampled = _SampledError(A[core], self.W[core], sensors, self.M[core])
+            error, caveats = sampled.mean(self.floor)
+            error = np.pad(error, (0, len(A) - count))
+            cost = self.floor + float(np.sum(self.M * error))
+            news = A @ error @ A.T + self.W - error
+        return cost if math.isfinite(cost) else math.inf, news, caveats
+
+
+def _is_unbounded(A: Array, W: Array, Q: Array, sensors: Sequence[Sensing]) -> bool:
     """Whether a noisy, costly mode outgrows the outages of the sensors that alone see it."""
     excused = [mode for mode in (hidden_mode(A.T, W), hidden_mode(A, Q)) if mode]
     least = max((abs(value) + UNIT_TOLERANCE for value, _ in excused), default=0.0)
@@ -93,7 +127,7 @@ def _lags(link: LinkModel, packets: int, paths: int, rng: np.random.Generator) -
 
 
 @dataclass(frozen=True, eq=False)
-class SampledError:
+class _SampledError:
     A: Array
     W: Array
     sensors: Sequence[Sensing]
