@@ -11,7 +11,7 @@ from lossyloop.channel.link import LinkModel
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.analysis.bounds.feedback import PERFECT_LINK, Feedback, LinkName
 from lossyloop.study.analysis.bounds.within_step import without_delay
-from lossyloop.study.analysis.lower_bound import Regulator
+from lossyloop.study.analysis.lower_bound import RECORDS, Regulator
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,8 @@ class BoundParts:
     @property
     def link_to_improve(self) -> LinkName | None:
         """That whose loss or delay costs most, if to be rid of it would lower the bound."""
+        if RECORDS in self.caveats:  # the worst link may be one whose faults were left out
+            return None
         faults = [name for name in self.without if name.endswith((".loss", ".delay"))]
         worst = min(faults, key=lambda name: self.without[name], default=None)
         if worst is None or self.without[worst] >= self.total * (1 - 1e-9):

@@ -41,7 +41,7 @@ from lossyloop.study.analysis.bounds.within_step import (
 )
 
 _MEDIUM = "it leaves out the wait for a slot of [medium]"
-_RECORDS = "a link that replays a record counts as free of loss, and at its quickest"
+RECORDS = "a link that replays a record counts as free of loss, and at its quickest"
 
 _TP1_ITERATIONS = 20_000
 _STEP_END = 1 - 1e-6
@@ -163,7 +163,7 @@ class Regulator:
         caveats = {_MEDIUM} if self._has_medium else set()
         if not feedback.is_single:
             feedback, stated = feedback.without_records(self._steps), feedback
-            caveats |= set() if feedback is stated else {_RECORDS}
+            caveats |= set() if feedback is stated else {RECORDS}
         cost, innovation, of_sensors = self._filtered(feedback)
         if math.isinf(cost):
             return Bound(math.inf)

@@ -170,3 +170,13 @@ def test_wild_outages_need_every_link_that_could_help():
             tables | {"actuators": two_links({"delivery": 0.5}, {"delivery": other})}
         )
         assert has_wild_outages_together(Regulator(scenario), Feedback.of(scenario)) == is_wild
+
+
+def test_a_record_on_one_of_several_links_is_left_out_and_no_link_is_named():
+    found = check(
+        changed(
+            STAGE | {"channel": {}, "actuators": two_links({"pattern": "1000"}, {"delivery": 0.9})}
+        )
+    )
+    assert "record" in found["cost_limit_loose"][0]
+    assert found["link_to_improve"] is None
