@@ -20,6 +20,7 @@ typedef struct {
 
 typedef struct {
     int variables, row_count;
+    int leading_rows; /* the others are looked at only when these hold */
     int most_active; /* the variables and the soft rows together always suffice */
     const ll_real *coefficients;
     const ll_qp_row *rows;

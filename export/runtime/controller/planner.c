@@ -138,8 +138,8 @@ static void set_start(ll_planner *p, const ll_program *program, const ll_situati
 static ll_qp_status solve(ll_planner *p, int number, const request *r, int *iterations)
 {
     const ll_program *program = &ll_programs[number];
-    const ll_qp qp = {program->variables, program->rows, LL_MOST_ACTIVE, ll_coefficients,
-                      ll_qp_rows + program->first_row, p->ranges, p->reals, p->integers};
+    const ll_qp qp = {program->variables, program->rows, program->first_limit, LL_MOST_ACTIVE,
+ ll_coefficients,                      ll_qp_rows + program->first_row, p->ranges, p->reals, p->integers};
     if (p->program != number) {
         memset(p->integers, 0, sizeof p->integers);
         p->program = number;

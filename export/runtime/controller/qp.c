@@ -21,7 +21,7 @@
 #define LAST_RESORT 200
 /* A pivot is the squared difference of some terms. Below these shares of their squares, it needs
  * a correction; and it is only rounding, so that its row depends on the active ones. */
-#define CANCELLED ((ll_real)(LL_DOUBLE ? 1e-4 : 1e-2))
+#define CANCELLED ((ll_real)(LL_DOUBLE ? 1e-6 : 1e-3))
 #define DEPENDENT ((ll_real)(LL_DOUBLE ? 1e-26 : 1e-13))
 #define MOST_CORRECTIONS 2 /* of x, at one active set */
 #define FAR ((ll_real)1e30) /* stands for infinity */
@@ -42,28 +42,51 @@ typedef struct {
     ll_real *scratch;
 } solver;
 
-/* Four terms at a time, since counting a loop costs as much as a term does. */
+/* Under -std=c99 a compiler does not fuse these by itself. */
+#if !LL_DOUBLE && (defined(FP_FAST_FMAF) || defined(__FP_FAST_FMAF))
+#define MULTIPLY_ADD(a, b, c) fmaf(a, b, c)
+#else
+#define MULTIPLY_ADD(a, b, c) ((a) * (b) + (c))
+#endif
+
+/* sum + a . b, four terms at a time, since counting a loop costs as much as a term does. */
 static inline ll_real dot(const ll_real *a, const ll_real *b, int size, ll_real sum)
 {
-    for (; size >= 4; size -= 4, a += 4, b += 4) {
-        sum = sum + a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3];
+    const ll_real *end = a + size;
+    if (size & 1) {
+        sum = MULTIPLY_ADD(*a++, *b++, sum);
     }
-    for (; size > 0; size--) {
-        sum += *a++ * *b++;
+    if (size & 2) {
+        sum = MULTIPLY_ADD(*a++, *b++, sum);
+        sum = MULTIPLY_ADD(*a++, *b++, sum);
+    }
+    for (; a != end; a += 4, b += 4) {
+        sum = MULTIPLY_ADD(a[0], b[0], sum);
+        sum = MULTIPLY_ADD(a[1], b[1], sum);
+        sum = MULTIPLY_ADD(a[2], b[2], sum);
+        sum = MULTIPLY_ADD(a[3], b[3], sum);
     }
     return sum;
 }
 
+/* from -= times * a */
 static inline void subtract(ll_real *from, ll_real times, const ll_real *a, int size)
 {
-    for (; size >= 4; size -= 4, from += 4, a += 4) {
-        from[0] -= times * a[0];
-        from[1] -= times * a[1];
-        from[2] -= times * a[2];
-        from[3] -= times * a[3];
+    const ll_real *end = a + size;
+    if (size & 1) {
+        from[0] = MULTIPLY_ADD(-times, a[0], from[0]);
+        from += 1, a += 1;
     }
-    for (; size > 0; size--) {
-        *from++ -= times * *a++;
+    if (size & 2) {
+        from[0] = MULTIPLY_ADD(-times, a[0], from[0]);
+        from[1] = MULTIPLY_ADD(-times, a[1], from[1]);
+        from += 2, a += 2;
+    }
+    for (; a != end; from += 4, a += 4) {
+        from[0] = MULTIPLY_ADD(-times, a[0], from[0]);
+        from[1] = MULTIPLY_ADD(-times, a[1], from[1]);
+        from[2] = MULTIPLY_ADD(-times, a[2], from[2]);
+        from[3] = MULTIPLY_ADD(-times, a[3], from[3]);
     }
 }
 
@@ -81,9 +104,14 @@ static inline ll_real bound_of(const ll_qp *qp, int row, int side)
     return side > 0 ? qp->ranges[row].upper : qp->ranges[row].lower;
 }
 
-static inline ll_real tolerance_of(const ll_qp *qp, int row, ll_real bound)
+static inline ll_real tolerance_of(const ll_qp_range *range, ll_real bound)
 {
-    return TOLERANCE * (1 + magnitude(bound) + magnitude(qp->ranges[row].offset));
+    return TOLERANCE * (1 + magnitude(bound) + magnitude(range->offset));
+}
+
+static inline bool is_within(const ll_qp_range *range, ll_real value)
+{
+    return value <= range->upper && value >= range->lower;
 }
 
 /* Whether a row has a bound on this side, and not beyond its other bound. */
@@ -91,7 +119,7 @@ static bool is_usable(const ll_qp *qp, int row, int side)
 {
     ll_real bound = bound_of(qp, row, side);
     ll_real overlap = qp->ranges[row].lower - qp->ranges[row].upper;
-    return magnitude(bound) < FAR && overlap <= tolerance_of(qp, row, bound);
+    return magnitude(bound) < FAR && overlap <= tolerance_of(&qp->ranges[row], bound);
 }
 
 static inline ll_real *factor_row(const solver *s, int place)
@@ -99,20 +127,23 @@ static inline ll_real *factor_row(const solver *s, int place)
     return s->factors + place * (place + 1) / 2;
 }
 
-/* b becomes inv(L D L') b, and inv(L D) b is added to `halfway`, if that is given. */
-static void solve_factors(const solver *s, ll_real *b, ll_real *halfway)
+/* b becomes inv(L D) b */
+static void solve_forward(const solver *s, ll_real *b)
 {
     const ll_real *row = s->factors;
-    for (int i = 0; i < s->count; row += ++i) {
+    for (int i = 0, count = s->count; i < count; row += ++i) {
         b[i] = -dot(row, b, i, -b[i]);
     }
     row = s->factors;
-    for (int i = 0; i < s->count; row += ++i) {
+    for (int i = 0, count = s->count; i < count; row += ++i) {
         b[i] /= row[i];
-        if (halfway) {
-            halfway[i] += b[i];
-        }
     }
+}
+
+/* b becomes inv(L') b */
+static void solve_backward(const solver *s, ll_real *b)
+{
+    const ll_real *row = factor_row(s, s->count);
     for (int i = s->count - 1; i > 0; i--) {
         row -= i + 1;
         subtract(b, b[i], row, i);
@@ -128,48 +159,62 @@ static void subtract_active(const solver *s, ll_real *from, const ll_real *weigh
     }
 }
 
-/* Moves what the active rows span from `direction`, which has this length, to `shares`. Gives the
- * pivot, and the size of the terms that it is left from. */
-static ll_real project_once(solver *s, int row, int length, ll_real *terms)
+/* products = A vector, for a vector that is zero beyond this length. */
+static void multiply_active(const solver *s, ll_real *products, const ll_real *vector, int length)
 {
-    const ll_qp *qp = s->qp;
-    for (int i = 0; i < s->count; i++) {
-        int other = s->active[i];
-        ll_real of_slack = -qp->rows[other].softness * s->shares[i];
-        int shared = least(length, qp->rows[other].length);
-        s->scratch[i] = dot(row_of(qp, other), s->direction, shared, of_slack);
+    const ll_qp_row *rows = s->qp->rows;
+    const ll_real *coefficients = s->qp->coefficients;
+    for (const int16_t *at = s->active, *end = at + s->count; at != end; at++) {
+        const ll_qp_row *row = &rows[*at];
+        *products++ = dot(coefficients + row->start, vector, least(length, row->length), 0);
     }
-    solve_factors(s, s->scratch, s->new_factors);
-    subtract_active(s, s->direction, s->scratch);
-    ll_real pivot = dot(s->direction, s->direction, s->used, qp->rows[row].softness);
-    ll_real sum = qp->rows[row].norm;
+}
+
+/* The squared length of `direction` with its slacks, and of the terms that it is left from. */
+static ll_real pivot_of(const solver *s, const ll_qp_row *row, ll_real *terms)
+{
+    ll_real pivot = dot(s->direction, s->direction, s->used, row->softness), sum = row->norm;
     for (int i = 0; i < s->count; i++) {
-        ll_real share = s->shares[i] += s->scratch[i];
-        pivot += share * share * qp->rows[s->active[i]].softness;
-        sum += share * share * qp->rows[s->active[i]].norm;
+        const ll_qp_row *other = &s->qp->rows[s->active[i]];
+        ll_real square = s->shares[i] * s->shares[i];
+        pivot = MULTIPLY_ADD(square, other->softness, pivot);
+        sum = MULTIPLY_ADD(square, other->norm, sum);
     }
     *terms = sum;
     return pivot;
 }
 
-/* Splits a row into A' shares + direction. Gives its pivot, and what rounding alone would give. */
-static ll_real project(solver *s, int row, ll_real *rounding)
+/* Projects `direction` again, to take out what rounding has left of the active rows. */
+static void correct_projection(solver *s)
 {
-    const ll_real *coefficients = row_of(s->qp, row);
-    int length = s->qp->rows[row].length;
-    ll_real terms;
-    if (length > s->used) {
-        s->used = length;
-    }
-    for (int j = 0; j < s->used; j++) {
-        s->direction[j] = j < length ? coefficients[j] : 0;
-    }
+    multiply_active(s, s->scratch, s->direction, s->used);
     for (int i = 0; i < s->count; i++) {
-        s->shares[i] = s->new_factors[i] = 0;
+        s->scratch[i] -= s->qp->rows[s->active[i]].softness * s->shares[i];
     }
-    ll_real pivot = project_once(s, row, length, &terms);
+    solve_forward(s, s->scratch);
+    subtract(s->new_factors, -1, s->scratch, s->count);
+    solve_backward(s, s->scratch);
+    subtract(s->shares, -1, s->scratch, s->count);
+    subtract_active(s, s->direction, s->scratch);
+}
+
+/* Splits a row into A' shares + direction. Gives its pivot, and what rounding alone would give. */
+static ll_real project(solver *s, const ll_qp_row *row, ll_real *rounding)
+{
+    const ll_real *coefficients = s->qp->coefficients + row->start;
+    s->used = row->length > s->used ? row->length : s->used;
+    for (int j = 0; j < s->used; j++) {
+        s->direction[j] = j < row->length ? coefficients[j] : 0;
+    }
+    multiply_active(s, s->shares, coefficients, row->length);
+    solve_forward(s, s->shares);
+    memcpy(s->new_factors, s->shares, (size_t)s->count * sizeof *s->shares);
+    solve_backward(s, s->shares);
+    subtract_active(s, s->direction, s->shares);
+    ll_real terms, pivot = pivot_of(s, row, &terms);
     if (pivot < CANCELLED * terms) {
-        pivot = project_once(s, row, s->used, &terms);
+        correct_projection(s);
+        pivot = pivot_of(s, row, &terms);
     }
     *rounding = DEPENDENT * terms;
     return pivot;
@@ -232,7 +277,7 @@ static ll_qp_status join(solver *s, int row)
         return range->lower > range->upper ? LL_QP_INFEASIBLE : LL_QP_INACCURATE;
     }
     while (s->iterations > 0) {
-        ll_real rounding, pivot = project(s, row, &rounding);
+        ll_real rounding, pivot = project(s, &qp->rows[row], &rounding);
         bool can_move = qp->rows[row].softness > 0 || pivot > rounding;
         can_move = can_move && s->count < qp->most_active;
         ll_real growth = can_move ? excess / pivot : FAR;
@@ -240,7 +285,7 @@ static ll_qp_status join(solver *s, int row)
         s->iterations--;
         if (leaving == LL_NONE && !can_move) {
             /* The active rows pin this one. If they do so all but at its bound, that gives way. */
-            if (multiplier != 0 || excess > LAST_RESORT * tolerance_of(qp, row, *bound)) {
+            if (multiplier != 0 || excess > LAST_RESORT * tolerance_of(range, *bound)) {
                 return LL_QP_INFEASIBLE;
             }
             *bound = range->value;
@@ -279,7 +324,7 @@ static ll_real residuals(solver *s)
         ll_real value = dot(row_of(qp, row), s->x, qp->rows[row].length, qp->ranges[row].offset);
         qp->ranges[row].value = qp->rows[row].softness > 0 ? value : bound;
         s->scratch[i] = value - bound - slack;
-        ll_real miss = magnitude(s->scratch[i]) / tolerance_of(qp, row, bound + slack);
+        ll_real miss = magnitude(s->scratch[i]) / tolerance_of(&qp->ranges[row], bound + slack);
         if (!(miss <= worst)) {
             worst = miss;
         }
@@ -303,7 +348,7 @@ static bool release(solver *s)
 }
 
 /* Makes x the optimum of the active rows again, after new bounds or rounding have moved them. */
-static ll_qp_status settle(solver *s)
+static ll_qp_status settle(solver *s, bool *has_moved)
 {
     int corrections = 0;
     for (;;) {
@@ -311,7 +356,9 @@ static ll_qp_status settle(solver *s)
         if (worst <= 1 || corrections == MOST_CORRECTIONS) {
             return worst <= LAST_RESORT ? LL_QP_SOLVED : LL_QP_INACCURATE;
         }
-        solve_factors(s, s->scratch, NULL);
+        solve_forward(s, s->scratch);
+        solve_backward(s, s->scratch);
+        *has_moved = true;
         subtract(s->multipliers, -1, s->scratch, s->count);
         subtract_active(s, s->x, s->scratch);
         corrections = release(s) ? 0 : corrections + 1;
@@ -321,37 +368,49 @@ static ll_qp_status settle(solver *s)
     }
 }
 
-/* The row that x is furthest outside, if any. It fills in the values of the inactive rows. */
-static int most_violated(solver *s)
+/* The one of these rows that x is furthest outside, if any. It fills in their values. */
+static int most_violated(const solver *s, int first, int end)
 {
-    const ll_qp *qp = s->qp;
-    const ll_qp_row *row = qp->rows;
-    ll_qp_range *range = qp->ranges;
-    int worst = LL_NONE, used = s->used;
+    const ll_real *coefficients = s->qp->coefficients, *x = s->x;
+    const ll_qp_row *row = s->qp->rows + first;
+    const int16_t *side = s->sides + first;
+    ll_qp_range *const ranges = s->qp->ranges;
+    const ll_qp_range *worst = NULL;
+    const int used = s->used;
     ll_real furthest = -1;
-    for (int i = 0; i < qp->row_count; i++, row++, range++) {
-        ll_real value = range->offset;
-        if (used) {
-            if (s->count && s->sides[i]) {
-                continue;
-            }
-            value = dot(qp->coefficients + row->start, s->x, least(row->length, used), value);
+    for (ll_qp_range *range = ranges + first; range != ranges + end; range++, row++) {
+        if (*side++) {
+            continue;
         }
+        ll_real value = dot(coefficients + row->start, x, least(row->length, used), range->offset);
         range->value = value;
-        if (value <= range->upper && value >= range->lower) {
+        if (is_within(range, value)) {
             continue;
         }
         ll_real bound = value > range->upper ? range->upper : range->lower;
         ll_real excess = magnitude(value - bound);
-        if (!(excess < FAR)) {
-            return i;
-        }
-        if (excess * excess > furthest * row->norm && excess > tolerance_of(qp, i, bound)) {
+        /* So written that a row is taken if any of its numbers is NaN. */
+        if (!(excess * excess <= furthest * row->norm || excess <= tolerance_of(range, bound))) {
             furthest = excess * excess / row->norm;
-            worst = i;
+            worst = range;
+#ifdef FIRST
+            if (first == 0) break;
+#endif
         }
     }
-    return worst;
+    return worst ? (int)(worst - ranges) : LL_NONE;
+}
+
+/* Whether x = 0 is within every range. It takes no products, and is the usual case. */
+static bool allows_zero(const ll_qp *qp)
+{
+    for (ll_qp_range *range = qp->ranges; range != qp->ranges + qp->row_count; range++) {
+        range->value = range->offset;
+        if (!is_within(range, range->value)) {
+            return false;
+        }
+    }
+    return true;
 }
 
 static void clear(solver *s)
@@ -362,7 +421,7 @@ static void clear(solver *s)
 }
 
 /* Starts from the active set of the last solve, but for rows that have lost their bounds. */
-static ll_qp_status resume(solver *s)
+static void resume(solver *s)
 {
     const ll_qp *qp = s->qp;
     for (int i = s->count - 1; i >= 0; i--) {
@@ -373,29 +432,32 @@ static ll_qp_status resume(solver *s)
             leave(s, i);
         }
     }
-    return settle(s);
 }
 
-static ll_qp_status optimise(solver *s, int count)
+static ll_qp_status optimise(solver *s)
 {
-    int row = most_violated(s);
-    s->count = count;
-    if (row == LL_NONE) {
-        return LL_QP_FREE;
-    }
-    ll_qp_status status = LL_QP_SOLVED;
-    if (count > 0) {
-        status = resume(s);
-        row = most_violated(s);
-    }
-    while (status == LL_QP_SOLVED && row != LL_NONE) {
+    bool has_moved = false;
+    resume(s);
+    ll_qp_status status = settle(s, &has_moved);
+    bool is_settled = true;
+    while (status == LL_QP_SOLVED) {
+        int row = most_violated(s, 0, s->qp->leading_rows);
+        if (row == LL_NONE && !is_settled) {
+            has_moved = false;
+            status = settle(s, &has_moved);
+            is_settled = true;
+            if (has_moved || status != LL_QP_SOLVED) {
+                continue;
+            }
+        }
+        if (row == LL_NONE) {
+            row = most_violated(s, s->qp->leading_rows, s->qp->row_count);
+        }
+        if (row == LL_NONE) {
+            return s->count ? LL_QP_SOLVED : LL_QP_FREE;
+        }
         status = join(s, row);
-        if (status == LL_QP_SOLVED) {
-            status = settle(s);
-        }
-        if (status == LL_QP_SOLVED) {
-            row = most_violated(s);
-        }
+        is_settled = false;
     }
     return status;
 }
@@ -406,7 +468,7 @@ ll_qp_status ll_qp_solve(const ll_qp *qp, ll_real *x, int *iterations)
     s.qp = qp;
     s.x = x;
     s.iterations = *iterations;
-    s.count = 0;
+    s.count = qp->integers[0];
     s.sides = qp->integers + 1;
     s.active = s.sides + qp->row_count;
     s.direction = qp->reals;
@@ -417,7 +479,7 @@ ll_qp_status ll_qp_solve(const ll_qp *qp, ll_real *x, int *iterations)
     s.factors = s.scratch + qp->most_active;
     for (s.used = qp->variables; s.used > 0 && x[s.used - 1] == 0; s.used--) {
     }
-    ll_qp_status status = optimise(&s, qp->integers[0]);
+    ll_qp_status status = s.used == 0 && allows_zero(qp) ? LL_QP_FREE : optimise(&s);
     if (status != LL_QP_SOLVED && status != LL_QP_OUT_OF_ITERATIONS) {
         clear(&s);
     }
@@ -441,7 +503,7 @@ bool ll_least_distance(const ll_real *M, int rows, int variables, const ll_real 
         own_rows[i] = (ll_qp_row){i * variables, variables, dot(row, row, variables, 0), 0};
         ranges[i] = (ll_qp_range){0, lower[i], upper[i], 0};
     }
-    const ll_qp qp = {variables, rows, variables, M, own_rows, ranges, reals, integers};
+    const ll_qp qp = {variables, rows, rows, variables, M, own_rows, ranges, reals, integers};
     int iterations = 10 * MOST_ROWS;
     memset(x, 0, (size_t)variables * sizeof *x);
     return ll_qp_solve(&qp, x, &iterations) <= LL_QP_SOLVED;

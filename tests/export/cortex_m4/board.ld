@@ -9,5 +9,6 @@ SECTIONS {
     .data : { *(.data*) } > RAM
     .bss : { __bss_start__ = .; *(.bss*) *(COMMON) __bss_end__ = .; } > RAM
     end = ALIGN(8);
+    __end__ = end;
     stack_top = ORIGIN(RAM) + LENGTH(RAM);
 }
