@@ -80,7 +80,7 @@ class Firmware:
 
     def replay(self):
         """The finished process of the folder's own test, and what each of its steps took."""
-        counted = ("receive", "ack", "decide", "command")
+        counted = ("measure_from", "ack", "decide", "command")
         wraps = [f"-Wl,--wrap=ll_controller_{name}" for name in counted]
         done = self.run(self.folder / "test/replay.c", BOARD / "count_steps.c", *wraps)
         return done, Steps(*printed_rows(done, "counted").T)

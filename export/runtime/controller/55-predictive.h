@@ -5,7 +5,7 @@
 /* Changes of the active set in one step, after which the planner falls back. Define it lower to
  * bound the time of a step more tightly, for all of these sources alike. */
 #ifndef LL_MOST_ITERATIONS
-#define LL_MOST_ITERATIONS (5 * LL_MOST_ACTIVE + 10)
+#define LL_MOST_ITERATIONS (10 * LL_MOST_ACTIVE + 10)
 #endif
 
 /* What moves a row of the QP: lower <= on_state . state + on_target * target + row . x <= upper */

@@ -19,11 +19,12 @@
 #define TOLERANCE ((ll_real)(LL_DOUBLE ? 1e-12 : 1e-6))
 /* And by so many times more, if rounding allows no better. */
 #define LAST_RESORT 200
-/* A pivot is the squared difference of some terms. Below these shares of their squares, it needs
- * a correction; and it is only rounding, so that its row depends on the active ones. */
+/* A pivot is the squared difference of some terms. Below these shares of their squares it needs a
+ * correction; it needs several; and it is only rounding, so its row depends on the active ones. */
 #define CANCELLED ((ll_real)(LL_DOUBLE ? 1e-6 : 1e-3))
+#define BADLY_CANCELLED (CANCELLED * CANCELLED)
 #define DEPENDENT ((ll_real)(LL_DOUBLE ? 1e-26 : 1e-13))
-#define MOST_CORRECTIONS 2 /* of x, at one active set */
+#define MOST_CORRECTIONS 3 /* of a projection, or of x at one active set */
 #define FAR ((ll_real)1e30) /* stands for infinity */
 
 typedef struct {
@@ -212,9 +213,11 @@ static ll_real project(solver *s, const ll_qp_row *row, ll_real *rounding)
     solve_backward(s, s->shares);
     subtract_active(s, s->direction, s->shares);
     ll_real terms, pivot = pivot_of(s, row, &terms);
-    if (pivot < CANCELLED * terms) {
+    ll_real least_share = CANCELLED;
+    for (int i = 0; i < MOST_CORRECTIONS && pivot < least_share * terms; i++) {
         correct_projection(s);
         pivot = pivot_of(s, row, &terms);
+        least_share = BADLY_CANCELLED;
     }
     *rounding = DEPENDENT * terms;
     return pivot;
@@ -393,9 +396,6 @@ static int most_violated(const solver *s, int first, int end)
         if (!(excess * excess <= furthest * row->norm || excess <= tolerance_of(range, bound))) {
             furthest = excess * excess / row->norm;
             worst = range;
-#ifdef FIRST
-            if (first == 0) break;
-#endif
         }
     }
     return worst ? (int)(worst - ranges) : LL_NONE;

@@ -5,7 +5,8 @@
 #include "board.h"
 #include "lossyloop.h"
 
-void __real_ll_controller_receive(ll_controller *c, const ll_measurement *measurement);
+bool __real_ll_controller_measure_from(ll_controller *c, int32_t sensor, uint32_t step,
+                                       const ll_real *y);
 void __real_ll_controller_ack(ll_controller *c, const ll_ack *ack);
 void __real_ll_controller_decide(ll_controller *c, uint32_t step);
 bool __real_ll_controller_command(const ll_controller *c, int32_t actuator, ll_command *command);
@@ -17,9 +18,11 @@ static unsigned long instructions;
     call;                                                                                          \
     instructions += board_instructions_since(clock)
 
-void __wrap_ll_controller_receive(ll_controller *c, const ll_measurement *measurement)
+bool __wrap_ll_controller_measure_from(ll_controller *c, int32_t sensor, uint32_t step,
+                                       const ll_real *y)
 {
-    COUNT(__real_ll_controller_receive(c, measurement));
+    COUNT(bool is_taken = __real_ll_controller_measure_from(c, sensor, step, y));
+    return is_taken;
 }
 
 void __wrap_ll_controller_ack(ll_controller *c, const ll_ack *ack)
