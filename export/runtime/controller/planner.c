@@ -138,8 +138,17 @@ static void set_start(ll_planner *p, const ll_program *program, const ll_situati
 static ll_qp_status solve(ll_planner *p, int number, const request *r, int *iterations)
 {
     const ll_program *program = &ll_programs[number];
-    const ll_qp qp = {program->variables, program->rows, program->first_limit, LL_MOST_ACTIVE,
- ll_coefficients,                      ll_qp_rows + program->first_row, p->ranges, p->reals, p->integers};
+    /* Soft limits can drag the inputs far off, so it does not pay to settle those first. */
+    int leading_rows = program->softened == LL_NONE ? program->rows : program->first_limit;
+    const ll_qp qp = {.variables = program->variables,
+                      .row_count = program->rows,
+                      .leading_rows = leading_rows,
+                      .most_active = LL_MOST_ACTIVE,
+                      .coefficients = ll_coefficients,
+                      .rows = ll_qp_rows + program->first_row,
+                      .ranges = p->ranges,
+                      .reals = p->reals,
+                      .integers = p->integers};
     if (p->program != number) {
         memset(p->integers, 0, sizeof p->integers);
         p->program = number;
