@@ -63,7 +63,17 @@ class Solver:
         )
         ranges = new("ll_qp_range[]", [(0, *ends, 0) for ends in zip(lower, upper, strict=True)])
         coefficients, x = new("ll_real[]", M.ravel().tolist()), new("ll_real[]", start.tolist())
-        qp = (size, count, count // 2, most, coefficients, rows, ranges, self._reals, self._integers)
+        qp = (
+            size,
+            count,
+            count // 2,
+            most,
+            coefficients,
+            rows,
+            ranges,
+            self._reals,
+            self._integers,
+        )
         left = new("int *", iterations)
         status = self.lib.ll_qp_solve(new("ll_qp *", qp), x, left)
         self.values = np.array([each.value for each in ranges])
