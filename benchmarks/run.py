@@ -14,7 +14,6 @@ import sys
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads
 
 import choosing
-import exported_loops
 import firmware_rate
 import lock_step
 import real_loops
@@ -25,6 +24,7 @@ import several_links
 import solves
 import tuning
 import verifying
+from firmware import loops
 from tables import Result, print_table
 
 BENCHMARKS = {
@@ -46,7 +46,7 @@ BENCHMARKS = {
     "risk": risks.against_quadrature,
     "slow-modes": risks.with_slow_modes,
     "verify": verifying.either_side_of_known_answers,
-    "exported-loops": exported_loops.against_python,
+    "exported-loops": loops.against_python,
     "scaling": scaling.ten_times_the_work,
     "million": scaling.a_million_steps,
     "sizes": solves.set_up_and_solve_times,

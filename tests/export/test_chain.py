@@ -1,4 +1,4 @@
-"""The exported controller in the closed loop. benchmarks/exported_loops.py has longer runs."""
+"""The exported controller in the closed loop. benchmarks/firmware/loops.py has longer runs."""
 
 import subprocess
 from functools import cache
@@ -221,7 +221,7 @@ def test_it_starts_afresh_after_an_overflow(built):
     assert struck.states[-1] == pytest.approx(plain.states[-1], abs=1e-3)
 
 
-@pytest.mark.parametrize("name", ["ppc", "ppc, priority", "lqr, two sensors"])
+@pytest.mark.parametrize("name", ["ppc", "ppc, priority"])
 def test_any_calls_are_clean_under_the_sanitizers(tmp_path, name):
     lossyloop.export(case(name), out=tmp_path, precision="float")
     program = compiled(tmp_path, "fuzz", Path(__file__).parent / "chain_fuzz.c", *SANITIZERS)

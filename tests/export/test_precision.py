@@ -54,7 +54,7 @@ def test_double_needs_no_warning(tmp_path):
     assert lossyloop.export(scenario, out=tmp_path / "b", precision="float")["warnings"]
 
 
-@pytest.mark.parametrize("name", ["ppc, share", "lqr, limiter"])
+@pytest.mark.parametrize("name", ["ppc, share", "pid, limiter"])
 def test_triggers_and_quantisers_raise_no_false_alarm(tmp_path, name):
     warnings, change = warnings_and_change_of_cost(case(name), tmp_path, steps=200)
     assert not warnings

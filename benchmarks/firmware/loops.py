@@ -9,7 +9,7 @@ from tables import Result
 
 from lossyloop import Scenario
 
-TESTS = Path(__file__).parent.parent / "tests"
+TESTS = Path(__file__).parents[2] / "tests"
 STEPS = 2000
 
 
