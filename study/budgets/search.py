@@ -11,7 +11,7 @@ from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.stability.loops import is_linear
 from lossyloop.scenario.tables.link import ChannelTable, LinkTable
 from lossyloop.study.analysis.bounds.feedback import PERFECT_LINK, Feedback
-from lossyloop.study.analysis.lower_bound import Regulator, non_gaussian_noise
+from lossyloop.study.analysis.lower_bound import non_gaussian_noise, regulator_of
 from lossyloop.study.budgets.parameters import Delivery, Slots, search_parameter
 from lossyloop.study.budgets.trials import (
     Trials,
@@ -53,7 +53,7 @@ class Budget:
         self.max_cost, self.paths, self.warmup = max_cost, trials.paths, trials.warmup
         self.non_gaussian_noise = non_gaussian_noise(scenario)
         self._scenario, self._trials, self._progress = scenario, trials, progress
-        self._regulator, self._feedback = Regulator(scenario), Feedback.of(scenario)
+        self._regulator, self._feedback = regulator_of(scenario), Feedback.of(scenario)
         self._is_quick = self._feedback.is_single  # a bound for several links may take a second
         # The searches try many of the same values.
         self._variant = cache(lambda value: load_scenario(scenario, {self.parameter.key: value}))
