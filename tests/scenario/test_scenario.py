@@ -178,9 +178,10 @@ def test_every_example_runs(name):
     if reference:
         reached = reference.track @ result.scenario.plant.padded(result.states[-50:].mean(axis=0))
         assert reached == pytest.approx(reference.setpoints[-1], rel=0.01, abs=0.1)
-    elif name != "cart-pole":  # whose noise outweighs its x0
+    elif name not in ("cart-pole", "platoon", "vehicle"):  # whose noise outweighs its x0
         assert (result.states[100:] ** 2).sum(axis=1).mean() < (result.states[0] ** 2).sum() / 2
     unproven = ("paper-bursty", "cart-pole", "servo", "dc-motor", "pendulum", "tanks")
+    unproven += ("platoon", "vehicle")
     assert bool(result.scenario.reasons) == (name in unproven)
     assert len(result.scenario.notes) == (result.scenario.truth is not None)
 

@@ -93,7 +93,7 @@ def test_every_command_calls_the_shaking_servo_unstable(tmp_path):
 def test_without_chance_the_mean_loop_is_the_loop(changes):
     scenario = loop_of(SERVO, **changes)
     plant = scenario.truth.source if scenario.truth else scenario.plant
-    loop = MeanLoops(scenario, affine(plant), np.zeros(1)).at(1.0)
+    loop = MeanLoops(scenario, affine(plant), np.zeros(1)).at_commands(1.0)
     growth = abs(np.linalg.eigvals(loop.transition)).max() ** 2
     assert growth == pytest.approx(exact_figures(scenario)[0].mean_square_growth, rel=1e-6)
 
