@@ -25,7 +25,7 @@ from lossyloop.reports.run_text import run_facts
 from lossyloop.reports.wording import Facts
 
 _EXIT_STATUS = {"completed": 0, "failed": 1, "interrupted": 130}
-_VALUE_WIDTH = 76  # which leaves room for the labels in 100 columns
+_LINE_WIDTH, _NARROWEST = 100, 40
 
 log = logging.getLogger("lossyloop")
 
@@ -108,6 +108,7 @@ def conclude(summary: dict[str, Any], scenario: Scenario, folder: Path, as_json:
 
 
 def _wrapped(facts: Facts) -> Iterator[tuple[str, str]]:
+    width = max(_LINE_WIDTH - 4 - max(len(label) for label, _ in facts), _NARROWEST)
     for label, value in facts:
-        for number, line in enumerate(textwrap.wrap(value, _VALUE_WIDTH)):
+        for number, line in enumerate(textwrap.wrap(value, width)):
             yield "" if number else label, line

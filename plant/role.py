@@ -68,7 +68,8 @@ def pieces_of(applied: Input) -> Pieces:
 
 
 def with_pieces(applied: Input, pieces: Pieces) -> Input:
-    (_, first), *changes = [(time.item(), u[0].tolist()) for time, u in pieces]
+    """Of two pieces for the same moment, the later holds."""
+    (_, first), *changes = {time.item(): u[0].tolist() for time, u in pieces}.items()
     return replace(applied, u=first, changes=changes or None)
 
 
