@@ -52,14 +52,15 @@ class Channel:
     def handle(self, side: int, message: Message) -> list[Outgoing]:
         if side == UP and (type(message) is Command or type(message) is Empty):
             require_link(message.actuator, self._links)
-            return self._forward(self._links[message.actuator], message)
+            link = self._links[message.actuator]
+            if self._slots is None or type(message) is Empty:
+                return link.forward(message)
+            return self._take_slot(link, message)
         if side != UP and type(message) is Ack:
             return self._links[actuator_at(side)].acknowledge(message)
         raise Rejected(f"a channel takes no {message.type} from that side")
 
-    def _forward(self, link: "LinkProxy", message: Command | Empty) -> list[Outgoing]:
-        if self._slots is None or type(message) is Empty:
-            return link.forward(message)
+    def _take_slot(self, link: "LinkProxy", message: Command | Empty) -> list[Outgoing]:
         busy = self._busy_slots if message.step == self._busy_step else 0
         if busy == self._slots:  # a controller of the user's own may overfill the medium
             return link.forward(Empty(step=message.step))
@@ -108,8 +109,8 @@ class LinkProxy:
                 message = replace(message, arrival=slot.transit.item() - lag)
             copies = [message, message] if slot.duplicated.item() else [message]
         if self._dt is None:
-            empty = Empty(step=step, open=carried and lag <= self._link.usable_lag)
-            return self._in_turn(self._down, copies, slot.carried, slot.lag, empty)
+            is_open = carried and lag <= self._link.usable_lag
+            return self._in_turn(self._down, step, copies, slot.carried, slot.lag, is_open=is_open)
         # Where plans come late, an empty slot must not settle a step before one of them does.
         if not copies and not lag and not self._late_plans:
             copies = [Empty(step=step, open=carried)]
@@ -127,8 +128,7 @@ class LinkProxy:
         copies: list[Message] = [ack] if slot.ack_carried.item() else []
         if self._dt is not None:
             return [Outgoing(UP, copy, self._ack_transit(slot) * self._dt) for copy in copies]
-        empty = Empty(step=ack.step, actuator=self._number)
-        return self._in_turn(UP, copies, slot.ack_carried, slot.ack_lag, empty)
+        return self._in_turn(UP, ack.step, copies, slot.ack_carried, slot.ack_lag, is_open=False)
 
     def _ack_transit(self, slot: Slot) -> float:
         """In real time. Under rounded timing, the wait for a deadline has used up a step of it."""
@@ -137,14 +137,14 @@ class LinkProxy:
         return max(transit - 1, 0) if waited and not isinstance(self._link, ExactLink) else transit
 
     def _in_turn(
-        self, side: int, own: list[Message], carried: Mask, lag: Steps, empty: Empty
+        self, side: int, step: int, own: list[Message], carried: Mask, lag: Steps, *, is_open: bool
     ) -> list[Outgoing]:
-        """`empty` closes the slot if its own message is lost or late."""
-        delayed, step = self._delayed[side], empty.step
+        delayed = self._delayed[side]
         if own and lag.item():
             delayed.post(step, own, carried, lag)
             own = []
-        messages = own or [empty]
+        actuator = self._number if side == UP else 0
+        messages = own or [Empty(step=step, open=is_open, actuator=actuator)]
         if len(messages) == 1 and not delayed.due:  # the usual case, and a quicker one
             return [Outgoing(side, messages[0])]
         arrived = [message for copies, _ in delayed.arrivals(step) for message in copies]

@@ -40,7 +40,7 @@ class Drive(NamedTuple):
 
     columns: Columns
     first_input: Array
-    limit: Limit = lambda _, applied: applied
+    limit: Limit | None = None
 
 
 class Observation(NamedTuple):
@@ -116,6 +116,7 @@ class Plant:
         self._drives = drives
         self._columns = [drive.columns for drive in drives]
         self._sizes = [len(drive.first_input) for drive in drives]
+        self._size, self._actuators = sum(self._sizes), len(drives)
         self._dynamics = dynamics
         self._steps = steps
         self._divergence = divergence
@@ -173,7 +174,7 @@ class Plant:
     def _take_input(self, actuator: int, applied: Input, latest: int) -> None:
         self._require_sound(actuator, applied)
         if self.step < applied.step <= latest:
-            ahead = self._inputs_ahead.setdefault(applied.step, [None] * len(self._drives))
+            ahead = self._inputs_ahead.setdefault(applied.step, [None] * self._actuators)
             ahead[actuator] = applied
         elif self.inputs[actuator] is None:
             require_step(applied.step, self.step)
@@ -185,8 +186,8 @@ class Plant:
         if self._realtime and report.step < self._next_report:
             return  # the record could not wait for it
         require_step(report.step, self._next_report, or_later=self._realtime)
-        require_length(report.u, sum(self._sizes))
-        require_length(report.bytes_by_actuator, len(self._drives))
+        require_length(report.u, self._size)
+        require_length(report.bytes_by_actuator, self._actuators)
         if report.estimate is not None:
             require_length(report.estimate, len(self._x))
         self._reports[report.step] = report
@@ -208,8 +209,10 @@ class Plant:
             applied = self.inputs[actuator] or Input(
                 step=self.step, u=[0.0] * self._sizes[actuator], source="zero", delivered=False
             )
-            parts.append(self._drives[actuator].limit(last[-1], applied))
-            last.append(parts[-1])
+            if limit := self._drives[actuator].limit:
+                applied = limit(last[-1], applied)
+                last.append(applied)
+            parts.append(applied)
         whole = whole_input(parts, self._columns)
         self._state, w, cost = self._dynamics(self._state, self._until_next_sample(whole, parts))
         self._unrecorded.append(
@@ -217,7 +220,7 @@ class Plant:
         )
         self._x = self._state[self._shown].tolist()
         self.step += 1
-        self.inputs = self._inputs_ahead.pop(self.step, [None] * len(parts))
+        self.inputs = self._inputs_ahead.pop(self.step, [None] * self._actuators)
         within_bounds = sum(map(abs, self._x)) <= self._divergence  # false for NaN too
         self.diverged = not within_bounds
 

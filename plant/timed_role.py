@@ -43,8 +43,10 @@ class PhasedPlant(Plant):
             return
         self._require_sound(actuator, applied)
         if actuator in self._provisional and applied.step == self._earlier[actuator].step:
-            last = self._last_inputs[actuator]
-            self._earlier[actuator] = last[-1] = self._drives[actuator].limit(last[0], applied)
+            if limit := self._drives[actuator].limit:
+                last = self._last_inputs[actuator]
+                applied = last[-1] = limit(last[0], applied)
+            self._earlier[actuator] = applied
             self._provisional.remove(actuator)
             parts = list(self._earlier)
             whole = whole_input(parts, self._columns)

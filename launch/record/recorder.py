@@ -112,10 +112,12 @@ class Recorder:
         command = report.u if report else self._unknown
         sizes = report.bytes_by_actuator if report else self._unsent
         numbers = ",".join(map(repr, x + command + u + w))
-        cells = ["1" if size else "0" for size in sizes]
-        cells += ["1" if part.delivered else "0" for part in parts]
-        cells += [part.source for part in parts]
-        row = f"{applied.step},{numbers},{','.join(cells)}"
+        sent = delivered = sources = ""
+        for size, part in zip(sizes, parts, strict=True):
+            sent += ",1" if size else ",0"
+            delivered += ",1" if part.delivered else ",0"
+            sources += f",{part.source}"
+        row = f"{applied.step},{numbers}{sent}{delivered}{sources}"
         if self._has_features:
             row += "," + ",".join(map(repr, self._features(step)))
         if not self._file.append(f"{row}\n"):

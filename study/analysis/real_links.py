@@ -24,10 +24,10 @@ def real_links(folder: Path) -> tuple[Run, dict[str, Trace]]:
         traces = _parse(read_text(path))
     except BadFile as error:
         raise ScenarioError(f"{path} {error}") from None
-    if len(run.scenario.wiring.actuators) > 1:
+    if not run.scenario.is_single:
         raise ScenarioError(
-            f"{folder} is a run of several actuators. Fit one link at a time: name {path}, and as "
-            f"{argument('column')} one of {', '.join(traces)}."
+            f"{folder} is a run of several links, or of a slow sensor. Fit one link at a time: "
+            f"name {path}, and as {argument('column')} one of {', '.join(traces)}."
         )
     if "commands" not in traces:
         raise ScenarioError(

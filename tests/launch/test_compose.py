@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from containers import Composition, build_image, compose_config, dockerfile
-from support import ROOT, finish, mentions, recorded, require, slow, wait_for
+from support import ROOT, example, finish, mentions, recorded, require, slow, wait_for
 
 from lossyloop.launch import load_run, run
 from lossyloop.protocol.messages import ROLES
@@ -62,6 +62,26 @@ def test_the_scenario_is_a_file_however_its_path_is_written(path, files):
     services = compose_config({"LOSSYLOOP_SCENARIO": path}, files)["services"]
     for role in ROLES:
         assert f"{ROOT.resolve() / path}:/srv/scenario.toml:ro" in services[role]["volumes"]
+
+
+@pytest.mark.slow
+def test_in_the_platoon_each_truck_reaches_only_the_channel_and_the_plant():
+    services = compose_config({}, ["compose.platoon.yaml"])["services"]
+    trucks = example("platoon").wiring.actuators
+    assert len(services) == 3 + len(trucks)
+    binds, connects = (
+        dict(each.split("=") for each in services[name]["environment"][f"LOSSYLOOP_{key}"].split())
+        for name, key in (("plant", "BIND"), ("channel", "CONNECT"))
+    )
+    for truck in trucks:
+        own = services[truck.name]
+        reached = {name for name in services if services[name]["networks"].keys() & own["networks"]}
+        assert reached == {"channel", "plant", truck.name}
+        assert own["command"][-2:] == ["--name", truck.name]
+        assert connects[truck.name] == f"tcp://{truck.name}:5700"
+        assert own["environment"]["LOSSYLOOP_CONNECT"] == binds[truck.name].replace(
+            "0.0.0.0", "plant"
+        )
 
 
 def test_the_demo_shows_its_page_to_this_host_alone():

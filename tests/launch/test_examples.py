@@ -119,6 +119,15 @@ def test_the_exported_controller_holds_a_plant_over_udp(spawn):
     assert result.summary["realtime"]["links"]["measurements"]["complete"]
 
 
+@pytest.mark.slow
+def test_a_released_actuator_is_one_of_several(spawn, released_actuator):
+    arguments = [EXAMPLES / "platoon.toml", "--name", "truck2", *sets(run__steps=60)]
+    theirs = run_with(spawn, "actuator", [released_actuator], ["channel", "plant"], *arguments)
+    run(theirs.scenario, out="ours", in_process=True)
+    assert Path("here/steps.csv").read_bytes() == Path("ours/steps.csv").read_bytes()
+    assert theirs.summary["dropped_messages"]["actuator.truck2"] == 0
+
+
 def random_traffic(rng, next_step):
     """A message for an actuator with two inputs, and the side that it comes from."""
 
