@@ -14,7 +14,6 @@ import sys
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads
 
 import choosing
-import firmware_rate
 import lock_step
 import real_loops
 import real_time
@@ -24,7 +23,7 @@ import several_links
 import solves
 import tuning
 import verifying
-from firmware import loops
+from firmware import loops, rate
 from tables import Result, print_table
 
 BENCHMARKS = {
@@ -51,7 +50,7 @@ BENCHMARKS = {
     "million": scaling.a_million_steps,
     "sizes": solves.set_up_and_solve_times,
     "real-time": real_time.rates,
-    "firmware-rate": firmware_rate.against_a_bare_echo,
+    "firmware-rate": rate.against_a_bare_echo,
 }
 
 

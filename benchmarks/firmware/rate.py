@@ -12,12 +12,12 @@ from tables import Result
 
 import lossyloop
 
-_CART_POLE = Path(__file__).parents[1] / "scenario/examples/cart-pole.toml"
-_ECHO = Path(__file__).parent / "peers/echo.c"
+_CART_POLE = Path(__file__).parents[2] / "scenario/examples/cart-pole.toml"
+_ECHO = Path(__file__).parent / "echo.c"
 _LINKS = ("channel", "sensor.channel")
 _SECONDS = 2
 _TARGET = 5000
-_RATES = (20_000, 10_000, _TARGET, 4000, 3000, 2000, 1000)
+_RATES = (10_000, _TARGET, 4000, 3000, 2000, 1000)
 _MOST_LATE = 0.01
 
 
@@ -65,7 +65,7 @@ def against_a_bare_echo() -> Iterator[Result]:
     (ours, late), (bare, _) = (held.get(program, (0, 1.0)) for program in programs)
     cells = {
         "Exported loop": f"{ours} Hz",
-        "Its late steps": f"{late:.2%}",
+        "Its late steps": f"{late:.2%}" if ours else "none held",
         "Bare echo": f"{bare} Hz",
         "Target": f"{_TARGET} Hz, or 0.8 of the echo",
     }
