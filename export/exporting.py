@@ -14,7 +14,7 @@ from lossyloop.export.parts import Job, NotExportable, Part, Precision
 from lossyloop.export.readme import Sizes, readme
 from lossyloop.export.sources import RUNTIME, sources
 from lossyloop.export.vectors import vector_files
-from lossyloop.launch.record.folders import SCENARIO_FILE, to_json
+from lossyloop.launch.record.folders import SCENARIO_FILE, copies_of, to_json
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.resolved import Scenario
 
@@ -71,8 +71,8 @@ def refusal_of(scenario: Scenario) -> str | None:
     return refusal
 
 
-def _files(job: Job, part: Part, refusal: str | None) -> dict[str, str]:
-    files = {
+def _files(job: Job, part: Part, refusal: str | None) -> dict[str, str | bytes]:
+    files: dict[str, str | bytes] = {
         **sources(part, job.precision),
         **vector_files(job),
         **{f"example/{path.name}": path.read_text() for path in sorted(RUNTIME.glob("example/*"))},
@@ -80,6 +80,7 @@ def _files(job: Job, part: Part, refusal: str | None) -> dict[str, str]:
         "CMakeLists.txt": (RUNTIME / "top/CMakeLists.txt").read_text(),
         "README.md": readme(job, part, refusal),
         SCENARIO_FILE: job.scenario.to_toml(),
+        **copies_of(job.scenario),
     }
     design = {
         "format": DESIGN_FORMAT,

@@ -27,22 +27,23 @@ def earlier_files(folder: Path, *, overwrite: bool) -> list[Path]:
             f"{folder} is not empty. {mend}, or replace its export with "
             f"{argument('overwrite', True)}."
         )
-    found = [*folder.glob("*"), *folder.glob("*/*")]
+    found = [path for path in folder.rglob("*") if path.is_file()]
     listed = names if isinstance(names, list) else []
     return [path for path in found if path.relative_to(folder).as_posix() in listed]
 
 
-def write_folder(folder: Path, files: Mapping[str, str], earlier: list[Path]) -> None:
+def write_folder(folder: Path, files: Mapping[str, str | bytes], earlier: list[Path]) -> None:
     """Nothing is replaced until every file is written."""
     draft = folder / f".draft-{os.getpid()}"
     with writing_to(folder):
         created = [path for path in (folder, *folder.parents) if not path.exists()]
         try:
-            for name, text in files.items():
+            for name, content in files.items():
+                encoded = content.encode(errors="replace") if isinstance(content, str) else content
                 (draft / name).parent.mkdir(parents=True, exist_ok=True)
-                (draft / name).write_bytes(text.encode(errors="replace"))
+                (draft / name).write_bytes(encoded)
             for name in files:
-                (folder / name).parent.mkdir(exist_ok=True)
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
             for path in set(earlier) - {folder / name for name in files}:
                 path.unlink()
             for name in files:

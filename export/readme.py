@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from pathlib import PurePath
 from string import Template
 from typing import NamedTuple
 
@@ -47,10 +48,11 @@ def _count_bytes(count: int) -> int:
 def readme(job: Job, part: Part, refusal: str | None) -> str:
     scenario, sizes = job.scenario, Sizes.of(job, part)
     kind = _plain(scenario.controller.kind)
-    contents = f"The {kind} controller and its actuator"
+    actuators = "actuator" if len(scenario.wiring.actuators) == 1 else "actuators"
+    contents = f"The {kind} controller and its {actuators}"
     notes = list(part.warnings)
     if refusal:
-        contents = "The actuator"
+        contents = f"The {actuators}"
         notes.insert(0, f"The controller is left out, because {refusal}.")
     if scenario.reasons:
         notes.append(f"Stability is not guaranteed: {'; '.join(scenario.reasons)}.")
@@ -58,7 +60,7 @@ def readme(job: Job, part: Part, refusal: str | None) -> str:
     names = [f"LL_{name}" for name in (*shown, "EXACT_TIMING", "PHASE", "OLDEST_PACKET")]
     return Template((RUNTIME / "top/README.md").read_text()).substitute(
         sizes._asdict(),
-        name=_plain(scenario.name),
+        name=_plain(PurePath(scenario.name).name),
         contents=contents,
         precision=job.precision,
         notes="".join(f"\n**Note.** {_plain(note)}\n" for note in notes),

@@ -75,7 +75,7 @@ def test_a_full_disk_leaves_no_half_folder(heater, monkeypatch):
     before, write = contents("out"), Path.write_bytes
 
     def fill_up(path, content):
-        if path.name == "README.md":
+        if "README" in path.name:
             raise OSError(errno.ENOSPC, "No space left on device")
         return write(path, content)
 
@@ -115,6 +115,8 @@ def test_users_code_is_refused_by_name_and_its_actuator_exported(heater):
     assert mentions(told, "only the actuator") and mentions(told, "cannot be exported", "python")
     subprocess.run([compiled("out", "replay", "out/test/replay.c")], check=True)
     compiled("out", "udp", "out/example/udp.c")
+    Path("law.py").unlink()
+    cli("export", "out/scenario.toml", "--out", "out", "--overwrite")
 
 
 @pytest.mark.slow

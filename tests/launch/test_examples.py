@@ -92,7 +92,7 @@ def c_controller(scenario):
     ("name", "settings"),
     [
         ("cart-pole", {"run.steps": 150}),
-        ("paper", {"controller.kind": "mpc", "channel.ack_delivery": 0.7}),
+        ("platoon", {"run.steps": 60}),
     ],
 )
 def test_the_exported_controller_gives_the_same_steps(spawn, name, settings):
