@@ -214,17 +214,18 @@ def _mark_crossings(axes: Axes, trace: Trace, times: Array) -> None:
 
 
 def _compress(axes: Axes, trace: Trace) -> None:
-    """A logarithmic scale beyond the early motion, so that the start of a runaway still shows."""
+    """A logarithmic scale beyond the limits and the early motion, so that the fall still shows."""
     span = trace.series["true"]
     sizes = np.fmax(abs(span.low), abs(span.high))
     sizes = sizes[sizes > 0]
     if not sizes.size:
         return
-    early = math.ceil(math.log10(np.quantile(sizes, 0.1)))
-    decades = math.ceil(math.log10(sizes.max())) - early
+    limits = [abs(each) for each in trace.panel.limits if math.isfinite(each)]
+    usual = max([10.0 ** math.ceil(math.log10(np.quantile(sizes, 0.1))), *limits])
+    largest = 10.0 ** math.ceil(math.log10(sizes.max()))
+    decades = round(math.log10(largest / usual))
     if decades < 3:
         return
-    usual, largest = 10.0**early, 10.0 ** (early + decades)
     axes.set_yscale("symlog", linthresh=usual, linscale=decades)
     axes.set_ylim(-largest, largest)
     axes.set_yticks([-largest, -usual, 0, usual, largest])

@@ -10,7 +10,7 @@ from lossyloop.reports.figures.intervals import Chart, Intervals, Mark, Row
 from lossyloop.reports.figures.region import region_figure
 from lossyloop.reports.pages.page import Page
 from lossyloop.reports.pages.subject import Subject
-from lossyloop.reports.wording import number
+from lossyloop.reports.wording import Facts, number
 from lossyloop.study.budgets.specification import Specification
 from lossyloop.study.estimates.statistics import t_factor
 
@@ -46,7 +46,7 @@ def budget_page(answer: Answer, subject: Subject) -> Page:
     page.warn(*record["warnings"], *subject.notes)
     page.about(subject.facts)
     charts = [_outage_chart(answer)] if is_outage else _search_charts(answer)
-    page.table([], answer.facts or [_fact(row) for chart in charts for row in chart.rows])
+    page.table([], answer.facts or _cost_facts(charts[-1]))
     page.figure("budget", "The answer, with its interval", Intervals(charts))
     page.text(" ".join(answer.remarks))
     return page
@@ -72,13 +72,6 @@ def _quantity(answer: Answer) -> str:
 
 def _search_charts(answer: Answer) -> list[Chart]:
     record, quantity = answer.record, _quantity(answer)
-    cost, stderr = record["average_cost"], record["average_cost_stderr"] or 0.0
-    margin = float(t_factor(record["paths"])) * stderr
-    costs = Row("Cost there", [Mark(cost, cost - margin, cost + margin)])
-    if record[quantity] is None:
-        costs = costs._replace(name=f"Cost at the best {quantity}")
-    if record["diverged"]:
-        costs = Row(costs.name, remark="diverged")
     target = f"to meet: {number(record['max_cost'])}", record["max_cost"]
     values = [
         Row(name, [mark])
@@ -88,9 +81,23 @@ def _search_charts(answer: Answer) -> list[Chart]:
         )
         if mark.value is not None
     ]
-    charts = [Chart(record["key"], values), Chart("Average cost", [costs], target)]
+    charts = [Chart(record["key"], values), Chart("Average cost", _cost_rows(answer), target)]
     return [chart for chart in charts if chart.rows]
 
 
-def _fact(row: Row) -> tuple[str, str]:
-    return row.name, row.remark or number(row.marks[0].value)
+def _cost_rows(answer: Answer) -> list[Row]:
+    record, quantity = answer.record, _quantity(answer)
+    name = "Cost there" if record[quantity] is not None else f"Cost at the best {quantity}"
+    cost = record["average_cost"]
+    margin = float(t_factor(record["paths"])) * (record["average_cost_stderr"] or 0.0)
+    rows = [Row(name, [Mark(cost, cost - margin, cost + margin)])]
+    if record["diverged"]:
+        rows = [Row(name, remark="diverged")]
+    if record["predicted_cost"] is not None and not record["exact"]:
+        rows.append(Row("In the long run, without input bounds", [Mark(record["predicted_cost"])]))
+    return rows
+
+
+def _cost_facts(chart: Chart) -> Facts:
+    """The answer is left to its sentence, which rounds it the safe way."""
+    return [(row.name, row.remark or number(row.marks[0].value)) for row in chart.rows]

@@ -45,7 +45,8 @@ def run_page(run: Run, chunks: Iterable[Rows]) -> Page:
         page.text(stability)
     else:
         page.warn(stability)
-    page.warn(*(subject.notes if run.folder else scenario.notes), *solver_warnings(summary))
+    stored_notes = subject.notes if run.folder else []
+    page.warn(*(stored_notes or scenario.notes), *solver_warnings(summary))
     page.about(subject.facts)
     if summary["steps"]:
         _add_steps(page, run, chunks)
