@@ -25,9 +25,10 @@ def _build(folder: Path) -> tuple[Path, Path]:
     """The cart-pole's filter and QP, for a link with no delay, so that each step has a command."""
     settings = {f"{table}.{key}": 0 for table in _LINKS for key in ("delay", "jitter")}
     lossyloop.export(lossyloop.load_scenario(_CART_POLE, settings), out=folder)
-    sources = [folder / "example/udp.c", *folder.glob("src/*.c"), f"-I{folder}/include"]
-    subprocess.run(["gcc", "-O2", *sources, "-o", folder / "udp", "-lm"], check=True)
-    subprocess.run(["gcc", "-O2", _ECHO, "-o", folder / "echo"], check=True)
+    sources = [folder / "example/udp.c", *folder.glob("src/*.c")]
+    gcc = ["gcc", "-O2", f"-I{folder}/include"]
+    subprocess.run([*gcc, *sources, "-o", folder / "udp", "-lm"], check=True)
+    subprocess.run([*gcc, _ECHO, "-o", folder / "echo"], check=True)
     return folder / "udp", folder / "echo"
 
 

@@ -140,7 +140,7 @@ def cart_pole(tmp_path_factory):
 @pytest.mark.xdist_group("cart-pole")
 @pytest.mark.parametrize(
     ("compiler", "standard", "flags"),
-    [("clang", "c99", ["-O1"]), ("g++", "c++11", ["-xc++"]), ("gcc", "c99", SANITIZERS)],
+    [("clang", "c99", []), ("g++", "c++11", ["-xc++"])],
 )
 def test_each_compiler_builds_it_and_its_vectors_pass(cart_pole, compiler, standard, flags):
     sources = [*flags, cart_pole / "test/replay.c"]
@@ -150,9 +150,13 @@ def test_each_compiler_builds_it_and_its_vectors_pass(cart_pole, compiler, stand
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("cart-pole")
-def test_no_bytes_harm_either_end(cart_pole):
-    fuzz = compiled(cart_pole, "fuzz", *SANITIZERS, Path(__file__).parent / "fuzz.c")
-    accepted, refused, moves = map(int, subprocess.check_output([fuzz, "1000", "1"]).split())
+def test_the_sanitizers_find_no_fault_with_the_vectors_or_with_damaged_bytes(cart_pole):
+    gcc = [tool("gcc"), "-std=c99", *STRICT, *SANITIZERS, f"-I{cart_pole}/include"]
+    subprocess.run([*gcc, "-c", *cart_pole.glob("src/*.c")], check=True)
+    for main in (cart_pole / "test/replay.c", Path(__file__).parent / "fuzz.c"):
+        subprocess.run([*gcc, main, *Path().glob("*.o"), "-o", main.stem, "-lm"], check=True)
+    subprocess.run(["./replay"], check=True)
+    accepted, refused, moves = map(int, subprocess.check_output(["./fuzz", "1000", "1"]).split())
     assert min(accepted, refused, moves) > 200
 
 
