@@ -79,15 +79,15 @@ class Chain:
 
     def step(self, state: ChainState, now: int, retired: Mask | None = None) -> Situation:
         """Decide what to send, once told of all that has arrived."""
-        senders = list(zip(self.senders, state.senders, strict=True))
-        outgoing = [sender.open_step(sender_state, now) for sender, sender_state in senders]
+        outgoing = [each.open_step(state.senders[each.actuator], now) for each in self.senders]
         situation = Situation(now, now + self.lead, outgoing, state.decision, retired)
         self.estimator.step(state.estimator, situation)
-        for stage, stage_state in zip(self.stages, state.stages, strict=True):
-            stage.step(stage_state, situation)
-        for (sender, sender_state), own in zip(senders, outgoing, strict=True):
-            for packet_stage, stage_state in zip(sender.stages, sender_state.stages, strict=True):
-                packet_stage.step(stage_state, situation, own)
+        for place, stage in enumerate(self.stages):
+            stage.step(state.stages[place], situation)
+        for own in outgoing:
+            states = state.senders[own.actuator].stages
+            for place, packet_stage in enumerate(self.senders[own.actuator].stages):
+                packet_stage.step(states[place], situation, own)
         if self.medium:
             self.medium.step(None, situation)
         for own in outgoing:
