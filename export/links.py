@@ -79,6 +79,7 @@ def _rules(job: Job, rules: ActuatorRules, width: int) -> dict[str, Any]:
         "usable_lag": min(rules.usable_lag, _LONGEST_LAG),
         "holds": rules.holds,
         "applies_expired": rules.applies_expired,
+        "refuses_rest": rules.rest is None,
         **{name: np.pad(vector + 0.0, (0, width - inputs)) for name, vector in vectors.items()},
     }
 

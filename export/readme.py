@@ -9,6 +9,7 @@ from typing import NamedTuple
 from lossyloop.export.parts import Job, Part, Structs
 from lossyloop.export.sources import RUNTIME
 from lossyloop.protocol.messages import ACK_WINDOW
+from lossyloop.scenario.resolved import Scenario
 
 _HEADER_BYTES = 4
 _ACK_BYTES = _HEADER_BYTES + ACK_WINDOW // 8
@@ -45,12 +46,27 @@ def _count_bytes(count: int) -> int:
     return max(1, -(-count.bit_length() // 7))
 
 
+def timing_notes(scenario: Scenario) -> list[str]:
+    """What a firmware must call, where plain steps would not give the loop that was simulated."""
+    if not scenario.is_exact:
+        return []
+    notes = [
+        "This design has exact timing, and can be unstable if its commands act at other times. "
+        f"Call ll_actuator_step {scenario.wiring.phase:.3g} of a step after each sample, and "
+        "ll_actuator_receive_at as each command comes. For an actuator that acts only at the "
+        'samples, export with actuator.timing = "tick".'
+    ]
+    if scenario.wiring.trigger is not None:
+        notes.append("Step the controller as each sample arrives, after ll_controller_catch_up.")
+    return notes
+
+
 def readme(job: Job, part: Part, refusal: str | None) -> str:
     scenario, sizes = job.scenario, Sizes.of(job, part)
     kind = _plain(scenario.controller.kind)
     actuators = "actuator" if len(scenario.wiring.actuators) == 1 else "actuators"
     contents = f"The {kind} controller and its {actuators}"
-    notes = list(part.warnings)
+    notes = [*part.warnings, *timing_notes(job.scenario)]
     if refusal:
         contents = f"The {actuators}"
         notes.insert(0, f"The controller is left out, because {refusal}.")

@@ -1,6 +1,7 @@
 """An export in plain words."""
 
 from lossyloop.export.exporting import Export
+from lossyloop.export.readme import timing_notes
 from lossyloop.readers.phrases import counted
 from lossyloop.reports.wording import Facts, verdict
 
@@ -34,6 +35,7 @@ def facts(found: Export) -> Facts:
 def remarks(found: Export) -> list[str]:
     reasons = found.job.scenario.reasons
     return [
+        *timing_notes(found.job.scenario),
         *([f"Stability is {verdict(reasons)}."] if reasons else []),
         f"Next: {found.folder / 'README.md'} says how to build it, test it and call it.",
     ]

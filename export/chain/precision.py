@@ -1,17 +1,19 @@
 """Whether `float` would spoil the controller.
 
 A short closed loop shows what rounding does at once. What it does only over many steps is found
-from the poles of the filter, and from the frequency response of a law.
+from the filter's poles and steady covariance, and from the frequency response of a law.
 """
 
 from dataclasses import replace
 from itertools import islice
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from lossyloop.controller.chain import Chain
 from lossyloop.controller.kinds.control import Planning
 from lossyloop.controller.kinds.linear import LawControl, LinearLaw
+from lossyloop.controller.riccati import lqr_gain, lyapunov_sums, riccati
 from lossyloop.controller.stages.estimators import Replay
 from lossyloop.export.chain.rounding import rounded_chain, rounded_law
 from lossyloop.export.chain.stages import stage_of
@@ -28,14 +30,22 @@ _PATHS, _STEPS = 8, 120
 _STANDARD_ERRORS = 3  # rounding may flip a trigger, and the paths then differ by chance
 _ROUNDING = float(np.finfo(np.float32).eps) / 2
 _FREQUENCIES = np.geomspace(1e-6, 3, 40)  # radians a step
+_DOUBLINGS = 40  # of the steps that a steady covariance is summed over
 _USE_DOUBLE = "Use the precision double"
+_MOVE_ORIGIN = "count the signals from a point near their usual values"
 
 
 def float_warnings(job: Job) -> tuple[str, ...]:
     if job.precision != "float":
         return ()
-    warnings = _of_the_law(job.chain), _of_the_filter(job.chain), _of_the_cost(job.scenario)
-    return tuple(filter(None, warnings))
+    scenario, chain = job.scenario, job.chain
+    warning = (
+        _of_the_law(chain)
+        or _of_the_filter(chain)
+        or _of_the_short_run(scenario)
+        or _of_the_long_run(scenario, chain)
+    )
+    return (warning,) if warning else ()
 
 
 def _of_the_law(chain: Chain) -> str | None:
@@ -76,7 +86,7 @@ def _of_the_filter(chain: Chain) -> str | None:
     )
 
 
-def _of_the_cost(scenario: Scenario) -> str | None:
+def _of_the_short_run(scenario: Scenario) -> str | None:
     scenario = _hardest_case(scenario)
     exact = _costs(scenario, scenario.design.chain())
     size = float(abs(scenario.target_at(0).state).max())
@@ -91,8 +101,51 @@ def _of_the_cost(scenario: Scenario) -> str | None:
         return None
     return (
         f"In float, rounding changes the cost by {rises.mean() / exact.mean():+.0%}. "
-        f"{_USE_DOUBLE}, or count the signals from a point near their usual values."
+        f"{_USE_DOUBLE}, or {_MOVE_ORIGIN}."
     )
+
+
+def _of_the_long_run(scenario: Scenario, chain: Chain) -> str | None:
+    """Rounding as white noise in the LQG loop, at the largest targets.
+
+    An error e in the estimate adds e'K'(R + B'PB)Ke to the cost of a step.
+    """
+    wiring, Q, R = scenario.wiring, scenario.weight("Q"), scenario.weight("R")
+    model, W = wiring.model, scenario.noise.covariance
+    P = riccati(model.A, model.B, Q, R)
+    if P is None or not W.any() or not wiring.sensors or not isinstance(chain.estimator, Replay):
+        return None
+    kalman, states = chain.estimator.kalman, model.states
+    K, input_weight = lqr_gain(model.A, model.B, R, P), R + model.B.T @ P @ model.B
+    kept = np.eye(kalman.model.states) - kalman.gain @ kalman.C
+
+    def cost_of_errors(in_prediction: Array, in_samples: Array, in_update: Array) -> float:
+        """From three covariances. The estimate's disturbances, which follow x, get no noise."""
+        noise = kept[:, :states] @ in_prediction @ kept[:, :states].T
+        noise += kalman.gain @ in_samples @ kalman.gain.T
+        noise[:states, :states] += in_update
+        error, _ = next(islice(lyapunov_sums(kept @ kalman.model.A, noise), _DOUBLINGS, None))
+        return float(np.trace(input_weight @ K @ error[:states, :states] @ K.T))
+
+    V = block_diag(*(sensing.sensor.covariance for sensing in wiring.sensors))
+    cost = np.trace(P @ W) + cost_of_errors(W, V, np.zeros_like(W))
+    targets = wiring.reference.targets if wiring.reference else model.resting_point
+    of_states = _rounding_covariance(targets.state - model.resting_point.state)
+    of_samples = _rounding_covariance(targets.state @ kalman.C[:, :states].T)
+    rise = cost_of_errors(of_states, of_samples, of_states)
+    rise += np.trace(input_weight @ _rounding_covariance(targets.input))
+    if not 0 < _TOLERANCE * cost < rise:
+        return None
+    return (
+        f"In float, rounding raises the long-run cost by roughly {rise / cost:.0%}. "
+        f"{_USE_DOUBLE}, or {_MOVE_ORIGIN}."
+    )
+
+
+def _rounding_covariance(values: Array) -> Array:
+    """Of a float32 of each column's largest size. Its error is uniform over one last digit."""
+    sizes = abs(np.atleast_2d(values)).max(axis=0)
+    return np.diag(np.spacing(sizes.astype(np.float32)).astype(float) ** 2 / 12)
 
 
 def _hardest_case(scenario: Scenario) -> Scenario:

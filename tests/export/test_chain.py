@@ -172,6 +172,33 @@ def test_a_design_that_waits_for_samples_also_works_by_the_clock(built):
     assert late.states[-20:, 0] == pytest.approx(-1, abs=0.1)
 
 
+@pytest.mark.parametrize("name", ["lqr, limiter", "mpc, prompt"])
+@pytest.mark.parametrize("first_step", [1, 31])
+def test_the_count_may_start_at_a_small_number(built, name, first_step):
+    scenario, build, _ = built(name)
+    exported = path_of(scenario, 80, CompiledChain(scenario, build, first_step))
+    assert gap(path_of(scenario, 80), exported) < 1e-9
+
+
+def test_a_false_resting_input_does_not_outlast_its_command(built):
+    _, (ffi, lib, *_), _ = built("lqr, expired")
+    actuator, u = ffi.new("ll_actuator *"), ffi.new("ll_real[1]")
+    lib.ll_actuator_init(actuator)
+    false = ffi.new("ll_command *", {"has_rest": 0x5A, "on_arrival": 0x5A, "rest": [5.0]})
+    lib.ll_actuator_receive(actuator, false)
+    for step in range(3):
+        lib.ll_actuator_step(actuator, step, u, ffi.NULL)
+    assert u[0] == 0
+
+
+@pytest.mark.parametrize(("name", "is_exact"), [("ppc", True), ("lqr, expired", False)])
+def test_the_readme_says_what_exact_timing_needs(built, name, is_exact):
+    *_, folder = built(name)
+    notes = [line for line in (folder / "README.md").read_text().splitlines() if "Note" in line]
+    for words in ("ll_actuator_receive_at", "ll_controller_catch_up", '"tick"'):
+        assert any(words in note.replace("\\", "") for note in notes) == is_exact
+
+
 def test_it_goes_on_after_the_clock_is_reset(built):
     scenario, build, _ = built("ppc, tube")
 

@@ -27,6 +27,16 @@ ROOM = {
     "noise": {"intensity": 1e-6},
     "channel": {"delivery": 0.9},
 }
+# Two lags at 1 kHz, whose filter takes a second to settle.
+FURNACE = {
+    "format": 3,
+    "plant": {"continuous": True, "dt": 0.001, "A": [[-0.5, 0.5], [0, -2]], "B": [0, 2]}
+    | {"u_max": 2000},
+    "noise": {"covariance": [1e-10, 1e-9]},
+    "sensor": {"C": [[1, 0]], "covariance": 1e-4},
+    "channel": {"delivery": 0.9},
+    "controller": {"kind": "lqr", "Q": [100, 0], "R": 1},
+}
 
 
 def warnings_and_change_of_cost(scenario, folder, steps=300):
@@ -40,6 +50,14 @@ def test_it_warns_of_a_setpoint_whose_size_swamps_the_noise(tmp_path, position, 
     scenario = loop_of(RAIL, plant__x0=[position, 0], reference__setpoint=position)
     warnings, change = warnings_and_change_of_cost(scenario, tmp_path)
     assert (abs(change) > 0.01) == is_spoilt
+    assert any("cost" in warning for warning in warnings) == is_spoilt
+
+
+@pytest.mark.parametrize(("setpoint", "is_spoilt"), [(9, False), (900, True)])
+def test_it_warns_of_rounding_that_builds_up_over_thousands_of_steps(tmp_path, setpoint, is_spoilt):
+    scenario = loop_of(FURNACE, plant__x0=[setpoint] * 2, reference__setpoint=setpoint)
+    warnings, change = warnings_and_change_of_cost(scenario, tmp_path, steps=4000)
+    assert (change > 0.01) == is_spoilt
     assert any("cost" in warning for warning in warnings) == is_spoilt
 
 

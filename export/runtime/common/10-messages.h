@@ -19,8 +19,9 @@ typedef struct {
     uint32_t step;    /* in which it was sent, and for which values[0] is */
     int32_t actuator; /* from 0 */
     int32_t offsets;  /* how many values follow the first. LL_NONE keeps the stored ones */
-    bool has_rest;
-    bool on_arrival; /* values[0] is for whichever step it arrives in */
+    /* Two flags. They are not bool, so that any bytes make a valid struct. */
+    uint8_t has_rest;
+    uint8_t on_arrival; /* values[0] is for whichever step it arrives in */
     ll_real values[LL_PLAN_LENGTH][LL_ACTUATOR_INPUTS];
     ll_real rest[LL_ACTUATOR_INPUTS]; /* to apply once the values have run out */
 } ll_command;

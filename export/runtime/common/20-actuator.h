@@ -9,6 +9,7 @@ typedef struct {
     int32_t usable_lag;   /* a command that is more steps late is dropped */
     bool holds;           /* with no value for a step, repeat the last input */
     bool applies_expired; /* a plan that ran out on its way gives its last value */
+    bool refuses_rest;    /* the design sends none, so no later command would undo a false one */
     ll_real lowest[LL_ACTUATOR_INPUTS], highest[LL_ACTUATOR_INPUTS];
     ll_real stride[LL_ACTUATOR_INPUTS];     /* the largest change in a step */
     ll_real resolution[LL_ACTUATOR_INPUTS]; /* or 0. The three above are multiples of it */

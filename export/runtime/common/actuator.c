@@ -63,7 +63,8 @@ static bool is_well_formed(const ll_actuator *a, const ll_command *command) {
     if (command->offsets < LL_NONE || command->offsets >= LL_PLAN_LENGTH) return false;
     for (int32_t place = 0; place == 0 || place <= command->offsets; place++)
         if (!ll_are_finite(command->values[place], a->rules.inputs)) return false;
-    return !command->has_rest || ll_are_finite(command->rest, a->rules.inputs);
+    if (!command->has_rest) return true;
+    return !a->rules.refuses_rest && ll_are_finite(command->rest, a->rules.inputs);
 }
 
 bool ll_actuator_can_use(const ll_actuator *a, uint32_t step, ll_real time) {

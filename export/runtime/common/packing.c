@@ -113,8 +113,8 @@ bool ll_unpack_command(ll_command *command, const uint8_t *bytes, size_t size, u
     uint32_t type = get_header(&r, LL_ACTUATORS, now, &command->actuator, &command->step);
     if (type < COMMAND) return false;
     int32_t inputs = ll_actuators[command->actuator].inputs;
-    command->has_rest = type & HAS_REST;
-    command->on_arrival = type & ON_ARRIVAL;
+    command->has_rest = (type & HAS_REST) != 0;
+    command->on_arrival = (type & ON_ARRIVAL) != 0;
     command->offsets = type & HAS_OFFSETS ? get_count(&r, 0, LL_PLAN_LENGTH - 1) : LL_NONE;
     for (int32_t place = 0; place == 0 || place <= command->offsets; place++)
         get_reals(&r, command->values[place], inputs);

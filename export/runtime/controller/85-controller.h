@@ -4,8 +4,7 @@
  * passed is ignored, unless it is over LL_OLDEST_PACKET back, which counts as a reset of the clock.
  * The work of every call is bounded. No call may interrupt another on the same struct.
  *
- * The schedule of setpoints starts with the first step that is taken, or at 0 if that step is one
- * of the first LL_ACK_WINDOW.
+ * The first estimate and the schedule of setpoints count from the first step, whatever its number.
  */
 
 typedef struct {
@@ -47,7 +46,9 @@ typedef struct {
 void ll_controller_init(ll_controller *c);
 
 #if LL_SENSORS == 1
-/* One sample, or the state if there is no sensor. It may come late, twice or out of order. */
+/* One sample, or the state if there is no sensor. It may come late, twice or out of order.
+ * Any finite value is believed, so leave out one that lies beyond the sensor's range.
+ */
 void ll_controller_measure(ll_controller *c, uint32_t step, const ll_real *y);
 #endif
 /* The same for one of several sensors, from 0, with its own outputs. False if it is refused. */
@@ -67,7 +68,8 @@ bool ll_controller_command(const ll_controller *c, int32_t actuator, ll_command 
 
 #if LL_ACTS_ON_MEASUREMENT
 /* This design takes step k as soon as sample k of sensor LL_TRIGGER arrives. Call this first: it
- * takes the silent steps whose samples did not come, LL_ACK_WINDOW of them at most.
+ * takes the silent steps whose samples did not come, LL_ACK_WINDOW of them at most. If the first
+ * sample is of a step under LL_ACK_WINDOW, it takes the count to have started at 0.
  * A firmware that steps by its own clock gets a command after each new sample, but a later one
  * than was simulated.
  */

@@ -100,7 +100,6 @@ static void begin_step(ll_controller *c, uint32_t step, ll_situation *s) {
         if (c->has_early_ack[actuator])
             c->has_early_ack[actuator] = hear(c, &c->early_acks[actuator]);
 #endif
-    if (!c->has_started && step >= LL_ACK_WINDOW) c->start = step;
     /* After a reset of the clock, the loop's own time goes on where it was. */
     bool is_reset = c->has_started && ll_steps_between(c->start + c->now, step) < 0;
     if (is_reset) c->start = step - (c->now + 1);
@@ -169,6 +168,7 @@ static bool is_past(const ll_controller *c, uint32_t step) {
 static void take_step(ll_controller *c, uint32_t step, bool may_send) {
     memset(c->plan.is_sent, 0, sizeof c->plan.is_sent);
     if (is_past(c, step)) return;
+    if (!c->samples.is_timed) c->start = step;
     ll_samples_advance(&c->samples, step);
     bool is_measured = c->samples.is_new[LL_TRIGGER];
     if (!LL_HAS_SENSORS && !is_measured) return;

@@ -64,7 +64,7 @@ static void update(ll_estimate *e, const ll_samples *samples, int t) {
 #else
     if (!is_measured[0]) return;
     for (int i = 0; i < LL_STATES + LL_DISTURBANCES; i++)
-        for (int j = 0; j < LL_OUTPUTS; j++) e->x[i] += ll_kalman_gain[i][j] * innovations[j];
+        e->x[i] += ll_inner(ll_kalman_gain[i], innovations, LL_OUTPUTS);
 #endif
 }
 
