@@ -29,6 +29,9 @@ def parse_link(table: Table, link: str | None, unit: str | None) -> Trace:
 def parse_links(table: Table) -> dict[str, Trace]:
     """The trace of each link that has any datagram."""
     named = {column.name.lower(): column for column in columns_of(table)}
+    for name in COLUMNS:
+        if name not in named:
+            raise BadFile(f"has nothing under {name}. Restore the file.")
     links, numbers, delays = (named[name] for name in COLUMNS)
     # With several actuators, a link is named like "commands.truck2".
     kinds = np.array([cell.partition(".")[0] for cell in links.cells.tolist()])

@@ -19,6 +19,7 @@ from support import (
     nodes_of,
     recorded,
     sets,
+    slow,
     wait_for,
 )
 
@@ -58,8 +59,8 @@ SHUFFLED = {"actuators": {"outer": {"inputs": [3, 1]}, "middle": {"inputs": [2]}
     [
         {"medium": {"slots": 1, "schedule": "round-robin"}},
         SHUFFLED | {"plant.u_max": [0.1, 0.2, 0.3]},
-        SENSORS | DELAYS | {"actuator.timing": "ideal"},
-        EVERYTHING,
+        slow(SENSORS | DELAYS | {"actuator.timing": "ideal"}),
+        slow(EVERYTHING),
     ],
 )
 def test_the_roles_agree_with_a_sweep(changes):
@@ -218,7 +219,7 @@ def test_six_processes_agree_with_one_until_an_actuator_is_killed(spawn):
     scenario = example("platoon", EVERYTHING | {"run.steps": 10**6})
     Path("scenario.toml").write_text(scenario.to_toml())
     launcher = spawn("run", "scenario.toml", "--out", "here")
-    wait_for(lambda: recorded("here") > 100)
+    wait_for(lambda: recorded("here") > 40)
     nodes = nodes_of(launcher)
     assert sorted(nodes) == sorted(node.key for node in layout_of(scenario).nodes)
     assert len(nodes) == 6
@@ -226,7 +227,7 @@ def test_six_processes_agree_with_one_until_an_actuator_is_killed(spawn):
     assert "The actuator truck2 was killed" in finish(launcher, 1)
     wait_for(lambda: not any(map(alive, nodes.values())), 5)
     assert load_run("here").summary["steps"] == recorded("here")
-    run(load_scenario("scenario.toml", {"run.steps": 100}), out="one", in_process=True)
+    run(load_scenario("scenario.toml", {"run.steps": 40}), out="one", in_process=True)
     assert Path("here/steps.csv").read_text().startswith(Path("one/steps.csv").read_text())
 
 

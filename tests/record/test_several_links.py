@@ -13,6 +13,7 @@ from lossyloop.launch.record.delays import DelayRecorder
 from lossyloop.launch.record.run_verdict import run_verdict
 from lossyloop.protocol.messages import Report
 from lossyloop.readers.logs.traces import read_log
+from lossyloop.readers.text import BadFile
 from lossyloop.reports.run_text import run_facts
 
 SAMPLE = ROOT / "tests/data/several-links/run"
@@ -85,6 +86,16 @@ def test_each_links_delays_are_recorded_for_a_replay():
     assert pump.one_way
     assert pump.known_times == pytest.approx([0.01, 0.02, 0.03])
     assert heater.pattern.tolist() == [True, True, False]  # a silence is no loss
+
+
+def test_a_record_of_datagrams_is_read_by_link():
+    path = Path("datagrams.csv")
+    path.write_text("link,number,delay_seconds\nacks.a,0,0.5\nacks.b,0,0.25\nacks.a,1,nan\n")
+    assert read_log(path, "acks.a").pattern.tolist() == [True, False]
+    assert read_log(path, "acks.b").known_times.tolist() == [0.25]
+    path.write_text("link,number,delay_seconds\n,0,0.5\n,1,0.5\n")
+    with pytest.raises(BadFile, match="nothing under link"):
+        read_log(path, "acks.a")
 
 
 @pytest.mark.parametrize(("name", "is_within"), [("pump", False), ("heater", True)])
