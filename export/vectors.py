@@ -10,6 +10,7 @@ from lossyloop.export.chain.recording import Event, Recording
 from lossyloop.export.chain.stages import stage_of
 from lossyloop.export.links import rounded_down
 from lossyloop.export.parts import Job
+from lossyloop.export.predictive.kinds import is_solved_exactly
 from lossyloop.export.sources import RUNTIME
 from lossyloop.plant.model import Array
 
@@ -40,7 +41,8 @@ def vector_files(job: Job, *, steps: int | None = None) -> dict[str, str]:
         steps = int(np.clip(_USUAL_VALUES // values_a_step, _FEWEST_STEPS, _USUAL_STEPS))
     recording = Recording(replace(scenario, truth=None) if scenario.truth else scenario, steps)
     events, inputs = recording.events, np.array(recording.inputs)
-    tolerances = _TOLERANCES[job.precision] * inputs.std(axis=0)
+    digits = job.precision if is_solved_exactly(scenario.design) else "float"
+    tolerances = _TOLERANCES[digits] * inputs.std(axis=0)
     tolerances += _ROUNDINGS * np.finfo(job.real).eps * abs(inputs).max(axis=0)
     actuators = scenario.wiring.actuators
     width = max(len(actuator.inputs) for actuator in actuators)

@@ -82,8 +82,9 @@ ll_qp_status __wrap_ll_qp_solve(const ll_qp *qp, ll_real *x, int *iterations)
     uint32_t clock = board_clock();
     ll_qp_status status = __real_ll_qp_solve(qp, x, iterations);
     unsigned long ours = board_instructions_since(clock);
-    printf("qp %d %d %lu %g %d %lu %g %d %lu %g\n", status != LL_QP_FREE, status <= LL_QP_SOLVED, ours,
-           qp->ranges[0].value, cold.is_solved, cold.instructions, cold.first_input, warm.is_solved,
-           warm.instructions, warm.first_input);
+    printf("binds %d\n", status != LL_QP_FREE);
+    printf("qp %d %lu %g", status <= LL_QP_SOLVED, ours, qp->ranges[0].value);
+    printf(" %d %lu %g", cold.is_solved, cold.instructions, cold.first_input);
+    printf(" %d %lu %g\n", warm.is_solved, warm.instructions, warm.first_input);
     return status;
 }

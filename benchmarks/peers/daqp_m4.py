@@ -16,14 +16,17 @@ from lossyloop.export.parts import Part
 _FLAGS = ["-DDAQP_SINGLE_PRECISION", "-fsingle-precision-constant", "-fno-math-errno"]
 
 
-def fetch(folder: Path) -> Path:
-    """The folder of its C, in the release that is installed."""
+def build(folder: Path, target: list[str]) -> Path:
+    """Fetches and compiles the release that is installed. Gives the folder of its C."""
     pip = [sys.executable, "-m", "pip"] if find_spec("pip") else ["uvx", "pip"]
     source = [f"daqp=={version('daqp')}", "--no-binary", "daqp", "--no-deps"]
     subprocess.run([*pip, "download", "--quiet", *source, "--dest", folder], check=True)
     with tarfile.open(next(folder.glob("daqp-*.tar.gz"))) as archive:
         archive.extractall(folder, filter="data")
-    return next(folder.glob("daqp-*/**/daqp.c")).parents[1]
+    daqp = next(folder.glob("daqp-*/**/daqp.c")).parents[1]
+    gcc = ["arm-none-eabi-gcc", "-c", *target, *_FLAGS, "-Iinclude"]
+    subprocess.run([*gcc, *daqp.glob("src/*.c")], cwd=daqp, check=True)
+    return daqp
 
 
 def beside_ours(daqp: Path, part: Part, folder: Path) -> list[str | Path]:
@@ -41,5 +44,5 @@ def beside_ours(daqp: Path, part: Part, folder: Path) -> list[str | Path]:
     tables = {"hessian": from_inputs.T @ from_inputs, "general_rows": general}
     lines = [f"static {definition(name, table, 'float')}" for name, table in tables.items()]
     (folder / "daqp_problems.h").write_text('#include "lossyloop.h"\n' + "\n".join(lines))
-    sources = [Path(__file__).with_suffix(".c"), *daqp.glob("src/*.c")]
+    sources = [Path(__file__).with_suffix(".c"), *daqp.glob("*.o")]
     return [*sources, f"-I{daqp}/include", f"-I{folder}", *_FLAGS, "-Wl,--wrap=ll_qp_solve"]

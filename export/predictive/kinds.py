@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lossyloop.controller.design import Design
 from lossyloop.controller.kinds.control import Control
 from lossyloop.controller.kinds.guard import GuardedControl, guard_qp
 from lossyloop.controller.kinds.packetised import PacketisedControl
@@ -10,8 +11,9 @@ from lossyloop.controller.problem import Problem
 from lossyloop.controller.qp.assembly import QP
 from lossyloop.controller.qp.limits.constraints import LEEWAY
 from lossyloop.controller.qp.policy import Layout
+from lossyloop.controller.qp.standard_form import Objective
+from lossyloop.controller.solving.choice import first_solver
 from lossyloop.controller.solving.conditioning import needs_stabilising
-from lossyloop.controller.solving.shortcuts.unconstrained import UnconstrainedOptimum
 from lossyloop.controller.stages.targets import FixedTarget, Setpoints
 from lossyloop.export.parts import Job, NotExportable, Part
 from lossyloop.export.predictive.least_distance import LeastDistance, has_only_offsets
@@ -19,6 +21,9 @@ from lossyloop.export.predictive.programs import Programs
 
 # The solver is dense: its memory grows with the square of these, and its work with the cube.
 _MOST_WITH_GAINS, _MOST_ACTIVE = 100, 600
+# Float loses the gains below this curvature beside the largest, and the zeros of a sparse policy
+# below this share of an input's bound.
+_LEAST_CURVATURE, _LEAST_USUAL_INPUT = 1e-6, 5e-3
 
 
 def predictive_part(job: Job, control: Control) -> Part:
@@ -48,7 +53,18 @@ def predictive_part(job: Job, control: Control) -> Part:
         "LL_HORIZON": problem.horizon,
         "LL_INTERVAL": problem.interval,
     }
-    return Part(switches) | part
+    warnings = _float_warnings(forms[0]) if job.precision == "float" else ()
+    return Part(switches, warnings=warnings) | part
+
+
+def is_solved_exactly(design: Design) -> bool:
+    """Whether Python solves by active sets too. Its other solvers stop at about a millionth."""
+    if design.kind.rule is not None:
+        return True
+    qp = QP(design.kind.restrict(design.problem))
+    if qp.problem.constraints is not None and not has_only_offsets(qp):
+        return False
+    return first_solver(qp.problem, qp.layout.size) == "daqp"
 
 
 def _require_exportable(qp: QP) -> None:
@@ -74,9 +90,27 @@ def _require_exportable(qp: QP) -> None:
         )
 
 
+def _float_warnings(form: LeastDistance) -> tuple[str, ...]:
+    qp, mend = form.qp, 'Export in double, or use kind = "ppc".'
+    if has_only_offsets(qp):
+        return ()
+    if Objective(qp).spare.min() < _LEAST_CURVATURE:
+        return (
+            "Some of the policy's gains hardly change the cost, as with faint noise or a link that "
+            f"loses nothing, so in float its solver may miss them or fall back. {mend}",
+        )
+    usual = form.unconstrained.usual_inputs
+    if qp.problem.mu and (usual[usual > 0] < _LEAST_USUAL_INPUT).any():
+        return (
+            "An input stays far below plant.u_max, so float cannot tell a small command from "
+            f"silence. Lower the bound. {mend}",
+        )
+    return ()
+
+
 def _planner(form: LeastDistance) -> Part:
     """For the QP of the longest horizon, whose last stages are those of every other."""
-    problem, cost = form.qp.problem, form.cost
+    problem = form.qp.problem
     plant, units, max_change = problem.plant, problem.input_units, problem.max_change
     macros = {
         "LL_CONSTRAINED": problem.constraints is not None,
@@ -92,7 +126,7 @@ def _planner(form: LeastDistance) -> Part:
         "ll_input_bounds": np.array([plant.u_min, plant.u_max]),
         "ll_max_changes": np.full_like(units, np.inf) if max_change is None else max_change,
         "ll_stage_gains": np.array([units[:, None] * stage.gain for stage in problem.stages()]),
-        "ll_least_entries": UnconstrainedOptimum(form.qp, cost.gain, cost.rest).floor,
+        "ll_least_entries": form.unconstrained.floor,
     }
     return Part(macros, arrays)
 

@@ -20,6 +20,7 @@ from lossyloop.controller.qp.policy import Index
 from lossyloop.controller.qp.preview import Preview
 from lossyloop.controller.qp.stabilised import StabilisedCost
 from lossyloop.controller.qp.standard_form import Objective, StandardForm
+from lossyloop.controller.solving.shortcuts.unconstrained import UnconstrainedOptimum
 from lossyloop.controller.solving.stabilised_solver import FIRM, LEAST_WEIGHT, crossing_penalties
 from lossyloop.plant.model import Array, SteadyState
 
@@ -45,6 +46,7 @@ class Rows(NamedTuple):
 class LeastDistance:
     def __init__(self, qp: QP) -> None:
         self.qp, self.cost = qp, StabilisedCost(qp)
+        self.unconstrained = UnconstrainedOptimum(qp, self.cost.gain, self.cost.rest)
         self._bounds = Inequalities(qp, np.zeros(qp.layout.size), np.zeros((0, qp.layout.size)))
         if has_only_offsets(qp):
             self._from_stabilised()

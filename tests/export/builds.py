@@ -30,10 +30,10 @@ def compiled(folder, output, *more, compiler="gcc", standard="c99"):
     return (folder / output).resolve()
 
 
-def loaded(scenario, folder, precision="double"):
+def loaded(scenario, folder, precision="double", *flags):
     """Each design needs a folder of its own, since a process loads a path only once."""
     record = lossyloop.export(scenario, out=folder, precision=precision)
-    library = compiled(folder, "loop.so", "-shared", "-fPIC")
+    library = compiled(folder, "loop.so", "-shared", "-fPIC", *flags)
     header = re.sub(r"#include .*", "", Path(folder, "include/lossyloop.h").read_text())
     preprocess = [tool("gcc"), "-E", "-P", "-"]
     ffi = FFI()

@@ -15,8 +15,9 @@ class UnconstrainedOptimum:
         self._qp, self._gain, self._rest = qp, gain, rest
         problem, layout = qp.problem, qp.layout
         usual_state = abs(problem.plant.x0) + np.sqrt(np.diag(problem.noise.covariance))
-        usual_inputs = (abs(gain[layout.offsets]) @ usual_state).reshape(layout.horizon, -1)
-        floors = _ZERO * np.minimum(100 * usual_inputs.max(axis=0), 1.0)
+        by_step = (abs(gain[layout.offsets]) @ usual_state).reshape(layout.horizon, -1)
+        self.usual_inputs = by_step.max(axis=0)
+        floors = _ZERO * np.minimum(100 * self.usual_inputs, 1.0)
         self.floor = floors[qp.row % layout.inputs]
         # If not, the noise gains alone break the input bound, at every state.
         self.fits_at_rest = bool(qp.peaks(rest).max() < 1)
