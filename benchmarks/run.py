@@ -23,7 +23,7 @@ import several_links
 import solves
 import tuning
 import verifying
-from firmware import loops, rate
+from firmware import instructions, loops, rate
 from tables import Result, print_table
 
 BENCHMARKS = {
@@ -46,6 +46,7 @@ BENCHMARKS = {
     "slow-modes": risks.with_slow_modes,
     "verify": verifying.either_side_of_known_answers,
     "exported-loops": loops.against_python,
+    "instructions": instructions.against_daqp,
     "scaling": scaling.ten_times_the_work,
     "million": scaling.a_million_steps,
     "sizes": solves.set_up_and_solve_times,
