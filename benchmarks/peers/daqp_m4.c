@@ -1,8 +1,8 @@
-/* Linked with --wrap=ll_qp_solve, it hands each QP to DAQP too, and prints the instructions of ours,
- * of DAQP from a cold start, and of DAQP from its last active set.
+/* Linked with --wrap=ll_qp_solve, it hands each QP to DAQP too, and prints the instructions of
+ * ours, of DAQP from a cold start, and of DAQP from its last active set.
  *
  * DAQP is set up once for each program, in the inputs, whose bounds are then simple ones. Neither
- * solver is charged for working out its bounds, and DAQP is not charged for its checks and refining.
+ * solver is charged for working out its bounds, nor DAQP for its checks and refining.
  */
 #include <math.h>
 #include <stdio.h>
@@ -32,8 +32,7 @@ typedef struct {
 
 ll_qp_status __real_ll_qp_solve(const ll_qp *qp, ll_real *x, int *iterations);
 
-static void set_up(peer *p, const ll_qp *qp, int program)
-{
+static void set_up(peer *p, const ll_qp *qp, int program) {
     for (int i = 0; i < qp->row_count; i++) {
         p->lower[i] = -1;
         p->upper[i] = 1;
@@ -50,8 +49,7 @@ static void set_up(peer *p, const ll_qp *qp, int program)
     }
 }
 
-static outcome by_daqp(peer *p, const ll_qp *qp, int program, bool warm)
-{
+static outcome by_daqp(peer *p, const ll_qp *qp, int program, bool warm) {
     if (!p->problem.n) {
         set_up(p, qp, program);
     }
@@ -73,8 +71,7 @@ static outcome by_daqp(peer *p, const ll_qp *qp, int program, bool warm)
     return found;
 }
 
-ll_qp_status __wrap_ll_qp_solve(const ll_qp *qp, ll_real *x, int *iterations)
-{
+ll_qp_status __wrap_ll_qp_solve(const ll_qp *qp, ll_real *x, int *iterations) {
     static peer peers[PROGRAMS][2];
     int program = qp->rows != ll_qp_rows; /* the hard one, or the soft one */
     outcome cold = by_daqp(&peers[program][0], qp, program, false);

@@ -217,6 +217,12 @@ def test_senseless_numbers_are_never_solved(solver, lower, upper, start, status,
     solver.require(sound, [1, 0, 0], warm=True)
 
 
+def test_one_senseless_number_among_the_active_rows_is_seen(solver):
+    problem = Problem(np.eye(3), np.ones(3), np.full(3, 2.0), np.zeros(3), np.zeros(3))
+    solver.solve(problem)
+    assert solver.solve(problem._replace(start=np.r_[np.nan, 1, 1]), warm=True)[0] == "INACCURATE"
+
+
 def test_the_least_distance_to_a_half_plane(solver):
     x, rows = solver.ffi.new("ll_real[2]"), [0.6, 0.8, 1, 0]
     assert solver.lib.ll_least_distance(rows, 2, 2, [2, -np.inf], [np.inf, 5], x)

@@ -14,7 +14,7 @@ typedef struct {
 } ll_qp_row;
 
 typedef struct {
-    ll_real offset, lower, upper; /* a bound may be infinite */
+    ll_real offset, lower, upper; /* a bound may be infinite. The solver may ease one by rounding */
     ll_real value;                /* offset + row . x, from the solver */
 } ll_qp_range;
 

@@ -62,12 +62,12 @@ typedef struct {
 } ll_predictive;
 
 void ll_predictive_init(ll_predictive *kind);
-void ll_predictive_decide(ll_predictive *kind, const ll_situation *situation, const ll_history *history,
-                          ll_decision *decision);
+void ll_predictive_decide(ll_predictive *kind, const ll_situation *situation,
+                          const ll_history *history, ll_decision *decision);
 
 /* Leaves an admissible policy in the planner, says in the decision how it was found, and gives
- * whether any constraint was in the way. The drift is inward from `orthogonal`, and is measured from
- * that of the policy `base`. Either may be NULL. */
+ * whether any constraint was in the way. The drift is inward from `orthogonal`, and is measured
+ * from that of the policy `base`. Either may be NULL. */
 bool ll_solve(ll_planner *planner, int program, const ll_situation *situation,
              const ll_real *orthogonal, const ll_real *base, ll_decision *decision);
 ll_real ll_in_plant_units(ll_real share, int input);

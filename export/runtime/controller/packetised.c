@@ -1,15 +1,14 @@
 /* Packetised predictive control: solve in every step, and send the whole plan.
  *
  * The actuator plays its old plan until a packet arrives, so the guard watches the committed state:
- * where the orthogonal part ends up if that plan plays out. At the start of an interval, if both are
- * outside the ball, it solves once for a plan that outlasts the old one and moves inward.
+ * where the orthogonal part ends up if that plan plays out. At the start of an interval, if both
+ * are outside the ball, it solves once for a plan that outlasts the old one and moves inward.
  */
 #include "lossyloop.h"
 
 #if LL_PREDICTIVE && !LL_STREAMING
 
-static void send_plan(const ll_real *policy, int steps, ll_decision *decision)
-{
+static void send_plan(const ll_real *policy, int steps, ll_decision *decision) {
     for (int i = 0; i < LL_KIND_PLAN_LENGTH * LL_INPUTS; i++) {
         decision->plan[i] = i < steps * LL_INPUTS ? ll_in_plant_units(policy[i], i % LL_INPUTS) : 0;
     }
@@ -22,8 +21,7 @@ static void send_plan(const ll_real *policy, int steps, ll_decision *decision)
 #if LL_GUARDED
 /* Gives the steps of a guarded plan, or 0 if none is needed. */
 static int guard(ll_planner *planner, const ll_situation *s, const ll_history *history,
-                 ll_decision *decision)
-{
+                 ll_decision *decision) {
     ll_real committed[LL_DRIFTS], held[LL_KIND_PLAN_LENGTH * LL_INPUTS];
     int stale = 0; /* the steps that are left of the old plan */
     ll_orthogonal_part(s->state, committed);
@@ -52,9 +50,8 @@ static int guard(ll_planner *planner, const ll_situation *s, const ll_history *h
 }
 #endif
 
-void ll_predictive_decide(ll_predictive *kind, const ll_situation *situation, const ll_history *history,
-                          ll_decision *decision)
-{
+void ll_predictive_decide(ll_predictive *kind, const ll_situation *situation,
+                          const ll_history *history, ll_decision *decision) {
     const ll_real *policy = kind->planner.policy;
 #if LL_GUARDED
     decision->solved = decision->fell_back = decision->softened = false;

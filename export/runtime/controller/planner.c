@@ -1,7 +1,7 @@
 /* Solves a QP at the present state, and lets no unchecked policy through.
  *
- * State limits are hard if they can be met, and otherwise the plan crosses them as little as it can.
- * If the solver fails, the policy is LQR within the input bounds, or the push that the drift needs.
+ * State limits are hard if they can be met, and otherwise the plan crosses them as little as it
+ * can. If the solver fails, the policy is LQR within the bounds, or the push that the drift needs.
  */
 #include "lossyloop.h"
 
@@ -22,15 +22,13 @@ typedef struct {
 } request;
 
 /* The way that a component must move: -1 or 1, or 0 where it is free. */
-static int inward(const request *r, int drift)
-{
+static int inward(const request *r, int drift) {
     ll_real at = r->orthogonal ? r->orthogonal[drift] : 0;
     return at == 0 || LL_MATH(fabs)(at) < LL_DRIFT_THRESHOLD ? 0 : at > 0 ? -1 : 1;
 }
 
 static void move_rows(ll_planner *p, const ll_program *program, int first, int end,
-                      const ll_real *state, const ll_real *target)
-{
+                      const ll_real *state, const ll_real *target) {
     const ll_program_row *row = ll_program_rows + program->first_row + first;
     for (ll_qp_range *range = p->ranges + first; range < p->ranges + end; range++, row++) {
         ll_real shift = LL_CONSTRAINED ? row->on_target * target[row->target] : 0;
@@ -44,8 +42,7 @@ static void move_rows(ll_planner *p, const ll_program *program, int first, int e
     }
 }
 
-static void limit_first_change(ll_planner *p, const ll_situation *s)
-{
+static void limit_first_change(ll_planner *p, const ll_situation *s) {
     for (int i = 0; i < LL_INPUTS; i++) {
         ll_qp_range *range = &p->ranges[i];
         ll_real lower = (s->input_before[i] - ll_max_changes[i]) / ll_input_units[i];
@@ -55,8 +52,7 @@ static void limit_first_change(ll_planner *p, const ll_situation *s)
     }
 }
 
-static void require_drift(ll_planner *p, const ll_program *program, const request *r)
-{
+static void require_drift(ll_planner *p, const ll_program *program, const request *r) {
     for (int i = 0; i < LL_DRIFTS; i++) {
         const ll_real *row = ll_coefficients + program->drift_rows + i * program->policy_size;
         ll_real from = r->base ? ll_inner(row, r->base, program->policy_size) : 0;
@@ -68,8 +64,7 @@ static void require_drift(ll_planner *p, const ll_program *program, const reques
     }
 }
 
-static void ease_capture_points(ll_planner *p, const ll_program *program, const ll_real *state)
-{
+static void ease_capture_points(ll_planner *p, const ll_program *program, const ll_real *state) {
     for (int i = program->first_capture; i < program->rows; i++) {
         const ll_program_row *row = &ll_program_rows[program->first_row + i];
         ll_qp_range *range = &p->ranges[i];
@@ -88,8 +83,7 @@ static void ease_capture_points(ll_planner *p, const ll_program *program, const 
     }
 }
 
-static void set_ranges(ll_planner *p, const ll_program *program, const request *r)
-{
+static void set_ranges(ll_planner *p, const ll_program *program, const request *r) {
     const ll_situation *s = r->situation;
     ll_real target[LL_STATES + LL_INPUTS], nominal[LL_STATES];
     for (int i = 0; i < LL_STATES; i++) {
@@ -111,8 +105,7 @@ static void set_ranges(ll_planner *p, const ll_program *program, const request *
 }
 
 /* x becomes the optimum without constraints. */
-static void set_start(ll_planner *p, const ll_program *program, const ll_situation *s)
-{
+static void set_start(ll_planner *p, const ll_program *program, const ll_situation *s) {
     size_t size = (size_t)program->variables * sizeof *p->x;
     if (program->start == LL_NONE) {
         memset(p->x, 0, size);
@@ -135,8 +128,7 @@ static void set_start(ll_planner *p, const ll_program *program, const ll_situati
 #endif
 }
 
-static ll_qp_status solve(ll_planner *p, int number, const request *r, int *iterations)
-{
+static ll_qp_status solve(ll_planner *p, int number, const request *r, int *iterations) {
     const ll_program *program = &ll_programs[number];
     /* Soft limits can drag the inputs far off, so it does not pay to settle those first. */
     int leading_rows = program->softened == LL_NONE ? program->rows : program->first_limit;
@@ -164,8 +156,7 @@ static ll_qp_status solve(ll_planner *p, int number, const request *r, int *iter
     return status;
 }
 
-static void read_policy(ll_planner *p, const ll_program *program, bool is_free)
-{
+static void read_policy(ll_planner *p, const ll_program *program, bool is_free) {
     for (int i = 0; i < program->policy_size; i++) {
         ll_real value = p->ranges[i].value;
         if (LL_REGULARISED || !LL_CONSTRAINED) {
@@ -179,8 +170,7 @@ static void read_policy(ll_planner *p, const ll_program *program, bool is_free)
 
 /* Says whether the policy reaches a hard limit, and whether it crosses one. */
 static void judge_limits(ll_planner *p, const ll_program *program, const request *r,
-                         ll_decision *decision)
-{
+                         ll_decision *decision) {
     bool is_soft = &ll_programs[p->program] != program;
     if (is_soft) {
         set_ranges(p, program, r);
@@ -195,7 +185,8 @@ static void judge_limits(ll_planner *p, const ll_program *program, const request
         ll_real near = ON_LIMIT + ROUNDING * LL_MATH(fabs)(value);
         if (value > range->upper - near || value < range->lower + near) {
             decision->departs = true;
-            decision->softened = is_soft && (value > range->upper + near || value < range->lower - near);
+            bool crosses = value > range->upper + near || value < range->lower - near;
+            decision->softened = is_soft && crosses;
         }
         if (decision->departs && !is_soft) {
             return;
@@ -204,14 +195,14 @@ static void judge_limits(ll_planner *p, const ll_program *program, const request
 }
 
 /* The offsets are the inputs of LQR, each cut to the bounds. */
-static void follow_lqr(ll_planner *p, const ll_program *program, const ll_situation *s)
-{
+static void follow_lqr(ll_planner *p, const ll_program *program, const ll_situation *s) {
     ll_real state[LL_STATES], next[LL_STATES], inputs[LL_INPUTS];
     ll_real *offset = p->policy;
     memcpy(state, s->state, sizeof state);
     for (int step = 0; step < program->horizon; step++) {
         for (int i = 0; i < LL_INPUTS; i++) {
-            ll_real wanted = -ll_inner(ll_stage_gains[program->horizon - 1 - step][i], state, LL_STATES);
+            const ll_real *gain = ll_stage_gains[program->horizon - 1 - step][i];
+            ll_real wanted = -ll_inner(gain, state, LL_STATES);
             ll_real lower = ll_input_bounds[0][i] - s->target_input[i];
             ll_real upper = ll_input_bounds[1][i] - s->target_input[i];
             inputs[i] = ll_clip(ll_are_finite(&wanted, 1) ? wanted : 0, lower, upper);
@@ -219,14 +210,14 @@ static void follow_lqr(ll_planner *p, const ll_program *program, const ll_situat
             offset += ll_policy_row_sizes[step];
         }
         for (int i = 0; i < LL_STATES; i++) {
-            next[i] = ll_inner(ll_plan_A[i], state, LL_STATES) + ll_inner(ll_plan_B[i], inputs, LL_INPUTS);
+            next[i] = ll_inner(ll_plan_A[i], state, LL_STATES);
+            next[i] += ll_inner(ll_plan_B[i], inputs, LL_INPUTS);
         }
         memcpy(state, next, sizeof state);
     }
 }
 
-static void fall_back(ll_planner *p, const ll_program *program, const request *r)
-{
+static void fall_back(ll_planner *p, const ll_program *program, const request *r) {
     bool must_drift = false;
     memset(p->policy, 0, sizeof p->policy);
     for (int i = 0; i < LL_DRIFTS; i++) {
@@ -246,8 +237,7 @@ static void fall_back(ll_planner *p, const ll_program *program, const request *r
 }
 
 bool ll_solve(ll_planner *planner, int number, const ll_situation *situation,
-             const ll_real *orthogonal, const ll_real *base, ll_decision *decision)
-{
+             const ll_real *orthogonal, const ll_real *base, ll_decision *decision) {
     const request r = {situation, orthogonal, base};
     const ll_program *program = &ll_programs[number];
     int iterations = LL_MOST_ITERATIONS;
@@ -272,28 +262,24 @@ bool ll_solve(ll_planner *planner, int number, const ll_situation *situation,
     return !is_free;
 }
 
-ll_real ll_in_plant_units(ll_real share, int input)
-{
+ll_real ll_in_plant_units(ll_real share, int input) {
     /* Under other constraints than the paper's, the chain applies the bounds. */
     return (LL_CONSTRAINED ? share : ll_clip(share, -1, 1)) * ll_input_units[input];
 }
 
 #if LL_DRIFTS
-void ll_orthogonal_part(const ll_real *state, ll_real *orthogonal)
-{
+void ll_orthogonal_part(const ll_real *state, ll_real *orthogonal) {
     for (int i = 0; i < LL_DRIFTS; i++) {
         orthogonal[i] = ll_inner(ll_projection[i], state, LL_STATES);
     }
 }
 
-bool ll_is_outside(const ll_real *orthogonal)
-{
+bool ll_is_outside(const ll_real *orthogonal) {
     return ll_inner(orthogonal, orthogonal, LL_DRIFTS) > LL_GUARD_RADIUS * LL_GUARD_RADIUS;
 }
 #endif
 
-bool ll_interval_begins(ll_interval *interval, uint32_t step)
-{
+bool ll_interval_begins(ll_interval *interval, uint32_t step) {
     if (step - interval->start < interval->length) {
         return false;
     }

@@ -51,8 +51,7 @@ typedef struct {
 #endif
 
 /* sum + a . b, four terms at a time, since counting a loop costs as much as a term does. */
-static inline ll_real dot(const ll_real *a, const ll_real *b, int size, ll_real sum)
-{
+static inline ll_real dot(const ll_real *a, const ll_real *b, int size, ll_real sum) {
     const ll_real *end = a + size;
     if (size & 1) {
         sum = MULTIPLY_ADD(*a++, *b++, sum);
@@ -71,8 +70,7 @@ static inline ll_real dot(const ll_real *a, const ll_real *b, int size, ll_real 
 }
 
 /* from -= times * a */
-static inline void subtract(ll_real *from, ll_real times, const ll_real *a, int size)
-{
+static inline void subtract(ll_real *from, ll_real times, const ll_real *a, int size) {
     const ll_real *end = a + size;
     if (size & 1) {
         from[0] = MULTIPLY_ADD(-times, a[0], from[0]);
@@ -95,42 +93,35 @@ static inline int least(int a, int b) { return a < b ? a : b; }
 
 static inline ll_real magnitude(ll_real a) { return LL_MATH(fabs)(a); }
 
-static inline const ll_real *row_of(const ll_qp *qp, int row)
-{
+static inline const ll_real *row_of(const ll_qp *qp, int row) {
     return qp->coefficients + qp->rows[row].start;
 }
 
-static inline ll_real bound_of(const ll_qp *qp, int row, int side)
-{
+static inline ll_real bound_of(const ll_qp *qp, int row, int side) {
     return side > 0 ? qp->ranges[row].upper : qp->ranges[row].lower;
 }
 
-static inline ll_real tolerance_of(const ll_qp_range *range, ll_real bound)
-{
+static inline ll_real tolerance_of(const ll_qp_range *range, ll_real bound) {
     return TOLERANCE * (1 + magnitude(bound) + magnitude(range->offset));
 }
 
-static inline bool is_within(const ll_qp_range *range, ll_real value)
-{
+static inline bool is_within(const ll_qp_range *range, ll_real value) {
     return value <= range->upper && value >= range->lower;
 }
 
 /* Whether a row has a bound on this side, and not beyond its other bound. */
-static bool is_usable(const ll_qp *qp, int row, int side)
-{
+static bool is_usable(const ll_qp *qp, int row, int side) {
     ll_real bound = bound_of(qp, row, side);
     ll_real overlap = qp->ranges[row].lower - qp->ranges[row].upper;
     return magnitude(bound) < FAR && overlap <= tolerance_of(&qp->ranges[row], bound);
 }
 
-static inline ll_real *factor_row(const solver *s, int place)
-{
+static inline ll_real *factor_row(const solver *s, int place) {
     return s->factors + place * (place + 1) / 2;
 }
 
 /* b becomes inv(L D) b */
-static void solve_forward(const solver *s, ll_real *b)
-{
+static void solve_forward(const solver *s, ll_real *b) {
     const ll_real *row = s->factors;
     for (int i = 0, count = s->count; i < count; row += ++i) {
         b[i] = -dot(row, b, i, -b[i]);
@@ -142,8 +133,7 @@ static void solve_forward(const solver *s, ll_real *b)
 }
 
 /* b becomes inv(L') b */
-static void solve_backward(const solver *s, ll_real *b)
-{
+static void solve_backward(const solver *s, ll_real *b) {
     const ll_real *row = factor_row(s, s->count);
     for (int i = s->count - 1; i > 0; i--) {
         row -= i + 1;
@@ -152,8 +142,7 @@ static void solve_backward(const solver *s, ll_real *b)
 }
 
 /* from -= A' weights */
-static void subtract_active(const solver *s, ll_real *from, const ll_real *weights)
-{
+static void subtract_active(const solver *s, ll_real *from, const ll_real *weights) {
     for (int i = 0; i < s->count; i++) {
         int row = s->active[i];
         subtract(from, weights[i], row_of(s->qp, row), s->qp->rows[row].length);
@@ -161,8 +150,7 @@ static void subtract_active(const solver *s, ll_real *from, const ll_real *weigh
 }
 
 /* products = A vector, for a vector that is zero beyond this length. */
-static void multiply_active(const solver *s, ll_real *products, const ll_real *vector, int length)
-{
+static void multiply_active(const solver *s, ll_real *products, const ll_real *vector, int length) {
     const ll_qp_row *rows = s->qp->rows;
     const ll_real *coefficients = s->qp->coefficients;
     for (const int16_t *at = s->active, *end = at + s->count; at != end; at++) {
@@ -172,8 +160,7 @@ static void multiply_active(const solver *s, ll_real *products, const ll_real *v
 }
 
 /* The squared length of `direction` with its slacks, and of the terms that it is left from. */
-static ll_real pivot_of(const solver *s, const ll_qp_row *row, ll_real *terms)
-{
+static ll_real pivot_of(const solver *s, const ll_qp_row *row, ll_real *terms) {
     ll_real pivot = dot(s->direction, s->direction, s->used, row->softness), sum = row->norm;
     for (int i = 0; i < s->count; i++) {
         const ll_qp_row *other = &s->qp->rows[s->active[i]];
@@ -186,8 +173,7 @@ static ll_real pivot_of(const solver *s, const ll_qp_row *row, ll_real *terms)
 }
 
 /* Projects `direction` again, to take out what rounding has left of the active rows. */
-static void correct_projection(solver *s)
-{
+static void correct_projection(solver *s) {
     multiply_active(s, s->scratch, s->direction, s->used);
     for (int i = 0; i < s->count; i++) {
         s->scratch[i] -= s->qp->rows[s->active[i]].softness * s->shares[i];
@@ -200,8 +186,7 @@ static void correct_projection(solver *s)
 }
 
 /* Splits a row into A' shares + direction. Gives its pivot, and what rounding alone would give. */
-static ll_real project(solver *s, const ll_qp_row *row, ll_real *rounding)
-{
+static ll_real project(solver *s, const ll_qp_row *row, ll_real *rounding) {
     const ll_real *coefficients = s->qp->coefficients + row->start;
     s->used = row->length > s->used ? row->length : s->used;
     for (int j = 0; j < s->used; j++) {
@@ -225,8 +210,7 @@ static ll_real project(solver *s, const ll_qp_row *row, ll_real *rounding)
 
 /* The rows below this place take over its column, by Givens rotations without square roots
  * (Gentleman, 1973), which keep every pivot positive. */
-static void leave(solver *s, int place)
-{
+static void leave(solver *s, int place) {
     ll_real *entries = s->scratch, *cosines = s->shares, *sines = s->new_factors;
     ll_real weight = factor_row(s, place)[place];
     s->sides[s->active[place]] = 0;
@@ -252,8 +236,7 @@ static void leave(solver *s, int place)
 
 /* The place of the multiplier that reaches zero first as that of a row joining on this side grows,
  * if any does within `growth`, which is then cut short. */
-static int first_to_leave(const solver *s, int side, ll_real rounding, ll_real *growth)
-{
+static int first_to_leave(const solver *s, int side, ll_real rounding, ll_real *growth) {
     int first = LL_NONE;
     for (int i = 0; i < s->count; i++) {
         int row = s->active[i];
@@ -269,8 +252,7 @@ static int first_to_leave(const solver *s, int side, ll_real rounding, ll_real *
 }
 
 /* Moves a violated row to its bound, and makes it active. */
-static ll_qp_status join(solver *s, int row)
-{
+static ll_qp_status join(solver *s, int row) {
     const ll_qp *qp = s->qp;
     ll_qp_range *range = &qp->ranges[row];
     int side = range->value > range->upper ? 1 : -1;
@@ -316,8 +298,7 @@ static ll_qp_status join(solver *s, int row)
 }
 
 /* Puts how far each active row is from its bound in `scratch`. Gives the most, in tolerances. */
-static ll_real residuals(solver *s)
-{
+static ll_real residuals(solver *s) {
     const ll_qp *qp = s->qp;
     ll_real worst = 0;
     for (int i = 0; i < s->count; i++) {
@@ -328,16 +309,16 @@ static ll_real residuals(solver *s)
         qp->ranges[row].value = qp->rows[row].softness > 0 ? value : bound;
         s->scratch[i] = value - bound - slack;
         ll_real miss = magnitude(s->scratch[i]) / tolerance_of(&qp->ranges[row], bound + slack);
-        if (!(miss <= worst)) {
-            worst = miss;
+        if (!(miss < FAR)) {
+            return FAR;
         }
+        worst = miss > worst ? miss : worst;
     }
     return worst;
 }
 
 /* Lets the rows go whose multipliers have the wrong sign, and says whether there were any. */
-static bool release(solver *s)
-{
+static bool release(solver *s) {
     int before = s->count;
     for (int i = before - 1; i >= 0 && s->iterations > 0; i--) {
         int row = s->active[i];
@@ -351,8 +332,7 @@ static bool release(solver *s)
 }
 
 /* Makes x the optimum of the active rows again, after new bounds or rounding have moved them. */
-static ll_qp_status settle(solver *s, bool *has_moved)
-{
+static ll_qp_status settle(solver *s, bool *has_moved) {
     int corrections = 0;
     for (;;) {
         ll_real worst = residuals(s);
@@ -372,8 +352,7 @@ static ll_qp_status settle(solver *s, bool *has_moved)
 }
 
 /* The one of these rows that x is furthest outside, if any. It fills in their values. */
-static int most_violated(const solver *s, int first, int end)
-{
+static int most_violated(const solver *s, int first, int end) {
     const ll_real *coefficients = s->qp->coefficients, *x = s->x;
     const ll_qp_row *row = s->qp->rows + first;
     const int16_t *side = s->sides + first;
@@ -402,8 +381,7 @@ static int most_violated(const solver *s, int first, int end)
 }
 
 /* Whether x = 0 is within every range. It takes no products, and is the usual case. */
-static bool allows_zero(const ll_qp *qp)
-{
+static bool allows_zero(const ll_qp *qp) {
     for (ll_qp_range *range = qp->ranges; range != qp->ranges + qp->row_count; range++) {
         range->value = range->offset;
         if (!is_within(range, range->value)) {
@@ -413,16 +391,14 @@ static bool allows_zero(const ll_qp *qp)
     return true;
 }
 
-static void clear(solver *s)
-{
+static void clear(solver *s) {
     while (s->count > 0) {
         s->sides[s->active[--s->count]] = 0;
     }
 }
 
 /* Starts from the active set of the last solve, but for rows that have lost their bounds. */
-static void resume(solver *s)
-{
+static void resume(solver *s) {
     const ll_qp *qp = s->qp;
     for (int i = s->count - 1; i >= 0; i--) {
         int row = s->active[i];
@@ -434,8 +410,8 @@ static void resume(solver *s)
     }
 }
 
-static ll_qp_status optimise(solver *s)
-{
+/* Each join leaves some rounding behind, which is settled before the later rows are judged. */
+static ll_qp_status optimise(solver *s) {
     bool has_moved = false;
     resume(s);
     ll_qp_status status = settle(s, &has_moved);
@@ -462,8 +438,7 @@ static ll_qp_status optimise(solver *s)
     return status;
 }
 
-ll_qp_status ll_qp_solve(const ll_qp *qp, ll_real *x, int *iterations)
-{
+ll_qp_status ll_qp_solve(const ll_qp *qp, ll_real *x, int *iterations) {
     solver s;
     s.qp = qp;
     s.x = x;
@@ -477,7 +452,9 @@ ll_qp_status ll_qp_solve(const ll_qp *qp, ll_real *x, int *iterations)
     s.new_factors = s.shares + qp->most_active;
     s.scratch = s.new_factors + qp->most_active;
     s.factors = s.scratch + qp->most_active;
-    for (s.used = qp->variables; s.used > 0 && x[s.used - 1] == 0; s.used--) {
+    s.used = qp->variables;
+    while (s.used > 0 && x[s.used - 1] == 0) {
+        s.used--;
     }
     ll_qp_status status = s.used == 0 && allows_zero(qp) ? LL_QP_FREE : optimise(&s);
     if (status != LL_QP_SOLVED && status != LL_QP_OUT_OF_ITERATIONS) {
@@ -492,8 +469,7 @@ ll_qp_status ll_qp_solve(const ll_qp *qp, ll_real *x, int *iterations)
 #define MOST_ROWS (LL_STATES + LL_INPUTS)
 
 bool ll_least_distance(const ll_real *M, int rows, int variables, const ll_real *lower,
-                       const ll_real *upper, ll_real *x)
-{
+                       const ll_real *upper, ll_real *x) {
     ll_qp_row own_rows[MOST_ROWS];
     ll_qp_range ranges[MOST_ROWS];
     ll_real reals[LL_QP_REALS(LL_FREE_DIRECTIONS, LL_FREE_DIRECTIONS)];

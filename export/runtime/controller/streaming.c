@@ -1,9 +1,9 @@
 /* Solve once an interval and stream the policy's values, under TP1 or TP2.
  *
  * The command of step l of an interval is eta_l + Theta_l e(w) + Lambda_l nu, from the noises w and
- * the loss indicators nu of its earlier steps. While a packet's fate is unknown, its nu and the e(w)
- * of its step stand at their means. A row of the policy holds its offset, and then a gain for each
- * signal of each remembered step, oldest first.
+ * the loss indicators nu of its earlier steps. While a packet's fate is unknown, its nu and the
+ * e(w) of its step stand at their means. A row of the policy holds its offset, and then a gain for
+ * each signal of each remembered step, oldest first.
  */
 #include "lossyloop.h"
 
@@ -12,21 +12,18 @@
 #include <math.h>
 #include <string.h>
 
-static const ll_real *policy_row(const ll_predictive *kind, int step, int input)
-{
+static const ll_real *policy_row(const ll_predictive *kind, int step, int input) {
     return kind->planner.policy + ll_policy_starts[step] + input * ll_policy_row_sizes[step];
 }
 
 static int oldest_remembered(int step) { return step > LL_MEMORY ? step - LL_MEMORY : 0; }
 
 /* What a loaded buffer would play. */
-static ll_real offset_of(const ll_predictive *kind, int step, int input)
-{
+static ll_real offset_of(const ll_predictive *kind, int step, int input) {
     return LL_BUFFERED ? ll_in_plant_units(*policy_row(kind, step, input), input) : 0;
 }
 
-static ll_real command_of(const ll_predictive *kind, int step, int input)
-{
+static ll_real command_of(const ll_predictive *kind, int step, int input) {
     const ll_real *entry = policy_row(kind, step, input);
     ll_real share = *entry++;
     for (int then = oldest_remembered(step); then < step; then++) {
@@ -37,8 +34,7 @@ static ll_real command_of(const ll_predictive *kind, int step, int input)
     return ll_in_plant_units(share, input);
 }
 
-static ll_real saturated(ll_real noise)
-{
+static ll_real saturated(ll_real noise) {
 #if LL_SIGMOID
     return LL_MATH(tanh)(noise / 2);
 #else
@@ -46,8 +42,7 @@ static ll_real saturated(ll_real noise)
 #endif
 }
 
-static void begin(ll_predictive *kind, const ll_situation *s, ll_decision *decision)
-{
+static void begin(ll_predictive *kind, const ll_situation *s, ll_decision *decision) {
     kind->feeds_back = LL_SIGNALS > 0;
 #if LL_DRIFTS
     ll_real orthogonal[LL_DRIFTS];
@@ -68,8 +63,8 @@ static void begin(ll_predictive *kind, const ll_situation *s, ll_decision *decis
 }
 
 /* w(t) = x(t+1) - A x(t) - B u(t), unless the controller skipped one of the two steps. */
-static void learn_noise(ll_predictive *kind, const ll_situation *s, const ll_history *history, int then)
-{
+static void learn_noise(ll_predictive *kind, const ll_situation *s, const ll_history *history,
+                        int then) {
     ll_real applied[LL_INPUTS];
     if (!(kind->feeds_back && kind->has_state[then] && kind->has_state[then + 1])) {
         return;
@@ -88,8 +83,7 @@ static void learn_noise(ll_predictive *kind, const ll_situation *s, const ll_his
 }
 
 /* Fills in the signals of the interval's earlier steps. */
-static void learn(ll_predictive *kind, const ll_situation *s, const ll_history *history, int now)
-{
+static void learn(ll_predictive *kind, const ll_situation *s, const ll_history *history, int now) {
     for (int then = kind->first_open; then < now; then++) {
         uint32_t step = kind->interval.start + (uint32_t)then;
         bool is_known = true;
@@ -108,8 +102,7 @@ static void learn(ll_predictive *kind, const ll_situation *s, const ll_history *
 }
 
 /* Whether a later input of the interval depends on the fate of this packet. */
-static bool loss_matters(const ll_predictive *kind, int now, int link)
-{
+static bool loss_matters(const ll_predictive *kind, int now, int link) {
     for (int i = 0; i < LL_SIGNALS; i++) {
         for (int step = now + 1; step < LL_INTERVAL && oldest_remembered(step) <= now; step++) {
             int place = 1 + (now - oldest_remembered(step)) * LL_SIGNALS + i;
@@ -123,10 +116,9 @@ static bool loss_matters(const ll_predictive *kind, int now, int link)
     return false;
 }
 
-/* With prompt ACKs, offsets are sent only until a packet arrives, and a packet only if it matters. */
+/* With prompt ACKs, offsets are sent until a packet arrives, and a packet only if it matters. */
 static void advise(ll_predictive *kind, const ll_history *history, int now, int link,
-                   ll_decision *decision)
-{
+                   ll_decision *decision) {
     bool is_loaded = ll_history_has_since(history, link, kind->interval.start);
     bool matters = loss_matters(kind, now, link);
     for (int input = 0; input < LL_INPUTS; input++) {
@@ -146,9 +138,8 @@ static void advise(ll_predictive *kind, const ll_history *history, int now, int 
     kind->signals[now][link] = matters ? ll_deliveries[link] : 0;
 }
 
-void ll_predictive_decide(ll_predictive *kind, const ll_situation *situation, const ll_history *history,
-                          ll_decision *decision)
-{
+void ll_predictive_decide(ll_predictive *kind, const ll_situation *situation,
+                          const ll_history *history, ll_decision *decision) {
     decision->solved = decision->fell_back = decision->softened = false;
     decision->iterations = 0;
     if (ll_interval_begins(&kind->interval, situation->step)) {

@@ -17,8 +17,7 @@
 extern char stack_top[];
 void _start(void);
 
-static void reset(void)
-{
+static void reset(void) {
     COPROCESSOR_ACCESS |= 0xFu << 20; /* turns the FPU on */
     __asm__ volatile("dsb; isb");
     SYSTICK_RELOAD = LARGEST_TICK;
@@ -35,7 +34,6 @@ static const struct {
 
 uint32_t board_clock(void) { return SYSTICK_VALUE; }
 
-unsigned long board_instructions_since(uint32_t clock)
-{
+unsigned long board_instructions_since(uint32_t clock) {
     return ((clock - SYSTICK_VALUE) & LARGEST_TICK) * TICK_NS / INSTRUCTION_NS;
 }

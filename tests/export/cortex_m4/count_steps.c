@@ -19,24 +19,20 @@ static unsigned long instructions;
     instructions += board_instructions_since(clock)
 
 bool __wrap_ll_controller_measure_from(ll_controller *c, int32_t sensor, uint32_t step,
-                                       const ll_real *y)
-{
+                                       const ll_real *y) {
     COUNT(bool is_taken = __real_ll_controller_measure_from(c, sensor, step, y));
     return is_taken;
 }
 
-void __wrap_ll_controller_ack(ll_controller *c, const ll_ack *ack)
-{
+void __wrap_ll_controller_ack(ll_controller *c, const ll_ack *ack) {
     COUNT(__real_ll_controller_ack(c, ack));
 }
 
-void __wrap_ll_controller_decide(ll_controller *c, uint32_t step)
-{
+void __wrap_ll_controller_decide(ll_controller *c, uint32_t step) {
     COUNT(__real_ll_controller_decide(c, step));
 }
 
-bool __wrap_ll_controller_command(const ll_controller *c, int32_t actuator, ll_command *command)
-{
+bool __wrap_ll_controller_command(const ll_controller *c, int32_t actuator, ll_command *command) {
     COUNT(bool is_sent = __real_ll_controller_command(c, actuator, command));
     if (actuator == LL_ACTUATORS - 1) {
         const ll_decision *d = &c->decision;
