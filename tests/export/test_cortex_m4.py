@@ -1,4 +1,4 @@
-"""The cart-pole's export on a Cortex-M4, under QEMU."""
+"""Exports on a Cortex-M4, under QEMU."""
 
 import pytest
 from microcontroller import Firmware, printed_rows
@@ -53,3 +53,10 @@ def test_the_actuator_fits_4_kb_of_flash_and_1_of_ram(cart_pole):
     footprint = cart_pole.actuator_footprint()
     assert 1000 < footprint.flash <= 4000
     assert footprint.stack > 0 and footprint.ram <= 1000
+
+
+def test_the_papers_policy_is_found_with_fused_multiplications_too(tmp_path):
+    """Its QP is the worst conditioned of the examples', and the board rounds unlike the host."""
+    lossyloop.export(example("paper"), out=tmp_path)
+    done, steps = Firmware(tmp_path).replay()
+    assert done.returncode == 0 and not steps.fell_back.any()

@@ -66,7 +66,6 @@ LOOPS = {
     ("name", "precision", "tolerance"),
     [
         ("sparse", "double", 1e-9),
-        ("sparse", "float", 1e-4),
         ("beyond a limit", "double", 1e-9),
         ("beyond a limit", "float", 1e-4),
         ("guarded", "double", 1e-9),

@@ -54,7 +54,7 @@ class Solver:
         (count, size), new = M.shape, self.ffi.new
         most = size + int(np.count_nonzero(softness))
         if not warm:
-            self._reals = new("ll_real[]", [np.nan] * (size + most * (most + 9) // 2))
+            self._reals = new("ll_real[]", [np.nan] * (2 * size + most * (most + 9) // 2))
             self._integers = new("int16_t[]", 1 + count + most)
         lengths = [len(np.trim_zeros(row, "b")) for row in M]
         norms = (M**2).sum(axis=1) + softness

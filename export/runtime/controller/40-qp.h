@@ -31,8 +31,8 @@ typedef struct {
     int16_t *integers;
 } ll_qp;
 
-#define LL_QP_REALS(variables, most_active) ((variables) + (most_active) * ((most_active) + 9) / 2)
-#define LL_QP_INTEGERS(rows, most_active) (1 + (rows) + (most_active))
+#define LL_QP_REALS(variables, active) (2 * (variables) + (active) * ((active) + 9) / 2)
+#define LL_QP_INTEGERS(rows, active) (1 + (rows) + (active))
 
 typedef enum {
     LL_QP_FREE, /* x0 is the optimum */

@@ -149,7 +149,9 @@ static ll_qp_status solve(ll_planner *p, int number, const request *r, int *iter
     set_ranges(p, program, r);
     set_start(p, program, r->situation);
     ll_qp_status status = ll_qp_solve(&qp, p->x, iterations);
-    if (status == LL_QP_INACCURATE && is_warm) { /* its factors had gathered rounding errors */
+    bool is_suspect = status == LL_QP_INACCURATE ||
+                      (status == LL_QP_INFEASIBLE && program->softened == LL_NONE);
+    if (is_suspect && is_warm) { /* its factors may have gathered rounding errors */
         set_start(p, program, r->situation);
         status = ll_qp_solve(&qp, p->x, iterations);
     }

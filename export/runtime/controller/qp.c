@@ -19,6 +19,8 @@
 #define TOLERANCE ((ll_real)(LL_DOUBLE ? 1e-12 : 1e-6))
 /* And by so many times more, if rounding allows no better. */
 #define LAST_RESORT 200
+/* By this share of its terms, x0 - A' multipliers may miss x. */
+#define STATIONARY (4 * TOLERANCE)
 /* A pivot is the squared difference of some terms. Below these shares of their squares it needs a
  * correction; it needs several; and it is only rounding, so its row depends on the active ones. */
 #define CANCELLED ((ll_real)(LL_DOUBLE ? 1e-6 : 1e-3))
@@ -29,7 +31,7 @@
 
 typedef struct {
     const ll_qp *qp;
-    ll_real *x;
+    ll_real *x, *x0;
     int used;             /* x is zero from this entry on, and so is every active row */
     int count;            /* of the active rows */
     int iterations;       /* that are left */
@@ -334,6 +336,7 @@ static bool release(solver *s) {
 /* Makes x the optimum of the active rows again, after new bounds or rounding have moved them. */
 static ll_qp_status settle(solver *s, bool *has_moved) {
     int corrections = 0;
+    *has_moved = false;
     for (;;) {
         ll_real worst = residuals(s);
         if (worst <= 1 || corrections == MOST_CORRECTIONS) {
@@ -410,16 +413,28 @@ static void resume(solver *s) {
     }
 }
 
-/* Each join leaves some rounding behind, which is settled before the later rows are judged. */
+/* Whether x is still x0 - A' multipliers. Multipliers that were huge on the way can spoil that. */
+static bool is_stationary(solver *s) {
+    ll_real terms = dot(s->x0, s->x0, s->used, 0);
+    for (int i = 0; i < s->count; i++) {
+        terms += s->multipliers[i] * s->multipliers[i] * s->qp->rows[s->active[i]].norm;
+    }
+    for (int j = 0; j < s->used; j++) {
+        s->direction[j] = s->x0[j] - s->x[j];
+    }
+    subtract_active(s, s->direction, s->multipliers);
+    return dot(s->direction, s->direction, s->used, 0) <= STATIONARY * STATIONARY * terms;
+}
+
+/* Each join leaves some rounding behind. That is settled before any verdict, and before the later
+ * rows are looked at. */
 static ll_qp_status optimise(solver *s) {
-    bool has_moved = false;
+    bool has_moved, is_settled = true;
     resume(s);
     ll_qp_status status = settle(s, &has_moved);
-    bool is_settled = true;
     while (status == LL_QP_SOLVED) {
         int row = most_violated(s, 0, s->qp->leading_rows);
         if (row == LL_NONE && !is_settled) {
-            has_moved = false;
             status = settle(s, &has_moved);
             is_settled = true;
             if (has_moved || status != LL_QP_SOLVED) {
@@ -433,9 +448,28 @@ static ll_qp_status optimise(solver *s) {
             return s->count ? LL_QP_SOLVED : LL_QP_FREE;
         }
         status = join(s, row);
+        bool is_doubtful = status == LL_QP_INFEASIBLE && !is_settled;
         is_settled = false;
+        if (is_doubtful && settle(s, &has_moved) == LL_QP_SOLVED && has_moved) {
+            status = LL_QP_SOLVED;
+            is_settled = true;
+        }
     }
     return status;
+}
+
+/* From the active set that was found, the way to the optimum is short and leaves little rounding. */
+static ll_qp_status optimise_and_check(solver *s) {
+    size_t size = (size_t)s->qp->variables * sizeof *s->x;
+    memcpy(s->x0, s->x, size);
+    for (int attempt = 0; attempt < MOST_CORRECTIONS; attempt++) {
+        ll_qp_status status = optimise(s);
+        if (status > LL_QP_SOLVED || is_stationary(s)) {
+            return status;
+        }
+        memcpy(s->x, s->x0, size);
+    }
+    return LL_QP_INACCURATE;
 }
 
 ll_qp_status ll_qp_solve(const ll_qp *qp, ll_real *x, int *iterations) {
@@ -446,7 +480,8 @@ ll_qp_status ll_qp_solve(const ll_qp *qp, ll_real *x, int *iterations) {
     s.count = qp->integers[0];
     s.sides = qp->integers + 1;
     s.active = s.sides + qp->row_count;
-    s.direction = qp->reals;
+    s.x0 = qp->reals;
+    s.direction = s.x0 + qp->variables;
     s.multipliers = s.direction + qp->variables;
     s.shares = s.multipliers + qp->most_active;
     s.new_factors = s.shares + qp->most_active;
@@ -456,7 +491,7 @@ ll_qp_status ll_qp_solve(const ll_qp *qp, ll_real *x, int *iterations) {
     while (s.used > 0 && x[s.used - 1] == 0) {
         s.used--;
     }
-    ll_qp_status status = s.used == 0 && allows_zero(qp) ? LL_QP_FREE : optimise(&s);
+    ll_qp_status status = s.used == 0 && allows_zero(qp) ? LL_QP_FREE : optimise_and_check(&s);
     if (status != LL_QP_SOLVED && status != LL_QP_OUT_OF_ITERATIONS) {
         clear(&s);
     }
