@@ -130,17 +130,17 @@ static void set_start(ll_planner *p, const ll_program *program, const ll_situati
 
 static ll_qp_status solve(ll_planner *p, int number, const request *r, int *iterations) {
     const ll_program *program = &ll_programs[number];
+    ll_qp qp;
+    qp.variables = program->variables;
+    qp.row_count = program->rows;
     /* Soft limits can drag the inputs far off, so it does not pay to settle those first. */
-    int leading_rows = program->softened == LL_NONE ? program->rows : program->first_limit;
-    const ll_qp qp = {.variables = program->variables,
-                      .row_count = program->rows,
-                      .leading_rows = leading_rows,
-                      .most_active = LL_MOST_ACTIVE,
-                      .coefficients = ll_coefficients,
-                      .rows = ll_qp_rows + program->first_row,
-                      .ranges = p->ranges,
-                      .reals = p->reals,
-                      .integers = p->integers};
+    qp.leading_rows = program->softened == LL_NONE ? program->rows : program->first_limit;
+    qp.most_active = LL_MOST_ACTIVE;
+    qp.coefficients = ll_coefficients;
+    qp.rows = ll_qp_rows + program->first_row;
+    qp.ranges = p->ranges;
+    qp.reals = p->reals;
+    qp.integers = p->integers;
     if (p->program != number) {
         memset(p->integers, 0, sizeof p->integers);
         p->program = number;

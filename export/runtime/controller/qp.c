@@ -374,8 +374,8 @@ static int most_violated(const solver *s, int first, int end) {
         }
         ll_real bound = value > range->upper ? range->upper : range->lower;
         ll_real excess = magnitude(value - bound);
-        /* So written that a row is taken if any of its numbers is NaN. */
-        if (!(excess * excess <= furthest * row->norm || excess <= tolerance_of(range, bound))) {
+        /* So written that a row is taken if any of its numbers is not finite. */
+        if (!(excess * excess <= furthest * row->norm || excess < tolerance_of(range, bound))) {
             furthest = excess * excess / row->norm;
             worst = range;
         }
@@ -511,8 +511,10 @@ bool ll_least_distance(const ll_real *M, int rows, int variables, const ll_real 
     int16_t integers[LL_QP_INTEGERS(MOST_ROWS, LL_FREE_DIRECTIONS)] = {0};
     for (int i = 0; i < rows; i++) {
         const ll_real *row = M + i * variables;
-        own_rows[i] = (ll_qp_row){i * variables, variables, dot(row, row, variables, 0), 0};
-        ranges[i] = (ll_qp_range){0, lower[i], upper[i], 0};
+        const ll_qp_row own_row = {i * variables, variables, dot(row, row, variables, 0), 0};
+        const ll_qp_range range = {0, lower[i], upper[i], 0};
+        own_rows[i] = own_row;
+        ranges[i] = range;
     }
     const ll_qp qp = {variables, rows, rows, variables, M, own_rows, ranges, reals, integers};
     int iterations = 10 * MOST_ROWS;
