@@ -42,6 +42,7 @@ class StabilisedSolver:
     ) -> None:
         self._rows, self._is_hard = rows, firmness == HARD
         self._basis, weights = cost.directions
+        self._transposed = self._basis.T  # SciPy would build it anew for each product
         dearest_by_step = weights[qp.layout.offsets].reshape(qp.layout.horizon, -1).max(axis=1)
         unit = float(np.median(dearest_by_step)) or 1.0  # the cost of one input
         self._weights = weights / unit
@@ -53,11 +54,9 @@ class StabilisedSolver:
         curvatures = np.concatenate([self._weights, self._penalties])
         self._form: _DenseForm | _SparseForm
         if solver == "daqp":
-            self._basis = self._basis.toarray()  # a small sparse product is mostly overhead
-            self._form = _DenseForm(self._basis, rows.rows, curvatures)
+            self._form = _DenseForm(self._basis.toarray(), rows.rows, curvatures)
         else:
             self._form = _SparseForm(qp, self._basis, rows.rows, curvatures, qp.price / unit)
-        self._transposed = self._basis.T  # SciPy would build it anew for each product
         needs_zeros = qp.problem.mu or qp.problem.constraints is None  # to stay silent
         self._least_entry = ACCURACY[solver] if needs_zeros else 0.0
 
