@@ -1,7 +1,7 @@
 """Whether `float` would spoil the controller.
 
 A short closed loop shows what rounding does at once. What it does only over many steps is found
-from the filter's poles and steady covariance, and from the frequency response of a law.
+from the filter's steady covariance, and from the frequency response of a law.
 """
 
 from dataclasses import replace
@@ -28,7 +28,6 @@ from lossyloop.scenario.tables.setpoint import SetpointValue
 _TOLERANCE = 0.01
 _PATHS, _STEPS = 8, 120
 _STANDARD_ERRORS = 3  # rounding may flip a trigger, and the paths then differ by chance
-_ROUNDING = float(np.finfo(np.float32).eps) / 2
 _FREQUENCIES = np.geomspace(1e-6, 3, 40)  # radians a step
 _DOUBLINGS = 40  # of the steps that a steady covariance is summed over
 _USE_DOUBLE = "Use the precision double"
@@ -39,12 +38,7 @@ def float_warnings(job: Job) -> tuple[str, ...]:
     if job.precision != "float":
         return ()
     scenario, chain = job.scenario, job.chain
-    warning = (
-        _of_the_law(chain)
-        or _of_the_filter(chain)
-        or _of_the_short_run(scenario)
-        or _of_the_long_run(scenario, chain)
-    )
+    warning = _of_the_law(chain) or _of_the_short_run(scenario) or _of_the_long_run(scenario, chain)
     return (warning,) if warning else ()
 
 
@@ -69,21 +63,6 @@ def _frequency_response(law: LinearLaw) -> Array:
     identity = np.eye(len(law.A))
     shifted = np.expm1(1j * _FREQUENCIES)[:, None, None] * identity - (law.A - identity)
     return np.asarray(law.C @ np.linalg.solve(shifted, law.B) + law.D)
-
-
-def _of_the_filter(chain: Chain) -> str | None:
-    """An estimate stalls once the share of its error that a step removes is lost in rounding."""
-    if not isinstance(chain.estimator, Replay):
-        return None
-    kalman = chain.estimator.kalman
-    A = kalman.model.A
-    least_share = float(abs(1 - np.linalg.eigvals(A - A @ kalman.gain @ kalman.C)).min())
-    if least_share * _TOLERANCE >= _ROUNDING:
-        return None
-    return (
-        f"In float, the filter's slowest estimate can stall {_ROUNDING / least_share:.0%} short, "
-        f"since it settles over {1 / least_share:.2g} steps. {_USE_DOUBLE}, or a longer plant.dt."
-    )
 
 
 def _of_the_short_run(scenario: Scenario) -> str | None:
@@ -119,20 +98,22 @@ def _of_the_long_run(scenario: Scenario, chain: Chain) -> str | None:
     K, input_weight = lqr_gain(model.A, model.B, R, P), R + model.B.T @ P @ model.B
     kept = np.eye(kalman.model.states) - kalman.gain @ kalman.C
 
-    def cost_of_errors(in_prediction: Array, in_samples: Array, in_update: Array) -> float:
-        """From three covariances. The estimate's disturbances, which follow x, get no noise."""
-        noise = kept[:, :states] @ in_prediction @ kept[:, :states].T
-        noise += kalman.gain @ in_samples @ kalman.gain.T
-        noise[:states, :states] += in_update
+    state_weight = K.T @ input_weight @ K
+
+    def cost_of_errors(process_noise: Array, sensor_noise: Array) -> float:
+        """Of the estimate, from two covariances. Its disturbances, which follow x, get no noise."""
+        noise = kept[:, :states] @ process_noise @ kept[:, :states].T
+        noise += kalman.gain @ sensor_noise @ kalman.gain.T
         error, _ = next(islice(lyapunov_sums(kept @ kalman.model.A, noise), _DOUBLINGS, None))
-        return float(np.trace(input_weight @ K @ error[:states, :states] @ K.T))
+        return float(np.trace(state_weight @ error[:states, :states]))
 
     V = block_diag(*(sensing.sensor.covariance for sensing in wiring.sensors))
-    cost = np.trace(P @ W) + cost_of_errors(W, V, np.zeros_like(W))
+    cost = np.trace(P @ W) + cost_of_errors(W, V)
     targets = wiring.reference.targets if wiring.reference else model.resting_point
     of_states = _rounding_covariance(targets.state - model.resting_point.state)
     of_samples = _rounding_covariance(targets.state @ kalman.C[:, :states].T)
-    rise = cost_of_errors(of_states, of_samples, of_states)
+    rise = cost_of_errors(np.zeros_like(W), 2 * of_samples)  # a sample, and its prediction
+    rise += np.trace(state_weight @ (2 * of_states))  # the estimate, and the target
     rise += np.trace(input_weight @ _rounding_covariance(targets.input))
     if not 0 < _TOLERANCE * cost < rise:
         return None

@@ -1,6 +1,7 @@
 """The Python chain with its numbers rounded to float32 where the C rounds them. No compiler runs.
 
-The sums within a stage, and a QP's constants, keep their double precision.
+The sums within a stage, and a QP's constants, keep their double precision. So do the states of a
+law and of the filter, which the C sums with compensation.
 """
 
 from dataclasses import dataclass, replace
@@ -27,7 +28,6 @@ def rounded(values: Array, origin: Array | float = 0.0) -> Array:
 
 
 def rounded_law(law: LinearLaw) -> LinearLaw:
-    """Its state is not rounded, since the C sums that with compensation."""
     A = rounded(law.A, np.eye(len(law.A)))
     return replace(law, A=A, B=rounded(law.B), C=rounded(law.C), D=rounded(law.D))
 
@@ -46,20 +46,6 @@ class _RoundingChain(Chain):
         super().measure(state, sensor, readings._replace(values=rounded(readings.values)), arrived)
 
 
-class _RoundingFilter(KalmanFilter):
-    def predict(self, estimates: Array, inputs: Array) -> Array:
-        return self._rounded(super().predict(estimates, inputs))
-
-    def update(self, predicted: Array, outputs: Array, measured: Mask) -> Array:
-        return self._rounded(super().update(predicted, outputs, measured))
-
-    def update_by(self, gains: Array, predicted: Array, outputs: Array) -> Array:
-        return self._rounded(super().update_by(gains, predicted, outputs))
-
-    def _rounded(self, estimates: Array) -> Array:
-        return rounded(estimates, self.model.resting_point.state)
-
-
 @dataclass(frozen=True, eq=False)
 class _RoundPlans(Stateless):
     def step(self, state: None, situation: Situation, own: Transmission) -> None:
@@ -69,7 +55,7 @@ class _RoundPlans(Stateless):
 def _rounded_filter(kalman: KalmanFilter) -> KalmanFilter:
     model = kalman.model
     model = replace(model, A=rounded(model.A, np.eye(model.states)), B=rounded(model.B))
-    return _RoundingFilter(model, rounded(kalman.C), rounded(kalman.gain), kalman.B_before)
+    return replace(kalman, model=model, C=rounded(kalman.C), gain=rounded(kalman.gain))
 
 
 def _rounded_stage(stage: Stage[Any]) -> Stage[Any]:

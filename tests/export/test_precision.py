@@ -32,10 +32,21 @@ FURNACE = {
     "format": 3,
     "plant": {"continuous": True, "dt": 0.001, "A": [[-0.5, 0.5], [0, -2]], "B": [0, 2]}
     | {"u_max": 2000},
-    "noise": {"covariance": [1e-10, 1e-9]},
+    "noise": {"covariance": [1e-8, 1e-7]},
     "sensor": {"C": [[1, 0]], "covariance": 1e-4},
     "channel": {"delivery": 0.9},
     "controller": {"kind": "lqr", "Q": [100, 0], "R": 1},
+}
+# A stage at 10 kHz, held to a nanometre at a centimetre from its origin.
+STAGE = {
+    "format": 3,
+    "plant": {"continuous": True, "dt": 1e-4, "A": [[0, 1], [0, -1]], "B": [0, 0.1]}
+    | {"u_max": 500, "x0": [0.01, 0]},
+    "noise": {"covariance": [0, 1e-13]},
+    "sensor": {"C": [[1, 0]], "covariance": 1e-18},
+    "reference": {"setpoint": 0.01},
+    "channel": {"delivery": 0.9},
+    "controller": {"kind": "lqr", "Q": [1e14, 0], "R": 1},
 }
 
 
@@ -53,12 +64,17 @@ def test_it_warns_of_a_setpoint_whose_size_swamps_the_noise(tmp_path, position, 
     assert any("cost" in warning for warning in warnings) == is_spoilt
 
 
-@pytest.mark.parametrize(("setpoint", "is_spoilt"), [(9, False), (900, True)])
-def test_it_warns_of_rounding_that_builds_up_over_thousands_of_steps(tmp_path, setpoint, is_spoilt):
-    scenario = loop_of(FURNACE, plant__x0=[setpoint] * 2, reference__setpoint=setpoint)
-    warnings, change = warnings_and_change_of_cost(scenario, tmp_path, steps=4000)
-    assert (change > 0.01) == is_spoilt
-    assert any("cost" in warning for warning in warnings) == is_spoilt
+def test_an_estimate_keeps_changes_below_its_last_digit(tmp_path):
+    scenario = loop_of(FURNACE, plant__x0=[900, 900], reference__setpoint=900)
+    warnings, change = warnings_and_change_of_cost(scenario, tmp_path, steps=3000)
+    assert abs(change) < 0.01
+    assert not warnings
+
+
+def test_it_warns_of_a_rise_that_a_short_run_would_hide(tmp_path):
+    warnings, change = warnings_and_change_of_cost(loop_of(STAGE), tmp_path, steps=2000)
+    assert change > 0.01
+    assert any("cost" in warning for warning in warnings)
 
 
 def test_a_long_move_does_not_hide_the_setpoint_at_its_end(tmp_path):
@@ -77,13 +93,6 @@ def test_triggers_and_quantisers_raise_no_false_alarm(tmp_path, name):
     warnings, change = warnings_and_change_of_cost(case(name), tmp_path, steps=200)
     assert not warnings
     assert abs(change) < 0.01
-
-
-def test_it_warns_of_an_estimate_that_would_stall(tmp_path):
-    reference = {"setpoint": 20, "offset_free": True, "load_steps": 10**6}
-    scenario = loop_of(ROOM, controller__kind="lqr", reference=reference)
-    (warning,) = lossyloop.export(scenario, out=tmp_path, precision="float")["warnings"]
-    assert "stall 6% short" in warning  # 2^-24 of the estimate, in each of a million steps
 
 
 def test_it_warns_of_a_law_whose_poles_rounding_moves(tmp_path):

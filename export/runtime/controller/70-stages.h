@@ -59,6 +59,7 @@ struct ll_history {
 #if LL_FILTERS
 typedef struct {
     ll_real x[LL_STATES + LL_DISTURBANCES];
+    ll_real carry[LL_STATES + LL_DISTURBANCES]; /* what rounding has kept out of x so far */
 #if LL_UNCERTAIN
     ll_real covariance[LL_UNCERTAIN][LL_UNCERTAIN];
 #endif

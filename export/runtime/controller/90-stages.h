@@ -11,6 +11,8 @@
 int ll_aged(int t, int elapsed);
 ll_real ll_clip(ll_real value, ll_real least, ll_real most);
 ll_real ll_inner(const ll_real *a, const ll_real *b, int count);
+void ll_accumulate(ll_real *sums, ll_real *carry, const ll_real *increments, int count);
+void ll_state_change(const ll_real *x, const ll_real *u, const ll_real *u_steady, ll_real *change);
 void ll_predict(ll_real *x, const ll_real *u, const ll_real *u_steady);
 
 /* samples.c */
@@ -38,7 +40,8 @@ bool ll_history_has_since(const ll_history *h, int actuator, uint32_t step);
 void ll_filter_init(ll_filter *f);
 void ll_filter_step(ll_filter *f, const ll_samples *samples, const ll_history *h, ll_situation *s);
 void ll_covariance_predict(ll_estimate *e);
-void ll_varying_update(ll_estimate *e, const ll_real *innovations, const bool *is_measured);
+void ll_varying_update(ll_estimate *e, const ll_real *innovations, const bool *is_measured,
+                       ll_real *correction);
 #endif
 
 #if LL_SETPOINTS

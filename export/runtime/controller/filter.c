@@ -27,6 +27,7 @@ void ll_filter_init(ll_filter *f) {
 
 static void start(const ll_filter *f, ll_estimate *e) {
     memcpy(e->x, f->prior, sizeof e->x);
+    memset(e->carry, 0, sizeof e->carry);
 #if LL_UNCERTAIN
     memcpy(e->covariance, ll_first_covariance, sizeof e->covariance);
 #endif
@@ -35,23 +36,25 @@ static void start(const ll_filter *f, ll_estimate *e) {
 /* From step t to the next. */
 static void predict(ll_estimate *e, const ll_history *h, int t) {
     const ll_real *u = ll_history_input(h, t);
-    ll_predict(e->x, u, ll_operating_input);
+    ll_real change[LL_STATES];
+    ll_state_change(e->x, u, ll_operating_input, change);
 #if LL_PHASED
     const ll_real *before = ll_history_input(h, t - 1);
     for (int i = 0; i < LL_STATES; i++)
-        for (int j = 0; j < LL_INPUTS; j++) e->x[i] += ll_B_before[i][j] * (before[j] - u[j]);
+        for (int j = 0; j < LL_INPUTS; j++) change[i] += ll_B_before[i][j] * (before[j] - u[j]);
 #endif
 #if LL_DISTURBANCES
     for (int i = 0; i < LL_STATES; i++)
-        e->x[i] += ll_inner(ll_E[i], e->x + LL_STATES, LL_DISTURBANCES);
+        change[i] += ll_inner(ll_E[i], e->x + LL_STATES, LL_DISTURBANCES);
 #endif
+    ll_accumulate(e->x, e->carry, change, LL_STATES);
 #if LL_UNCERTAIN
     ll_covariance_predict(e);
 #endif
 }
 
 static void update(ll_estimate *e, const ll_samples *samples, int t) {
-    ll_real innovations[LL_OUTPUTS] = {0};
+    ll_real innovations[LL_OUTPUTS] = {0}, correction[LL_STATES + LL_DISTURBANCES] = {0};
     bool is_measured[LL_SENSORS];
     for (int sensor = 0; sensor < LL_SENSORS; sensor++) {
         const ll_real *y = ll_sample(samples, sensor, t);
@@ -60,12 +63,13 @@ static void update(ll_estimate *e, const ll_samples *samples, int t) {
             innovations[i] = y[i] - ll_inner(ll_C[i], e->x, LL_STATES);
     }
 #if LL_UNCERTAIN
-    ll_varying_update(e, innovations, is_measured);
+    ll_varying_update(e, innovations, is_measured, correction);
 #else
     if (!is_measured[0]) return;
     for (int i = 0; i < LL_STATES + LL_DISTURBANCES; i++)
-        e->x[i] += ll_inner(ll_kalman_gain[i], innovations, LL_OUTPUTS);
+        correction[i] = ll_inner(ll_kalman_gain[i], innovations, LL_OUTPUTS);
 #endif
+    ll_accumulate(e->x, e->carry, correction, LL_STATES + LL_DISTURBANCES);
 }
 
 static void advance(ll_filter *f, int elapsed) {

@@ -75,13 +75,11 @@ static void add_shortfall(ll_law *law, int actuator, const ll_situation *s, cons
     }
 }
 
-/* By compensated summation, so that a slow integral loses no increment to rounding. */
 static void add_to_memory(ll_law *law, int i, ll_real increment) {
-    ll_real owed = increment + law->carry[i];
-    volatile ll_real sum = law->memory[i] + owed; /* or -ffast-math would simplify the carry away */
-    volatile ll_real added = sum - law->memory[i];
-    law->memory[i] = ll_clip(sum, -LARGEST_MEMORY, LARGEST_MEMORY);
-    law->carry[i] = law->memory[i] == sum ? owed - added : 0;
+    ll_accumulate(&law->memory[i], &law->carry[i], &increment, 1);
+    ll_real bounded = ll_clip(law->memory[i], -LARGEST_MEMORY, LARGEST_MEMORY);
+    if (bounded != law->memory[i]) law->carry[i] = 0;
+    law->memory[i] = bounded;
 }
 
 void ll_law_decide(ll_law *law, const ll_samples *samples, const ll_situation *s, ll_decision *d) {

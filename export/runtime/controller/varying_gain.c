@@ -48,8 +48,10 @@ static void update_by(ll_estimate *e, const ll_real *c, ll_real v, ll_real innov
     }
 }
 
-void ll_varying_update(ll_estimate *e, const ll_real *innovations, const bool *is_measured) {
-    ll_real variances[LL_OUTPUTS], correction[N] = {0};
+/* Updates P, and gives the estimate's correction, which must start at zero. */
+void ll_varying_update(ll_estimate *e, const ll_real *innovations, const bool *is_measured,
+                       ll_real *correction) {
+    ll_real variances[LL_OUTPUTS];
     for (int row = 0; row < LL_OUTPUTS; row++) {
         const ll_real *c = ll_varying_C[row];
         ll_real size = 0;
@@ -63,7 +65,6 @@ void ll_varying_update(ll_estimate *e, const ll_real *innovations, const bool *i
             update_by(e, ll_varying_C[row], variances[row], innovation, correction);
         }
     }
-    for (int i = 0; i < N; i++) e->x[i] += correction[i];
 }
 
 #endif
