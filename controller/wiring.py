@@ -1,10 +1,8 @@
 """What the controller knows of the loop around it."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
 
 from lossyloop.actuator.buffer import ActuatorRules, Steps
 from lossyloop.channel.link import LinkModel
@@ -13,14 +11,6 @@ from lossyloop.controller.estimation.sensing import Sensing, trigger_of
 from lossyloop.controller.tracking.reference import Reference
 from lossyloop.plant.inputs import Columns, columns_of, joined
 from lossyloop.plant.model import Array, LinearPlant
-
-Part = TypeVar("Part")
-
-
-def only(parts: Sequence[Part]) -> Part:
-    """For what holds of one link alone. It must not pass for a figure of several."""
-    assert len(parts) == 1, "this is for a loop with one such link"
-    return parts[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,15 +78,3 @@ class Wiring:
     def trigger(self) -> int | None:
         """The number of the sensor whose measurements the controller waits for, if any."""
         return trigger_of(self.sensors)
-
-    @property
-    def link(self) -> LinkModel:
-        return only(self.actuators).link
-
-    @property
-    def actuator(self) -> ActuatorRules:
-        return only(self.actuators).rules
-
-    @property
-    def sensing(self) -> Sensing | None:
-        return only(self.sensors) if self.sensors else None

@@ -12,36 +12,31 @@ from lossyloop.controller.design import Design
 from lossyloop.controller.kinds.catalogue import Kind
 from lossyloop.controller.problem import Problem
 from lossyloop.controller.solving.conditioning import longest_sound_horizon, obstacle
-from lossyloop.controller.tracking.steady_states import SteadyStates
-from lossyloop.controller.wiring import Actuation, Wiring, only
+from lossyloop.controller.wiring import Actuation, Wiring
 from lossyloop.plant.model import Array, LinearPlant, SteadyState
 from lossyloop.plant.noise import Noise
 from lossyloop.plant.timed import TimedPlant
 from lossyloop.plant.truth import ContinuousPlant, LinearTruth, TruePlant
 from lossyloop.protocol.handshake import Needs
 from lossyloop.scenario.actuators.medium import MediumTable
-from lossyloop.scenario.actuators.named import Actuators, NamedActuatorTable, stored_actuators
+from lossyloop.scenario.actuators.named import Actuators, NamedActuatorTable
 from lossyloop.scenario.compatibility import fingerprint, needed_features
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.scenario.keys.matrix import MatrixValue
-from lossyloop.scenario.keys.states import without_hidden
-from lossyloop.scenario.keys.table import given
 from lossyloop.scenario.kinds.controller import ControllerTable, Setting
 from lossyloop.scenario.pickling import pickled, unpickled
 from lossyloop.scenario.place import Origin
-from lossyloop.scenario.root import SCENARIO_FORMAT, RunTable
+from lossyloop.scenario.root import RunTable, stored_tables
 from lossyloop.scenario.stability.rounding import rounded_the_other_way
 from lossyloop.scenario.stability.verdict import Verdict, decide
 from lossyloop.scenario.tables.cost import CostTable
 from lossyloop.scenario.tables.link import MORE_STEPS, ChannelTable
-from lossyloop.scenario.tables.noise import stored_noise
-from lossyloop.scenario.tables.plant import stored_plant
 from lossyloop.scenario.tables.reference import ReferenceTable, Surroundings
 from lossyloop.scenario.tables.require import RequireTable
 from lossyloop.scenario.tables.sensor import Sensors, SensorTable
 from lossyloop.scenario.timing import Links
 from lossyloop.scenario.toml_text import toml_lines
-from lossyloop.scenario.truth import Truth
+from lossyloop.scenario.truth import Truth, true_targets
 from lossyloop.scenario.uncertainty.cases import Case, cases_of
 from lossyloop.scenario.uncertainty.ranges import Deviation, Uncertainty
 from lossyloop.scenario.uncertainty.verdict import worst_verdict
@@ -80,28 +75,7 @@ class Scenario:
     @cached_property
     def table(self) -> dict[str, Any]:
         """Plain values, as in a run's scenario.toml."""
-        is_as_stated = self.is_exact or self.plant.hidden > 0
-        actuators = stored_actuators(self.actuators)
-        sensors = {sensor.name: sensor.stored() for sensor in self.sensors}
-        tables = {
-            "format": SCENARIO_FORMAT,
-            "plant": stored_plant(self.plant, continuous=self.is_exact),
-            "truth": self.truth and self.truth.stored(continuous=self.is_exact),
-            "noise": stored_noise(self.noise, continuous=is_as_stated),
-            "channel": actuators.get("channel"),
-            "sensor": sensors.pop(None, None),
-            "sensors": sensors or None,
-            "actuator": actuators["actuator"],
-            "actuators": actuators.get("actuators"),
-            "medium": self.medium and self.medium.stored(),
-            "reference": self.reference and self.reference.stored(),
-            "controller": self.controller.stored(),
-            "cost": self.cost and self.cost.stored(),
-            "uncertainty": self.uncertainty and self.uncertainty.stored(continuous=self.is_exact),
-            "require": self.require and self.require.stored(),
-            "run": self.run.stored(),
-        }
-        return without_hidden(given(tables), self.plant)
+        return stored_tables(self)
 
     def to_toml(self) -> str:
         """The text of a scenario file that states every default and names no file but code."""
@@ -171,23 +145,11 @@ class Scenario:
         is_slow = any(sensor.period for sensor in self.sensors)
         return len(self.actuators) == 1 and len(self.sensors) <= 1 and not is_slow
 
-    # These four are for a loop with one link of their kind.
-
-    @property
-    def actuator(self) -> NamedActuatorTable:
-        return only(self.actuators)
-
-    @property
-    def channel(self) -> ChannelTable:
-        return self.actuator.channel
-
     @property
     def link(self) -> LinkModel:
-        return only(self.command_links)
-
-    @property
-    def sensor(self) -> SensorTable | None:
-        return only(self.sensors) if self.sensors else None
+        """Of a lone actuator. It fails for several, so that none passes for all of them."""
+        (link,) = self.command_links
+        return link
 
     @property
     def record_steps(self) -> list[int]:
@@ -315,19 +277,7 @@ class Scenario:
 
     @cached_property
     def _targets(self) -> SteadyState:
-        """Those that give the setpoints on the true plant, so that holding them costs nothing.
-
-        Those of the model stand in for a plant that is code, or that cannot hold the setpoints.
-        """
-        reference, load = self.setting.reference, self.noise.mean
-        assert reference is not None
-        if self.truth and isinstance(self.truth.source, LinearPlant):
-            Q, R = self.weight("Q"), self.weight("R")
-            steady = SteadyStates(self.truth.source, reference.track, Q, R)
-            points = steady.points(reference.setpoints, load)
-            if not steady.misses(points, reference.setpoints).any():
-                return steady.split(steady.tidied(points))
-        return reference.targets_under(load)
+        return true_targets(self)
 
     @cached_property
     def divergence(self) -> float:

@@ -1,17 +1,19 @@
-"""The top of the tree of tables, and the keys that each table knows."""
+"""The top of the tree of tables: as it is read and stored, and the keys that each table knows."""
 
 from collections.abc import Mapping
 from difflib import get_close_matches
 from functools import cache
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from lossyloop.scenario.actuators.medium import MediumTable
-from lossyloop.scenario.actuators.named import Actuators, NamedActuatorTable
+from lossyloop.scenario.actuators.named import Actuators, NamedActuatorTable, stored_actuators
+from lossyloop.scenario.keys.states import without_hidden
 from lossyloop.scenario.keys.table import (
     NamedTables,
     Subtable,
     Table,
     TableReader,
+    given,
     named_tables_of,
     optional,
     subtable_of,
@@ -23,13 +25,16 @@ from lossyloop.scenario.place import Place
 from lossyloop.scenario.tables.actuator import ActuatorTable
 from lossyloop.scenario.tables.cost import CostTable
 from lossyloop.scenario.tables.link import ChannelTable
-from lossyloop.scenario.tables.noise import NoiseTable
-from lossyloop.scenario.tables.plant import PlantTable
+from lossyloop.scenario.tables.noise import NoiseTable, stored_noise
+from lossyloop.scenario.tables.plant import PlantTable, stored_plant
 from lossyloop.scenario.tables.reference import ReferenceTable
 from lossyloop.scenario.tables.require import RequireTable
 from lossyloop.scenario.tables.sensor import Sensors, SensorTable
 from lossyloop.scenario.tables.truth import TruthTable
 from lossyloop.scenario.uncertainty.table import MODELS, UncertaintyTable, model_place
+
+if TYPE_CHECKING:
+    from lossyloop.scenario.resolved import Scenario
 
 SCENARIO_FORMAT = 3
 MOST_STEPS = 10**9
@@ -139,3 +144,29 @@ def _suggestion(key: str, known: list[str]) -> str:
     if matches:
         return f"Did you mean {here[matches[0]]}?"
     return f"Known here: {', '.join(known)}."
+
+
+def stored_tables(scenario: "Scenario") -> dict[str, Any]:
+    is_as_stated = scenario.is_exact or scenario.plant.hidden > 0
+    actuators = stored_actuators(scenario.actuators)
+    sensors = {sensor.name: sensor.stored() for sensor in scenario.sensors}
+    tables = {
+        "format": SCENARIO_FORMAT,
+        "plant": stored_plant(scenario.plant, continuous=scenario.is_exact),
+        "truth": scenario.truth and scenario.truth.stored(continuous=scenario.is_exact),
+        "noise": stored_noise(scenario.noise, continuous=is_as_stated),
+        "channel": actuators.get("channel"),
+        "sensor": sensors.pop(None, None),
+        "sensors": sensors or None,
+        "actuator": actuators["actuator"],
+        "actuators": actuators.get("actuators"),
+        "medium": scenario.medium and scenario.medium.stored(),
+        "reference": scenario.reference and scenario.reference.stored(),
+        "controller": scenario.controller.stored(),
+        "cost": scenario.cost and scenario.cost.stored(),
+        "uncertainty": scenario.uncertainty
+        and scenario.uncertainty.stored(continuous=scenario.is_exact),
+        "require": scenario.require and scenario.require.stored(),
+        "run": scenario.run.stored(),
+    }
+    return without_hidden(given(tables), scenario.plant)

@@ -2,15 +2,16 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from lossyloop.controller.splitting import surely_decays
 from lossyloop.controller.stability.modes import analyse
+from lossyloop.controller.tracking.steady_states import SteadyStates
 from lossyloop.plant.dead_time import expanded_like
 from lossyloop.plant.integration import Integrator
-from lossyloop.plant.model import Array, LinearPlant
+from lossyloop.plant.model import Array, LinearPlant, SteadyState
 from lossyloop.plant.noise import Noise
 from lossyloop.plant.truth import LinearTruth, ScaledInputs, TruePlant
 from lossyloop.scenario.place import Place
@@ -21,6 +22,9 @@ from lossyloop.scenario.user_code.fmu_file import describe, real_variables
 from lossyloop.scenario.user_code.function import FunctionTruth, Labels, UserFunction
 from lossyloop.scenario.user_code.parameters import require_known
 from lossyloop.scenario.user_code.source import Code
+
+if TYPE_CHECKING:
+    from lossyloop.scenario.resolved import Scenario
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,3 +150,19 @@ def reasons_from_truth(truth: Truth | None) -> list[str]:
     if len(modes.A_o) or not surely_decays(source.A, modes.eigenvalues):
         return ["the plant of [truth] is not the model, and is not strictly stable"]
     return []
+
+
+def true_targets(scenario: "Scenario") -> SteadyState:
+    """Those that give the setpoints on the true plant, so that holding them costs nothing.
+
+    Those of the model stand in for a plant that is code, or that cannot hold the setpoints.
+    """
+    reference, load = scenario.setting.reference, scenario.noise.mean
+    assert reference is not None
+    if scenario.truth and isinstance(scenario.truth.source, LinearPlant):
+        Q, R = scenario.weight("Q"), scenario.weight("R")
+        steady = SteadyStates(scenario.truth.source, reference.track, Q, R)
+        points = steady.points(reference.setpoints, load)
+        if not steady.misses(points, reference.setpoints).any():
+            return steady.split(steady.tidied(points))
+    return reference.targets_under(load)

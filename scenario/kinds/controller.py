@@ -21,7 +21,6 @@ from lossyloop.controller.problem import ActuatorLink, Constraints, Problem
 from lossyloop.controller.stability.modes import Modes, analyse
 from lossyloop.controller.tracking.reference import Reference
 from lossyloop.controller.tracking.room import Centred, centred
-from lossyloop.controller.wiring import only
 from lossyloop.plant.model import Array, LinearPlant
 from lossyloop.plant.noise import Noise
 from lossyloop.plant.sensor import Sensor
@@ -51,14 +50,6 @@ class Setting:
     medium: Medium | None = None
     reference: Reference | None = None
     limiter: Limiter | None = None
-
-    @property
-    def link(self) -> LinkModel:
-        return only(self.command_links)
-
-    @property
-    def sensing(self) -> Sensing | None:
-        return only(self.sensors) if self.sensors else None
 
     @property
     def phase(self) -> float:

@@ -104,7 +104,7 @@ def _fit_run(folder: Path) -> LinkFit:
     summaries = (run.summary.get("realtime") or {}).get("links", {})
     recorded = RealLinks(
         steps=run.summary["steps"],
-        had_sensor=bool(run.scenario.sensor),
+        had_sensor=bool(run.scenario.sensors),
         sent={link: len(trace.pattern) for link, trace in traces.items()},
         complete={link for link, summary in summaries.items() if summary.get("complete")},
     )
@@ -119,8 +119,8 @@ def _fit_run(folder: Path) -> LinkFit:
     commands = replace(fit_link("commands", acks), acks=acks, run=recorded)
     if "measurements" not in traces:
         return commands
-    sensing = run.scenario.wiring.sensing
-    on_arrival = sensing.triggers if sensing else run.scenario.is_exact
+    sensors = run.scenario.wiring.sensors
+    on_arrival = sensors[0].triggers if sensors else run.scenario.is_exact
     waited = not on_arrival and _waits_for_next_step(traces["measurements"])
     timing = {"timing": "tick"} if waited else {}
     return replace(commands, sensor=fit_link("measurements", timing))

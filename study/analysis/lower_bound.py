@@ -76,8 +76,9 @@ def tp1_lower_bound(scenario: Scenario) -> float | None:
         return None
     link = scenario.link
     unbuffered = scenario.problem.protocol == "tp1" and not scenario.kind.packetised
-    is_prompt = not (scenario.late_plans or scenario.sensor)
-    if unbuffered and is_prompt and link.loses_independently and not scenario.wiring.actuator.holds:
+    is_prompt = not (scenario.late_plans or scenario.sensors)
+    holds = scenario.wiring.actuators[0].rules.holds
+    if unbuffered and is_prompt and link.loses_independently and not holds:
         return Regulator(scenario).tp1_bound(link.effective_losses.mean_delivery)
     return None
 

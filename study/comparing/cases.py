@@ -48,7 +48,7 @@ def slowest_link(scenario: Scenario) -> dict[str, Any] | None:
         return None
     usual = (scenario.plant.dt or 1.0) * _has_delay(scenario)
     more = scenario.uncertainty.delay if scenario.uncertainty else usual
-    channel = scenario.channel
+    channel = scenario.actuators[0].channel
     if not more or channel.delays is not None or scenario.link.is_replayed:
         return None
     return channel.stored() | {"delay": float(f"{channel.delay + more:.12g}")}

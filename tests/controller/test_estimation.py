@@ -14,7 +14,7 @@ ENCODERS = {"C": [[1, 0, 0, 0], [0, 0, 1, 0]], "covariance": 1e-6}
 
 
 def lqg_inputs(scenario, outputs):
-    A, B, sensor = scenario.plant.A, scenario.plant.B, scenario.wiring.sensing.sensor
+    A, B, sensor = scenario.plant.A, scenario.plant.B, scenario.wiring.sensors[0].sensor
     C, V = sensor.C, sensor.covariance
     K, _, _ = control.dlqr(A, B, scenario.weight("Q"), scenario.weight("R"))
     _, S, _ = control.dlqe(A, np.eye(len(A)), C, scenario.noise.covariance, V)

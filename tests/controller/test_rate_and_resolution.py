@@ -74,7 +74,7 @@ def test_the_first_input_is_that_of_cvxpy(overrides):
     scenario = loop_of(MASS, **CALM, **overrides)
     found, lead = simulate(scenario, 1), scenario.wiring.lead
     states, applied = found.states[:, 0], found.applied[:, 0]
-    before = np.vstack([scenario.wiring.actuator.first_input, applied])
+    before = np.vstack([scenario.wiring.actuators[0].rules.first_input, applied])
     steps = range(lead, 40, 3)
     expected = [optimal_first_input(scenario, states[step], before[step]) for step in steps]
     assert applied[steps] == pytest.approx(np.array(expected), abs=1e-5)

@@ -172,7 +172,7 @@ def test_the_disturbance_filter_keeps_the_kalman_poles(seed):
     plant = {"A": A, "B": B, "u_max": 1, "continuous": False}
     sensor = {"C": C, "covariance": 0.1}
     scenario = loop_of(MOTOR_LOOP, plant=plant, noise__covariance=1, sensor=sensor, controller={})
-    gain = scenario.wiring.sensing.kalman.gain
+    gain = scenario.wiring.sensors[0].kalman.gain
     model, wide_C, wide_gain, _ = disturbance_filter(scenario.plant, C, gain, 20)
     found = np.poly(model.A - model.A @ wide_gain @ wide_C)
     expected = np.poly([*np.linalg.eigvals(A - A @ gain @ C), *[0.95] * len(C)])

@@ -74,7 +74,9 @@ def test_a_replayed_measurement_is_used_when_a_node_would_use_it(microseconds, l
     result = run(scenario, in_process=True)
     assert result.sensed.argmax() == lag
     assert (result.source == "packet").argmax() == microseconds // 20_000
-    assert load_scenario(tomllib.loads(scenario.to_toml())).wiring.sensing.link.longest_lag == lag
+    assert (
+        load_scenario(tomllib.loads(scenario.to_toml())).wiring.sensors[0].link.longest_lag == lag
+    )
 
 
 def test_a_run_that_was_timed_exactly_is_replayed_so():

@@ -109,7 +109,7 @@ def test_the_depth_is_that_of_the_actuators_own_buffer(kind, more, monkeypatch):
     shown = np.array([row[3] for row in Feed(Path("here")).news("", -1)["rows"]], float)
     known = ~np.isnan(shown)
     assert np.array_equal(shown[known], np.array(depths)[known])
-    ends_a_hold = ~result.commands.any(axis=1) & scenario.wiring.actuator.holds
+    ends_a_hold = ~result.commands.any(axis=1) & scenario.wiring.actuators[0].rules.holds
     assert (known | ends_a_hold).all()
 
 

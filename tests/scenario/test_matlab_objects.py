@@ -68,7 +68,7 @@ def test_a_continuous_ss_is_sampled_and_keeps_its_names():
     sampled = signal.cont2discrete((A, B, C, 0), 0.1)
     np.testing.assert_allclose(scenario.plant.A, sampled[0], atol=1e-14)
     np.testing.assert_allclose(scenario.plant.B, sampled[1], atol=1e-14)
-    np.testing.assert_array_equal(scenario.sensor.C.array, C)
+    np.testing.assert_array_equal(scenario.sensors[0].C.array, C)
     assert scenario.plant.state_labels == ("angle [rad]", "rate [rad/s]")
     assert scenario.plant.input_labels == ("torque",)
 

@@ -54,7 +54,7 @@ def test_it_stays_bounded_where_ppc_does_nothing():
 
 
 def play(scenario, chain, controller, stored, x, first, pattern):
-    buffer = Buffer(scenario.wiring.actuator)
+    buffer = Buffer(scenario.wiring.actuators[0].rules)
     for step, arrives in enumerate(pattern, first):
         chain.measure(controller, 0, Readings(step, x[None, None]), YES)
         outcome = chain.step(controller, step)
@@ -68,7 +68,7 @@ def play(scenario, chain, controller, stored, x, first, pattern):
 
 def committed(scenario, stored, x, step):
     """x_o after the buffer has played out, turned back to this step."""
-    modes, buffer, ahead = scenario.problem.modes, Buffer(scenario.wiring.actuator), 20
+    modes, buffer, ahead = scenario.problem.modes, Buffer(scenario.wiring.actuators[0].rules), 20
     for later in range(step, step + ahead):
         x = scenario.plant.predict(x, buffer.apply(stored, later)[0])
     return np.linalg.matrix_power(modes.A_o.T, ahead) @ modes.projection @ x
@@ -90,7 +90,7 @@ def test_the_expected_drift_is_inward_whatever_old_plan_is_playing(base, history
     p, turn = problem.deliveries[0], np.linalg.matrix_power(problem.modes.A_o.T, 3)
     for _ in range(6):
         chain = scenario.design.chain()
-        control, buffer = chain.start(1), Buffer(scenario.wiring.actuator).start(1)
+        control, buffer = chain.start(1), Buffer(scenario.wiring.actuators[0].rules).start(1)
         play(scenario, chain, control, buffer, 15 * rng.standard_normal(3), 0, map(int, history))
         x = rng.standard_normal(3)
         x *= 20 * problem.guard_radius / np.linalg.norm(problem.modes.projection @ x)

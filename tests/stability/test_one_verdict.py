@@ -67,7 +67,11 @@ def test_whole_steps_are_not_rounded_and_a_receiver_on_ticks_keeps_its_verdict()
 def test_a_proof_must_hold_for_the_controller_as_designed():
     scenario = changed(INTEGRATOR, channel__delay=1.9)
     other = scenario.other_rounding
-    assert (other.wiring.lead, other.wiring.link.longest_lag, other.link.longest_lag) == (1, 1, 2)
+    assert (
+        other.wiring.lead,
+        other.wiring.actuators[0].link.longest_lag,
+        other.link.longest_lag,
+    ) == (1, 1, 2)
     assert not scenario.verdict.guaranteed
     assert "rounded up" in scenario.reasons[0]
 

@@ -100,7 +100,7 @@ def sampled_ages(scenario, paths, steps):
         return np.maximum.accumulate(origins)
 
     origins = newest([each.slots[0] for each in drawn], scenario.link.usable_lag)
-    if scenario.sensor:
+    if scenario.sensors:
         measured = newest([each.sensors[0].slot for each in drawn], math.inf)
         origins = np.take_along_axis(measured, origins, axis=0)
     return np.arange(steps)[:, None] - origins
@@ -112,7 +112,7 @@ def cost_by_age(scenario, oldest):
     R = scenario.weight("R")
     P = solve_discrete_are(A, B, scenario.weight("Q"), R)
     M = A.T @ P @ B @ np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-    sensor = scenario.wiring.sensing.sensor
+    sensor = scenario.wiring.sensors[0].sensor
     C, V = sensor.C, sensor.covariance
     S = solve_discrete_are(A.T, C.T, W, V)
     S = S - S @ C.T @ np.linalg.solve(C @ S @ C.T + V, C @ S)

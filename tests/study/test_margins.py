@@ -104,7 +104,7 @@ def test_the_jump_system_takes_the_steps_that_the_simulator_takes(kind):
         if kind != "lqr" or not ("sensor" in tables or (holds and channel["delay"] >= 1)):
             channel["ack_delivery"] = 0.5  # these loops have no use for ACKs
         scenario = changed(tables)
-        system, sensing = system_of(scenario), scenario.wiring.sensing
+        system, sensing = system_of(scenario), next(iter(scenario.wiring.sensors), None)
         lag = scenario.link.longest_lag
         sensor_lag = sensing.link.longest_lag if sensing and kind == "lqr" else 0
         loop, z, drawn = BatchLoop(scenario, 1), np.zeros(system.size), []

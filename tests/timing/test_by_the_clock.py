@@ -152,7 +152,7 @@ def test_a_delay_beyond_the_models_withdraws_the_verdict(longest, is_within):
 def replay(run, **changes):
     delays = {"delays": str(run.folder.absolute() / "delays.csv")}
     changes["channel"] = delays | {"column": "command_one_way_s"}
-    if run.scenario.sensor:
+    if run.scenario.sensors:
         changes["sensor.channel"] = delays | {"column": "sensor_one_way_s"}
     return lossyloop.run(lossyloop.load_scenario(run.scenario, changes), in_process=True)
 

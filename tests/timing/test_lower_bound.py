@@ -64,7 +64,7 @@ def test_the_bound_is_the_mean_age_on_any_link(channel):
 def test_two_links_never_give_more_than_the_age_of_our_own_commands(sensed, commanded, least_share):
     scenario = integrator(channel=commanded, sensor__channel=sensed, run__steps=1020)
     links = zip(
-        sensor_slots(scenario.wiring.sensing.link, 0, range(100)),
+        sensor_slots(scenario.wiring.sensors[0].link, 0, range(100)),
         command_slots(scenario.link, 0, range(100)),
         range(1120),
         strict=False,

@@ -102,7 +102,7 @@ def test_without_chance_the_mean_loop_is_the_loop(changes):
     "channel", [{"delay": 2 * MS, "jitter": 2 * MS}, {"delays": np.array([3, np.nan, 0.2, 1]) * MS}]
 )
 def test_overtaken_measurements_are_dropped_as_in_a_run(channel):
-    link = loop_of(SERVO, sensor__channel=channel).wiring.sensing.link
+    link = loop_of(SERVO, sensor__channel=channel).wiring.sensors[0].link
     state, rng = LinkState(link, 200), np.random.default_rng(0)
     cloned = [state.advance(state.loss_chances() == 1, rng).carried for _ in range(200)]
     run = [

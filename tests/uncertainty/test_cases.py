@@ -76,7 +76,7 @@ def test_the_controller_is_designed_once_and_the_draws_are_the_same(kind, delay)
     )
     for _, case in scenario.cases:
         assert (case.wiring.lead, case.link.phase) == (scenario.wiring.lead, scenario.link.phase)
-        assert case.wiring.link.delay == scenario.link.delay
+        assert case.wiring.actuators[0].link.delay == scenario.link.delay
         np.testing.assert_array_equal(case.plant.B, scenario.plant.B)
         if kind != "lqr":
             np.testing.assert_array_equal(plan(case).eta, plan(scenario).eta)
