@@ -14,9 +14,7 @@ import sys
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads
 
 import choosing
-import lock_step
 import real_loops
-import real_time
 import risks
 import scaling
 import several_links
@@ -24,6 +22,7 @@ import solves
 import tuning
 import verifying
 from firmware import instructions, loops, rate
+from nodes import lock_step, real_time
 from tables import Result, print_table
 
 BENCHMARKS = {
