@@ -1,8 +1,7 @@
 """Carries a run out, and tells how it ended."""
 
 import logging
-import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -12,20 +11,28 @@ from typing import Any
 import click
 
 from lossyloop.cli.commands import watching
-from lossyloop.cli.output import print_facts, print_json, progress_bar, results_text, write_report
+from lossyloop.cli.output import (
+    print_answer,
+    print_ending,
+    print_facts,
+    print_json,
+    progress_bar,
+    write_report,
+)
+from lossyloop.cli.terminal import tell
 from lossyloop.launch import Scenario, load_scenario
 from lossyloop.launch.nodes.processes import Processes
 from lossyloop.launch.nodes.standalone import actuators_named
-from lossyloop.launch.record.crossings import crossing_text
 from lossyloop.launch.record.folders import claim_run_folder
 from lossyloop.launch.roles import layout_of
 from lossyloop.launch.runner import execute, require_mode
 from lossyloop.protocol.ring import NodeId
-from lossyloop.reports.run_text import run_facts
-from lossyloop.reports.wording import Facts
+from lossyloop.reports import next_steps
+from lossyloop.reports.run_text import key_facts, metric_facts, run_stability
+from lossyloop.reports.runs.answer import run_answer
+from lossyloop.reports.wording import reason_facts
 
 _EXIT_STATUS = {"completed": 0, "failed": 1, "interrupted": 130}
-_LINE_WIDTH, _NARROWEST = 100, 40
 
 log = logging.getLogger("lossyloop")
 
@@ -60,6 +67,7 @@ def carry_out(
     watch: bool,
     no_report: bool,
     as_json: bool,
+    verbose: bool,
     **mode: Any,
 ) -> int:
     """`mode` holds --in-process, --realtime, --external and --transport."""
@@ -83,32 +91,34 @@ def carry_out(
         from lossyloop.reports.pages.run_report import write_run_report
 
         write_report(folder, partial(write_run_report, result))
-    return conclude(result.summary, scenario, folder, as_json)
+    return conclude(result.summary, scenario, folder, as_json, verbose)
 
 
 def deserves_report(summary: dict[str, Any]) -> bool:
     return bool(summary["status"] == "completed" or summary["diverged"])
 
 
-def conclude(summary: dict[str, Any], scenario: Scenario, folder: Path, as_json: bool) -> int:
+def conclude(
+    summary: dict[str, Any], scenario: Scenario, folder: Path, as_json: bool, verbose: bool
+) -> int:
     if as_json:
         print_json(summary)
     else:
-        headline = f"{summary['status']} after {summary['steps']:,} steps"
-        facts = run_facts(summary, scenario)
-        if crossing := summary["first_crossing"]:
-            facts.insert(0, ("Run", headline))
-            headline = crossing_text(crossing)
-        click.echo(f"{scenario.name}: {headline}")
-        print_facts([*_wrapped(facts), ("Results", results_text(folder))])
+        _print_run(summary, scenario, folder, verbose)
     if summary["status"] != "completed":
         kept = f" The steps so far are in {folder}." if summary["steps"] else ""
-        click.echo(summary["reason"] + kept, err=True)
+        tell(summary["reason"] + kept)
     return _EXIT_STATUS[summary["status"]]
 
 
-def _wrapped(facts: Facts) -> Iterator[tuple[str, str]]:
-    width = max(_LINE_WIDTH - 4 - max(len(label) for label, _ in facts), _NARROWEST)
-    for label, value in facts:
-        for number, line in enumerate(textwrap.wrap(value, width)):
-            yield "" if number else label, line
+def _print_run(summary: dict[str, Any], scenario: Scenario, folder: Path, verbose: bool) -> None:
+    print_answer(run_answer(summary, scenario), run_stability(summary, scenario))
+    facts = key_facts(summary, scenario)
+    if verbose:
+        facts = metric_facts(summary, scenario) + reason_facts(summary["reasons"])
+    if summary["first_crossing"]:
+        facts.insert(0, ("Run", f"{summary['status']} after {summary['steps']:,} steps"))
+    print_facts(facts)
+    has_failed = bool(summary["diverged"] or summary["first_crossing"])
+    step = next_steps.after_a_look(scenario, has_failed=has_failed)
+    print_ending(folder, step if deserves_report(summary) else None)

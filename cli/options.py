@@ -17,6 +17,7 @@ COUNT = click.IntRange(min=1)
 as_json = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON object, and nothing else."
 )
+verbose = click.option("--verbose", "-v", is_flag=True, help="Also print the details.")
 no_report = click.option("--no-report", is_flag=True, help="Do not write report.html.")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace an earlier run in --out.")
 realtime = click.option("--realtime", is_flag=True, help="Follow the wall clock at plant.dt.")

@@ -1,8 +1,9 @@
-"""Results go to standard output; progress and warnings go to standard error."""
+"""The parts of what a command prints: the answer, its figures, remarks, and the next step."""
 
+import shlex
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -11,23 +12,19 @@ import click
 
 from lossyloop import study
 from lossyloop.cli.streams import json_stream
+from lossyloop.cli.terminal import fitted, show_status, write
 from lossyloop.launch.activity import advance, doing
 from lossyloop.launch.record.folders import REPORT_FILE, DiskFull, to_json
+from lossyloop.reports.next_steps import NextStep
 from lossyloop.scenario.errors import ScenarioError
 
 _PATIENCE_SECONDS = 1.0  # shorter work shows no bar
 
 
-def results_text(folder: Path) -> str:
-    if (folder / REPORT_FILE).exists():
-        return f"{folder} (open {REPORT_FILE} there)"
-    return str(folder)
-
-
-def write_report(folder: Path, write: Callable[[Path], object] | None = None) -> None:
+def write_report(folder: Path, writer: Callable[[Path], object] | None = None) -> None:
     """If it cannot be written, the command still prints its results, and fails after that."""
     try:
-        (write or study.report)(folder)
+        (writer or study.report)(folder)
     except (DiskFull, ScenarioError) as error:
         with suppress(OSError):
             (folder / REPORT_FILE).unlink()  # it would be of earlier results
@@ -54,25 +51,40 @@ def print_json(content: Any) -> None:
     click.echo(to_json(content), nl=False, file=json_stream())
 
 
-def print_facts(facts: Iterable[tuple[str, str]]) -> None:
+def print_answer(*sentences: str) -> None:
+    """What comes first. Each of the blocks below opens with an empty line."""
+    write(line for sentence in sentences if sentence for line in fitted(sentence))
+
+
+def print_facts(facts: Iterable[tuple[str, str]], title: str = "") -> None:
     facts = list(facts)
+    if not facts:
+        return
     width = max(len(label) for label, _ in facts)
+    lines = ["", title] if title else [""]
     for label, value in facts:
-        click.echo(f"  {label:<{width}}  {value}".rstrip())
+        lines += fitted(value, f"  {label:<{width}}  ", " " * (width + 6))
+    write(lines)
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """Never narrower than its cells, since a number cut short would mislead."""
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table
+def print_remarks(remarks: Iterable[str]) -> None:
+    if lines := [line for remark in remarks if remark for line in fitted(remark, rest="  ")]:
+        write(["", *lines])
 
-    table = Table(
-        *header, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1)
-    )
-    for row in rows:
-        table.add_row(*row)
-    Console(markup=False, highlight=False, emoji=False, width=1000).print(table)
+
+def print_code(title: str, code: str) -> None:
+    """To be pasted, so it is not wrapped, and it comes last."""
+    write(["", title, "", code.rstrip()])
+
+
+def print_ending(folder: Path | None, step: NextStep | str | None = None) -> None:
+    """Where the results are, and what to do next."""
+    if isinstance(step, NextStep):
+        given = click.get_current_context().params
+        source = shlex.quote(str(given["scenario"])) if given["scenario"] else ""
+        step = step.text(source, ", with the same --set," if given["set"] else "")
+    report = f" (open {REPORT_FILE} there)" if folder and (folder / REPORT_FILE).exists() else ""
+    print_remarks([f"Results are in {folder}{report}." if folder else "", step or ""])
 
 
 @contextmanager
@@ -103,6 +115,8 @@ def _visible_bar(label: str, done_already: int) -> Iterator[Callable[[int, int],
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     console = Console(stderr=True)
     progress = Progress(*columns, console=console, transient=True, redirect_stdout=False)
-    with doing(None), progress:
+    with doing(None), ExitStack() as stack:
+        show_status("")
+        stack.enter_context(progress)
         task = progress.add_task(label, completed=done_already)
         yield lambda done, total: progress.update(task, completed=done, total=total)

@@ -6,12 +6,13 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from lossyloop.cli.terminal import show_status, tell
 from lossyloop.launch import activity
 from lossyloop.launch.activity import Activity
 
 _PATIENCE = 1.7  # seconds. A command that ends sooner says nothing.
-_LEAST_GAP, _LONGEST_GAP = 8.0, 60.0  # seconds between lines
-_HASTE = 4  # times sooner, for news
+_LEAST_GAP = 60.0  # seconds between lines, in a log
+_WORTH_TELLING = 10.0  # seconds, of time spent or left
 _TICK = 0.1
 _NEARLY_DONE = 1.0  # seconds
 
@@ -32,21 +33,25 @@ def telling_progress() -> Iterator[None]:
 
 
 def _tell(ended: threading.Event) -> None:
-    """The lines come ever more seldom, but sooner if there is news."""
+    """A terminal has one line, which is rewritten and then wiped.
+
+    A log gets a line, a second when the time left is known, and then ever fewer.
+    """
     started = time.monotonic()
-    told: tuple[Activity, bool] | None = None
-    told_at = 0.0
-    while not ended.wait(_TICK):
-        elapsed, work = time.monotonic() - started, activity.current()
-        if elapsed < _PATIENCE or work is None or _needs_no_line(work):
-            continue
-        news = work, work.seconds_left is not None
-        gap = max(told_at, _LEAST_GAP) / (1 if news == told else _HASTE)
-        if told is None or elapsed >= told_at + min(gap, _LONGEST_GAP):
-            with suppress(OSError):
-                sys.stderr.write(_line(work, elapsed, is_first=told is None))
-                sys.stderr.flush()
-            told, told_at = news, elapsed
+    due, has_told_time_left = _PATIENCE, False
+    with suppress(OSError):
+        while not ended.wait(_TICK):
+            elapsed, work = time.monotonic() - started, activity.current()
+            if elapsed < _PATIENCE or work is None or _needs_no_line(work):
+                continue
+            is_news = not has_told_time_left and (work.seconds_left or 0) > _WORTH_TELLING
+            if sys.stderr.isatty():
+                show_status(_line(work, elapsed))
+            elif elapsed >= due or is_news:
+                tell(_line(work, elapsed))
+                due = elapsed + max(elapsed, _LEAST_GAP)
+                has_told_time_left |= is_news
+        show_status("")
 
 
 def _needs_no_line(work: Activity) -> bool:
@@ -59,15 +64,15 @@ def _needs_no_line(work: Activity) -> bool:
     return is_recent and left < _NEARLY_DONE
 
 
-def _line(work: Activity, elapsed: float, *, is_first: bool) -> str:
+def _line(work: Activity, elapsed: float) -> str:
     text, count, left = f"Working: {work.text}", work.latest, work.seconds_left
     if count and 0 < count.done < count.total:
         text += f", {count.done:,} of {count.total:,} {count.unit}"
     if left:
-        return f"{text}. This may take {_duration(left)} more.\n"
-    if is_first:
-        return f"{text}. This may take seconds, or minutes if large.\n"
-    return f"{text}. {_duration(elapsed)} so far.\n"
+        return f"{text}. This may take {_duration(left)} more."
+    if elapsed < _WORTH_TELLING:
+        return f"{text}. This may take seconds, or minutes if large."
+    return f"{text}. {_duration(elapsed)} so far."
 
 
 def _duration(seconds: float) -> str:

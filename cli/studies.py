@@ -13,20 +13,26 @@ from lossyloop.study.sweeps.workers import Workers
 class Results(NamedTuple):
     folder: Path | None
     record: dict[str, Any]  # for --json
-    print_text: Callable[[], None]  # in its place
+    print_text: Callable[[bool], None]  # in its place. It takes whether to be verbose.
     status: int = 0
 
 
 def study_command(command: Callable[..., Results]) -> Callable[..., int]:
-    """Adds the last four options, passes the command its `workers`, and gives out its results."""
+    """Adds the last five options, passes the command its `workers`, and gives out its results."""
 
     @options.jobs
     @options.scheduler
     @options.no_report
+    @options.verbose
     @options.as_json
     @wraps(command)
     def running(
-        jobs: int | None, scheduler: str | None, no_report: bool, as_json: bool, **others: Any
+        jobs: int | None,
+        scheduler: str | None,
+        no_report: bool,
+        verbose: bool,
+        as_json: bool,
+        **others: Any,
     ) -> int:
         with Workers(jobs, scheduler) as workers:
             results = command(workers=workers, **others)
@@ -35,7 +41,7 @@ def study_command(command: Callable[..., Results]) -> Callable[..., int]:
         if as_json:
             print_json(results.record)
         else:
-            results.print_text()
+            results.print_text(verbose)
         return results.status
 
     return running

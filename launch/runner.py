@@ -31,26 +31,30 @@ from lossyloop.protocol.ring import NodeId
 from lossyloop.scenario.errors import ScenarioError, argument, override
 from lossyloop.scenario.load import Source, load_scenario
 from lossyloop.scenario.resolved import Scenario
+from lossyloop.scenario.tables.truth import BOUND_OF_THE_MODEL
 from lossyloop.scenario.user_code.watch import CodeFailure
+
+# Marks a warning that the command line leaves out, if it gives its answer in words.
+IN_THE_ANSWER = {"is_in_answer": True}
 
 log = logging.getLogger("lossyloop")
 
 
 def plan(scenario: Source = None) -> Policy:
-    """Solve the controller's program once, at x0.
+    """Solve the controller's QP once, at x0.
 
     Args:
         scenario: A Scenario, a TOML file's path, a mapping of tables, or None for the paper's.
 
     Returns:
         The Policy u = eta + Theta e(w) + Lambda nu, with its expected cost. With a setpoint it
-        gives the deviation from the resting input.
+        gives the deviation from the steady-state input.
     """
     scenario = load_scenario(scenario)
     if scenario.kind.rule is not None:
         raise ScenarioError(
             f"{scenario.name}: controller.kind is {scenario.controller.kind}, which solves no "
-            "program, so it has no plan to show. Use check or run."
+            "QP, so it has no plan to show. Use check or run."
         )
     scenario.require_accuracy()
     require_memory_for_program(scenario)
@@ -94,9 +98,14 @@ def require_mode(
         require_fit(scenario)
 
 
-def warn_about(scenario: Scenario) -> None:
-    if scenario.warning:
-        log.warning(scenario.warning)
+def warn_about(scenario: Scenario, *, shows_bound: bool = False) -> None:
+    """A loop that may be unstable is worth stopping, so that is said before it runs."""
+    if scenario.reasons:
+        extra = None if scenario.verdict.may_be_unstable else IN_THE_ANSWER
+        log.warning(scenario.verdict.sentence, extra=extra)
+    for note in scenario.notes:
+        if shows_bound or note != BOUND_OF_THE_MODEL:
+            log.warning(note)
 
 
 def solver_warnings(summary: Mapping[str, Any]) -> Iterator[str]:

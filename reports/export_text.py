@@ -3,7 +3,7 @@
 from lossyloop.export.exporting import Export
 from lossyloop.export.readme import timing_notes
 from lossyloop.readers.phrases import counted
-from lossyloop.reports.wording import Facts, verdict
+from lossyloop.reports.wording import Facts
 
 
 def answer(found: Export) -> str:
@@ -33,9 +33,8 @@ def facts(found: Export) -> Facts:
 
 
 def remarks(found: Export) -> list[str]:
-    reasons = found.job.scenario.reasons
-    return [
-        *timing_notes(found.job.scenario),
-        *([f"Stability is {verdict(reasons)}."] if reasons else []),
-        f"Next: {found.folder / 'README.md'} says how to build it, test it and call it.",
-    ]
+    return timing_notes(found.job.scenario)
+
+
+def next_step(found: Export) -> str:
+    return f"Next: {found.folder / 'README.md'} says how to build it, test it and call it."

@@ -1,5 +1,6 @@
 """The comparison with the paper, as JSON and in plain words."""
 
+import logging
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,7 +9,8 @@ from msgspec import convert
 from msgspec.structs import asdict, astuple
 
 from lossyloop.launch.record.folders import as_stored
-from lossyloop.reports.diagnostics import log_warnings, sentences_on
+from lossyloop.launch.runner import IN_THE_ANSWER
+from lossyloop.reports.diagnostics import sentences_on
 from lossyloop.reports.sweeps.record import record_sweep
 from lossyloop.study.folder import write_summary
 from lossyloop.study.paper.observations import Point, judge
@@ -62,22 +64,27 @@ _CLAIMS = {
 # The paper's figures are averages over a fixed run, so its length is no fault.
 _WARNINGS = ("diverged", "heavy_tails", "rare_differences")
 
+log = logging.getLogger("lossyloop")
+
 
 def record_reproduction(found: Reproduction, folder: Path) -> dict[str, Any]:
     """Finishes the folder, logs the warnings, and gives the JSON."""
     for sweep in found.sweeps:
         record_sweep(sweep)
     figures = [each for sweep in found.sweeps for each in (*sweep.cells, *sweep.differences)]
+    warnings = sentences_on(figures, "cells and differences", _WARNINGS)
     summary = {
         "format": REPRODUCTION_FORMAT,
         "settings": found.settings,
         "points": list(map(asdict, found.points)),
         "observations": list(observations(found.points)),
-        "warnings": [PAPERS_BOUND, *sentences_on(figures, "cells and differences", _WARNINGS)],
+        "warnings": [PAPERS_BOUND, *warnings],
     }
     write_csv(folder / COMPARISON_FILE, Point.__struct_fields__, map(astuple, found.points))
     write_summary(folder, summary)
-    log_warnings(summary)
+    log.warning(PAPERS_BOUND, extra=IN_THE_ANSWER)
+    for text in warnings:
+        log.warning(text)
     return dict(as_stored(summary))
 
 

@@ -9,25 +9,42 @@ from lossyloop.reports.runs.step_response import step_facts
 from lossyloop.reports.traffic_text import traffic_facts
 from lossyloop.reports.wording import (
     LABELS,
+    OF_A_QP,
     OPTIONAL_LABELS,
     Facts,
     number,
     rough_number,
-    verdict,
 )
 from lossyloop.scenario.resolved import Scenario
+from lossyloop.scenario.stability.verdict_text import stability_sentence
+
+_OF_THE_PAPER = ("mean_square_bound", "actuator_energy", "null_control_percent")
+_DETAILS = ("mean_square_state", "bytes_sent", "solves")
 
 
 def run_facts(summary: Mapping[str, Any], scenario: Scenario) -> Facts:
+    return [*metric_facts(summary, scenario), ("Stability", run_stability(summary, scenario))]
+
+
+def run_stability(summary: Mapping[str, Any], scenario: Scenario) -> str:
+    """What happened in the run goes before what was known of the scenario."""
     found = run_verdict(scenario, summary)
-    stability = verdict(list(found.reasons[:1]))
-    if scenario.verdict.status in ("stable", "unproved"):
-        stability = "not guaranteed"  # the warning has told what the proofs lack
-    return [*metric_facts(summary, scenario), ("Stability", stability)]
+    of_the_run = found.reasons[len(scenario.reasons) :]
+    if of_the_run and not found.may_be_unstable:
+        return stability_sentence(found.status, of_the_run)
+    return found.sentence
+
+
+def key_facts(summary: Mapping[str, Any], scenario: Scenario) -> Facts:
+    """The paper's metrics are shown for the paper's kinds."""
+    hidden = _DETAILS if scenario.kind.feedback else _DETAILS + _OF_THE_PAPER
+    labels = [LABELS[name] for name in hidden]
+    return [fact for fact in metric_facts(summary, scenario) if fact[0] not in labels]
 
 
 def metric_facts(summary: Mapping[str, Any], scenario: Scenario) -> Facts:
-    facts = {label: number(summary[name]) for name, label in LABELS.items() if name in summary}
+    names = summary.keys() - (OF_A_QP if scenario.kind.rule else ())
+    facts = {label: number(summary[name]) for name, label in LABELS.items() if name in names}
     for name, label in OPTIONAL_LABELS.items():
         if summary.get(name) is not None:
             facts[label] = number(summary[name])
@@ -44,7 +61,7 @@ def metric_facts(summary: Mapping[str, Any], scenario: Scenario) -> Facts:
     if summary.get("iae") is not None:
         facts |= step_facts(summary, scenario)
     facts |= _link_facts(summary)
-    if summary.get("solve_seconds"):
+    if summary.get("solve_seconds") and not scenario.kind.rule:
         median_ms = 1e3 * summary["solve_seconds"]["median"]
         fallbacks = counted(summary["solver_fallbacks"], "fallback")
         facts["Solves"] = f"{summary['solves']:,}, median {rough_number(median_ms)} ms, {fallbacks}"
@@ -70,8 +87,8 @@ def _link_facts(summary: Mapping[str, Any]) -> dict[str, str]:
         sources = link["sources"]
         idle = sources["zero"] + sources["rest"] + sources["hold"]
         text = (
-            f"{counted(link['packets_sent'], 'packet')} sent; steps on a new one "
-            f"{sources['packet']:,}, on the buffer {sources['buffer']:,}, idle {idle:,}"
+            f"{counted(link['packets_sent'], 'packet')} sent; {sources['packet']:,} steps on a "
+            f"new one, {sources['buffer']:,} on the buffer, {idle:,} idle"
         )
         if missed := timings.get(name, {}).get("missed_inputs"):
             text += f", of which {missed:,} had no answer"

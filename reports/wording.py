@@ -1,6 +1,7 @@
 """The words and number formats that all commands and reports share."""
 
 import math
+from collections.abc import Iterable
 
 Facts = list[tuple[str, str]]
 
@@ -20,6 +21,7 @@ OPTIONAL_LABELS = {
     "tracking_rms": "Tracking error (rms)",
     "limit_violation_percent": "Over a limit (%)",
 }
+OF_A_QP = ("null_control_percent", "solves")  # they say nothing of a controller that solves none
 NO_CONTROLLER = "infinite: no controller can work on this link"
 
 
@@ -60,12 +62,16 @@ def bound_text(bound: float | None) -> str:
 
 def bound_caveat(non_gaussian_noise: str | None) -> str | None:
     return non_gaussian_noise and (
-        f"The noise is {non_gaussian_noise}, not Gaussian, so the limit holds for linear "
+        f"The noise is {non_gaussian_noise}, not Gaussian, so the lower bound holds for linear "
         "estimators only: a nonlinear filter might cost less."
     )
 
 
-def verdict(reasons: list[str]) -> str:
-    if reasons:
-        return f"not guaranteed: {'; '.join(reasons)}"
-    return "guaranteed: the state stays bounded in mean square"
+def listed_facts(label: str, lines: Iterable[str]) -> Facts:
+    """Under one label."""
+    return [("" if row else label, line) for row, line in enumerate(lines)]
+
+
+def reason_facts(reasons: Iterable[str]) -> Facts:
+    """All that stands against a guarantee of stability."""
+    return listed_facts("Against a guarantee", reasons)

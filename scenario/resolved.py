@@ -351,7 +351,7 @@ class Scenario:
         """All that a user should hear before a run, a line for each matter. Perhaps empty."""
         sentences = list(self.notes)
         if self.reasons:
-            sentences.insert(0, f"Stability is not guaranteed: {'; '.join(self.reasons)}.")
+            sentences.insert(0, self.verdict.sentence)
         return "\n  ".join(sentences)
 
     @property

@@ -97,7 +97,18 @@ def cli(*arguments, status=0, process=False):
     done = (in_new_process if process else in_this_process)(list(map(str, arguments)))
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
+    done.stderr = unwrapped(done.stderr)
     return done
+
+
+def unwrapped(messages):
+    """With each message of standard error on one line."""
+    return re.sub(r"\n {4,}", " ", messages)
+
+
+def printed(*arguments, **options):
+    """A command's output on one line, so that a phrase is found wherever it was wrapped."""
+    return " ".join(cli(*arguments, **options).stdout.split())
 
 
 def cli_json(*arguments, **options):
@@ -109,7 +120,7 @@ def finish(process, status=0, timeout=90):
     errors = process.communicate(timeout=timeout)[1]
     assert process.returncode == status, errors
     assert "Traceback" not in errors, errors
-    return errors
+    return unwrapped(errors)
 
 
 def wait_for(condition, seconds=60):
@@ -206,4 +217,4 @@ def last_input(message):
 def mentions(text, *parts):
     """Whether one sentence holds these values and key words, in this order."""
     between = r"(?:(?!\.\s).)*"
-    return bool(re.search(between.join(map(re.escape, parts)), text, re.DOTALL))
+    return bool(re.search(between.join(map(re.escape, parts)), unwrapped(text), re.DOTALL))

@@ -1,7 +1,7 @@
 """The `compare` command."""
 
-import sys
-import textwrap
+import math
+from collections.abc import Callable
 from pathlib import Path
 
 import click
@@ -9,22 +9,30 @@ import click
 from lossyloop.cli import options
 from lossyloop.cli.output import (
     keeping,
+    print_answer,
+    print_code,
+    print_ending,
+    print_facts,
     print_json,
-    print_table,
+    print_remarks,
     progress_bar,
-    results_text,
     write_report,
 )
+from lossyloop.cli.tables import print_table
+from lossyloop.cli.terminal import tell, write
 from lossyloop.launch import Scenario
 from lossyloop.launch.record.folders import RUNS_FOLDER
-from lossyloop.reports.comparisons import text as wording
+from lossyloop.readers.phrases import counted
+from lossyloop.reports.comparisons import table
 from lossyloop.reports.comparisons.running import run_comparison
+from lossyloop.reports.comparisons.verdict import hazards, next_step, verdict
+from lossyloop.reports.wording import reason_facts
 from lossyloop.study.comparing.comparing import CompareStudy
-from lossyloop.study.comparing.results import Row
+from lossyloop.study.comparing.results import Comparison, Row
 from lossyloop.study.folder import as_record
 from lossyloop.study.sweeps.workers import Workers
 
-_LINE_WIDTH = 100
+_CLEARLY = 0.95  # of the least cost so far
 
 
 @click.command()
@@ -42,6 +50,7 @@ _LINE_WIDTH = 100
 @options.jobs
 @options.scheduler
 @options.no_report
+@options.verbose
 @options.as_json
 def compare(
     scenario: Scenario,
@@ -53,33 +62,48 @@ def compare(
     jobs: int | None,
     scheduler: str | None,
     no_report: bool,
+    verbose: bool,
     as_json: bool,
 ) -> None:
     """Tune your controller and ours, and name the one to use."""
     planned = CompareStudy(scenario, max_packet_share, paths, steps, warmup)
     folder = out or RUNS_FOLDER / f"compare-{planned.fingerprint}"
     with keeping(folder), Workers(jobs, scheduler) as workers, progress_bar("Batches") as show:
-        found = run_comparison(planned, workers, folder, show, _print_early)
+        found = run_comparison(planned, workers, folder, show, _early_printer(verbose))
     if not no_report:
         write_report(folder)
     if as_json:
         print_json(as_record(found))
         return
-    answer, *details = wording.verdict(found)
-    _print_wrapped([answer, ""])
-    print_table(wording.HEADER, wording.rows(found))
-    _print_wrapped([wording.method_text(found), *wording.refusals(found)])
-    click.echo(f"Results are in {results_text(folder)}.\n")
-    _print_wrapped(details)
+    _print_comparison(found, folder, verbose)
+
+
+def _print_comparison(found: Comparison, folder: Path, verbose: bool) -> None:
+    sentences = verdict(found, verbose=verbose)
+    opening = dict.fromkeys([*sentences[:2], *hazards(found)])  # the choice, and its safety
+    print_answer(*opening)
+    header, rows = (table.HEADER, table.rows(found)) if verbose else table.short_table(found)
+    print_table(header, rows)
+    if verbose:
+        print_remarks([table.method_text(found), *table.refusals(found)])
+        print_facts(reason_facts(found.chosen.reasons if found.chosen else ()))
+    else:
+        shown = f"{len(rows)} of {counted(len(found.candidates), 'candidate')}"
+        write([f"({shown}, with 95% intervals. --verbose has all, and the method.)"])
+    print_remarks(text for text in sentences if text not in opening)
+    print_ending(folder, next_step(found))
     if found.controller_table:
-        click.echo(f"\nPaste each table in the place of yours:\n\n{found.controller_table}")
+        print_code("Paste each table in the place of yours:", found.controller_table)
 
 
-def _print_early(row: Row) -> None:
-    """A progress bar takes over sys.stderr, so that such a line goes above it."""
-    print(wording.early_row(row), file=sys.stderr, flush=True)
+def _early_printer(verbose: bool) -> Callable[[Row], None]:
+    """While the others are still running: the user's own, and each that is clearly cheapest."""
+    least = math.inf
 
+    def show(row: Row) -> None:
+        nonlocal least
+        if verbose or row.is_yours or row.cost < _CLEARLY * least:
+            tell(table.early_row(row))
+        least = min(least, row.cost)
 
-def _print_wrapped(paragraphs: list[str]) -> None:
-    for paragraph in paragraphs:
-        click.echo(textwrap.fill(paragraph, _LINE_WIDTH, break_on_hyphens=False))
+    return show

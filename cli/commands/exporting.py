@@ -1,16 +1,16 @@
 """The `export` command."""
 
-import textwrap
 from pathlib import Path
 
 import click
 
 from lossyloop.cli import options
-from lossyloop.cli.output import print_facts, print_json
+from lossyloop.cli.output import print_answer, print_ending, print_facts, print_json, print_remarks
 from lossyloop.export.exporting import export_to
 from lossyloop.export.parts import Precision
 from lossyloop.launch import Scenario
 from lossyloop.reports import export_text
+from lossyloop.reports.wording import reason_facts
 
 
 @click.command()
@@ -23,19 +23,22 @@ from lossyloop.reports import export_text
     help="The C type of every number.",
 )
 @click.option("--overwrite", is_flag=True, help="Replace an earlier export in --out.")
+@options.verbose
 @options.as_json
 def export(
-    scenario: Scenario, out: Path, precision: Precision, overwrite: bool, as_json: bool
+    scenario: Scenario,
+    out: Path,
+    precision: Precision,
+    overwrite: bool,
+    verbose: bool,
+    as_json: bool,
 ) -> None:
     """Write the controller and the actuator as C99 for a microcontroller."""
     found = export_to(out, scenario, precision, overwrite=overwrite)
     if as_json:
         print_json(found.record)
         return
-    click.echo(f"{_wrapped(export_text.answer(found))}\n")
-    print_facts(export_text.facts(found))
-    click.echo("\n".join(["", *map(_wrapped, export_text.remarks(found))]))
-
-
-def _wrapped(text: str) -> str:
-    return textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False)
+    print_answer(export_text.answer(found), scenario.verdict.sentence)
+    print_facts(export_text.facts(found) + reason_facts(scenario.reasons if verbose else ()))
+    print_remarks(export_text.remarks(found))
+    print_ending(None, export_text.next_step(found))

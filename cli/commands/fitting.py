@@ -7,10 +7,13 @@ import click
 
 from lossyloop.cli import options
 from lossyloop.cli.output import print_json
+from lossyloop.cli.terminal import write
 from lossyloop.reports.fits.record import fit_record, warn_about_fit
 from lossyloop.reports.fits.text import fit_lines
 from lossyloop.scenario.laws.delays import UNITS
 from lossyloop.study.analysis.fitting import fit_log
+
+_NEXT = "# Next: paste this into your scenario in the place of its link, and run `lossyloop check`."
 
 
 @click.command()
@@ -27,8 +30,9 @@ from lossyloop.study.analysis.fitting import fit_log
 @click.option(
     "--period", type=float, metavar="SECONDS", help="Between packets, if the log does not tell."
 )
+@options.verbose
 @options.as_json
-def fit(log: Path, as_json: bool, **reading: Any) -> None:
+def fit(log: Path, verbose: bool, as_json: bool, **reading: Any) -> None:
     """Fit a [channel] table to a measured link.
 
     LOG is the output of ping, fping, mtr, irtt, sockperf or iperf, a table, or the folder of a
@@ -39,4 +43,4 @@ def fit(log: Path, as_json: bool, **reading: Any) -> None:
     if as_json:
         print_json(fit_record(fitted))
     else:
-        click.echo("\n".join(fit_lines(fitted)))
+        write([*fit_lines(fitted, verbose=verbose), "", _NEXT])

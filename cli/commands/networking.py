@@ -9,7 +9,14 @@ import click
 
 from lossyloop.cli import options
 from lossyloop.cli.one_run import conclude, deserves_report
-from lossyloop.cli.output import print_json, progress_bar, write_report
+from lossyloop.cli.output import (
+    print_answer,
+    print_ending,
+    print_json,
+    progress_bar,
+    write_report,
+)
+from lossyloop.cli.terminal import tell
 from lossyloop.launch.nodes.node import NodeSettings
 from lossyloop.launch.nodes.scenario_node import ScenarioNode
 from lossyloop.launch.nodes.standalone import (
@@ -70,6 +77,7 @@ from lossyloop.scenario.load import load_for_role
 @options.out("The plant's run folder.  [default: a new one in runs/]")
 @options.overwrite
 @options.no_report
+@options.verbose
 @options.as_json
 def node(
     role: str,
@@ -88,6 +96,7 @@ def node(
     out: Path | None,
     overwrite: bool,
     no_report: bool,
+    verbose: bool,
     as_json: bool,
 ) -> int:
     """Play one role, for another host or container.
@@ -127,7 +136,7 @@ def node(
             stop = running.serve()
             if as_json:
                 print_json({"status": stop.status, "reason": stop.reason})
-            click.echo(f"The {node} has stopped: {stop.reason or 'the run is complete.'}", err=True)
+            tell(f"The {node} has stopped: {stop.reason or 'the run is complete.'}")
             return 0 if stop.status == "completed" else 1
         failure = None
         try:
@@ -141,7 +150,7 @@ def node(
     summary = finish_run(scenario, folder, failure).summary
     if not no_report and deserves_report(summary):
         write_report(folder, _report_in_another_process)
-    return conclude(summary, scenario, folder, as_json)
+    return conclude(summary, scenario, folder, as_json, verbose)
 
 
 def _report_in_another_process(folder: Path) -> None:
@@ -160,6 +169,9 @@ def keys(folder: Path, scenario: Path | None) -> None:
     Give the SCENARIO if it has several actuators, since each has a key of its own.
     """
     make_keys(folder, layout_of(load_for_role("channel", scenario, {})) if scenario else Layout())
-    click.echo(
-        f"Keys are in {folder}. Give each host every NODE.key, but only its own NODE.key_secret."
+    print_answer(f"Wrote a pair of keys for each node in {folder}.")
+    print_ending(
+        None,
+        "Next: give each host every NODE.key, but only its own NODE.key_secret. Then start "
+        "`lossyloop node` there with --keys.",
     )

@@ -6,10 +6,18 @@ from pathlib import Path
 import click
 
 from lossyloop.cli import options
-from lossyloop.cli.output import keeping, print_facts, progress_bar, results_text
+from lossyloop.cli.output import (
+    keeping,
+    print_answer,
+    print_ending,
+    print_facts,
+    print_remarks,
+    progress_bar,
+)
 from lossyloop.cli.studies import Results, study_command
 from lossyloop.launch import Scenario
 from lossyloop.launch.record.folders import RUNS_FOLDER
+from lossyloop.reports import next_steps
 from lossyloop.reports.risks import text as risk_text
 from lossyloop.reports.risks.running import run_risk
 from lossyloop.study.folder import as_record
@@ -33,7 +41,7 @@ from lossyloop.study.sweeps.workers import Workers
     "--nearness",
     type=click.Choice(list(IMPORTANCE_FUNCTIONS)),
     default="forecast",
-    help="The measure that guides the splitting.",
+    help="The importance function that guides the splitting.",
 )
 @options.study_folder
 @study_command
@@ -51,15 +59,17 @@ def risk(
     folder = out or RUNS_FOLDER / f"risk-{planned.fingerprint}"
     with keeping(folder), progress_bar("Replicas", patience=0) as show:
         found = run_risk(planned, workers, folder, show).summary
-    return Results(folder, as_record(found), partial(_print_risk, found, folder))
+    return Results(folder, as_record(found), partial(_print_risk, found, scenario, folder))
 
 
-def _print_risk(found: Risk, folder: Path) -> None:
-    click.echo(found.scenario)
-    print_facts(risk_text.risk_facts(found))
-    if cases := risk_text.case_facts(found):
-        click.echo("\nMean time to failure in each case:")
-        print_facts(cases)
-    lines = [*risk_text.remarks(found), risk_text.failure_text(found), risk_text.effort_text(found)]
-    click.echo("\n".join(["", *filter(None, lines)]))
-    click.echo(f"Results are in {results_text(folder)}.")
+def _print_risk(found: Risk, scenario: Scenario, folder: Path, verbose: bool) -> None:
+    print_answer(risk_text.answer(found), risk_text.stability_text(found))
+    if verbose:
+        print_facts(risk_text.risk_facts(found))
+        print_facts(risk_text.case_facts(found), "Mean time to failure in each case:")
+    else:
+        print_facts(risk_text.key_facts(found))
+    effort = risk_text.effort_text(found) if verbose else ""
+    failure = risk_text.failure_text(found)
+    print_remarks([failure, *risk_text.remarks(found), effort, risk_text.CONFIDENCE])
+    print_ending(folder, next_steps.after_risk(scenario))

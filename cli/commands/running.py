@@ -32,6 +32,7 @@ from lossyloop.protocol.messages import ROLES
 )
 @click.option("--watch", is_flag=True, help="Follow the run in the browser.")
 @options.no_report
+@options.verbose
 @options.as_json
 def run(
     source: Path | None, overrides: dict[str, Any], names: tuple[str, ...], **flags: Any

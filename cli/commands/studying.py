@@ -1,5 +1,7 @@
-"""The `sweep`, `reproduce`, `budget` and `report` commands."""
+"""The `sweep`, `reproduce` and `report` commands."""
 
+import logging
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -10,25 +12,36 @@ import click
 
 from lossyloop import study
 from lossyloop.cli import options
-from lossyloop.cli.output import print_facts, print_table, progress_bar, results_text
+from lossyloop.cli.output import (
+    print_answer,
+    print_ending,
+    print_facts,
+    print_remarks,
+    progress_bar,
+)
 from lossyloop.cli.studies import Results, study_command
+from lossyloop.cli.tables import print_table
+from lossyloop.cli.terminal import tell
 from lossyloop.cli.values import parse_grid
-from lossyloop.launch import Scenario
 from lossyloop.launch.record.folders import RUNS_FOLDER, DiskFull
-from lossyloop.reports import reproduction_text
-from lossyloop.reports.budgets.running import Answer, Question, run_budget
-from lossyloop.reports.diagnostics import log_warnings
+from lossyloop.launch.runner import IN_THE_ANSWER
+from lossyloop.reports import next_steps, reproduction_text
+from lossyloop.reports.diagnostics import sentences_on
 from lossyloop.reports.sweeps import tables
+from lossyloop.reports.sweeps.finding import finding, warning_text
 from lossyloop.reports.sweeps.record import record_sweep
-from lossyloop.study.budgets.outage import CHANCE
-from lossyloop.study.budgets.parameters import KEYS
-from lossyloop.study.budgets.trials import Trials
+from lossyloop.reports.wording import reason_facts
+from lossyloop.study.budgets.search import OF_THE_MEAN_SQUARE_BOUND
 from lossyloop.study.paper import reproduction
+from lossyloop.study.sweeps.ranking import rank
 from lossyloop.study.sweeps.store import Sweep
 from lossyloop.study.sweeps.sweeping import Grid
 from lossyloop.study.sweeps.workers import Workers
 
-_SHOWN_METRICS = ("average_cost", "mean_square_bound", "packets_sent")
+_SHOWN_METRICS = ("average_cost", "packets_sent")
+_DETAILED_METRICS = ("average_cost", "mean_square_bound", "packets_sent")
+
+log = logging.getLogger("lossyloop")
 
 
 @click.command()
@@ -58,28 +71,35 @@ def sweep(
     folder = out or RUNS_FOLDER / f"sweep-{grid.fingerprint}"
     with _resumable(folder), progress_bar("Paths") as show:
         stored = record_sweep(grid.run(folder, workers, show))
-    log_warnings(stored.summary)
+    for text in stored.summary["warnings"]:
+        log.warning(text, extra=IN_THE_ANSWER if text in _peak_warnings(stored) else None)
     return Results(folder, stored.summary, partial(_print_sweep, stored, folder))
 
 
-def _print_sweep(stored: Sweep, folder: Path) -> None:
+def _peak_warnings(stored: Sweep) -> list[str]:
+    """They are printed with the mean-square bound, which only --verbose shows."""
+    return sentences_on(stored.result.cells, "cells", OF_THE_MEAN_SQUARE_BOUND)
+
+
+def _print_sweep(stored: Sweep, folder: Path, verbose: bool) -> None:
     result = stored.result
-    click.echo(result.scenario)
-    print_table(*tables.cells_table(result, _SHOWN_METRICS))
+    ranking = rank(result)
+    print_answer(*finding(result, ranking), warning_text(result))
+    metrics = dict.fromkeys([ranking.metric, *(_DETAILED_METRICS if verbose else _SHOWN_METRICS)])
+    print_table(*tables.cells_table(result, metrics))
     if len(result.cells) == 1 and result.cells[0].cases:
-        click.echo()
         print_table(*tables.cases_table(result))
     if steps := tables.steps_table(result):
-        click.echo("\nSetpoint steps:")
-        print_table(*steps)
-    if result.differences:
-        click.echo("\nPaired differences:")
-        print_table(*tables.differences_table(result, ("average_cost", "packets_sent")))
-    click.echo()
-    click.echo(tables.caption(result))
-    for remark in tables.remarks(stored):
-        click.echo(remark)
-    click.echo(f"All metrics are in {results_text(folder)}.")
+        print_table(*steps, "Setpoint steps:")
+    if verbose:
+        if result.differences:
+            print_table(*tables.differences_table(result, _SHOWN_METRICS), "Paired differences:")
+        print_remarks(_peak_warnings(stored))
+        reasons = (reason for cell in result.cells for reason in cell.reasons)
+        print_facts(reason_facts(dict.fromkeys(reasons)))
+    remarks = [text for text in tables.remarks(stored) if text not in stored.summary["warnings"]]
+    print_remarks([tables.caption(result), *tables.stability_texts(result), *remarks])
+    print_ending(folder, next_steps.TUNE)
 
 
 @click.command()
@@ -95,88 +115,29 @@ def reproduce(paths: int, out: Path | None, workers: Workers) -> Results:
     return Results(folder, summary, partial(_print_reproduction, summary, folder))
 
 
-def _print_reproduction(summary: dict[str, Any], folder: Path) -> None:
-    click.echo("Ours against the paper's values:")
+def _print_reproduction(summary: dict[str, Any], folder: Path, verbose: bool) -> None:
+    print_answer(reproduction_text.reproduction_answer(summary))
     print_facts(
+        (f"{number}. {held}", claim if held == "held" and not verbose else f"{claim} ({evidence})")
+        for number, claim, held, evidence in reproduction_text.observation_rows(summary)
+    )
+    agreements = (
         (figure.title, reproduction_text.agreement(reproduction_text.points_of(summary, name)))
         for name, figure in reproduction_text.FIGURES.items()
     )
-    click.echo("\nThe paper's observations:")
-    for number, claim, held, evidence in reproduction_text.observation_rows(summary):
-        click.echo(f"  {number}. {held:8}  {claim}\n{'':15}({evidence})")
-    click.echo(
-        f"\n{reproduction_text.reproduction_settings(summary['settings'])}\n"
-        f"Results are in {results_text(folder)}."
-    )
-
-
-@click.command()
-@options.with_scenario
-@click.option(
-    "--max-cost",
-    type=float,
-    metavar="J",
-    callback=options.positive,
-    help="The average cost to meet. An outage needs none.  [default: require.max_cost]",
-)
-@click.option(
-    "--for",
-    "key",
-    metavar="KEY",
-    default=KEYS[0],
-    help=f"What to search: {', '.join(KEYS)}. A named link goes by its own key, such as "
-    "actuators.NAME.channel.delivery.",
-)
-@click.option(
-    "--chance",
-    type=float,
-    metavar="P",
-    help=f"For a survival time: of crossing a limit after an outage.  [default: {CHANCE}]",
-)
-@click.option("--paths", type=options.COUNT, default=400, help="Paths for each link that is tried.")
-@options.warmup
-@options.out("With --for link: the report's folder.  [default: in runs/, named by its settings]")
-@study_command
-def budget(
-    scenario: Scenario,
-    max_cost: float | None,
-    key: str,
-    chance: float | None,
-    paths: int,
-    warmup: int,
-    out: Path | None,
-    workers: Workers,
-) -> Results:
-    """Find the poorest link that meets a cost, or the longest outage that the loop survives."""
-    label = "Outages tried" if key == "outage" else "Links tried"
-    with progress_bar(label) as show:
-        answer = run_budget(
-            scenario,
-            Question(key, max_cost, chance, out),
-            Trials(paths, warmup, workers),
-            show,
-            default_folder=lambda fingerprint: RUNS_FOLDER / f"link-{fingerprint}",
-        )
-    log_warnings(answer.record)
-    return Results(answer.folder, answer.record, partial(_print_budget, answer))
-
-
-def _print_budget(answer: Answer) -> None:
-    click.echo(answer.headline)
-    if answer.facts:
-        click.echo()
-        print_facts(answer.facts)
-        click.echo()
-    click.echo("\n".join(answer.remarks))
-    if answer.folder:
-        click.echo(f"\nResults are in {results_text(answer.folder)}.")
+    print_facts(agreements, "Ours against the paper's values:")
+    settings = reproduction_text.reproduction_settings(summary["settings"])
+    print_remarks([reproduction_text.PAPERS_BOUND, settings])
+    print_ending(folder, next_steps.EDIT_THE_PAPERS_LOOP)
 
 
 @click.command()
 @click.argument("folder", metavar="DIR", type=options.PATH)
 def report(folder: Path) -> None:
     """Write report.html for a folder of results."""
-    click.echo(study.report(folder))
+    page = study.report(folder)
+    # A script that reads the output gets the path alone.
+    print_answer(f"Wrote {page}. Open it in a browser." if sys.stdout.isatty() else str(page))
 
 
 @contextmanager
@@ -184,5 +145,5 @@ def _resumable(folder: Path) -> Iterator[None]:
     try:
         yield
     except (KeyboardInterrupt, DiskFull):
-        click.echo(f"Finished work is kept in {folder}: the same command resumes.", err=True)
+        tell(f"Finished work is kept in {folder}: the same command resumes.")
         raise

@@ -6,10 +6,17 @@ from pathlib import Path
 import click
 
 from lossyloop.cli import options
-from lossyloop.cli.output import keeping, print_table, results_text
+from lossyloop.cli.output import (
+    keeping,
+    print_answer,
+    print_ending,
+    print_remarks,
+)
 from lossyloop.cli.studies import Results, study_command
+from lossyloop.cli.tables import print_table
 from lossyloop.launch import Scenario
 from lossyloop.launch.record.folders import RUNS_FOLDER
+from lossyloop.reports import next_steps
 from lossyloop.reports.verifications import text
 from lossyloop.reports.verifications.running import run_verify
 from lossyloop.study.folder import as_record
@@ -40,7 +47,10 @@ def verify(scenario: Scenario, effort: int, out: Path | None, workers: Workers) 
     return Results(folder, as_record(found), partial(_print_verification, found, folder), status)
 
 
-def _print_verification(found: Verification, folder: Path) -> None:
-    click.echo(f"{text.answer(found)}\n")
+def _print_verification(found: Verification, folder: Path, verbose: bool) -> None:
+    print_answer(text.answer(found))
     print_table(text.HEADER, text.rows(found))
-    click.echo("\n".join(["", *text.remarks(found), f"Results are in {results_text(folder)}."]))
+    for each in found.requirements if verbose else ():
+        print_table(text.CASE_HEADER, text.case_rows(each), f"{text.label(found, each)}:")
+    print_remarks(text.remarks(found))
+    print_ending(folder, next_steps.after_verify(found.verdict))

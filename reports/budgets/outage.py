@@ -60,16 +60,14 @@ def survival_facts(found: Survival) -> Facts:
 
 def survival_remarks(found: Survival) -> list[str]:
     lines = []
-    if found.steps is None:
-        lines.append("`lossyloop risk` gives the time to failure on this link.")
-    else:
+    if found.steps is not None:
         lines.append(
             f"With 95% confidence, an outage of the survival time crosses a limit with a chance "
             f"under {found.chance:g}."
         )
     if found.worst_outage:
         lines.append(
-            f"Of all links together and each alone, the worst to lose: {found.worst_outage}."
+            f"Each link was cut alone, and all together. The worst was: {found.worst_outage}."
         )
     lines += worst_case_text(found.worst_case)
     if found.longer is None:

@@ -1,13 +1,15 @@
 """Runs `budget` for the command and the function alike."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from lossyloop.launch.runner import warn_about
+from lossyloop.reports import next_steps
 from lossyloop.reports.budgets import outage, specification
 from lossyloop.reports.budgets.search import budget_record, budget_text
+from lossyloop.reports.next_steps import NextStep
 from lossyloop.reports.wording import Facts
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.resolved import Scenario
@@ -34,6 +36,9 @@ class Answer(NamedTuple):
     headline: str
     facts: Facts
     remarks: list[str]
+    next_step: NextStep | str
+    reasons: Sequence[str] = ()  # against a guarantee of stability
+    corner: str = ""  # the poorest link, as TOML
     folder: Path | None = None
 
 
@@ -61,7 +66,8 @@ def run_budget(
         return _link(study, out or default_folder(study.fingerprint), progress)
     found = search(scenario, key, max_cost, trials, progress)
     headline, *remarks = budget_text(found)
-    return Answer(budget_record(found), headline, [], remarks)
+    step = next_steps.COMPARE if found.answer is None else next_steps.MEASURE
+    return Answer(budget_record(found), headline, [], remarks, step, found.verdict.reasons)
 
 
 def _outage(scenario: Scenario, chance: float, paths: int, progress: Progress) -> Answer:
@@ -72,7 +78,9 @@ def _outage(scenario: Scenario, chance: float, paths: int, progress: Progress) -
         outage.survival_record(found),
         f"{scenario.name}: the survival time is {outage.survival_text(found)}.",
         outage.survival_facts(found),
-        outage.survival_remarks(found),
+        [*outage.survival_remarks(found), scenario.verdict.sentence],
+        next_steps.RISK,
+        scenario.reasons,
     )
 
 
@@ -86,11 +94,12 @@ def _link(study: LinkStudy, folder: Path | None, progress: Progress) -> Answer:
     record = as_record(found) | {"warnings": specification.specification_warnings(found)}
     if folder is not None:
         write_summary(folder, record)
-    corner = ["", "The worst corner, as keys of the scenario:", specification.corner_toml(found)]
     return Answer(
         record,
         specification.headline(found),
         specification.specification_facts(found),
-        [*specification.specification_remarks(found), *corner],
-        folder,
+        specification.specification_remarks(found),
+        next_steps.MEASURE,
+        corner=specification.corner_toml(found),
+        folder=folder,
     )

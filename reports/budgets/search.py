@@ -6,7 +6,8 @@ from typing import Any
 
 from lossyloop.reports.cases.text import worst_case_text
 from lossyloop.reports.diagnostics import DIAGNOSTICS, WARNINGS, doubt_text, sentences_on
-from lossyloop.reports.wording import bound_caveat, bound_text, number, verdict, with_error
+from lossyloop.reports.wording import bound_caveat, bound_text, number, with_error
+from lossyloop.scenario.stability.verdict_text import stability_clause
 from lossyloop.study.budgets.parameters import Delay, Delivery, Slots
 from lossyloop.study.budgets.search import Budget
 from lossyloop.study.sweeps.results import Cell
@@ -69,8 +70,7 @@ def budget_text(found: Budget) -> list[str]:
     if links := budget_record(found).get("links"):
         lines.append(f"That is on the links that take it from [channel]: {', '.join(links)}.")
     lines += worst_case_text(found.worst_case)
-    if found.verdict.status in ("unstable", "undecided", "bounded"):
-        lines.append(f"There stability is {verdict(list(found.verdict.reasons))}.")
+    lines.append(f"There {stability_clause(found.verdict.status, found.verdict.reasons)}.")
     lines.append(_bound_line(found))
     if caveat := bound_caveat(found.non_gaussian_noise):
         lines.append(caveat)
@@ -101,7 +101,7 @@ def _slots_answer(found: Budget) -> list[str]:
     lines = [f"An average cost of {target} needs {needs}.", _there(found)]
     if found.low != found.high:
         high = found.high or f"over {actuators}"
-        lines.append(f"It is a near thing: the 95% interval is {found.low} to {high} slots.")
+        lines.append(f"It is close: the 95% interval is {found.low} to {high} slots.")
     return lines
 
 
@@ -172,7 +172,7 @@ def _refusal(found: Budget) -> list[str]:
     hopeful = found.high if is_delay else found.low
     if hopeful is not None:
         reach = f"up to {hopeful:g} s" if is_delay else f"down to {hopeful:.3f}"
-        lines.append(f"It is a near thing: the 95% interval reaches {reach}.")
+        lines.append(f"It is close: the 95% interval reaches {reach}.")
     return lines
 
 
@@ -182,17 +182,17 @@ def _bound_line(found: Budget) -> str:
     if isinstance(parameter, Slots):
         return f"With a slot for each actuator, no controller costs less than {bound_text(floor)}."
     if poorest is None:
-        perfect = f"a perfect {link} the limit is {bound_text(floor)}"
+        perfect = f"a perfect {link} the lower bound is {bound_text(floor)}"
         if floor > found.max_cost:
             return f"No {link} suffices for any controller: on {perfect}."
         return f"In the long run no controller could meet it by {key} alone. On {perfect}."
     if isinstance(parameter, Delay):
         if poorest == parameter.longest:
-            return f"The limit on any controller's cost rules out no {key} up to {poorest:g} s."
+            return f"The lower bound on the cost rules out no {key} up to {poorest:g} s."
         too_long = poorest + parameter.resolution
         return f"In the long run no controller could meet it at {key} = {too_long:g} s or more."
     if poorest == 0:
-        return f"The limit on any controller's cost rules out no {link}."
+        return f"The lower bound on the cost rules out no {link}."
     return f"In the long run no controller could meet it below {key} = {poorest:.3g}."
 
 

@@ -16,7 +16,11 @@ _DESIGNS = {
 
 
 def headline(found: Specification) -> str:
-    return f"For an average cost of {number(found.max_cost)}, the link that carries commands needs:"
+    latency = f"within {short_time(found.latency)}" if found.latency else "with no delay"
+    return (
+        f"An average cost of {number(found.max_cost)} needs a link that delivers "
+        f"{100 * found.delivery:.10g}% of commands {latency}."
+    )
 
 
 def specification_facts(found: Specification) -> Facts:

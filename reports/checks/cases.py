@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from lossyloop.reports.cases.text import scope_text
-from lossyloop.reports.wording import Facts, bound_text
+from lossyloop.reports.wording import Facts, bound_text, listed_facts
 from lossyloop.study.analysis.gain_margins import GainMargin
 from lossyloop.study.analysis.worst_figures import CheckedCase, worst_case
 from lossyloop.study.checking import Check
@@ -28,7 +28,7 @@ def case_facts(found: Check) -> Facts:
     width = max(len(case.name) for case in found.cases)
     lines = [f"{case.name:{width}}  {_case_text(case)}" for case in found.cases]
     lines += scope_text(len(found.cases))
-    return [("" if number else "Cases", line) for number, line in enumerate(lines)]
+    return listed_facts("Cases", lines)
 
 
 def _case_text(case: CheckedCase) -> str:

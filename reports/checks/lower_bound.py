@@ -3,12 +3,13 @@
 import math
 from collections.abc import Mapping
 
-from lossyloop.reports.wording import NO_CONTROLLER, Facts, bound_caveat, number
+from lossyloop.reports.wording import Facts, bound_caveat, bound_text, listed_facts, number
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.analysis.bounds.feedback import Feedback
 from lossyloop.study.analysis.lower_bound import non_gaussian_noise
 from lossyloop.study.checking import Check
 
+_LABEL = "Lower bound on the cost"
 _WORTHWHILE = 0.02  # as a share of the lower bound
 _MOST_MENDS = 6
 
@@ -26,49 +27,68 @@ def _mends(scenario: Scenario) -> dict[str, str]:
     return mends
 
 
+def key_bound_facts(found: Check) -> Facts:
+    best = _improvements(found)[:1]
+    return [*_value_facts(found), *listed_facts("Best improvement", best), *_link_facts(found)]
+
+
 def bound_facts(found: Check) -> Facts:
-    scenario, bound = found.scenario, found.bound
+    bound, facts = found.bound, _value_facts(found)
     if math.isinf(bound.floor):
-        reason = "noise drives a mode that the inputs cannot reach, so no link would do"
-        return [("Least possible cost", f"infinite: {reason}")]
-    span = ""
-    if Feedback.of(scenario).is_replayed and math.isfinite(bound.total):
-        span = f", over the {scenario.steps:,} steps that a run replays"
-    facts = [("Least possible cost", _bound_text(bound.total) + span)]
-    facts += [("", f"the best controller may cost more: {each}") for each in bound.caveats]
-    if bound.total and bound.without:
-        if bound.parts:
-            facts.append(("Made up of", _parts_text(bound.parts, bound.total)))
-        facts.append(("To lower it", _advice(bound.total, bound.floor, bound.without, scenario)))
-        if not scenario.is_single and bound.link_to_improve:
-            facts.append(("Link to improve first", bound.link_to_improve))
+        return facts
+    if bound.total and bound.without and bound.parts:
+        facts.append(("Made up of", _parts_text(bound.parts, bound.total)))
+    facts += listed_facts("With one change", _improvements(found)) + _link_facts(found)
     if bound.total and found.bound_at_faster_rate not in (None, math.inf):
         facts += _faster_rate_facts(found)
-    if scenario.is_exact:
+    if found.scenario.is_exact:
         facts.append(("Cost", "the time average of x'Qx + u'Ru, between the samples too"))
-    if found.tp1_bound is not None:
-        text = _bound_text(found.tp1_bound).replace("no ", "no TP1 ")
-        facts.append(("Least cost under TP1", text))
-    if caveat := bound_caveat(non_gaussian_noise(scenario)):
-        facts.append(("Caveat", caveat))
     return facts
+
+
+def _value_facts(found: Check) -> Facts:
+    scenario, bound = found.scenario, found.bound
+    if math.isinf(bound.floor):
+        return [(_LABEL, "infinite, on any link")]
+    lines = [bound_text(bound.total)]
+    if Feedback.of(scenario).is_replayed and math.isfinite(bound.total):
+        lines[0] += f", over the {scenario.steps:,} steps that a run replays"
+    if scenario.setting.reference and math.isfinite(bound.total):
+        lines[0] += ", once settled at a setpoint"
+    lines += [f"the best controller may cost more: {each}" for each in bound.caveats]
+    if caveat := bound_caveat(non_gaussian_noise(scenario)):
+        lines.append(caveat)
+    facts = listed_facts(_LABEL, lines)
+    if found.tp1_bound is not None:
+        text = bound_text(found.tp1_bound)
+        if math.isinf(found.tp1_bound):
+            text += ": no TP1 controller can work on this link"
+        facts.append(("Lower bound under TP1", text))
+    return facts
+
+
+def _link_facts(found: Check) -> Facts:
+    link = None if found.scenario.is_single else found.bound.link_to_improve
+    return [("Link to improve first", link)] if link else []
 
 
 def _faster_rate_facts(found: Check) -> Facts:
     faster, now = found.bound_at_faster_rate, found.bound.total
     assert faster is not None
-    change = f" ({100 * (faster / now - 1):+z.0f}%)" if math.isfinite(now) else ""
-    facts = [
-        ("At twice the rate", f"the least possible cost would be {number(faster)}{change},"),
-        ("", "if each packet had the same delay in seconds and chance of loss"),
-    ]
+    text = (
+        f"the lower bound would be {_lowered(faster, now)}, if each packet had the same delay in "
+        "seconds and chance of loss"
+    )
     if Feedback.of(found.scenario).kalman:
-        facts.append(("", "and each sample the same sensor noise"))
-    return facts
+        text += ", and each sample the same sensor noise"
+    return [("At twice the rate", text)]
 
 
-def _bound_text(bound: float) -> str:
-    return NO_CONTROLLER if math.isinf(bound) else number(bound)
+def _lowered(bound: float, now: float) -> str:
+    if math.isinf(now):
+        return number(bound)
+    percent = 100 * (bound / now - 1)
+    return f"{number(bound)} ({percent:+z.{0 if abs(percent) >= 1 else 1}f}%)"
 
 
 def _parts_text(parts: Mapping[str, float], bound: float) -> str:
@@ -79,15 +99,17 @@ def _parts_text(parts: Mapping[str, float], bound: float) -> str:
     )
 
 
-def _advice(bound: float, floor: float, without: Mapping[str, float], scenario: Scenario) -> str:
-    if floor > (1 - _WORTHWHILE) * bound:
-        return f"the plant's noise sets it: no better sensor or link would gain {_WORTHWHILE:.0%}"
-    helpful = [name for name in without if without[name] < bound * (1 - 1e-9)]
+def _improvements(found: Check) -> list[str]:
+    """The bound after each change by itself, the best first."""
+    now, floor, without = found.bound.total, found.bound.floor, found.bound.without
+    if math.isinf(floor) or not (now and without):
+        return []
+    if floor > (1 - _WORTHWHILE) * now:
+        return [f"the plant's noise sets it: no better sensor or link would gain {_WORTHWHILE:.0%}"]
+    helpful = [name for name in without if without[name] < now * (1 - 1e-9)]
     helpful.sort(key=lambda name: without[name])
     if not helpful:
-        return f"no one change is enough; with no loss, delay or sensor error it is {number(floor)}"
-    mends = _mends(scenario)
-    outcomes = [f"{number(without[name])} {mends[name]}" for name in helpful[:_MOST_MENDS]]
-    if len(outcomes) == 1:
-        return f"it would be {outcomes[0]}"
-    return f"one change at a time, the best first: {'; '.join(outcomes)}"
+        perfect = f"with no loss, delay or sensor error it is {number(floor)}"
+        return [f"no one change is enough; {perfect}"]
+    mends = _mends(found.scenario)
+    return [f"{_lowered(without[name], now)} {mends[name]}" for name in helpful[:_MOST_MENDS]]

@@ -11,11 +11,11 @@ from lossyloop.reports.wording import Facts, number, short_time
 from lossyloop.study.analysis.margins import FIGURES, ExactFigures
 from lossyloop.study.checking import Check
 
-_SCOPE = "these ignore saturation: with bounded inputs the real loop may cost more, or fail"
+_SCOPE = "ignore saturation, with which the real loop may cost more, or fail"
 
 
-def margin_facts(found: Check) -> Facts:
-    """Empty if the controller is not linear."""
+def margin_facts(found: Check, *, verbose: bool) -> Facts:
+    """Empty if the controller is not linear. Only if `verbose` does it say why one is missing."""
     own, other = found.exact, found.exact_other_rounding
     if own is None:
         return []
@@ -39,10 +39,14 @@ def margin_facts(found: Check) -> Facts:
         ),
     )
     for key, label, text in rows:
+        is_missing = all(key in figures.no_exact_figure for figures in roundings.values())
+        is_by_link = key == "critical_delivery" and len(actuators) > 1
+        if not verbose and (key == "mean_square_growth" or (is_missing and not is_by_link)):
+            continue
         for prefix, figures in roundings.items():
             reason = figures.no_exact_figure.get(key)
             lines = [f"no figure, since {reason}" if reason else text(figures)]
-            if key == "critical_delivery" and len(actuators) > 1:
+            if is_by_link:
                 lines = _lines_by_link(figures, len(actuators))
             for line in lines:
                 facts.append((label, prefix + line))
@@ -50,7 +54,7 @@ def margin_facts(found: Check) -> Facts:
     margin = _seconds_text(own) if is_exact else _delay_text(own)
     if len(actuators) > 1 and own.delay_margin_at_least is not None:
         margin += " (on all the actuators' links together)"
-    return [*facts, ("Delay margin", margin), *gain_margin_facts(found), ("Exact figures", _SCOPE)]
+    return [*facts, ("Delay margin", margin), *gain_margin_facts(found), ("These figures", _SCOPE)]
 
 
 def _growth_text(found: ExactFigures) -> str:
@@ -90,10 +94,10 @@ def _lines_by_link(found: ExactFigures, links: int) -> list[str]:
 def _range_text(key: str, lowest: float | None, highest: float | None) -> str:
     if highest is not None:
         span = f"between {lowest:.6g} and" if lowest else "below"
-        return f"the loop needs a {key} {span} {highest:.6g}: a better link makes it unstable"
+        return f"{key} must be {span} {highest:.6g}: a better link makes it unstable"
     if not lowest:
         return f"0: the growth is below 1 at any {key} above 0"
-    return f"{lowest:.6g}: the loop needs a {key} above this"
+    return f"{key} must be above {lowest:.6g}"
 
 
 def _seconds_text(found: ExactFigures) -> str:

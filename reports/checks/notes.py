@@ -44,7 +44,8 @@ def _weak_guarantee_note(weak: WeakGuarantee) -> str:
 def _stall_note(steps: int, scenario: Scenario) -> str:
     return (
         f"The link stalls for up to {steps} steps, in which an error grows over {MUCH_GROWTH} "
-        "times and no ACK tells which plan is playing. The cost may then be far above the limit. "
+        "times and no ACK tells which plan is playing. The cost may then be far above the "
+        "lower bound. "
         "Designing for the longest delay helps on some logs and hurts on others, so "
         "`lossyloop compare` also tries [controller.assumes] with delivery = 1 and "
         f"delay = {scenario.link.longest_needed_lag * (scenario.plant.dt or 1):g}."
@@ -63,6 +64,6 @@ def ignored_delay_note(ignored: IgnoredDelay, dt: float | None) -> str:
     mend = ' Set it to "exact" to round nothing.' if ignored.could_be_exact else ""
     return (
         f'{ignored.table}.timing = "ideal" rounds each delay down to whole steps, which ignores '
-        f'{" and ".join(parts)}. With "tick", which rounds up, the limit is {shown}{dropping}.'
-        f"{mend}"
+        f'{" and ".join(parts)}. With "tick", which rounds up, the lower bound is '
+        f"{shown}{dropping}.{mend}"
     )

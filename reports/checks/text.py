@@ -5,28 +5,46 @@ from lossyloop.channel.link import LinkModel
 from lossyloop.controller.estimation.sensing import Sensing
 from lossyloop.plant.model import LinearPlant
 from lossyloop.readers.phrases import counted
+from lossyloop.reports.cases.text import scope_text
 from lossyloop.reports.checks.cases import case_facts, worst_case_facts
-from lossyloop.reports.checks.lower_bound import bound_facts
+from lossyloop.reports.checks.lower_bound import bound_facts, key_bound_facts
 from lossyloop.reports.checks.margins import margin_facts
 from lossyloop.reports.checks.notes import check_notes
-from lossyloop.reports.wording import Facts, time_unit, verdict
+from lossyloop.reports.wording import Facts, listed_facts, reason_facts, time_unit
 from lossyloop.scenario.resolved import Scenario
 from lossyloop.study.checking import Check, Drift
 
 
-def check_facts(found: Check) -> Facts:
-    """Section by section. One that has nothing to say gives no facts."""
+def key_facts(found: Check) -> Facts:
+    """The few figures behind the answer, and all that casts doubt on them."""
+    scenario = found.scenario
     return [
-        ("Stability", verdict(list(found.scenario.verdict.reasons))),
+        *_plant_facts(found),
+        *(_drift_range_facts(found) if found.drift else []),
+        *([] if scenario.is_single else _link_facts(scenario)),
+        *worst_case_facts(found),
+        *key_bound_facts(found),
+        *margin_facts(found, verbose=False),
+        *listed_facts("Cases", scope_text(len(found.cases)) if found.cases else []),
+        *_least_delivery_facts(found),
+        *(("Note", note) for note in check_notes(found)),
+    ]
+
+
+def check_facts(found: Check) -> Facts:
+    """All of them, section by section. One that has nothing to say gives no facts."""
+    return [
+        *reason_facts(found.scenario.reasons),
         *worst_case_facts(found),
         *_plant_facts(found),
+        *_drift_range_facts(found),
         *_drift_facts(found.drift),
         *_link_facts(found.scenario),
         *_qp_facts(found),
         *bound_facts(found),
-        *margin_facts(found),
+        *margin_facts(found, verbose=True),
         *case_facts(found),
-        *_unstable_plant_facts(found),
+        *_least_delivery_facts(found),
         *(("Note", note) for note in check_notes(found)),
     ]
 
@@ -43,12 +61,20 @@ def _size_text(plant: LinearPlant) -> str:
 
 def _plant_facts(found: Check) -> Facts:
     plant, modes = found.scenario.problem.plant, found.scenario.problem.modes
-    kinds = "{} decaying, {} on the unit circle, {} growing".format(*found.modes)
-    facts = [
+    counts = zip(found.modes, ("decaying", "on the unit circle", "growing"), strict=True)
+    kinds = ", ".join(f"{count} {kind}" for count, kind in counts if count)
+    return [
         ("Plant", _size_text(plant)),
         ("Modes", f"{kinds}; spectral radius {modes.spectral_radius:.6g}"),
-        ("Reachability index", _reachability_text(modes.reachability_index)),
     ]
+
+
+def _drift_range_facts(found: Check) -> Facts:
+    """Only for a kind that has a drift constraint."""
+    if not found.scenario.kind.uses_drift:
+        return []
+    index = found.scenario.problem.modes.reachability_index
+    facts = [("Reachability index", _reachability_text(index))]
     if found.zeta_max is not None:
         used = f"; {found.drift.zeta:.5g} is used" if found.drift else ""
         facts.append(("Range of zeta", f"0 to {found.zeta_max:.5g}{used}"))
@@ -132,31 +158,21 @@ def _qp_facts(found: Check) -> Facts:
         return []
     text = (
         f"{counted(found.variables, 'variable')}, horizon {found.scenario.problem.horizon}, "
-        f"solved every {counted(found.interval, 'step')}"
+        f"solved every {counted(found.interval, 'step').removeprefix('1 ')}"
     )
     if lead := found.scenario.wiring.lead:
         text += f", for a start {counted(lead, 'step')} ahead"
-    return [("Program", text)]
+    return [("QP", text)]
 
 
-def _unstable_plant_facts(found: Check) -> Facts:
-    scenario = found.scenario
-    if not found.modes.growing or scenario.problem.modes.reachability_index is None:
-        return []
-    failure = (
-        "with bounded inputs, noise and outages can topple an unstable plant under any "
-        "controller: `lossyloop risk` says how soon"
-    )
+def _least_delivery_facts(found: Check) -> Facts:
     if found.least_delivery is None:
-        return [("Time to failure", failure)]
-    link = "either link" if scenario.sensors else "the link"
-    if not scenario.is_single:
-        link = "the link of the commands"
-    least = (
-        f"no controller works if {link} delivers {100 * found.least_delivery:.4g}% or less, "
-        "with independent losses; bursts need more"
-    )
-    return [("Least delivery", least), ("Time to failure", failure)]
+        return []
+    link = "either link" if found.scenario.sensors else "the link"
+    if not found.scenario.is_single:
+        link = "the command link"
+    least = f"over {100 * found.least_delivery:.4g}% on {link}, for any controller"
+    return [("Least delivery", f"{least}; bursts need more")]
 
 
 def _reachability_text(index: int | None) -> str:
@@ -164,4 +180,4 @@ def _reachability_text(index: int | None) -> str:
         return "none: the inputs cannot reach every mode that does not decay"
     if index == 0:
         return "0: every mode decays by itself"
-    return f"{index} (steps that the inputs need to steer the modes that do not decay)"
+    return f"{index} (steps needed to steer the modes that do not decay)"

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from lossyloop.export.exporting import refusal_of
 from lossyloop.reports.checks.notes import ignored_delay_note
-from lossyloop.reports.comparisons.text import warnings
+from lossyloop.reports.comparisons.verdict import warnings
 from lossyloop.reports.wording import bound_caveat
 from lossyloop.scenario.errors import argument
 from lossyloop.scenario.load import load_scenario
@@ -40,8 +40,8 @@ def run_comparison(
         log.warning(note)
     if study.may_lengthen and study.span.steps > _LONG_RUN:
         log.warning(
-            f"This will take long: a path needs {study.span.steps:,} steps, to settle and to "
-            f"meet all of its link. Fewer {argument('steps')} are quicker, but less sure."
+            f"This will take long: a path needs {study.span.steps:,} steps, to reach steady "
+            f"state and replay any log. Fewer {argument('steps')} are quicker, but less sure."
         )
     caveat = bound_caveat(non_gaussian_noise(study.scenario))
     found = replace(study.run(workers, progress, show), notes=notes, lower_bound_caveat=caveat)
@@ -64,6 +64,6 @@ def _notes(study: CompareStudy) -> list[str]:
     if record > study.span.steps:
         notes.append(
             f"Only the first {study.span.steps:,} of the {record:,} recorded steps are "
-            f"replayed: raise {argument('steps')} to meet them all."
+            f"replayed: raise {argument('steps')} to replay them all."
         )
     return notes

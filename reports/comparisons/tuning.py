@@ -64,7 +64,7 @@ def caution(found: Comparison) -> str:
         return ""
     boldest = min(cheaper, key=lambda each: each.difference[0])
     return (
-        f"That caution has a price: as modelled, {label(boldest)} costs "
+        f"Robustness has a price: as modelled, {label(boldest)} costs "
         f"{percent(-boldest.difference[0])} less, but it {_at_worst(boldest)}."
     )
 

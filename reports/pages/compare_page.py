@@ -1,6 +1,7 @@
 """The page of a comparison: the verdict, and the table of candidates with its chart."""
 
-from lossyloop.reports.comparisons import text as wording
+from lossyloop.reports.comparisons import table
+from lossyloop.reports.comparisons import verdict as wording
 from lossyloop.reports.comparisons.tuning import label
 from lossyloop.reports.figures.intervals import Chart, Intervals, Mark, Row
 from lossyloop.reports.figures.style import BLUE, GREEN, GREY, ORANGE, VERMILION
@@ -27,15 +28,17 @@ def compare_page(found: Comparison, subject: Subject) -> Page:
             "Each cost is the mean of its own paths. Where those differ in number, go by the "
             "table's excess, which sets each beside the choice on the same paths."
         )
-    page.table(wording.HEADER, wording.rows(found))
+    page.table(table.HEADER, table.rows(found))
     for text in others:
         if text not in hazards:
             page.text(text)
     if found.controller_table:
         page.code(found.controller_table)
+    if step := wording.next_step(found):
+        page.text(step)
     page.start_details()
     page.heading("Method")
-    for text in (wording.method_text(found), *wording.refusals(found)):
+    for text in (table.method_text(found), *table.refusals(found)):
         page.text(text)
     return page
 
@@ -59,7 +62,7 @@ def _row(candidate: CandidateResult, highest: float) -> Row:
         return Row(name, remark="dropped early")
     if cost > highest:
         return Row(name, remark=f"off the scale, at {number(cost)}")
-    margin = wording.cost_margin(candidate)
+    margin = table.cost_margin(candidate)
     marks = [Mark(cost, max(cost - margin, 0.0), cost + margin, *_style(candidate))]
     if candidate.worst_case:
         worst = candidate.worst_cost

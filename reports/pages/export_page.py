@@ -15,6 +15,7 @@ def export_page(found: Export) -> Page:
     page.table([], export_text.facts(found))
     rows = [Row(name, [Mark(size)]) for name, size in record["bytes"].items() if size]
     page.figure("sizes", "The sizes of the tables and packets", Intervals([Chart("Bytes", rows)]))
-    for remark in export_text.remarks(found):
-        page.text(remark)
+    for text in (scenario.verdict.sentence, *export_text.remarks(found)):
+        page.text(text)
+    page.text(export_text.next_step(found))
     return page

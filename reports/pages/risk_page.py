@@ -20,7 +20,10 @@ def risk_page(stored: StoredRisk, subject: Subject) -> Page:
     page.warn(risk_text.convergence_text(found), *subject.notes)
     page.about(subject.facts)
     page.table([], risk_text.risk_facts(found))
-    for remark in (*risk_text.remarks(found), risk_text.effort_text(found)):
+    method = f"{risk_text.effort_text(found)} {risk_text.CONFIDENCE}"
+    for remark in filter(
+        None, [risk_text.stability_text(found), *risk_text.remarks(found), method]
+    ):
         page.text(remark)
     if trace is not None:
         page.heading("How it fails")

@@ -15,13 +15,13 @@ from lossyloop.reports.pages.page import Page
 from lossyloop.reports.pages.rendering import write_page
 from lossyloop.reports.pages.subject import Subject
 from lossyloop.reports.risks.text import duration
-from lossyloop.reports.run_text import metric_facts
+from lossyloop.reports.run_text import metric_facts, run_stability
 from lossyloop.reports.runs import packets
 from lossyloop.reports.runs.answer import run_answer
 from lossyloop.reports.runs.bins import Bins, Outages, Trace
 from lossyloop.reports.runs.effects import TIMING_NOTE
 from lossyloop.reports.runs.panels import Rows, input_panels, state_panels
-from lossyloop.reports.wording import NO_CONTROLLER, bound_caveat, number, verdict
+from lossyloop.reports.wording import NO_CONTROLLER, bound_caveat, number, reason_facts
 from lossyloop.study.analysis.lower_bound import lower_bound, non_gaussian_noise
 
 _MOST_STATES = 24
@@ -40,18 +40,15 @@ def run_page(run: Run, chunks: Iterable[Rows]) -> Page:
     if not is_whole:
         page.text(f"Status: {summary['status']}. {summary['reason']}", good=False)
     found = run_verdict(scenario, summary)
-    stability = f"Stability is {verdict(list(found.reasons))}."
-    if found.guaranteed:
-        page.text(stability)
-    else:
-        page.warn(stability)
+    say = page.text if found.guaranteed else page.warn
+    say(run_stability(summary, scenario))
     stored_notes = subject.notes if run.folder else []
     page.warn(*(stored_notes or scenario.notes), *solver_warnings(summary))
     page.about(subject.facts)
     if summary["steps"]:
         _add_steps(page, run, chunks)
     page.heading("Metrics")
-    page.table([], metric_facts(summary, scenario))
+    page.table([], metric_facts(summary, scenario) + reason_facts(found.reasons))
     page.start_details()
     page.scenario(scenario.to_toml())
     return page

@@ -1,6 +1,5 @@
 """The page of a sweep."""
 
-from collections import Counter
 from functools import partial
 from typing import Any
 
@@ -10,7 +9,7 @@ from lossyloop.reports.pages.page import Page
 from lossyloop.reports.pages.subject import Subject
 from lossyloop.reports.sweeps import tables
 from lossyloop.reports.sweeps.finding import finding, sweep_answer, warning_text
-from lossyloop.reports.wording import LABELS, verdict
+from lossyloop.reports.wording import LABELS, OF_A_QP
 from lossyloop.study.sweeps.ranking import Ranking
 from lossyloop.study.sweeps.results import SweepResult
 from lossyloop.study.sweeps.store import Sweep
@@ -65,10 +64,9 @@ def _add_ranking(page: Page, sweep: SweepResult, key: str, ranking: Ranking) -> 
 
 
 def _add_verdicts(page: Page, sweep: SweepResult) -> None:
-    cells_by_reasons = Counter(tuple(cell.reasons) for cell in sweep.cells)
-    for reasons, count in cells_by_reasons.items():
-        say = page.warn if reasons else page.text
-        say(f"In {count} of {len(sweep.cells)} cells, stability is {verdict(list(reasons))}.")
+    say = page.text if all(cell.guaranteed for cell in sweep.cells) else page.warn
+    for text in tables.stability_texts(sweep):
+        say(text)
 
 
 def _axis_keys(vary: dict[str, list[Any]]) -> list[str]:
@@ -112,7 +110,9 @@ def _add_cells(page: Page, sweep: SweepResult) -> None:
 
 def _add_tables(page: Page, sweep: SweepResult) -> None:
     page.heading("The cells' other metrics")
-    header, rows = tables.cells_table(sweep, _OTHER_METRICS)
+    has_qp = any(cell.metrics["solves"].value for cell in sweep.cells if "solves" in cell.metrics)
+    metrics = [name for name in _OTHER_METRICS if has_qp or name not in OF_A_QP]
+    header, rows = tables.cells_table(sweep, metrics)
     page.table(header, rows[:_MOST_ROWS])
     header, rows = tables.cases_table(sweep)
     if rows:

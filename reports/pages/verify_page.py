@@ -4,6 +4,7 @@ import math
 
 from lossyloop.reports.figures.intervals import Chart, Intervals, Mark, Row
 from lossyloop.reports.figures.style import BLUE, ORANGE, VERMILION
+from lossyloop.reports.next_steps import after_verify
 from lossyloop.reports.pages.page import Page
 from lossyloop.reports.pages.subject import Subject
 from lossyloop.reports.verifications import text
@@ -22,6 +23,8 @@ def verify_page(found: Verification, subject: Subject, toml: str) -> Page:
     page.table(text.HEADER, text.rows(found))
     for remark in text.remarks(found):
         page.text(remark)
+    if step := after_verify(found.verdict):
+        page.text(step.text())
     charts = [_chart(found, each) for each in found.requirements]
     page.figure("verify", "Each requirement's worst cases, beside its limit", Intervals(charts))
     page.start_details()

@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 from lossyloop.readers.phrases import counted
 from lossyloop.reports.cases.text import scope_text
-from lossyloop.reports.wording import Facts, verdict
+from lossyloop.reports.wording import Facts, reason_facts
 from lossyloop.scenario.errors import argument
+from lossyloop.scenario.stability.verdict_text import stability_sentence
 from lossyloop.study.risks.figures import Figure
 from lossyloop.study.risks.results import Figures, Risk, Rounding
 
@@ -28,10 +29,12 @@ _OBSTACLES = {
 _DAY = 86_400
 _UNITS = (("years", 365.25 * _DAY), ("days", _DAY), ("hours", 3600), ("minutes", 60))
 _NOTABLE = 0.01
+CONFIDENCE = "Intervals and bounds are at 95%."
 
 
 def answer(found: Risk) -> str:
-    return f"{found.scenario}: the mean time to failure is {time_text(found)}."
+    case = " in the worst case" if found.worst_case else ""
+    return f"{found.scenario}: the mean time to failure{case} is {time_text(found)}."
 
 
 def time_text(found: Risk) -> str:
@@ -54,18 +57,22 @@ def _time(found: Figures) -> str:
 
 def risk_facts(found: Risk) -> Facts:
     facts = [("Mean time to failure", _time(found))]
-    mission = counted(found.mission_steps, "step")
     if found.mission_seconds is not None:
         facts.append(("In steps", _figure(found.mean_steps, _steps)))
+    return [*facts, *key_facts(found), *reason_facts(found.reasons or ())]
+
+
+def key_facts(found: Risk) -> Facts:
+    """Those that the answer does not give."""
+    mission = counted(found.mission_steps, "step")
+    if found.mission_seconds is not None:
         mission = duration(found.mission_seconds)
-    facts.append((f"Chance of failure within {mission}", _chance(found)))
+    facts = [(f"Chance of failure within {mission}", _chance(found))]
     if found.worst_case:
         facts.append(("Worst case", found.worst_case))
     for rounding in found.roundings or ():
         facts.append((f"Mean time, {_way(rounding)}", _time(rounding)))
         facts.append((f"Chance, {_way(rounding)}", _chance(rounding)))
-    if found.reasons is not None:
-        facts.append(("Stability", verdict(found.reasons[:1])))
     return facts
 
 
@@ -102,6 +109,11 @@ def convergence_text(found: Risk) -> str:
     if "unsplit" in diagnostics:
         mend = "`lossyloop risk` looks further."
     return f"{what} has not converged, so it has bounds and no figure: {why}. {mend}"
+
+
+def stability_text(found: Risk) -> str:
+    """Empty for what an early release stored."""
+    return "" if found.reasons is None else stability_sentence(found.stability, found.reasons)
 
 
 def remarks(found: Risk) -> list[str]:
@@ -157,7 +169,7 @@ def failure_text(found: Risk) -> str:
 def effort_text(found: Risk) -> str:
     return (
         f"From {found.paths:,} paths of {found.steps:,} steps in {found.replicas} "
-        f"replicas, split by {found.importance}. Intervals and bounds are at 95%."
+        f"replicas, split by the importance function {found.importance}."
     )
 
 

@@ -42,7 +42,7 @@ def warning_text(sweep: SweepResult) -> str:
     """Empty if the means that were ranked can be trusted."""
     raised = {name for each in (*sweep.cells, *sweep.differences) for name in each.diagnostics}
     labels = [DIAGNOSTICS[name].label for name in _OF_A_MEAN if name in raised]
-    return f"Some of these figures are in doubt ({'; '.join(labels)}): see below." if labels else ""
+    return f"Some of these figures are in doubt ({'; '.join(labels)})." if labels else ""
 
 
 class _Writer:
@@ -151,11 +151,15 @@ class _Writer:
         parts = []
         if len(cells) == 1:
             parts.append(with_error(*cells[0].metrics[metric]))
-        if metric == "average_cost" and all(0 < cell.lower_bound < math.inf for cell in cells):
+        # The bound leaves out what a step of the setpoint costs.
+        has_bound = (
+            0 < cell.lower_bound < math.inf and "iae" not in cell.metrics for cell in cells
+        )
+        if metric == "average_cost" and all(has_bound):
             ratios = [cell.cost.value / cell.lower_bound for cell in cells]
             times = _span(*(number(float(f"{end(ratios):.3g}")) for end in (min, max)))
             below = ", which a sample can fall below" if min(ratios) < 1 else ""
-            parts.append(f"{times} times the long-run limit for any controller{below}")
+            parts.append(f"{times} times the lower bound for any controller{below}")
         return ", or ".join(parts)
 
     def _mean(self, cell: Cell) -> float:

@@ -1,6 +1,7 @@
 """A sweep's results as tables of text, for the terminal and the report."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from lossyloop.readers.phrases import counted
@@ -9,6 +10,8 @@ from lossyloop.reports.diagnostics import sentences_on, warning_labels
 from lossyloop.reports.runs.step_response import STEP_LABELS
 from lossyloop.reports.sweeps.labels import Labels, short_keys
 from lossyloop.reports.wording import LABELS, NO_CONTROLLER, OPTIONAL_LABELS, bound_text, with_error
+from lossyloop.scenario.stability.verdict_text import stability_clause, stability_sentence
+from lossyloop.study.budgets.search import OF_THE_MEAN_SQUARE_BOUND
 from lossyloop.study.sweeps.results import GRAVE, Cell, Figures, SweepResult
 from lossyloop.study.sweeps.store import Sweep
 
@@ -18,11 +21,11 @@ TextTable = tuple[list[str], list[list[str]]]
 def cells_table(sweep: SweepResult, metrics: Iterable[str]) -> TextTable:
     names = list(metrics)
     cells = sweep.cells
-    header = ["Limit"] if "average_cost" in names else []
+    header = ["Lower bound"] if "average_cost" in names else []
     if header:
         names += [name for name in OPTIONAL_LABELS if any(name in cell.metrics for cell in cells)]
         if any(cell.tp1_lower_bound is not None for cell in cells):
-            header.append("TP1 limit")
+            header.append("Bound under TP1")
     rows = []
     for cell in cells:
         bounds = map(bound_text, (cell.lower_bound, cell.tp1_lower_bound)[: len(header)])
@@ -35,7 +38,7 @@ def cells_table(sweep: SweepResult, metrics: Iterable[str]) -> TextTable:
     if "average_cost" in names and any(cell.cases for cell in cells):
         header.append("Worst case")
         rows = [[*row, cell.worst_case or ""] for row, cell in zip(rows, cells, strict=True)]
-    return _framed(sweep, cells, header, rows)
+    return _framed(sweep, cells, header, rows, has_peak="mean_square_bound" in names)
 
 
 def cases_table(sweep: SweepResult) -> TextTable:
@@ -98,7 +101,7 @@ def remarks(sweep: Sweep) -> list[str]:
         )
     hopeless = sum(math.isinf(cell.lower_bound) for cell in cells)
     if hopeless:
-        found.append(f"In {hopeless} of {len(cells)} cells the limit is {NO_CONTROLLER}.")
+        found.append(f"In {hopeless} of {len(cells)} cells the lower bound is {NO_CONTROLLER}.")
     found += sorted({cell.get("cost_limit_caveat", "") for cell in sweep.cells} - {""})
     if "warnings" not in sweep.summary:
         found.append(
@@ -108,27 +111,54 @@ def remarks(sweep: Sweep) -> list[str]:
     return found + sentences_on(cells, "cells", ["transient"])
 
 
+def stability_texts(sweep: SweepResult) -> list[str]:
+    """A sentence for each verdict. Cells that share one may differ in its figure or its cause."""
+    if len(sweep.cells) == 1:
+        return [stability_sentence(sweep.cells[0].stability, sweep.cells[0].reasons)]
+    clauses = defaultdict(list)
+    for cell in sweep.cells:
+        clause = stability_clause(cell.stability, cell.reasons)
+        clauses[cell.stability, cell.guaranteed].append(clause)
+    return [
+        f"In {len(alike)} of {len(sweep.cells)} cells, {alike[0]}."
+        + (" That is the first of them; the others differ in detail." if len({*alike}) > 1 else "")
+        for alike in clauses.values()
+    ]
+
+
 def caption(sweep: SweepResult) -> str:
     warmup = sweep.warmup
     skipped = f", without the first {warmup:,} steps" if warmup else ""
     return (
         f"Means ± standard errors over {counted(sweep.paths, 'path')} a cell{skipped}. "
-        "Limit: the least long-run cost of any controller; on a replay, over the counted steps."
+        "No controller's long-run cost is below the lower bound (on a replay: over its steps)."
     )
 
 
 def _framed(
-    sweep: SweepResult, records: Sequence[Figures], header: list[str], rows: list[list[str]]
+    sweep: SweepResult,
+    records: Sequence[Figures],
+    header: list[str],
+    rows: list[list[str]],
+    *,
+    has_peak: bool = False,
 ) -> TextTable:
-    """With each record's settings before its row, and its doubts after it."""
+    """With each record's settings before its row, and its warnings after it.
+
+    Those of the mean-square bound are only for a table that shows it.
+    """
     vary = sweep.vary
     labels = Labels(vary)
     header = [*short_keys(vary).values(), *header]
     rows = [labels.row(record.settings) + row for record, row in zip(records, rows, strict=True)]
-    warnings = [warning_labels(record.diagnostics) for record in records]
+    ignored = () if has_peak else OF_THE_MEAN_SQUARE_BOUND
+    warnings = [
+        warning_labels(name for name in record.diagnostics if name not in ignored)
+        for record in records
+    ]
     if not any(warnings):
         return header, rows
-    return [*header, "Doubts"], [[*row, text] for row, text in zip(rows, warnings, strict=True)]
+    return [*header, "Warnings"], [[*row, text] for row, text in zip(rows, warnings, strict=True)]
 
 
 def _estimates(figures: Figures, names: list[str], diverged: int) -> list[str]:

@@ -1,6 +1,6 @@
 """A verification in words: the answer, a line for each requirement, and what to do next."""
 
-from lossyloop.readers.phrases import counted
+from lossyloop.readers.phrases import counted, listed
 from lossyloop.reports.risks.text import duration
 from lossyloop.reports.wording import number
 from lossyloop.scenario.errors import argument
@@ -23,16 +23,15 @@ _DOUBTS = {
 
 def answer(found: Verification) -> str:
     total = len(found.requirements)
-    count = sum(each.verdict == found.verdict for each in found.requirements)
+    names = [each.name for each in found.requirements if each.verdict == found.verdict]
     cases = max(len(each.cases) for each in found.requirements)
     if found.verdict == "pass":
         where = f" in all {cases} cases" if cases > 1 else ""
         return f"{found.scenario}: pass. The loop meets {counted(total, 'requirement')}{where}."
+    which = f"{len(names)} of {counted(total, 'requirement')}: {listed(names)}"
     if found.verdict == "fail":
-        return (
-            f"{found.scenario}: fail. The loop misses {count} of {counted(total, 'requirement')}."
-        )
-    return f"{found.scenario}: undecided, for {count} of {counted(total, 'requirement')}."
+        return f"{found.scenario}: fail. The loop misses {which}."
+    return f"{found.scenario}: undecided, for {which}."
 
 
 def rows(found: Verification) -> list[tuple[str, ...]]:
@@ -70,8 +69,6 @@ def remarks(found: Verification) -> list[str]:
             lines += _why_open(each, worst, found.effort)
     if any(len(each.cases) > 1 for each in found.requirements):
         lines.append("The cases are no proof for what lies between them.")
-    if found.verdict == "fail":
-        lines.append("Next: `lossyloop compare` looks for a controller that does better.")
     return lines
 
 

@@ -21,6 +21,7 @@ from lossyloop.controller.stability.moments import EFFORT, Effort
 from lossyloop.controller.tracking.room import reasons_without_room
 from lossyloop.scenario.stability.loops import is_linear
 from lossyloop.scenario.stability.timed_loops import linear_loop
+from lossyloop.scenario.stability.verdict_text import stability_sentence
 from lossyloop.scenario.truth import reasons_from_truth
 
 if TYPE_CHECKING:
@@ -54,6 +55,10 @@ class Verdict:
     def may_be_unstable(self) -> bool:
         """Whether it is under some rounding. A simulated figure then gives no comfort."""
         return self.status in ("unstable", "undecided")
+
+    @property
+    def sentence(self) -> str:
+        return stability_sentence(self.status, self.reasons)
 
     def record(self) -> dict[str, Any]:
         """The verdict's keys in the JSON of every command."""

@@ -35,6 +35,7 @@ _CONTINUOUS_BY_NAME = {"derivative": True, "next_state": False}
 
 
 _LINEAR_KEYS = ("A", "B", "file", "model", "num", "den", "dead_time")
+BOUND_OF_THE_MODEL = "The lower bound on the cost is that of the linear model, not of [truth]."
 
 
 def adds_states(stated: object) -> bool:
@@ -330,6 +331,6 @@ def resolve_plants(
     truth = truth.checked(place.at("truth"), plant)
     derived = truth.model_for(plant, place.at("plant"))
     model, source = plant.resolve(place.at("plant"), outputs=outputs, linearised=derived)
-    place.notes.append("The least possible cost is that of the linear model, not of [truth].")
+    place.notes.append(BOUND_OF_THE_MODEL)
     resolved, model = truth.resolve(place.at("truth"), model)
     return model, source, resolved

@@ -49,7 +49,7 @@ class Budget:
         self, scenario: Scenario, key: str, max_cost: float, trials: Trials, progress: Progress
     ) -> None:
         self.parameter = search_parameter(scenario, key)
-        warn_about(scenario)
+        warn_about(scenario, shows_bound=True)
         self.max_cost, self.paths, self.warmup = max_cost, trials.paths, trials.warmup
         self.non_gaussian_noise = non_gaussian_noise(scenario)
         self._scenario, self._trials, self._progress = scenario, trials, progress

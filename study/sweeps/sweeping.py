@@ -19,6 +19,7 @@ import numpy as np
 from lossyloop.launch.record.folders import as_stored, write_provenance
 from lossyloop.launch.record.provenance import Provenance
 from lossyloop.launch.record.results import in_chunks
+from lossyloop.launch.runner import IN_THE_ANSWER
 from lossyloop.plant.model import Array
 from lossyloop.scenario.errors import ScenarioError, argument
 from lossyloop.scenario.load import Source, load_variants
@@ -103,8 +104,14 @@ class Grid:
     def warn(self) -> None:
         if remark := self._idle_keys():
             log.warning(remark)
-        for text in self._by_cells(scenario.warning for scenario in self._scenarios):
+        unproved = (each.verdict.sentence for each in self._scenarios if each.reasons)
+        for text in self._by_cells(unproved):
+            log.warning(text, extra=IN_THE_ANSWER)
+        for text in self._notes():
             log.warning(text)
+
+    def _notes(self) -> list[str]:
+        return self._by_cells(note for scenario in self._scenarios for note in scenario.notes)
 
     def _by_cells(self, texts: Iterable[str]) -> list[str]:
         """Each text once, with the number of cells that have it."""
@@ -152,8 +159,7 @@ class Grid:
         troubles = list(_solver_warnings(finished.cells))
         for text in troubles:
             log.warning(text)
-        notes = self._by_cells(note for scenario in self._scenarios for note in scenario.notes)
-        told = filter(None, [self._idle_keys(), *notes, *troubles])
+        told = filter(None, [self._idle_keys(), *self._notes(), *troubles])
         write_provenance(folder, Provenance.of(self._scenarios[0], told, varied=self._vary))
         return finished
 

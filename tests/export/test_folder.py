@@ -122,7 +122,7 @@ def test_users_code_is_refused_by_name_and_its_actuator_exported(heater):
 @pytest.mark.slow
 def test_compare_says_whether_its_choice_exports(heater):
     arguments = ["compare", heater, "--paths", 4, "--steps", 20, "--jobs", 1, "--no-report"]
-    assert mentions(cli(*arguments, "--out", "out").stdout, "lossyloop export", "choice")
+    assert "`lossyloop export`" in cli(*arguments, "--out", "out").stdout
     summary = json.loads(Path("out/summary.json").read_text())
     assert (summary["exportable"], summary["export_refusal"]) == (True, None)
 

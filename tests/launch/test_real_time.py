@@ -79,9 +79,7 @@ def test_the_loop_outlives_its_controller_and_its_channel(spawn, kind, late):
     played = np.flatnonzero((result.source == "buffer") | from_late_plan)
     timing = result.summary["realtime"]
     assert timing["overruns"] >= 45
-    assert dict(run_facts(result.summary, result.scenario))["Stability"].startswith(
-        "not guaranteed"
-    )
+    assert "not guaranteed" in dict(run_facts(result.summary, result.scenario))["Stability"]
     assert timing["skipped_states"] == np.isnan(result.commands).sum() >= 30
     if kind == "sparse":
         assert_no_stale_offset(result, played)

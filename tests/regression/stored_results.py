@@ -13,9 +13,10 @@ from pathlib import Path
 
 from click.testing import CliRunner
 
+from lossyloop.cli.commands.budgeting import budget
 from lossyloop.cli.commands.fitting import fit
 from lossyloop.cli.commands.inspecting import check
-from lossyloop.cli.commands.studying import budget, reproduce, sweep
+from lossyloop.cli.commands.studying import reproduce, sweep
 
 ROOT = Path(__file__).parents[2]
 RESULTS = ROOT / "tests/data/regression/results.json"

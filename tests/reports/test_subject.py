@@ -25,9 +25,8 @@ def test_a_run_keeps_its_overrides_and_the_notes_on_its_log(caplog):
     text = unescape(panels_and_text("here")[1])
     assert mentions(text, 'channel.delays = "rtt.csv"', "plant.x0 = [1, 2, 3]", "run.steps = 5")
     assert mentions(text, "Command link", "delays of 27 packets")
-    notes = caplog.messages[0].split("\n  ")
-    assert len(notes) > 1
-    assert all(note in text for note in notes[1:])
+    assert len(caplog.messages) > 1
+    assert all(warning in text for warning in caplog.messages)
     layout = Feed(Path("here")).news("", -1)["layout"]
     assert "run.steps = 5" in dict(layout["about"])["Overrides"]
     assert layout["warnings"]

@@ -138,7 +138,7 @@ def test_outside_the_guarantee_it_runs_with_one_warning(scenario, cause, caplog)
     assert not found["guaranteed"]
     assert cause in " ".join(found["reasons"])
     assert run(load_scenario(scenario, {"run.steps": 30}), in_process=True).summary["steps"] == 30
-    (warning,) = caplog.messages
+    (warning,) = (each for each in caplog.messages if "not guaranteed" in each)
     assert cause in warning
 
 

@@ -139,7 +139,7 @@ def test_each_assumption_is_checked(changes, cause):
 
 
 def test_check_prints_the_radii_and_says_when_they_are_huge():
-    shown = cli("check", "--set", "controller.kind=guarded-ppc").stdout
+    shown = cli("check", "--set", "controller.kind=guarded-ppc", "--verbose").stdout
     assert "radius 4.3409, epsilon 0.02, guard_radius 25.775" in shown
     assert "means little" not in shown
     for changes, name in [

@@ -13,7 +13,8 @@ import pytest
 from support import ROOT, cli, loop_of
 
 import lossyloop
-from lossyloop.reports.comparisons import text as wording
+from lossyloop.reports.comparisons import table
+from lossyloop.reports.comparisons import verdict as wording
 from lossyloop.scenario.errors import ScenarioError
 from lossyloop.study.comparing.candidates import CandidateSet
 from lossyloop.study.comparing.choice import Rules
@@ -222,7 +223,7 @@ def test_the_command_on_two_workers_gives_the_same_and_a_report(motor, tmp_path)
     options = ("--paths", 24, "--steps", 120, "--warmup", 40, "--jobs", 2)
     printed = cli("compare", source, *options, "--out", tmp_path / "out").stdout
     stored = json.loads((tmp_path / "out/summary.json").read_text())
-    assert wording.rows(typed(stored)) == wording.rows(typed(motor))
+    assert table.rows(typed(stored)) == table.rows(typed(motor))
     assert printed.rstrip().endswith(stored["controller_table"])
     page = (tmp_path / "out/report.html").read_text()
     assert "a&amp;b.toml" in page and len(re.findall("<img", page)) == 1

@@ -239,7 +239,7 @@ def test_the_parts_of_an_integrators_limit():
         {"sensing": 1, "channel.loss": 1, "channel.delay": 3, "all": 6.25}
         | {"sensor.channel.loss": 0.25, "sensor.channel.delay": 1}
     )
-    assert mentions(said(scenario), "first: 4.868", "delay of commands")
+    assert mentions(said(scenario), "one change: 4.868", "delay of commands")
     assert "noise sets it" in said(integrator(channel__delivery=0.99))
 
 
@@ -247,10 +247,10 @@ def test_a_cart_pole_behind_25_ms():
     scenario = cart_pole(channel__delay=0.025)
     text = said(scenario)
     assert mentions(text, "80% of packets", "1 step after")
-    assert "Least possible cost: 0.0355\n" in text
+    assert "Lower bound on the cost: 0.0355\n" in text
     assert mentions(text, "ignores 0.25", "(5 ms)", "commands")
-    assert f"the limit is {lower_bound(cart_pole(channel__delay=0.04)):.4g}." in text
-    assert "lossyloop risk" in text
+    assert f"the lower bound is {lower_bound(cart_pole(channel__delay=0.04)):.4g}." in text
+    assert mentions(text, "Least delivery", "19.96%")
     assert check(scenario)["least_delivery"] == pytest.approx(0.199568, abs=1e-6)
     assert "ideal" not in said(cart_pole(channel__delay=0.06))
     assert "ideal" not in said(cart_pole(channel__delay=0.025, actuator__timing="tick"))
@@ -280,14 +280,14 @@ def test_the_limit_ends_at_the_least_delivery(key):
         ({"sensor__channel__delivery": 0.1}, "without the loss of measurements"),
         ({"channel__delay": 0.025, "actuator__late": "drop"}, "without the delay of commands"),
         ({"channel__delivery": 0.1, "sensor__channel__delivery": 0.1}, "no one change is enough"),
-        ({"plant__B": [1, 0, 0, 0]}, "no link would do"),
+        ({"plant__B": [1, 0, 0, 0]}, "on any link"),
     ],
 )
 def test_an_infinite_limit_is_put_down_to_its_cause(changes, words):
     text = said(cart_pole(**changes))
-    assert "Least possible cost: infinite" in text
+    assert "Lower bound on the cost: infinite" in text
     assert words in text
-    assert "the best first" not in text
+    assert "%) with" not in text
 
 
 def test_the_caveat_is_for_noise_that_a_nonlinear_filter_could_use():

@@ -116,7 +116,7 @@ def test_the_command_and_its_files():
     assert [float(row["value"]) for row in rows] == [
         cell["average_cost"] for cell in printed["cells"]
     ]
-    assert "Paired differences" in cli(*arguments).stdout
+    assert "Paired differences" in cli(*arguments, "--verbose").stdout
     assert list(Path("runs").iterdir()) == [folder]
 
 

@@ -10,7 +10,7 @@ import pytest
 from support import ROOT, cli, loop_of
 
 import lossyloop
-from lossyloop.reports.comparisons import text as wording
+from lossyloop.reports.comparisons import verdict as wording
 from lossyloop.scenario.uncertainty.cases import cases_of
 from lossyloop.study.comparing import families
 from lossyloop.study.comparing.candidates import CandidateSet
@@ -188,14 +188,14 @@ def test_the_choice_for_a_fragile_motor_beats_its_pid_in_each_case_on_a_fresh_se
     assert ours.max() == pytest.approx(chosen["worst_cost"], rel=0.5)
     assert "delay +0.02 s" in chosen["worst_case"]
     said = " ".join(wording.verdict(msgspec.convert(found, Comparison)))
-    assert "caution" in said and "no proof" in said
+    assert "has a price" in said and "no proof" in said
 
 
 @pytest.mark.slow
 def test_the_command_shows_rows_as_they_come_and_then_the_answer_first(tmp_path):
     source = tmp_path / "scalar.toml"
     source.write_text(loop_of(SCALAR).to_toml())
-    done = cli("compare", source, "--paths", 4, "--steps", 30, "--jobs", 1, "--no-report")
+    done = cli("compare", source, "--paths", 4, "--steps", 30, "--jobs", 1, "--no-report", "-v")
     assert "your linear" in done.stderr and "lqr" in done.stderr
     assert done.stdout.startswith(("Use ", "Retune "))
 

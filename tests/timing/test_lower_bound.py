@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.linalg import expm, solve_continuous_are
 from small_steps import SERVO
-from support import BURSTY, cli, loop_of, sets, simulate
+from support import BURSTY, loop_of, printed, sets, simulate
 
 import lossyloop
 from lossyloop.launch.streams import command_slots, sensor_slots
@@ -178,9 +178,9 @@ def test_gentle_ppc_comes_near_the_bound_and_not_below(changes):
 def test_check_says_what_the_cost_is_and_what_a_faster_rate_assumes(tmp_path):
     path = tmp_path / "servo.toml"
     path.write_text(loop_of(SERVO).to_toml())
-    text = cli("check", path, *sets(channel__delay=0.3 * MS)).stdout
+    text = printed("check", path, *sets(channel__delay=0.3 * MS), "-v")
     for words in ("time average", "twice the rate", "same delay in seconds", "0.517508 ms"):
         assert words in text
-    rounded = cli("check", path, *sets(channel__delay=0.3 * MS, actuator__timing="ideal")).stdout
+    rounded = printed("check", path, *sets(channel__delay=0.3 * MS, actuator__timing="ideal"), "-v")
     assert '"exact"' in rounded
     assert "time average" not in rounded

@@ -1,103 +1,60 @@
-"""A comparison in plain words, for the terminal and the report alike."""
-
-import math
+"""A comparison's verdict in plain words, for the terminal and the page alike."""
 
 from lossyloop.protocol.datagrams import MAX_BODY_BYTES
-from lossyloop.readers.phrases import counted, listed
+from lossyloop.readers.phrases import listed
 from lossyloop.reports.comparisons import tuning
+from lossyloop.reports.comparisons.table import (
+    OBJECTIONS,
+    TELLING_DIAGNOSTICS,
+    cost_margin,
+    diagnostics_of,
+    diverged_text,
+)
 from lossyloop.reports.comparisons.tuning import label, percent
 from lossyloop.reports.diagnostics import DIAGNOSTICS
 from lossyloop.reports.risks.text import causes_text, time_text
 from lossyloop.reports.risks.text import remarks as risk_remarks
 from lossyloop.reports.wording import number, rough_number, with_error
-from lossyloop.reports.wording import verdict as stability_text
 from lossyloop.scenario.errors import argument
+from lossyloop.scenario.stability.verdict_text import stability_sentence
 from lossyloop.study.comparing.choice import NEGLIGIBLE
-from lossyloop.study.comparing.results import CandidateResult, Comparison, RoundedUp, Row
-from lossyloop.study.estimates.statistics import t_factor
+from lossyloop.study.comparing.results import CandidateResult, Comparison, RoundedUp
 
-HEADER = (
-    "Controller",
-    "Cost",
-    "Excess",
-    "At worst",
-    "Packets",
-    "Bytes/step",
-    "Paths",
-    "",
-)
 _MOST_NAMED = 3
-_OBJECTIONS = {
-    "diverged": "diverged",
-    "no_long_run": "infinite long-run cost",
-    "unstable": "not stable in mean square",
-    "timing": "stability depends on timing",
-    "rounding": "much worse with delays rounded up",
-    "fragile": "ruined at worst",
-    "less_robust": "less robust",
-    "hopeless": "dropped early",
-    "packets": "too many packets",
-    "crossings": "over a limit too often",
-}
-# The mean-square bound is not shown, and a task counts its transients on purpose.
-_TELLING_DIAGNOSTICS = ("short_run", "heavy_tails", "rare_differences")
 _DESIGN_FOR_TICKS = 'To design for a receiver that acts on ticks, set actuator.timing = "tick".'
 
 
-def cost_margin(candidate: CandidateResult) -> float:
-    """Half of the cost's 95% interval."""
-    return float(t_factor(candidate.paths) * (candidate.average_cost_stderr or 0))
-
-
-def rows(found: Comparison) -> list[list[str]]:
-    return [_row(found, candidate) for candidate in found.candidates]
-
-
-def early_row(row: Row) -> str:
-    """A line of the table as it grows."""
-    name = f"your {row.name}" if row.is_yours else row.name
-    cost = number(row.cost) if math.isfinite(row.cost) else "diverged"
-    return f"  {name:<52} {cost:<12} {counted(row.paths, 'path')}"
-
-
-def method_text(found: Comparison) -> str:
-    steps = counted(found.steps, "step")
-    if found.warmup:
-        steps += f", of which the first {found.warmup:,} are left out"
-    text = (
-        f"Each path has {steps}, with the same noise and losses for all. A row with fewer paths "
-        "is set beside the choice on those alone. Intervals are 95%."
-    )
-    if any(each.objection == "hopeless" for each in found.candidates):
-        text += " One that was dropped early ran shorter paths, which showed it to be dearer."
-    return text
-
-
-def refusals(found: Comparison) -> list[str]:
-    return [f"Not tried: {each.name}, since {each.reason}" for each in found.refused]
-
-
-def verdict(found: Comparison) -> list[str]:
-    """A few sentences: which to use, its cost, its traffic and its safety."""
+def verdict(found: Comparison, *, verbose: bool = True) -> list[str]:
+    """Which to use and its cost, then its safety. Its traffic and its ties are details."""
     chosen = found.chosen
     if chosen is None:
         return list(filter(None, [_none_holds(found), _own_hazard(found)]))
     sentences = [
         f"{_choice(chosen)} {_cost(found, chosen)} {_own(found, chosen)}".strip(),
+        _safety(found, chosen),
         tuning.worst_cases(found, chosen),
-        tuning.caution(found),
         _rounding(chosen),
         _own_hazard(found),
         tuning.retuning(found),
-        tuning.integral_action(found),
-        _ties(found),
-        f"{_traffic(found, chosen)} {_thrift(found, chosen)}".strip(),
         _datagrams(found, chosen),
-        _safety(found, chosen),
         _weights(found),
-        _export(found),
+        _export_refusal(found),
     ]
+    if verbose:
+        sentences += [
+            tuning.caution(found),
+            tuning.integral_action(found),
+            _ties(found),
+            f"{_traffic(found, chosen)} {_thrift(found, chosen)}".strip(),
+        ]
     return [sentence for sentence in sentences if sentence]
+
+
+def next_step(found: Comparison) -> str:
+    if found.chosen is None:
+        return ""
+    export = ", and `lossyloop export` writes it as C" if found.exportable else ""
+    return f"Next: `lossyloop verify` judges the choice by [require]{export}."
 
 
 def hazards(found: Comparison) -> list[str]:
@@ -119,10 +76,10 @@ def warnings(found: Comparison) -> list[str]:
             f"No candidate keeps to the state limits: the choice is over one in "
             f"{rough_number(chosen.limit_violation_percent or 0)}% of the steps."
         )
-    for name in _TELLING_DIAGNOSTICS:
-        if name in _diagnostics(found, chosen):
+    for name in TELLING_DIAGNOSTICS:
+        if name in diagnostics_of(found, chosen):
             lines.append(f"For the choice: {_diagnostic_text(name)}")
-        elif name in _diagnostics(found, own):
+        elif name in diagnostics_of(found, own):
             lines.append(f"For your controller: {_diagnostic_text(name)}")
     if fallbacks := sum(each.solver_fallbacks for each in found.candidates):
         lines.append(f"The solver failed in {fallbacks:,} solves, and a fallback took its place.")
@@ -131,58 +88,6 @@ def warnings(found: Comparison) -> list[str]:
 
 def _diagnostic_text(name: str) -> str:
     return DIAGNOSTICS[name].text.replace("run.steps", argument("steps"))
-
-
-def _diagnostics(found: Comparison, candidate: CandidateResult) -> list[str]:
-    """A task is not meant to settle."""
-    ignored = () if found.long_run else ("short_run",)
-    return [
-        name
-        for name in candidate.diagnostics
-        if name in _TELLING_DIAGNOSTICS and name not in ignored
-    ]
-
-
-def _row(found: Comparison, candidate: CandidateResult) -> list[str]:
-    remarks = [DIAGNOSTICS[name].label for name in _diagnostics(found, candidate)]
-    if candidate.diverged:
-        return [label(candidate), *[""] * 5, str(candidate.paths), _diverged(candidate)]
-    if candidate.objection == "hopeless":
-        cost = f"about {rough_number(candidate.average_cost or 0)}"
-        return [label(candidate), cost, *[""] * 4, str(candidate.paths), _OBJECTIONS["hopeless"]]
-    if not candidate.fits_datagram:
-        remarks.append("too large for UDP")
-    if candidate.objection:
-        remarks.insert(0, _OBJECTIONS[candidate.objection])
-    elif candidate.suffers_rounded_up:
-        remarks.insert(0, _OBJECTIONS["rounding"])
-    elif candidate.guaranteed:
-        remarks.insert(0, "guaranteed")
-    return [
-        label(candidate),
-        with_error(candidate.average_cost, cost_margin(candidate)),
-        _beside(candidate),
-        tuning.worst_cell(candidate),
-        f"{candidate.packet_share:.0%}",
-        f"{candidate.bytes_per_step:,.0f}",
-        str(candidate.paths),
-        ", ".join(remarks),
-    ]
-
-
-def _diverged(candidate: CandidateResult | RoundedUp) -> str:
-    return f"diverged on {candidate.diverged} of {counted(candidate.paths, 'path')}"
-
-
-def _beside(candidate: CandidateResult) -> str:
-    if candidate.recommended:
-        return "the choice"
-    if candidate.tie:
-        return "a tie"
-    if candidate.excess is None:
-        return ""
-    excess, margin = candidate.difference
-    return f"{'+' if excess > 0 else '-'}{percent(abs(excess))} ± {percent(margin)}"
 
 
 def _choice(chosen: CandidateResult) -> str:
@@ -194,22 +99,22 @@ def _choice(chosen: CandidateResult) -> str:
 
 
 def _cost(found: Comparison, chosen: CandidateResult) -> str:
-    cost, margin, limit = chosen.average_cost, cost_margin(chosen), chosen.lower_bound
+    cost, margin, bound = chosen.average_cost, cost_margin(chosen), chosen.lower_bound
     text = f"{'As modelled, it' if found.by_worst_case else 'It'} costs {with_error(cost, margin)}"
     if not found.long_run:
         return f"{text} over this run, transients included."
-    if not limit or cost is None:
+    if not bound or cost is None:
         return f"{text}."
-    least = f"{number(limit)}, the least that any controller can reach on this link"
+    least = f"the lower bound of {number(bound)} for any controller"
     if found.lower_bound_caveat:
-        least = f"{number(limit)}, the limit for linear estimators"
+        least = f"the lower bound of {number(bound)} for linear estimators"
     if found.bound_is_of_model:
-        least = f"{number(limit)}, the limit for the model in the place of [truth]"
-    if abs(cost - limit) <= margin:
+        least = f"the lower bound of {number(bound)} for the model in the place of [truth]"
+    if abs(cost - bound) <= margin:
         return f"{text}, which cannot be told from {least}."
-    if cost < limit and not found.bound_is_of_model:
-        return f"{text}. That is below the long-run limit of {number(limit)}, so it is too low."
-    return f"{text}, which is {cost / limit:.3g} times {least}."
+    if cost < bound and not found.bound_is_of_model:
+        return f"{text}. That is below the lower bound of {number(bound)}, so it is too low."
+    return f"{text}, which is {cost / bound:.3g} times {least}."
 
 
 def _own(found: Comparison, chosen: CandidateResult) -> str:
@@ -220,10 +125,10 @@ def _own(found: Comparison, chosen: CandidateResult) -> str:
     if own.tie:
         return f"{yours} is as good, so you may keep it."
     if own.diverged:
-        return f"{yours} {_diverged(own)}."
+        return f"{yours} {diverged_text(own)}."
     cost = f"{yours} costs {with_error(own.average_cost, cost_margin(own))}"
     if own.objection:
-        return f"{cost}, but is set aside: {_OBJECTIONS[own.objection]}."
+        return f"{cost}, but is set aside: {OBJECTIONS[own.objection]}."
     excess, _ = own.difference
     if excess <= 0:
         return f"{cost}, but more in its worst case."
@@ -244,7 +149,7 @@ def _own_hazard(found: Comparison) -> str:
 
 def _outcome(late: RoundedUp) -> str:
     if late.diverged or late.cost_ratio is None:
-        return _diverged(late)
+        return diverged_text(late)
     return f"costs {late.cost_ratio:.3g} times as much"
 
 
@@ -290,7 +195,7 @@ def _ties(found: Comparison) -> str:
     if len(names) > _MOST_NAMED:
         names[_MOST_NAMED:] = [f"{len(names) - _MOST_NAMED} more"]
     return (
-        f"It is a tie with {listed(names)}: the difference is within chance, "
+        f"It is a tie with {listed(names)}: the difference is within sampling error, "
         f"or under {NEGLIGIBLE:.1%}."
     )
 
@@ -325,7 +230,7 @@ def _safety(found: Comparison, chosen: CandidateResult) -> str:
     yours = ""
     if own is not chosen and own.risk and own.risk != chosen.risk:
         yours = f" With yours, {_failure(found, own)}."
-    text = f"Stability is {stability_text(chosen.reasons)}."
+    text = stability_sentence(chosen.stability, chosen.reasons)
     if chosen.guaranteed:
         return text + yours
     risk = chosen.risk
@@ -374,17 +279,17 @@ def _weights(found: Comparison) -> str:
     )
 
 
-def _export(found: Comparison) -> str:
-    if found.export_refusal:
-        return f"The choice cannot be exported as C, because {found.export_refusal}."
-    return "`lossyloop export` writes the choice as C." if found.exportable else ""
+def _export_refusal(found: Comparison) -> str:
+    if not found.export_refusal:
+        return ""
+    return f"The choice cannot be exported as C, because {found.export_refusal}."
 
 
 def _none_holds(found: Comparison) -> str:
     objections = {each.objection for each in found.candidates}
     if found.lower_bound is None:
         return (
-            "No controller can work on this link: the least possible long-run cost is infinite. "
+            "No controller can work on this link: the lower bound on the cost is infinite. "
             "`lossyloop check` says why, and `lossyloop budget` finds the link that would do."
         )
     if "fragile" in objections:
