@@ -46,7 +46,7 @@ def run_peer(kind: str, steps: int) -> float:
             where = ring if kind == "bare" or "@" in kind else [str(ports[4]), str(ports[place])]
             command = [
                 sys.executable,
-                str(Path(__file__).parent / "peers" / "rings.py"),
+                str(Path(__file__).parents[1] / "peers" / "rings.py"),
                 kind,
                 role,
                 str(steps),

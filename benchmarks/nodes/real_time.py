@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from lock_step import run_peer
 from tables import Result, duration
 
 from lossyloop.launch import Run, load_scenario, run
 from lossyloop.protocol.messages import Transport
+from nodes.lock_step import run_peer
 
 _SECONDS = 10
 _RATES = (200, 300, 400, 600, 800, 1000, 1250, 1500, 2000, 2500, 3000, 4000, 5000, 6000, 8000)
