@@ -16,12 +16,13 @@ from lossyloop.controller.stages.threshold import ThresholdState
 from lossyloop.export.chain.stages import stage_of
 from lossyloop.launch.batch_loop import BatchLoop, BatchStep
 from lossyloop.launch.draws import Draws, random_draws
-from lossyloop.plant.model import Array
+from lossyloop.plant.model import DIVERGENCE_FACTOR, Array
 from lossyloop.plant.sensor import Readings
 from lossyloop.scenario.resolved import Scenario
 
 _OUTAGE = range(40, 43)  # every command of these steps is lost, so that any link tests the buffer
 _RESYNCHRONISED = 8  # steps
+_RUNAWAY = 1e3  # times the size of x0, the noise, the targets and what an input does in a step
 
 
 class Event(NamedTuple):
@@ -56,7 +57,7 @@ class _OverheardChain(Chain):
 
 
 class Recording:
-    """It ends early if the loop diverges."""
+    """It ends early if the loop runs away, before rounding decides the inputs."""
 
     def __init__(self, scenario: Scenario, steps: int) -> None:
         self._scenario = scenario
@@ -74,7 +75,7 @@ class Recording:
             self._add_actuation(step)
             self.events += [event for event in chain.events if event.type == "ACK"]
             chain.events.clear()
-            if not abs(loop.state.x).sum() < scenario.divergence:
+            if not abs(loop.state.x).sum() < _RUNAWAY * scenario.divergence / DIVERGENCE_FACTOR:
                 break
 
     def _add_decision(self, step: BatchStep, state: ChainState) -> None:

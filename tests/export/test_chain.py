@@ -90,6 +90,15 @@ def test_a_setpoint_given_at_run_time_acts_like_the_schedule(built, name, schedu
     assert gap(path_of(other, STEPS), path_of(other, STEPS, Operated(scenario, build))) < 1e-9
 
 
+def test_the_vectors_of_a_runaway_end_while_its_numbers_still_mean_something(tmp_path):
+    A = [[0, 1, 0], [900, -0.5, 60], [0, -2, -80]]
+    scenario = case("lqr, exact state", plant__A=A, plant__x0=[3, 0, 0])
+    build = loaded(scenario, tmp_path, "float")
+    done = replayed(tmp_path)
+    assert done.returncode == 0 and build.record["controller"]
+    assert int(done.stdout.split()[1]) < 40  # e^(29 t) grows a thousandfold in 24 steps
+
+
 def test_a_setpoint_that_cannot_be_held_is_refused(built):
     scenario, (ffi, lib, *_), _ = built("lqr, spare input")
     controller = ffi.new("ll_controller *")
