@@ -9,16 +9,17 @@ from lossyloop.reports.wording import Facts
 def answer(found: Export) -> str:
     scenario, precision = found.job.scenario, found.job.precision
     if found.refusal:
-        return (
-            f"{scenario.name}: only the actuator is in {found.folder}, as C in {precision}. "
-            f"The controller cannot be exported, because {found.refusal}."
-        )
+        return f"{scenario.name}: only the actuator is in {found.folder}, as C in {precision}."
     count = len(scenario.wiring.actuators)
     actuators = "actuator" if count == 1 else counted(count, "actuator")
     return (
         f"{scenario.name}: the {scenario.controller.kind} controller and its {actuators} are in "
         f"{found.folder}, as C in {precision}."
     )
+
+
+def refusal(found: Export) -> str:
+    return f"The controller cannot be exported, because {found.refusal}."
 
 
 def facts(found: Export) -> Facts:

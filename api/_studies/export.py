@@ -1,11 +1,13 @@
 """`lossyloop.export`."""
 
+import logging
 from os import PathLike
 from pathlib import Path
 
 from lossyloop._studies.result import Result
 from lossyloop.export.exporting import export_to
 from lossyloop.export.parts import Precision
+from lossyloop.reports import export_text
 from lossyloop.reports.pages.export_page import export_page
 from lossyloop.scenario.load import Source, load_scenario
 
@@ -30,4 +32,6 @@ def export(
         the actuator, and "refusal" says why.
     """
     found = export_to(Path(out), load_scenario(scenario), precision, overwrite=overwrite)
+    if found.refusal:
+        logging.getLogger("lossyloop").warning(export_text.refusal(found))
     return Result(found.record).shown_as(export_page(found))

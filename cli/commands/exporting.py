@@ -11,6 +11,7 @@ from lossyloop.export.parts import Precision
 from lossyloop.launch import Scenario
 from lossyloop.reports import export_text
 from lossyloop.reports.wording import reason_facts
+from lossyloop.scenario.errors import ScenarioError
 
 
 @click.command()
@@ -37,8 +38,10 @@ def export(
     found = export_to(out, scenario, precision, overwrite=overwrite)
     if as_json:
         print_json(found.record)
-        return
-    print_answer(export_text.answer(found), scenario.verdict.sentence)
-    print_facts(export_text.facts(found) + reason_facts(scenario.reasons if verbose else ()))
-    print_remarks(export_text.remarks(found))
-    print_ending(None, export_text.next_step(found))
+    else:
+        print_answer(export_text.answer(found), scenario.verdict.sentence)
+        print_facts(export_text.facts(found) + reason_facts(scenario.reasons if verbose else ()))
+        print_remarks(export_text.remarks(found))
+        print_ending(None, export_text.next_step(found))
+    if found.refusal:  # so that no build script takes the actuator for a whole export
+        raise ScenarioError(export_text.refusal(found))

@@ -9,7 +9,10 @@ from lossyloop.reports.pages.subject import Subject
 
 def export_page(found: Export) -> Page:
     scenario, record = found.job.scenario, found.record
-    page = Page(f"Export of {scenario.name}", export_text.answer(found), good=not found.refusal)
+    answer = export_text.answer(found)
+    if found.refusal:
+        answer += f" {export_text.refusal(found)}"
+    page = Page(f"Export of {scenario.name}", answer, good=not found.refusal)
     page.warn(*record["warnings"])
     page.about(Subject.of(scenario).facts)
     page.table([], export_text.facts(found))

@@ -107,16 +107,21 @@ def test_the_function_outlives_the_import_of_its_subpackage():
 
 
 @pytest.mark.slow
-def test_users_code_is_refused_by_name_and_its_actuator_exported(heater):
+def test_users_code_is_refused_by_name_and_its_actuator_exported(heater, caplog):
     Path("law.py").write_text(OWN_LAW)
     table = 'controller = { kind = "python", code = "law.py:Law" }\n'
     Path(heater).write_text(HEATER.rpartition("controller")[0] + table)
-    told = cli("export", heater, "--out", "out").stdout
-    assert mentions(told, "only the actuator") and mentions(told, "cannot be exported", "python")
+    told = cli("export", heater, "--out", "out", status=2)
+    assert mentions(told.stdout, "only the actuator")
+    assert mentions(told.stderr, "cannot be exported", "python")
     subprocess.run([compiled("out", "replay", "out/test/replay.c")], check=True)
     compiled("out", "udp", "out/example/udp.c")
     Path("law.py").unlink()
-    cli("export", "out/scenario.toml", "--out", "out", "--overwrite")
+    again = cli("export", "out/scenario.toml", "--out", "out", "--overwrite", "--json", status=2)
+    assert json.loads(again.stdout)["controller"] is False
+    caplog.clear()
+    assert lossyloop.export("out/scenario.toml", out="again")["controller"] is False
+    assert mentions(caplog.text, "cannot be exported", "python")
 
 
 @pytest.mark.slow
