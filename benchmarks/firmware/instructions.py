@@ -19,7 +19,7 @@ TESTS = Path(__file__).parents[2] / "tests"
 MOST_IN_A_STEP = 100_000  # 1 kHz on a 168 MHz part
 
 # The step's target is for the runs that can keep the state limits.
-RUNS = {
+RUNS: dict[str, dict[str, object]] = {
     "As it is": {},
     "No state limits, from 0.3 rad": {"controller__limits": "ignore", "plant__x0": [0, 0, 0.3, 0]},
     "From 0.3 rad": {"plant__x0": [0, 0, 0.3, 0]},
