@@ -19,6 +19,7 @@ from lossyloop.scenario.resolved import Scenario
 from lossyloop.scenario.stability.verdict_text import stability_sentence
 
 _OF_THE_PAPER = ("mean_square_bound", "actuator_energy", "null_control_percent")
+_SOFTENED = "Limits softened"
 _DETAILS = ("mean_square_state", "bytes_sent", "solves")
 
 
@@ -38,7 +39,7 @@ def run_stability(summary: Mapping[str, Any], scenario: Scenario) -> str:
 def key_facts(summary: Mapping[str, Any], scenario: Scenario) -> Facts:
     """The paper's metrics are shown for the paper's kinds."""
     hidden = _DETAILS if scenario.kind.feedback else _DETAILS + _OF_THE_PAPER
-    labels = [LABELS[name] for name in hidden]
+    labels = [*(LABELS[name] for name in hidden), _SOFTENED]  # which has a warning
     return [fact for fact in metric_facts(summary, scenario) if fact[0] not in labels]
 
 
@@ -66,7 +67,7 @@ def metric_facts(summary: Mapping[str, Any], scenario: Scenario) -> Facts:
         fallbacks = counted(summary["solver_fallbacks"], "fallback")
         facts["Solves"] = f"{summary['solves']:,}, median {rough_number(median_ms)} ms, {fallbacks}"
     if summary.get("softened_steps") is not None:
-        facts["Limits softened"] = f"in {counted(summary['softened_steps'], 'step')}"
+        facts[_SOFTENED] = f"in {counted(summary['softened_steps'], 'step')}"
     if summary.get("late_packets") or summary.get("realtime"):
         facts["Late packets"] = number(summary["late_packets"])
     dropped = sum(summary.get("dropped_messages", {}).values())
