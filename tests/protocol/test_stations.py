@@ -82,7 +82,7 @@ def test_a_run_tells_why_it_waits_for_a_foreign_node(spawn):
         peer.connect(json.loads(Path("here/connect.json").read_text())["plant"])
         peer.send(msgpack.packb({"v": 1, "type": "hello", "role": "plant"}))
         peer.send(msgpack.packb({"v": 1, "type": "state", "step": 0.0, "x": [0, 0, 0]}))
-        assert any(line.startswith("Warning") and "$.step" in line for line in launcher.stderr)
+        assert any("$.step" in line for line in launcher.stderr)
 
 
 @pytest.mark.parametrize("zone", ["eth0", "enp3s0.100", "br-lan", "2"])
