@@ -18,7 +18,7 @@ STUDY = "--jobs 1 --no-report"
 LESS_WORK = {
     "run": "--no-report",
     "sweep": f"{STUDY} --paths 2",
-    "budget": f"{STUDY} --paths 8 --set run.steps=100",
+    "budget": f"{STUDY} --paths 8 --set run.steps=100 --warmup 20",
     "compare": f"{STUDY} --paths 4 --steps 40 --warmup 10",
     "risk": f"{STUDY} --paths 1024 --steps 100",
     "verify": f"{STUDY} --effort 1",
