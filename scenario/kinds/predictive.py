@@ -8,6 +8,7 @@ import numpy as np
 from lossyloop.controller.problem import LONGEST_HORIZON, SATURATIONS, Constraints, Problem
 from lossyloop.controller.qp.horizon import longest_effective_horizon
 from lossyloop.controller.qp.limits.back_off import margins
+from lossyloop.controller.qp.limits.setpoint_steps import crossed_in_an_outage
 from lossyloop.controller.riccati import riccati
 from lossyloop.controller.solving.choice import SOLVER_NAMES
 from lossyloop.controller.stability.drift_defaults import (
@@ -129,9 +130,34 @@ class PredictiveTable(ControllerTable):
         derived |= self._limit_keys(place, setting.plant)
         table = table.model_copy(update=derived)._with_drift(place, setting, interval)
         table._check_predictions(place, setting, horizon)
+        table._note_unsafe_outages(place, setting)
         return table
 
     def problem(self, setting: Setting) -> Problem:
+        problem = self._problem_with_outages(setting)
+        if self._crossed_in_an_outage(setting, problem) is None:
+            return problem
+        assert problem.constraints and problem.margins
+        without = replace(problem.margins, outage=0)
+        return replace(problem, constraints=replace(problem.constraints, margins=without))
+
+    def _crossed_in_an_outage(self, setting: Setting, problem: Problem) -> int | None:
+        if setting.reference is None or problem.margins is None or problem.margins.whole_plans:
+            return None
+        return crossed_in_an_outage(setting.plant, setting.reference, problem.margins)
+
+    def _note_unsafe_outages(self, place: Place, setting: Setting) -> None:
+        if setting.reference is None or self.make_kind().packetised:
+            return
+        state = self._crossed_in_an_outage(setting, self._problem_with_outages(setting))
+        if state is not None:
+            place.notes.append(
+                f"The {self.kind} controller cannot keep {setting.plant.state_signals[state].name} "
+                "within its limit when commands are lost after a step of the setpoint, since the "
+                'actuator then applies the new steady-state input. Use "ppc", or smaller steps.'
+            )
+
+    def _problem_with_outages(self, setting: Setting) -> Problem:
         assert self.horizon and self.interval, "the table is not completed"
         assert self.Qf != "riccati" and self.radius != "zeta"
         problem = replace(

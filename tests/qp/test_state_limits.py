@@ -127,3 +127,22 @@ def test_ages_are_those_that_a_run_records(link):
     ages = lossyloop.run(scenario, in_process=True).plan_age[20:].astype(int)
     shares = np.bincount(ages, minlength=12)[:12] / len(ages)
     assert shares == pytest.approx(scenario.link.age_chances[:12], abs=0.04)
+
+
+@pytest.mark.parametrize(("x0", "setpoint"), [([0, 0], 150), ([100, 0.2], -50)])
+def test_outages_that_no_plan_can_survive_do_not_drive_the_plant_away(x0, setpoint):
+    """At the start, the setpoint's steady voltage alone would drive 7.8 A through the motor."""
+    motor = {"continuous": True, "dt": 0.005, "A": [[-0.5, 250], [-5, -100]], "B": [0, 100]}
+    tables = {
+        "plant": motor | {"u_max": 24, "x_max": [200, 5], "x0": x0},
+        "noise": {"covariance": [0.1, 0.002]},
+        "channel": {"delivery": 0.7},
+        "reference": {"track": [[1, 0]], "setpoint": setpoint},
+        "controller": {"kind": "mpc", "horizon": 8, "Q": 0.01, "R": 0.1},
+        "run": {"steps": 80},
+    }
+    result = lossyloop.run(tables, in_process=True)
+    assert result.states[-20:, 0].mean() == pytest.approx(setpoint, abs=3)
+    assert any("cannot keep x2" in note for note in result.scenario.notes)
+    small_step = lossyloop.load_scenario(tables, {"reference.setpoint": x0[0] + 20})
+    assert small_step.problem.margins.outage and not small_step.notes
