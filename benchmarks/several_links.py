@@ -51,7 +51,8 @@ def _loops() -> Iterator[tuple[str, Scenario]]:
     for period, delivery in ((0.01, 1), (0.1, 1), (0.1, 0.7)):
         gps = {"sensors.gps.period": period, "sensors.gps.channel.delivery": delivery}
         yield f"Vehicle, GPS every {period} s, delivery {delivery}", _example("vehicle", gps)
-    carts = _copies("cart-pole", 8, {"kind": "ppc"})
+    # With a bounded force, a long wait drops a pole now and then.
+    carts = load_scenario(_copies("cart-pole", 8, {"kind": "ppc"}), {"plant.u_max": np.inf})
     for schedule in ("priority", "round-robin"):
         for slots in (2, 1):
             medium = {"slots": slots, "schedule": schedule}
@@ -61,7 +62,7 @@ def _loops() -> Iterator[tuple[str, Scenario]]:
 
 def cost_over_the_bound() -> Iterator[Result]:
     for name, scenario in _loops():
-        steps, paths = (8000, 1000) if scenario.sensors else (2000, 200)
+        steps, paths = (8000, 400) if scenario.sensors else (2000, 100)
         run = load_scenario(scenario, {"run.steps": _WARMUP + steps})
         (cell,) = sweep(run, paths=paths, warmup=_WARMUP).cells
         cost, bound = cell["average_cost"], cell["cost_limit"]

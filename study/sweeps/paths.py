@@ -27,6 +27,7 @@ from lossyloop.scenario.resolved import PackedScenario, Scenario, unpack
 QUARTERED = ("average_cost", "mean_square_state")  # also measured in each quarter of a run
 HALVES = ("even", "odd")  # of the paths, by their numbers
 
+_LARGE_BATCH, _SMALL_BATCH = 100, 4  # paths
 _BULK_OF_A_BUNDLE = 50_000  # about 10 MB, which is little beside what a process needs anyway
 _STEPS_OF_ALL_PATHS, _FEWEST_STEPS = 100 * BLOCK, 16  # in a block
 _WORKING_BYTES, _RESULT_BYTES = 200, 48  # for each step: of the moments that `_Squares` keeps
@@ -88,7 +89,7 @@ def require_room(scenario: Scenario, results_kept: int, steps_key: str) -> None:
 
 def batch_size(scenario: Scenario) -> int:
     """Set by the scenario alone, so that no number depends on who computed it."""
-    return 100 if can_batch(scenario) else 4
+    return _LARGE_BATCH if can_batch(scenario) else _SMALL_BATCH
 
 
 def batches(
@@ -106,8 +107,8 @@ def bundles(scenario: Scenario, batches: Iterable[Batch], paths: int) -> Iterato
     Small ones use more cores and less memory.
     """
     per_bundle = 1
-    if can_batch(scenario) and not scenario.user_files:
-        affordable = _BULK_OF_A_BUNDLE // _bulk_of_a_path(scenario)
+    if _is_simulated_together(scenario) and not scenario.user_files:
+        affordable = max(_BULK_OF_A_BUNDLE // _bulk_of_a_path(scenario), _LARGE_BATCH)
         per_bundle = max(min(affordable, paths // 2) // batch_size(scenario), 1)
     waiting = iter(batches)
     while bundle := tuple(islice(waiting, per_bundle)):
@@ -134,7 +135,7 @@ def simulate_bundle(bundle: Bundle) -> list[Arrays]:
     scenario = unpack(bundle[0].scenario)
     pieces = [list(range(batch.first, batch.first + batch.paths)) for batch in bundle]
     with threadpool_limits(1), np.errstate(over="ignore", invalid="ignore"):
-        if can_batch(scenario):
+        if _is_simulated_together(scenario):
             return _measure(scenario, pieces, bundle[0])
         return [_measure_singly(scenario, paths, bundle[0]) for paths in pieces]
 
@@ -186,6 +187,12 @@ def quarters_of(scenario: Scenario, warmup: int) -> list[range]:
 
 def can_batch(scenario: Scenario) -> bool:
     return solves_in_batches(scenario.kind.restrict(scenario.problem))
+
+
+def _is_simulated_together(scenario: Scenario) -> bool:
+    """Even a large plan without gains or a regulariser needs no solver while no bound binds."""
+    problem = scenario.kind.restrict(scenario.problem)
+    return can_batch(scenario) or not (problem.mu or problem.memory)
 
 
 def _measure(scenario: Scenario, pieces: list[list[int]], batch: Batch) -> list[Arrays]:

@@ -112,3 +112,19 @@ def test_the_extensions_run():
     )
     assert done.returncode == 0, done.stderr
     assert "gentle" in done.stdout
+
+
+def test_the_readme_leads_from_a_ping_log_to_firmware():
+    write_ping_log()
+    for _, code in blocks(PAGES["README.md"]):
+        if file_name(code):
+            Path(file_name(code)).write_text(code)
+        elif "[controller]" in code:  # what `compare` prints, to be pasted
+            scenario = Path("motor.toml").read_text()
+            own = re.search(r"^\[controller\].*?\n\n", scenario, re.M | re.S)[0]
+            follow(commands(code)[0])
+            Path("motor.toml").write_text(scenario.replace(own, code[code.index("[controller]") :]))
+        else:
+            for words in commands(code):
+                follow(words)
+    assert Path("firmware/include/lossyloop.h").exists()

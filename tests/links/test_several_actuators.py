@@ -137,3 +137,14 @@ def test_all_the_state_of_several_links_is_declared():
     keys = {"medium.slots": 1, "channel.delay": 0.13, "controller.packet_share": 0.3}
     sensors = {"sensors.a.covariance": 0.1, "sensors.b": {"covariance": 0.01, "period": 0.3}}
     assert not hides_state(example("platoon", keys | sensors))
+
+
+@pytest.mark.slow
+def test_large_plans_that_are_simulated_together_cost_what_each_does_alone():
+    keys = {"medium.slots": 1, "controller.horizon": 30, "plant.u_max": 0.5, "run.steps": 40}
+    scenario = load_scenario(side_by_side(CART_POLE, 8), keys)
+    together = simulate(Batch(0, scenario.packed, 0, 3, 0))
+    alone = [simulate(Batch(0, scenario.packed, path, 1, 0)) for path in range(3)]
+    assert together["max_abs_input"].max() == pytest.approx(0.5)
+    costs = [each["average_cost"].item() for each in alone]
+    np.testing.assert_allclose(together["average_cost"], costs, rtol=1e-5)

@@ -42,7 +42,8 @@ def test_a_child_builds_no_validator():
     program = (
         "import sys; from lossyloop.scenario.resolved import unpack\n"
         "scenario = unpack(sys.argv[1]); scenario.problem, scenario.link, scenario.fingerprint\n"
-        "tables = scenario.controller, scenario.channel, scenario.channel.law, scenario.run\n"
+        "link = scenario.actuators[0].channel\n"
+        "tables = scenario.controller, *scenario.actuators, link, link.law, scenario.run\n"
         "print(any(table.__pydantic_complete__ for table in tables))"
     )
     said = subprocess.check_output([sys.executable, "-P", "-c", program, paper().packed], text=True)
@@ -67,8 +68,8 @@ def with_bursts(monkeypatch):
 
 
 def test_a_law_may_share_a_key_with_another(with_bursts):
-    assert paper(channel={"delivery": 0.8}).channel.kind == "bernoulli"
+    assert paper(channel={"delivery": 0.8}).actuators[0].channel.kind == "bernoulli"
     bursty = load_scenario(paper(channel={"delivery": 0.8, "burst": 4}), {"channel.delivery": 0.6})
-    assert bursty.channel.kind == "bursts"
+    assert bursty.actuators[0].channel.kind == "bursts"
     assert bursty.link.losses.mean_delivery == pytest.approx(0.6)
     assert "burst" not in load_scenario(bursty, {"channel.kind": "bernoulli"}).table["channel"]

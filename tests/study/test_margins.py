@@ -156,7 +156,7 @@ def test_the_cost_of_random_loops_is_that_of_a_sweep(kind):
     compared = 0
     for seed in range(6):
         scenario = changed(random_loop(seed, kind), run__steps=700)
-        scenario = changed(scenario, channel__delay=math.floor(scenario.channel.delay))
+        scenario = changed(scenario, channel__delay=math.floor(scenario.actuators[0].channel.delay))
         system = system_of(scenario)
         if mean_square.growth(system, Effort(1e11)) < 0.97:  # else a short sweep would not settle
             (cell,) = sweep(scenario, paths=100, warmup=200, jobs=1).cells
