@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lossyloop.controller.chain import Chain
 from lossyloop.controller.kinds.control import Control, Planning
 from lossyloop.controller.kinds.linear import GainControl, LawControl, LinearLaw
 from lossyloop.export.chain.estimation import estimator_part, predictor_part
@@ -11,12 +12,26 @@ from lossyloop.export.chain.targets import target_part
 from lossyloop.export.parts import Job, NotExportable, Part
 from lossyloop.export.predictive.kinds import predictive_part
 
+_STAGES_IN_C = (
+    *("FixedTarget", "Setpoints", "OutputError", "PhasePredictor", "Predictor"),
+    *("EarlyStartPredictor", "Tube", "InputInForce", "Planning", "Packetiser", "LeadIn"),
+    *("WhenItMatters", "UntilAcknowledged", "OnMeasurement", "AboveThreshold"),
+)
+
 
 def controller_part(job: Job) -> Part:
+    _require_twins(job.chain)
     planning = stage_of(Planning, job.chain.stages)
     assert planning is not None
     kind = _kind_part(job, planning.control)
     return estimator_part(job) | target_part(job) | predictor_part(job) | kind | sending_part(job)
+
+
+def _require_twins(chain: Chain) -> None:
+    """A stage that someone has added must not be left out in silence."""
+    for stage in (*chain.stages, *(each for sender in chain.senders for each in sender.stages)):
+        if type(stage).__name__ not in _STAGES_IN_C:
+            raise NotExportable(f"its stage {type(stage).__name__} has no twin in C")
 
 
 def _kind_part(job: Job, control: Control) -> Part:

@@ -13,6 +13,24 @@ from lossyloop.scenario.resolved import Scenario
 
 _HEADER_BYTES = 4
 _ACK_BYTES = _HEADER_BYTES + ACK_WINDOW // 8
+_STEPPED_ACTUATOR = """
+
+/* The actuator, after ll_actuator_init(&a). For each packet: */
+if (ll_unpack_command(&command, bytes, size, step)) ll_actuator_receive(&a, &command);
+/* In each step: */
+ll_actuator_step(&a, step, u, &ack);
+send(bytes, ll_pack_ack(&ack, bytes, room));"""
+_TIMED_ACTUATOR = """
+
+/* The actuator, after ll_actuator_init(&a). Its step begins LL_PHASE of a step after a sample: */
+ll_actuator_step(&a, step, u, &ack);
+/* As a packet comes, at a `time` from 0 to 1 in the step: */
+if (ll_unpack_command(&command, bytes, size, step)) ll_actuator_receive_at(&a, &command, time, u);
+/* At the time a.expires_at, if that is above 0: */
+ll_actuator_update(&a, time, u);
+/* At mid-step: */
+ll_actuator_ack(&a, &ack);
+send(bytes, ll_pack_ack(&ack, bytes, room));"""
 
 
 class Sizes(NamedTuple):
@@ -50,11 +68,13 @@ def timing_notes(scenario: Scenario) -> list[str]:
     """What a firmware must call, where plain steps would not give the loop that was simulated."""
     if not scenario.is_exact:
         return []
+    phase = scenario.wiring.phase
+    when = f"{phase:.3g} of a step after" if phase else "at"
     notes = [
         "This design has exact timing, and can be unstable if its commands act at other times. "
-        f"Call ll_actuator_step {scenario.wiring.phase:.3g} of a step after each sample, and "
-        "ll_actuator_receive_at as each command comes. For an actuator that acts only at the "
-        'samples, export with actuator.timing = "tick".'
+        f"Call ll_actuator_step {when} each sample, and ll_actuator_receive_at as each command "
+        'comes. For an actuator that acts only at the samples, set actuator.timing = "tick", and '
+        "verify and export again."
     ]
     if scenario.wiring.trigger is not None:
         notes.append("Step the controller as each sample arrives, after ll_controller_catch_up.")
@@ -80,9 +100,27 @@ def readme(job: Job, part: Part, refusal: str | None) -> str:
         contents=contents,
         precision=job.precision,
         notes="".join(f"\n**Note.** {_plain(note)}\n" for note in notes),
+        calls=_calls(scenario),
         macros=_rows((f"`{name}`", f"{part.macros[name]:g}") for name in names),
         signals=_rows(_signals(job)),
     )
+
+
+def _calls(scenario: Scenario) -> str:
+    """The C that this design's timing needs, for one sensor and one actuator."""
+    lines = [
+        "/* The controller, after ll_controller_init(&c). In each step, with all that has come: */",
+        "ll_controller_measure(&c, sampled_step, y);",
+        "ll_controller_ack(&c, &ack);",
+        "if (ll_controller_step(&c, step, &command))",
+        "    send(bytes, ll_pack_command(&command, bytes, room));",
+    ]
+    if scenario.wiring.trigger is not None:
+        lines[0] = (
+            "/* The controller, after ll_controller_init(&c). As the sample of a step comes: */"
+        )
+        lines.insert(1, "ll_controller_catch_up(&c, step);")
+    return "\n".join(lines) + (_TIMED_ACTUATOR if scenario.is_exact else _STEPPED_ACTUATOR)
 
 
 def _signals(job: Job) -> Iterable[tuple[str, str]]:

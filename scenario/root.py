@@ -140,7 +140,9 @@ def _suggestion(key: str, known: list[str]) -> str:
     homes = [name for name, keys in keys_by_table().items() if name and key in keys]
     if homes and key.lower() not in here:
         return f"It belongs under [{homes[0]}]."
-    matches = get_close_matches(key.lower(), here, 1)
+    words = set(key.lower().split("_"))
+    matches = [name for name in here if words < set(name.split("_")) and len(words) > 1]
+    matches += get_close_matches(key.lower(), here, 1)
     if matches:
         return f"Did you mean {here[matches[0]]}?"
     return f"Known here: {', '.join(known)}."

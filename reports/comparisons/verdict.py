@@ -81,8 +81,12 @@ def warnings(found: Comparison) -> list[str]:
             lines.append(f"For the choice: {_diagnostic_text(name)}")
         elif name in diagnostics_of(found, own):
             lines.append(f"For your controller: {_diagnostic_text(name)}")
-    if fallbacks := sum(each.solver_fallbacks for each in found.candidates):
-        lines.append(f"The solver failed in {fallbacks:,} solves, and a fallback took its place.")
+    for each in found.candidates:
+        if each.solver_fallbacks and (each is chosen or each.own):
+            lines.append(
+                f"For {label(each)}, the solver failed in {each.solver_fallbacks:,} solves, and a "
+                "fallback took its place."
+            )
     return lines
 
 
@@ -134,7 +138,8 @@ def _own(found: Comparison, chosen: CandidateResult) -> str:
         return f"{cost}, but more in its worst case."
     if excess > 1:
         return f"{cost}, {rough_number(1 + excess)} times as much."
-    return f"{cost}, {percent(excess)} more on the same paths."
+    paths = "the same" if own.paths == chosen.paths else f"the {own.paths} shared"
+    return f"{cost}, {percent(excess)} more on {paths} paths."
 
 
 def _own_hazard(found: Comparison) -> str:
@@ -176,7 +181,8 @@ def _datagrams(found: Comparison, chosen: CandidateResult) -> str:
 
 
 def _price(found: Comparison, candidate: CandidateResult) -> str:
-    return "as cheap" if candidate.tie else f"{percent(_excess(found, candidate))} dearer"
+    where = " at worst" if found.by_worst_case else ""
+    return "as cheap" if candidate.tie else f"{percent(_excess(found, candidate))} dearer{where}"
 
 
 def _excess(found: Comparison, candidate: CandidateResult) -> float:

@@ -4,6 +4,7 @@ from lossyloop.readers.phrases import counted, listed
 from lossyloop.reports.risks.text import duration
 from lossyloop.reports.wording import number
 from lossyloop.scenario.errors import argument
+from lossyloop.scenario.stability.verdict_text import stability_sentence
 from lossyloop.study.verifying.results import Finding, Requirement, Verification
 
 HEADER = ("Requirement", "Limit", "Found", "Margin", "Verdict", "Worst case")
@@ -67,6 +68,8 @@ def remarks(found: Verification) -> list[str]:
         lines += [f"{each.name}: {_DOUBTS.get(doubt, doubt)}." for doubt in worst.doubts]
         if each.verdict == "undecided" and not worst.doubts:
             lines += _why_open(each, worst, found.effort)
+    if found.reasons and found.verdict == "pass":
+        lines.append(stability_sentence(found.stability, found.reasons))
     if any(len(each.cases) > 1 for each in found.requirements):
         lines.append("The cases are no proof for what lies between them.")
     return lines

@@ -28,7 +28,7 @@ class RequireTable(Table):
         """Refuses a requirement that cannot be judged."""
         if self.max_tracking_rms and not has_reference:
             raise place.at("max_tracking_rms").error(
-                "needs a setpoint to track. Give reference.setpoint, or remove it."
+                "needs a setpoint. Give reference.track, and reference.setpoint, which may be 0."
             )
         if self.failure_chance is not None and plant.limits is None:
             raise place.at("failure_chance").error(

@@ -50,6 +50,9 @@ class Verification(Struct, frozen=True):
     mission_steps: int | None  # None if no chance of failure is required
     effort: int
     versions: dict[str, str]
+    # The verdict on stability, which no requirement asks for. Early folders lack it.
+    stability: str | None = None
+    reasons: tuple[str, ...] = ()
 
 
 def judge(

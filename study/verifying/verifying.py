@@ -84,6 +84,8 @@ class VerifyStudy:
             mission_steps=steps,
             effort=self._effort,
             versions={"lossyloop": version("lossyloop")},
+            stability=self.scenario.verdict.status,
+            reasons=tuple(self.scenario.reasons),
         )
 
     def _with_roundings(self) -> dict[str, Scenario]:

@@ -15,6 +15,8 @@ from scipy.linalg import solve_discrete_are
 from support import cli, cli_json, example, finish, loop_of, mentions, tool, wait_for
 
 import lossyloop
+from lossyloop.controller.design import Design
+from lossyloop.controller.stages.stage import Stateless
 
 HEATER = """\
 plant = { A = [[0.98]], B = [0.4], dt = 0.01, u_max = 5, x0 = [40] }
@@ -198,3 +200,13 @@ def test_cmake_builds_a_loop_that_runs_over_udp(heater, spawn):
     told = subprocess.check_output(command, text=True)
     assert abs(float(told.split("x =")[1])) < 1 < 40 * 0.98**100  # left alone
     finish(controller)
+
+
+def test_a_stage_without_a_twin_in_c_is_refused(monkeypatch):
+    class Added(Stateless):
+        def step(self, state, situation, own):
+            pass
+
+    monkeypatch.setattr(Design, "_on_measurement", lambda self: [Added()])
+    found = lossyloop.export(out="out")
+    assert not found["controller"] and "stage Added" in str(found)
