@@ -38,4 +38,6 @@ def remarks(found: Export) -> list[str]:
 
 
 def next_step(found: Export) -> str:
+    if found.job.scenario.verdict.may_be_unstable:
+        return "Next: do not put this on a machine. `lossyloop compare` finds a stable controller."
     return f"Next: {found.folder / 'README.md'} says how to build it, test it and call it."

@@ -39,6 +39,7 @@ if TYPE_CHECKING:
 SCENARIO_FORMAT = 3
 MOST_STEPS = 10**9
 ANY_NAME = "NAME"
+_FEW_KEYS = 5
 
 
 class RunTable(Table):
@@ -137,15 +138,18 @@ def _suggestion(key: str, known: list[str]) -> str:
     here = {name.lower(): name for name in known}
     if key.lower() in ("loss", "p", "drop") and "delivery" in here:
         return "Give delivery, the probability that a packet arrives."
+    if "models" in here and key in keys_by_table()["truth"]:
+        return f"Give other plants as models = [{{ {key} = ... }}]."
     homes = [name for name, keys in keys_by_table().items() if name and key in keys]
     if homes and key.lower() not in here:
         return f"It belongs under [{homes[0]}]."
     words = set(key.lower().split("_"))
     matches = [name for name in here if words < set(name.split("_")) and len(words) > 1]
     matches += get_close_matches(key.lower(), here, 1)
-    if matches:
-        return f"Did you mean {here[matches[0]]}?"
-    return f"Known here: {', '.join(known)}."
+    guess, listing = f"Did you mean {here[matches[0]]}?" if matches else "", ""
+    if not matches or len(known) <= _FEW_KEYS:
+        listing = f"Known here: {', '.join(known)}."
+    return f"{guess} {listing}".strip()
 
 
 def stored_tables(scenario: "Scenario") -> dict[str, Any]:

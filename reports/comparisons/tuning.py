@@ -84,7 +84,8 @@ def retuning(found: Comparison) -> str:
     worst = f", and {number(retuned.worst_cost)} at worst" if retuned.worst_cost else ""
     return (
         f"To keep your {found.own.name}, retune it: with {text} it costs "
-        f"{number(retuned.average_cost)}{worst}."
+        f"{number(retuned.average_cost)}{worst}. That goes by cost alone, so see its margins "
+        "with `lossyloop check`, and its overshoot with `lossyloop run`."
     )
 
 

@@ -31,6 +31,8 @@ CART_POLE = [[0, 1, 0, 0], [0, 0, -1, 0], [0, 0, 0, 1], [0, 0, 21, 0]], [0, 1, 0
         ({"plant.continuous": True}, "plant.dt is missing"),
         ({"plant.continuous": "yes"}, "plant.continuous .*true or false"),
         ({"plant.umax": 1}, "plant.umax .*Did you mean u_max"),
+        ({"require.max_rms": 1}, "Did you mean max_tracking_rms. Known here: max_cost"),
+        ({"uncertainty.dead_time": 1}, r"models = \[\{ dead_time"),
         ({"plant.a": 1}, "plant.a .*Did you mean A"),
         ({"controler.mu": 1}, "controler .*Did you mean controller"),
         ({"run.horizon": 1}, r"run.horizon .*belongs under \[controller\]"),
