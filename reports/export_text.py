@@ -27,7 +27,7 @@ def facts(found: Export) -> Facts:
     tables = [] if found.refusal else [("Tables in flash", f"{sizes.constants:,} bytes")]
     return [
         *tables,
-        ("Largest command", f"{sizes.command:,} bytes"),
+        ("Largest command", f"{sizes.command:,} bytes, packed by the C"),
         ("Largest ACK", f"{sizes.ack:,} bytes"),
         ("Largest measurement", f"{sizes.measurement:,} bytes"),
     ]

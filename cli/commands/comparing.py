@@ -93,7 +93,7 @@ def _print_comparison(found: Comparison, folder: Path, verbose: bool) -> None:
     print_remarks(text for text in sentences if text not in opening)
     print_ending(folder, next_step(found))
     if found.controller_table:
-        print_code("Paste each table in the place of yours:", found.controller_table)
+        print_code("Paste each table into your file, over any of its name:", found.controller_table)
 
 
 def _early_printer(verbose: bool) -> Callable[[Row], None]:

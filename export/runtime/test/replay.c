@@ -227,6 +227,7 @@ int main(void) {
         return 1;
     }
     int percent = (int)(100 * worst) + 1;
-    printf("Passed: %d steps, within %d%% of the tolerance.\n", VECTOR_STEPS, percent);
+    printf("Passed: %d steps. The largest error is under %d%% of what is allowed.\n", VECTOR_STEPS,
+           percent);
     return 0;
 }
