@@ -41,6 +41,7 @@ def test_other_chances(chance, steps):
     assert survival(chance, channel__delivery=1)["survival_steps"] == steps
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_a_limit_that_is_crossed_in_the_recovery_counts():
     """Beyond a tilt of 10 no input brings it back, though the limit is at 1,000."""

@@ -36,6 +36,7 @@ def test_the_cost_defaults_to_that_of_require():
         budget(loop_of(DEADBEAT, require={"max_packet_share": 1}), key="link")
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_a_chance_of_failure_asks_for_a_better_link_than_the_cost():
     options = {"key": "link", "chance": 0.1, "paths": 50, "jobs": 1}

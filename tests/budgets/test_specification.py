@@ -58,6 +58,7 @@ def test_a_stated_rounding_is_kept():
     assert lossyloop.budget(rounded, key="channel.delay", max_cost=1, jobs=1)["delay"] == 0
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_the_servo_meets_its_cost_at_the_worst_corner():
     servo = example("servo", run__steps=250)
@@ -73,6 +74,7 @@ def test_the_servo_meets_its_cost_at_the_worst_corner():
     assert "Survival time" in lossyloop.report("link").read_text()
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_the_cart_pole_meets_its_cost_at_the_worst_corner():
     cart = example("cart-pole", run__steps=150, plant__x0=0, plant__x_max=None)
@@ -90,7 +92,7 @@ def test_a_discrete_plant_gets_whole_steps_and_keys_to_paste():
         "budget", "walk.toml", "--for", "link", "--max-cost", 6, "--paths", 30, "--out", "link"
     ).stdout
     assert max(map(len, said.splitlines())) <= 100
-    corner = tomllib.loads(said[said.index("[channel]") : said.index("Results are")])
+    corner = tomllib.loads(said[said.index("[channel]") :])
     found = json.loads(Path("link/summary.json").read_text())
     assert corner == found["corner"]
     assert found["latency"] in (0.1, 0.2, 0.3)

@@ -58,6 +58,8 @@ def test_so_does_a_random_plant_with_correlated_noises(seed):
     assert_is_lqg(scenario)
 
 
+@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("steps", [300, pytest.param(10_000, marks=pytest.mark.slow)])
 def test_sparse_behind_a_delay_stays_bounded_and_gains_by_predicting(monkeypatch, steps):
     scenario = paper(

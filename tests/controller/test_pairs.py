@@ -90,6 +90,8 @@ def servo(kind, overrides):
     return load_scenario(SERVO | {"controller": controller}, overrides)
 
 
+@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("kind", "feature"), list(pairs()))
 def test_a_pair_runs_alike_or_is_refused_with_a_reason(kind, feature):

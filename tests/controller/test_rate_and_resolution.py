@@ -241,6 +241,7 @@ def test_either_ends_the_guarantee_of_the_drift(key):
     assert f"actuator.{key}" in verdict.reasons[-1]
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_risk_agrees_with_sampling_where_the_rate_limit_causes_the_failures():
     tables = {

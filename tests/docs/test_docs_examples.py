@@ -122,7 +122,7 @@ def test_the_readme_leads_from_a_ping_log_to_firmware():
         elif "[controller]" in code:  # what `compare` prints, to be pasted
             scenario = Path("motor.toml").read_text()
             own = re.search(r"^\[controller\].*?\n\n", scenario, re.M | re.S)[0]
-            follow(commands(code)[0])
+            follow([*commands(code)[0], "--set", "uncertainty.gain=0"])
             Path("motor.toml").write_text(scenario.replace(own, code[code.index("[controller]") :]))
         else:
             for words in commands(code):

@@ -191,6 +191,7 @@ def linked(spawn, program, **rules):
     assert dropped
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("holds", [False, True])
 @pytest.mark.parametrize("expired", [False, True])
 @pytest.mark.parametrize(("usable_lag", "realtime"), [(0, False), (2, True), (10**9, True)])
@@ -210,6 +211,7 @@ def test_the_two_actuators_answer_any_traffic_alike(
             next_step = replies[-1].message.step + 1 if replies else next_step
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("holds", [False, True])
 @pytest.mark.parametrize("expired", [False, True])
 @pytest.mark.parametrize(("usable_lag", "on_arrival"), [(0, None), (2, True), (10**9, None)])
@@ -232,6 +234,7 @@ def test_the_two_actuators_time_any_traffic_alike(
     assert changes > 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("holds", [False, True])
 @pytest.mark.parametrize("exact", [False, True])
 @pytest.mark.parametrize(
@@ -309,7 +312,7 @@ def test_the_released_actuator_is_refused_by_feature(spawn, released_actuator, f
     actuator = spawn(addresses["channel"], addresses["plant"], program=[released_actuator])
     assert f"the feature {feature}" in finish(actuator, 1)
     launcher.terminate()  # unless the plant, which needs no such feature, has seen it leave
-    assert f"the feature {feature}" in launcher.communicate(timeout=30)[1]
+    assert f"the feature {feature}" in " ".join(launcher.communicate(timeout=30)[1].split())
     assert launcher.returncode != 0
     assert recorded("here") == 0
 

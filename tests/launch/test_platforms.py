@@ -140,6 +140,7 @@ def test_a_parallel_sweep_needs_no_other_program(spawn):
     finish(spawn(*sweep, env=os.environ | {"PATH": str(Path.cwd())}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [["run", "--in-process", "--no-report"], ["sweep", "--paths", "2", "--no-report"]],
@@ -172,6 +173,7 @@ def image_of(label):
     return kind, base64.b64decode(content)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["车间", "공장", "कारखाना", "车间<script>&", "车间\x07"])
 def test_names_that_matplotlib_cannot_draw_reach_the_browser_as_text(name):
     kind, content = image_of(name)

@@ -42,6 +42,7 @@ def test_one_seed_gives_the_same_bytes_however_it_runs(spawn):
     assert [steps(folder) for folder in Path("runs").iterdir()] == [steps("alone")] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*map(slow, KIND_NAMES[:-1]), KIND_NAMES[-1]])
 def test_each_kind_runs_as_four_processes_and_repeats_from_its_folder(kind):
     scenario = random_scenario(5, controller__kind=kind, plant__x0=[90, 0, 0], run__steps=100)

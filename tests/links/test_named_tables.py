@@ -61,6 +61,7 @@ def test_each_actuator_has_the_limits_of_its_own_inputs_in_its_own_order():
     assert b.rules.holds and not a.rules.holds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["platoon", "vehicle"])
 def test_a_stored_scenario_reads_back_the_same_and_fits_the_schema(name):
     scenario = example(name, {"medium.slots": 2})

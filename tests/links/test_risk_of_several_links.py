@@ -40,6 +40,7 @@ def test_the_rates_of_independent_loops_add_up():
     assert list(found["typical_failure"]["outage_steps"])[2] == "commands to loop3"
 
 
+@pytest.mark.long
 def test_slow_sensors_and_a_medium_against_plain_sampling():
     loop = {
         "plant": {"A": 1.05, "B": 1, "u_max": 6, "x_max": [14], "dt": 1},

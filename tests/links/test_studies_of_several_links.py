@@ -75,6 +75,7 @@ def test_the_survival_time_is_that_of_the_worst_outage():
     assert found["worst_outage"] in ("commands to a", "commands to b")
 
 
+@pytest.mark.long
 def test_compare_chooses_for_several_links():
     """The user's gain is far below dead-beat, which the choice should match."""
     found = compare(two_loops({"controller.K": 0.1 * np.eye(2)}), paths=16, steps=200, jobs=1)

@@ -78,6 +78,7 @@ def build(name, version=2, start="(self.angle, self.rate)", slave=SLAVE):
     return importlib.import_module(package).FmuBuilder.build_FMU(script, dest=f"{name}.fmu")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [2, 3])
 def test_an_fmu_gives_the_trajectory_of_the_function(version):
     scenario = with_code(SWING, truth__fmu=build(f"Swing{version}", version))

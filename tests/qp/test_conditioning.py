@@ -57,6 +57,7 @@ def test_every_kind_takes_the_cart_pole_at_horizon_200(kind):
     assert plan(load_scenario(CART, loose)).eta[0] == pytest.approx(2.34005, abs=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_random_plants_in_uneven_units_get_the_lqr_input():
     """The reference is computed in even units, which the product never sees."""

@@ -62,6 +62,7 @@ def test_a_limit_that_cannot_be_kept_is_crossed_no_more_than_it_must_be(kind):
     assert speeds.min() == pytest.approx(-0.3 - 1**2 / 2, abs=1e-6)  # under full braking
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("problems", [4, 30])
 def test_badly_scaled_problems_give_the_first_input_of_hard_limits(problems):

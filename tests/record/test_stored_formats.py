@@ -31,6 +31,7 @@ def test_a_stored_sweep_repeats_from_its_scenario(samples):
     np.testing.assert_allclose(again.mean_square, stored.mean_square, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "words"), [("run", "angle"), ("sweep", "lqr")])
 def test_a_stored_folder_gets_its_report(samples, name, words):
     folder = shutil.copytree(samples / name, name)

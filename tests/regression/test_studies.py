@@ -10,6 +10,7 @@ from test_results import leaves
 QUICK = ("compare-plain", "compare-hopeless", "risk-plain")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name if name in QUICK else slow(name) for name in COMMANDS])
 def test_a_stored_study(name):
     expected = leaves(json.loads(RESULTS.read_text())[name])

@@ -32,6 +32,7 @@ def assert_near(found, name, truth, rel=0.3):
     assert low**2 / value <= truth <= high**2 / value
 
 
+@pytest.mark.slow
 def test_one_failure_in_two_billion_steps():
     found = risk(scalar(0.9, 20), mission=1e6, steps=220, **SMALL)
     kernel = scalar_kernel(0.9, 20)
@@ -60,6 +61,8 @@ def test_a_python_plant_that_is_worse_than_its_model():
     assert_near(found, "mean_steps_to_failure", truth)
 
 
+@pytest.mark.slow
+@pytest.mark.long
 def test_a_plant_without_noise_waits_for_a_run_of_losses():
     # A delivery puts the state at 1. Three losses then take it to 2.2, 3.64 and 5.37.
     Path("mine.py").write_text("def next_state(x, u):\n    return 1.2 * x + u + 1\n")
@@ -69,6 +72,7 @@ def test_a_plant_without_noise_waits_for_a_run_of_losses():
     assert found["typical_failure"]["command_outage_steps"] == 3
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [{"kind": "lqr"}, {"kind": "ppc", "packet_share": 0.5}], ids=str)
 def test_a_real_loop_against_plain_sampling(kind):
@@ -90,6 +94,8 @@ def test_a_real_loop_against_plain_sampling(kind):
     assert found["failure_probability"] == pytest.approx(seen / paths, rel=0.4)
 
 
+@pytest.mark.slow
+@pytest.mark.long
 def test_a_loop_that_has_not_settled_gets_bounds(caplog):
     # A random walk with no input reaches 60 in about 60^2 steps.
     walk = scalar(0, 60, plant__A=1)

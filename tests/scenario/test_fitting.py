@@ -30,6 +30,7 @@ def bursty_trace(count, good, bad, to_bad, to_good, seed=0):
     return np.array(trace)
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "truth", [(0.95, 0.2, 0.02, 0.1), (1.0, 0.0, 0.2, 0.5), (0.9, 0.6, 0.002, 0.004)]
@@ -119,6 +120,7 @@ def test_bursts_of_two_kinds_are_replayed():
     assert (paper(channel=pasted).link.losses.pattern == trace).all()
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_rare_bursts_are_told_from_independent_losses():
     rare = [bursty_trace(3000, 0.98, 0, 0.0004, 0.15, seed) for seed in range(40)]
@@ -136,6 +138,7 @@ def test_the_interval_of_independent_losses_is_the_exact_one(lost):
     assert study.fit("counts.csv")["intervals"]["delivery"] == pytest.approx(list(exact))
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_the_intervals_of_a_bursty_link_hold_its_law():
     truth = {"delivery": (0.95 * 0.1 + 0.2 * 0.01) / 0.11, "good_to_bad": 0.01, "bad_to_good": 0.1}

@@ -171,6 +171,7 @@ def test_a_diverging_run_stops_cleanly(mode):
     assert Path("here/report.html").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_every_example_runs(name):
     result = run(example(name), in_process=True)

@@ -162,6 +162,7 @@ def mutations(text, count):
         yield bytes(data)
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(

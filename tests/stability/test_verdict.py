@@ -153,6 +153,7 @@ def test_check_prints_the_radii_and_says_when_they_are_huge():
         assert name in found["notes"][0]
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("name", TEXTBOOK)
 def test_the_default_drift_costs_textbook_plants_nothing(name):

@@ -75,6 +75,7 @@ def chosen_of(found):
     return next(each for each in found["candidates"] if each["recommended"])
 
 
+@pytest.mark.slow
 def test_the_users_cost_and_the_limit_are_those_of_check(motor):
     exact = lossyloop.check(MOTOR)
     own = own_of(motor)
@@ -84,6 +85,7 @@ def test_the_users_cost_and_the_limit_are_those_of_check(motor):
     assert f"{own['average_cost']:.4g}" in said(motor)
 
 
+@pytest.mark.slow
 def test_on_a_fresh_seed_no_candidate_beats_the_choice(motor):
     def costs(settings):
         scenario = lossyloop.load_scenario(MOTOR, {**settings, "run.seed": 7, "run.steps": 120})
@@ -166,6 +168,7 @@ def test_below_the_least_delivery_nothing_is_recommended():
     assert found["cost_limit"] is None and "infinite" in said(found)
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_the_choice_keeps_to_the_share_of_packets():
     found = lossyloop.compare(MOTOR, max_packet_share=0.4, **BRIEF | {"steps": 240})
@@ -174,6 +177,7 @@ def test_the_choice_keeps_to_the_share_of_packets():
     assert own_of(found)["objection"] == "packets"
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_a_cheap_controller_that_ignores_a_limit_is_set_aside():
     tables = {
@@ -245,6 +249,7 @@ def test_the_study_of_a_stored_comparison_may_run_again_in_its_folder(tmp_path):
     assert study.fingerprint == "5d8a1ea8fb"
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_a_log_is_met_whole_or_the_steps_that_miss_it_are_named():
     delays = [0.01] * 400
@@ -316,6 +321,7 @@ def test_a_dropped_candidate_returns_if_the_leader_is_set_aside(most_share, retu
     assert rules.eligible(race.trials) == [after if returns else leader]
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_a_slow_and_hopeless_candidate_is_listed_as_dropped(tmp_path):
     scenario = loop_of(MOTOR, plant__x_max=[3, np.inf], controller__R=1e-3)
@@ -353,6 +359,7 @@ def many_inputs(inputs):
     }
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_a_tie_that_fits_a_datagram_is_preferred():
     found = lossyloop.compare(many_inputs(16), paths=4, steps=12, warmup=4, jobs=1)
@@ -369,6 +376,7 @@ def test_a_choice_that_outgrows_a_datagram_says_so_and_names_one_that_fits(motor
     assert re.search("over UDP.* is lqr", said(motor | {"candidates": candidates}))
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("weights", [{}, {"Q": [22500, 0.2], "R": 1}])
 def test_no_controller_is_commended_that_a_receiver_on_ticks_would_ruin(weights, tmp_path):

@@ -172,6 +172,7 @@ def test_the_pasted_tables_give_the_loop_that_was_tried_and_judge_it_as_before(t
             np.testing.assert_array_equal(pasted.weight(key), scenario.weight(key))
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_the_choice_for_a_fragile_motor_beats_its_pid_in_each_case_on_a_fresh_seed():
     tables = MOTOR | {"uncertainty": {"gain": 0.2, "delay": 0.02}}

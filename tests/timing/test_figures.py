@@ -159,6 +159,7 @@ LOOPS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("name", LOOPS)
 def test_the_predicted_cost_is_that_of_the_simulated_loop(name):

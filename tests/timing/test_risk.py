@@ -44,6 +44,7 @@ def mean_steps_by_small_steps(delay, jitter, limit, steps, paths):
     return lives.mean() + wait * (1 - failed.mean()), wait / (failed & late).sum() ** 0.5
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_a_stable_servo_fails_as_often_as_in_small_steps():
     changes = {"channel__delay": 0.5 * MS, "channel__jitter": 0.2 * MS}
@@ -56,6 +57,7 @@ def test_a_stable_servo_fails_as_often_as_in_small_steps():
     assert mean < found["mean_steps_to_failure_high"] + 3 * stderr
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_a_short_study_of_the_shaking_servo_bounds_its_time_in_small_steps():
     found = lossyloop.risk(loop_of(SERVO, **SHAKING), paths=1024, steps=100, jobs=1)

@@ -168,6 +168,7 @@ def test_an_uncertain_motor_ruins_ppc_and_not_the_pid():
         assert ppc["worst_case"] in text
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_risk_finds_the_one_bad_model_and_spares_the_other():
     """With A = K and no loss, x is white noise. A model with 0.7 more in A has the pole 0.7."""
