@@ -205,7 +205,7 @@ def test_the_kind_can_be_swept_in_a_file_written_for_another():
     cells = sweep(scenario, {"controller.kind": ["ppc", "lqr"]}, paths=4, jobs=1).cells
     assert [cell["solves"] for cell in cells] == [20, 0]
     assert "horizon" not in changed(scenario, controller__kind="lqr").table["controller"]
-    with pytest.raises(ScenarioError, match="solves no program"):
+    with pytest.raises(ScenarioError, match="solves no QP"):
         plan(paper(controller__kind="lqr"))
 
 
