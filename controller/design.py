@@ -37,6 +37,7 @@ from lossyloop.controller.stages.within_step import OnMeasurement, PhasePredicto
 from lossyloop.controller.tracking.disturbance import DisturbanceFilter, disturbance_filter
 from lossyloop.controller.wiring import Actuation, Wiring
 from lossyloop.plant.model import Array
+from lossyloop.plant.sensor import Sensor
 from lossyloop.plant.timed import before_phase, over_phase
 
 Stages = list[Stage[Any]]
@@ -51,7 +52,7 @@ class Design:
     kind: Kind
     problem: Problem
     packet_share: float | None  # None if it may send in every step
-    disturbance: Array  # W: the covariance of the plant's noise
+    noise_covariance: Array  # the plant's own. That of `problem` is the estimate's
     kalman: Kalman | None  # the steady filter. A gain that varies acts like it on slow motions
 
     def chain(self) -> Chain:
@@ -157,20 +158,17 @@ class Design:
             B_before = before_phase(model, phase)
             kalman = replace(kalman, B_before=np.pad(B_before, ((0, extra), (0, 0))))
         start = np.pad(self._first_estimate, (0, extra))
-        return Replay(
-            kalman, start, model.states, look_back, sampled, trigger, self._varying_gain()
-        )
+        varying = self._varying_gain(sensors, periods)
+        return Replay(kalman, start, model.states, look_back, sampled, trigger, varying)
 
-    def _varying_gain(self) -> VaryingGain | None:
+    def _varying_gain(self, sensors: list[Sensor], periods: list[int]) -> VaryingGain | None:
         wiring = self.wiring
-        sensors = [sensing.sensor for sensing in wiring.sensors]
-        periods = [sensing.period for sensing in wiring.sensors]
         if not sensors or has_steady_gain(periods):
             return None
         E, steps = None, 0.0
         if self._disturbance_filter and wiring.reference:
             E, steps = self._disturbance_filter.E, wiring.reference.load_steps or 0
-        return varying_gain(wiring.model, self.disturbance, sensors, periods, E, steps)
+        return varying_gain(wiring.model, self.noise_covariance, sensors, periods, E, steps)
 
     def _target(self) -> Stages:
         reference = self.wiring.reference

@@ -1,20 +1,13 @@
 """A loop with exact timing, simulated in small steps. It shares no code with lossyloop."""
 
 import numpy as np
+import plants
 from scipy.linalg import expm
 
 PARTS = 100  # of a step. Delays are rounded to these
 
-SERVO = {
-    "plant": {
-        "continuous": True,
-        "dt": 0.001,
-        "A": [[0, 1], [0, -10]],
-        "B": [0, 2000],
-        "u_max": np.inf,
-    },
-    "noise": {"intensity": [0, 1]},
-    "channel": {"delivery": 1},
+SERVO = plants.SERVO | {
+    "plant": plants.SERVO["plant"] | {"u_max": np.inf},
     "actuator": {"idle": "hold", "timing": "exact"},
     "controller": {"kind": "linear", "K": [150, 0.45], "Q": [1e4, 0], "R": 1e-3},
 }

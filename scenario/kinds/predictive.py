@@ -147,7 +147,7 @@ class PredictiveTable(ControllerTable):
         return crossed_in_an_outage(setting.plant, setting.reference, problem.margins)
 
     def _note_unsafe_outages(self, place: Place, setting: Setting) -> None:
-        if setting.reference is None or self.make_kind().packetised:
+        if setting.reference is None or not self.crossing_chance or self.make_kind().packetised:
             return
         state = self._crossed_in_an_outage(setting, self._problem_with_outages(setting))
         if state is not None:
